@@ -1,0 +1,1 @@
+"""Diffusion MRI for ultra-low-field scanners."""

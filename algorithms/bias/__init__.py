@@ -1,0 +1,1 @@
+"""Correction of smooth intensity bias."""

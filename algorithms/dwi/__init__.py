@@ -1,0 +1,1 @@
+"""Scans, gradient tables, grids, harmonics, spheres and the tensor."""

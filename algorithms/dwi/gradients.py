@@ -1,0 +1,74 @@
+"""The gradient table, with directions in world RAS+."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+#: Volumes at or below this b-value (s/mm²) are unweighted, in every step.
+B0_THRESHOLD = 50.0
+#: Sorted b-values further apart than this (s/mm²) belong to different shells.
+SHELL_GAP = 80.0
+#: Directions closer than this (degrees) repeat one another. It leaves room for head motion.
+REPEAT_ANGLE = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """b-values (N,) in s/mm², and unit directions (N, 3) in world RAS+. Both are 0 for a b0."""
+
+    bvals: np.ndarray
+    directions: np.ndarray
+
+    def __post_init__(self) -> None:
+        bvals, directions = np.asarray(self.bvals, float), np.asarray(self.directions, float)
+        if bvals.ndim != 1 or directions.shape != (len(bvals), 3):
+            raise ValueError(f"b-values {bvals.shape} do not match directions {directions.shape}")
+        weighted = bvals > B0_THRESHOLD
+        if not np.allclose(np.linalg.norm(directions[weighted], axis=1), 1, atol=1e-3):
+            raise ValueError("the directions of weighted volumes must be unit vectors")
+        object.__setattr__(self, "bvals", np.where(weighted, bvals, 0.0))
+        object.__setattr__(self, "directions", np.where(weighted[:, None], directions, 0.0))
+
+    def __len__(self) -> int:
+        return len(self.bvals)
+
+    def __getitem__(self, volumes: np.ndarray | slice | list[int]) -> "Gradients":
+        return Gradients(self.bvals[volumes], self.directions[volumes])
+
+    @property
+    def is_b0(self) -> np.ndarray:
+        return self.bvals == 0
+
+    @cached_property
+    def shells(self) -> dict[int, np.ndarray]:
+        """The volume indices of each weighted shell, by rising mean b-value."""
+        order = np.argsort(self.bvals, kind="stable")[self.is_b0.sum() :]
+        groups = np.split(order, np.flatnonzero(np.diff(self.bvals[order]) > SHELL_GAP) + 1)
+        return {round(self.bvals[group].mean()): np.sort(group) for group in groups if len(group)}
+
+    @cached_property
+    def direction_count(self) -> int:
+        """The number of distinct axes among the weighted volumes."""
+        weighted = self.directions[~self.is_b0]
+        alike = np.abs(weighted @ weighted.T) > np.cos(np.radians(REPEAT_ANGLE))
+        distinct: list[int] = []
+        for index in range(len(weighted)):
+            if not alike[index, distinct].any():
+                distinct.append(index)
+        return len(distinct)
+
+    @property
+    def dyads(self) -> np.ndarray:
+        """(N, 6) rows r with gᵀDg = r · (xx, xy, xz, yy, yz, zz)."""
+        x, y, z = self.directions.T
+        return np.stack([x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z], axis=1)
+
+    @property
+    def determines_tensor(self) -> bool:
+        """Whether there are six directions that lie neither in a plane nor on a cone."""
+        return self.direction_count >= 6 and bool(np.linalg.cond(self.dyads) < 100)
+
+    def rotated(self, rotations: np.ndarray) -> "Gradients":
+        """Turn the directions by one (3, 3) rotation, or by one for each volume (N, 3, 3)."""
+        return Gradients(self.bvals, (rotations @ self.directions[..., None])[..., 0])

@@ -1,0 +1,82 @@
+"""Voxel grids in world space, and sampling between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A 3D shape, and the (4, 4) affine from voxel indices to world RAS+ millimetres."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    @classmethod
+    def centred(cls, shape: tuple[int, ...], voxel_size: float) -> "Grid":
+        """An isotropic grid along the world axes, with its middle at the origin."""
+        affine = np.diag([voxel_size] * 3 + [1.0])
+        affine[:3, 3] = -voxel_size * (np.array(shape) - 1) / 2
+        return cls(shape, affine)
+
+    @property
+    def voxel_size(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def matches(self, other: "Grid") -> bool:
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-2)
+
+    def points(self) -> np.ndarray:
+        """World coordinates of the voxel centres, (X, Y, Z, 3)."""
+        return self.to_world(np.moveaxis(np.indices(self.shape), 0, -1))
+
+    def to_world(self, voxels: np.ndarray) -> np.ndarray:
+        return transform_points(self.affine, voxels)
+
+    def to_voxels(self, points: np.ndarray) -> np.ndarray:
+        return transform_points(np.linalg.inv(self.affine), points)
+
+    def with_resolution(self, millimetres: float) -> "Grid":
+        """An isotropic grid with the same axes and centre, which covers the same view."""
+        step = millimetres / self.voxel_size
+        old_shape = np.array(self.shape)
+        shape = np.ceil(old_shape / step - 1e-3).astype(int)
+        to_old = np.diag([*step, 1.0])
+        to_old[:3, 3] = (old_shape - 1) / 2 - step * (shape - 1) / 2
+        return Grid(tuple(shape.tolist()), self.affine @ to_old)
+
+    def cropped(self, box: tuple[slice, ...]) -> "Grid":
+        """The grid of ``image[box]``, for a box from `bounding_box`."""
+        affine = self.affine.copy()
+        affine[:3, 3] = self.to_world(np.array([side.start for side in box]))
+        return Grid(tuple(side.stop - side.start for side in box), affine)
+
+
+def transform_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Apply a (4, 4) affine to points (..., 3)."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+def nearest_rotation(matrices: np.ndarray) -> np.ndarray:
+    """The orthogonal factor of the polar decomposition of (..., 3, 3) matrices."""
+    left, _, right = np.linalg.svd(matrices)
+    return left @ right
+
+
+def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
+    """Slices that hold all of a mask and ``margin`` voxels more, within the image."""
+    return tuple(
+        slice(max(int(indices.min()) - margin, 0), min(int(indices.max()) + 1 + margin, size))
+        for indices, size in zip(np.nonzero(mask), mask.shape, strict=True)
+    )
+
+
+def unmask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Put the (V, ...) values of a mask's voxels into an image that is zero elsewhere."""
+    image = np.zeros(mask.shape + values.shape[1:], values.dtype)
+    image[mask] = values
+    return image

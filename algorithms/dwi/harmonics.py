@@ -1,0 +1,39 @@
+"""Real, even spherical harmonics in MRtrix3's basis. Coefficient (l, m) is at l(l+1)/2 + m."""
+
+import numpy as np
+from scipy.special import sph_harm_y
+
+
+def coefficient_count(order: int) -> int:
+    return (order + 1) * (order + 2) // 2
+
+
+def order_of(count: int) -> int:
+    """The highest even order whose coefficients number at most ``count``."""
+    return int((np.sqrt(8 * count + 1) - 3) / 2) // 2 * 2
+
+
+def degrees(order: int) -> np.ndarray:
+    """The degree l of each coefficient."""
+    even = np.arange(0, order + 1, 2)
+    return np.repeat(even, 2 * even + 1)
+
+
+def basis(directions: np.ndarray, order: int) -> np.ndarray:
+    """The orthonormal basis at unit directions (N, 3), as an (N, coefficients) matrix.
+
+    Y(l, m) is √2·Im Y_l^|m| for m < 0, Y_l^0 for m = 0, and √2·Re Y_l^m for m > 0.
+    """
+    degree = degrees(order)
+    m = np.arange(len(degree)) - degree * (degree + 1) // 2
+    polar = np.arccos(np.clip(directions[:, 2:], -1, 1))
+    azimuth = np.arctan2(directions[:, 1:2], directions[:, :1])
+    values = sph_harm_y(degree, np.abs(m), polar, azimuth)
+    return np.where(m < 0, values.imag, values.real) * np.where(m == 0, 1, np.sqrt(2))
+
+
+def fitting_matrix(directions: np.ndarray, order: int, smoothing: float = 0.0) -> np.ndarray:
+    """The (coefficients, N) matrix that minimises ‖Bc − s‖² + smoothing·‖l(l+1)c‖²."""
+    design, degree = basis(directions, order), degrees(order)
+    penalty = smoothing * np.diag((degree * (degree + 1.0)) ** 2)
+    return np.linalg.pinv(design.T @ design + penalty, hermitian=True) @ design.T

@@ -1,0 +1,107 @@
+"""NIfTI images, read with every check that a stranger's file needs."""
+
+import math
+import zlib
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+
+from ..errors import InputError, warn
+from ..text import require_file
+from .grids import Grid
+
+#: The most values in one image: about four times a whole HCP diffusion series.
+MAX_VALUES = 2**32
+#: Deflate cannot shrink a file by more than this factor.
+_MAX_COMPRESSION = 1100
+_MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}
+_DAMAGE = (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error, ValueError)
+
+
+def read_image(path: Path) -> tuple[np.ndarray, Grid]:
+    """A 3D or 4D image in float32, with its slope applied, and its grid in millimetres."""
+    require_file(path)
+    try:
+        image = nib.load(path)
+        if not isinstance(image, nib.Nifti1Image):
+            raise InputError(path, "it is not a NIfTI image", "Convert it with dcm2niix")
+        _check_size(image, path)
+        affine = _affine(image, path)
+        data = image.get_fdata(dtype=np.float32, caching="unchanged")
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            path,
+            f"the image is truncated or unreadable ({str(error).splitlines()[0]})",
+            "Copy, fetch or convert it again",
+        ) from None
+    if data.ndim > 4:
+        data = data.reshape(*data.shape[:3], -1)
+    return data, Grid(data.shape[:3], affine)
+
+
+def read_mask(path: Path, grid: Grid) -> np.ndarray:
+    """A mask that must lie on ``grid``."""
+    data, mask_grid = read_image(path)
+    if not mask_grid.matches(grid) or data.size != math.prod(grid.shape):
+        raise InputError(path, "the mask is not on the image's grid", "Resample it to that grid")
+    mask = data.reshape(grid.shape) > 0
+    if not mask.any():
+        raise InputError(path, "the mask is empty", "Give a mask that covers the brain")
+    return mask
+
+
+def write_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
+    """Save a mask as uint8 and all else as float32, with qform and sform alike."""
+    image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else np.float32), affine)
+    image.set_qform(affine, code="scanner")
+    image.set_sform(affine, code="scanner")
+    image.header.set_xyzt_units("mm", "sec")
+    nib.save(image, path)
+
+
+def stem(path: Path) -> Path:
+    """The path without ``.nii`` or ``.nii.gz``."""
+    return path.with_name(path.name.removesuffix(".gz").removesuffix(".nii"))
+
+
+def _check_size(image: nib.Nifti1Image, path: Path) -> None:
+    shape, dtype = image.shape, image.get_data_dtype()
+    size = "×".join(map(str, shape))
+    if len(shape) < 3 or min(shape) < 1 or sum(length > 1 for length in shape[3:]) > 1:
+        raise InputError(path, f"its shape is {size}", "Give a 3D or 4D image")
+    if dtype.kind not in "iuf":
+        raise InputError(path, f"its values are of type {dtype}", "Give a magnitude image")
+    values = math.prod(map(int, shape))
+    if values > MAX_VALUES:
+        raise InputError(
+            path,
+            f"the header claims {size} values, above the limit of {MAX_VALUES:,}",
+            "Convert the image again, or split the series",
+        )
+    compression = _MAX_COMPRESSION if path.suffix == ".gz" else 1
+    if values * dtype.itemsize > path.stat().st_size * compression:
+        raise InputError(
+            path,
+            f"the file is truncated: it is too small for the {size} values of its header",
+            "Copy, fetch or convert it again",
+        )
+
+
+def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
+    sform, qform = image.get_sform(coded=True)[0], image.get_qform(coded=True)[0]
+    affine = qform if sform is None else sform
+    if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
+        raise InputError(
+            path,
+            "its header gives no usable orientation, so left cannot be told from right",
+            "Convert it again, or set its sform",
+        )
+    if qform is not None and not np.allclose(affine, qform, atol=0.01):
+        warn(f"{path.name}: the qform and the sform disagree. The sform was used.")
+    scale = _MILLIMETRES_PER_UNIT.get(int(image.header["xyzt_units"]) % 8, 1.0)
+    return np.diag([scale, scale, scale, 1.0]) @ affine

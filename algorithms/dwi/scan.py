@@ -1,0 +1,40 @@
+"""A diffusion scan in memory."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .gradients import Gradients
+from .grids import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Volumes (X, Y, Z, N) in float32, their voxel-to-world affine and their gradients."""
+
+    data: np.ndarray
+    affine: np.ndarray
+    gradients: Gradients
+
+    def __post_init__(self) -> None:
+        if self.data.ndim != 4 or self.data.shape[3] != len(self.gradients):
+            raise ValueError(f"data {self.data.shape} need {len(self.gradients)} volumes")
+        object.__setattr__(self, "data", np.asarray(self.data, np.float32))
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.data.shape[:3], self.affine)
+
+    @property
+    def mean_b0(self) -> np.ndarray:
+        return self.data[..., self.gradients.is_b0].mean(axis=-1)
+
+    @property
+    def mean_weighted(self) -> np.ndarray:
+        return self.data[..., ~self.gradients.is_b0].mean(axis=-1)
+
+    def with_data(self, data: np.ndarray) -> "Scan":
+        return replace(self, data=data)
+
+    def select(self, volumes: np.ndarray | slice | list[int]) -> "Scan":
+        return Scan(self.data[..., volumes], self.affine, self.gradients[volumes])

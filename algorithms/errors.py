@@ -1,0 +1,28 @@
+"""How the algorithms say that something is wrong."""
+
+import warnings
+from os import PathLike
+
+
+class InputError(ValueError):
+    """An input cannot be used. The message names the file, the cause and the remedy."""
+
+    def __init__(self, source: str | PathLike[str], cause: str, remedy: str) -> None:
+        super().__init__(source, cause, remedy)
+        self.source, self.cause, self.remedy = source, cause, remedy
+
+    def __str__(self) -> str:
+        return f"{self.source}: {self.cause}. {self.remedy}."
+
+
+class ProcessingError(RuntimeError):
+    """A step ran but its result cannot be trusted. The message says why, and what to try."""
+
+
+class ScanWarning(UserWarning):
+    """Something that whoever uses the results must know. Reports list these first."""
+
+
+def warn(message: str) -> None:
+    """Tell the user, in whole sentences, of something repaired, assumed or doubtful."""
+    warnings.warn(message, ScanWarning, stacklevel=2)

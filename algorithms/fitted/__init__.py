@@ -1,0 +1,1 @@
+"""The shipped atlas and weights, each with its card."""

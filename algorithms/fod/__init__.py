@@ -1,0 +1,1 @@
+"""Response functions, fibre orientation distributions and their peaks."""

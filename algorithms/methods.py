@@ -1,0 +1,63 @@
+"""Families of methods: one table that the flags, workflows and single-step commands all read.
+
+Tables name their functions as text, so that ``--help`` imports neither DIPY nor PyTorch.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from .dwi.protocol import Protocol
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to do a step.
+
+    ``function`` is ``module:name`` below ``algorithms``. ``description`` is a past-tense sentence
+    for the report's methods paragraph, and ``references`` are the works that it cites.
+    ``obstacle`` says why a protocol rules the method out, or gives None.
+    """
+
+    function: str
+    description: str
+    references: tuple[str, ...] = ()
+    obstacle: Callable[[Protocol], str | None] = lambda protocol: None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        module, name = self.function.split(":")
+        return getattr(import_module(f".{module}", __package__), name)(*args, **kwargs)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A method's name, or ``none``, and why it was chosen (a clause, with no full stop)."""
+
+    method: str
+    reason: str
+
+    @property
+    def skipped(self) -> bool:
+        return self.method == "none"
+
+
+class UnsuitableMethod(ValueError):
+    """The method that was asked for cannot work on this protocol."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """The methods for one step, and the rule by which ``auto`` picks among them."""
+
+    title: str
+    methods: Mapping[str, Method]
+    auto: Callable[[Protocol], Choice]
+
+    def choose(self, requested: str, protocol: Protocol) -> Choice:
+        """Resolve ``auto``, or check that the requested method suits the protocol."""
+        if requested == "auto":
+            return self.auto(protocol)
+        if requested != "none" and (obstacle := self.methods[requested].obstacle(protocol)):
+            raise UnsuitableMethod(f"{self.title} by {requested} is not possible: {obstacle}")
+        return Choice(requested, "as requested")

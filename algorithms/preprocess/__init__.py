@@ -1,0 +1,1 @@
+"""Denoising, Gibbs removal, motion, masks and template registration."""

@@ -1,0 +1,1 @@
+"""Phantoms, synthetic brains and the low-field scanner."""

@@ -1,0 +1,1 @@
+"""Moving a scan to a finer grid."""

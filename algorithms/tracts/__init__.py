@@ -1,0 +1,1 @@
+"""Tractography and tract measures."""

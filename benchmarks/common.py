@@ -1,0 +1,41 @@
+"""What every benchmark needs: the public data, a clock, and a way to print a table."""
+
+import os
+import resource
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def data_folder() -> Path:
+    folder = os.environ.get("ULFDMRI_DATA")
+    if not folder:
+        raise SystemExit("Set ULFDMRI_DATA to the folder of public data (docs/validation.md).")
+    return Path(folder).resolve()
+
+
+def real_scan(name: str) -> Path:
+    """The image of a public scan, such as ``sub-galan_acq-ortho``."""
+    return data_folder() / "scans" / name.split("_")[0] / "dwi" / f"{name}_dwi.nii.gz"
+
+
+def timed(function: Callable[..., Result], *args: Any, **kwargs: Any) -> tuple[Result, float]:
+    """A call's result, and its wall time in seconds."""
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
+
+
+def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
+    return resource.getrusage(who).ru_maxrss / 2**20
+
+
+def print_table(rows: Iterable[Mapping[str, object]]) -> None:
+    """Print rows as a Markdown table, each as soon as it is ready."""
+    for index, row in enumerate(rows):
+        if index == 0:
+            print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
+        print("|", " | ".join(map(str, row.values())), "|", flush=True)
+    print()

@@ -1,0 +1,1 @@
+"""The commands: flags, settings, finding scans, running, exit status."""

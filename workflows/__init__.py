@@ -1,0 +1,1 @@
+"""One small Nipype workflow per stage, and one that joins them."""
