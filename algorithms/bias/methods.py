@@ -1,0 +1,44 @@
+"""The ways to estimate the gain, and the rule that picks one.
+
+Each is called as ``method(scan, mask, template=None, atlas=None)``, and returns a positive float32
+gain, (X, Y, Z, N) or (X, Y, Z, 1). The corrected data are ``scan.data / gain``.
+"""
+
+from ..dwi.protocol import Protocol
+from ..methods import Choice, Family, Method
+
+
+def _lacks_tensor(protocol: Protocol) -> str | None:
+    if protocol.gradients.determines_tensor:
+        return None
+    return "its priors are on the tensor, which needs 6 well spread directions"
+
+
+def _auto(protocol: Protocol) -> Choice:
+    if not protocol.ultra_low_field:
+        return Choice("n4", "at high field, all volumes share one gain")
+    if _lacks_tensor(protocol):
+        return Choice("n4", "without a tensor, only the gain that all volumes share can be found")
+    return Choice("beta-dsw", "at ultra-low field, the gain differs between directions")
+
+
+BIAS = Family(
+    "Bias correction",
+    {
+        "beta-dsw": Method(
+            "bias.beta_dsw:beta_dsw",
+            "A smooth gain was estimated for each diffusion direction, by maximum a posteriori "
+            "under Beta priors on FA and Watson priors on the principal direction (Beta-DSW), and "
+            "divided out together with the gain of the mean b0 image.",
+            ("Olchanyi et al., Enhanced portable ultra low-field diffusion tensor imaging",),
+            _lacks_tensor,
+        ),
+        "n4": Method(
+            "bias.n4:n4",
+            "One smooth gain was estimated from the mean b0 image with N4, and divided out of all "
+            "volumes.",
+            ("Tustison et al. 2010, N4ITK: improved N3 bias correction",),
+        ),
+    },
+    _auto,
+)
