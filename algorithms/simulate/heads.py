@@ -1,0 +1,102 @@
+"""What the simulated scanner looks at."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.gradients import Gradients
+from ..dwi.grids import Grid
+from ..dwi.scan import Scan
+from ..dwi.tensor import Tensor, fit_tensor
+
+#: MD (mm²/s) above which a voxel counts as fluid, and FA above which tissue counts as white.
+TISSUE_MD = 1.2e-3
+WHITE_MATTER_FA = 0.35
+_IDENTITY = np.array([1, 0, 0, 1, 0, 1], np.float32)
+
+
+class Head(Protocol):
+    """Anything that gives a noise-free signal on its own grid, for any gradient table."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def mask(self) -> np.ndarray: ...
+
+    @property
+    def white_matter(self) -> np.ndarray: ...
+
+    def signal(self, gradients: Gradients) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TensorHead:
+    """A head whose every voxel is one tensor. ``mask`` is the brain."""
+
+    tensor: Tensor
+    grid: Grid
+    mask: np.ndarray
+
+    @classmethod
+    def from_scan(cls, scan: Scan, mask: np.ndarray) -> "TensorHead":
+        """Fit a real scan. Scalp and eyes are kept, as isotropic tissue."""
+        brain = fit_tensor(scan, mask)
+        b_value, volumes = next(iter(scan.gradients.shells.items()))
+        # The median outside the brain is the noise floor, which the simulated scanner adds anew.
+        floor = np.median(scan.mean_b0[~mask]) if not mask.all() else 0.0
+        s0 = np.sqrt((scan.mean_b0**2 - floor**2).clip(0))
+        weighted = np.sqrt((scan.data[..., volumes].mean(axis=-1) ** 2 - floor**2).clip(0))
+        attenuation = np.divide(weighted, s0, out=np.ones_like(s0), where=s0 > 0)
+        isotropic = -np.log(attenuation.clip(np.exp(-3e-3 * b_value), 1)) / b_value
+        # Noise can fit a negative MD at the brain's edge, and that signal would grow with b.
+        fitted = mask & (brain.diffusivity @ _IDENTITY > 0)
+        diffusivity = np.where(
+            fitted[..., None], brain.diffusivity, isotropic[..., None] * _IDENTITY
+        )
+        s0 = np.where(fitted, brain.s0, s0)
+        return cls(Tensor(diffusivity.astype(np.float32), s0.astype(np.float32)), scan.grid, mask)
+
+    @property
+    def tissue(self) -> np.ndarray:
+        return ndimage.binary_erosion(self.mask, iterations=2) & (self.tensor.md < TISSUE_MD)
+
+    @property
+    def white_matter(self) -> np.ndarray:
+        return self.tissue & (self.tensor.fa > WHITE_MATTER_FA)
+
+    def signal(self, gradients: Gradients) -> np.ndarray:
+        return np.minimum(self.tensor.predict(gradients), self.tensor.s0[..., None])
+
+    def altered(
+        self, region: np.ndarray, md: float = 1.0, anisotropy: float | np.ndarray = 1.0
+    ) -> "TensorHead":
+        """Within a region, D becomes md·(MD·I + anisotropy·(D − MD·I)).
+
+        An array of ``anisotropy`` holds one value for each voxel of the region.
+        """
+        diffusivity = self.tensor.diffusivity.copy()
+        isotropic = (diffusivity[region] @ _IDENTITY / 3)[:, None] * _IDENTITY
+        deviation = np.reshape(anisotropy, (-1, 1)) * (diffusivity[region] - isotropic)
+        diffusivity[region] = md * (isotropic + deviation)
+        return replace(self, tensor=Tensor(diffusivity, self.tensor.s0))
+
+    def with_lesion(self, region: np.ndarray) -> "TensorHead":
+        """An acute infarct: MD at 60%, and anisotropy at 30%."""
+        return self.altered(region, md=0.6, anisotropy=0.3)
+
+    def with_fa_scaled(self, region: np.ndarray, factor: float) -> "TensorHead":
+        """Multiply FA by a factor of at most 1, and keep MD and the directions."""
+        squared = self.tensor.fa[region] ** 2
+        scale = factor * np.sqrt((1.5 - squared) / (1.5 - factor**2 * squared))
+        return self.altered(region, anisotropy=scale)
+
+
+def deep_ball(head: Head, radius: float = 9.0) -> np.ndarray:
+    """The ball (radius in mm) that lies deepest within white matter, as a mask."""
+    sigma = 0.7 * radius / head.grid.voxel_size
+    depth = ndimage.gaussian_filter(head.white_matter.astype(np.float32), sigma)
+    centre = head.grid.to_world(np.array(np.unravel_index(depth.argmax(), depth.shape)))
+    return np.linalg.norm(head.grid.points() - centre, axis=-1) <= radius

@@ -1,0 +1,170 @@
+"""The ULF test: a real 3 T scan, degraded to the 64 mT protocol and scored against itself.
+
+Other benchmarks import `simulate` and `score`. As a command it prints the baselines.
+MRtrix3 makes the truth's denoising and mask, so that neither depends on the code under test.
+"""
+
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import print_table, real_scan
+from ulfdmri.algorithms.bias.flattening import flatten
+from ulfdmri.algorithms.dwi.files import SeriesFiles, read_scan
+from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.nifti import read_image, read_mask
+from ulfdmri.algorithms.dwi.sampling import sample
+from ulfdmri.algorithms.dwi.scan import Scan
+from ulfdmri.algorithms.dwi.spheres import axis_angle
+from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
+from ulfdmri.algorithms.simulate.heads import TensorHead, deep_ball
+from ulfdmri.algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_gradients
+from ulfdmri.algorithms.threads import thread_count
+
+SUBJECT = "sub-trio2mm"
+SEEDS = (0, 1, 2)
+DISEASES = ("lesion", "md", "hemisphere", "fa")
+CACHE = Path(__file__).parent / "cache"
+
+
+@dataclass(frozen=True)
+class Score:
+    """V1 error in degrees over white matter; FA and MD errors over tissue; shares as fractions."""
+
+    v1: float
+    fa_mae: float
+    fa_r: float
+    md_mae: float
+    wm_md: float
+    wm_fa: float
+
+    @classmethod
+    def mean(cls, scores: Iterable["Score"]) -> "Score":
+        return cls(*np.mean([astuple(score) for score in scores], axis=0))
+
+    def columns(self) -> dict[str, str]:
+        return {
+            "V1 error": f"{self.v1:.1f}°",
+            "FA MAE": f"{self.fa_mae:.3f}",
+            "FA r": f"{self.fa_r:.2f}",
+            "MD MAE": f"{self.md_mae:.1%}",
+            "WM MD": f"{self.wm_md:+.0%}",
+            "WM FA": f"{self.wm_fa:+.0%}",
+        }
+
+
+@cache
+def truth(disease: str | None = None, subject: str = SUBJECT) -> TensorHead:
+    """The tensors of the denoised scan, healthy or with one of `DISEASES`."""
+    if disease is None:
+        return _healthy(subject)
+    head, region = truth(None, subject), affected(disease, subject)
+    if disease == "lesion":
+        return head.with_lesion(region)
+    return head.with_fa_scaled(region, 0.9) if disease == "fa" else head.altered(region, md=1.2)
+
+
+@cache
+def affected(disease: str, subject: str = SUBJECT) -> np.ndarray:
+    """Where a disease acts, as a mask on the truth's grid."""
+    head = truth(None, subject)
+    x = head.grid.points()[..., 0]
+    return {
+        "lesion": deep_ball(head),
+        "md": head.mask,
+        "hemisphere": head.mask & (x < x[head.mask].mean()),
+        "fa": head.white_matter,
+    }[disease]
+
+
+def simulate(
+    seed: int,
+    *,
+    bias: bool = True,
+    motion: bool = False,
+    distortion: bool = False,
+    directions: int = 9,
+    disease: str | None = None,
+    subject: str = SUBJECT,
+    **changes: float,
+) -> Simulation:
+    """One scan of the test. ``changes`` set any field of `Effects`, such as ``snr=10``."""
+    effects = Effects(
+        direction_gain=0.15 * bias,
+        common_gain=0.15 * bias,
+        motion=1.5 * motion,
+        distortion=2.0 * distortion,
+    )
+    head = truth(disease, subject)
+    return acquire(head, replace(effects, **changes), seed, ulf_gradients(directions))
+
+
+def tissue_tensors(scan: Scan, order: int = 1, subject: str = SUBJECT) -> Tensor:
+    """Least-squares tensors (V,) of a scan on any grid, at the healthy truth's tissue voxels.
+
+    ``order`` is 1 for trilinear and 3 for cubic interpolation. A region's voxels among these are
+    ``region[truth().tissue]``.
+    """
+    head = truth(None, subject)
+    signal = sample(scan.data, scan.grid, head.grid.points()[head.tissue], order)
+    column = Scan(signal[:, None, None], np.eye(4), scan.gradients)
+    fit = fit_tensor(column, np.ones(column.grid.shape, bool), reweightings=0)
+    return Tensor(fit.diffusivity[:, 0, 0], fit.s0[:, 0, 0])
+
+
+def score(scan: Scan, order: int = 1, disease: str | None = None, subject: str = SUBJECT) -> Score:
+    """Compare a scan on any grid with the truth. Use ``order=3`` for a fine grid."""
+    healthy, true = truth(None, subject), truth(disease, subject).tensor
+    tissue = healthy.tissue
+    white = healthy.white_matter[tissue]
+    fit, fa, md = tissue_tensors(scan, order, subject), true.fa[tissue], true.md[tissue]
+    return Score(
+        v1=axis_angle(fit.v1, true.v1[tissue])[white].mean(),
+        fa_mae=np.abs(fit.fa - fa).mean(),
+        fa_r=np.corrcoef(fit.fa, fa)[0, 1],
+        md_mae=np.abs(fit.md - md).mean() / md.mean(),
+        wm_md=fit.md[white].mean() / md[white].mean() - 1,
+        wm_fa=fit.fa[white].mean() / fa[white].mean() - 1,
+    )
+
+
+def _healthy(subject: str) -> TensorHead:
+    path = CACHE / f"{subject}_truth.npz"
+    if not path.exists():
+        head = _fit_denoised(SeriesFiles.beside(real_scan(subject)))
+        CACHE.mkdir(exist_ok=True)
+        np.savez(path, **vars(head.tensor), affine=head.grid.affine, mask=head.mask)
+    with np.load(path) as saved:
+        grid = Grid(saved["mask"].shape, saved["affine"])
+        return TensorHead(Tensor(saved["diffusivity"], saved["s0"]), grid, saved["mask"])
+
+
+def _fit_denoised(files: SeriesFiles) -> TensorHead:
+    scan = read_scan(files.image)
+    options = ["-quiet", "-nthreads", str(thread_count())]
+    with tempfile.TemporaryDirectory() as folder:
+        denoised, mask = Path(folder, "denoised.nii"), Path(folder, "mask.nii")
+        table = ["-fslgrad", str(files.bvec), str(files.bval)]
+        subprocess.run(["dwidenoise", files.image, denoised, *options], check=True)
+        subprocess.run(["dwi2mask", denoised, mask, *table, *options], check=True)
+        scan = scan.with_data(read_image(denoised)[0].clip(0))
+        return TensorHead.from_scan(scan, read_mask(mask, scan.grid))
+
+
+def _baselines() -> Iterator[dict[str, str]]:
+    for bias in (True, False):
+        scans = [simulate(seed, bias=bias) for seed in SEEDS]
+        raw, flat = [s.scan for s in scans], [flatten(s.scan, s.mask) for s in scans]
+        methods = {"Trilinear": (raw, 1), "Flattening, trilinear": (flat, 1), "Cubic": (raw, 3)}
+        for method, (results, order) in methods.items():
+            mean = Score.mean(score(result, order) for result in results)
+            yield {"Input": "Biased" if bias else "No bias", "Method": method, **mean.columns()}
+
+
+if __name__ == "__main__":
+    print_table(_baselines())
