@@ -1,0 +1,41 @@
+"""What a user may set for an FOD model. This module is cheap to import."""
+
+import math
+from dataclasses import dataclass
+
+#: ``global`` weights total variation by the mean noise variance, ``voxelwise`` by each voxel's.
+TV_WEIGHTINGS = ("global", "voxelwise")
+#: No tissue diffuses faster than this (mm²/s); a larger value is in another unit.
+MAX_DIFFUSIVITY = 5e-3
+
+
+@dataclass(frozen=True)
+class FodOptions:
+    """Raises ValueError for a value that cannot be meant.
+
+    ``response`` is one fibre's (axial, radial) diffusivity in mm²/s; None estimates it.
+    The rest concern the Richardson-Lucy models. ``iterations`` forces that many of the paper's
+    plain steps; None runs accelerated steps until they converge. ``coils`` is 1 for Rician noise,
+    or else the effective number of coils of a sum-of-squares image.
+    """
+
+    response: tuple[float, float] | None = None
+    iterations: int | None = None
+    coils: float = 1.0
+    tv_weighting: str = "global"
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.response is not None:
+            axial, radial = self.response
+            if not (0 <= radial < axial <= MAX_DIFFUSIVITY and axial >= MAX_DIFFUSIVITY / 100):
+                raise ValueError(
+                    f"the response {axial:g} {radial:g} is not an axial and a smaller radial "
+                    "diffusivity in mm²/s, such as 1.7e-3 0.3e-3"
+                )
+        if self.iterations is not None and self.iterations < 1:
+            raise ValueError(f"the number of iterations must be at least 1, not {self.iterations}")
+        if not 1 <= self.coils < math.inf:
+            raise ValueError(f"the number of coils must be at least 1, not {self.coils:g}")
+        if self.tv_weighting not in TV_WEIGHTINGS:
+            raise ValueError(f"the TV weighting must be one of {', '.join(TV_WEIGHTINGS)}")

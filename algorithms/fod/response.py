@@ -1,0 +1,141 @@
+"""The signal of one pure tissue, and its estimation from a scan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import least_squares
+from scipy.special import eval_legendre
+
+from ..dwi import harmonics
+from ..dwi.gradients import Gradients
+from ..dwi.scan import Scan
+from ..dwi.tensor import MATRIX_INDEX, Tensor, fit_tensor
+from ..errors import ProcessingError, warn
+from .options import MAX_DIFFUSIVITY, FodOptions
+from .voxels import attenuations
+
+#: The purest voxels that make a response fill this volume (mm³), within these counts.
+SAMPLE_VOLUME, SAMPLE_LIMITS = 4000.0, (100, 2000)
+#: A response whose axial diffusivity is less than this many times its radial one is no fibre's.
+MIN_ANISOTROPY = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """S/S0 = exp(−b·(radial + (axial − radial)·cos²θ)), at an angle θ to the tissue's axis.
+
+    The diffusivities (mm²/s) are given at each of ``bvals``, since tissue is not Gaussian.
+    """
+
+    bvals: np.ndarray
+    axial: np.ndarray
+    radial: np.ndarray
+
+    @classmethod
+    def gaussian(cls, axial: float, radial: float) -> "Response":
+        """The same diffusivities at every b-value."""
+        return cls(np.zeros(1), np.array([axial]), np.array([radial]))
+
+    def attenuation(self, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+        """(N, M) for b-values (N,) and cosines (N, M) or (M,)."""
+        axial, radial = (
+            (bvals * np.interp(bvals, self.bvals, values))[:, None]
+            for values in (self.axial, self.radial)
+        )
+        return np.exp(-radial - (axial - radial) * cosines**2)
+
+    def dictionary(self, gradients: Gradients, axes: np.ndarray) -> np.ndarray:
+        """(N, M): the signal of the tissue along each of M axes."""
+        return self.attenuation(gradients.bvals, gradients.directions @ axes.T)
+
+    def gains(self, bvals: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+        """(N, L): the factor by which convolution scales each degree, 2π·∫R(t)·P_l(t)dt."""
+        nodes, weights = np.polynomial.legendre.leggauss(48)
+        legendre = eval_legendre(degrees, nodes[:, None])
+        return 2 * np.pi * (self.attenuation(bvals, nodes) * weights) @ legendre
+
+    def mean(self, bvals: np.ndarray) -> np.ndarray:
+        """(N,): the attenuation averaged over the sphere."""
+        return self.gains(bvals, np.zeros(1, int))[:, 0] / (4 * np.pi)
+
+    def convolution(self, gradients: Gradients, order: int) -> np.ndarray:
+        """(N, C): from an FOD's harmonics to its signal."""
+        gains = self.gains(gradients.bvals, harmonics.degrees(order))
+        return harmonics.basis(gradients.directions, order) * gains
+
+    def described(self) -> dict[str, list[float]]:
+        """For a JSON sidecar."""
+        shells = {"BValues": self.bvals} if self.bvals.any() else {}
+        fields = shells | {"AxialDiffusivity": self.axial, "RadialDiffusivity": self.radial}
+        return {name: [float(f"{x:.4g}") for x in values] for name, values in fields.items()}
+
+
+def fibre_response(scan: Scan, mask: np.ndarray, options: FodOptions) -> Response:
+    """The user's response, or else that of the voxels most like one coherent fibre bundle."""
+    if options.response is not None:
+        return Response.gaussian(*options.response)
+    signal, mask = attenuations(scan, mask)
+    tensor = fit_tensor(scan, mask, reweightings=0)
+    chosen = purest(_coherent_anisotropy(tensor, mask), scan)
+    axes = np.linalg.eigh(tensor.diffusivity[mask][chosen][:, MATRIX_INDEX])[1][..., 2]
+    cosines = axes @ scan.gradients.directions.T
+    fits = [
+        _fit_shell(signal[chosen][:, volumes], scan.gradients.bvals[volumes], cosines[:, volumes])
+        for volumes in scan.gradients.shells.values()
+    ]
+    response = Response(np.array(list(scan.gradients.shells), float), *np.transpose(fits))
+    _check(response)
+    return response
+
+
+def purest(score: np.ndarray, scan: Scan) -> np.ndarray:
+    """Indices of the highest scores: enough for a response, but at most a tenth of them."""
+    wanted = int(np.clip(SAMPLE_VOLUME / scan.grid.voxel_volume, *SAMPLE_LIMITS))
+    return np.argsort(-score, kind="stable")[: min(wanted, len(score) // 10 + 1)]
+
+
+def _coherent_anisotropy(tensor: Tensor, mask: np.ndarray) -> np.ndarray:
+    """(V,) score that is high where a voxel and its neighbours share one prolate tensor.
+
+    Ranking by a voxel's own FA would pick noise and the rim of the brain. The score is instead
+    the inner product of its anisotropy with its six neighbours' mean, times the mode of their
+    sum, which is 1 for a single fibre and −1 for a crossing.
+    """
+    tensors = tensor.diffusivity[mask][:, MATRIX_INDEX]
+    size = np.maximum(np.linalg.norm(tensors, axis=(1, 2)), 5e-4)[:, None, None]
+    mean = np.trace(tensors, axis1=1, axis2=2)[:, None, None] / 3
+    own = np.zeros((*mask.shape, 3, 3), np.float32)
+    own[mask] = (tensors - mean * np.eye(3, dtype=np.float32)) / size
+    cross = ndimage.generate_binary_structure(3, 1)[..., None, None].astype(np.float32)
+    pooled, own = ndimage.convolve(own, cross, mode="nearest")[mask], own[mask]
+    mode = (
+        3 * np.sqrt(6) * np.linalg.det(pooled) / (np.linalg.norm(pooled, axis=(1, 2)) ** 3 + 1e-9)
+    )
+    agreement = np.sum(own * (pooled - own), axis=(1, 2))
+    interior = ndimage.binary_erosion(mask, iterations=2, border_value=1)[mask]
+    return agreement.clip(0) * mode.clip(0) * np.where(interior, 1, 0.25)
+
+
+def _fit_shell(signal: np.ndarray, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+    """Axial and radial diffusivity, fitted to the signal itself: its logarithm magnifies noise."""
+
+    def residuals(diffusivities: np.ndarray) -> np.ndarray:
+        axial, radial = 1e-3 * diffusivities
+        return (np.exp(-bvals * (radial + (axial - radial) * cosines**2)) - signal).ravel()
+
+    return 1e-3 * least_squares(residuals, [1.5, 0.4], bounds=(0, 1e3 * MAX_DIFFUSIVITY)).x
+
+
+def _check(response: Response) -> None:
+    ratio = np.median(response.axial / np.maximum(response.radial, 1e-9))
+    if ratio < 1.01:
+        raise ProcessingError(
+            "No voxel of the mask is anisotropic, so a fibre response cannot be estimated. "
+            "Check the mask and the gradient table, or give a response."
+        )
+    if ratio < MIN_ANISOTROPY:
+        warn(
+            f"The fibre response is nearly isotropic (axial over radial diffusivity {ratio:.2f}), "
+            "so the FODs are doubtful. Check the mask and the gradient table, or give a response."
+        )

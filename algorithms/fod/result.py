@@ -1,0 +1,27 @@
+"""What every FOD model returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Fod:
+    """Float32 images in world RAS+, zero outside the mask.
+
+    ``wm`` (X, Y, Z, C) holds MRtrix3 harmonics. Its integral over the sphere is the share of the
+    voxel's b0 signal that comes from fibres, and ``gm`` and ``csf`` (X, Y, Z) are the other
+    shares, or None if the model lacks that tissue. ``peaks`` (X, Y, Z, 3·k) are scaled by
+    amplitude, largest first, and zero where absent. ``parameters`` is for the JSON sidecar.
+    """
+
+    wm: np.ndarray
+    peaks: np.ndarray
+    parameters: dict[str, Any]
+    gm: np.ndarray | None = None
+    csf: np.ndarray | None = None
+
+    @property
+    def wm_fraction(self) -> np.ndarray:
+        return self.wm[..., 0] * np.float32(np.sqrt(4 * np.pi))

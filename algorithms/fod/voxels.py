@@ -1,0 +1,30 @@
+"""The voxels that a model fits, as rows of attenuations, and how they are shared out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..dwi.scan import Scan
+from ..errors import ProcessingError
+from ..threads import thread_map
+
+#: A b0 below this share of the mask's median is noise, and dividing by it would inflate the FOD.
+DARK = 0.2
+
+
+def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """S/S0 (V, N) in float32, and the mask of those V voxels: all that have signal."""
+    mask = mask.astype(bool) & (scan.mean_b0 > 0) & (scan.mean_weighted > 0)
+    if not mask.any():
+        raise ProcessingError("No voxel of the mask holds any signal. Check the mask.")
+    signal, is_b0 = scan.data[mask].clip(0), scan.gradients.is_b0
+    s0 = np.maximum(signal[:, is_b0].mean(axis=1), signal[:, ~is_b0].mean(axis=1))
+    return signal / np.maximum(s0, DARK * np.median(s0))[:, None], mask
+
+
+def in_blocks(
+    function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, size: int
+) -> np.ndarray:
+    """Apply a function to blocks of ``size`` rows, on the allowed threads."""
+    blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
+    return np.concatenate(thread_map(function, blocks))

@@ -1,0 +1,1 @@
+"""Devices, weight files and training."""
