@@ -1,0 +1,1 @@
+"""Correction of head motion, eddy currents and smooth distortion."""

@@ -1,0 +1,99 @@
+"""The points at which volumes are compared, and the warps that carry them into each volume."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ...dwi.grids import Grid, bounding_box, nearest_rotation
+from .polynomials import Polynomials
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """The map x ↦ pose·(x + u(x)) from the reference to one volume, in a `Region`'s frame.
+
+    ``pose`` (4, 4) is rigid. ``distortion`` (3, K) holds the polynomial coefficients of u, in mm.
+    """
+
+    pose: np.ndarray
+    distortion: np.ndarray
+
+    def updated(self, step: np.ndarray) -> "Warp":
+        """Apply a step: a translation in mm, a rotation vector in radians, then any change of u."""
+        move = np.eye(4)
+        move[:3, :3], move[:3, 3] = Rotation.from_rotvec(step[3:6]).as_matrix(), step[:3]
+        change = step[6:].reshape(3, -1) if len(step) > 6 else 0
+        return Warp(self.pose @ move, self.distortion + change)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A box around the brain. Its frame has the grid's axes, in mm from the box's middle."""
+
+    grid: Grid
+    #: The box's middle and half its sides, in voxels.
+    middle: np.ndarray
+    reach: np.ndarray
+
+    @classmethod
+    def around(cls, mask: np.ndarray, grid: Grid) -> "Region":
+        first, last = np.array([(side.start, side.stop - 1) for side in bounding_box(mask)]).T
+        return cls(grid, (first + last) / 2, (last - first + 1) / 2)
+
+    @cached_property
+    def to_world(self) -> np.ndarray:
+        frame = np.eye(4)
+        frame[:3, :3] = nearest_rotation(self.grid.affine[:3, :3] / self.grid.voxel_size)
+        frame[:3, 3] = self.grid.to_world(self.middle)
+        return frame
+
+    @cached_property
+    def from_voxels(self) -> np.ndarray:
+        return np.linalg.inv(self.to_world) @ self.grid.affine
+
+
+class Lattice:
+    """A box of points, given by their voxel coordinates along each axis."""
+
+    def __init__(self, region: Region, axes: list[np.ndarray], degree: int) -> None:
+        self.region, self.axes = region, axes
+        self.shape = tuple(map(len, axes))
+        self.voxels = np.array(np.meshgrid(*axes, indexing="ij"), np.float32)
+        self.points = _transform(region.from_voxels, self.voxels)
+        self.coordinates = tuple(
+            (axis - middle) / reach
+            for axis, middle, reach in zip(axes, region.middle, region.reach, strict=True)
+        )
+        self.polynomials = Polynomials(self.coordinates, degree)
+
+    def displacement(self, warp: Warp) -> np.ndarray:
+        """u at the points, (3, X, Y, Z)."""
+        return np.array([self.polynomials.field(row) for row in warp.distortion])
+
+    def carried(self, warp: Warp) -> np.ndarray:
+        """Voxel coordinates (3, X, Y, Z) of the points within the warp's volume."""
+        points = self.points + self.displacement(warp) if warp.distortion.any() else self.points
+        return _transform(np.linalg.inv(self.region.from_voxels) @ warp.pose, points)
+
+    def gradient(self, image: np.ndarray) -> list[np.ndarray]:
+        """The change per mm along each axis. It is zero across a single slice."""
+        sizes = self.region.grid.voxel_size
+        return [
+            np.gradient(image, float((axis[1] - axis[0]) * sizes[index]), axis=index)
+            if len(axis) > 1
+            else np.zeros_like(image)
+            for index, axis in enumerate(self.axes)
+        ]
+
+
+def interpolate(volume: np.ndarray, voxels: np.ndarray, order: int = 1) -> np.ndarray:
+    """Values at voxel coordinates (3, ...). Edge slices continue, since a slab cuts the brain."""
+    return ndimage.map_coordinates(volume, voxels, np.float32, order, mode="nearest")
+
+
+def _transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    matrix = matrix.astype(np.float32)
+    return (matrix[:3, :3] @ points.reshape(3, -1) + matrix[:3, 3:]).reshape(points.shape)

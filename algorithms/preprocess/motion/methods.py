@@ -1,0 +1,38 @@
+"""The ways to align the volumes of a scan, and the rule that picks one.
+
+Each is called as ``method(scan, mask)``, and returns a `correction.MotionCorrection`.
+"""
+
+from ...dwi.protocol import Protocol
+from ...methods import Choice, Family, Method
+
+#: A view narrower than this (mm) along two axes holds too little anatomy to align.
+_SMALLEST_VIEW = 50.0
+
+
+def _method(name: str, transform: str) -> Method:
+    return Method(
+        f"preprocess.motion.correction:{name}",
+        f"Each volume was aligned to the first b0 volume by {transform}, fitted to the mean of "
+        "its shell under a smooth gain. It was resampled once with cubic splines, and its "
+        "gradient was rotated with the head.",
+    )
+
+
+def _auto(protocol: Protocol) -> Choice:
+    if sorted(protocol.grid.shape * protocol.grid.voxel_size)[1] < _SMALLEST_VIEW:
+        return Choice("none", "the field of view is too small to show how the head moved")
+    if protocol.ultra_low_field:
+        return Choice("nonlinear", "at ultra-low field, each direction may be distorted smoothly")
+    return Choice("affine", "at high field, eddy currents stretch and shear each volume")
+
+
+MOTION = Family(
+    "Motion correction",
+    {
+        "rigid": _method("rigid", "a rigid transform"),
+        "affine": _method("affine", "an affine transform for motion and eddy currents"),
+        "nonlinear": _method("nonlinear", "an affine transform and a smooth polynomial warp"),
+    },
+    _auto,
+)

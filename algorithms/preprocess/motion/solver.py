@@ -1,0 +1,83 @@
+"""Gauss-Newton steps for a warp, under a prior whose width is learned from the scan."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from .lattice import Lattice, Warp
+
+#: Keeps a step short along whatever the image cannot show, such as a sphere's rotation.
+_RIGID_DAMPING = 1 / np.repeat([2.0, np.radians(2.0)], 3) ** 2
+#: The prior's standard deviation in mm before anything is learned, for terms of degree 1.
+_FIRST_WIDTH = 0.5
+_SMALLEST_VARIANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A step for `Warp.updated`, and how far (0 to 1) the data set each coefficient (3, K)."""
+
+    step: np.ndarray
+    determined: np.ndarray
+
+
+def solve(
+    lattice: Lattice,
+    residual: np.ndarray,
+    slopes: list[np.ndarray],
+    weights: np.ndarray,
+    distortion: np.ndarray,
+    variances: np.ndarray | None,
+) -> Solution:
+    """Minimise Σ weights·(residual + slopes·δ)² + Σ (distortion + its change)²/variances.
+
+    δ is the displacement that the step adds. With no ``variances`` (3, K) the step is rigid.
+    """
+    basis = lattice.polynomials
+    blocks = np.empty((3, len(basis.powers)) * 2)
+    for row, column in combinations_with_replacement(range(3), 2):
+        gram = basis.gram(weights * slopes[row] * slopes[column])
+        blocks[row, :, column] = blocks[column, :, row] = gram
+    curvature = blocks.reshape(distortion.size, distortion.size)
+    force = -np.concatenate([basis.project(weights * slope * residual) for slope in slopes])
+
+    modes = _rigid_modes(lattice)
+    if variances is None:
+        normal = modes.T @ curvature @ modes + np.diag(_RIGID_DAMPING)
+        return Solution(np.linalg.solve(normal, modes.T @ force), np.zeros_like(distortion))
+    precision = 1 / variances.clip(_SMALLEST_VARIANCE).ravel()
+    coupling = curvature @ modes
+    normal = np.block([[modes.T @ coupling, coupling.T], [coupling, curvature]])
+    covariance = np.linalg.inv(normal + np.diag([*_RIGID_DAMPING, *precision]))
+    step = covariance @ np.concatenate([modes.T @ force, force - precision * distortion.ravel()])
+    return Solution(step, (1 - precision * covariance.diagonal()[6:]).reshape(3, -1))
+
+
+def first_variances(lattice: Lattice) -> np.ndarray:
+    """A wide prior (3, K). The constant term is the pose's translation, and so is held at 0."""
+    degrees = lattice.polynomials.powers.sum(axis=1)
+    return np.tile((degrees > 0) * (_FIRST_WIDTH / degrees.clip(1)) ** 2, (3, 1))
+
+
+def learned_variances(
+    lattice: Lattice, warps: list[Warp], solutions: list[Solution]
+) -> np.ndarray:
+    """MacKay's evidence update of one variance for each degree and axis of displacement.
+
+    It shrinks to nothing in an undistorted scan, and finds the one axis of eddy currents.
+    """
+    degrees = lattice.polynomials.powers.sum(axis=1)
+    alike = degrees[:, None] == degrees
+    power = sum(warp.distortion**2 for warp in warps) @ alike
+    determined = sum(solution.determined for solution in solutions) @ alike
+    return (degrees > 0) * power / determined.clip(1e-6)
+
+
+def _rigid_modes(lattice: Lattice) -> np.ndarray:
+    """(3K, 6): the polynomial coefficients of unit translations and of small unit rotations."""
+    modes = np.zeros((3, len(lattice.polynomials.powers), 6))
+    modes[:, 0, :3] = np.eye(3)
+    position = np.diag(lattice.region.reach * lattice.region.grid.voxel_size / np.sqrt(3))
+    modes[:, 1:4, 3:] = np.cross(np.eye(3)[:, None], position).T
+    return modes.reshape(-1, 6)
