@@ -1,0 +1,100 @@
+"""The tissues of a random head: the MNI152 2009a maps, bent, refolded and sharpened."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.grids import Grid
+from ..dwi.sampling import sample
+from .fields import smooth_fields
+
+#: The middle of the template's brain, and of its right eye, in mm.
+CENTRE = np.array([0.0, -18.0, 8.0])
+_EYE = np.array([33.0, 60.0, -40.0])
+_EYE_RADIUS = 12.0
+_VIEW = (192, 228, 188)
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """Each tissue's share (X, Y, Z) of each voxel. The rest is bone or air."""
+
+    grid: Grid
+    #: (X, Y, Z, 3): each voxel's place in the template, in mm, leaving out the cortex's folding.
+    mni: np.ndarray
+    white: np.ndarray
+    grey: np.ndarray
+    fluid: np.ndarray
+    scalp: np.ndarray
+    eyes: np.ndarray
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self.white + self.grey + self.fluid > 0.5
+
+    def from_mni(self, points: np.ndarray) -> np.ndarray:
+        """Where template points (..., 3) lie in this head, by fixed-point iteration."""
+        shift, found = self.mni - self.grid.points(), points
+        for _ in range(4):
+            found = points - sample(shift, self.grid, found)
+        return found
+
+
+def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
+    """An adult head along the axes of MNI space, within a few millimetres of the template."""
+    grid = Grid.centred(tuple(round(side / voxel_size) for side in _VIEW), voxel_size)
+    grid.affine[:3, 3] += CENTRE
+    # The template is larger than most heads.
+    stretch = rng.uniform(1.02, 1.08) * rng.uniform(0.98, 1.02, 3)
+    mni = CENTRE + stretch * (grid.points() - CENTRE) + 1.8 * smooth_fields(grid, 3, 16.0, rng)
+
+    tissues, template = _template()
+    # Averaging has blurred the template's gyri: bend them anew, and leave the deep nuclei alone.
+    depth = _depth(sample(tissues[..., 2], template, mni) > 0.5, grid)
+    near = depth > -3 * voxel_size
+    folding = 1.5 * np.interp(depth[near], [-2, 6, 18, 30], [0.3, 1, 1, 0.2])[:, None]
+    folded = mni[near] + folding * smooth_fields(grid, 3, 4.0, rng)[near]
+    white, grey, inside = np.zeros((3, *grid.shape), np.float32)
+    white[near], grey[near], inside[near] = sample(tissues, template, folded).T
+    atrophy = rng.uniform(1.5, 3.5)
+    shares = np.array([white, grey, atrophy * (1 - white - grey).clip(0)])
+    shares **= np.interp(depth, [20, 35], [3, 1.5]).astype(np.float32)
+    white, grey, fluid = inside * shares / shares.sum(axis=0)
+
+    skull = _envelope(depth, grid)
+    fluid += (1 - inside) * rng.uniform(0.3, 0.8) * _step(depth + 1.5, voxel_size)
+    bone, skin = rng.uniform(5, 7), rng.uniform(4, 6)
+    to_eye = np.linalg.norm(np.concatenate([abs(mni[..., :1]), mni[..., 1:]], -1) - _EYE, axis=-1)
+    eyes = _step(_EYE_RADIUS - to_eye, voxel_size) * (depth < -3)
+    scalp = _step(skin / 2 - abs(skull + bone + skin / 2), voxel_size) * (1 - eyes)
+    images = (image.astype(np.float32) for image in (mni, white, grey, fluid, scalp, eyes))
+    return Anatomy(grid, *images)
+
+
+@cache
+def _template() -> tuple[np.ndarray, Grid]:
+    """White matter, grey matter and the brain's extent, (X, Y, Z, 3) at 1 mm."""
+    from nilearn import datasets
+
+    white, grey = datasets.load_mni152_wm_template(), datasets.load_mni152_gm_template()
+    inside = np.asarray(datasets.load_mni152_template().dataobj) > 0
+    maps = np.stack([white.dataobj, grey.dataobj, inside], axis=-1, dtype=np.float32)
+    return maps, Grid(inside.shape, white.affine)
+
+
+def _depth(mask: np.ndarray, grid: Grid) -> np.ndarray:
+    """The distance in mm below a mask's surface, negative outside."""
+    inner, outer = (ndimage.distance_transform_edt(side) for side in (mask, ~mask))
+    return ndimage.gaussian_filter(inner - outer - mask + 0.5, 0.7) * grid.voxel_size[0]
+
+
+def _envelope(depth: np.ndarray, grid: Grid) -> np.ndarray:
+    """A depth whose level sets bridge the brain's clefts, as the skull does."""
+    return np.maximum(ndimage.gaussian_filter(depth, 6 / grid.voxel_size) + 1, depth)
+
+
+def _step(distance: np.ndarray, voxel_size: float) -> np.ndarray:
+    """The share of a voxel that lies on the positive side of a surface."""
+    return (0.5 + distance / voxel_size).clip(0, 1)

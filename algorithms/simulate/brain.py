@@ -1,0 +1,153 @@
+"""A synthetic head with a multi-compartment diffusion signal, for any gradient table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.gradients import Gradients
+from ..dwi.grids import Grid, unmask
+from ..dwi.scan import Scan
+from ..dwi.spheres import normalised
+from .anatomy import Anatomy, random_anatomy
+from .fields import smooth_fields
+from .pathways import Pathway, random_pathways
+
+#: Fibre populations in a voxel.
+POPULATIONS = 3
+#: Share, and axial and radial diffusivity in mm²/s, within and between slightly dispersed axons.
+_FIBRE = ((0.55, 1.75e-3, 0.08e-3), (0.45, 1.6e-3, 0.6e-3))
+#: The same for tissue with no direction.
+_CELLS = ((0.7, 1.05e-3), (0.3, 0.35e-3))
+_WATER, _SCALP = 3.0e-3, 1.2e-3
+#: The b0 signal of white matter.
+_LEVEL = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class SyntheticBrain:
+    """A `heads.Head`. Compartments are images (X, Y, Z) of their b0 signal."""
+
+    anatomy: Anatomy
+    #: Where each named bundle runs, as a mask.
+    bundles: dict[str, np.ndarray]
+    lesions: np.ndarray
+    #: (X, Y, Z, POPULATIONS), largest first, and their unit axes in world RAS+ (..., 3).
+    fibres: np.ndarray
+    directions: np.ndarray
+    cells: np.ndarray
+    water: np.ndarray
+    scalp: np.ndarray
+    #: The factor on the diffusivities of fibres and cells.
+    mobility: np.ndarray
+
+    @property
+    def grid(self) -> Grid:
+        return self.anatomy.grid
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self.anatomy.mask
+
+    @property
+    def white_matter(self) -> np.ndarray:
+        return self.anatomy.white > 0.9
+
+    def signal(self, gradients: Gradients) -> np.ndarray:
+        """The noise-free signal (X, Y, Z, N)."""
+        tissue = self.cells > 0
+        fibres, axes = self.fibres[tissue], self.directions[tissue].reshape(-1, 3)
+        cells, mobility = self.cells[tissue], self.mobility[tissue]
+        volumes = np.empty((len(gradients), *self.grid.shape), np.float32)
+        table = zip(gradients.bvals.tolist(), gradients.directions.astype(np.float32), strict=True)
+        for volume, (b_value, direction) in zip(volumes, table, strict=True):
+            volume[:] = self.water * np.exp(np.float32(-b_value * _WATER))
+            volume += self.scalp * np.exp(np.float32(-b_value * _SCALP))
+            weighting, along = -b_value * mobility, (axes @ direction).reshape(fibres.shape) ** 2
+            total = cells * sum(share * np.exp(weighting * rate) for share, rate in _CELLS)
+            for share, axial, radial in _FIBRE:
+                decay = np.exp(weighting[:, None] * (radial + (axial - radial) * along))
+                total += share * np.einsum("vp,vp->v", fibres, decay)
+            volume[tissue] += total
+        return np.moveaxis(volumes, 0, 3)
+
+    def scan(self, gradients: Gradients) -> Scan:
+        return Scan(self.signal(gradients), self.grid.affine, gradients)
+
+
+def synthetic_brain(
+    seed: int = 0, voxel_size: float = 2.0, lesions: int = 0, fluid: float | None = None
+) -> SyntheticBrain:
+    """A random adult head in MNI millimetres. One seed gives one head, with or without lesions.
+
+    Lesions are by turns infarcts and patches of oedema. ``fluid`` is the b0 signal of fluid over
+    that of white matter: by default 2.5 to 4, as with a long TR.
+    """
+    shaping, wiring, contrast, disease = np.random.default_rng(seed).spawn(4)
+    anatomy = random_anatomy(voxel_size, shaping)
+    grid, pathways = anatomy.grid, list(random_pathways(anatomy, wiring))
+    shares, directions = _fibre_shares(anatomy, pathways, wiring)
+
+    grain = smooth_fields(grid, 3, 3.0, contrast)
+    white = anatomy.white * _LEVEL * np.exp(0.03 * grain[..., 0])
+    grey = anatomy.grey * _LEVEL * contrast.uniform(1.2, 1.5) * np.exp(0.03 * grain[..., 0])
+    fibres = shares * (white * np.exp(0.08 * grain[..., 1]).clip(max=1) + 0.25 * grey)[..., None]
+    mobility = contrast.uniform(0.92, 1.05) * np.exp(0.03 * grain[..., 2])
+    scalp = anatomy.scalp * _LEVEL * contrast.uniform(0.4, 0.9) * np.exp(0.15 * grain[..., 1])
+    fluid_level = _LEVEL * (contrast.uniform(2.5, 4.0) if fluid is None else fluid)
+    water = (anatomy.fluid + anatomy.eyes) * fluid_level
+
+    tissue, diseased = white + grey, np.zeros(grid.shape, bool)
+    for index in range(lesions):
+        extent = _lesion(anatomy, disease)
+        diseased |= extent > 0.5
+        fibres *= 1 - 0.7 * extent[..., None]
+        if index % 2:
+            water += 0.5 * extent * tissue
+        else:
+            mobility *= 1 - 0.4 * extent
+
+    bundles = {pathway.name: np.zeros(grid.shape, bool) for pathway in pathways}
+    for pathway in pathways:
+        bundles[pathway.name].flat[pathway.voxels] = pathway.density > 0.5
+        bundles[pathway.name] &= anatomy.white > 0.3
+    images = fibres, directions, tissue - fibres.sum(axis=-1), water, scalp, mobility
+    return SyntheticBrain(anatomy, bundles, diseased, *(i.astype(np.float32) for i in images))
+
+
+def _fibre_shares(
+    anatomy: Anatomy, pathways: list[Pathway], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of white matter (X, Y, Z, POPULATIONS) that the largest populations fill."""
+    grid, tissue = anatomy.grid, anatomy.white + anatomy.grey > 0
+    weights = np.zeros((tissue.size, POPULATIONS), np.float32)
+    directions = np.zeros((*weights.shape, 3), np.float32)
+
+    # Beside the bundles, fibres run out of the deep white matter and along each gyrus.
+    core = ndimage.gaussian_filter(anatomy.white, 5 / grid.voxel_size)
+    outward = normalised(np.stack(np.gradient(core), axis=-1)[tissue])
+    outward += 0.3 * smooth_fields(grid, 3, 4.0, rng)[tissue]
+    weights[tissue.ravel(), 0], directions[tissue.ravel(), 0] = 0.2, normalised(outward)
+    for pathway in pathways:
+        weakest = weights[pathway.voxels].argmin(axis=1)
+        wins = pathway.density > weights[pathway.voxels, weakest]
+        slots = pathway.voxels[wins], weakest[wins]
+        weights[slots], directions[slots] = pathway.density[wins], pathway.directions[wins]
+
+    weights, directions = weights[tissue.ravel()], directions[tissue.ravel()]
+    order = np.argsort(-weights, axis=1)
+    shares = np.take_along_axis(weights, order, 1) ** 1.5
+    shares /= shares.sum(axis=1, keepdims=True) + 0.08
+    directions = np.take_along_axis(directions, order[..., None], 1)
+    return unmask(shares, tissue), unmask(directions, tissue)
+
+
+def _lesion(anatomy: Anatomy, rng: np.random.Generator) -> np.ndarray:
+    """The share (X, Y, Z) of each voxel within a ragged ball in deep white matter."""
+    grid = anatomy.grid
+    deep = ndimage.gaussian_filter(anatomy.white, 4 / grid.voxel_size) > 0.9
+    distance = np.linalg.norm(
+        grid.points() - grid.to_world(rng.choice(np.argwhere(deep))), axis=-1
+    )
+    radius = rng.uniform(6, 11) * np.exp(0.15 * smooth_fields(grid, 1, 4.0, rng)[..., 0])
+    return (0.5 + (radius - distance) / grid.voxel_size[0]).clip(0, 1)

@@ -1,0 +1,139 @@
+"""A simulated study on disk: a raw BIDS dataset, with its truth in ``derivatives/truth``."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from ..algorithms.dwi.files import read_scan, write_scan
+from ..algorithms.dwi.gradients import Gradients
+from ..algorithms.dwi.nifti import read_mask, write_image
+from ..algorithms.dwi.scan import Scan
+from ..algorithms.dwi.tensor import fit_tensor
+from ..algorithms.errors import InputError
+from ..algorithms.preprocess.mask import brain_mask
+from ..algorithms.simulate.brain import synthetic_brain
+from ..algorithms.simulate.heads import Head, TensorHead, deep_ball
+from ..algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_grid
+
+#: A scan as it comes from the magnet: shaded, and of a head that moves.
+TYPICAL = Effects(direction_gain=0.15, common_gain=0.15, motion=1.5)
+
+_SIDECAR = {
+    "Manufacturer": "Hyperfine",
+    "ManufacturersModelName": "Swoop (simulated)",
+    "MagneticFieldStrength": 0.064,
+    "ImagingFrequency": 2.725,
+    "MRAcquisitionType": "3D",
+    "PulseSequenceType": "Simulated diffusion-weighted fast spin echo",
+    "SeriesDescription": "SIMULATED by ulfdmri",
+}
+_README = """\
+Simulated ultra-low-field diffusion scans, made by `ulfdmri-tool simulate`.
+They were not acquired on a low-field scanner. They show {heads}.
+derivatives/truth holds each head without artefacts, and all that was done to it.
+"""
+
+
+def write_study(
+    folder: Path,
+    effects: Effects = TYPICAL,
+    *,
+    subjects: int = 1,
+    seed: int = 0,
+    source: Path | None = None,
+    mask: Path | None = None,
+    lesions: int = 0,
+    gradients: Gradients | None = None,
+    voxel_size: float = 3.5,
+) -> list[Path]:
+    """Fill a new or empty folder with sub-01 onward, and return their images.
+
+    Each subject is another synthetic brain, or else another scan of the head in ``source``.
+    """
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(folder, "it is not an empty folder", "Name a new one")
+    real = _real_head(source, mask, lesions) if source else None
+    truth = folder / "derivatives" / "truth"
+    labels = [f"sub-{number:02}" for number in range(1, subjects + 1)]
+    _describe(folder, "Simulated ultra-low-field diffusion MRI", "raw")
+    _describe(truth, "The truth of simulated scans", "derivative")
+    heads = f"the head of {source.name}, degraded" if source else "synthetic brains"
+    (folder / "README").write_text(_README.format(heads=heads), encoding="utf-8")
+    (folder / "participants.tsv").write_text("\n".join(["participant_id", *labels, ""]))
+
+    images = []
+    for label, sequence in zip(labels, np.random.SeedSequence(seed).spawn(subjects), strict=True):
+        head_seed, scan_seed = sequence.generate_state(2).tolist()
+        head, diseased = real or _synthetic_head(head_seed, lesions)
+        simulation = acquire(head, effects, scan_seed, gradients, ulf_grid(head, voxel_size))
+        for root in (folder, truth):
+            (root / label / "dwi").mkdir(parents=True)
+        images.append(folder / label / "dwi" / f"{label}_dwi.nii.gz")
+        write_scan(simulation.scan, images[-1])
+        _write_json(images[-1].with_name(f"{label}_dwi.json"), _SIDECAR)
+        _write_head(truth / label / "dwi" / label, head, diseased, simulation.scan.gradients)
+        _write_effects(truth / label / "dwi" / label, simulation, effects)
+    return images
+
+
+def _synthetic_head(seed: int, lesions: int) -> tuple[Head, np.ndarray]:
+    brain = synthetic_brain(seed, lesions=lesions)
+    return brain, brain.lesions
+
+
+def _real_head(source: Path, mask: Path | None, lesions: int) -> tuple[Head, np.ndarray]:
+    scan = read_scan(source)
+    if not scan.gradients.determines_tensor:
+        raise InputError(source, "it does not determine a tensor", "Give 6 directions or more")
+    head = TensorHead.from_scan(scan, read_mask(mask, scan.grid) if mask else brain_mask(scan))
+    if not head.white_matter.any():
+        raise InputError(source, "it shows no white matter to set the SNR by", "Check its mask")
+    diseased = np.zeros_like(head.mask)
+    for _ in range(lesions):
+        ball = deep_ball(head)
+        head, diseased = head.with_lesion(ball & ~diseased), diseased | ball
+    return head, diseased
+
+
+def _write_head(prefix: Path, head: Head, diseased: np.ndarray, gradients: Gradients) -> None:
+    """The head on its own grid, under the names of the app's outputs."""
+    scan = Scan(head.signal(gradients), head.grid.affine, gradients)
+    write_scan(scan, f"{prefix}_desc-preproc_dwi.nii.gz")
+    images = {"desc-brain_mask": head.mask, "desc-lesion_mask": diseased}
+    if gradients.determines_tensor:
+        tensor = head.tensor if isinstance(head, TensorHead) else fit_tensor(scan, head.mask)
+        for name in ("fa", "md", "v1", "diffusivity"):
+            images[f"model-tensor_param-{name}_dwimap"] = (getattr(tensor, name).T * head.mask.T).T
+    for name, image in images.items():
+        write_image(Path(f"{prefix}_{name}.nii.gz"), image, scan.affine)
+
+
+def _write_effects(prefix: Path, simulation: Simulation, effects: Effects) -> None:
+    """What the scanner did, on the scan's grid."""
+    shifts = simulation.distortion.reshape(*simulation.mask.shape, -1)
+    fields = {"gain": simulation.gain, "bscale": simulation.b_scale, "distortion": shifts}
+    for name, field in fields.items():
+        write_image(Path(f"{prefix}_desc-{name}_field.nii.gz"), field, simulation.scan.affine)
+    # JSON has no infinity.
+    settings = asdict(effects) | {"snr": effects.snr if np.isfinite(effects.snr) else None}
+    truth = {"Effects": settings, "Sigma": simulation.sigma, "Poses": simulation.poses.tolist()}
+    _write_json(Path(f"{prefix}_simulation.json"), truth)
+
+
+def _describe(folder: Path, name: str, kind: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    description = {
+        "Name": name,
+        "BIDSVersion": "1.10.0",
+        "DatasetType": kind,
+        "GeneratedBy": [{"Name": "ulfdmri", "Version": version("ulfdmri")}],
+    }
+    _write_json(folder / "dataset_description.json", description)
+
+
+def _write_json(path: Path, content: Mapping[str, object]) -> None:
+    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
