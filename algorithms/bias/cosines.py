@@ -10,23 +10,43 @@ class Cosines:
     """The products of DCT-II functions along the three axes of a box of voxels.
 
     ``factors`` holds one (length, count) matrix for each axis. The first product is constant.
+    ``spans`` are the box's sides in voxels.
     """
 
     factors: tuple[np.ndarray, ...]
+    spans: np.ndarray
 
     @classmethod
-    def on(cls, shape: tuple[int, ...], count: int) -> "Cosines":
-        """``count`` cosines along each axis, or as many as a short axis has voxels."""
-        return cls(
-            tuple(
-                np.cos(np.pi * np.outer((np.arange(size) + 0.5) / size, range(min(count, size))))
-                for size in shape
-            )
+    def on(cls, shape: tuple[int, ...], count: int, margin: float = 0.0) -> "Cosines":
+        """``count`` cosines along each axis, or as many as a short axis has voxels.
+
+        Cosines are flat at the box's faces. A ``margin``, as a share of each side, moves the
+        faces away from the image.
+        """
+        spans = np.array(shape) * (1 + 2 * margin)
+        factors = tuple(
+            np.cos(np.pi * np.outer(np.arange(size) + 0.5 + margin * size, orders) / span)
+            for size, span in zip(shape, spans, strict=True)
+            for orders in [range(min(count, size))]
         )
+        return cls(factors, spans)
 
     @property
     def counts(self) -> tuple[int, ...]:
         return tuple(factor.shape[1] for factor in self.factors)
+
+    @property
+    def mean_squares(self) -> np.ndarray:
+        """The mean square (K,) of each product over the box."""
+        return 0.5 ** np.count_nonzero(self._orders, axis=1)
+
+    @property
+    def _orders(self) -> np.ndarray:
+        return np.indices(self.counts).reshape(3, -1).T
+
+    def squared_wavenumbers(self, voxel_size: np.ndarray) -> np.ndarray:
+        """|k|² (K,) of each product, in rad²/mm²."""
+        return np.sum((np.pi * self._orders / (self.spans * voxel_size)) ** 2, axis=1)
 
     def field(self, coefficients: np.ndarray) -> np.ndarray:
         """Images (X, Y, Z, ...) from coefficients (K, ...)."""

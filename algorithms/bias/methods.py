@@ -29,7 +29,8 @@ BIAS = Family(
             "bias.beta_dsw:beta_dsw",
             "A smooth gain was estimated for each diffusion direction, by maximum a posteriori "
             "under Beta priors on FA and Watson priors on the principal direction (Beta-DSW), and "
-            "divided out together with the gain of the mean b0 image.",
+            "divided out together with the gain of the mean b0 image. Any gain that the weighted "
+            "volumes alone share cannot be told from diffusivity, and was left in place.",
             ("Olchanyi et al., Enhanced portable ultra low-field diffusion tensor imaging",),
             _lacks_tensor,
         ),

@@ -1,0 +1,70 @@
+"""Beta-DSW (Olchanyi et al.): a gain for each direction, under atlas priors on the tensor."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.grids import Grid
+from ..dwi.scan import Scan
+from ..errors import warn
+from ..preprocess.template.atlas import FLUID, load_atlas
+from ..preprocess.template.contrast import apparent_diffusivity, coarsened
+from ..preprocess.template.registration import register_template
+from ..preprocess.template.transform import TemplateTransform
+from ..threads import thread_map
+from .local_priors import LocalPriors
+from .shading import fit_shading
+from .tissues import segment
+
+#: A scan with less than this share of the atlas's anisotropy is reported.
+LEAST_ANISOTROPY = 0.6
+#: Tissue with a higher median ADC (mm²/s) is reported. An adult's is near 0.85e-3 at 3.5 mm.
+MOST_DIFFUSIVITY = 1.15e-3
+
+
+def beta_dsw(
+    scan: Scan,
+    mask: np.ndarray,
+    template: TemplateTransform | None = None,
+    atlas: Path | None = None,
+) -> np.ndarray:
+    """The gain (X, Y, Z, N): that of the mean b0, times one for each direction.
+
+    The second has a geometric mean of 1 over each shell in every voxel, so that dividing by the
+    gain leaves the mean diffusivity as it was. Warns of a brain that is unlike the atlas's.
+    """
+    template = template or register_template(scan, mask, atlas)
+    coarse, inside = coarsened(scan, mask)
+    priors = LocalPriors.at(coarse.grid.points()[inside], load_atlas(atlas), template)
+    tissues = segment(coarse, inside, priors.tissues)
+    shading = fit_shading(coarse, inside, priors, tissues.classes)
+
+    if shading.anisotropy < LEAST_ANISOTROPY:
+        warn(
+            f"The scan shows only {shading.anisotropy:.0%} of the anisotropy that the atlas "
+            "expects, as in an infant, in widespread disease, or with a wrong gradient table. "
+            "The priors were weakened to match. Check the colour FA."
+        )
+    solid = tissues.classes[:, FLUID] <= np.median(tissues.classes[:, FLUID])
+    diffusivity = np.median(apparent_diffusivity(coarse, inside)[inside][solid])
+    if diffusivity > MOST_DIFFUSIVITY and atlas is None:
+        warn(
+            f"The tissue's median ADC is {1e3 * diffusivity:.2f} µm²/ms, well above that of the "
+            "atlas's adults, as in an infant. Bias correction kept it. For infants, make an "
+            "atlas of their age with build-atlas."
+        )
+    log_gain = shading.log_gain + tissues.log_gain[..., None]
+    return np.exp(_extended(log_gain, coarse.grid, scan.grid))
+
+
+def _extended(fields: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+    """Fields (X, Y, Z, N) on a larger or finer grid, constant beyond their own."""
+    matrix = np.linalg.inv(grid.affine) @ target.affine
+
+    def extend(field: np.ndarray) -> np.ndarray:
+        return ndimage.affine_transform(
+            field, matrix, output_shape=target.shape, output=np.float32, order=1, mode="nearest"
+        )
+
+    return np.stack(thread_map(extend, np.moveaxis(fields, 3, 0)), axis=-1)

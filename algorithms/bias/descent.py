@@ -1,0 +1,57 @@
+"""Gradient descent on one PyTorch tensor.
+
+The first use of ``torch.optim`` imports PyTorch's compiler, which takes longer than these fits.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+
+from .cosines import Cosines
+
+Cost = Callable[[torch.Tensor], torch.Tensor]
+
+
+def as_tensor(array: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.array(array, np.float32, order="C"))
+
+
+def adam(cost: Cost, start: torch.Tensor, steps: int, step_size: float) -> torch.Tensor:
+    """Adam (Kingma 2015), with a step size that falls linearly to zero."""
+    point, mean, power = start, torch.zeros_like(start), torch.zeros_like(start)
+    for step in range(1, steps + 1):
+        gradient = _value_and_gradient(cost, point)[1]
+        mean, power = mean.lerp(gradient, 0.2), power.lerp(gradient**2, 0.05)
+        direction = mean / (1 - 0.8**step) / ((power / (1 - 0.95**step)).sqrt() + 1e-8)
+        point = point - step_size * (1 - (step - 1) / steps) * direction
+    return point
+
+
+def lbfgs(cost: Cost, start: torch.Tensor, iterations: int) -> torch.Tensor:
+    """SciPy's L-BFGS, on PyTorch's gradients."""
+
+    def shaped(flat: np.ndarray) -> torch.Tensor:
+        return torch.tensor(flat, dtype=start.dtype).reshape(start.shape)
+
+    def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _value_and_gradient(cost, shaped(flat))
+        return value, gradient.double().numpy().ravel()
+
+    options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-7, "gtol": 0}
+    flat = start.double().numpy().ravel()
+    return shaped(minimize(evaluate, flat, jac=True, method="L-BFGS-B", options=options).x)
+
+
+def cosine_fields(cosines: Cosines, coefficients: torch.Tensor) -> torch.Tensor:
+    """`Cosines.field` with a gradient: flat images (F, X·Y·Z) from coefficients (F, K)."""
+    x, y, z = (torch.tensor(factor, dtype=coefficients.dtype) for factor in cosines.factors)
+    planes = y @ coefficients.reshape(-1, *cosines.counts) @ z.T
+    return (x @ planes.flatten(2)).flatten(1)
+
+
+def _value_and_gradient(cost: Cost, point: torch.Tensor) -> tuple[float, torch.Tensor]:
+    point = point.detach().requires_grad_()
+    value = cost(point)
+    return value.item(), torch.autograd.grad(value, point)[0]

@@ -1,0 +1,63 @@
+"""The atlas, carried to a scan's voxels and turned with the head."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..dwi.sampling import sample
+from ..dwi.tensor import MATRIX_INDEX
+from ..preprocess.template.atlas import Atlas
+from ..preprocess.template.transform import TemplateTransform
+from .watson import mean_squared_cosine
+
+#: α and β of a wide density, for points where the atlas has no brain.
+_VAGUE = (1.5, 6.0)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalPriors:
+    """The maps of an `Atlas` at V points, with ``direction`` in the scan's world.
+
+    The Beta densities (V, 3) are held as their ``mean``, α / (α + β), and ``size``, α + β.
+    """
+
+    tissues: np.ndarray
+    mean: np.ndarray
+    size: np.ndarray
+    direction: np.ndarray
+    concentration: np.ndarray
+
+    @classmethod
+    def at(cls, points: np.ndarray, atlas: Atlas, template: TemplateTransform) -> "LocalPriors":
+        placed = template.to_template(points)
+
+        def carried(image: np.ndarray) -> np.ndarray:
+            return sample(image, atlas.grid, placed)
+
+        # Axes have no sign, so it is their outer products that are interpolated.
+        rows, columns = np.triu_indices(3)
+        dyads = atlas.direction[..., rows] * atlas.direction[..., columns]
+        scatter = carried(dyads * atlas.concentration[..., None])[:, MATRIX_INDEX]
+        values, vectors = np.linalg.eigh(scatter)
+        direction = np.einsum("vji,vj->vi", template.rotations(points), vectors[..., 2])
+        missing = 1 - carried(atlas.brain > 0)[:, None]
+        alpha = carried(atlas.alpha) + _VAGUE[0] * missing
+        size = alpha + carried(atlas.beta) + _VAGUE[1] * missing
+        concentration = values[:, 2] - values[:, 1]
+        return cls(carried(atlas.tissues), alpha / size, size, direction, concentration)
+
+    def scaled(self, anisotropy: np.ndarray) -> "LocalPriors":
+        """The priors of a brain that has this share (V,) of the atlas's anisotropy."""
+        mean, concentration = anisotropy[:, None] * self.mean, anisotropy * self.concentration
+        return replace(self, mean=mean, concentration=concentration)
+
+    def mean_fa(self, classes: np.ndarray) -> np.ndarray:
+        """The expected FA (V,), given each voxel's tissue probabilities (V, 3)."""
+        return np.sum(classes * self.mean, axis=1)
+
+    def mean_anisotropy(self, classes: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The expected gᵀDg / MD − 1, (V, N), for unit ``directions`` g and a prolate tensor."""
+        fa = self.mean_fa(classes)
+        order = (3 * mean_squared_cosine(self.concentration * fa) - 1) / 2
+        size = order * fa / np.sqrt(3 - 2 * fa**2)
+        return size[:, None] * (3 * (self.direction @ directions.T) ** 2 - 1)

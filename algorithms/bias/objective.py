@@ -1,0 +1,82 @@
+"""The Beta, Watson and grey-matter terms of the cost, made robust and adapted to the scan."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import dawsn
+
+from ..preprocess.template.atlas import GREY
+from .descent import as_tensor, lbfgs
+from .eigen import fa_and_alignment
+from .local_priors import LocalPriors
+
+#: The share of each prior that is given to a wide density, so that no voxel can pull hard.
+_OUTLIERS = 0.05
+#: λ_GM. More than this removes true anisotropy where noise is strong.
+_GREY_PENALTY = 5.0
+_ADAPTATION_STEPS = 12
+
+
+class TensorCost:
+    """−log p(D) of the tensors D (6, V), summed over voxels, plus λ_GM·Σ p(GM)·FA².
+
+    ``classes`` (V, 3) are the tissue probabilities, and ``noise`` (V,) is roughly the FA that
+    noise alone gives. The atlas knows neither this scan's noise nor its patient, so five numbers
+    that adapt it are first fitted to the tensors ``start``, by maximum likelihood.
+    """
+
+    def __init__(
+        self, priors: LocalPriors, classes: np.ndarray, noise: np.ndarray, start: torch.Tensor
+    ) -> None:
+        self._axes, self._classes = as_tensor(priors.direction.T), as_tensor(classes.T)
+        self._mean, self._size = as_tensor(priors.mean.T), as_tensor(priors.size.T)
+        self._concentration, self._noise = as_tensor(priors.concentration), as_tensor(noise)
+        observed = fa_and_alignment(start, self._axes)
+
+        def misfit(logarithms: torch.Tensor) -> torch.Tensor:
+            self._adapt(logarithms)
+            return self._surprise(*observed).mean()
+
+        self._adapt(lbfgs(misfit, torch.zeros(5), _ADAPTATION_STEPS))
+
+    def __call__(self, tensors: torch.Tensor) -> torch.Tensor:
+        fa, alignment = fa_and_alignment(tensors, self._axes)
+        soft = torch.hypot(fa, self._floor).clamp(max=0.99)
+        # FA is a radius in the five dimensions of anisotropy, so p(D) = p(FA)·p(v₁) / FA⁴.
+        # Without that factor the Beta term drives FA away from zero, with shading if need be.
+        surprise = self._surprise(soft, alignment) + 4 * soft.log()
+        return (surprise + _GREY_PENALTY * self._classes[GREY] * fa**2).sum()
+
+    def _adapt(self, logarithms: torch.Tensor) -> None:
+        scale, noise, narrowing, sharpening, blunting = (4 * (logarithms / 4).tanh()).exp()
+        self._floor = noise * self._noise
+        mean = torch.hypot(scale * self._mean, self._floor).clamp(max=0.8)
+        size = narrowing * self._size
+        self._alpha, self._beta = mean * size, (1 - mean) * size
+        self._log_normaliser = self._alpha.lgamma() + self._beta.lgamma() - size.lgamma()
+        kappa = sharpening * self._concentration
+        self._kappa = kappa / (1 + blunting * kappa * self._noise**2)
+
+    def _surprise(self, fa: torch.Tensor, alignment: torch.Tensor) -> torch.Tensor:
+        log_beta = (self._alpha - 1) * fa.log() + (self._beta - 1) * (-fa).log1p()
+        beta = (self._classes * (log_beta - self._log_normaliser).exp()).sum(dim=0)
+        kappa = self._kappa * fa
+        watson = (kappa * alignment - _LogWatsonNormaliser.apply(kappa)).exp()
+        wide = 20 * fa**3 * (1 - fa)
+        return -(beta.lerp(wide, _OUTLIERS) * ((1 - _OUTLIERS) * watson + _OUTLIERS)).log()
+
+
+class _LogWatsonNormaliser(torch.autograd.Function):
+    """log ₁F₁(½; 3/2; κ), from Dawson's integral. Its slope is the mean of (μ·v)²."""
+
+    @staticmethod
+    def forward(context: Any, concentration: torch.Tensor) -> torch.Tensor:
+        kappa = concentration.double().numpy().clip(1e-6)
+        ratio = dawsn(np.sqrt(kappa)) / np.sqrt(kappa)
+        context.slope = as_tensor((1 / ratio - 1) / (2 * kappa))
+        return as_tensor(kappa + np.log(ratio))
+
+    @staticmethod
+    def backward(context: Any, *upstream: torch.Tensor) -> torch.Tensor:
+        return upstream[0] * context.slope

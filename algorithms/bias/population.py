@@ -1,0 +1,109 @@
+"""The population template: where an atlas starts, and what it shrinks toward."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.grids import Grid
+from ..dwi.nifti import read_image
+from ..dwi.sampling import resample
+from ..errors import InputError
+from ..preprocess.template.atlas import Atlas
+from ..preprocess.template.contrast import FWHM_PER_SIGMA, RESOLUTION
+
+VOXEL_SIZE = 3.0
+_MARGIN = 18.0
+#: Roughly the FA of white matter, grey matter and fluid.
+_TYPICAL_FA = (0.4, 0.13, 0.08)
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Images on a RAS+ grid that is symmetric about x = 0, at the resolution of a ULF scan.
+
+    ``tissues`` is (X, Y, Z, 3), and ``fa`` (X, Y, Z) a rough guess. ``scatter`` (X, Y, Z, 3, 3) is
+    the mean of v·vᵀ over the fibre directions v, and zero where none is known.
+    """
+
+    grid: Grid
+    tissues: np.ndarray
+    fa: np.ndarray
+    scatter: np.ndarray
+
+    def as_atlas(self) -> Atlas:
+        """An atlas that is good only as a target for registration."""
+        fa = np.repeat(self.fa[..., None], 3, axis=-1)
+        blank = np.zeros_like(fa)
+        return Atlas(self.grid, self.tissues, fa, 1 - fa, blank, blank[..., 0])
+
+
+def read_population(white: Path, grey: Path, peaks: Path | None = None) -> Population:
+    """Read tissue probabilities and, if there are any, fibre peaks.
+
+    All share one world space, whose midline is x = 0. Peaks are x, y, z per fibre, in RAS+,
+    with a length that grows with anisotropy.
+    """
+    maps = [_read_fraction(path) for path in (white, grey)]
+    grid = _symmetric_grid(*maps[1])
+    solid = np.stack([_lowered(image, own, grid) for image, own in maps], axis=-1)
+    # Fluid is whatever else lies within the brain's hull.
+    hull = ndimage.binary_fill_holes(ndimage.binary_closing(solid.sum(-1) > 0.3, iterations=3))
+    if hull.mean() < 0.05:
+        raise InputError(white, "the tissue maps hold no brain", "Give probability maps")
+    fluid = (ndimage.gaussian_filter(hull.astype(float), 0.6) - solid.sum(axis=-1)).clip(0)
+    tissues = np.concatenate([solid, fluid[..., None]], axis=-1)
+
+    fa, scatter = tissues @ _TYPICAL_FA, np.zeros((*grid.shape, 3, 3))
+    if peaks is not None:
+        scatter = _read_dyads(peaks, grid)
+        values = np.linalg.eigvalsh(scatter)
+        strength = np.sqrt(values[..., 2] - values[..., 1]) * hull
+        if not strength.any():
+            raise InputError(peaks, "no peak lies in the brain", "Give peaks in the template")
+        fa = (0.4 * fa + 0.6 * strength * fa.sum() / strength.sum()).clip(max=0.9)
+        scatter /= values.sum(axis=-1).clip(1e-12)[..., None, None]
+    return Population(grid, symmetric(tissues), symmetric(fa), symmetric(scatter))
+
+
+def symmetric(image: np.ndarray) -> np.ndarray:
+    """The mean of an image and its mirror image. One of (X, Y, Z, 3, 3) holds tensors."""
+    signs = np.outer([-1, 1, 1], [-1, 1, 1]).astype(np.float32) if image.ndim == 5 else 1
+    return (image + signs * image[::-1]) / 2
+
+
+def _read_fraction(path: Path) -> tuple[np.ndarray, Grid]:
+    """A 3D image between 0 and 1. Probabilities are often stored up to 100 or 255."""
+    image, grid = read_image(path)
+    image = np.nan_to_num(image)
+    if image.size != np.prod(grid.shape) or image.max() <= 0:
+        raise InputError(path, "it is not a 3D image with positive values", "Give a 3D map")
+    return (image.reshape(grid.shape) / image.max()).clip(0, 1), grid
+
+
+def _read_dyads(path: Path, grid: Grid) -> np.ndarray:
+    image, own = read_image(path)
+    if image.ndim != 4 or image.shape[3] % 3:
+        raise InputError(path, "its volumes are not in threes", "Give x, y and z for each peak")
+    peaks = np.nan_to_num(image).reshape(*own.shape, -1, 3)
+    dyads = (peaks.swapaxes(-1, -2) @ peaks).reshape(*own.shape, 9)
+    return _lowered(dyads, own, grid).reshape(*grid.shape, 3, 3)
+
+
+def _symmetric_grid(image: np.ndarray, grid: Grid) -> Grid:
+    points = grid.to_world(np.argwhere(image > 0.5))
+    low, high = points.min(axis=0) - _MARGIN, points.max(axis=0) + _MARGIN
+    high[0] = max(high[0], -low[0])
+    low[0] = -high[0]
+    result = Grid.centred(
+        tuple(np.ceil((high - low) / VOXEL_SIZE).astype(int).tolist()), VOXEL_SIZE
+    )
+    result.affine[:3, 3] += (low + high) / 2
+    return result
+
+
+def _lowered(image: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+    blur = np.sqrt((RESOLUTION**2 - grid.voxel_size**2).clip(0)) / FWHM_PER_SIGMA
+    smooth = ndimage.gaussian_filter(image, blur / grid.voxel_size, axes=(0, 1, 2))
+    return resample(smooth, grid, target)

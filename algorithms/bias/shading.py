@@ -1,0 +1,130 @@
+"""The log gain of each direction, as smooth fields times patterns over the volumes.
+
+Patterns are of three kinds. What all directions of a shell share is exactly a change of
+diffusivity, and is never touched. What a tensor can mimic is told from anatomy by the atlas. What
+is left, no tensor can make, so it is fitted directly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import linalg, ndimage
+
+from ..dwi.gradients import Gradients
+from ..dwi.grids import unmask
+from ..dwi.scan import Scan
+from ..dwi.tensor import design_matrix
+from ..preprocess.template.contrast import apparent_diffusivity
+from .cosines import Cosines
+from .descent import adam, as_tensor, cosine_fields, lbfgs
+from .local_priors import LocalPriors
+from .objective import TensorCost
+from .smooth_fit import SmoothFit, fit_smooth
+
+_COSINES, _MARGIN = 9, 0.15
+#: Neighbours depart from the atlas together, so this many voxels count as one observation.
+_VOXELS_PER_OBSERVATION = 8.0
+#: The degrees of freedom of the Student-t errors in the linear fits.
+_FREEDOM = 5.0
+#: The width (σ, mm) over which a patient's anisotropy is compared with the atlas's.
+_REGION = 15.0
+_TYPICAL_DIFFUSIVITY = 0.8e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Shading:
+    """``log_gain`` (X, Y, Z, N), and the share of the atlas's ``anisotropy`` that the scan has."""
+
+    log_gain: np.ndarray
+    anisotropy: float
+
+
+def patterns(gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal gains over the volumes, (N, 5) that a tensor can mimic and (N, M) that none can.
+
+    Both are zero for the b0 volumes, and sum to zero over each shell.
+    """
+    identity = np.eye(len(gradients))
+    shared = [identity[volumes].sum(axis=0) for volumes in gradients.shells.values()]
+    free = linalg.null_space(np.vstack([identity[gradients.is_b0], shared]))
+    axes = free @ np.linalg.svd(free.T @ design_matrix(gradients)[:, :6])[0]
+    return axes[:, :5], axes[:, 5:]
+
+
+def fit_shading(scan: Scan, mask: np.ndarray, priors: LocalPriors, classes: np.ndarray) -> Shading:
+    """Find the fields by MAP. ``classes`` (V, 3) are the mask's tissue probabilities."""
+    gradients = scan.gradients
+    mimicked, rest = patterns(gradients)
+    cosines = Cosines.on(mask.shape, _COSINES, _MARGIN)
+    log_signal = np.log((scan.data[mask] / scan.mean_b0[mask].mean()).clip(1e-3))
+    diffusivity = apparent_diffusivity(scan, mask)[mask].clip(2e-4)
+    relative = diffusivity / _TYPICAL_DIFFUSIVITY
+    # The log of a weak signal is noisy.
+    noise = np.exp(-log_signal[:, ~gradients.is_b0].mean(axis=1))
+    noise /= np.median(noise)
+
+    anisotropy = priors.mean_anisotropy(classes, gradients.directions)
+    expected = -(diffusivity[:, None] * gradients.bvals * anisotropy) @ mimicked
+    variance = noise**2 + 12 * (priors.mean_fa(classes) * relative) ** 2
+    start, share = _linear_fit(cosines, scan, mask, log_signal @ mimicked, expected, variance)
+
+    solver = np.linalg.pinv(design_matrix(gradients))[:6]
+    observed, effect = as_tensor(solver @ log_signal.T), as_tensor(solver @ mimicked)
+    inside = torch.from_numpy(np.flatnonzero(mask))
+    origin, whitening = as_tensor(start.coefficients.T), as_tensor(start.whitening.T)
+
+    def tensors(coefficients: torch.Tensor) -> torch.Tensor:
+        return observed - effect @ cosine_fields(cosines, coefficients).index_select(1, inside)
+
+    noise_fa = (0.15 * noise / relative).clip(max=0.75)
+    tensor_cost = TensorCost(priors.scaled(share), classes, noise_fa, tensors(origin))
+
+    def cost(steps: torch.Tensor) -> torch.Tensor:
+        coefficients = origin + steps @ whitening
+        penalty = (coefficients / as_tensor(start.deviations)).square().sum() / 2
+        return tensor_cost(tensors(coefficients)) / _VOXELS_PER_OBSERVATION + penalty
+
+    steps = lbfgs(cost, adam(cost, torch.zeros_like(origin), 8, 0.1), 12)
+    coefficients = (origin + steps @ whitening).numpy().T @ mimicked.T
+    if rest.size:
+        values = log_signal @ rest
+        fit, _ = _linear_fit(cosines, scan, mask, values, np.zeros_like(values), noise**2)
+        coefficients += fit.coefficients @ rest.T
+    typical = np.average(share, weights=np.sum(expected**2, axis=1) / variance + 1e-12)
+    return Shading(cosines.field(coefficients), float(typical))
+
+
+def _linear_fit(
+    cosines: Cosines,
+    scan: Scan,
+    mask: np.ndarray,
+    values: np.ndarray,
+    expected: np.ndarray,
+    variance: np.ndarray,
+) -> tuple[SmoothFit, np.ndarray]:
+    """Fit values (V, F) = smooth fields + share · expected, robustly. Also gives the share (V,).
+
+    The share is regional, and is fixed by the fine pattern of the tracts, which no shading can
+    mimic. Where a patient has lost anisotropy, the atlas then asks for none.
+    """
+    size, count = scan.grid.voxel_size, values.shape[1]
+
+    def regional(terms: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(unmask(terms.sum(axis=1), mask), _REGION / size)[mask]
+
+    weights, share = 1 / (0.01 * variance), np.zeros(len(values))
+    deviations: np.ndarray | None = np.full(np.prod(cosines.counts), 0.03)
+    for round_ in range(5):
+        departures = unmask(values - share[:, None] * expected, mask)
+        precision = unmask(weights / _VOXELS_PER_OBSERVATION, mask)
+        # The prior is learned once, when the weights and the share have settled.
+        fit = fit_smooth(cosines, size, departures, precision, None if round_ == 3 else deviations)
+        deviations = fit.deviations
+        detail = values - cosines.field(fit.coefficients)[mask]
+        weighted = weights[:, None] * expected
+        share = (regional(weighted * detail) / (regional(weighted * expected) + 1e-6)).clip(0, 1.5)
+        squares = np.sum((detail - share[:, None] * expected) ** 2, axis=1) / variance
+        scale = max(np.median(squares) / (count - 0.6), 1e-6)
+        weights = (_FREEDOM + count) / (_FREEDOM * scale + squares) / variance
+    return fit, share

@@ -1,0 +1,66 @@
+"""Smooth fields under a Gaussian prior whose strength and width are learned from the images."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import minimize
+
+from .cosines import Cosines
+
+#: The Matérn order of the prior: very smooth, with a heavier tail than a Gaussian spectrum.
+_SMOOTHNESS = 4.0
+#: Bounds on the fields' RMS, and on their correlation length in millimetres.
+_RMS, _LENGTH = (1e-3, 1.0), (25.0, 300.0)
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothFit:
+    """``coefficients`` (K, F) of F fields, and their prior's standard ``deviations`` (K,).
+
+    A step ``whitening`` @ e from the coefficients raises the cost by ½‖e‖².
+    """
+
+    coefficients: np.ndarray
+    deviations: np.ndarray
+    whitening: np.ndarray
+
+
+def fit_smooth(
+    cosines: Cosines,
+    voxel_size: np.ndarray,
+    images: np.ndarray,
+    precision: np.ndarray,
+    deviations: np.ndarray | None = None,
+) -> SmoothFit:
+    """The most probable fields in images (X, Y, Z, F), whose errors have a ``precision`` image.
+
+    Unless it is given, the prior is the one that maximises the marginal likelihood. Images with
+    no smooth part thus give fields near zero.
+    """
+    gram, pull = cosines.gram(precision), cosines.project(precision[..., None] * images)
+    squared = cosines.squared_wavenumbers(voxel_size)
+
+    def spectrum(logarithms: np.ndarray) -> np.ndarray:
+        rms, length = np.exp(logarithms)
+        power = (1 + squared * length**2 / (2 * _SMOOTHNESS)) ** -(_SMOOTHNESS + 1.5)
+        return rms * np.sqrt(power / power.sum() / cosines.mean_squares)
+
+    def factorised(deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        normal = gram * np.outer(deviations, deviations) + np.eye(len(gram))
+        lower = linalg.cholesky(normal, lower=True, check_finite=False)
+        return lower, linalg.solve_triangular(lower, deviations[:, None] * pull, lower=True)
+
+    def surprise(logarithms: np.ndarray) -> float:
+        lower, explained = factorised(spectrum(logarithms))
+        return np.log(lower.diagonal()).sum() - 0.5 * np.sum(explained**2) / pull.shape[1]
+
+    if deviations is None:
+        simplex = np.log([[0.05, 60], [0.15, 60], [0.05, 110]])
+        options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.5}
+        bounds = np.log([_RMS, _LENGTH])
+        best = minimize(surprise, simplex[0], method="Nelder-Mead", bounds=bounds, options=options)
+        deviations = spectrum(best.x)
+    lower, explained = factorised(deviations)
+    whitening = deviations[:, None] * linalg.lapack.dtrtri(lower, lower=True)[0].T
+    return SmoothFit(whitening @ explained, deviations, whitening)

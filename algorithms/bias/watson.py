@@ -1,0 +1,17 @@
+"""The Watson distribution of an axis v, with density ∝ exp(κ·(μ·v)²), for κ ≥ 0."""
+
+import numpy as np
+from scipy.special import hyp1f1
+
+MOST_CONCENTRATED = 60.0
+
+
+def mean_squared_cosine(concentration: np.ndarray) -> np.ndarray:
+    """E[(μ·v)²], which rises from 1/3 toward 1."""
+    return hyp1f1(1.5, 2.5, concentration) / hyp1f1(0.5, 1.5, concentration) / 3
+
+
+def concentration_for(squared_cosine: np.ndarray) -> np.ndarray:
+    """The maximum-likelihood κ for a mean of (μ·v)², between 0 and `MOST_CONCENTRATED`."""
+    table = np.linspace(0, MOST_CONCENTRATED, 600)
+    return np.interp(squared_cosine, mean_squared_cosine(table), table)

@@ -1,0 +1,92 @@
+"""What is expected of an adult brain at each point of the template, and its file."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from ...dwi.grids import Grid, unmask
+from ...errors import InputError
+from ...text import require_file
+
+SHIPPED = Path(__file__).parents[2] / "fitted" / "atlas.safetensors"
+#: The order of the last axis of every per-tissue array.
+WHITE, GREY, FLUID = range(3)
+_FORMAT = "ulfdmri atlas 1"
+_MAPS = ("tissues", "alpha", "beta", "direction", "concentration")
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """Priors on a grid of the template's world space, for a scan of 3.5 mm voxels.
+
+    ``tissues`` (X, Y, Z, 3) sum to the probability of being inside the brain. In each tissue,
+    FA ~ Beta(``alpha``, ``beta``), both (X, Y, Z, 3). The principal direction v has the Watson
+    density ∝ exp(``concentration`` · FA · (``direction`` · v)²), with ``direction`` (X, Y, Z, 3)
+    in RAS+. All maps are zero where there is no brain.
+    """
+
+    grid: Grid
+    tissues: np.ndarray
+    alpha: np.ndarray
+    beta: np.ndarray
+    direction: np.ndarray
+    concentration: np.ndarray
+
+    @property
+    def brain(self) -> np.ndarray:
+        return self.tissues.sum(axis=-1)
+
+    @property
+    def fa(self) -> np.ndarray:
+        """The expected FA, which fades to zero with the brain."""
+        means = self.alpha / np.maximum(self.alpha + self.beta, 1e-6)
+        return np.sum(self.tissues * means, axis=-1)
+
+    def save(self, path: Path) -> None:
+        support = self.brain > 0
+        maps = {name: getattr(self, name)[support].astype(np.float16) for name in _MAPS}
+        write_arrays(path, _FORMAT, {**maps, "support": support, "affine": self.grid.affine})
+
+
+def load_atlas(path: Path | None = None) -> Atlas:
+    """An atlas from ``build-atlas``, or the shipped one."""
+    if path is None:
+        return _shipped()
+    arrays = read_arrays(path, _FORMAT, "Make the atlas with this version's build-atlas")
+    try:
+        support = arrays["support"]
+        maps = [unmask(arrays[name].astype(np.float32), support) for name in _MAPS]
+        return Atlas(Grid(support.shape, arrays["affine"]), *maps)
+    except (KeyError, IndexError, ValueError):
+        raise InputError(path, "its maps are incomplete", "Run build-atlas again") from None
+
+
+@cache
+def _shipped() -> Atlas:
+    return load_atlas(SHIPPED)
+
+
+def write_arrays(path: Path, label: str, arrays: dict[str, np.ndarray]) -> None:
+    """Save arrays as safetensors, under the name and version of their format."""
+    contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
+    Path(path).write_bytes(save(contiguous, {"format": label}))
+
+
+def read_arrays(path: Path, label: str, remedy: str) -> dict[str, np.ndarray]:
+    """The arrays from `write_arrays`, if the file has the right format and only finite values."""
+    require_file(Path(path))
+    try:
+        with safe_open(path, "numpy") as file:
+            found = (file.metadata() or {}).get("format", "unknown")
+            if found != label:
+                raise InputError(path, f"its format is {found[:40]!r}, not {label!r}", remedy)
+            arrays = file.get_tensors()
+    except SafetensorError:
+        raise InputError(path, "it is not a whole safetensors file", remedy) from None
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise InputError(path, "it holds values that are not finite", remedy)
+    return arrays
