@@ -1,28 +1,35 @@
 """Predicting an image from one of another contrast, such as a shell's mean from the b0."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import ndimage
 
-_BINS = 32
-#: The standard deviation of a point's neighbourhood, in points.
-_CONTEXT = 1.5
+#: Standard deviations, in points, of the neighbourhoods that describe a point.
+_SCALES = (0.0, 0.8, 1.6, 3.0)
+_DEGREE = 3
 
 
-def translated(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The target's mean given the source's value, and given that of its neighbourhood.
+def contrast_features(source: np.ndarray) -> np.ndarray:
+    """(F, points): the terms of a cubic in an image's value and in blurs of it.
 
     The value alone is ambiguous: half skull and half fluid is as bright in a b0 as cortex is.
-    Neither feature has a direction, so the prediction cannot hide a shift or a rotation.
+    No feature has a direction, so a prediction from them cannot hide a shift or a rotation.
     """
-    features = np.sqrt(np.array([source, ndimage.gaussian_filter(source, _CONTEXT)]).clip(0))
-    features = features.reshape(2, -1)
-    top = np.percentile(features[:, weights.ravel() > 0], 99.9, axis=1, keepdims=True)
-    bins = (features / top.clip(1e-12)).clip(max=1) * (_BINS - 1)
-    cells = np.ravel_multi_index(tuple(bins.round().astype(int)), (_BINS, _BINS))
+    root = np.sqrt(source.clip(0) / max(source.max(), 1e-12))
+    blurs = np.array([ndimage.gaussian_filter(root, scale).ravel() for scale in _SCALES], float)
+    blurs -= blurs.mean()
+    return np.array(
+        [
+            blurs[list(factors)].prod(axis=0)
+            for degree in range(_DEGREE + 1)
+            for factors in combinations_with_replacement(range(len(blurs)), degree)
+        ]
+    )
 
-    def histogram(values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(cells, values.ravel(), _BINS**2).reshape(_BINS, _BINS)
-        return ndimage.gaussian_filter(sums, 0.6, truncate=6)
 
-    table = histogram(weights * target) / histogram(weights).clip(1e-12)
-    return ndimage.map_coordinates(table, bins, np.float32, order=1).reshape(source.shape)
+def predicted(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted least-squares fit of the features to a target image."""
+    weighted = features * weights.ravel()
+    fit = np.linalg.lstsq(weighted @ features.T, weighted @ target.ravel(), rcond=1e-10)[0]
+    return (fit @ features).reshape(target.shape).astype(np.float32)

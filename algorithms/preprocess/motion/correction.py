@@ -1,21 +1,22 @@
 """Motion correction from coarse to fine, and the one resampling that ends it."""
 
+from collections import ChainMap
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ...dwi.grids import transform_points
 from ...dwi.scan import Scan
 from ...threads import thread_map
-from .alignment import Level
+from .alignment import align_within, offset_between
 from .lattice import Lattice, Region, Warp, interpolate
-from .solver import first_variances
+from .level import Level
 
 #: Points within the brain on the finest lattice. For an adult they lie 3.4 mm apart.
 _POINTS = 36_000
 _WARP_DEGREE = 6
-_SCHEDULE = ((4, 6, False), (2, 5, False), (1, 3, False), (1, 6, True))
+#: The spacing of each lattice over that of the finest, and the highest degree fitted on it.
+_SCHEDULE = ((4, 0), (2, 2), (1, _WARP_DEGREE))
 _COMMON = 1.0
 _DEBUG = False
 
@@ -51,37 +52,37 @@ def _correct(scan: Scan, mask: np.ndarray, degree: int) -> MotionCorrection:
 
 
 def estimate(scan: Scan, mask: np.ndarray, region: Region, degree: int) -> list[Warp]:
+    """Each volume's warp from the first b0, with a distortion of up to ``degree``."""
     volumes = np.moveaxis(scan.data, 3, 0) / scan.mean_b0[mask].mean()
     spacing = (mask.sum() * scan.grid.voxel_volume / _POINTS) ** (1 / 3)
-    shells = [np.flatnonzero(scan.gradients.is_b0), *scan.gradients.shells.values()]
-    groups = [dict.fromkeys(shell.tolist(), Warp(np.eye(4), np.zeros((3, 4)))) for shell in shells]
-    for scale, iterations, deform in _SCHEDULE:
-        if deform and not degree:
-            continue
-        level = Level(volumes, mask, region, scale * spacing, degree if deform else 1)
-        for index, warps in enumerate(groups):
-            variances = first_variances(level.lattice) if deform else None
-            if deform:
-                warps = {v: Warp(w.pose, np.zeros_like(variances)) for v, w in warps.items()}
-            for _ in range(iterations if len(warps) > 1 else 0):
-                warps, variances = level.align_within(warps, variances)
-            if deform and _DEBUG:
-                print(np.sqrt(variances[:, [1, 4, 10, 20, 35, 56][:degree]]).round(3).tolist())
-            if index == 0:
-                first = warps[shells[0][0]]
-                offset = Warp(np.linalg.inv(first.pose), -first.distortion)
-            else:
-                fixed = {
-                    v: w for group in groups[min(index - 1, 1) : index] for v, w in group.items()
-                }
-                common = None if variances is None else _COMMON * variances / len(warps)
-                offset = level.offset(warps, fixed, common, 6)
-            groups[index] = {
-                v: Warp(w.pose @ offset.pose, w.distortion + offset.distortion)
-                for v, w in warps.items()
-            }
-    merged = {volume: warp for group in groups for volume, warp in group.items()}
-    return [merged[volume] for volume in range(len(volumes))]
+    indices = [np.flatnonzero(scan.gradients.is_b0), *scan.gradients.shells.values()]
+    shells = [dict.fromkeys(shell.tolist(), Warp.identity()) for shell in indices]
+    for scale, highest in _SCHEDULE:
+        level = Level(volumes, mask, region, scale * spacing, max(min(degree, highest), 1))
+        shells = _aligned(level, shells, deform=min(degree, highest) > 0, last=scale == 1)
+    warps = ChainMap(*shells)
+    return [warps[volume] for volume in range(len(volumes))]
+
+
+def _aligned(
+    level: Level, shells: list[dict[int, Warp]], deform: bool, last: bool
+) -> list[dict[int, Warp]]:
+    """Align each shell within itself, then to the b0 or else to the weighted shells below it."""
+    terms = len(level.lattice.polynomials.powers)
+    done: list[dict[int, Warp]] = []
+    for shell in shells:
+        shell = {volume: warp.with_terms(terms) for volume, warp in shell.items()}
+        shell, variances = align_within(level, shell, deform)
+        if _DEBUG and variances is not None: print(np.sqrt(variances[:, [i for i in [1, 4, 10, 20, 35, 56] if i<terms]]).round(3).tolist())
+        if done:
+            # The mean of independent distortions varies less than each of them does.
+            shared = _COMMON * variances / len(shell) if last and variances is not None else None
+            fixed = dict(ChainMap(*(done[1:] or done)))
+            offset = offset_between(level, shell, fixed, shared, trust_rim=not last)
+        else:
+            offset = shell[min(shell)].inverse()
+        done.append({volume: warp.after(offset) for volume, warp in shell.items()})
+    return done
 
 
 def resampled(

@@ -1,5 +1,6 @@
 """The points at which volumes are compared, and the warps that carry them into each volume."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,23 @@ class Warp:
 
     pose: np.ndarray
     distortion: np.ndarray
+
+    @classmethod
+    def identity(cls, terms: int = 4) -> "Warp":
+        return cls(np.eye(4), np.zeros((3, terms)))
+
+    def with_terms(self, terms: int) -> "Warp":
+        """The same map, with room for polynomials of higher degree."""
+        room = terms - self.distortion.shape[1]
+        return Warp(self.pose, np.pad(self.distortion, [(0, 0), (0, room)]))
+
+    def after(self, other: "Warp") -> "Warp":
+        """The map that applies ``other`` first. The distortions add, which holds if it is small."""
+        return Warp(self.pose @ other.pose, self.distortion + other.distortion)
+
+    def inverse(self) -> "Warp":
+        """The inverse, to first order in the distortion."""
+        return Warp(np.linalg.inv(self.pose), -self.distortion)
 
     def updated(self, step: np.ndarray) -> "Warp":
         """Apply a step: a translation in mm, a rotation vector in radians, then any change of u."""
@@ -77,6 +95,19 @@ class Lattice:
         """Voxel coordinates (3, X, Y, Z) of the points within the warp's volume."""
         points = self.points + self.displacement(warp) if warp.distortion.any() else self.points
         return _transform(np.linalg.inv(self.region.from_voxels) @ warp.pose, points)
+
+    def interpolator(self, image: np.ndarray, where: np.ndarray) -> Callable[[Warp], np.ndarray]:
+        """A function that warps an image of the lattice itself, by cubic splines, in a mask."""
+        splines = ndimage.spline_filter(image, output=np.float32, mode="nearest")
+        origin = np.array([[axis[0]] for axis in self.axes])
+        pitch = np.array([[np.diff(axis).max(initial=1)] for axis in self.axes])
+
+        def warped(warp: Warp) -> np.ndarray:
+            at, result = (self.carried(warp)[:, where] - origin) / pitch, image.copy()
+            result[where] = ndimage.map_coordinates(splines, at, mode="nearest", prefilter=False)
+            return result
+
+        return warped
 
     def gradient(self, image: np.ndarray) -> list[np.ndarray]:
         """The change per mm along each axis. It is zero across a single slice."""

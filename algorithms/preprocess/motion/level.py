@@ -1,0 +1,62 @@
+"""A scan's volumes at one scale, seen through their warps."""
+
+import numpy as np
+from scipy import ndimage
+
+from ...threads import thread_map
+from .lattice import Lattice, Region, Warp, interpolate
+from .polynomials import Polynomials
+
+#: Lattice points beyond the mask that are compared, since the brain's edge shows motion best.
+_MARGIN = 2
+_GAIN_DEGREE = 5
+#: The standard deviation of the smoothing, in lattice spacings, less what the voxels have.
+_SMOOTHING = 0.5
+_NATIVE = 0.4
+#: Along an axis with fewer voxels than this, the edge slices are compared as well.
+_THIN = 5
+_ORDER = 1
+
+
+class Level:
+    """Volumes (N, X, Y, Z), smoothed to suit a lattice whose points are ``spacing`` mm apart."""
+
+    def __init__(
+        self, volumes: np.ndarray, mask: np.ndarray, region: Region, spacing: float, degree: int
+    ) -> None:
+        self.spacing = spacing
+        steps = (spacing / region.grid.voxel_size).clip(1)
+        axes = []
+        for middle, reach, step, size in zip(
+            region.middle, region.reach, steps, mask.shape, strict=True
+        ):
+            count = np.ceil(reach / step) + _MARGIN
+            axis = np.floor(middle) + step * np.arange(-count, count + 1)
+            axes.append(axis[(axis >= 0) & (axis <= size - 1)])
+        self.lattice = Lattice(region, axes, degree)
+        self.gains = Polynomials(self.lattice.coordinates, _GAIN_DEGREE)
+        self.brain = interpolate(mask.astype(np.float32), self.lattice.voxels) > 0.25
+        self.compared = ndimage.binary_dilation(self.brain, np.ones((3, 3, 3)), _MARGIN)
+        self._sampled = ndimage.binary_dilation(self.compared)
+        sigma = np.sqrt((_SMOOTHING * steps) ** 2 - _NATIVE**2)
+        self._volumes = thread_map(
+            lambda volume: ndimage.gaussian_filter(volume, sigma, mode="nearest"), volumes
+        )
+
+    def view(self, volume: int, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
+        """A volume on the lattice, and weights that fall to 0 at the field of view's faces."""
+        voxels = self.lattice.carried(warp).reshape(3, -1).compress(self._sampled.ravel(), axis=1)
+        image, inside = np.zeros((2, *self.lattice.shape), np.float32)
+        image[self._sampled] = interpolate(self._volumes[volume], voxels, _ORDER)
+        sizes = np.array(self._volumes[volume].shape, np.float32)[:, None]
+        depth = np.minimum(voxels, sizes - 1 - voxels) + (sizes < _THIN)
+        inside[self._sampled] = depth.min(axis=0).clip(0, 1)
+        return image, inside * self.compared
+
+    def views(self, warps: dict[int, Warp]) -> list[tuple[np.ndarray, np.ndarray]]:
+        return thread_map(lambda item: self.view(*item), warps.items())
+
+    def mean(self, warps: dict[int, Warp]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of some volumes, and weights that favour what all of them show."""
+        images, insides = zip(*self.views(warps), strict=True)
+        return np.mean(images, axis=0), np.mean(insides, axis=0) ** 2
