@@ -1,0 +1,99 @@
+"""What a tracker needs to know of a brain: where to start, which way to go, where to stop.
+
+Every threshold is a share of the scan's own white matter, since the scale of an FOD depends on
+its model, and FA falls by a third at 3.5 mm.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dwi import harmonics
+from ..dwi.grids import Grid, bounding_box, unmask
+from ..dwi.sampling import resample
+from ..dwi.spheres import hemisphere
+from ..errors import ProcessingError, warn
+from ..threads import thread_map
+
+#: The percentile within the mask that stands for coherent white matter.
+_WHITE_MATTER = 95
+#: Shares of its FOD peak and of its FA at which streamlines stop.
+_STOP_AMPLITUDE = 0.1
+_STOP_FA = 0.2
+#: Seeds lie where both are at least this many times as high.
+_SEED_SUPPORT = 1.75
+#: Fluid has at least this many times its MD.
+_FLUID_MD = 3.0
+#: DIPY holds every direction of every voxel in float64. This many voxels take about 2 GB.
+_MAX_VOXELS = 1_400_000
+
+
+@dataclass(frozen=True, eq=False)
+class FibreField:
+    """FODs (X, Y, Z, C) on a grid of cubic voxels, and the tissue that they lie in.
+
+    The harmonics are in world RAS+, scaled so that the peaks of coherent white matter reach 1.
+    ``support`` (X, Y, Z) is 1 where streamlines stop, higher in white matter, and 0 in fluid and
+    outside the mask.
+    """
+
+    fod: np.ndarray
+    support: np.ndarray
+    grid: Grid
+
+    @property
+    def white_matter(self) -> np.ndarray:
+        return self.support >= _SEED_SUPPORT
+
+
+def fibre_field(
+    fod: np.ndarray,
+    grid: Grid,
+    mask: np.ndarray,
+    fa: np.ndarray | None = None,
+    md: np.ndarray | None = None,
+) -> FibreField:
+    """Prepare FODs in MRtrix3's basis for tracking. FA and MD, on the same grid, mark tissue."""
+    mask = mask & np.isfinite(fod).all(axis=-1) & fod.any(axis=-1)
+    if not mask.any():
+        raise ProcessingError("No streamline can be made: the FOD is blank within the mask.")
+    coefficients = fod[mask].astype(np.float32)
+    peak = _peak_amplitude(coefficients)
+    scale = np.percentile(peak, _WHITE_MATTER)
+    if scale <= 0:
+        raise ProcessingError("No streamline can be made: the FOD is negative within the mask.")
+
+    support = peak / (_STOP_AMPLITUDE * scale)
+    if fa is not None:
+        coherent = max(np.percentile(fa[mask], _WHITE_MATTER), 1e-3)
+        support = np.minimum(support, fa[mask] / (_STOP_FA * coherent))
+    if md is not None:
+        white = support >= np.median(support)
+        support[md[mask] > _FLUID_MD * np.median(md[mask][white])] = 0
+
+    box = bounding_box(mask, margin=1)
+    # The cap makes streamlines stop halfway to the next voxel at the edge of the mask.
+    support = unmask(support.clip(0, 2), mask[box])
+    field = FibreField(unmask(coefficients / scale, mask[box]), support, grid.cropped(box))
+    return _on_cubic_voxels(field)
+
+
+def _peak_amplitude(coefficients: np.ndarray) -> np.ndarray:
+    order = harmonics.order_of(coefficients.shape[1])
+    basis = harmonics.basis(hemisphere(100), order).T.astype(np.float32)
+    blocks = np.array_split(coefficients, len(coefficients) // 4096 + 1)
+    return np.concatenate(thread_map(lambda block: (block @ basis).max(axis=1), blocks))
+
+
+def _on_cubic_voxels(field: FibreField) -> FibreField:
+    """DIPY starts a streamline's second half in the wrong direction unless voxels are cubes."""
+    grid, size = field.grid, field.grid.voxel_size
+    finest = np.cbrt(field.support.size * grid.voxel_volume / _MAX_VOXELS)
+    if finest > size.max():
+        warn(f"To fit in memory, streamlines were tracked on FODs resampled to {finest:.2f} mm.")
+    elif size.max() < 1.1 * size.min():
+        return field
+    cubic = grid.with_resolution(max(size.min(), finest))
+    return FibreField(
+        resample(field.fod, grid, cubic), resample(field.support, grid, cubic), cubic
+    )

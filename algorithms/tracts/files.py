@@ -1,0 +1,107 @@
+"""The files of tractography: FODs in, and streamlines in world RAS+ millimetres out."""
+
+import json
+import zipfile
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel.streamlines import ArraySequence, Field, LazyTractogram, TckFile, TrkFile
+from trx import trx_file_memmap
+
+from ..dwi.grids import Grid
+from ..dwi.harmonics import coefficient_count, order_of
+from ..dwi.nifti import read_image
+from ..errors import InputError
+from ..text import require_file
+from .methods import FORMATS
+
+#: Each streamline is a (P, 3) array.
+Streamlines = Sequence[np.ndarray] | ArraySequence
+
+
+def read_fod(path: Path) -> tuple[np.ndarray, Grid]:
+    """An image (X, Y, Z, C) of even harmonics, of order 2 or more."""
+    fod, grid = read_image(path)
+    count = fod.shape[3] if fod.ndim == 4 else 1
+    if count < 6 or count != coefficient_count(order_of(count)):
+        raise InputError(
+            path,
+            f"its count of volumes is {count}, where an FOD has 6, 15, 28, 45, 66 or so on",
+            "Give the white-matter harmonics from ulfdmri-tool fod or MRtrix3's dwi2fod",
+        )
+    return fod, grid
+
+
+def read_map(path: Path, grid: Grid) -> np.ndarray:
+    """A scalar map that must lie on ``grid``. Undefined values become 0."""
+    values, own_grid = read_image(path)
+    if not own_grid.matches(grid) or values.size != np.prod(grid.shape):
+        raise InputError(
+            path, "it is not one volume on the FOD's grid", "Resample it to that grid"
+        )
+    return np.nan_to_num(values.reshape(grid.shape), posinf=0, neginf=0)
+
+
+def tractogram_format(path: Path) -> str:
+    extension = path.suffix.removeprefix(".")
+    if extension not in FORMATS:
+        raise InputError(
+            path, "the name gives no known tractogram format", "End it in .trx, .tck or .trk"
+        )
+    return extension
+
+
+def write_tractogram(path: Path, streamlines: Streamlines, grid: Grid) -> None:
+    """Save in the format that the name gives, without a copy in memory.
+
+    TRX and TRK record ``grid`` as the image that the streamlines belong to.
+    """
+    tractogram = LazyTractogram(lambda: iter(streamlines), affine_to_rasmm=np.eye(4))
+    match tractogram_format(path):
+        case "trx":
+            _write_trx(path, streamlines, grid)
+        case "tck":
+            TckFile(tractogram).save(path)
+        case "trk":
+            header = {
+                Field.DIMENSIONS: grid.shape,
+                Field.VOXEL_SIZES: grid.voxel_size,
+                Field.VOXEL_TO_RASMM: grid.affine,
+                Field.VOXEL_ORDER: "".join(nib.aff2axcodes(grid.affine)),
+            }
+            TrkFile(tractogram, header).save(path)
+
+
+def read_tractogram(path: Path, limit: int | None = None) -> list[np.ndarray]:
+    """All streamlines of a file, or its first ``limit``."""
+    require_file(path)
+    if tractogram_format(path) != "trx":
+        return list(islice(nib.streamlines.load(path, lazy_load=True).streamlines, limit))
+    trx = trx_file_memmap.load(str(path))
+    try:
+        return [np.array(points) for points in islice(trx.streamlines, limit)]
+    finally:
+        trx.close()
+
+
+def _write_trx(path: Path, streamlines: Streamlines, grid: Grid) -> None:
+    """trx-python saves by way of several whole copies, some in the system's temporary folder."""
+    offsets = np.cumsum([0, *map(len, streamlines)], dtype="<u8")
+    header = {
+        "DIMENSIONS": list(map(int, grid.shape)),
+        "VOXEL_TO_RASMM": grid.affine.tolist(),
+        "NB_VERTICES": int(offsets[-1]),
+        "NB_STREAMLINES": len(streamlines),
+    }
+    # A bare ZipInfo has a fixed date, so equal streamlines give equal files.
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
+        archive.writestr(zipfile.ZipInfo("offsets.uint64"), offsets.tobytes())
+        positions = zipfile.ZipInfo("positions.3.float32")
+        positions.file_size = 12 * int(offsets[-1])
+        with archive.open(positions, "w") as file:
+            for points in streamlines:
+                file.write(points.astype("<f4").tobytes())
