@@ -11,7 +11,7 @@ from ..errors import InputError, warn
 from .fsl_tables import read_table, world_gradients, write_table
 from .gradients import B0_THRESHOLD, Gradients
 from .grids import Grid
-from .nifti import read_image, stem, write_image
+from .nifti import read_header, read_image, stem, write_image
 from .scan import Scan
 
 
@@ -50,28 +50,29 @@ def write_scan(scan: Scan, image: str | PathLike[str]) -> None:
 
 def read_series(parts: Sequence[SeriesFiles]) -> Scan:
     """Read one series, which may be spread over several files on one grid."""
-    first = parts[0]
-    images, grids, bvals, vectors = zip(*map(_read_part, parts), strict=True)
-    for part, grid in zip(parts, grids, strict=True):
-        if not grid.matches(grids[0]):
+    grid, gradients, kept = read_layout(parts)
+    images = [read_image(part.image)[0].reshape(*grid.shape, -1) for part in parts]
+    data = images[0] if len(images) == 1 else np.concatenate(images, axis=3)
+    data = _cleaned(data if kept.all() else data[..., kept], parts[0].image)
+    return Scan(data, grid.affine, gradients)
+
+
+def read_layout(parts: Sequence[SeriesFiles]) -> tuple[Grid, Gradients, np.ndarray]:
+    """From headers and tables alone: the grid, the gradients, and which volumes they keep."""
+    first, headers = parts[0], [read_header(part.image) for part in parts]
+    tables = []
+    for part, (grid, volumes) in zip(parts, headers, strict=True):
+        if not grid.matches(headers[0][0]):
             raise InputError(
                 part.image,
                 f"its grid differs from that of {first.image.name}, so they cannot be joined",
                 "Give volumes of different series different acq- labels",
             )
-    affine = grids[0].affine
-    gradients, kept = world_gradients(np.hstack(bvals), np.vstack(vectors), affine, first.bvec)
+        tables.append(read_table(part.bval, part.bvec, volumes))
+    bvals, vectors = map(np.concatenate, zip(*tables, strict=True))
+    gradients, kept = world_gradients(bvals, vectors, grid.affine, first.bvec)
     _check_weighting(gradients, first.bval)
-    data = images[0] if len(images) == 1 else np.concatenate(images, axis=3)
-    data = _cleaned(data if kept.all() else data[..., kept], first.image)
-    return Scan(data, affine, gradients)
-
-
-def _read_part(files: SeriesFiles) -> tuple[np.ndarray, Grid, np.ndarray, np.ndarray]:
-    data, grid = read_image(files.image)
-    data = data.reshape(*grid.shape, -1)
-    bvals, vectors = read_table(files.bval, files.bvec, data.shape[3])
-    return data, grid, bvals, vectors
+    return grid, gradients, kept
 
 
 def _check_weighting(gradients: Gradients, bval: Path) -> None:
@@ -93,7 +94,8 @@ def _cleaned(data: np.ndarray, source: Path) -> np.ndarray:
     """Zero the values that a magnitude image cannot have, and refuse blank volumes."""
     undefined = ~np.isfinite(data)
     negative = (data < 0) & ~undefined
-    data = np.where(undefined | negative, np.float32(0), data)
+    data = np.ascontiguousarray(data)
+    data[undefined | negative] = 0
     blank = np.flatnonzero(data.max(axis=(0, 1, 2)) == 0)
     if len(blank) == data.shape[3]:
         raise InputError(source, "the image is all zero", "Export or convert it again")

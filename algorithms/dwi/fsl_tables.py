@@ -47,26 +47,24 @@ def read_table(bval: Path, bvec: Path, volumes: int | None = None) -> tuple[np.n
 def world_gradients(
     bvals: np.ndarray, vectors: np.ndarray, affine: np.ndarray, source: Path
 ) -> tuple[Gradients, np.ndarray]:
-    """A table's gradients in world RAS+, and which volumes they keep: all but trace volumes."""
+    """A table's gradients in world RAS+, and which volumes they keep.
+
+    Trace volumes (weighted, with no direction) are dropped unless they are all there is.
+    """
     weighted = bvals > B0_THRESHOLD
     length = np.linalg.norm(vectors.clip(-1e6, 1e6), axis=1)
-    trace = weighted & (length < 1e-3)
-    if trace.any() and trace.sum() == weighted.sum():
-        raise InputError(
-            source,
-            "no weighted volume has a direction, so this is a trace image",
-            "Export the volumes of the single directions from the scanner",
-        )
+    directed = weighted & (length > 1e-3)
+    trace = weighted & ~directed & directed.any()
     if trace.any():
         warn(f"{source.name}: dropped trace {_listed(trace)}: weighted, but with no direction.")
-    far_off = weighted & ~trace & (np.abs(length - 1) > LENGTH_TOLERANCE)
+    far_off = directed & (np.abs(length - 1) > LENGTH_TOLERANCE)
     if far_off.any():
         warn(
             f"{source.name}: the vector is far from unit length for {_listed(far_off)}. "
             "It was scaled to length 1 and the b-value was kept. If the length encodes a lower "
             "weighting, multiply the b-value by the squared length and run again."
         )
-    directions = normalised(vectors.clip(-1e6, 1e6)) @ fsl_to_world(affine).T
+    directions = normalised(vectors.clip(-1e6, 1e6) * directed[:, None]) @ fsl_to_world(affine).T
     return Gradients(bvals[~trace], directions[~trace]), ~trace
 
 

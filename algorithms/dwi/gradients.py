@@ -15,7 +15,10 @@ REPEAT_ANGLE = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """b-values (N,) in s/mm², and unit directions (N, 3) in world RAS+. Both are 0 for a b0."""
+    """b-values (N,) in s/mm², and unit directions (N, 3) in world RAS+. Both are 0 for a b0.
+
+    A clinical trace series has no direction at all.
+    """
 
     bvals: np.ndarray
     directions: np.ndarray
@@ -25,7 +28,8 @@ class Gradients:
         if bvals.ndim != 1 or directions.shape != (len(bvals), 3):
             raise ValueError(f"b-values {bvals.shape} do not match directions {directions.shape}")
         weighted = bvals > B0_THRESHOLD
-        if not np.allclose(np.linalg.norm(directions[weighted], axis=1), 1, atol=1e-3):
+        lengths = np.linalg.norm(directions[weighted], axis=1)
+        if lengths.any() and not np.allclose(lengths, 1, atol=1e-3):
             raise ValueError("the directions of weighted volumes must be unit vectors")
         object.__setattr__(self, "bvals", np.where(weighted, bvals, 0.0))
         object.__setattr__(self, "directions", np.where(weighted[:, None], directions, 0.0))
@@ -50,7 +54,7 @@ class Gradients:
     @cached_property
     def direction_count(self) -> int:
         """The number of distinct axes among the weighted volumes."""
-        weighted = self.directions[~self.is_b0]
+        weighted = self.directions[self.directions.any(axis=1)]
         alike = np.abs(weighted @ weighted.T) > np.cos(np.radians(REPEAT_ANGLE))
         distinct: list[int] = []
         for index in range(len(weighted)):

@@ -2,6 +2,8 @@
 
 import math
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import nibabel as nib
@@ -23,25 +25,16 @@ _DAMAGE = (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error, Value
 
 def read_image(path: Path) -> tuple[np.ndarray, Grid]:
     """A 3D or 4D image in float32, with its slope applied, and its grid in millimetres."""
-    require_file(path)
-    try:
-        image = nib.load(path)
-        if not isinstance(image, nib.Nifti1Image):
-            raise InputError(path, "it is not a NIfTI image", "Convert it with dcm2niix")
-        _check_size(image, path)
-        affine = _affine(image, path)
+    with _opened(path) as image:
+        grid = Grid(image.shape[:3], _affine(image, path))
         data = image.get_fdata(dtype=np.float32, caching="unchanged")
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(
-            path,
-            f"the image is truncated or unreadable ({str(error).splitlines()[0]})",
-            "Copy, fetch or convert it again",
-        ) from None
-    if data.ndim > 4:
-        data = data.reshape(*data.shape[:3], -1)
-    return data, Grid(data.shape[:3], affine)
+    return data.reshape(*grid.shape, -1) if data.ndim > 4 else data, grid
+
+
+def read_header(path: Path) -> tuple[Grid, int]:
+    """An image's grid and its number of volumes."""
+    with _opened(path) as image:
+        return Grid(image.shape[:3], _affine(image, path)), math.prod(image.shape[3:])
 
 
 def read_mask(path: Path, grid: Grid) -> np.ndarray:
@@ -67,6 +60,26 @@ def write_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
 def stem(path: Path) -> Path:
     """The path without ``.nii`` or ``.nii.gz``."""
     return path.with_name(path.name.removesuffix(".gz").removesuffix(".nii"))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[nib.Nifti1Image]:
+    require_file(path)
+    try:
+        image = nib.load(path, mmap=False)
+        if not isinstance(image, nib.Nifti1Image):
+            raise InputError(path, "it is not a NIfTI image", "Convert it with dcm2niix")
+        _check_size(image, path)
+        yield image
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        detail = str(error).partition("\n")[0]
+        raise InputError(
+            path,
+            f"the image is truncated or unreadable ({detail})",
+            "Copy, fetch or convert it again",
+        ) from None
 
 
 def _check_size(image: nib.Nifti1Image, path: Path) -> None:

@@ -12,7 +12,7 @@ class Protocol:
 
     grid: Grid
     gradients: Gradients
-    ultra_low_field: bool
+    ultra_low_field: bool = False
 
     def __str__(self) -> str:
         shape = "×".join(map(str, self.grid.shape))

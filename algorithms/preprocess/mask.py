@@ -21,7 +21,7 @@ _BRIDGE_RADIUS = 6.0
 _FLUID_RIM = 4.0
 _SULCUS_RADIUS = 6.0
 #: Tissue starts this far from the background's level toward the brain's.
-_TISSUE_LEVEL = 0.45
+_TISSUE_LEVEL = 0.35
 #: Millilitres, from a preterm infant's brain to a very large adult's.
 _PLAUSIBLE_VOLUME = (150, 2200)
 

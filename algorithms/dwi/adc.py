@@ -1,0 +1,20 @@
+"""What can be measured with too few directions for a tensor."""
+
+import numpy as np
+
+from .grids import unmask
+from .scan import Scan
+
+
+def fit_adc(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ADC in mm²/s, and the trace-weighted image, both (X, Y, Z) and zero outside the mask.
+
+    The ADC is the slope of −log S against b over all volumes. The trace-weighted image is the
+    geometric mean of the highest shell. Both depend on fibre direction unless the directions are
+    three perpendicular ones.
+    """
+    log_signal = np.log(np.maximum(scan.data[mask], 1e-5 * scan.data.max()))
+    slope = np.polynomial.polynomial.polyfit(scan.gradients.bvals, log_signal.T, 1)[1]
+    highest = scan.gradients.shells[max(scan.gradients.shells)]
+    trace = np.exp(log_signal[:, highest].mean(axis=1))
+    return unmask((-slope).clip(0), mask), unmask(trace, mask)

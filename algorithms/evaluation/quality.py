@@ -1,0 +1,42 @@
+"""Figures of a scan's quality."""
+
+import numpy as np
+
+from ..dwi.noise import noise_level
+from ..dwi.scan import Scan
+from ..dwi.tensor import Tensor, tensor_volumes
+
+#: mm²/s. Free water at body temperature has 3e-3; the margin is for noise and pulsation.
+MAX_DIFFUSIVITY = 4e-3
+#: mm²/s. Voxels above this MD are mostly fluid.
+TISSUE_DIFFUSIVITY = 1.2e-3
+
+
+def white_matter(tensor: Tensor) -> np.ndarray:
+    """The most anisotropic quarter of the tissue, which needs no threshold on a blurred FA."""
+    tissue = (tensor.md > 0) & (tensor.md < TISSUE_DIFFUSIVITY)
+    tissue = tissue if tissue.any() else tensor.s0 > 0
+    return tissue & (tensor.fa >= np.percentile(tensor.fa[tissue], 75))
+
+
+def signal_to_noise(scan: Scan, mask: np.ndarray, region: np.ndarray) -> dict[str, float | None]:
+    """The median b0 and weighted signal in a region, over the noise level."""
+    sigma = noise_level(scan, mask)
+    return {
+        name: float(np.median(image[region]) / sigma) if sigma else None
+        for name, image in (("snr_b0", scan.mean_b0), ("snr_weighted", scan.mean_weighted))
+    }
+
+
+def fit_residuals(scan: Scan, tensor: Tensor, mask: np.ndarray) -> np.ndarray:
+    """Per volume, the RMS misfit of the tensor as a percentage of the mean b0; NaN if unused."""
+    predicted = Tensor(tensor.diffusivity[mask], tensor.s0[mask]).predict(scan.gradients)
+    scale = scan.mean_b0[mask].mean()
+    misfit = ((scan.data[mask] - predicted) / scale).clip(-1, 1)
+    residuals = 100 * np.sqrt(np.mean(misfit**2, axis=0))
+    return np.where(tensor_volumes(scan.gradients), residuals, np.nan)
+
+
+def implausible_voxels(tensor: Tensor) -> np.ndarray:
+    """Where an eigenvalue is negative, or the MD is above that of free water."""
+    return (tensor.eigenvalues[..., 2] < 0) | (tensor.md > MAX_DIFFUSIVITY)

@@ -1,0 +1,58 @@
+"""The tables of denoising and unringing methods. docs/methods/preprocessing.md has the evidence."""
+
+from ..dwi.protocol import Protocol
+from ..methods import Choice, Family, Method
+
+#: With fewer volumes, MP-PCA discards anisotropy along with the noise.
+_MPPCA_VOLUMES = 13
+
+
+def _auto_denoising(protocol: Protocol) -> Choice:
+    volumes = len(protocol.gradients)
+    if volumes < _MPPCA_VOLUMES:
+        return Choice("none", f"{volumes} volumes are too few to tell signal from noise")
+    return Choice("mppca", f"{volumes} volumes are enough to tell signal from noise")
+
+
+def _auto_unringing(protocol: Protocol) -> Choice:
+    if protocol.ultra_low_field:
+        return Choice("none", "the broad point spread of an ultra-low-field scan does not ring")
+    return Choice("subvoxel", "high-field slices ring at sharp edges")
+
+
+DENOISING = Family(
+    "Denoising",
+    {
+        "mppca": Method(
+            "preprocess.mppca:denoise",
+            "Noise was removed by Marchenko-Pastur PCA on overlapping patches (Veraart 2016).",
+            (
+                "Veraart J et al. (2016). Denoising of diffusion MRI using random matrix theory. "
+                "NeuroImage 142:394-406.",
+            ),
+        )
+    },
+    _auto_denoising,
+)
+
+_KELLNER = (
+    "Kellner E et al. (2016). Gibbs-ringing artifact removal based on local subvoxel-shifts. "
+    "Magn Reson Med 76:1574-1581."
+)
+
+UNRINGING = Family(
+    "Gibbs removal",
+    {
+        "subvoxel": Method(
+            "preprocess.gibbs:unring_slices",
+            "Gibbs ringing was removed from each slice by local subvoxel shifts (Kellner 2016).",
+            (_KELLNER,),
+        ),
+        "subvoxel-3d": Method(
+            "preprocess.gibbs:unring_volumes",
+            "Gibbs ringing was removed along all axes by local subvoxel shifts (Kellner 2016).",
+            (_KELLNER,),
+        ),
+    },
+    _auto_unringing,
+)

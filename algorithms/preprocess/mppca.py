@@ -1,0 +1,76 @@
+"""Marchenko-Pastur PCA denoising (Veraart 2016), on overlapping patches.
+
+Every second or third voxel is a patch centre, and each patch contributes to all its voxels. That
+takes a tenth of the decompositions of a sliding window, and the overlap smooths the seams.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..dwi.grids import bounding_box
+from ..dwi.scan import Scan
+from ..threads import thread_map
+
+_VALUES_PER_BATCH = 2_000_000
+
+
+def denoise(scan: Scan, mask: np.ndarray) -> Scan:
+    """Remove the principal components that noise explains, in and around the mask."""
+    volumes = len(scan.gradients)
+    width = max(5, int(np.ceil(np.cbrt(volumes))) // 2 * 2 + 1)
+    box = bounding_box(mask, width)
+    data = scan.data[box] / scan.data.max()
+    window = tuple(min(width, length) for length in data.shape[:3])
+    patches = sliding_window_view(data, window, axis=(0, 1, 2))  # type: ignore[call-overload]
+    corners = _corners(mask[box], window)
+    offsets = np.indices(window).reshape(3, -1).T
+
+    total, weight = np.zeros_like(data), np.zeros(data.shape[:3], np.float32)
+    for batch in np.array_split(
+        corners, corners.shape[0] * patches[0, 0, 0].size // _VALUES_PER_BATCH + 1
+    ):
+        matrices = patches[tuple(batch.T)].reshape(len(batch), volumes, -1)
+        parts = thread_map(_truncate, np.array_split(matrices, min(4, len(batch))))
+        clean, rank = map(np.concatenate, zip(*parts, strict=True))
+        # Patches that keep few components are the least noisy (Manjón 2013).
+        trust = 1 / (1 + rank.astype(np.float32))
+        clean *= trust[:, None, None]
+        for index, offset in enumerate(offsets):
+            voxels = tuple((batch + offset).T)
+            total[voxels] += clean[:, :, index]
+            weight[voxels] += trust
+
+    result, covered = scan.data.copy(), weight > 0
+    result[box][covered] = (total[covered] / weight[covered, None]).clip(0) * scan.data.max()
+    return scan.with_data(result)
+
+
+def _corners(mask: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
+    """First voxels (P, 3) of the patches that touch the mask, the same from either end."""
+    starts = []
+    for length, width in zip(mask.shape, window, strict=True):
+        last = length - width
+        half = np.arange(0, last // 2 + 1, width // 2 + 1)
+        starts.append(
+            np.unique(np.concatenate([half, last - half, [last // 2, last - last // 2]]))
+        )
+    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 3)
+    return corners[sliding_window_view(mask, window)[tuple(corners.T)].any(axis=(1, 2, 3))]
+
+
+def _truncate(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Patches (P, volumes, voxels) without their noise components, and the ranks (P,) kept.
+
+    With p signal components, the other m − p eigenvalues of pure noise have the mean σ² and the
+    range 4·σ²·√((m − p)/(n − p)). p is the least count at which the mean is the larger estimate.
+    """
+    mean = patches.mean(axis=2, keepdims=True)
+    centred = patches - mean
+    m, n = patches.shape[1], max(patches.shape[2] - 1, patches.shape[1])
+    values, vectors = np.linalg.eigh((centred @ centred.mT).astype(float))
+    noise_count = np.arange(1, m + 1)
+    ratio = noise_count / (n - (m - noise_count))
+    is_noise = (values - values[:, :1]) / (4 * np.sqrt(ratio)) <= values.cumsum(1) / noise_count
+    dropped = (is_noise * noise_count).max(axis=1)
+    kept = (vectors * (noise_count > dropped[:, None])[:, None, :]).astype(np.float32)
+    return (kept @ kept.mT) @ centred + mean, m - dropped

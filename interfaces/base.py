@@ -1,0 +1,71 @@
+"""What all steps share: they run in a folder of their own, and give an account of their work."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
+
+from ..algorithms.errors import ScanWarning
+from ..reports.account import STEP_FILE
+from .record import Record
+
+
+class StepInputs(BaseInterfaceInputSpec):
+    code = traits.Str(desc="a digest of the software, which Nipype's cache would otherwise ignore")
+    account = File(nohash=True, desc="the previous step's; it keeps the steps in order")
+
+
+class ScanInputs(StepInputs):
+    scan = File(exists=True, mandatory=True)
+    mask = File(exists=True, mandatory=True)
+
+
+class MethodInputs(ScanInputs):
+    method = traits.Str(mandatory=True)
+
+
+class StepOutputs(TraitedSpec):
+    account = File()
+
+
+class ScanOutputs(StepOutputs):
+    scan = File()
+
+
+class Step(SimpleInterface):
+    """A step implements `perform`. Its `ScanWarning`s, and any failure, go into its account."""
+
+    input_spec: type = StepInputs
+    output_spec: type = StepOutputs
+
+    def perform(self, record: Record) -> dict[str, Any]:
+        """Load, call, save. Returns the outputs by name."""
+        raise NotImplementedError
+
+    def optional_path(self, name: str) -> Path | None:
+        value = getattr(self.inputs, name)
+        return Path(value) if isdefined(value) else None
+
+    def _run_interface(self, runtime: Any) -> Any:
+        record = Record(Path(runtime.cwd))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ScanWarning)
+            try:
+                self._results.update(self.perform(record))
+            except Exception as error:
+                record.account.fail(error)
+                raise
+            finally:
+                told = [str(item.message) for item in caught if item.category is ScanWarning]
+                record.account.warnings += dict.fromkeys(told)
+                (record.folder / STEP_FILE).write_text(record.account.to_json())
+        self._results["account"] = str(record.folder / STEP_FILE)
+        return runtime

@@ -1,0 +1,65 @@
+"""Fibre orientation distributions, on either grid."""
+
+from typing import Any
+
+from nipype.interfaces.base import File, traits
+
+from ..algorithms.dwi.harmonics import order_of
+from ..algorithms.dwi.protocol import Protocol
+from ..algorithms.fod.methods import FOD, crossing_caveat
+from ..reports.glyphs import glyph_figure
+from .base import Step, StepOutputs
+from .maps import GridInputs, map_name, orientation
+from .record import Record
+from .store import load_mask, load_scan, load_tensor, save_image
+
+
+class FitFod(Step):
+    class input_spec(GridInputs):
+        tensor = File(exists=True, mandatory=True)
+        method = traits.Str(mandatory=True)
+        options = traits.Any(mandatory=True, desc="FodOptions")
+
+    class output_spec(StepOutputs):
+        fod = File()
+
+    def perform(self, record: Record) -> dict[str, Any]:
+        scan, name, fine = load_scan(self.inputs.scan), self.inputs.method, self.inputs.fine
+        method, grid = record.cite(FOD.methods[name]), scan.grid
+        fod = method(scan, load_mask(self.inputs.mask), self.inputs.options)
+
+        model = {"Description": method.description, "Parameters": fod.parameters}
+        harmonics = orientation(
+            "sh",
+            SphericalHarmonicBasis="mrtrix3",
+            SphericalHarmonicDegree=order_of(fod.wm.shape[3]),
+        )
+        sidecars: dict[str, dict[str, Any]] = {
+            "wm": {"Description": "White-matter FOD", "OrientationEncoding": harmonics},
+            "gm": {"Description": "Grey-matter fraction"},
+            "csf": {"Description": "Fluid fraction"},
+            "peaks": {
+                "Description": "FOD peaks, scaled by amplitude, largest first",
+                "OrientationEncoding": orientation("3vector", FillValue=0),
+            },
+        }
+        for parameter, sidecar in sidecars.items():
+            if (image := getattr(fod, parameter)) is not None:
+                # A head may truly hold none of an isotropic tissue.
+                blank = parameter in ("gm", "csf")
+                record.image(
+                    map_name(name, parameter, fine),
+                    image,
+                    grid,
+                    may_be_blank=blank,
+                    Model=model,
+                    **sidecar,
+                )
+
+        caption = "FODs over FA, in a coronal patch where callosal and projection fibres cross."
+        if caveat := crossing_caveat(Protocol(grid, scan.gradients)):
+            caption += f" {caveat}"
+        figure = glyph_figure(fod.wm, load_tensor(self.inputs.tensor)[0].fa, grid)
+        title = f"Fibre orientations on the {'fine' if fine else 'acquired'} grid"
+        record.figure("finefod" if fine else "fod", figure, title, caption)
+        return {"fod": save_image("fod", fod.wm, grid)}

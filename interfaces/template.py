@@ -1,0 +1,45 @@
+"""Registration to the atlas."""
+
+from typing import Any
+
+from nipype.interfaces.base import File, traits
+
+from ..algorithms.errors import ProcessingError, warn
+from ..algorithms.preprocess.template.registration import register_template
+from ..algorithms.preprocess.template.transform import tissue_probabilities
+from ..reports.slices import Row, mosaic, window
+from .base import ScanInputs, Step, StepOutputs
+from .record import Record
+from .store import load_mask, load_scan
+
+
+class RegisterTemplate(Step):
+    """Unless the registration is ``required``, its failure is a warning and there is no output."""
+
+    class input_spec(ScanInputs):
+        atlas = File(exists=True)
+        required = traits.Bool(mandatory=True)
+
+    class output_spec(StepOutputs):
+        template = File()
+
+    def perform(self, record: Record) -> dict[str, Any]:
+        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        try:
+            transform = register_template(scan, mask, self.optional_path("atlas"))
+        except ProcessingError as error:
+            if self.inputs.required:
+                raise
+            warn(f"{error} Named bundles cannot be found without the template.")
+            return {}
+        record.describe("The scan was registered to MNI152 space from its diffusion contrast.")
+        record.account.quality["template_score"] = float(transform.score)
+        white = (
+            tissue_probabilities(transform, scan.grid, self.optional_path("atlas"))[..., 0] > 0.5
+        )
+        row = Row("Mean b0", scan.mean_b0, scan.grid, window(scan.mean_b0, mask), outline=white)
+        caption = "The atlas's white matter should hug the ventricles and stay inside the brain."
+        record.figure("template", mosaic([row], mask, scan.grid), "Template registration", caption)
+        path = record.folder / "template.safetensors"
+        transform.save(path)
+        return {"template": str(path)}

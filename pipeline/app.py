@@ -1,0 +1,42 @@
+"""The ``ulfdmri`` command."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from .flags import build_parser, settings_of
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the BIDS App with command-line arguments, and return its exit status."""
+    args = parse(sys.argv[1:] if argv is None else argv)
+    # Imported late, so that --help answers at once.
+    from .guard import guarded
+    from .participant import run_participants
+    from .terminal import Terminal
+
+    terminal = Terminal(args.verbose)
+    return guarded(lambda: run_participants(args, terminal), terminal)
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    """The arguments, checked against one another. Bad ones exit with status 2."""
+    parser = build_parser()
+    args = parser.parse_args(list(map(str, argv)))
+    try:
+        _ = settings_of(args).fod_options
+    except ValueError as error:
+        parser.error(str(error))
+    for folder in filter(None, (args.output_dir, args.work_dir)):
+        if _among_raw_data(folder.resolve(), args.bids_dir.resolve()):
+            parser.error(
+                f"{folder} would mix results with the inputs. Use {args.bids_dir}/derivatives/ulfdmri, or a folder outside the dataset"
+            )
+    return args
+
+
+def _among_raw_data(folder: Path, dataset: Path) -> bool:
+    if not folder.is_relative_to(dataset):
+        return False
+    return folder == dataset or folder.relative_to(dataset).parts[0].startswith("sub-")

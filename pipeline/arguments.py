@@ -1,0 +1,68 @@
+"""What the parsers of both commands share."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+
+class Parser(argparse.ArgumentParser):
+    """Long flags also work with underscores. Abbreviations do not: a new flag would break them."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(allow_abbrev=False, **kwargs)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = [
+            re.sub(r"^--[\w-]+", lambda flag: flag[0].replace("_", "-"), word) for word in args
+        ]
+        return super().parse_known_args(words, namespace)
+
+    def add_version(self) -> None:
+        self.add_argument("--version", action="version", version=f"ulfdmri {version('ulfdmri')}")
+
+
+def number(kind: type, least: float, greatest: float = math.inf) -> Callable[[str], Any]:
+    """An argument type for a finite number within limits."""
+
+    def convert(text: str) -> Any:
+        try:
+            if least <= kind(text) <= greatest and math.isfinite(kind(text)):
+                return kind(text)
+        except (ValueError, OverflowError):
+            pass
+        noun = "whole number" if kind is int else "number"
+        limits = (
+            f"from {least} to {greatest}" if math.isfinite(greatest) else f"of {least} or more"
+        )
+        raise argparse.ArgumentTypeError(f"{text} is not a {noun} {limits}")
+
+    return convert
+
+
+def gigabytes(text: str) -> float:
+    """``16G``, ``1.5gb``, ``8000M``, or megabytes as a bare number."""
+    match = re.fullmatch(r"(\d*\.?\d+)\s*(?:([KMGT])i?B?)?", text.strip(), re.IGNORECASE)
+    if not match or float(match[1]) == 0:
+        raise argparse.ArgumentTypeError(f"{text} is not an amount of memory, such as 16G or 8000")
+    return float(match[1]) * 1024.0 ** ("KMGT".index((match[2] or "M").upper()) - 2)
+
+
+def add_seed_and_cores(parser: Any) -> None:
+    parser.add_argument(
+        "--nprocs",
+        "--nthreads",
+        "--n-cpus",
+        type=number(int, 1),
+        metavar="N",
+        help="cores to use in all (default: those that the job was granted)",
+    )
+    parser.add_argument(
+        "--random-seed",
+        type=number(int, 0, 2**31 - 1),
+        default=0,
+        metavar="N",
+        help="seeds everything random (default: %(default)s)",
+    )

@@ -1,0 +1,41 @@
+"""Writing files so that a final name never holds part of one."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def staged_folder(destination: Path, label: str = "") -> Iterator[Path]:
+    """A hidden folder whose files are renamed into ``destination`` if the block succeeds.
+
+    A caller that is alone in using a ``label`` gets what a killed run left under it cleared.
+    """
+    folder = destination / f".partial-{label or uuid.uuid4().hex}"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    try:
+        yield folder
+        files = sorted(path for path in folder.rglob("*") if path.is_file())
+        for file in files:
+            _flush(file)
+        for file in files:
+            target = destination / file.relative_to(folder)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(target)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with staged_folder(path.parent) as folder:
+        (folder / path.name).write_text(text, encoding="utf-8")
+
+
+def _flush(file: Path) -> None:
+    # A network file system may report a full disk no sooner than this.
+    with file.open("rb+") as stream:
+        os.fsync(stream.fileno())

@@ -1,0 +1,117 @@
+"""From the series that were found to jobs that can run, and the faults of the others."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ..algorithms.dwi.files import NoWeightedVolume, read_layout, read_series
+from ..algorithms.dwi.protocol import Protocol
+from ..algorithms.errors import InputError
+from ..algorithms.methods import Choice, UnsuitableMethod
+from ..reports.account import Account
+from ..workflows.plan import FAMILIES, Plan, choose_methods
+from ..workflows.settings import Settings
+from .dataset import Series
+from .field_strength import ASSUMED, detect_field
+from .provenance import code_digest, digest, versions
+
+#: Sidecar entries that are still true of a corrected series. No others are copied.
+_LASTING_METADATA = (
+    "Manufacturer",
+    "ManufacturersModelName",
+    "MagneticFieldStrength",
+    "ImagingFrequency",
+    "MRAcquisitionType",
+    "EchoTime",
+    "RepetitionTime",
+    "PhaseEncodingDirection",
+    "TotalReadoutTime",
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """``opening`` is the start of the scan's account: all that is known before processing."""
+
+    series: Series
+    plan: Plan
+    opening: Account
+
+
+@dataclass
+class Survey:
+    jobs: list[Job] = field(default_factory=list)
+    refused: list[tuple[Series, InputError]] = field(default_factory=list)
+    skipped: list[Series] = field(default_factory=list)
+
+
+def survey(found: Sequence[Series], settings: Settings, context: str, validate: bool) -> Survey:
+    """Plan every series. ``context`` is a digest of the settings and the files that they name."""
+    result = Survey()
+    for series in found:
+        try:
+            # The workflow reads the series again, and reports its warnings.
+            with warnings.catch_warnings(action="ignore"):
+                result.jobs.append(_job(series, settings, context, validate))
+        except NoWeightedVolume:
+            result.skipped.append(series)
+        except InputError as error:
+            result.refused.append((series, error))
+        except UnsuitableMethod as error:
+            fault = InputError(series.images[0], str(error), "Choose another method, or auto")
+            result.refused.append((series, fault))
+    return result
+
+
+def _job(series: Series, settings: Settings, context: str, validate: bool) -> Job:
+    files, metadata = series.files(), series.metadata()
+    grid, gradients, _ = read_layout(files)
+    if validate:
+        read_series(files)
+    strength = Choice(settings.field_strength, "as requested")
+    if strength.method == "auto":
+        strength = detect_field(metadata)
+    protocol = Protocol(grid, gradients, strength.method == "ulf")
+    plan = Plan(
+        files=files,
+        digest=digest(path for part in files for path in vars(part).values()),
+        metadata={key: metadata[key] for key in _LASTING_METADATA if key in metadata},
+        protocol=protocol,
+        settings=settings,
+        choices=choose_methods(settings, protocol),
+    )
+    opening = _opening(series, plan, strength)
+    opening.fingerprint = digest(
+        [], plan.digest, json.dumps(plan.metadata), context, code_digest()
+    )
+    return Job(series, plan, opening)
+
+
+def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
+    choices = {"Field strength": strength}
+    choices |= {FAMILIES[setting][1].title: choice for setting, choice in plan.choices.items()}
+    scanner = " ".join(str(plan.metadata.get(key, "")) for key in _LASTING_METADATA[:2]).strip()
+    account = Account(
+        scan=series.name,
+        protocol=f"{plan.protocol}{f' ({scanner})' if scanner else ''}",
+        choices=[{"step": step, **vars(choice)} for step, choice in choices.items()],
+        methods=[
+            f"The scan was processed with ulfdmri {versions()['ulfdmri']}, built on Nipype (Gorgolewski 2011) and DIPY (Garyfallidis 2014)."
+        ],
+        references=[
+            "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging data processing framework in Python. Front Neuroinform 5:13.",
+            "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI data. Front Neuroinform 8:8.",
+        ],
+        versions=versions(),
+    )
+    if strength.reason == ASSUMED:
+        account.warnings.append(f"A high field strength was {ASSUMED}.")
+    if len(series.images) > 1:
+        names = ", ".join(image.name for image in series.images)
+        account.notes.append(
+            f"Joined {len(series.images)} single volumes into one series: {names}."
+        )
+    if "PhaseEncodingDirection" in plan.metadata and not plan.protocol.ultra_low_field:
+        account.notes.append("Susceptibility distortion is not corrected.")
+    return account

@@ -1,0 +1,20 @@
+"""Exit statuses, and the refusals that carry one."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_FLAGS = 2
+    UNUSABLE_INPUT = 65
+    NOTHING_MATCHED = 66
+    CANNOT_WRITE = 73
+
+
+class Refusal(Exception):
+    """The command as a whole cannot go on. The message gives the cause and the remedy."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status = status

@@ -1,0 +1,51 @@
+"""The ``ulfdmri-tool`` command: single steps on plain files, and helpers for whole studies."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ..algorithms.threads import limit_threads
+from .arguments import Parser, add_seed_and_cores
+
+#: Each is a module of `tools`, with ``add_arguments(parser)`` and ``run(args)``.
+COMMANDS = ("demo", "simulate", "debias", "fod", "superres", "track", "build-atlas", "train")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command with command-line arguments, and return its exit status."""
+    args = build_parser().parse_args(list(map(str, sys.argv[1:] if argv is None else argv)))
+    # Imported late, so that --help answers at once.
+    from .guard import guarded
+    from .resources import granted_cores
+    from .terminal import Terminal
+
+    limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
+    return guarded(lambda: args.run(args), Terminal())
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="ulfdmri-tool", description="Run one step of ulfdmri on plain files.")
+    parser.add_version()
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        try:
+            module = import_module(f".tools.{name.replace('-', '_')}", __package__)
+        except ModuleNotFoundError:  # TEMPORARY
+            continue
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+        for leaf in _leaves(command):
+            add_seed_and_cores(leaf)
+    return parser
+
+
+def _leaves(parser: Parser) -> list[Parser]:
+    """A command's subcommands, or else the command itself."""
+    nested = [
+        action.choices
+        for action in parser._actions
+        if isinstance(action.choices, dict) and action.nargs == "A..."
+    ]
+    return list(nested[0].values()) if nested else [parser]

@@ -1,0 +1,74 @@
+"""What processing has to tell of a scan: the content of its report, stored as JSON."""
+
+import errno
+import json
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from ..algorithms.errors import InputError, ProcessingError
+
+FORMAT_VERSION = 1
+#: The name of a step's account in its work folder.
+STEP_FILE = "account.json"
+_CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
+
+
+@dataclass
+class Account:
+    """One step's account, or with `extend` a whole scan's.
+
+    ``files`` are derivatives. Each of ``figures`` has a ``file``, a ``title`` and a ``caption``;
+    each of ``tables`` a ``title`` and ``rows``; each of ``choices`` a ``step``, a ``method`` and a
+    ``reason``. ``fingerprint`` stands for all that the results depend on. ``failure_kind`` is
+    ``input``, ``output`` or ``processing``.
+    """
+
+    files: list[str] = field(default_factory=list)
+    figures: list[dict[str, str]] = field(default_factory=list)
+    tables: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    choices: list[dict[str, str]] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+    references: list[str] = field(default_factory=list)
+    quality: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    scan: str = ""
+    protocol: str = ""
+    fingerprint: str = ""
+    failure: str = ""
+    failure_kind: str = ""
+
+    def extend(self, other: "Account") -> None:
+        """Add what a later step has to tell, without saying anything twice."""
+        for entry in fields(self):
+            mine, theirs = getattr(self, entry.name), getattr(other, entry.name)
+            if isinstance(mine, list):
+                mine.extend(item for item in theirs if item not in mine)
+            elif isinstance(mine, dict):
+                mine.update(theirs)
+
+    def fail(self, error: BaseException) -> None:
+        if isinstance(error, InputError):
+            self.failure, self.failure_kind = str(error), "input"
+        elif isinstance(error, OSError) and error.errno in _CANNOT_WRITE:
+            self.failure = f"A file cannot be written ({error}). Free some space or check the permissions, and run again."
+            self.failure_kind = "output"
+        else:
+            known = isinstance(error, ProcessingError)
+            self.failure = str(error) if known else f"{type(error).__name__}: {error}"
+            self.failure_kind = "processing"
+
+    def to_json(self) -> str:
+        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
+
+    @classmethod
+    def load(cls, path: Path) -> "Account":
+        try:
+            content = json.loads(path.read_text(encoding="utf-8"))
+            if content.pop("format_version") <= FORMAT_VERSION:
+                return cls(**content)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(path, "the file is damaged", "Delete it and run again") from None
+        raise InputError(path, "a later ulfdmri wrote it", "Upgrade, or use another output folder")

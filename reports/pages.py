@@ -1,0 +1,60 @@
+"""Self-contained HTML pages. Everything from outside is escaped."""
+
+import base64
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from .account import Account
+
+QUALITY_LABELS = {
+    "snr_b0": "SNR of the b0, in white matter",
+    "snr_weighted": "SNR of the weighted volumes, in white matter",
+    "motion_mean_mm": "Mean displacement (mm)",
+    "motion_max_mm": "Largest displacement (mm)",
+    "residual_percent": "Tensor misfit (% of b0)",
+    "implausible_percent": "Implausible voxels (%)",
+    "brain_volume_ml": "Brain mask (ml)",
+    "white_matter_fa": "Median white-matter FA",
+    "white_matter_md": "Median white-matter MD (mm²/s)",
+    "template_score": "Match to the template",
+    "bias_rms_percent": "Bias removed (% RMS)",
+    "superres_misfit_percent": "Misfit of the fine series to the measured one (%)",
+}
+
+
+def subject_page(subject: str, accounts: Sequence[Account], folder: Path) -> str:
+    """The report on a subject's scans. Their figures' paths are relative to ``folder``."""
+
+    def embedded(file: str) -> str:
+        return "data:image/webp;base64," + base64.b64encode((folder / file).read_bytes()).decode()
+
+    return render(
+        "subject.html",
+        subject=subject,
+        accounts=accounts,
+        labels=QUALITY_LABELS,
+        embedded=embedded,
+    )
+
+
+def render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["cell"] = _cell
+    return environment.get_template(template).render(values)
+
+
+def _cell(value: object) -> str:
+    if value is None or value != value:
+        return "n/a"
+    if isinstance(value, float):
+        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    return str(value)

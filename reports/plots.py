@@ -1,0 +1,30 @@
+"""Plots of figures that vary from volume to volume."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+
+def motion_plot(
+    translations: np.ndarray, rotations: np.ndarray, displacement: np.ndarray
+) -> Figure:
+    """Translations (N, 3) and displacement (N,) in mm, and rotations (N, 3) in degrees."""
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True)
+    top.plot(translations, marker=".", label=["x", "y", "z"])
+    top.plot(displacement, color="black", linestyle=":", label="mean displacement")
+    top.set_ylabel("Translation (mm)")
+    bottom.plot(rotations, marker=".")
+    bottom.set(ylabel="Rotation (°)", xlabel="Volume")
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def residual_plot(residuals: np.ndarray, is_b0: np.ndarray) -> Figure:
+    figure = Figure(figsize=(9, 2.4), layout="constrained")
+    axes = figure.subplots()
+    axes.bar(np.arange(len(residuals)), residuals, color=np.where(is_b0, "#999999", "#1f77b4"))
+    axes.set(ylabel="Misfit (% of b0)", xlabel="Volume (b0 in grey)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure

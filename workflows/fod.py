@@ -1,0 +1,17 @@
+"""The FOD stage."""
+
+from nipype import Node, Workflow
+
+from ..interfaces.fod import FitFod
+from .plan import Plan
+from .wiring import chain, node
+
+
+def init_fod_wf(plan: Plan) -> Workflow:
+    """Outputs: ``fod``."""
+    return chain("fod", fod_steps(plan, fine=False))
+
+
+def fod_steps(plan: Plan, fine: bool) -> list[Node]:
+    method, options = plan.method("fod_model"), plan.settings.fod_options
+    return [node(FitFod, "fit_fod", method=method, options=options, fine=fine)] if method else []

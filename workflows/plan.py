@@ -1,0 +1,64 @@
+"""What will be done to one scan. It is settled before any processing, so a dry run can show it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..algorithms.bias.methods import BIAS
+from ..algorithms.dwi.files import SeriesFiles
+from ..algorithms.dwi.protocol import Protocol
+from ..algorithms.fod.methods import FOD
+from ..algorithms.methods import Choice
+from ..algorithms.preprocess.methods import DENOISING, UNRINGING
+from ..algorithms.preprocess.motion.methods import MOTION
+from ..algorithms.superres.methods import SUPERRES, choose_superres
+from .settings import Settings
+
+#: For each method setting, its stage and its family.
+FAMILIES = {
+    "denoise": ("preprocessing", DENOISING),
+    "unring": ("preprocessing", UNRINGING),
+    "motion_correction": ("preprocessing", MOTION),
+    "bias_correction": ("bias", BIAS),
+    "fod_model": ("fod", FOD),
+    "super_resolution": ("superres", SUPERRES),
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """``digest`` is of the files' content. ``choices`` has the method settings of the stages run."""
+
+    files: tuple[SeriesFiles, ...]
+    digest: str
+    metadata: Mapping[str, Any]
+    protocol: Protocol
+    settings: Settings
+    choices: Mapping[str, Choice]
+
+    def method(self, setting: str) -> str | None:
+        """The method chosen for a setting, or None if the step is left out."""
+        choice = self.choices.get(setting)
+        return None if choice is None or choice.skipped else choice.method
+
+    @property
+    def has_tensor(self) -> bool:
+        return self.protocol.gradients.determines_tensor
+
+    @property
+    def tracks(self) -> bool:
+        return self.settings.runs("tractography") and self.method("fod_model") is not None
+
+
+def choose_methods(settings: Settings, protocol: Protocol) -> dict[str, Choice]:
+    """Resolve every ``auto``. Raises `UnsuitableMethod` for a request that cannot be met."""
+    choices = {}
+    for setting, (stage, family) in FAMILIES.items():
+        requested = getattr(settings, setting)
+        if not settings.runs(stage):
+            break
+        if family is SUPERRES:
+            choices[setting] = choose_superres(requested, protocol, settings.output_resolution)
+        else:
+            choices[setting] = family.choose(requested, protocol)
+    return choices

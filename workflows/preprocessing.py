@@ -1,0 +1,38 @@
+"""The preprocessing stage."""
+
+from nipype import Workflow
+
+from ..interfaces.maps import SaveSeries
+from ..interfaces.preprocessing import (
+    CheckGradients,
+    Conform,
+    CorrectMotion,
+    Denoise,
+    MaskBrain,
+    Unring,
+)
+from ..interfaces.template import RegisterTemplate
+from .plan import Plan
+from .wiring import chain, node
+
+
+def init_preprocessing_wf(plan: Plan) -> Workflow:
+    """Outputs: ``raw_scan``, ``scan``, ``mask`` and, if a later stage uses it, ``template``."""
+    settings = plan.settings
+    steps = [node(Conform, "conform", files=plan.files, digest=plan.digest)]
+    if plan.has_tensor:
+        steps.append(node(CheckGradients, "check_gradients", repair=settings.repair_gradients))
+    corrections = {"denoise": Denoise, "unring": Unring, "motion_correction": CorrectMotion}
+    for setting, interface in corrections.items():
+        if method := plan.method(setting):
+            steps.append(node(interface, setting, method=method))
+    steps.append(node(MaskBrain, "brain_mask"))
+
+    required = plan.method("bias_correction") == "beta-dsw" or bool(settings.output_spaces)
+    if required or plan.tracks:
+        steps.append(
+            node(RegisterTemplate, "register_template", atlas=settings.atlas, required=required)
+        )
+    if not settings.runs("bias"):
+        steps.append(node(SaveSeries, "save_series", metadata=plan.metadata))
+    return chain("preprocessing", steps)

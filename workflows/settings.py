@@ -1,0 +1,44 @@
+"""The settings that decide a scan's results. Each is named as its flag is."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..algorithms.fod.options import FodOptions
+
+STAGES = ("preprocessing", "bias", "fod", "superres", "tractography", "evaluation")
+
+
+@dataclass(frozen=True)
+class Settings:
+    stop_after: str = STAGES[-1]
+    random_seed: int = 0
+    device: str = "auto"
+    field_strength: str = "auto"
+    repair_gradients: bool = False
+    denoise: str = "auto"
+    unring: str = "auto"
+    motion_correction: str = "auto"
+    bias_correction: str = "auto"
+    atlas: Path | None = None
+    fod_model: str = "auto"
+    response: tuple[float, float] | None = None
+    iterations: int | None = None
+    coils: float = 1.0
+    tv_weighting: str = "global"
+    super_resolution: str = "auto"
+    diffsr_weights: Path | None = None
+    output_resolution: float = 2.0
+    tracking: str = "probabilistic"
+    streamlines: int = 20_000
+    tractogram_format: str = "trx"
+    bundles: Path | None = None
+    output_spaces: tuple[str, ...] = ()
+
+    @property
+    def fod_options(self) -> FodOptions:
+        return FodOptions(
+            self.response, self.iterations, self.coils, self.tv_weighting, self.device
+        )
+
+    def runs(self, stage: str) -> bool:
+        return STAGES.index(stage) <= STAGES.index(self.stop_after)
