@@ -36,6 +36,7 @@ class Track(Step):
         extension = traits.Str(mandatory=True)
         random_seed = traits.Int(mandatory=True)
         bundles = traits.Str(desc="a user's definitions: a file or a folder")
+        bundle_files = traits.List(File(exists=True), desc="its files, for the cache to watch")
         measure = traits.Bool(desc="whether to write the tract table and the profiles")
 
     def perform(self, record: Record) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -12,9 +11,8 @@ from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.spheres import normalised
 
 #: More streamlines than this add nothing to a picture of the whole brain.
-SHOWN = 6000
+_SHOWN = 6000
 _SHOWN_PER_BUNDLE = 250
-_PIXEL = 0.5
 #: Rows are the world directions of a view's right, its top and its viewer, then its side labels.
 _VIEWS = {
     "left": (np.array([[0, -1, 0], [0, 0, 1], [-1, 0, 0]]), "AP"),
@@ -22,41 +20,35 @@ _VIEWS = {
     "above": (np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1]]), "LR"),
     "behind": (np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]]), "LR"),
 }
-_SLAB = 8.0
+#: Half a slab's thickness, and how far the sagittal one lies from the midline, in millimetres.
+_SLAB, _OFF_MIDLINE = 8.0, 12.0
 _SIDE_COLOURS = {"L": "tab:blue", "R": "tab:orange", None: "black"}
 
 
 def tractogram_figure(streamlines: Sequence[np.ndarray], mask: np.ndarray, grid: Grid) -> Figure:
     """A slab of the tractogram in each of three planes, within the outline of the brain mask."""
-    brain = _surface(mask, grid)
-    points, colours = _dots(streamlines[:SHOWN])
-    centre = np.median(points, axis=0) + [-12, 0, 0]
-    figure = Figure(figsize=(10.5, 3.7), facecolor="black")
-    for axes, view in zip(_panels(figure, 1, 3), ("left", "behind", "above"), strict=True):
+    sheet = _Sheet(mask, grid, rows=1, columns=3, side=400)
+    points, colours = _dots(streamlines[:_SHOWN])
+    centre = np.median(points, axis=0) - [_OFF_MIDLINE, 0, 0]
+    for panel, view in enumerate(("left", "behind", "above")):
         slab = np.abs((points - centre) @ _VIEWS[view][0][2]) < _SLAB
-        _draw(axes, view, points[slab], colours[slab], _outline(brain, view))
-    return figure
+        sheet.draw(panel, view, points[slab], colours[slab])
+    return sheet.finished()
 
 
 def bundles_figure(
     bundles: Mapping[str, Sequence[np.ndarray]], mask: np.ndarray, grid: Grid
 ) -> Figure:
     """Each bundle from two sides. Keys are labels such as ``Cingulum L``; empty is "not found"."""
-    brain = _surface(mask, grid)
-    outlines = {view: _outline(brain, view) for view in _VIEWS}
-    rows = -(-len(bundles) // 3)
-    figure = Figure(figsize=(12, 2.1 * rows), facecolor="black")
-    panels = _panels(figure, rows, 6)
+    sheet = _Sheet(mask, grid, rows=-(-len(bundles) // 3), columns=6, side=230)
     for index, (label, streamlines) in enumerate(bundles.items()):
         points, colours = _dots(streamlines[:_SHOWN_PER_BUNDLE])
         upright = colours[:, 2].sum() > colours[:, 1].sum()
-        views = "right" if label.endswith(" R") else "left", "behind" if upright else "above"
-        for axes, view in zip(panels[2 * index :], views, strict=False):
-            _draw(axes, view, points, colours, outlines[view])
+        sheet.draw(2 * index, "right" if label.endswith(" R") else "left", points, colours)
+        sheet.draw(2 * index + 1, "behind" if upright else "above", points, colours)
         title = f"{label} ({len(streamlines) or 'not found'})"
-        colour = "white" if len(streamlines) else "orange"
-        panels[2 * index].set_title(title, color=colour, fontsize=10, loc="left", y=1, pad=2)
-    return figure
+        sheet.write(2 * index, 0.03, 1, title, "white" if len(streamlines) else "orange")
+    return sheet.finished()
 
 
 def profiles_figure(profiles: Sequence[Mapping[str, Any]]) -> Figure:
@@ -78,19 +70,57 @@ def profiles_figure(profiles: Sequence[Mapping[str, Any]]) -> Figure:
     return figure
 
 
-def _panels(figure: Figure, rows: int, columns: int) -> list[Axes]:
-    panels = [
-        figure.add_axes((column / columns, 1 - (row + 1) / rows, 1 / columns, 0.9 / rows))
-        for row in range(rows)
-        for column in range(columns)
-    ]
-    for axes in panels:
+class _Sheet:
+    """Square panels, ``side`` pixels wide, in one image. Axes and lines are far slower."""
+
+    _HEADER = 22
+
+    def __init__(self, mask: np.ndarray, grid: Grid, rows: int, columns: int, side: int) -> None:
+        self._columns, self._side = columns, side
+        width, height = columns * side, rows * (side + self._HEADER)
+        self._image = np.zeros((width, height, 3), np.uint8)
+        self._figure = Figure((width / 100, height / 100), dpi=100, facecolor="black")
+        surface = grid.to_world(np.argwhere(mask & ~ndimage.binary_erosion(mask)))
+        self._centre = (surface.min(axis=0) + surface.max(axis=0)) / 2
+        self._scale = side / (np.ptp(surface, axis=0).max() + 12)
+        self._shadows = {}
+        for view in _VIEWS:
+            shadow = np.zeros((side, side), np.float32)
+            shadow[tuple(self._pixels(surface, view).T)] = 1
+            voxel = self._scale * grid.voxel_size.max()
+            shadow = ndimage.maximum_filter(shadow, int(1.5 * voxel) + 1)
+            self._shadows[view] = ndimage.gaussian_filter(shadow, voxel / 2) > 0.5
+
+    def draw(self, panel: int, view: str, points: np.ndarray, colours: np.ndarray) -> None:
+        frame, sides = _VIEWS[view]
+        left, bottom = self._corner(panel)
+        image = self._image[left : left + self._side, bottom : bottom + self._side]
+        image[self._shadows[view]] = 40
+        far_first = np.argsort(points @ frame[2])
+        brightness = np.linspace(150, 255, len(points))[:, None]
+        image[tuple(self._pixels(points[far_first], view).T)] = colours[far_first] * brightness
+        for across, side in zip((0.04, 0.9), sides, strict=True):
+            self.write(panel, across, 0.06, side, "silver")
+
+    def write(self, panel: int, across: float, up: float, text: str, colour: str) -> None:
+        position = self._corner(panel) + self._side * np.array([across, up])
+        x, y = position / self._image.shape[:2]
+        self._figure.text(x, y, text, color=colour, fontsize=11)
+
+    def finished(self) -> Figure:
+        axes = self._figure.add_axes((0, 0, 1, 1))
+        axes.imshow(self._image.transpose(1, 0, 2), origin="lower", interpolation="nearest")
         axes.set_axis_off()
-    return panels
+        return self._figure
 
+    def _corner(self, panel: int) -> np.ndarray:
+        row, column = divmod(panel, self._columns)
+        bottom = self._image.shape[1] - (row + 1) * (self._side + self._HEADER)
+        return np.array([column * self._side, bottom])
 
-def _surface(mask: np.ndarray, grid: Grid) -> np.ndarray:
-    return grid.to_world(np.argwhere(mask & ~ndimage.binary_erosion(mask)))
+    def _pixels(self, points: np.ndarray, view: str) -> np.ndarray:
+        flat = (points - self._centre) @ _VIEWS[view][0][:2].T
+        return (flat * self._scale + self._side / 2).astype(int).clip(0, self._side - 1)
 
 
 def _dots(streamlines: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -101,32 +131,3 @@ def _dots(streamlines: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     steps = np.concatenate([np.diff(points, axis=0) for points in streamlines])
     points = np.concatenate([starts + share * steps for share in (0, 1 / 3, 2 / 3)])
     return points, np.tile(np.abs(normalised(steps)), (3, 1))
-
-
-def _outline(surface: np.ndarray, view: str) -> tuple[np.ndarray, np.ndarray]:
-    """The brain's grey shadow (columns, rows, 3) on a square, and where its corner is in mm."""
-    flat = surface @ _VIEWS[view][0][:2].T
-    side = np.ptp(surface, axis=0).max() + 12
-    corner = (flat.min(axis=0) + flat.max(axis=0) - side) / 2
-    shadow = np.zeros((int(side / _PIXEL),) * 2, np.float32)
-    shadow[tuple(((flat - corner) / _PIXEL).astype(int).T)] = 1
-    shadow = ndimage.gaussian_filter(ndimage.maximum_filter(shadow, int(4 / _PIXEL)), 3) > 0.5
-    return np.repeat(0.16 * shadow[..., None], 3, axis=2), corner
-
-
-def _draw(
-    axes: Axes,
-    view: str,
-    points: np.ndarray,
-    colours: np.ndarray,
-    outline: tuple[np.ndarray, np.ndarray],
-) -> None:
-    frame, sides = _VIEWS[view]
-    image, corner = outline[0].copy(), outline[1]
-    seen = points @ frame.T
-    far_first = np.argsort(seen[:, 2])
-    pixels = ((seen[far_first, :2] - corner) / _PIXEL).astype(int).clip(0, len(image) - 1)
-    image[tuple(pixels.T)] = colours[far_first] * np.linspace(0.6, 1, len(points))[:, None]
-    axes.imshow((255 * image).astype(np.uint8).transpose(1, 0, 2), origin="lower")
-    for position, side in zip((0.05, 0.95), sides, strict=True):
-        axes.text(position, 0.05, side, color="silver", ha="center", transform=axes.transAxes)

@@ -2,6 +2,7 @@
 
 from nipype import Workflow
 
+from ..algorithms.tracts.definitions import definition_files
 from ..interfaces.tracts import Track
 from .plan import Plan
 from .wiring import chain, node
@@ -9,7 +10,10 @@ from .wiring import chain, node
 
 def init_tractography_wf(plan: Plan) -> Workflow:
     """Inputs: ``fod``, ``mask``, ``tensor``, ``acquired_tensor`` and, if any, ``template``."""
+    if not plan.tracks:
+        return chain("tractography", [])
     settings = plan.settings
+    bundles = settings.bundles and settings.bundles.absolute()
     track = node(
         Track,
         "track",
@@ -17,7 +21,8 @@ def init_tractography_wf(plan: Plan) -> Workflow:
         streamlines=settings.streamlines,
         extension=settings.tractogram_format,
         random_seed=settings.random_seed,
-        bundles=settings.bundles and str(settings.bundles.resolve()),
+        bundles=bundles and str(bundles),
+        bundle_files=bundles and list(map(str, definition_files(bundles))),
         measure=settings.runs("evaluation"),
     )
-    return chain("tractography", [track] if plan.tracks else [])
+    return chain("tractography", [track])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..dwi.spheres import axis_angle
 from ..errors import warn
 from .regions import Definition
 from .selection import Selector, oriented, prune
@@ -13,18 +14,24 @@ from .tracker import Tracker
 
 #: A bundle with fewer streamlines than this, after pruning, is not found.
 MIN_STREAMLINES = 50
+#: Nor is one whose `deviation` is above this.
+MAX_DEVIATION = 35.0
 #: Seeding goes on until a bundle has this many streamlines, or has had this many seeds.
-_EFFORTS = ((500, 4000), (150, 12_000), (75, 24_000))
-_BATCH = 1000
+_EFFORTS = ((400, 3000), (150, 8000), (70, 20_000))
+_BATCH = 500
+#: A bundle's course is taken over this many steps, which is longer than the noise is smooth.
+_COURSE_STEPS = 8
+_TOO_FEW = f"fewer than {MIN_STREAMLINES} streamlines met the definition"
+_BY_CHANCE = "the streamlines that met the definition did not run along the fibres"
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Streamlines (P, 3) in the scan's world, all running one way. Empty if not found."""
+    """Streamlines (P, 3) in the scan's world, all running one way, or why there are none."""
 
     definition: Definition
     streamlines: list[np.ndarray]
-    seeds: int = 0
+    failure: str = ""
 
     @property
     def found(self) -> bool:
@@ -44,7 +51,7 @@ def track_bundles(
     """
     if to_template is None:
         warn("No bundle was tracked, since the scan is not registered to the template.")
-        return [Bundle(definition, []) for definition in definitions]
+        return [Bundle(definition, [], "there is no registration") for definition in definitions]
     grid = tracker.field.grid
     # One axis after another in memory, since regions are tested by axis.
     in_template = np.moveaxis(np.moveaxis(to_template(grid.points()), -1, 0).copy(), 0, -1)
@@ -52,13 +59,27 @@ def track_bundles(
         _track_bundle(tracker, definition, Selector(definition, grid, in_template), seed)
         for definition in definitions
     ]
-    if missing := [bundle.definition.label for bundle in bundles if not bundle.found]:
-        warn(
-            f"{len(missing)} of {len(bundles)} bundles had fewer than {MIN_STREAMLINES} "
-            f"streamlines, and their measures are n/a: {', '.join(missing)}. Check the field of "
-            "view, the registration to the template and the colour FA."
-        )
+    for reason in _TOO_FEW, _BY_CHANCE:
+        if missing := [bundle.definition.label for bundle in bundles if bundle.failure == reason]:
+            warn(
+                f"Not found, and n/a in the tract table, because {reason}: {', '.join(missing)}. "
+                "Check the field of view, the registration to the template and the colour FA."
+            )
     return bundles
+
+
+def deviation(streamlines: list[np.ndarray], tracker: Tracker) -> float:
+    """The median angle in degrees between a bundle's course and the FOD's largest peak.
+
+    Given enough seeds, some streamlines join any two regions, even through noise. They do so
+    across the peaks, at about the 60° of two random axes, where a real bundle runs along them.
+    """
+    long = [points for points in streamlines if len(points) > _COURSE_STEPS][:100]
+    if not long:
+        return 90.0
+    tails = np.concatenate([points[:-_COURSE_STEPS] for points in long])
+    heads = np.concatenate([points[_COURSE_STEPS:] for points in long])
+    return float(np.median(axis_angle(heads - tails, tracker.main_direction((heads + tails) / 2))))
 
 
 def _track_bundle(
@@ -74,7 +95,11 @@ def _track_bundle(
         seeds += _BATCH
     if len(streamlines) >= MIN_STREAMLINES:
         streamlines = prune(streamlines if definition.ends else oriented(streamlines))
-    return Bundle(definition, streamlines if len(streamlines) >= MIN_STREAMLINES else [], seeds)
+    if len(streamlines) < MIN_STREAMLINES:
+        return Bundle(definition, [], _TOO_FEW)
+    if deviation(streamlines, tracker) > MAX_DEVIATION:
+        return Bundle(definition, [], _BY_CHANCE)
+    return Bundle(definition, streamlines)
 
 
 def _worth_seeding(streamlines: int, seeds: int) -> bool:

@@ -16,6 +16,7 @@ from ..dwi.spheres import hemisphere, normalised
 from ..errors import ProcessingError
 from ..threads import thread_count, thread_map
 from .field import FibreField
+from .selection import voxel_indices
 
 #: Millimetres.
 STEP = 1.0
@@ -47,7 +48,8 @@ class Tracker:
         self._axes = np.array(hemisphere(_DIRECTIONS))
         # DIPY steps along the voxel axes, while the harmonics are in world RAS+.
         to_world = field.grid.affine[:3, :3] / field.grid.voxel_size
-        self._weights = _step_weights(field, normalised(self._axes @ to_world.T))
+        self._directions = normalised(self._axes @ to_world.T)
+        self._weights = _step_weights(field, self._directions)
         self._pmf = SimplePmfGen(self._weights, Sphere(xyz=self._axes))
         self._parameters = generate_tracking_parameters(
             algorithm,
@@ -86,6 +88,13 @@ class Tracker:
             nbr_threads=thread_count(),
         )
         return [points.astype(np.float32) for points in streamlines]
+
+    def main_direction(self, points: np.ndarray) -> np.ndarray:
+        """The axis (P, 3) of the FOD's largest peak at world points, or 0 where it has none."""
+        voxels, owner = np.unique(voxel_indices(points, self.field.grid), return_inverse=True)
+        weights = self._weights.reshape(-1, _DIRECTIONS)[voxels]
+        peaked = np.ptp(weights, axis=1, keepdims=True) > 0
+        return (self._directions[weights.argmax(axis=1)] * peaked)[owner]
 
     def whole_brain(self, count: int, seed: int = 0) -> ArraySequence:
         """Exactly ``count`` streamlines in world millimetres, seeded evenly in white matter."""

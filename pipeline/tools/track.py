@@ -1,9 +1,10 @@
 """Track streamlines through an FOD image in MRtrix3's basis."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ...algorithms.tracts.methods import TRACKERS
+from ..arguments import number
 from .common import staged
 
 
@@ -18,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--streamlines",
-        type=_positive,
+        type=number(int, 1),
         default=20_000,
         metavar="N",
         help="how many to write (default: %(default)s)",
@@ -42,9 +43,3 @@ def run(args: Namespace) -> None:
     tracker = TRACKERS[args.tracking](fibre_field(fod, grid, mask, fa, md))
     with staged(args.out) as path:
         write_tractogram(path, tracker.whole_brain(args.streamlines, args.random_seed), grid)
-
-
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
-    return int(text)
