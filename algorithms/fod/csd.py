@@ -16,7 +16,8 @@ from .voxels import attenuations, in_blocks
 CONSTRAINT_AXES = 300
 #: The weights of negative amplitudes and of the FOD's norm, which are MRtrix3's defaults.
 NEGATIVITY_WEIGHT, NORM_WEIGHT = 50.0, 2e-4
-_MAX_ITERATIONS = 50
+#: These bring 99 voxels in 100 within 0.5% of the minimum.
+ITERATIONS = 40
 
 
 def harmonic_order(gradients: Gradients) -> int:
@@ -39,31 +40,33 @@ def deconvolve(
 ) -> np.ndarray:
     """Harmonics f (V, C) that minimise ‖Af − s‖² + λ²‖min(Bf, 0)‖² + μ‖f‖² for signals (V, N).
 
-    A convolves with the response, and B samples the FOD. Each of Newton's steps penalises the
-    axes that were negative after the last, until they stay the same.
+    A convolves with the response, and B samples the FOD. Peaceman-Rachford splitting solves this
+    with matrices that all voxels share, where the usual method factorises several for each.
     """
     forward = response.convolution(gradients, order)
-    size = forward.shape[1]
     sampling = harmonics.basis(hemisphere(CONSTRAINT_AXES), order)
     sampling *= NEGATIVITY_WEIGHT * forward[:, 0].mean() / CONSTRAINT_AXES
-    normal = forward.T @ forward
-    normal += NORM_WEIGHT * normal[0, 0] * np.eye(size)
-    penalties = (sampling[:, :, None] * sampling[:, None, :]).reshape(len(sampling), -1)
-    start = np.linalg.solve(normal + 0.1 * sampling.T @ sampling, sampling.T)
+    normal, penalty = forward.T @ forward, sampling.T @ sampling
+    normal += NORM_WEIGHT * normal[0, 0] * np.eye(len(normal))
+    # Convergence is quickest at the geometric mean of the weakest and strongest curvature.
+    coupling = min(np.sqrt(np.linalg.eigvalsh(normal)[0] / penalty[0, 0]), 1)
+    inverse = np.linalg.inv(normal + coupling * penalty)
+    from_signal, from_sphere, to_sphere = (
+        np.ascontiguousarray(matrix, np.float32)
+        for matrix in (forward @ inverse, coupling * sampling @ inverse, 2 * sampling.T)
+    )
+    reflection = float((coupling - 1) / (coupling + 1))
 
     def fit(block: np.ndarray) -> np.ndarray:
-        target = block @ forward
-        fod, negative = np.empty(target.shape, np.float32), target @ start < 0
-        active = np.arange(len(block))
-        for _ in range(_MAX_ITERATIONS):
-            matrices = (negative.astype(float) @ penalties).reshape(-1, size, size)
-            matrices += normal
-            fod[active] = np.linalg.solve(matrices, target[active, :, None])[..., 0]
-            before, negative = negative, fod[active] @ sampling.T < 0
-            changed = (before != negative).any(axis=1)
-            active, negative = active[changed], negative[changed]
-            if not len(active):
-                break
+        fod = unconstrained = block.astype(np.float32) @ from_signal
+        reflected = np.zeros((len(block), CONSTRAINT_AXES), np.float32)
+        amplitudes = np.empty_like(reflected)
+        for _ in range(ITERATIONS):
+            np.matmul(fod, to_sphere, out=amplitudes)
+            amplitudes -= reflected
+            np.multiply(amplitudes, reflection, out=reflected)
+            np.maximum(amplitudes, reflected, out=reflected)
+            fod = unconstrained + reflected @ from_sphere
         return fod
 
-    return in_blocks(fit, signal, 256)
+    return in_blocks(fit, signal, 384)

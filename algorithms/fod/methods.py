@@ -1,5 +1,7 @@
 """The FOD models. Each is called as ``method(scan, mask, options)`` and returns a `Fod`."""
 
+from collections.abc import Callable
+
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
 
@@ -10,6 +12,24 @@ _CSD = (
     "Tournier JD, Calamante F, Connelly A. Robust determination of the fibre orientation "
     "distribution in diffusion MRI: non-negativity constrained super-resolved spherical "
     "deconvolution. NeuroImage 2007;35:1459-1472."
+)
+_MSMT = (
+    "Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J. Multi-tissue constrained "
+    "spherical deconvolution for improved analysis of multi-shell diffusion MRI data. "
+    "NeuroImage 2014;103:411-426."
+)
+_SS3T = (
+    "Dhollander T, Connelly A. A novel iterative approach to reap the benefits of multi-tissue "
+    "CSD from just single-shell (+b=0) diffusion MRI data. Proc. ISMRM 2016;24:3010."
+)
+_RUMBA = (
+    "Canales-Rodríguez EJ, Daducci A, Sotiropoulos SN, et al. Spherical deconvolution of "
+    "multichannel diffusion MRI data with non-Gaussian noise models and spatial regularization. "
+    "PLoS ONE 2015;10:e0138910."
+)
+_DRL = (
+    "Dell'Acqua F, Scifo P, Rizzo G, et al. A modified damped Richardson-Lucy algorithm to reduce "
+    "isotropic background effects in spherical deconvolution. NeuroImage 2010;49:1446-1458."
 )
 
 
@@ -33,6 +53,22 @@ def _too_few_directions(protocol: Protocol) -> str | None:
     )
 
 
+def _not_one_shell(protocol: Protocol) -> str | None:
+    if (shells := len(protocol.gradients.shells)) > 1:
+        return f"it is for a single shell, and the scan has {shells}; msmt uses them all"
+    return _too_few_directions(protocol)
+
+
+def _model(
+    function: str,
+    name: str,
+    *references: str,
+    obstacle: Callable[[Protocol], str | None] = _too_few_directions,
+) -> Method:
+    description = f"Fibre orientation distributions were estimated by {name}."
+    return Method(f"fod.{function}", description, references, obstacle)
+
+
 def _auto(protocol: Protocol) -> Choice:
     if obstacle := _too_few_directions(protocol):
         return Choice("none", obstacle)
@@ -42,12 +78,24 @@ def _auto(protocol: Protocol) -> Choice:
 FOD = Family(
     "FOD estimation",
     {
-        "csd": Method(
-            "fod.csd:fit_csd",
-            "Fibre orientation distributions were estimated by constrained spherical "
-            "deconvolution.",
-            (_CSD,),
-            _too_few_directions,
+        "csd": _model("csd:fit_csd", "constrained spherical deconvolution", _CSD),
+        "msmt": _model(
+            "multi_tissue:fit_msmt", "multi-tissue constrained spherical deconvolution", _MSMT
+        ),
+        "ss3t": _model(
+            "multi_tissue:fit_ss3t",
+            "single-shell three-tissue constrained spherical deconvolution",
+            _SS3T,
+            obstacle=_not_one_shell,
+        ),
+        "rumba": _model("rumba:fit_rumba", "RUMBA-SD", _RUMBA),
+        "rumba-tv": _model("rumba:fit_rumba_tv", "RUMBA-SD with total variation", _RUMBA),
+        "drl": _model("rumba:fit_drl", "damped Richardson-Lucy deconvolution", _DRL),
+        "drl-tv": _model(
+            "rumba:fit_drl_tv",
+            "damped Richardson-Lucy deconvolution with total variation",
+            _DRL,
+            _RUMBA,
         ),
     },
     _auto,

@@ -1,0 +1,160 @@
+"""One Richardson-Lucy solver for RUMBA-SD and dRL, with or without TV, on a CPU or a GPU.
+
+The step f ← f·Hᵀu / HᵀHf is taken as f ← f·(1 + Hᵀ(u − Hf) / HᵀHf), where u is the signal less
+its noise bias. In that form the divisor only sets the step's length, so a rough one will do.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..threads import thread_count
+from .kernel import Kernel
+from .likelihoods import Likelihood
+from .total_variation import TotalVariation
+
+CHECK_INTERVAL, MAX_ITERATIONS = 10, 250
+#: Accelerated steps before TV begins. Until then the residual is misfit, and not yet noise.
+WARM_UP = 20
+#: Voxels in a block: on a CPU, few enough to stay in the cache.
+BLOCK_SIZE = {"cpu": 384, "cuda": 65_536}
+#: Fractions stay above this, so that they can grow again and are never denormal.
+FLOOR = 1e-12
+INITIAL_SNR = 15.0
+
+
+@dataclass
+class _Voxels:
+    """The state of a block, one row per voxel. ``fractions`` is where the next step starts."""
+
+    signal: Tensor
+    fractions: Tensor
+    previous: Tensor
+    variance: Tensor
+    checked: Tensor
+
+    def __getitem__(self, rows: Tensor) -> "_Voxels":
+        return _Voxels(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Non-negative fractions f (V, M) with Hf ≈ S, for signals S (V, N) and a dictionary H.
+
+    ``start`` (M,) is the first estimate. ``iterations`` forces that many plain steps; None takes
+    steps with Nesterov's momentum until `CHECK_INTERVAL` of them move the fitted signal by less
+    than ``tolerance`` times the noise. The noise estimate stays within ``snr_limits``.
+    """
+
+    kernel: Kernel
+    likelihood: Likelihood
+    start: np.ndarray
+    iterations: int | None = None
+    tolerance: float = 0.01
+    snr_limits: tuple[float, float] = (2.0, 200.0)
+
+    def solve(self, signal: np.ndarray) -> tuple[np.ndarray, float]:
+        """The fractions, and the mean number of steps. Each voxel stops by itself."""
+        signals, fractions, blocks = self._prepare(signal)
+        with self._workers() as run:
+            steps = run(lambda rows: self._solve_block(signals[rows], fractions[rows]), blocks)
+        return fractions.cpu().numpy(), sum(steps) / len(signal)
+
+    def solve_jointly(
+        self, signal: np.ndarray, variation: TotalVariation
+    ) -> tuple[np.ndarray, float]:
+        """The same with total variation. All voxels stop together."""
+        signals, fractions, blocks = self._prepare(signal)
+        states = [self._begin(signals[rows], fractions[rows]) for rows in blocks]
+        divisor = signals @ (self.kernel.signals.T @ self.kernel.modes.mean(dim=1, keepdim=True))
+
+        def advance(step: int, smooth: bool, index: int) -> None:
+            self._step(states[index], step, variation.divisor(blocks[index]) if smooth else None)
+
+        with self._workers() as run:
+            for step in range(1, (self.iterations or MAX_ITERATIONS) + 1):
+                smooth = self.iterations is not None or step > WARM_UP
+                if smooth:
+                    variance = torch.cat([state.variance for state in states])
+                    variation.weigh(variance, None if self.iterations else divisor)
+                    run(partial(variation.measure, fractions), blocks)
+                run(partial(advance, step, smooth), range(len(blocks)))
+                if self._is_check(step):
+                    drift = torch.cat(run(self._drift, states)).mean()
+                    if smooth and drift < self.tolerance:
+                        break
+        return fractions.cpu().numpy(), step
+
+    def _solve_block(self, signal: Tensor, fractions: Tensor) -> int:
+        voxels = self._begin(signal, fractions.clone())
+        active, total = torch.arange(len(signal), device=signal.device), 0
+        for step in range(1, (self.iterations or MAX_ITERATIONS) + 1):
+            self._step(voxels, step)
+            total += len(active)
+            if self._is_check(step):
+                fractions[active] = voxels.fractions
+                moving = self._drift(voxels) >= self.tolerance
+                voxels, active = voxels[moving], active[moving]
+                if not len(active):
+                    break
+        fractions[active] = voxels.fractions
+        return total
+
+    def _step(self, voxels: _Voxels, step: int, smoothing: Tensor | None = None) -> None:
+        """Update the fractions in place. ``smoothing`` is 1/R of Eq. 12."""
+        kernel, fractions = self.kernel, voxels.fractions
+        modes = fractions @ kernel.modes.T
+        predicted = (modes @ kernel.signals).clamp_(min=FLOOR)
+        residual, variance = self.likelihood.compare(voxels.signal, predicted, voxels.variance)
+        voxels.variance = variance.clamp_(self.snr_limits[1] ** -2, self.snr_limits[0] ** -2)
+        change = (residual @ kernel.signals.T @ kernel.modes).mul_(fractions)
+        change = self.likelihood.damp(change, fractions, voxels.signal)
+        fractions.addcdiv_(
+            change, modes[:, : kernel.rough_rank] @ kernel.modes[: kernel.rough_rank]
+        )
+        if smoothing is not None:
+            fractions.div_(smoothing)
+        fractions.clamp_(min=FLOOR)
+        if self.iterations is None:
+            # Momentum acts on the ratio between steps, which keeps the fractions positive.
+            ahead = torch.div(fractions, voxels.previous, out=change).mul_(fractions)
+            voxels.previous.copy_(fractions)
+            fractions.lerp_(ahead, (step - 1) / (step + 2))
+
+    def _is_check(self, step: int) -> bool:
+        return self.iterations is None and step % CHECK_INTERVAL == 0
+
+    def _drift(self, voxels: _Voxels) -> Tensor:
+        """(V,): the RMS change of the fitted signal since the last check, over the noise."""
+        before = voxels.checked
+        voxels.checked = voxels.fractions @ self.kernel.modes.T @ self.kernel.signals
+        return ((voxels.checked - before).square() / voxels.variance).mean(dim=1).sqrt()
+
+    def _prepare(self, signal: np.ndarray) -> tuple[Tensor, Tensor, list[slice]]:
+        device = self.kernel.modes.device
+        signals = torch.as_tensor(signal, dtype=torch.float32, device=device).contiguous()
+        size = BLOCK_SIZE[device.type]
+        blocks = [slice(first, first + size) for first in range(0, len(signal), size)]
+        return signals, signals.new_tensor(self.start).repeat(len(signal), 1), blocks
+
+    def _begin(self, signal: Tensor, fractions: Tensor) -> _Voxels:
+        previous = fractions if self.iterations else fractions.clone()
+        variance = signal.new_full((len(signal), 1), INITIAL_SNR**-2)
+        return _Voxels(signal, fractions, previous, variance, torch.zeros_like(signal))
+
+    @contextmanager
+    def _workers(self) -> Iterator[Callable[..., list]]:
+        """A parallel ``map``. A thread for each block beats threads within small operations."""
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            with ThreadPoolExecutor(1 if self.kernel.modes.is_cuda else thread_count()) as pool:
+                yield lambda function, items: list(pool.map(function, items))
+        finally:
+            torch.set_num_threads(threads)

@@ -1,0 +1,50 @@
+"""Peaks and harmonics of FODs that are given as fibre fractions on a set of axes."""
+
+import numpy as np
+
+from ..dwi import harmonics
+from ..dwi.spheres import normalised
+from .peaks import local_maxima, nearest_axes, strongest
+from .voxels import in_blocks
+
+#: The SD (degrees) of the window that gathers a lobe's fractions.
+LOBE_WIDTH = 8.0
+_ADJACENT_AXES, _LOBE_AXES, _SHIFTS = 6, 30, 3
+
+
+def taper(order: int) -> np.ndarray:
+    """(C,) gains that widen a spike to the lobe that CSD gives, so that it hardly rings."""
+    degree = harmonics.degrees(order)
+    return np.exp(-1.2 * degree * (degree + 1) / (order + 1) ** 2)
+
+
+def to_harmonics(fractions: np.ndarray, axes: np.ndarray, order: int) -> np.ndarray:
+    """Harmonics (V, C) whose integral is the sum of the fractions (V, M)."""
+    return fractions @ (harmonics.basis(axes, order) * taper(order)).astype(np.float32)
+
+
+def sphere_peaks(fractions: np.ndarray, axes: np.ndarray, order: int) -> np.ndarray:
+    """Peaks (V, 3·k) of fractions (V, M). Each local maximum moves to its lobe's centre of mass.
+
+    Amplitudes are on the scale of `to_harmonics` at ``order``, but do not ring.
+    """
+    lobes = np.column_stack([np.arange(len(axes)), nearest_axes(axes, _LOBE_AXES)])
+    around = axes[lobes] * np.sign(axes[lobes] @ axes[:, :, None])
+    around, sharpness = around.astype(np.float32), float(np.radians(LOBE_WIDTH) ** -2)
+    height = float(taper(order).sum() / (4 * np.pi))
+
+    def find(block: np.ndarray) -> np.ndarray:
+        tops, voxels = local_maxima(
+            np.ascontiguousarray(block.T), lobes[:, 1 : _ADJACENT_AXES + 1]
+        )
+        points, masses = around[tops], block[voxels[:, None], lobes[tops]]
+        centres = points[:, 0]
+        for _ in range(_SHIFTS):
+            offsets = np.einsum("pkx,px->pk", points, centres) - 1
+            weights = masses * np.exp(sharpness * offsets)
+            centres = normalised((weights[:, None] @ points)[:, 0])
+        # A Gaussian lobe of this height holds a fraction of 1, between its two ends.
+        amplitudes = height * np.sum(masses * np.exp(4 * np.pi * height * offsets), axis=1)
+        return strongest(voxels, centres, amplitudes, len(block))
+
+    return in_blocks(find, fractions, 1024)
