@@ -8,10 +8,10 @@ from ..dwi.scan import Scan
 from ..errors import ProcessingError
 
 #: The field is smooth, so it is estimated on voxels of this size (mm).
-RESOLUTION = 6.0
+RESOLUTION = 7.0
 #: The distance (mm) between the knots of the first B-spline level. Each level halves it.
-KNOT_SPACING = 200.0
-ITERATIONS = (25, 25)
+KNOT_SPACING = 100.0
+ITERATIONS = (60, 40)
 
 
 def n4(scan: Scan, mask: np.ndarray, template: object = None, atlas: object = None) -> np.ndarray:

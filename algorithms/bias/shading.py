@@ -24,7 +24,7 @@ from .smooth_fit import SmoothFit, fit_smooth
 
 _COSINES, _MARGIN = 9, 0.15
 #: Neighbours depart from the atlas together, so this many voxels count as one observation.
-_VOXELS_PER_OBSERVATION = 8.0
+_VOXELS_PER_OBSERVATION = 12.0
 #: The degrees of freedom of the Student-t errors in the linear fits.
 _FREEDOM = 5.0
 #: The width (σ, mm) over which a patient's anisotropy is compared with the atlas's.

@@ -13,7 +13,7 @@ _ITERATIONS = 15
 _COSINES = 6
 _MARGIN = 0.2
 #: The cost of the log gain's mean squared curvature, in mm⁴.
-_BENDING = 3e6
+_BENDING = 3e5
 #: The share of each prior that is spread over all classes, for whatever the atlas misplaces.
 _DOUBT = 0.1
 #: The density of a class that takes what fits no tissue, such as a lesion.
@@ -22,7 +22,7 @@ _OUTLIER_DENSITY = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class Tissues:
-    """The probable ``classes`` (V, 3) of the mask's voxels, and the b0's ``log_gain`` (X, Y, Z)."""
+    """Probabilities of the ``classes`` (V, 3) in the mask, and the b0's ``log_gain`` (X, Y, Z)."""
 
     classes: np.ndarray
     log_gain: np.ndarray

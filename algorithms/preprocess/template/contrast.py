@@ -1,4 +1,4 @@
-"""Three images that look alike in every scan and in the atlas, whatever the gain and b-value."""
+"""Images that look alike in every scan and in the atlas, whatever the gain and b-value."""
 
 from dataclasses import dataclass
 
@@ -16,14 +16,20 @@ from .atlas import FLUID, Atlas
 #: The voxel size (mm) at which scans are compared with the atlas.
 RESOLUTION = 3.5
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
-OUTLINE, TISSUE, ANISOTROPY = range(3)
+OUTLINE, TISSUE, ANISOTROPY, COMPARABLE = range(4)
+#: Fluid that holds a ball of this radius (mm) is a cavity or a swollen ventricle.
+_CAVITY_RADIUS = 9.0
+_WALL = 6.0
 _MARGIN = 14.0
 _FEWEST_VOXELS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """``images`` (X, Y, Z, 3): the brain's outline, the share that is not fluid, and FA."""
+    """``images`` (X, Y, Z, C): the brain's outline, the share that is not fluid, and FA.
+
+    A scan has a fourth: the brain without its cavities, which no atlas could match.
+    """
 
     images: np.ndarray
     grid: Grid
@@ -44,7 +50,8 @@ class Contrast:
             # Noise and residual motion give the brain's rim an FA that no atlas has.
             depth = ndimage.gaussian_filter(mask.astype(float), 4 / scan.grid.voxel_size)
             fa = fit_tensor(flatten(scan, mask), mask, reweightings=0).fa * depth**2
-        return cls(np.stack([mask, tissue, fa], axis=-1).astype(np.float32), scan.grid)
+        comparable = mask & ~_cavities(mask & (tissue < 0.3), scan.grid.voxel_size)
+        return cls(np.stack([mask, tissue, fa, comparable], axis=-1).astype(np.float32), scan.grid)
 
     @property
     def mask(self) -> np.ndarray:
@@ -84,3 +91,11 @@ def apparent_diffusivity(scan: Scan, mask: np.ndarray) -> np.ndarray:
     floor = 1e-3 * scan.mean_b0[mask].mean()
     weighted = scan.data[..., volumes].mean(axis=-1)
     return np.log(scan.mean_b0.clip(floor) / weighted.clip(floor)) / bvalue
+
+
+def _cavities(fluid: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
+    """The thick bodies of fluid, with their walls."""
+    cores = ndimage.distance_transform_edt(fluid, sampling=voxel_size) > _CAVITY_RADIUS
+    if not cores.any():
+        return cores
+    return ndimage.distance_transform_edt(~cores, sampling=voxel_size) <= _CAVITY_RADIUS + _WALL

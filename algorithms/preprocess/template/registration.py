@@ -11,7 +11,7 @@ from ...dwi.sampling import sample
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 from .atlas import Atlas, load_atlas
-from .contrast import TISSUE, Contrast, coarsened
+from .contrast import COMPARABLE, TISSUE, Contrast, coarsened
 from .pose import find_affine
 from .transform import TemplateTransform
 from .warp import find_warp
@@ -21,6 +21,7 @@ LOWEST_SCORE = 0.3
 #: Brains below this volume (ml) are smaller than nearly any adult's.
 SMALLEST_ADULT = 950.0
 _MOST_STRETCH = 1.6
+_MOST_CAVITY = 0.06
 _DEPTH = 7.0
 _DETAIL = (2.0, 10.0)
 
@@ -31,7 +32,7 @@ def register_template(
     """Find the affine and the smooth warp that take a scan to the atlas's template.
 
     The scan needs no bias correction, and may lie in any pose. Raises `ProcessingError` if the
-    result does not match the atlas, and warns of a brain that is too small to be an adult's.
+    result does not match the atlas, and warns of a brain that is unlike the shipped atlas's.
     """
     priors = atlas if isinstance(atlas, Atlas) else load_atlas(atlas)
     own, target = Contrast.of_scan(*coarsened(scan, mask)), Contrast.of_atlas(priors)
@@ -43,25 +44,31 @@ def register_template(
         raise _failure(f"its detail correlates at {score:.2f}, below {LOWEST_SCORE}")
     if stretch > _MOST_STRETCH:
         raise _failure(f"it had to be stretched {stretch:.1f} times more one way than another")
-    transform = TemplateTransform(affine, *find_warp(own, target, affine), score)
-    if np.linalg.det(transform.jacobians(own.grid.points()[own.mask])).min() <= 0:
-        raise _failure("the warp folds")
+    if atlas is None:
+        _check_adult(own, priors, affine)
+    return TemplateTransform(affine, *find_warp(own, target, affine), score)
 
-    volume = priors.brain.sum() * priors.grid.voxel_volume / np.linalg.det(affine) / 1000
-    if volume < SMALLEST_ADULT and atlas is None:
+
+def _check_adult(scan: Contrast, atlas: Atlas, affine: np.ndarray) -> None:
+    volume = atlas.brain.sum() * atlas.grid.voxel_volume / np.linalg.det(affine) / 1000
+    if volume < SMALLEST_ADULT:
         warn(
             f"The brain holds about {volume:.0f} ml, which is small for an adult, and the atlas "
             "was made from adults. Check the registration, bias correction and bundles, or make "
             "an atlas for this age with build-atlas."
         )
-    return transform
+    if (ignored := 1 - scan.images[scan.mask, COMPARABLE].mean()) > _MOST_CAVITY:
+        warn(
+            f"Large ventricles or cavities and their walls fill {ignored:.0%} of the brain, unlike "
+            "the atlas's. Registration ignored them, so check the bundles near them."
+        )
 
 
 def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
     """The mean correlation of tissue and FA detail, deep enough that the outline plays no part."""
     scale = np.cbrt(np.linalg.det(affine))
     depth = ndimage.distance_transform_edt(scan.mask, sampling=scan.grid.voxel_size * scale)
-    deep = depth > _DEPTH
+    deep = (depth > _DEPTH) & (scan.images[..., COMPARABLE] > 0.5)
     if not deep.any():
         return 0.0
     points = transform_points(affine, scan.grid.points())
@@ -74,7 +81,7 @@ def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
 
 def _detail(contrast: Contrast, region: np.ndarray, scale: float) -> np.ndarray:
     """Tissue and FA (V, 2), band-passed without a look outside the region."""
-    images = contrast.images * region[..., None]
+    images = contrast.images[..., :COMPARABLE] * region[..., None]
     images[..., 0] = region
     blurred = (replace(contrast, images=images).smoothed(sigma / scale) for sigma in _DETAIL)
     fine, broad = (

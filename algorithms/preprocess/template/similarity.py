@@ -5,22 +5,22 @@ import torch
 from torch.nn.functional import grid_sample
 
 from ...bias.descent import as_tensor
-from .contrast import OUTLINE, Contrast
+from .contrast import COMPARABLE, Contrast
 
 
 class Similarity:
     """The correlation of each contrast image with the atlas's, over a fixed set of samples.
 
-    ``values`` (V, 3) are the scan's contrast. The outline is compared on all samples, and the
+    ``values`` (V, 4) are the scan's contrast. The outline is compared on all samples, and the
     other two inside the brain. Samples exist only where the scan does, so that whatever part of
     the head is out of view costs nothing.
     """
 
     def __init__(self, values: np.ndarray, atlas: Contrast) -> None:
-        inside = values[:, OUTLINE] ** 2
+        inside = values[:, COMPARABLE] ** 2
         weights = as_tensor(np.stack([np.ones_like(inside), inside, inside]))
-        self._weights = weights / weights.sum(dim=-1, keepdim=True)
-        self._scan = self._standardised(as_tensor(values.T))
+        self._weights = weights / weights.sum(dim=-1, keepdim=True).clamp(min=1e-6)
+        self._scan = self._standardised(as_tensor(values.T[:COMPARABLE]))
         self._atlas = as_tensor(atlas.images.T)[None]
         to_cube = np.diag([*2 / (np.array(atlas.grid.shape) - 1), 1])
         to_cube[:3, 3] = -1

@@ -8,6 +8,7 @@ from ...bias.cosines import Cosines
 from ...bias.descent import as_tensor, cosine_fields, lbfgs
 from ...dwi.grids import Grid, transform_points
 from ...dwi.sampling import sample
+from ...errors import ProcessingError
 from .contrast import Contrast
 from .similarity import Similarity
 
@@ -19,10 +20,30 @@ _ROUNDS = ((3.0, 20), (1.0, 30))
 _WEIGHTS = (0.5, 0.7, 1.0)
 #: The costs of the mean squared gradient of the displacement, and of its curvature (mm²).
 _STRETCHING, _BENDING = 1.0, 150.0
+#: A displacement whose gradient stays below 1 cannot fold.
+_STEEPEST = 0.85
 
 
 def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid, np.ndarray]:
-    """A grid, and on it the displacement (X, Y, Z, 3) in millimetres that follows the affine."""
+    """A grid, and on it the displacement (X, Y, Z, 3) in millimetres that follows the affine.
+
+    The warp is stiffened until it is one-to-one and `TemplateTransform.to_scan` can invert it.
+    """
+    for stiffening in (1, 4, 16, 64):
+        grid, displacement = _fit_warp(scan, atlas, affine, stiffening)
+        slopes = np.stack(np.gradient(displacement, _SPACING, axis=(0, 1, 2)), axis=-1)
+        steep = np.sum(slopes**2, axis=(-1, -2)) > _STEEPEST**2
+        if np.all(np.linalg.norm(slopes[steep], ord=2, axis=(1, 2)) < _STEEPEST):
+            return grid, displacement
+    raise ProcessingError(
+        "The scan could not be registered to the template: even a stiff warp folds. Check the "
+        "image and its mask."
+    )
+
+
+def _fit_warp(
+    scan: Contrast, atlas: Contrast, affine: np.ndarray, stiffening: float
+) -> tuple[Grid, np.ndarray]:
     grid = atlas.grid.with_resolution(_SPACING)
     points = transform_points(np.linalg.inv(affine), grid.points())
     in_view = sample(np.ones(scan.grid.shape), scan.grid, points) > 0
@@ -33,7 +54,7 @@ def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid
 
     cosines = Cosines.on(grid.shape, _COSINES)
     squared = cosines.squared_wavenumbers(grid.voxel_size)
-    stiffness = cosines.mean_squares * (_STRETCHING * squared + _BENDING * squared**2)
+    stiffness = stiffening * cosines.mean_squares * (_STRETCHING * squared + _BENDING * squared**2)
     # In these units all coefficients have about the same curvature.
     units = as_tensor((stiffness + 0.003 * cosines.mean_squares) ** -0.5)
     stiffness, weights = as_tensor(stiffness), as_tensor(np.array(_WEIGHTS))
