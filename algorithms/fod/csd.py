@@ -21,8 +21,8 @@ ITERATIONS = 40
 
 
 def harmonic_order(gradients: Gradients) -> int:
-    """The order that suits the number of directions."""
-    return 8 if gradients.direction_count >= 15 else 6
+    """The order that suits the number of directions. A higher one adds only spurious lobes."""
+    return 4 if gradients.direction_count < 12 else 6 if gradients.direction_count < 28 else 8
 
 
 def fit_csd(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:

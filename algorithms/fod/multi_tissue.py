@@ -23,8 +23,6 @@ from .voxels import attenuations, in_blocks
 
 #: SS3T's rounds, and the weight of all its b0 volumes against all the weighted ones.
 ROUNDS, B0_WEIGHT = 3, 0.1
-#: SS3T fits a voxel again only if its CSF fraction moved by more than this.
-SETTLED = 0.005
 _NAMES = {"gm": "grey matter", "csf": "CSF"}
 
 
@@ -51,23 +49,26 @@ class TissueProgram:
         anisotropic = np.r_[harmonics.degrees(order) > 0, np.zeros(len(isotropic), bool)]
         ridge = np.where(anisotropic & (not determined), NORM_WEIGHT, 1e-8)
         ridge *= np.sum(fibres[~gradients.is_b0, 0] ** 2)
-        root = np.linalg.cholesky(weighted @ weighted.T + np.diag(ridge))
+        self._root = np.linalg.cholesky(weighted @ weighted.T + np.diag(ridge))
         # In whitened variables the Hessian is the identity, and no voxel factorises it again.
-        self._unwhiten = solve_triangular(root, np.eye(len(root)), lower=True)
+        self._unwhiten = solve_triangular(self._root, np.eye(len(ridge)), lower=True)
         self._linear = -(self._unwhiten @ (weighted * weights)).T
         sampling = harmonics.basis(hemisphere(CONSTRAINT_AXES), order)
         self._bounds = -block_diag(sampling, np.eye(len(isotropic))) @ self._unwhiten.T
 
-    def solve(self, signal: np.ndarray) -> np.ndarray:
-        """x (V, C + tissues) for signals (V, N)."""
-        identity, zeros = np.eye(len(self._unwhiten)), np.zeros(len(self._bounds))
-        whitened = np.empty((len(signal), len(identity)))
+    def solve(self, signal: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        """x (V, C + tissues) for signals (V, N). A nearby solution as ``guess`` saves most steps."""
+        identity, zeros = np.eye(len(self._root)), np.zeros(len(self._bounds))
+        whitened = np.empty((len(signal), len(identity))) if guess is None else guess @ self._root
         for voxel, linear in enumerate(signal @ self._linear):
-            solution = solve_qp(identity, linear, self._bounds, zeros, solver="daqp")
+            start = None if guess is None else whitened[voxel]
+            solution = solve_qp(
+                identity, linear, self._bounds, zeros, solver="daqp", initvals=start
+            )
             if solution is None:
                 raise ProcessingError("Multi-tissue CSD failed in a voxel. Try the model rumba.")
             whitened[voxel] = solution
-        return (whitened @ self._unwhiten).astype(np.float32)
+        return whitened @ self._unwhiten
 
 
 def fit_msmt(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
@@ -99,7 +100,7 @@ def _fit(scan: Scan, mask: np.ndarray, options: FodOptions, alternate: bool) -> 
         program = TissueProgram(gradients, fibre, list(isotropic.values()), order)
         solution = in_blocks(program.solve, signal, 256)
 
-    wm, fractions = np.hsplit(solution, [harmonics.coefficient_count(order)])
+    wm, fractions = np.hsplit(solution.astype(np.float32), [harmonics.coefficient_count(order)])
     responses = {name: x.described() for name, x in {"wm": fibre, **isotropic}.items()}
     return Fod(
         unmask(wm, mask),
@@ -117,8 +118,10 @@ def _alternate(
     csf: Response,
     order: int,
 ) -> np.ndarray:
-    """Two b-values fix only two tissues. So, starting with no fibres, fit grey matter and CSF
-    while the fibres are held, then fibres and grey matter while CSF is held."""
+    """Two b-values fix only two tissues, so each step holds the third.
+
+    Starting with no fibres, fit grey matter and CSF, then fibres and grey matter, and repeat.
+    """
     is_b0 = gradients.is_b0
     weights = np.where(is_b0, np.sqrt(B0_WEIGHT * (~is_b0).sum() / is_b0.sum()), 1)
     program = TissueProgram(gradients, fibre, [gm], order, weights)
@@ -126,13 +129,12 @@ def _alternate(
     fit_isotropic = partial(nnls, weights[:, None] * isotropic)
 
     def fit(block: np.ndarray) -> np.ndarray:
-        solution = np.zeros((len(block), program.forward.shape[1] + 1), np.float32)
+        solution = np.zeros((len(block), program.forward.shape[1] + 1))
         for index in range(ROUNDS):
             rest = block - solution[:, :-2] @ program.forward[:, :-1].T
-            fluid = np.array([fit_isotropic(row)[0][1] for row in weights * rest])
-            moved = (np.abs(fluid - solution[:, -1]) > SETTLED) | (index == 0)
-            solution[moved, -1] = fluid[moved]
-            solution[moved, :-1] = program.solve((block - fluid[:, None] * isotropic[:, 1])[moved])
+            solution[:, -1] = [fit_isotropic(row)[0][1] for row in weights * rest]
+            tissue = block - solution[:, -1:] * isotropic[:, 1]
+            solution[:, :-1] = program.solve(tissue, solution[:, :-1] if index else None)
         return solution
 
     return in_blocks(fit, signal, 256)

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..threads import thread_count
 from .kernel import Kernel
 from .likelihoods import Likelihood
-from .total_variation import TotalVariation
+from .total_variation import TotalVariation, prior_strength
 
 CHECK_INTERVAL, MAX_ITERATIONS = 10, 250
 #: Accelerated steps before TV begins. Until then the residual is misfit, and not yet noise.
@@ -72,7 +72,7 @@ class Solver:
         """The same with total variation. All voxels stop together."""
         signals, fractions, blocks = self._prepare(signal)
         states = [self._begin(signals[rows], fractions[rows]) for rows in blocks]
-        divisor = signals @ (self.kernel.signals.T @ self.kernel.modes.mean(dim=1, keepdim=True))
+        strength = None if self.iterations else prior_strength(signals, self.kernel)
 
         def advance(step: int, smooth: bool, index: int) -> None:
             self._step(states[index], step, variation.divisor(blocks[index]) if smooth else None)
@@ -82,7 +82,7 @@ class Solver:
                 smooth = self.iterations is not None or step > WARM_UP
                 if smooth:
                     variance = torch.cat([state.variance for state in states])
-                    variation.weigh(variance, None if self.iterations else divisor)
+                    variation.weigh(variance, strength)
                     run(partial(variation.measure, fractions), blocks)
                 run(partial(advance, step, smooth), range(len(blocks)))
                 if self._is_check(step):

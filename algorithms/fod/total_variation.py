@@ -6,14 +6,24 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ..dwi.grids import Grid
+from .kernel import Kernel
 
 EPSILON = 2e-7
-#: The weight of TV against the log-likelihood, in accelerated fits.
-PRIOR_WEIGHT = 6.0
 #: The weight in a step. Above this, the explicit step would outgrow the differences it evens out.
 MAX_WEIGHT = 1 / 64
 #: The largest eigenvalue of the 3D Laplacian. Rounding |∇f| off by as much keeps momentum stable.
 STIFFNESS = 12.0
+
+
+def prior_strength(signals: Tensor, kernel: Kernel) -> Tensor:
+    """(V, 1) factors on the paper's weight, for signals (V, N).
+
+    A step divides the data's pull by HᵀHf but not TV's, which leaves TV too weak at high b and
+    too strong at low b. So TV is divided alike. Its weight against the log-likelihood, 5 at 9
+    directions and 8 at 70, was chosen on the crossing and ISBI phantoms.
+    """
+    mean_column = kernel.signals.T @ kernel.modes.mean(dim=1, keepdim=True)
+    return 2.75 * signals.shape[1] ** 0.25 / (signals @ mean_column)
 
 
 class TotalVariation:
@@ -59,19 +69,18 @@ class TotalVariation:
         self._variance = torch.full((len(own), 1), torch.inf, device=device)
         self._weight = self._rounding = torch.zeros_like(self._variance)
 
-    def weigh(self, variance: Tensor, data_divisor: Tensor | None = None) -> None:
+    def weigh(self, variance: Tensor, strength: Tensor | None = None) -> None:
         """Set the weight from each voxel's noise variance (V, 1), or from their mean.
 
-        The paper's weight is that variance. Its pull against the data then grows with HᵀHf, and
-        so is too weak at high b and too strong at low b. Given that ``data_divisor`` (V, 1), the
-        weight is divided by it. It also never rises, lest TV's own misfit be taken for noise.
+        The paper's weight is that variance itself. Accelerated fits multiply it by ``strength``
+        (V, 1), and never let it rise, lest TV's own misfit be taken for noise.
         """
         variance = variance if self._voxelwise else variance.mean().expand_as(variance)
-        if data_divisor is None:
+        if strength is None:
             self._weight = variance.clamp(max=MAX_WEIGHT)
         else:
             self._variance = torch.minimum(self._variance, variance)
-            self._weight = (PRIOR_WEIGHT * self._variance / data_divisor).clamp_(max=MAX_WEIGHT)
+            self._weight = (strength * self._variance).clamp_(max=MAX_WEIGHT)
             self._rounding = STIFFNESS * self._weight
 
     def measure(self, fractions: Tensor, rows: slice) -> None:
