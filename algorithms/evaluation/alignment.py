@@ -1,0 +1,117 @@
+"""The rigid transform between two scans of one head, whatever their poses and contrasts."""
+
+import numpy as np
+from scipy import ndimage, optimize
+from scipy.spatial.transform import Rotation
+
+from ..dwi.grids import nearest_rotation, transform_points
+from ..dwi.sampling import sample
+from ..dwi.scan import Scan
+from ..errors import ProcessingError, warn
+from ..preprocess.template.contrast import ANISOTROPY, TISSUE, Contrast, coarsened
+
+#: Correlations of inner detail. One head scores about 0.9, and two different heads about 0.6.
+SAME_HEAD, WRONG_POSE = 0.7, 0.3
+#: Each round's blur in mm, and the most voxels that it compares.
+_ROUNDS = ((6.0, 2000), (2.0, 10_000))
+#: Shading, and all else that is broader than this many blurs, is taken out.
+_BACKGROUND = 4.0
+_HEAD_RADIUS = 70.0
+
+
+def align_rigidly(
+    scan: Scan, mask: np.ndarray, reference: Scan, reference_mask: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The (4, 4) transform from the scan's world to the reference's, and how well they then match.
+
+    Diffusivity and FA are compared, since the b0's contrast depends on the field strength.
+    """
+    own = Contrast.of_scan(*coarsened(scan, mask))
+    other = Contrast.of_scan(*coarsened(reference, reference_mask))
+    found = _refined(own, other, np.eye(4))
+    if found[1] < SAME_HEAD:
+        found = max(found, _refined(own, other, _searched(own, other)), key=lambda pair: pair[1])
+    if found[1] < WRONG_POSE:
+        raise ProcessingError(
+            f"The reference could not be aligned: its detail correlates with the scan's at only "
+            f"{found[1]:.2f}. Check that both show the same head, and that both masks fit."
+        )
+    if found[1] < SAME_HEAD:
+        warn(
+            f"The aligned reference's detail correlates with the scan's at only {found[1]:.2f}. "
+            "It may show another head, or one of the two may be noisy or distorted."
+        )
+    return found
+
+
+def moved(scan: Scan, transform: np.ndarray) -> Scan:
+    """A scan after a rigid move of its world. The voxels stay, so nothing is interpolated."""
+    return Scan(scan.data, transform @ scan.affine, scan.gradients.rotated(transform[:3, :3]))
+
+
+def _searched(own: Contrast, other: Contrast) -> np.ndarray:
+    """The rigid part of the best affine from all starting poses. This imports PyTorch."""
+    from ..preprocess.template.pose import find_affine
+
+    affine = find_affine(own, Contrast(other.images[..., : ANISOTROPY + 1], other.grid))
+    centre = own.grid.points()[own.mask].mean(axis=0)
+    return _rigid(nearest_rotation(affine[:3, :3]), centre, transform_points(affine, centre))
+
+
+def _refined(own: Contrast, other: Contrast, transform: np.ndarray) -> tuple[np.ndarray, float]:
+    score = 0.0
+    for blur, most in _ROUNDS:
+        transform, score = _descended(own, other, transform, blur, most)
+    return transform, score
+
+
+def _descended(
+    own: Contrast, other: Contrast, start: np.ndarray, blur: float, most: int
+) -> tuple[np.ndarray, float]:
+    """Maximise the correlation of detail where both scans have brain."""
+    points, values = own.grid.points()[own.mask], _detail(own, blur)[own.mask]
+    shared = np.flatnonzero(sample(other.mask, other.grid, transform_points(start, points)) > 0.9)
+    shared = shared[:: len(shared) // most + 1]
+    # A scan without a tensor has no FA.
+    channels = own.images.any(axis=(0, 1, 2)) & other.images.any(axis=(0, 1, 2))
+    channels = channels[TISSUE : ANISOTROPY + 1]
+    if len(shared) < 100 or not channels.any():
+        return start, 0.0
+    points, centre = points[shared], points.mean(axis=0)
+    target, detail = _unit(values[shared][:, channels]), _detail(other, blur)[..., channels]
+
+    def transform(step: np.ndarray) -> np.ndarray:
+        turn = Rotation.from_rotvec(step[3:] / _HEAD_RADIUS).as_matrix()
+        return start @ _rigid(turn, centre, centre + step[:3])
+
+    def misfit(step: np.ndarray) -> np.ndarray:
+        seen = sample(detail, other.grid, transform_points(transform(step), points))
+        return (_unit(seen) - target).ravel()
+
+    def slopes(step: np.ndarray) -> np.ndarray:
+        return optimize.approx_fprime(step, misfit, 0.05)
+
+    fit = optimize.least_squares(misfit, np.zeros(6), slopes, x_scale=5, ftol=1e-4, max_nfev=15)
+    return transform(fit.x), float(1 - fit.cost / channels.sum())
+
+
+def _detail(contrast: Contrast, blur: float) -> np.ndarray:
+    """Tissue and FA (X, Y, Z, 2), band-passed without a look at the rim, where masks differ."""
+    inner = ndimage.binary_erosion(contrast.mask, border_value=1)[..., None]
+    weighted = np.concatenate([inner, inner * contrast.images[..., TISSUE : ANISOTROPY + 1]], -1)
+    fine, broad = (
+        Contrast(weighted, contrast.grid).smoothed(sigma).images
+        for sigma in (blur, _BACKGROUND * blur)
+    )
+    return fine[..., 1:] - fine[..., :1] * broad[..., 1:] / np.maximum(broad[..., :1], 1e-6)
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    centred = columns - columns.mean(axis=0, dtype=float)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-9)
+
+
+def _rigid(rotation: np.ndarray, origin: np.ndarray, destination: np.ndarray) -> np.ndarray:
+    transform = np.eye(4)
+    transform[:3, :3], transform[:3, 3] = rotation, destination - rotation @ origin
+    return transform

@@ -1,0 +1,192 @@
+"""A scan against a reference scan of the same head.
+
+They are compared at the reference's own voxels. Interpolating the reference would blur it, and so
+reward a scan for being blurred.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi import harmonics
+from ..dwi.adc import fit_adc
+from ..dwi.gradients import SHELL_GAP
+from ..dwi.grids import Grid, bounding_box, unmask
+from ..dwi.sampling import resample, resample_mask, sample
+from ..dwi.scan import Scan
+from ..dwi.spheres import axis_angle
+from ..dwi.tensor import Tensor, fit_tensor
+from ..errors import ProcessingError, warn
+from ..fod.csd import fit_csd
+from ..fod.options import FodOptions
+from . import fod_metrics
+from .alignment import moved
+from .image_metrics import image_metrics, lncc
+from .quality import MAX_DIFFUSIVITY, TISSUE_DIFFUSIVITY
+
+#: Directions are compared in the reference's tissue above this FA.
+WHITE_MATTER_FA = 0.35
+_SPANS = {"fa": 1.0, "md": MAX_DIFFUSIVITY}
+_SCALAR_METRICS = {
+    "mae": "Mean absolute error of {}",
+    "lncc": "Local normalised cross-correlation of {}",
+    "psnr": "Peak signal-to-noise ratio of {}, in dB",
+    "ssim": "Structural similarity of {}",
+}
+METRICS = {
+    f"{name}_{metric}": text.format(name.upper())
+    for name in _SPANS
+    for metric, text in _SCALAR_METRICS.items()
+} | {
+    "sh_mae": "Mean absolute error of the attenuation's harmonics up to degree 2",
+    "sh_lncc": "Local normalised cross-correlation of those harmonics",
+    "v1_angle": "Mean angle between principal directions in white matter, in degrees",
+    "fod_acc": "Mean angular correlation of FODs in white matter",
+    "fibre_density_error": "Mean absolute error of a matched lobe's share of its FOD",
+    "lobes_matched": "Share of the reference's fibre density whose lobes have a match",
+}
+MAPS = {
+    "fa": "FA minus the reference's",
+    "md": "MD minus the reference's, in mm^2/s",
+    "v1": "Degrees between the principal direction and the reference's, in white matter",
+    "fod": "Angular correlation of the FOD with the reference's, in white matter",
+}
+
+
+@dataclass
+class Comparison:
+    """Those of `METRICS` and `MAPS` that both scans allow. The maps are on the scan's grid."""
+
+    metrics: dict[str, float] = field(default_factory=dict)
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A scan, the region in which it is compared, and any FODs (V, C) of that region."""
+
+    scan: Scan
+    region: np.ndarray
+    fods: np.ndarray | None = None
+
+    @cached_property
+    def tensor(self) -> Tensor | None:
+        return (
+            fit_tensor(self.scan, self.region) if self.scan.gradients.determines_tensor else None
+        )
+
+    @cached_property
+    def scalars(self) -> dict[str, np.ndarray]:
+        """FA and MD. Without a tensor, the ADC stands for MD."""
+        md = self.tensor.md if self.tensor else fit_adc(self.scan, self.region)[0]
+        return ({"fa": self.tensor.fa} if self.tensor else {}) | {"md": md.clip(0, _SPANS["md"])}
+
+    @cached_property
+    def white_matter(self) -> np.ndarray:
+        return (self.scalars["fa"] > WHITE_MATTER_FA) & (self.scalars["md"] < TISSUE_DIFFUSIVITY)
+
+    @cached_property
+    def white_fods(self) -> np.ndarray:
+        white = self.white_matter
+        return self.deconvolved(white) if self.fods is None else self.fods[white[self.region]]
+
+    def deconvolved(self, voxels: np.ndarray) -> np.ndarray:
+        """FODs (V, C) by constrained deconvolution, for a scan that comes without its own."""
+        return fit_csd(self.scan, voxels, FodOptions()).wm[voxels]
+
+    @cached_property
+    def signal_harmonics(self) -> np.ndarray:
+        """(6, X, Y, Z), of the lowest shell's attenuation."""
+        volumes = next(iter(self.scan.gradients.shells.values()))
+        attenuation = self.scan.data[..., volumes] / self.scan.mean_b0.clip(1e-30)[..., None]
+        fit = harmonics.fitting_matrix(self.scan.gradients.directions[volumes], 2)
+        return np.moveaxis(attenuation.clip(0, 1) @ fit.T, -1, 0)
+
+
+def placed_reference(
+    reference: Scan,
+    mask: np.ndarray,
+    fod: np.ndarray | None,
+    transform: np.ndarray,
+    scan_mask: np.ndarray,
+    scan_grid: Grid,
+) -> Measured:
+    """The reference in the scan's world, where both have brain. The rim is left out.
+
+    ``transform`` goes from the scan's world to the reference's, and ``fod`` is (X, Y, Z, C).
+    """
+    back = np.linalg.inv(transform)
+    reference = moved(reference, back)
+    shared = mask & resample_mask(scan_mask, scan_grid, reference.grid) & (reference.mean_b0 > 0)
+    region = ndimage.binary_erosion(shared, border_value=1)
+    if not region.any():
+        raise ProcessingError("The scan and its reference share no brain. Check both masks.")
+    covered = (
+        shared.sum() * reference.grid.voxel_volume / (scan_mask.sum() * scan_grid.voxel_volume)
+    )
+    if covered < 0.5:
+        warn(f"The reference covers only {covered:.0%} of the scan's brain.")
+    box = bounding_box(region, 1)
+    cropped = Scan(reference.data[box], reference.grid.cropped(box).affine, reference.gradients)
+    fods = None if fod is None else fod_metrics.rotated(fod[region], back[:3, :3])
+    return Measured(cropped, region[box], fods)
+
+
+def compare(scan: Scan, fod: np.ndarray | None, reference: Measured) -> Comparison:
+    """Compare a scan, and any FODs (X, Y, Z, C) on its grid, with a `placed_reference`."""
+    grid, region, result = reference.scan.grid, reference.region, Comparison()
+    points = grid.points()
+    signal = sample(scan.data, scan.grid, points[region], order=3).clip(0)
+    own = Measured(Scan(unmask(signal, region), grid.affine, scan.gradients), region)
+
+    def keep_map(name: str, values: np.ndarray, where: np.ndarray) -> None:
+        image = np.stack([unmask(values, where), where], axis=-1)
+        total, share = np.moveaxis(resample(image, grid, scan.grid), -1, 0)
+        result.maps[name] = np.where(share >= 0.5, total / share.clip(0.5), 0)
+
+    for name in (name for name in own.scalars if name in reference.scalars):
+        image, truth = own.scalars[name], reference.scalars[name]
+        figures = image_metrics(image, truth, region, _SPANS[name])
+        result.metrics |= {f"{name}_{metric}": value for metric, value in figures.items()}
+        keep_map(name, (image - truth)[region], region)
+    if not (own.tensor and reference.tensor):
+        return result
+    result.metrics |= _harmonic_metrics(own, reference)
+    if not (white := reference.white_matter).any():
+        warn("The reference shows no white matter, so directions were not compared.")
+        return result
+    angles = axis_angle(own.tensor.v1[white], reference.tensor.v1[white])
+    result.metrics["v1_angle"] = float(angles.mean())
+    keep_map("v1", angles, white)
+    fods = own.deconvolved(white) if fod is None else sample(fod, scan.grid, points[white])
+    correlation = fod_metrics.angular_correlation(fods, reference.white_fods)
+    result.metrics["fod_acc"] = float(correlation.mean())
+    result.metrics |= _lobe_metrics(fods, reference.white_fods)
+    keep_map("fod", correlation, white)
+    return result
+
+
+def _harmonic_metrics(own: Measured, reference: Measured) -> dict[str, float]:
+    """Nothing unless the lowest shells agree, since the attenuation depends on the b-value."""
+    if np.ptp([min(each.scan.gradients.shells) for each in (own, reference)]) > SHELL_GAP:
+        return {}
+    first, second = own.signal_harmonics, reference.signal_harmonics
+    return {
+        "sh_mae": float(np.abs(first - second)[:, own.region].mean()),
+        "sh_lncc": float(
+            np.mean([lncc(a, b, own.region) for a, b in zip(first, second, strict=True)])
+        ),
+    }
+
+
+def _lobe_metrics(fods: np.ndarray, truths: np.ndarray) -> dict[str, float]:
+    true_lobes = fod_metrics.lobes(truths)
+    errors = fod_metrics.density_errors(fod_metrics.lobes(fods), true_lobes)
+    if not (matched := np.isfinite(errors)).any():
+        return {"lobes_matched": 0.0}
+    return {
+        "fibre_density_error": float(errors[matched].mean()),
+        "lobes_matched": float(true_lobes[1][matched].sum() / true_lobes[1].sum()),
+    }

@@ -1,0 +1,84 @@
+"""How well Fisher's discriminant tells two groups apart, on people that it was not fitted to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .agreement import resampled_counts
+
+FEWEST_PER_GROUP = 3
+#: Added to the variances of standardised features, so that a tiny resample has an inverse.
+_RIDGE = 1e-6
+_BLOCK = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrapped:
+    """An estimate, and its values in the resamples. Those of one seed are paired."""
+
+    estimate: float
+    resamples: np.ndarray
+
+    def __sub__(self, other: "Bootstrapped") -> "Bootstrapped":
+        return Bootstrapped(self.estimate - other.estimate, self.resamples - other.resamples)
+
+    @property
+    def interval(self) -> np.ndarray:
+        return np.percentile(self.resamples, [2.5, 97.5])
+
+    @property
+    def p(self) -> float:
+        """Two-sided, for a true value of zero."""
+        tail = min(np.sum(self.resamples <= 0), np.sum(self.resamples >= 0))
+        return float(min(2 * (tail + 1) / (len(self.resamples) + 1), 1))
+
+
+def held_out_auc(
+    features: np.ndarray, second: np.ndarray, seed: int = 0, resamples: int = 2000
+) -> Bootstrapped:
+    """The leave-one-subject-out AUC of features (people, F), for the group marked ``second``.
+
+    Each resample draws people within their groups and repeats the whole cross-validation, in
+    which all copies of a person are left out together.
+    """
+    rng, counts = np.random.default_rng(seed), np.empty((resamples, len(second)))
+    for group in (second, ~second):
+        counts[:, group] = resampled_counts(group.sum(), resamples, rng)
+    # A group of one person's copies leaves nobody to fit it to.
+    drawn = counts > 0
+    counts = counts[np.minimum(drawn[:, second].sum(axis=1), drawn[:, ~second].sum(axis=1)) > 1]
+    counts = np.vstack([np.ones(len(second)), counts])
+    blocks = np.array_split(counts, len(counts) // _BLOCK + 1)
+    areas = [_auc(held_out_scores(features, second, block), second, block) for block in blocks]
+    return Bootstrapped(float(areas[0][0]), np.concatenate(areas)[1:])
+
+
+def held_out_scores(features: np.ndarray, second: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each person's log likelihood ratio (R, people), from the others of a resample's counts.
+
+    It is (μ₂ − μ₁)ᵀ Σ⁻¹ (x − (μ₁ + μ₂)/2). A person is left out by subtracting their terms.
+    """
+    spread = features.std(axis=0)
+    x = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    products = counts[..., None, None] * x[:, :, None] * x[:, None, :]
+    scatter, means = products.sum(axis=1, keepdims=True) - products, []
+    for group in (~second, second):
+        own = counts * group
+        size = (own.sum(axis=1, keepdims=True) - own)[..., None]
+        means.append(((own @ x)[:, None] - own[..., None] * x) / size)
+        scatter -= (size * means[-1])[..., :, None] * means[-1][..., None, :]
+    covariance = scatter / (len(x) - counts)[..., None, None] + _RIDGE * np.eye(x.shape[1])
+    direction = np.linalg.solve(covariance, (means[1] - means[0])[..., None])[..., 0]
+    return np.sum(direction * (x - (means[0] + means[1]) / 2), axis=-1)
+
+
+def _auc(scores: np.ndarray, second: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The share (R,) of pairs in which the second group's score is higher. Ties count half."""
+
+    def share(ties_first: np.ndarray) -> np.ndarray:
+        order = np.lexsort((np.broadcast_to(~ties_first, scores.shape), scores))
+        weights, later = np.take_along_axis(counts, order, axis=1), second[order]
+        below = np.cumsum(weights * ~later, axis=1)
+        return np.sum(weights * later * below, axis=1) / (second.sum() * (~second).sum())
+
+    return (share(second) + share(~second)) / 2

@@ -1,0 +1,52 @@
+"""Two-tailed Wilcoxon rank-sum tests, within sites if need be, and the false discovery rate."""
+
+import numpy as np
+from scipy import stats
+
+#: Up to this many people in all, and without ties, the test of one site is exact.
+_EXACT = 40
+
+
+def rank_sum(
+    values: np.ndarray, second: np.ndarray, sites: np.ndarray | None = None
+) -> dict[str, float]:
+    """Compare independent people's values (N,) between two groups. ``second`` marks one of them.
+
+    ``auc`` is the chance that a person of the second group has the higher value. With ``sites``,
+    the ranks are still those of all people, but their sum is judged against shuffles of the groups
+    within each site (Hodges and Lehmann 1962). A site's offset then cannot pass for a group's.
+    """
+    used = np.isfinite(values)
+    values, second = values[used], second[used]
+    a, b = values[~second], values[second]
+    counts: dict[str, float] = {"n_a": len(a), "n_b": len(b)}
+    if min(len(a), len(b)) < 2:
+        return counts | dict.fromkeys(("median_a", "median_b", "auc", "p"), np.nan)
+    exact = len(values) <= _EXACT and len(set(values)) == len(values)
+    test = stats.mannwhitneyu(b, a, method="exact" if exact else "asymptotic")
+    return counts | {
+        "median_a": np.median(a),
+        "median_b": np.median(b),
+        "auc": test.statistic / (len(a) * len(b)),
+        "p": test.pvalue if sites is None else _within_sites(values, second, sites[used]),
+    }
+
+
+def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
+    """Adjusted p-values. NaN stands for a test that could not be made, and does not count."""
+    adjusted, made = np.full(len(p), np.nan), np.isfinite(p)
+    if made.any():
+        adjusted[made] = stats.false_discovery_control(p[made])
+    return adjusted
+
+
+def _within_sites(values: np.ndarray, second: np.ndarray, sites: np.ndarray) -> float:
+    ranks, excess, variance = stats.rankdata(values), 0.0, 0.0
+    for site in np.unique(sites):
+        own, chosen = ranks[sites == site], second[sites == site]
+        if chosen.any() and not chosen.all():
+            excess += own[chosen].sum() - chosen.sum() * own.mean()
+            variance += chosen.sum() * (~chosen).mean() * own.var(ddof=1)
+    if not variance:
+        return np.nan
+    return float(2 * stats.norm.sf(max(abs(excess) - 0.5, 0) / np.sqrt(variance)))

@@ -1,0 +1,1 @@
+"""Removing the effect of the site from tables and from images."""

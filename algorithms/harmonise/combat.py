@@ -1,0 +1,98 @@
+"""ComBat (Johnson 2007, Fortin 2017): y = α + xᵀβ + σ·(γ + δ·ε), with a γ and δ for each site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .design import estimable, indicators
+
+_TOLERANCE, _MOST_STEPS = 1e-10, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Combat:
+    """α ``mean`` and σ ``spread`` (F,), β ``effects`` (K, F), γ ``shift`` and δ ``scale`` (S, F).
+
+    γ and δ are NaN where a site had too few values of a feature.
+    """
+
+    mean: np.ndarray
+    spread: np.ndarray
+    effects: np.ndarray
+    shift: np.ndarray
+    scale: np.ndarray
+
+    def apply(
+        self, values: np.ndarray, features: np.ndarray, sites: np.ndarray, kept: np.ndarray
+    ) -> np.ndarray:
+        """Harmonise values (N,), each with its feature, its site and its covariates (N, K)."""
+        expected = self.mean[features] + np.sum(kept * self.effects.T[features], axis=1)
+        shift, scale = self.shift[sites, features], self.scale[sites, features]
+        harmonised = expected + (values - expected - self.spread[features] * shift) / scale
+        # A reference site keeps its values to the last digit.
+        return np.where((shift == 0) & (scale == 1), values, harmonised)
+
+
+def fit_combat(
+    values: np.ndarray, sites: np.ndarray, kept: np.ndarray, reference: int | None = None
+) -> Combat:
+    """Fit values (N, F) of independent people at sites (N,) with covariates (N, K).
+
+    NaN is missing. The features share each site's priors. Without a ``reference`` site, the
+    target is the mean over all people.
+    """
+    count, features = sites.max() + 1, values.shape[1]
+    mean, spread = np.full((2, features), np.nan)
+    effects, standard = np.zeros((kept.shape[1], features)), np.full(values.shape, np.nan)
+    shift, scale = np.full((2, count, features), np.nan)
+    for feature, column in enumerate(values.T):
+        used = np.isfinite(column)
+        used &= np.bincount(sites[used], minlength=count)[sites] >= 2
+        if not estimable(sites[used], kept[used]) or reference not in (None, *sites[used]):
+            continue
+        design = np.hstack([indicators(sites[used]), kept[used]])
+        fitted = np.linalg.lstsq(design, column[used])[0]
+        present, places = np.unique(sites[used], return_inverse=True)
+        levels, effects[:, feature] = np.split(fitted, [len(present)])
+        target = slice(None) if reference is None else sites[used] == reference
+        mean[feature] = levels[places][target].mean()
+        spread[feature] = np.sqrt(np.mean((column[used] - design @ fitted)[target] ** 2))
+        if spread[feature] > 1e-10 * np.abs(column[used]).max():
+            deviation = column - mean[feature] - kept @ effects[:, feature]
+            standard[used, feature] = deviation[used] / spread[feature]
+        else:
+            # With no noise the offsets are exact, and say nothing about those of other features.
+            spread[feature], scale[present, feature] = 1, 1
+            shift[present, feature] = levels - mean[feature] if np.ptp(column[used]) else 0
+
+    for site in range(count):
+        measured = np.isfinite(standard[sites == site]).any(axis=0)
+        if site == reference:
+            shift[site, measured], scale[site, measured] = 0, 1
+        elif measured.any():
+            own = standard[sites == site][:, measured]
+            shift[site, measured], scale[site, measured] = _posterior(own)
+    return Combat(mean, spread, effects, shift, scale)
+
+
+def _posterior(standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """γ and δ (F,) of one site's standardised values (N, F), by parametric empirical Bayes.
+
+    γ has a normal prior and δ² an inverse-gamma one, both matched to the moments over features.
+    """
+    count = np.isfinite(standard).sum(axis=0)
+    offset, variance = np.nanmean(standard, axis=0), np.nanvar(standard, axis=0, ddof=1)
+    squares = (count - 1) * variance
+    variance = np.where(variance > 1e-20, variance, 1)
+    if len(offset) == 1:
+        return offset, np.sqrt(variance)
+    centre, width = offset.mean(), offset.var(ddof=1)
+    shape = 2 + variance.mean() ** 2 / max(variance.var(ddof=1), 1e-20)
+    rate = variance.mean() * (shape - 1)
+    for _ in range(_MOST_STEPS):
+        shift = (count * width * offset + variance * centre) / (count * width + variance)
+        previous = variance
+        variance = (rate + (squares + count * (offset - shift) ** 2) / 2) / (count / 2 + shape - 1)
+        if np.abs(variance / previous - 1).max() < _TOLERANCE:
+            break
+    return shift, np.sqrt(variance)

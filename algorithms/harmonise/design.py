@@ -1,0 +1,165 @@
+"""Who was scanned where, and what else must be told apart from the site.
+
+``facts`` are a table with one row per observation, indexed by the person. It has the site as text,
+and each covariate as floats or as text.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, warn
+
+#: With fewer people than this, a site's effect is hard to tell from its people's own.
+SMALL_SITE = 10
+#: The share of a covariate's variance that may lie between sites without a warning.
+_ENTANGLED = 0.8
+
+
+@dataclass(frozen=True)
+class Design:
+    """``covariates`` gives the levels of each category, and none for a number."""
+
+    site_column: str
+    sites: list[str]
+    covariates: dict[str, list[str]]
+    reference: str | None = None
+
+    @classmethod
+    def of(cls, facts: pd.DataFrame, site_column: str, reference: str | None = None) -> "Design":
+        """The design of complete facts. All columns but the site's are covariates."""
+        covariates = {
+            str(name): [] if pd.api.types.is_numeric_dtype(column) else sorted(set(column))
+            for name, column in facts.drop(columns=site_column).items()
+        }
+        return cls(site_column, sorted(set(facts[site_column])), covariates, reference)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Design":
+        design = cls(**saved)
+        if design.reference not in (None, *design.sites) or not isinstance(
+            design.covariates, dict
+        ):
+            raise ValueError("the design contradicts itself")
+        return design
+
+    @property
+    def reference_index(self) -> int | None:
+        return None if self.reference is None else self.sites.index(self.reference)
+
+    def site_indices(self, facts: pd.DataFrame) -> np.ndarray:
+        return pd.Index(self.sites).get_indexer(facts[self.site_column])
+
+    def kept(self, facts: pd.DataFrame, names: Sequence[str] | None = None) -> np.ndarray:
+        """The covariates (N, K). A category has a column for each level but its first."""
+        columns = [np.empty((len(facts), 0))]
+        for name in self.covariates if names is None else names:
+            values, levels = facts[name].to_numpy()[:, None], self.covariates[name]
+            columns.append(values == np.array(levels[1:], object) if levels else values)
+        return np.hstack(columns).astype(float)
+
+    def per_person(self, facts: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's unit (N,), and the units' sites (U,) and mean covariates (U, K).
+
+        A unit is one person at one site, so that repeated scans count once.
+        """
+        sites = self.site_indices(facts)
+        units = pd.MultiIndex.from_arrays([facts.index, sites]).factorize()[0]
+        first = np.unique(units, return_index=True)[1]
+        return units, sites[first], pd.DataFrame(self.kept(facts)).groupby(units).mean().to_numpy()
+
+    def check(self, facts: pd.DataFrame, source: Path) -> None:
+        """Refuse a design in which the site's effect cannot be estimated."""
+        _, sites, _ = self.per_person(facts)
+        counts = dict(zip(self.sites, np.bincount(sites), strict=True))
+        if len(counts) < 2:
+            cause = (
+                f"there is only one site ({listed(self.sites)})" if counts else "no row is whole"
+            )
+            raise InputError(source, f"{cause}, so nothing can be harmonised", "Add another site")
+        if alone := [site for site, count in counts.items() if count < 2]:
+            raise InputError(
+                source,
+                f"site {listed(alone)} has only one subject, whose own values cannot be told from "
+                "the site's effect",
+                "Add subjects, or leave that site out",
+            )
+        if self.reference not in (None, *self.sites):
+            cause = f"there is no site {self.reference}"
+            raise InputError(source, cause, f"Choose the reference from {listed(self.sites)}")
+        self._check_covariates(facts, source)
+        if small := [site for site, count in counts.items() if count < SMALL_SITE]:
+            warn(
+                f"Site {listed(small)}: with fewer than {SMALL_SITE} subjects, harmonisation also "
+                "removes part of the true differences between people."
+            )
+
+    def check_known(self, facts: pd.DataFrame, source: Path) -> None:
+        """Refuse a site or a level that a saved model was not fitted to."""
+        for name, levels in {self.site_column: self.sites, **self.covariates}.items():
+            if levels and (new := sorted(set(facts[name]) - set(levels))):
+                cause = f"the model knows no {name} {listed(new)}, only {listed(levels)}"
+                raise InputError(source, cause, "Check the spelling, or fit a new model")
+
+    def _check_covariates(self, facts: pd.DataFrame, source: Path) -> None:
+        rows = self.site_indices(facts)
+        for name in self.covariates:
+            kept = self.kept(facts, [name])
+            if not np.ptp(kept, axis=0).any():
+                cause = f"{name} is the same for every subject"
+                raise InputError(source, cause, "Leave it out of the covariates")
+            if not separable(rows, kept):
+                raise InputError(
+                    source,
+                    f"{name} is confounded with the site, so removing one would remove the other",
+                    f"Harmonisation needs sites within which {name} varies",
+                )
+            within = kept - pd.DataFrame(kept).groupby(rows).transform("mean").to_numpy()
+            if (share := 1 - np.min(within.var(axis=0) / kept.var(axis=0))) > _ENTANGLED:
+                warn(
+                    f"The site explains {share:.0%} of the variance of {name}, so their effects "
+                    "are hard to tell apart."
+                )
+        if not estimable(*self.per_person(facts)[1:]):
+            raise InputError(
+                source,
+                f"too few subjects to tell the site from {listed(list(self.covariates))}",
+                "Keep fewer covariates, and check that those meant as numbers are numbers",
+            )
+
+
+def indicators(sites: np.ndarray) -> np.ndarray:
+    """(N, S) for the sites that occur."""
+    return (sites[:, None] == np.unique(sites)).astype(float)
+
+
+def separable(sites: np.ndarray, kept: np.ndarray) -> bool:
+    """Whether no difference between sites is also one in the covariates."""
+    columns = indicators(sites)
+    without = np.linalg.matrix_rank(np.column_stack([np.ones(len(sites)), kept]))
+    return bool(
+        np.linalg.matrix_rank(np.hstack([columns, kept])) == without + columns.shape[1] - 1
+    )
+
+
+def estimable(sites: np.ndarray, kept: np.ndarray) -> bool:
+    """Whether there are sites to compare, and a residual beyond them and the covariates."""
+    if len(set(sites)) < 2 or not separable(sites, kept):
+        return False
+    return bool(len(sites) > np.linalg.matrix_rank(np.hstack([indicators(sites), kept])))
+
+
+def complete_rows(facts: pd.DataFrame, consequence: str) -> np.ndarray:
+    """Which rows have every fact. A warning names the people who lack one."""
+    for name, column in facts.items():
+        if len(lacking := facts.index[column.isna()].unique()):
+            warn(f"No value for {name}, and so {consequence}: {listed(list(lacking))}.")
+    return facts.notna().all(axis=1).to_numpy()
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

@@ -1,0 +1,35 @@
+"""How much of a measure the site explains."""
+
+import numpy as np
+from scipy import stats
+
+from .design import estimable, indicators
+
+
+def site_effect(values: np.ndarray, sites: np.ndarray, kept: np.ndarray) -> tuple[float, float]:
+    """The site's partial η² and its F test's p, for independent people's values (N,).
+
+    η² is the site's share of the variance that the covariates (N, K) leave. NaN is missing.
+    """
+    used = np.isfinite(values)
+    values, sites, kept = values[used], sites[used], kept[used]
+    if not estimable(sites, kept) or not np.ptp(values):
+        return np.nan, np.nan
+    without, fewer = _residual(values, np.column_stack([np.ones(len(values)), kept]))
+    within, rank = _residual(values, np.hstack([indicators(sites), kept]))
+    share = max(1 - within / without, 0.0) if without else 0.0
+    return share, float(stats.beta.sf(share, (rank - fewer) / 2, (len(values) - rank) / 2))
+
+
+def without_covariates(values: np.ndarray, sites: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Values (N,) as they would be at the mean covariates. The slopes are those within sites."""
+    if not estimable(sites, kept):
+        return values
+    columns = indicators(sites)
+    slopes = np.linalg.lstsq(np.hstack([columns, kept]), values)[0][columns.shape[1] :]
+    return values - (kept - kept.mean(axis=0)) @ slopes
+
+
+def _residual(values: np.ndarray, design: np.ndarray) -> tuple[float, int]:
+    fitted, _, rank, _ = np.linalg.lstsq(design, values)
+    return float(np.sum((values - design @ fitted) ** 2)), int(rank)

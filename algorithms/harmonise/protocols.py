@@ -1,0 +1,83 @@
+"""Whether protocols are alike enough for their harmonics to be matched."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..dwi import harmonics
+from ..dwi.protocol import Protocol
+from ..errors import InputError
+
+#: The largest ratios between two scans. A scale can mend neither another contrast, nor detail that
+#: was never resolved, nor noise of another order.
+MOST_RATIO = {"b-values": 1.25, "voxel sizes": 1.3, "direction counts": 2.0}
+HIGHEST_ORDER = 6
+_MOST_CONDITION = 10.0
+_REMEDY = "Use --harmonise combat, or choose scans of one protocol"
+
+
+@dataclass(frozen=True)
+class Common:
+    """Each shell's b-value, the harmonic order, the voxel size in mm and the direction count."""
+
+    shells: list[float]
+    order: int
+    voxel_size: float
+    directions: float
+
+    @classmethod
+    def of(cls, protocol: Protocol) -> "Common":
+        gradients = protocol.gradients
+        order = min(
+            _order(gradients[volumes].directions, gradients[volumes].direction_count)
+            for volumes in gradients.shells.values()
+        )
+        size = float(np.cbrt(protocol.grid.voxel_volume))
+        return cls(list(map(float, gradients.shells)), order, size, gradients.direction_count)
+
+    @property
+    def features(self) -> int:
+        return len(self.shells) * (self.order // 2 + 1)
+
+
+def common_protocol(
+    protocols: Mapping[str, Protocol], source: Path, saved: Common | None = None
+) -> Common:
+    """What scans by name have in common. Refuses those too unlike each other, or a saved model."""
+    each = {name: Common.of(protocol) for name, protocol in protocols.items()}
+    for name, own in each.items():
+        if own.order < (saved.order if saved else 2):
+            cause = f"{name} ({protocols[name]}) has too few directions in a shell for RISH"
+            raise InputError(source, cause, _REMEDY)
+    each |= {"the model": saved} if saved else {}
+    names, scans = list(each), list(each.values())
+
+    def limit(what: str, values: list[float], ratio: float) -> float:
+        low, high = np.argmin(values), np.argmax(values)
+        if values[high] > ratio * values[low]:
+            raise InputError(
+                source,
+                f"the protocols are too different for RISH: the {what} are {values[low]:.4g} in "
+                f"{names[low]} and {values[high]:.4g} in {names[high]}",
+                _REMEDY,
+            )
+        return float(np.median(values))
+
+    limit("shell counts", [len(scan.shells) for scan in scans], 1)
+    shells = [
+        limit("b-values", list(b_values), MOST_RATIO["b-values"])
+        for b_values in zip(*(scan.shells for scan in scans), strict=True)
+    ]
+    size = limit("voxel sizes", [scan.voxel_size for scan in scans], MOST_RATIO["voxel sizes"])
+    counts = [scan.directions for scan in scans]
+    directions = limit("direction counts", counts, MOST_RATIO["direction counts"])
+    return saved or Common(shells, min(scan.order for scan in scans), size, directions)
+
+
+def _order(directions: np.ndarray, distinct: int) -> int:
+    """The highest order that a shell's directions determine well."""
+    orders = range(min(harmonics.order_of(max(distinct, 1)), HIGHEST_ORDER), 0, -2)
+    conditions = ((order, np.linalg.cond(harmonics.basis(directions, order))) for order in orders)
+    return next((order for order, condition in conditions if condition < _MOST_CONDITION), 0)

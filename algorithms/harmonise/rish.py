@@ -1,0 +1,155 @@
+"""Harmonising the signal by its rotation-invariant harmonic features (Mirzaalian 2016).
+
+The feature of degree l is R = Σₘ c²ₗₘ, for the harmonics c of a shell's attenuation. In each voxel
+of the template, log R is regressed on the site and the covariates. A scan's cₗₘ are multiplied by
+√(R of the target / R of its site), which is one number for all m, so fibres keep their direction.
+"""
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi import harmonics
+from ..dwi.grids import Grid, bounding_box, unmask
+from ..dwi.sampling import sample
+from ..dwi.scan import Scan
+from ..errors import InputError, ProcessingError, warn
+from ..preprocess.template.atlas import read_arrays, write_arrays
+from ..preprocess.template.transform import TemplateTransform
+from .design import Design, indicators
+from .protocols import Common
+
+FORMAT = "ulfdmri rish 1"
+#: MNI space at 4 mm, with a margin.
+TEMPLATE = Grid(
+    (45, 55, 46), np.array([[4.0, 0, 0, -88], [0, 4, 0, -126], [0, 0, 4, -82], [0, 0, 0, 1]])
+)
+#: The standard deviation in mm of the features' smoothing. A scanner's effect is smooth, and
+#: finer differences between a few people are anatomy.
+SMOOTHING = 4.0
+#: No harmonic is scaled by more than this factor, either way.
+MOST_SCALE = 3.0
+
+
+def rish_features(
+    scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: Common
+) -> np.ndarray:
+    """log R (X, Y, Z, features) on `TEMPLATE`, by shell and degree; NaN outside the brain."""
+    mask = mask & (scan.mean_b0 > 0)
+    degrees = harmonics.degrees(common.order)
+    by_degree = degrees[:, None] == np.unique(degrees)
+    powers = [coefficients**2 @ by_degree for *_, coefficients in _shells(scan, mask, common)]
+    box = bounding_box(mask, 1)
+    images = unmask(np.hstack([np.ones((mask.sum(), 1)), *powers]).astype(np.float32), mask)[box]
+    images = ndimage.gaussian_filter(
+        images, [*SMOOTHING / scan.grid.voxel_size, 0], mode="constant"
+    )
+    warped = sample(images, scan.grid.cropped(box), transform.to_scan(TEMPLATE.points()))
+    share, total = warped[..., :1], warped[..., 1:]
+    return np.where(share > 0.4, np.log(total.clip(1e-12) / share.clip(0.4)), np.nan)
+
+
+def fit_scales(
+    features: Iterable[np.ndarray],
+    sites: np.ndarray,
+    kept: np.ndarray,
+    weights: np.ndarray,
+    reference: int | None = None,
+) -> np.ndarray:
+    """Each site's scales (S, X, Y, Z, features), from one scan's `rish_features` at a time.
+
+    A person's ``weights`` sum to 1. A voxel needs half of every site's people, and otherwise takes
+    the scales of the nearest that has them.
+    """
+    varied = (kept - kept.mean(axis=0)) / kept.std(axis=0)
+    design, people = np.hstack([indicators(sites), varied]), np.bincount(sites, weights)
+    normal, right = np.zeros((*TEMPLATE.shape, design.shape[1], design.shape[1])), np.zeros(1)
+    for image, row, weight in zip(features, design, weights, strict=True):
+        normal[np.isfinite(image[..., 0])] += weight * np.outer(row, row)
+        right = right + weight * row[:, None] * np.nan_to_num(image)[..., None, :]
+    known = np.all(np.einsum("...ii->...i", normal)[..., : len(people)] > people / 2, axis=-1)
+    known[known] = np.linalg.matrix_rank(normal[known], hermitian=True) == design.shape[1]
+    if not known.any():
+        raise ProcessingError("The sites share no part of the brain. Check their registrations.")
+    levels = np.linalg.solve(normal[known], right[known])[:, : len(people)]
+    target = np.average(levels, 1, people) if reference is None else levels[:, reference]
+    scales = np.exp((target[:, None] - levels) / 2)
+    if (limited := np.mean(np.abs(np.log(scales)) > np.log(MOST_SCALE))) > 0.01:
+        warn(
+            f"{limited:.0%} of the RISH scales were held to a factor of {MOST_SCALE:g}. The sites "
+            "differ too much to be matched in full."
+        )
+    scales = unmask(scales.clip(1 / MOST_SCALE, MOST_SCALE).astype(np.float32), known)
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return np.moveaxis(scales[tuple(nearest)], 3, 0)
+
+
+def apply_scales(
+    scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: Common, scales: np.ndarray
+) -> Scan:
+    """The scan under its site's scales (X, Y, Z, features), within the mask.
+
+    The b0 volumes, the gradient table, and what the harmonics do not fit all stay as they were.
+    """
+    mask = mask & (scan.mean_b0 > 0)
+    change = sample(scales - 1, TEMPLATE, transform.to_template(scan.grid.points()[mask]))
+    by_shell = np.split(change, len(common.shells), axis=1)
+    signal, s0 = scan.data[mask], scan.mean_b0[mask][:, None]
+    shells = zip(_shells(scan, mask, common), by_shell, strict=True)
+    for (volumes, power, attenuation, coefficients), own in shells:
+        basis = harmonics.basis(scan.gradients.directions[volumes], common.order)
+        added = (coefficients * own[:, harmonics.degrees(common.order) // 2]) @ basis.T
+        before, after = (
+            values.clip(0) ** (1 / power) for values in (attenuation, attenuation + added)
+        )
+        signal[:, volumes] = (signal[:, volumes] + s0 * (after - before)).clip(0)
+    data = scan.data.copy()
+    data[mask] = signal
+    return scan.with_data(data)
+
+
+def _shells(scan: Scan, mask: np.ndarray, common: Common) -> Iterator[tuple[np.ndarray, ...]]:
+    """Per shell: its volumes, their b-values' ratios, the attenuation (V, N) and its harmonics.
+
+    Raised to that ratio, the attenuation is the one at the common b-value (Cetin Karayumak 2019).
+    """
+    signal, s0 = scan.data[mask], scan.mean_b0[mask][:, None]
+    for volumes, b_value in zip(scan.gradients.shells.values(), common.shells, strict=True):
+        power = b_value / scan.gradients.bvals[volumes]
+        attenuation = (signal[:, volumes] / s0).clip(0, 1) ** power
+        fit = harmonics.fitting_matrix(scan.gradients.directions[volumes], common.order)
+        yield volumes, power, attenuation, attenuation @ fit.T
+
+
+@dataclass(frozen=True, eq=False)
+class RishModel:
+    """For each grid by name, the protocol that its scans have in common, and the `fit_scales`."""
+
+    design: Design
+    protocols: dict[str, Common]
+    scales: dict[str, np.ndarray]
+
+    def save(self, path: Path) -> None:
+        protocols = {name: asdict(common) for name, common in self.protocols.items()}
+        details = json.dumps({"design": asdict(self.design), "protocols": protocols}).encode()
+        write_arrays(path, FORMAT, {**self.scales, "details": np.frombuffer(details, np.uint8)})
+
+    @classmethod
+    def load(cls, path: Path) -> "RishModel":
+        remedy = "Give a model that this version of ulfdmri saved with --harmonise rish"
+        arrays = read_arrays(path, FORMAT, remedy)
+        try:
+            details = json.loads(arrays.pop("details").tobytes())
+            design = Design.from_json(details["design"])
+            protocols = {name: Common(**saved) for name, saved in details["protocols"].items()}
+            scales = {
+                name: arrays[name].reshape(len(design.sites), *TEMPLATE.shape, common.features)
+                for name, common in protocols.items()
+            }
+        except (KeyError, TypeError, ValueError, AttributeError):
+            raise InputError(path, "it is damaged", remedy) from None
+        return cls(design, protocols, scales)

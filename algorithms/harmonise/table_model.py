@@ -1,0 +1,108 @@
+"""ComBat on the named columns of a table, and the file that holds a fitted model.
+
+A wide table has one row per scan. A long one has one row per scan and region, such as a tract.
+"""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, warn
+from ..text import read_text
+from .combat import Combat, fit_combat
+from .design import Design, listed
+
+FORMAT, FORMAT_VERSION = "ulfdmri combat", 1
+
+
+@dataclass(frozen=True, eq=False)
+class TableModel:
+    """Each of ``features`` is a measure and a region. A wide table's region is empty."""
+
+    design: Design
+    features: list[tuple[str, str]]
+    combat: Combat
+
+    @classmethod
+    def fit(
+        cls, values: pd.DataFrame, regions: np.ndarray, facts: pd.DataFrame, design: Design
+    ) -> "TableModel":
+        """Fit measures (N, M) of regions (N,) with complete facts, on each person's mean.
+
+        A long table's measures each pool their regions, since a site may well raise FA and lower
+        MD. A wide table's columns form one pool.
+        """
+        units, sites, kept = design.per_person(facts)
+        means = values.groupby([units, regions]).mean().unstack()
+        pools = [means[[name]] for name in values] if regions.any() else [means]
+        reference = design.reference_index
+        if any(pool.shape[1] == 1 for pool in pools):
+            warn("A single measure gives no priors, so plain means and variances were matched.")
+        fits = [vars(fit_combat(pool.to_numpy(), sites, kept, reference)) for pool in pools]
+        joined = {name: np.concatenate([fit[name] for fit in fits], axis=-1) for name in fits[0]}
+        return cls(design, [name for pool in pools for name in pool], Combat(**joined))
+
+    @property
+    def measures(self) -> list[str]:
+        return list(dict.fromkeys(measure for measure, _ in self.features))
+
+    def apply(
+        self, values: pd.DataFrame, regions: np.ndarray, facts: pd.DataFrame
+    ) -> pd.DataFrame:
+        """The harmonised measures. What the model cannot harmonise is NaN, with a warning."""
+        sites, kept = self.design.site_indices(facts), self.design.kept(facts)
+        places = {feature: place for place, feature in enumerate(self.features)}
+        harmonised, lost = {}, set()
+        for measure, column in values.items():
+            features = np.array([places.get((measure, region), -1) for region in regions])
+            result = self.combat.apply(column.to_numpy(), features, sites, kept)
+            harmonised[measure] = np.where(features >= 0, result, np.nan)
+            for row in np.flatnonzero(np.isnan(harmonised[measure]) & column.notna()):
+                lost.add(f"{regions[row] or measure} at {self.design.sites[sites[row]]}")
+        if lost:
+            warn(
+                "Too few subjects were fitted to estimate the site's effect, so harmonised values "
+                f"are n/a for {listed(sorted(lost))}."
+            )
+        return pd.DataFrame(harmonised, index=values.index)
+
+    def save(self, path: Path) -> None:
+        arrays = {
+            name: np.where(np.isnan(array), None, array).tolist()
+            for name, array in vars(self.combat).items()
+        }
+        content = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "design": asdict(self.design),
+            "features": self.features,
+            "combat": arrays,
+        }
+        path.write_text(json.dumps(content, indent=1), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: Path) -> "TableModel":
+        text = read_text(path)
+        try:
+            content = json.loads(text)
+            if content["format"] == FORMAT and content["format_version"] <= FORMAT_VERSION:
+                return cls._from_json(content)
+            cause = f"its format is not {FORMAT} {FORMAT_VERSION}"
+        except (ValueError, KeyError, TypeError, RecursionError):
+            cause = "it is damaged, or is no ComBat model"
+        raise InputError(path, cause, "Give a model that this version of ulfdmri saved")
+
+    @classmethod
+    def _from_json(cls, content: dict) -> "TableModel":
+        design = Design.from_json(content["design"])
+        features = [(str(measure), str(region)) for measure, region in content["features"]]
+        columns = sum(len(levels) - 1 if levels else 1 for levels in design.covariates.values())
+        rows = {"effects": [columns], "shift": [len(design.sites)], "scale": [len(design.sites)]}
+        arrays = {
+            name: np.array(values, float).reshape(*rows.get(name, []), len(features))
+            for name, values in content["combat"].items()
+        }
+        return cls(design, features, Combat(**arrays))

@@ -1,0 +1,32 @@
+"""Numbers as spreadsheets spell them: 1234.5, 1,234.5, 1.234,5 or 1 234,5."""
+
+import math
+import re
+from collections.abc import Iterable
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{other} '][0-9]{{3}})+)"
+    return re.compile(rf"[+-]?({whole}([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
+_TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def readings(text: str) -> dict[str, float]:
+    """The finite value of a text under each decimal mark that makes it a number."""
+    # A leading apostrophe is how a spreadsheet keeps a number as text.
+    text = text.translate(_PLAIN).removeprefix("'")
+    values = {
+        mark: float(text.translate(_TO_PYTHON[mark]))
+        for mark, pattern in _PATTERNS.items()
+        if pattern.fullmatch(text)
+    }
+    return {mark: value for mark, value in values.items() if math.isfinite(value)}
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The marks that some of the texts must be read with. 0,5 shows one, and 1,234 does not."""
+    return {mark for options in map(readings, texts) if len(options) == 1 for mark in options}

@@ -1,0 +1,108 @@
+"""Comparison with a reference scan of the same head."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File
+
+from ..algorithms.dwi.files import SeriesFiles, read_series
+from ..algorithms.dwi.grids import Grid
+from ..algorithms.dwi.nifti import read_mask
+from ..algorithms.errors import InputError, ProcessingError, warn
+from ..algorithms.evaluation.alignment import align_rigidly
+from ..algorithms.evaluation.comparison import (
+    MAPS,
+    METRICS,
+    Comparison,
+    compare,
+    placed_reference,
+)
+from ..algorithms.tracts.files import read_fod
+from ..reports.comparison import CAPTION, comparison_figure
+from .base import ScanInputs, Step
+from .record import Record
+from .store import load_image, load_mask, load_scan
+
+_COLUMNS = {
+    "metric": {"Description": "What is compared", "Levels": METRICS},
+    "value": {"Description": "For the finest grid"},
+    "value_acquired": {"Description": "For the acquired grid"},
+}
+
+
+class CompareWithReference(Step):
+    """A reference that cannot be aligned is a warning, since the scan's own results are whole."""
+
+    class input_spec(ScanInputs):
+        fod = File(exists=True)
+        acquired_scan = File(exists=True, mandatory=True)
+        acquired_mask = File(exists=True, mandatory=True)
+        acquired_fod = File(exists=True)
+        reference_dwi = File(exists=True, mandatory=True)
+        reference_bval = File(exists=True, mandatory=True)
+        reference_bvec = File(exists=True, mandatory=True)
+        reference_mask = File(exists=True, mandatory=True)
+        reference_fod = File(exists=True)
+        reference_tracts = File(exists=True)
+
+    def perform(self, record: Record) -> dict[str, Any]:
+        try:
+            self._compare(record)
+        except ProcessingError as error:
+            warn(f"{error} The scan was not compared with its reference.")
+            return {}
+        if tracts := self.optional_path("reference_tracts"):
+            description = "The reference scan's tract table, for the group level"
+            shutil.copyfile(
+                tracts, record.file("desc-referencetracts_stats.tsv", Description=description)
+            )
+        return {}
+
+    def _compare(self, record: Record) -> None:
+        inputs = self.inputs
+        names = inputs.reference_dwi, inputs.reference_bval, inputs.reference_bvec
+        other = read_series([SeriesFiles(*map(Path, names))])
+        other_mask = read_mask(Path(inputs.reference_mask), other.grid)
+        scan, mask = load_scan(inputs.acquired_scan), load_mask(inputs.acquired_mask)
+        transform, score = align_rigidly(scan, mask, other, other_mask)
+
+        other_fod = None
+        if path := self.optional_path("reference_fod"):
+            other_fod, grid = read_fod(path)
+            if not grid.matches(other.grid):
+                raise InputError(
+                    path, "it is not on its series' grid", "Process the reference again"
+                )
+        reference = placed_reference(other, other_mask, other_fod, transform, mask, scan.grid)
+
+        fine = load_scan(inputs.scan)
+        finest = acquired = compare(scan, self._fod("acquired_fod"), reference)
+        _record_maps(record, acquired, scan.grid, "")
+        if not fine.grid.matches(scan.grid):
+            finest = compare(fine, self._fod("fod"), reference)
+            _record_maps(record, finest, fine.grid, "_res-sr")
+        rows = [
+            {"metric": name, "value": value, "value_acquired": acquired.metrics.get(name)}
+            for name, value in finest.metrics.items()
+        ]
+        source = Path(inputs.reference_dwi).name
+        record.table("desc-reference_stats", rows, f"Agreement with {source}", **_COLUMNS)
+        figure = comparison_figure(finest, reference, load_mask(inputs.mask), fine.grid)
+        record.figure("reference", figure, "Differences from the reference", CAPTION)
+        record.account.quality["reference_score"] = score
+        record.describe(
+            "A reference scan of the same head was aligned rigidly by diffusivity and anisotropy, "
+            "its directions were turned with it, and the scan was compared at its voxels."
+        )
+
+    def _fod(self, name: str) -> np.ndarray | None:
+        path = self.optional_path(name)
+        return load_image(path)[0] if path else None
+
+
+def _record_maps(record: Record, comparison: Comparison, grid: Grid, entity: str) -> None:
+    for name, image in comparison.maps.items():
+        file = f"param-{name}{entity}_desc-difference_dwimap"
+        record.image(file, image, grid, may_be_blank=True, Description=MAPS[name])

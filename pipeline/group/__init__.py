@@ -1,0 +1,1 @@
+"""The group level: tables, statistics and harmonisation, from the participants' outputs."""

@@ -1,0 +1,85 @@
+"""How well the tract measures agree with those of the reference scans."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ...algorithms.errors import InputError, warn
+from ...algorithms.evaluation.agreement import agreement
+from ...algorithms.harmonise.design import listed
+from ..reference import check_reference_folder, matching_file
+from .outputs import SCAN, TRACT, TRACTS, per_person, read_tracts, stacked, tract_names
+from .study import Study
+
+COMPARED = ("fa", "md", "v1_coherence")
+
+
+@dataclass(frozen=True, eq=False)
+class Paired:
+    """Each person's mean of a measure (people, tracts), over the scans that have a reference."""
+
+    grid: str
+    measure: str
+    values: pd.DataFrame
+    reference: pd.DataFrame
+
+
+def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFrame:
+    """Each scan's reference's tract table: from ``root``, or else the copy beside its own."""
+    if root:
+        check_reference_folder(root, output)
+    paths = {
+        scan.name: matching_file(root, scan.name, TRACTS)
+        if root
+        else scan.file("_desc-referencetracts_stats.tsv")
+        for scan in study.scans
+        if scan.tracts is not None
+    }
+    tables = {name: read_tracts(path) for name, path in paths.items() if path and path.exists()}
+    if root and not tables:
+        cause = "it holds no tract table of any of these subjects"
+        raise InputError(
+            root, cause, "Process the reference scans to the end, under the same labels"
+        )
+    if tables and (lacking := [name for name in paths if name not in tables]):
+        warn(f"No reference tract table, so left out of the agreement: {listed(lacking)}.")
+    return stacked({**tables})
+
+
+def pair_up(study: Study, reference: pd.DataFrame) -> list[Paired]:
+    """Both of a scan's grids are held against the reference's finest."""
+    measures = [name for name in COMPARED if name in reference]
+    if not measures:
+        return []
+    keys = {"hemisphere": object}
+    theirs = reference.set_index([*SCAN, *TRACT])[measures].add_suffix("_reference").reset_index()
+    both = study.tracts.astype(keys).merge(theirs.astype(keys), on=[*SCAN, *TRACT])
+    pairs = []
+    for grid, ending in study.grids.items():
+        for measure in (name for name in measures if name + ending in study.measures):
+            columns = [measure + ending, f"{measure}_reference"]
+            if len(whole := both.dropna(subset=columns)):
+                means = per_person(whole, columns)
+                pairs.append(Paired(grid, measure, means[columns[0]], means[columns[1]]))
+    if not pairs:
+        warn("No tract was found in both a scan and its reference, so there is no agreement.")
+    return pairs
+
+
+def agreement_table(study: Study, pairs: list[Paired], seed: int) -> pd.DataFrame:
+    """For each grid and measure, a row over ``all`` tracts, and one for each across people."""
+
+    def rows(pair: Paired) -> Iterator[dict[str, Any]]:
+        choices = [({"tract": "all", "hemisphere": None}, list(pair.values))]
+        for name, labels in choices + [(names[label], [label]) for label in pair.values]:
+            figures = agreement(
+                pair.values[labels].to_numpy(), pair.reference[labels].to_numpy(), seed
+            )
+            if "icc" in figures:
+                yield {"grid": pair.grid, "measure": pair.measure, **name, **figures}
+
+    names = tract_names(study.tracts)
+    return pd.DataFrame(row for pair in pairs for row in rows(pair))

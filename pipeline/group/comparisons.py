@@ -1,0 +1,117 @@
+"""Whether groups differ: tract by tract, and over all tracts together."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations, product
+from typing import Any
+
+import pandas as pd
+
+from ...algorithms.errors import warn
+from ...algorithms.evaluation.discriminant import FEWEST_PER_GROUP, Bootstrapped, held_out_auc
+from ...algorithms.evaluation.rank_tests import benjamini_hochberg, rank_sum
+from ...algorithms.harmonise.design import listed
+from ..status import Refusal, Status
+from .outputs import per_person, tract_names
+from .study import Study
+
+TESTED = ("fa", "md", "ad", "rd", "v1_coherence")
+
+
+def group_tests(study: Study, harmonised: pd.DataFrame | None) -> pd.DataFrame:
+    """Rank-sum tests of each person's mean. The last analysis is the one to rely on.
+
+    The false discovery rate is held over the tracts and pairs of groups of one measure and grid.
+    """
+    analyses = {"raw": study.tracts}
+    if study.site:
+        analyses["raw, within sites"] = study.tracts
+    if harmonised is not None:
+        analyses["harmonised, within sites"] = harmonised
+    table = pd.DataFrame(
+        {"analysis": name, **row}
+        for name, tracts in analyses.items()
+        for row in _tests(study, tracts, within_sites=name != "raw")
+    )
+    families = table.groupby(["analysis", "grid", "measure"]).p
+    return table.assign(q=families.transform(lambda p: benjamini_hochberg(p.to_numpy())))
+
+
+def _tests(study: Study, tracts: pd.DataFrame, within_sites: bool) -> Iterator[dict[str, Any]]:
+    means, names = per_person(tracts, study.measures), tract_names(tracts)
+    for a, b in combinations(study.groups, 2):
+        facts = _members(study, means, (a, b), within_sites)
+        second = (facts[study.group] == b).to_numpy()
+        sites = pd.factorize(facts[study.site])[0] if within_sites else None
+        for (grid, ending), measure in product(study.grids.items(), TESTED):
+            if measure + ending not in study.measures:
+                continue
+            for label, values in means[measure + ending].loc[facts.index].items():
+                test = rank_sum(values.to_numpy(), second, sites)
+                yield {
+                    "grid": grid,
+                    "measure": measure,
+                    **names[label],
+                    "group_a": a,
+                    "group_b": b,
+                    **test,
+                }
+
+
+def chosen_tracts(study: Study, wanted: Sequence[str]) -> list[str]:
+    """The labels of the tracts with the given names, in both hemispheres. All by default."""
+    names = tract_names(study.tracts) if len(study.tracts) else {}
+    known = sorted({name["tract"] for name in names.values()})
+    if unknown := sorted(set(wanted) - set(known)):
+        message = (
+            f"There is no tract {listed(unknown)}. Use those that are there: {listed(known)}."
+        )
+        raise Refusal(Status.NOTHING_MATCHED, message)
+    return [label for label, name in names.items() if name["tract"] in wanted or not wanted]
+
+
+def discriminants(study: Study, labels: list[str], seed: int) -> pd.DataFrame:
+    """The AUC from FA and MD on each grid, and the paired difference between the grids.
+
+    Values that were harmonised with the group as a covariate would tell the discriminant the
+    answer. So sites are allowed for by removing their means, which needs no group.
+    """
+    columns = {grid: [f"fa{ending}", f"md{ending}"] for grid, ending in study.grids.items()}
+    needed = [name for pair in columns.values() for name in pair]
+    if not set(needed) <= set(study.measures):
+        return pd.DataFrame()
+    means = per_person(study.tracts, needed).loc[:, (slice(None), labels)]
+    analyses = {"raw": False} | ({"site means removed": True} if study.site else {})
+    rows = []
+    for (analysis, by_site), (a, b) in product(analyses.items(), combinations(study.groups, 2)):
+        facts = _members(study, means, (a, b), by_site)
+        values = means.loc[facts.index]
+        values -= values.groupby(facts[study.site]).transform("mean") if by_site else values.mean()
+        # Centred tracts can be averaged, whichever of them a person lacks.
+        features = values.T.groupby(level=0).mean().T.dropna()
+        second = (facts.loc[features.index, study.group] == b).to_numpy()
+        if min(second.sum(), (~second).sum()) < FEWEST_PER_GROUP:
+            warn(f"No discriminant for {a} and {b}: it needs {FEWEST_PER_GROUP} subjects in each.")
+            continue
+        areas = {
+            grid: held_out_auc(features[pair].to_numpy(), second, seed)
+            for grid, pair in columns.items()
+        }
+        about = {"analysis": analysis, "group_a": a, "group_b": b, "subjects": len(second)}
+        rows += [about | _row(grid, area) for grid, area in areas.items()]
+        if len(areas) == 2:
+            gain = areas["finest"] - areas["acquired"]
+            rows.append(about | _row("finest minus acquired", gain) | {"p": gain.p})
+    return pd.DataFrame(rows)
+
+
+def _members(
+    study: Study, means: pd.DataFrame, groups: tuple[str, str], need_site: bool
+) -> pd.DataFrame:
+    facts = study.facts.loc[means.index]
+    facts = facts[facts[study.group].isin(groups)]
+    return facts.dropna(subset=study.site) if need_site else facts
+
+
+def _row(grid: str, area: Bootstrapped) -> dict[str, Any]:
+    low, high = area.interval
+    return {"grid": grid, "auc": area.estimate, "auc_low": low, "auc_high": high}

@@ -1,0 +1,48 @@
+"""The group level's files. They appear together, and replace all those of the run before."""
+
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+from filelock import FileLock
+
+from ...algorithms.tables import write_tsv
+from ..atomic import staged_folder
+
+#: Every table that a run may write. Other files in the folder are the user's, and stay.
+TABLES = {
+    "tracts": "Raw measures of each scan and tract",
+    "tracts_harmonised": "Harmonised measures, beside raw ones that end in _raw",
+    "quality": "Quality figures of each scan",
+    "outliers": "Each outlying value, with its robust z-score",
+    "left_out": "Scans that are in no table, and why",
+    "reference": "Each scan's voxelwise agreement with its reference",
+    "agreement": "ICC and Bland-Altman limits of tract measures against the reference",
+    "group_tests": "Rank-sum tests between groups",
+    "discriminant": "Leave-one-subject-out AUC",
+    "site_effects": "The share of each measure's variance that the site explains",
+}
+_MODELS = ("combat_model.json", "rish_model.safetensors")
+
+
+@contextmanager
+def replacing(root: Path) -> Iterator[Path]:
+    """A folder to write into. If the block succeeds, its files replace those in ``group/``."""
+    folder = root / "group"
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"), staged_folder(root, "group") as staging:
+        (staging / "group").mkdir()
+        yield staging
+        # The old files go first, so that an interruption cannot leave a mixture of two runs.
+        (root / "group.html").unlink(missing_ok=True)
+        for name in (*(f"{table}.tsv" for table in TABLES), *_MODELS):
+            (folder / name).unlink(missing_ok=True)
+        if (folder / "harmonised").exists():
+            shutil.rmtree(folder / "harmonised")
+
+
+def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
+    for name in filter(tables.__contains__, TABLES):
+        write_tsv(folder / f"{name}.tsv", tables[name].to_dict("records"), list(tables[name]))

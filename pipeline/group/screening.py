@@ -1,0 +1,70 @@
+"""The tidy tables of quality and tract measures, with their outliers flagged."""
+
+import numpy as np
+import pandas as pd
+
+from ...algorithms.evaluation.outliers import outlier_scores
+from .outputs import SCAN, TRACT, stacked, tract_labels
+from .study import Study
+
+#: A site with this many subjects is its own standard. A smaller one is judged by the whole study.
+OWN_STANDARD = 10
+SCREENED = ("fa", "md", "v1_coherence")
+
+
+def screen(study: Study) -> dict[str, pd.DataFrame]:
+    """The tables ``quality``, ``tracts`` and ``outliers``. An outlier is flagged, and stays in."""
+    quality = pd.DataFrame(
+        {"participant_id": scan.subject, "scan": scan.name, **scan.quality} for scan in study.scans
+    )
+    scores = _scores(quality.drop(columns=SCAN), quality.participant_id, study)
+    found = [_listed(quality, scores)]
+    quality["tracts_found"] = [
+        np.nan if scan.tracts is None or "fa" not in scan.tracts else scan.tracts.fa.count()
+        for scan in study.scans
+    ]
+    quality["warnings"] = [scan.warnings for scan in study.scans]
+    tables = {"quality": study.with_facts(quality.assign(outliers=_flags(scores)))}
+    if measures := [name for name in SCREENED if name in study.measures]:
+        tracts = study.tracts.assign(label=tract_labels(study.tracts))
+        scores = pd.concat(
+            _scores(rows[measures], rows.participant_id, study)
+            for _, rows in tracts.groupby("label")
+        ).sort_index()
+        found.append(_listed(tracts, scores))
+        tables["tracts"] = study.with_facts(study.tracts.assign(outliers=_flags(scores)))
+    elif len(study.tracts):
+        tables["tracts"] = study.with_facts(study.tracts)
+    outliers = pd.concat(found).reindex(columns=[*SCAN, *TRACT, "measure", "value", "z"])
+    tables["outliers"] = outliers.sort_values("z", key=abs, ascending=False, kind="stable")
+    metrics = stacked({scan.name: scan.reference_metrics for scan in study.scans})
+    return tables | ({"reference": metrics} if len(metrics) else {})
+
+
+def _scores(values: pd.DataFrame, people: pd.Series, study: Study) -> pd.DataFrame:
+    scores = outlier_scores(values, people.to_numpy())
+    if study.site:
+        sites = people.map(study.facts[study.site])
+        for _, own in people.groupby(sites):
+            if own.nunique() >= OWN_STANDARD:
+                scores.loc[own.index] = outlier_scores(values.loc[own.index], own.to_numpy())
+    return scores
+
+
+def _flags(scores: pd.DataFrame) -> list[str | None]:
+    """For each row, the names of its outlying measures."""
+    names = scores.columns.to_numpy()
+    return [" ".join(names[row]) or None for row in scores.notna().to_numpy(bool)]
+
+
+def _listed(table: pd.DataFrame, scores: pd.DataFrame) -> pd.DataFrame:
+    rows, columns = np.nonzero(scores.notna().to_numpy(bool))
+    return (
+        table.iloc[rows]
+        .filter([*SCAN, *TRACT])
+        .assign(
+            measure=scores.columns[columns],
+            value=table[scores.columns].to_numpy(float)[rows, columns],
+            z=scores.to_numpy(float)[rows, columns],
+        )
+    )

@@ -1,0 +1,126 @@
+"""ComBat on a user's own table, for ``ulfdmri-tool harmonise``."""
+
+import re
+from argparse import Namespace
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...algorithms.errors import InputError, warn
+from ...algorithms.harmonise.design import Design, complete_rows, listed
+from ...algorithms.harmonise.table_model import TableModel
+from ...algorithms.tables import Table, folded, read_tsv, write_tsv
+from ..status import Refusal, Status
+from ..tools.common import staged
+from .facts import check_model_flags, read_facts
+
+_PERSON = re.compile(r"(participant|subject|subj|sub|patient|person)[_-]?(id|label)?|id")
+_IDENTIFIER = re.compile(r".*[_.-]id|(session|ses|visit|scan|run|acq|index|row)(id)?")
+#: Columns that make a table long: each of their combinations is a feature of its own.
+_REGIONS = ("tract", "bundle", "region", "roi", "hemisphere", "node")
+_USUAL_COVARIATES = ("age", "sex", "gender", "group", "diagnosis")
+
+
+def harmonise_file(args: Namespace) -> None:
+    _check_flags(args)
+    model = TableModel.load(args.model) if args.model else None
+    if model:
+        check_model_flags(model.design, args.site_column, args.keep, args.reference_site)
+    site = model.design.site_column if model else args.site_column
+    table = read_tsv(args.table, site)
+    facts = read_facts(table, [site], args.keep, model and model.design).set_axis(_people(table))
+    measures = _measures(table, [*facts, *args.ignore], model)
+    raw = pd.DataFrame({name: table.numbers(name) for name in measures})
+    whole = complete_rows(facts, "no harmonised values")
+    rows = raw[whole], _regions(table)[whole], facts[whole]
+    if model:
+        model.design.check_known(facts[whole], table.path)
+    else:
+        design = Design.of(facts[whole], site, args.reference_site)
+        design.check(facts[whole], table.path)
+        model = TableModel.fit(*rows, design)
+    harmonised = model.apply(*rows).reindex(raw.index)
+    if harmonised.isna().all(axis=None):
+        raise InputError(table.path, "no value could be harmonised", "See the warnings above")
+
+    numbers = facts.select_dtypes("number").rename(columns=table.name).set_axis(raw.index)
+    result = pd.DataFrame(table.cells).replace("", None)
+    for part in (numbers, harmonised, raw.add_suffix("_raw")):
+        result = pd.DataFrame({**result, **part.map(_in_full, na_action="ignore")})
+    with staged(args.out) as path:
+        write_tsv(path, result.to_dict("records"))
+        if args.save_model:
+            with staged(args.save_model) as saved:
+                model.save(saved)
+    print(f"Harmonised {whole.sum()} rows of {facts.index[whole].nunique()} subjects.")
+    print(f"Measures: {listed(measures)}")
+    print(f"Unchanged: {listed([name for name in table.cells if name not in measures])}")
+
+
+def _check_flags(args: Namespace) -> None:
+    if not (args.site_column or args.model):
+        raise Refusal(Status.BAD_FLAGS, "Give --site-column, or a saved model with --model.")
+    if folded(args.site_column or "") in map(folded, args.keep):
+        raise Refusal(Status.BAD_FLAGS, "The site cannot be kept. Take it out of --keep.")
+    paths = [path for path in (args.table, args.model, args.out, args.save_model) if path]
+    for index, path in enumerate(paths):
+        if path.resolve() in (earlier.resolve() for earlier in paths[:index]):
+            raise InputError(
+                path,
+                "writing it would replace another file of this command",
+                "Choose another name",
+            )
+
+
+def _people(table: Table) -> list[str]:
+    """Who each row is. Without a name, a row is a person of its own."""
+    column = next((name for name in table.cells if _PERSON.fullmatch(folded(name))), None)
+    names = table.texts(column) if column else [None] * len(table.lines)
+    return [name or f"line {line}" for name, line in zip(names, table.lines, strict=True)]
+
+
+def _regions(table: Table) -> np.ndarray:
+    parts = [table.texts(name) for key in _REGIONS for name in table.cells if folded(name) == key]
+    labels = [" ".join(filter(None, row)) for row in zip(*parts, strict=True)]
+    return np.array(labels or [""] * len(table.lines), object)
+
+
+def _measures(table: Table, others: Sequence[str], model: TableModel | None) -> list[str]:
+    taken = set(map(table.name, others))
+    free = [name for name in table.cells if name not in taken and not _identifies(folded(name))]
+    measures = [name for name in free if table.is_numeric(name)]
+    for name in (name for name in free if name not in measures):
+        _refuse_units(table, name)
+    if done := [name for name in measures if f"{name}_raw" in table.cells]:
+        cause = f"it has a column {done[0]}_raw, so it seems to be harmonised already"
+        raise InputError(table.path, cause, "Give the raw table")
+    if model:
+        if unknown := [name for name in measures if name not in model.measures]:
+            warn(f"The model does not know {listed(unknown)}, which stayed as they were.")
+        empty = [name for name in free if not any(table.texts(name))]
+        measures = [name for name in model.measures if name in measures + empty]
+    elif unkept := [name for name in free if folded(name) in _USUAL_COVARIATES]:
+        warn(
+            f"{listed(unkept)}: not named in --keep, so any part of it that differs between sites "
+            "is removed with them."
+        )
+    if not measures:
+        raise InputError(table.path, "it has no numeric measure", "Check its columns")
+    return measures
+
+
+def _refuse_units(table: Table, name: str) -> None:
+    """Cells such as ``4.5%`` or ``0.4 mm`` are text, and would pass for harmonised values."""
+    texts = list(filter(None, table.texts(name)))
+    if texts and all(re.fullmatch(r"[+-]?\d*[.,]\d+\s?[^\d.,]\S*|\d+\s?%", t) for t in texts):
+        cause = f"{name} holds numbers with a unit, such as {texts[0]!r}"
+        raise InputError(table.path, cause, "Remove the unit, or name the column in --ignore")
+
+
+def _identifies(name: str) -> bool:
+    return name in _REGIONS or bool(_PERSON.fullmatch(name) or _IDENTIFIER.fullmatch(name))
+
+
+def _in_full(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
