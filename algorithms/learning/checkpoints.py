@@ -1,0 +1,57 @@
+"""The whole state of a training run, from which it goes on as if it had never stopped."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..errors import InputError
+from .weights import Weights, read_weights
+
+History = list[dict[str, float]]
+
+_FORMAT = "ulfdmri checkpoint 1"
+_REMEDY = "Repeat the command that made it, or delete it to start again"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """``recipe`` holds, as JSON values, all that must stay the same for a run to resume."""
+
+    path: Path
+    recipe: Mapping[str, Any]
+    network: nn.Module
+    optimisers: Sequence[torch.optim.Optimizer]
+
+    def save(self, history: History) -> None:
+        state = {f"network/{name}": value for name, value in self.network.state_dict().items()}
+        for number, optimiser in enumerate(self.optimisers):
+            for index, moments in optimiser.state_dict()["state"].items():
+                state |= {f"{number}/{index}/{name}": value for name, value in moments.items()}
+        Weights.of(_FORMAT, state, recipe=self.recipe, history=history).save(self.path)
+
+    def resume(self) -> History:
+        """Put the saved state into the network and its optimisers. Empty if there is no file."""
+        if not self.path.exists():
+            return []
+        saved = read_weights(self.path, _FORMAT, _REMEDY)
+        before, now = saved.details["recipe"], json.loads(json.dumps(self.recipe))
+        if changed := sorted(key for key in before | now if before.get(key) != now.get(key)):
+            raise InputError(self.path, f"its run had another {', '.join(changed)}", _REMEDY)
+
+        def below(prefix: str) -> dict[str, torch.Tensor]:
+            names = (name for name in saved.arrays if name.startswith(prefix))
+            return {name.removeprefix(prefix): torch.tensor(saved.arrays[name]) for name in names}
+
+        self.network.load_state_dict(below("network/"))
+        for number, optimiser in enumerate(self.optimisers):
+            state: dict[int, dict[str, torch.Tensor]] = {}
+            for key, value in below(f"{number}/").items():
+                index, name = key.split("/")
+                state.setdefault(int(index), {})[name] = value
+            optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
+        return list(saved.details["history"])

@@ -1,0 +1,152 @@
+"""The one training loop."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..errors import ProcessingError
+from ..threads import thread_count
+from .checkpoints import Checkpoint, History
+from .devices import choose_device
+from .optimisers import make_optimisers
+from .schedule import Schedule
+
+Network = TypeVar("Network", bound=nn.Module)
+Example = Mapping[str, np.ndarray]
+Batch = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to learn.
+
+    ``draw`` makes one example from its generator alone. A batch stacks examples on a new first
+    axis. ``losses`` gives weighted terms by name, whose sum is minimised. It runs under autocast,
+    so it should cast to float32 whatever needs it. ``recipe`` describes the data and the network.
+    """
+
+    draw: Callable[[np.random.Generator], Example]
+    losses: Callable[[Any, Batch], Mapping[str, Tensor]]
+    validation: Sequence[Example] = ()
+    recipe: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Run:
+    """How to run. Every ``interval`` steps the loop validates and writes the ``checkpoint``.
+
+    ``progress`` is called after each step with the steps done, the steps in all, and any new row
+    of the history.
+    """
+
+    seed: int = 0
+    device: str = "auto"
+    precision: str = "auto"
+    checkpoint: Path | None = None
+    interval: int = 250
+    progress: Callable[[int, int, Mapping[str, float]], None] = lambda done, total, row: None
+
+
+def seeded(build: Callable[[], Network], seed: int) -> Network:
+    """A new network whose first weights depend on the seed alone."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return build()
+
+
+def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> History:
+    """Train in place, from the checkpoint if there is one.
+
+    Each row of the history has the ``step``, the mean ``training`` loss since the row before, and
+    the ``validation`` loss with its terms. The first row is that of the untrained network.
+    """
+    device = choose_device(run.device)
+    autocast = torch.autocast(device.type, torch.bfloat16, _uses_bfloat16(run.precision, device))
+    optimisers = make_optimisers(network.to(device), schedule)
+    recipe = {**task.recipe, **asdict(schedule), "seed": run.seed}
+    checkpoint = run.checkpoint and Checkpoint(run.checkpoint, recipe, network, optimisers)
+    history = checkpoint.resume() if checkpoint else []
+    history = history or [{"step": 0, **validate(network, task, device)}]
+    start, recent = int(history[-1]["step"]), []
+    run.progress(start, schedule.steps, history[-1])
+
+    for done, examples in enumerate(_batches(task, schedule, run.seed, start, device), start + 1):
+        network.train().zero_grad()
+        with autocast:
+            loss = torch.stack([*task.losses(network, _stacked(examples, device)).values()]).sum()
+        loss.backward()
+        if not nn.utils.clip_grad_norm_(network.parameters(), schedule.gradient_limit).isfinite():
+            raise ProcessingError(f"Training diverged at step {done}. Lower the learning rate.")
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = schedule.rate(done - 1)
+            optimiser.step()
+        recent.append(loss.item())
+
+        row: dict[str, float] = {}
+        if done % run.interval == 0 or done == schedule.steps:
+            row = {"step": done, "training": float(np.mean(recent))}
+            row |= validate(network, task, device)
+            history.append(row)
+            recent.clear()
+            if checkpoint:
+                checkpoint.save(history)
+        run.progress(done, schedule.steps, row)
+    network.eval()
+    return history
+
+
+@torch.no_grad()
+def validate(network: nn.Module, task: Task, device: torch.device) -> dict[str, float]:
+    """The mean losses of the validation examples, in float32 as at inference."""
+    if not task.validation:
+        return {}
+    network.eval()
+    rows = [task.losses(network, _stacked([example], device)) for example in task.validation]
+    terms = {name: float(np.mean([row[name].item() for row in rows])) for name in rows[0]}
+    return {"validation": sum(terms.values()), **terms}
+
+
+def _batches(
+    task: Task, schedule: Schedule, seed: int, start: int, device: torch.device
+) -> Iterator[list[Example]]:
+    """Each step has its own generator, so neither resuming nor threads change what it sees."""
+
+    def draw(step: int) -> list[Example]:
+        generators = np.random.default_rng([seed, step]).spawn(schedule.batch_size)
+        return [task.draw(rng) for rng in generators]
+
+    steps = range(start, schedule.steps)
+    if device.type == "cpu":
+        yield from map(draw, steps)
+        return
+    # A GPU leaves the cores free to work ahead.
+    with ThreadPoolExecutor(thread_count()) as pool:
+        waiting: deque[Future[list[Example]]] = deque()
+        for step in steps:
+            waiting.append(pool.submit(draw, step))
+            if len(waiting) > thread_count():
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+
+def _stacked(examples: Sequence[Example], device: torch.device) -> Batch:
+    return {
+        name: torch.from_numpy(np.stack([example[name] for example in examples])).to(device)
+        for name in examples[0]
+    }
+
+
+def _uses_bfloat16(precision: str, device: torch.device) -> bool:
+    """``auto`` takes bfloat16 only where the hardware has it: emulation is slower than float32."""
+    if precision != "auto":
+        return precision == "bfloat16"
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.cpu._is_avx512_bf16_supported()

@@ -1,0 +1,62 @@
+"""Adam, and Muon for convolutions: PyTorch's own Muon takes only 2D parameters."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .schedule import Schedule
+
+#: A matrix with a shorter side than this gains nothing from being orthogonalised.
+_NARROWEST = 16
+
+
+class Muon(torch.optim.Optimizer):
+    """Nesterov momentum with all singular values set near 1, at the step size of Adam."""
+
+    def __init__(self, parameters: Iterable[Tensor], momentum: float, weight_decay: float) -> None:
+        super().__init__(parameters, {"lr": 0.0, "momentum": momentum, "decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        for group in self.param_groups:
+            for parameter in (p for p in group["params"] if p.grad is not None):
+                state = self.state[parameter]
+                mean = state.setdefault("mean", torch.zeros_like(parameter))
+                mean.lerp_(parameter.grad, 1 - group["momentum"])
+                update = orthogonalised(parameter.grad.lerp(mean, group["momentum"]).flatten(1))
+                size = 0.2 * max(update.shape) ** 0.5 * group["lr"]
+                parameter.mul_(1 - group["lr"] * group["decay"])
+                parameter.sub_(update.reshape(parameter.shape), alpha=size)
+
+
+def orthogonalised(matrix: Tensor) -> Tensor:
+    """Roughly UVᵀ of the matrix USVᵀ, by five quintic Newton-Schulz steps."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return orthogonalised(matrix.T).T
+    matrix = matrix / (matrix.norm() + 1e-12)
+    # Each step multiplies from the left, so it can be done on the small Gram matrix alone.
+    gram = (matrix @ matrix.T).double()
+    product = identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    for _ in range(5):
+        factor = 3.4445 * identity - 4.775 * gram + 2.0315 * gram @ gram
+        gram, product = factor @ gram @ factor, factor @ product
+    return product.to(matrix.dtype) @ matrix
+
+
+def make_optimisers(network: nn.Module, schedule: Schedule) -> list[torch.optim.Optimizer]:
+    """Optimisers that between them cover every trainable parameter once."""
+
+    def is_wide(parameter: Tensor) -> bool:
+        shape = parameter.flatten(1).shape if parameter.ndim > 1 else (1,)
+        return schedule.optimiser == "muon" and min(shape) >= _NARROWEST
+
+    trainable = [parameter for parameter in network.parameters() if parameter.requires_grad]
+    optimisers: list[torch.optim.Optimizer] = []
+    if wide := [parameter for parameter in trainable if is_wide(parameter)]:
+        optimisers.append(Muon(wide, schedule.betas[0], schedule.weight_decay))
+    if rest := [parameter for parameter in trainable if not is_wide(parameter)]:
+        decay = schedule.weight_decay
+        optimisers.append(torch.optim.AdamW(rest, betas=schedule.betas, weight_decay=decay))
+    return optimisers

@@ -1,0 +1,92 @@
+"""Weight files: safetensors, with the name and version of their format inside.
+
+Reading one runs no code from it, and does not import PyTorch.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from ..errors import InputError
+from ..text import require_file
+
+if TYPE_CHECKING:
+    from torch import Tensor, nn
+
+Network = TypeVar("Network", bound="nn.Module")
+
+_REMEDY = "Use a file from this version's ulfdmri-tool train"
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Named arrays, and ``details``: whatever the model needs to know, as JSON values.
+
+    ``label`` names the model and the version of its format, such as ``ulfdmri diffsr 1``.
+    """
+
+    label: str
+    arrays: Mapping[str, np.ndarray]
+    details: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, label: str, state: Mapping[str, "Tensor"], **details: Any) -> "Weights":
+        """From a ``state_dict``, on any device."""
+        arrays = {name: value.detach().cpu().numpy().copy() for name, value in state.items()}
+        return cls(label, arrays, details)
+
+    def save(self, path: Path) -> None:
+        """Write the file whole or not at all. Equal weights give equal bytes."""
+        # One entry, because safetensors writes several in a random order.
+        header = json.dumps({"format": self.label, "details": self.details}, sort_keys=True)
+        partial = path.with_name(f".{path.name}.partial")
+        try:
+            partial.write_bytes(save(dict(self.arrays), {"ulfdmri": header}))
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def read_weights(path: Path, label: str, remedy: str = _REMEDY) -> Weights:
+    """The content of a file, if it is whole, has this format and holds only finite values."""
+    require_file(path)
+    try:
+        with safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {})["ulfdmri"])
+            found, details = str(header["format"]), dict(header["details"])
+            arrays = file.get_tensors() if found == label else {}
+    except SafetensorError:
+        raise InputError(path, "it is not a whole safetensors file", remedy) from None
+    except OSError:
+        raise InputError(path, "it cannot be read", "Check its permissions") from None
+    except (KeyError, TypeError, ValueError):
+        raise InputError(path, f"it is not in the format {label!r}", remedy) from None
+    if found != label:
+        raise InputError(path, f"its format is {found[:40]!r}, not {label!r}", remedy)
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise InputError(path, "it holds values that are not finite", remedy)
+    return Weights(label, arrays, details)
+
+
+def restore(build: Callable[[], Network], weights: Weights, path: Path) -> Network:
+    """The network that ``build`` makes, with these weights, in float32 and ready to infer.
+
+    Parameters take no memory until they are known to fit. Buffers that are not saved must
+    come from ``torch.from_numpy``.
+    """
+    import torch
+
+    try:
+        with torch.device("meta"):
+            network = build()
+        state = {name: torch.tensor(array) for name, array in weights.arrays.items()}
+        network.load_state_dict(state, assign=True)
+    except RuntimeError:
+        raise InputError(path, "its arrays do not fit its network", _REMEDY) from None
+    return network.float().eval()
