@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File, traits
 
+from ..algorithms.dwi.grids import Grid
 from ..algorithms.superres.interpolation import regrid_mask
 from ..algorithms.superres.methods import SUPERRES, SuperresOptions
+from ..algorithms.superres.misfit import misfit
 from ..reports.slices import Row, colour_fa, mosaic
 from .base import MethodInputs, ScanOutputs, Step, StepInputs
 from .record import Record
@@ -16,6 +19,7 @@ class SuperResolve(Step):
     class input_spec(MethodInputs):
         resolution = traits.Float(mandatory=True)
         device = traits.Str(mandatory=True)
+        weights = File(exists=True)
 
     class output_spec(ScanOutputs):
         mask = File()
@@ -24,7 +28,11 @@ class SuperResolve(Step):
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         target = scan.grid.with_resolution(self.inputs.resolution)
         method = record.cite(SUPERRES.methods[self.inputs.method])
-        fine = method(scan, mask, target, SuperresOptions(device=self.inputs.device))
+        options = SuperresOptions(self.inputs.device, self.optional_path("weights"))
+        fine = method(scan, mask, target, options)
+        if options.weights and self.inputs.method == "diffsr":
+            record.describe(f"The network's weights were those of {options.weights.name}.")
+        _report_misfit(record, misfit(fine, scan, mask), mask, scan.grid)
         fine_mask = regrid_mask(mask, scan.grid, target)
         return {"scan": save_scan(fine), "mask": save_image("mask", fine_mask, target)}
 
@@ -38,13 +46,25 @@ class CompareGrids(Step):
         acquired, grid = load_tensor(self.inputs.acquired_tensor)
         fine, fine_grid = load_tensor(self.inputs.tensor)
         rows = [
-            colour_fa("Acquired", acquired, grid),
-            colour_fa("Fine", fine, fine_grid),
-            Row("Acquired", acquired.md, grid, (0, 3e-3)),
-            Row("Fine", fine.md, fine_grid, (0, 3e-3)),
+            colour_fa("FA, acquired", acquired, grid),
+            colour_fa("FA, fine", fine, fine_grid),
+            Row("MD, acquired", acquired.md, grid, (0, 3e-3)),
+            Row("MD, fine", fine.md, fine_grid, (0, 3e-3)),
         ]
         caption = (
             "Colour FA and MD on both grids. Detail finer than the acquired voxels is inferred."
         )
         record.figure("superres", mosaic(rows, acquired.s0 > 0, grid), "Super-resolution", caption)
         return {}
+
+
+def _report_misfit(record: Record, image: np.ndarray, mask: np.ndarray, grid: Grid) -> None:
+    median = float(np.median(image[mask]))
+    record.account.quality["superres_misfit_percent"] = median
+    figure = mosaic([Row("Misfit, 0 to 20% of b0", image, grid, (0, 20), "magma")], mask, grid)
+    caption = (
+        "The fine series, blurred back to the acquired grid, against the measured one: the RMS "
+        f"difference over volumes, with a median of {median:.1f}% of b0. Expect noise and the "
+        "edges of fluid. A bright patch within tissue is not supported by the measurement."
+    )
+    record.figure("misfit", figure, "Misfit of the fine series", caption)

@@ -20,6 +20,7 @@ def init_superres_wf(plan: Plan) -> Workflow:
                 method=method,
                 resolution=settings.output_resolution,
                 device=settings.device,
+                weights=settings.diffsr_weights,
             )
         )
         steps += map_steps(plan, fine=True)

@@ -1,6 +1,7 @@
 """The table of super-resolution methods: ``method(scan, mask, target grid, options) -> Scan``."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
@@ -12,6 +13,8 @@ NEAR_RESOLUTION = 1.15
 @dataclass(frozen=True)
 class SuperresOptions:
     device: str = "auto"
+    #: A file from ``train diffsr``, in place of the shipped one.
+    weights: Path | None = None
 
 
 def _auto(protocol: Protocol) -> Choice:

@@ -1,0 +1,1 @@
+"""DiffSR: learned spatial and angular super-resolution (Olchanyi et al.)."""

@@ -1,0 +1,147 @@
+"""Changes to a patch of channels (X, Y, Z, 7) that make another plausible head (section 2.5).
+
+They come before the patch is degraded, so input and target both show them.
+"""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ...dwi.grids import nearest_rotation
+from ..interpolation import along_axes, spline_matrix
+from .channels import rotation_matrices
+
+#: The diffusivity of free water, mm²/s.
+_WATER = 3.0e-3
+#: Attenuation beyond this is lost in any scanner's noise.
+_DEEPEST = 4.5
+
+
+def smooth_field(shape: tuple[int, ...], knots: int, rng: np.random.Generator) -> np.ndarray:
+    """A field ``shape`` of 3 or 4 axes: cubic splines through standard normal control points."""
+    matrices = [spline_matrix(knots, np.linspace(0, knots - 1, length)) for length in shape[:3]]
+    return along_axes(rng.standard_normal((knots,) * 3 + shape[3:]), matrices)
+
+
+def with_gamma(patch: np.ndarray, rng: np.random.Generator, spread: float = 0.1) -> np.ndarray:
+    """Raise b0 to a smoothly varying power. The attenuation stays as it is."""
+    result = patch.copy()
+    result[..., 0] *= np.exp(spread * smooth_field(patch.shape[:3], 2, rng))
+    return result
+
+
+def with_bias(patch: np.ndarray, rng: np.random.Generator, spread: float = 0.2) -> np.ndarray:
+    """Multiply every volume by one smooth gain."""
+    result = patch.copy()
+    result[..., 0] += rng.uniform(0, spread) * smooth_field(patch.shape[:3], 2, rng)
+    return result
+
+
+def rotated(patch: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Turn each voxel's harmonics where they stand (Eq. 12)."""
+    matrix = np.eye(7, dtype=np.float32)
+    matrix[2:, 2:] = rotation_matrices(rotation)
+    return (patch.reshape(-1, 7) @ matrix.T).reshape(patch.shape)
+
+
+def deformed(patch: np.ndarray, displacement: np.ndarray) -> np.ndarray:
+    """Show at x what lay at x + displacement (X, Y, Z, 3), with fibres turned (Eqs. 15, 16)."""
+    source = np.indices(patch.shape[:3]) + np.moveaxis(displacement, 3, 0)
+    volumes = np.moveaxis(patch, 3, 0)
+    result = np.stack([ndimage.map_coordinates(v, source, mode="nearest") for v in volumes], -1)
+    # The Jacobian is that of the map back to the source, so its rotation is undone.
+    turns = rotation_matrices(nearest_rotation(_jacobians(displacement)).mT)
+    result[..., 2:] = np.einsum("...mn,...n->...m", turns, result[..., 2:])
+    return result
+
+
+def random_displacement(side: int, rng: np.random.Generator) -> np.ndarray:
+    """A field (side³, 3) in voxels that never folds, and is zero at the faces (Eq. 17)."""
+    inward = np.minimum(np.arange(side), np.arange(side)[::-1])
+    depth = np.minimum.reduce(np.meshgrid(inward, inward, inward))
+    taper = (1 - np.cos(np.pi * np.minimum(3 * depth / side, 1)))[..., None] / 2
+    while True:
+        field = rng.uniform(0.02, 0.08) * side * taper * smooth_field((side,) * 3 + (3,), 3, rng)
+        if np.linalg.det(_jacobians(field)).min() > 0:
+            return field
+
+
+def drifted(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """In a random frame, scale the pair m = ±1 or m = ±2 by up to 5%."""
+    frame, m = Rotation.random(rng=rng).as_matrix(), rng.integers(1, 3)
+    turned = rotated(patch, frame)
+    turned[..., [4 - m, 4 + m]] *= rng.uniform(0.95, 1.05)
+    return rotated(turned, frame.T)
+
+
+def mixed(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Mix the harmonics by I + VQ, of rank 2 (Eq. 25), with one V and Q for the patch."""
+    left, right = rng.uniform(-0.025, 0.025, (2, 6, 2))
+    matrix = np.eye(7, dtype=np.float32)
+    matrix[1:, 1:] += left @ right.T
+    return (patch.reshape(-1, 7) @ matrix.T).reshape(patch.shape)
+
+
+def with_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
+    """Give a ragged ball another MD, less anisotropy and perhaps a brighter b0.
+
+    ``tissue`` is the attenuation of healthy tissue. Fluid is left as it is.
+    """
+    shape = patch.shape[:3]
+    axes = (np.arange(n, dtype=np.float32) - rng.uniform(0.2, 0.8) * n for n in shape)
+    x, y, z = np.meshgrid(*axes, indexing="ij", sparse=True)
+    radius = rng.uniform(1.5, 8) * np.exp(0.2 * smooth_field(shape, 6, rng))
+    extent = (0.5 + (radius - np.sqrt(x * x + y * y + z * z)) / rng.uniform(0.5, 2)).clip(0, 1)
+    extent *= (3 - patch[..., 1] / tissue).clip(0, 1)
+    md, anisotropy = np.exp(rng.uniform(-0.9, 0.6)), rng.uniform(0.15, 1)
+    result, inside = patch.copy(), extent > 0
+    share = extent[inside][:, None]
+    result[inside, 0] += share[:, 0] * max(rng.uniform(-0.3, 0.6), 0)
+    result[inside, 1:] *= 1 + share * (np.array([md] + [min(md, 1) * anisotropy] * 5) - 1)
+    return result
+
+
+def sharpened(patch: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """Filter the signal by (−a, 1 + 2a, −a), with an ``amounts`` a for each axis.
+
+    Scanners smooth their images to different degrees, and most public heads are on the soft side.
+    """
+    b0, weighted = np.exp(patch[..., :1]), np.exp(patch[..., :1] - patch[..., 1:2])
+    signal = np.concatenate([b0, weighted, weighted * patch[..., 2:]], axis=-1)
+    filters = [
+        ndimage.convolve1d(np.eye(length), [-amount, 1 + 2 * amount, -amount], axis=0)
+        for length, amount in zip(patch.shape[:3], amounts, strict=True)
+    ]
+    result = along_axes(signal, filters)
+    # Beside bright fluid an undershoot could otherwise pass zero.
+    new_weighted = np.maximum(result[..., 1], 0.6 * weighted[..., 0])
+    new_b0 = np.maximum(result[..., 0], 0.6 * b0[..., 0])
+    result /= new_weighted[..., None]
+    result[..., 1] = np.maximum(np.log(new_b0 / new_weighted), 0.5 * patch[..., 1])
+    result[..., 0] = np.log(new_weighted) + result[..., 1]
+    return result
+
+
+def retuned(
+    channels: np.ndarray, tissue: float, b_value: float, new_b_value: float, fluid_gain: float
+) -> np.ndarray:
+    """Channels (..., 7) as at another b-value, and with fluid ``fluid_gain`` times as bright.
+
+    Whatever attenuation is well above that of ``tissue`` is put down to a share of free water.
+    """
+    scale, mean = new_b_value / b_value, channels[..., 1]
+    solid_mean = mean.clip(0, 1.2 * tissue)
+    solid, water = np.exp(-solid_mean), float(np.exp(-max(b_value * _WATER, 2 * tissue)))
+    share = ((np.exp(-mean) - water) / (solid - water)).clip(1e-3, 1)
+    fluid = fluid_gain * (1 - share)
+    new_solid = share * np.exp(-scale * solid_mean)
+    weighted = new_solid + fluid * water**scale
+    visible = (new_solid / weighted) * (1 + (1 - share) * water / (share * solid))
+    result = channels * (scale * visible.clip(max=1))[..., None]
+    result[..., 0] = channels[..., 0] + np.log(share + fluid)
+    result[..., 1] = np.minimum(np.log((share + fluid) / weighted), _DEEPEST)
+    return result
+
+
+def _jacobians(displacement: np.ndarray) -> np.ndarray:
+    return np.eye(3) + np.stack(np.gradient(displacement, axis=(0, 1, 2)), axis=-1)

@@ -1,0 +1,69 @@
+"""The named sizes of DiffSR, and what it is trained for. Nothing heavy is imported."""
+
+from dataclasses import dataclass
+
+from ...learning.schedule import Schedule
+
+#: The ranges of the training examples: voxel size over the output's, b-value in s/mm², and the
+#: tissue's b0 signal over the noise.
+COARSENESS = (1.0, 2.0)
+B_VALUES = (500.0, 3000.0)
+SNR = (7.0, 150.0)
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The features at each level of the U-Net, and at each vertex in the graph blocks."""
+
+    widths: tuple[int, ...]
+    graph_features: int
+    #: The side of a training patch, in acquired voxels.
+    patch: int
+    tokens: int = 8
+    heads: int = 4
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "widths", tuple(self.widths))
+        sizes = (*self.widths, self.graph_features, self.patch, self.tokens, self.heads)
+        if not self.widths or not all(isinstance(size, int) and size > 0 for size in sizes):
+            raise ValueError("sizes must be positive whole numbers")
+        if self.patch % self.stride or self.widths[-1] % self.heads:
+            raise ValueError("the patch must halve at each level, and the heads share the width")
+
+    @property
+    def stride(self) -> int:
+        """What the sides of an input must be multiples of."""
+        return 2 ** (len(self.widths) - 1)
+
+
+@dataclass(frozen=True)
+class LossWeights:
+    """The first four are the paper's terms, with its weights."""
+
+    isotropic: float = 5.0
+    anisotropic: float = 10.0
+    angular: float = 1.0
+    consistency: float = 2.5
+    md: float = 0.0
+    fa: float = 0.0
+
+
+@dataclass(frozen=True)
+class Configuration:
+    architecture: Architecture
+    losses: LossWeights
+    schedule: Schedule
+
+
+CONFIGURATIONS = {
+    "compact": Configuration(
+        Architecture((48, 64), graph_features=2, patch=16),
+        LossWeights(isotropic=1.0, anisotropic=5.0, angular=2.0, consistency=2.5, md=5.0, fa=8.0),
+        Schedule(4500, 2, 3e-3, decay=0.7, optimiser="muon", weight_decay=0.03),
+    ),
+    "paper": Configuration(
+        Architecture((128, 256, 512, 1024), graph_features=16, patch=32),
+        LossWeights(),
+        Schedule(30_000, 4, 1e-4, warm_up=1 / 15, decay=0.0),
+    ),
+}

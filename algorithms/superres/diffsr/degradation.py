@@ -1,0 +1,100 @@
+"""A random coarse scan of a patch, as the stages before super-resolution would deliver it.
+
+Lengths are in the patch's own voxels. Everything is separable, and so a few matrix products.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.spatial.transform import Rotation
+
+from ...dwi.gradients import Gradients
+from ...dwi.spheres import hemisphere
+from ...simulate.scanner import FWHM_PER_SIGMA
+from ..interpolation import spline_matrix
+from .icosphere import icosphere_axes
+
+
+@dataclass(frozen=True)
+class PointSpread:
+    """The blur that a coarse scan has beyond that of a fine one.
+
+    ``gaussian`` has an FWHM of ``width`` voxels, and ``box`` averages over as many. ``fourier``
+    keeps only the frequencies that the grid holds, and rolls off over the outer ``width`` of them.
+    """
+
+    kind: str
+    width: float
+
+    @classmethod
+    def random(cls, rng: np.random.Generator) -> "PointSpread":
+        kind = str(rng.choice(["gaussian", "box", "fourier"], p=[0.65, 0.15, 0.2]))
+        low, high = {"gaussian": (0.88, 1.18), "box": (1.0, 1.2), "fourier": (0.05, 0.8)}[kind]
+        return cls(kind, rng.uniform(low, high))
+
+    def matrix(self, length: int, coarseness: float, spacing: float = 1.0) -> np.ndarray:
+        """The (length, length) blur of a line whose samples are ``spacing`` apart."""
+        cycles = np.arange(length) / (2 * length * spacing)
+        extent = self.width * coarseness
+        if self.kind == "gaussian":
+            variance = max(extent**2 - 1, 0) / FWHM_PER_SIGMA**2
+            response = np.exp(-2 * np.pi**2 * variance * cycles**2)
+        elif self.kind == "box":
+            response = np.sinc(extent * cycles) / np.sinc(cycles.clip(max=0.5))
+        else:
+            inward = (1.05 - 2 * coarseness * cycles) / self.width
+            response = np.sin(np.pi / 2 * inward.clip(0, 1))
+        cosines = fft.dct(np.eye(length), axis=0, norm="ortho")
+        return ((cosines.T * response) @ cosines).astype(np.float32)
+
+
+def random_gradients(b_value: float, rng: np.random.Generator) -> Gradients:
+    """Even directions in a random pose, or now and then 4 to 9 of the icosphere's (Eq. 28)."""
+    if rng.random() < 0.08:
+        directions = rng.choice(icosphere_axes(), rng.integers(4, 10), replace=False)
+    else:
+        directions = hemisphere(int(rng.choice([6, 7, 9, 9, 9, 9, 12, 16])))
+    b0_count = rng.choice([1, 2, 3, 3, 3])
+    return Gradients(
+        np.repeat([0, b_value], [b0_count, len(directions)]),
+        np.vstack([np.zeros((b0_count, 3)), Rotation.random(rng=rng).apply(directions.copy())]),
+    )
+
+
+def coarse_scan(
+    signal: np.ndarray,
+    positions: np.ndarray,
+    spread: PointSpread,
+    sigma: float,
+    moves: bool,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """Blur volumes (N, X, Y, Z), sample them at ``positions`` (3, n), and add Rician noise.
+
+    If the head ``moves``, each volume is sampled a little aside and interpolated back, as by
+    motion correction. Returns the volumes (N, n, n, n) and the noise that is left in them.
+    """
+    count, side = len(signal), positions.shape[1]
+    steps = positions[:, 1] - positions[:, 0]
+    shifts = moves * rng.uniform(-0.5, 0.5, (3, count, 1))
+    sampling = [
+        spline_matrix(length, at + step * shift) @ spread.matrix(length, step)
+        for length, at, step, shift in zip(signal.shape[1:], positions, steps, shifts, strict=True)
+    ]
+    clean = _each_volume(signal, sampling)
+    noise = np.float32(sigma) * rng.standard_normal((2, *clean.shape), np.float32)
+    noisy = np.hypot(clean + noise[0], noise[1])
+    if not moves:
+        return noisy, sigma
+    back = spline_matrix(side, np.arange(side) - shifts)
+    kept = np.sqrt((back[:, :, side // 2] ** 2).sum(axis=-1).prod(axis=0).mean())
+    return _each_volume(noisy, list(back)), float(sigma * kept)
+
+
+def _each_volume(volumes: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    """Apply to each of (N, X, Y, Z) its own (N, new length, old length) matrix on each axis."""
+    for matrix in matrices:
+        lines = volumes.reshape(*volumes.shape[:2], -1)
+        volumes = (lines.mT @ matrix.mT).reshape(len(volumes), *volumes.shape[2:], -1)
+    return volumes

@@ -1,0 +1,75 @@
+"""Which scans DiffSR can take, and which it was trained for. Nothing heavy is imported."""
+
+import numpy as np
+
+from ...dwi.gradients import Gradients
+from ...dwi.grids import Grid
+from ...dwi.protocol import Protocol
+from .configurations import B_VALUES, COARSENESS, SNR
+
+#: Acquired voxel sides in mm on which it has been measured.
+VOXEL_SIZES = (2.0, 4.0)
+#: Below this b-value the signal holds perfusion, and little of direction.
+_LOWEST_B = 300
+#: How far past a limit a scan may lie unremarked.
+_TOLERANCE = 1.05
+
+
+def usable_shells(gradients: Gradients) -> dict[int, np.ndarray]:
+    """The shells that go through the network."""
+    return {
+        b_value: volumes
+        for b_value, volumes in gradients.shells.items()
+        if b_value >= _LOWEST_B and gradients[volumes].determines_tensor
+    }
+
+
+def network_shells(gradients: Gradients) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each usable shell, the volumes that give its channels, and those that it gives.
+
+    It gives its own, and any others that are nearest to it in b-value: the first also gives b0.
+    """
+    shells, b0 = usable_shells(gradients), np.flatnonzero(gradients.is_b0)
+    if not shells:
+        raise ValueError(f"DiffSR needs a shell of 6 directions at b={_LOWEST_B} or more")
+    nearest = np.abs(gradients.bvals[:, None] - list(shells)).argmin(axis=1)
+    return [
+        (np.concatenate([b0, volumes]), np.flatnonzero(nearest == index))
+        for index, volumes in enumerate(shells.values())
+    ]
+
+
+def obstacle(protocol: Protocol) -> str | None:
+    if usable_shells(protocol.gradients):
+        return None
+    return f"it needs a shell of 6 well spread directions at b={_LOWEST_B} or more"
+
+
+def departures(grid: Grid, resolution: float, gradients: Gradients) -> list[str]:
+    """The ways in which a protocol lies outside the training, each as a clause."""
+    found, largest = [], grid.voxel_size.max()
+    if not _within(largest, VOXEL_SIZES):
+        found.append(
+            "voxels of {:.3g} mm are outside {:g} to {:g} mm".format(largest, *VOXEL_SIZES)
+        )
+    elif not _within(largest / resolution, COARSENESS):
+        found.append(
+            f"{resolution:.3g} mm is outside half to all of the {largest:.3g} mm acquired"
+        )
+    for b_value in usable_shells(gradients):
+        if not _within(b_value, B_VALUES):
+            found.append("b={} is outside {:g} to {:g}".format(b_value, *B_VALUES))
+    return found
+
+
+def doubts(grid: Grid, target: Grid, gradients: Gradients, noise: float) -> list[str]:
+    """Warnings for a scan outside the training. ``noise`` is a share of the tissue's b0."""
+    found = departures(grid, target.voxel_size.max(), gradients)
+    if noise * SNR[0] > _TOLERANCE:
+        found.append(f"an SNR of {1 / noise:.1f} is below {SNR[0]:g}")
+    advice = "Compare its maps with those on the acquired grid."
+    return [f"DiffSR was not trained for this scan: {clause}. {advice}" for clause in found]
+
+
+def _within(value: float, limits: tuple[float, float]) -> bool:
+    return limits[0] / _TOLERANCE <= value <= limits[1] * _TOLERANCE

@@ -1,0 +1,110 @@
+"""DiffSR on a whole scan."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from nibabel import orientations
+from scipy import ndimage
+
+from ...dwi.gradients import Gradients
+from ...dwi.grids import Grid, bounding_box, nearest_rotation
+from ...dwi.noise import noise_level
+from ...dwi.scan import Scan
+from ...errors import ProcessingError, warn
+from ...learning.devices import choose_device
+from ...learning.weights import restore
+from ..interpolation import regrid
+from ..methods import SuperresOptions
+from .channels import FLOOR, Levels, analysis, conditions, synthesis
+from .configurations import COARSENESS
+from .domain import doubts, network_shells
+from .model import SHIPPED, read_diffsr
+from .network import DiffSR
+from .tiles import predict
+
+#: Acquired voxels around the brain that the network sees.
+_MARGIN = 3
+#: Assumed where a scan has no spare volume to measure it by.
+_ASSUMED_SNR = 20.0
+#: Less attenuation than this is no diffusion weighting at all.
+_LEAST_ATTENUATION = 0.05
+
+
+def super_resolve(
+    scan: Scan, mask: np.ndarray, target: Grid, options: SuperresOptions | None = None
+) -> Scan:
+    """The same series on a finer grid with the same axes.
+
+    The network gives the brain. A voxel or two outside the mask it fades to cubic interpolation.
+    """
+    options = options or SuperresOptions()
+    network = load_network(options.weights or SHIPPED).to(choose_device(options.device))
+    box = bounding_box(mask, _MARGIN)
+    brain = Scan(scan.data[box], scan.grid.cropped(box).affine, scan.gradients)
+    near = ndimage.uniform_filter(ndimage.binary_dilation(mask, iterations=2).astype(float), 3)
+    share = regrid(near, scan.grid, target, 1)
+    fine_box = bounding_box(share > 1e-3)
+
+    learned = _learned(network, brain, mask[box], target.cropped(fine_box))
+    data = regrid(scan.data, scan.grid, target, 3).clip(0)
+    data[fine_box] += share[fine_box][..., None] * (learned - data[fine_box])
+    return Scan(data, target.affine, scan.gradients)
+
+
+def load_network(path: Path) -> DiffSR:
+    weights, architecture = read_diffsr(path)
+    return restore(partial(DiffSR, architecture), weights, path)
+
+
+def _learned(network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid) -> np.ndarray:
+    """The volumes on the target grid: order 2 from the network, and the rest interpolated."""
+    grid, scale = scan.grid, float(np.median(scan.mean_b0[mask]))
+    if not scale > 0:
+        raise ProcessingError("Most of the mask holds no b0 signal. Check the mask.")
+    log_signal = np.log((scan.data / scale).clip(FLOOR))
+    sigma = noise_level(scan, mask)
+    if sigma is None:
+        warn(f"With no spare volume to measure noise by, DiffSR assumed SNR {_ASSUMED_SNR:g}.")
+    noise = 1 / _ASSUMED_SNR if sigma is None else sigma / scale
+    coarseness = grid.voxel_size / target.voxel_size
+    for doubt in doubts(grid, target, scan.gradients, noise):
+        warn(doubt)
+
+    # The network sees every scan in RAS order, so the order in which it is stored cannot matter.
+    to_ras = orientations.io_orientation(grid.affine)
+    from_ras = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), to_ras)
+    ras_affine = grid.affine @ orientations.inv_ornt_aff(to_ras, grid.shape)
+    gradients = scan.gradients.rotated(nearest_rotation(ras_affine[:3, :3]).T)
+    coarseness = coarseness[np.argsort(to_ras[:, 0])].clip(*COARSENESS)
+
+    result = np.empty((*target.shape, len(gradients)), np.float32)
+    for fitted, served in network_shells(gradients):
+        channels = log_signal[..., fitted] @ analysis(gradients[fitted]).T
+        levels = Levels.of(channels[mask])
+        if levels.attenuation < _LEAST_ATTENUATION:
+            raise ProcessingError(
+                f"The volumes at b={gradients.bvals[fitted].max():.0f} are no darker than the b0 "
+                "volumes. Check the b-values, and that all volumes have one intensity scale."
+            )
+        told = conditions(gradients[fitted], levels.attenuation, noise, coarseness)
+        upright = orientations.apply_orientation(levels.relative(channels), to_ras)
+        octants = orientations.apply_orientation(predict(network, upright, told), from_ras)
+        fine = levels.absolute(regrid(octants, _octant_grid(grid), target, 3))
+        to_signal = _scaled_synthesis(gradients[served], gradients.bvals[fitted].max()).T
+        unexplained = log_signal[..., served] - channels @ to_signal
+        result[..., served] = fine @ to_signal + regrid(unexplained, grid, target, 3)
+    return scale * np.exp(result)
+
+
+def _scaled_synthesis(gradients: Gradients, b_value: float) -> np.ndarray:
+    """As `synthesis`, where volumes of a lower b-value take their share of the attenuation."""
+    matrix = synthesis(gradients)
+    matrix[:, 1:] *= (gradients.bvals[:, None] / b_value).clip(max=1)
+    return matrix
+
+
+def _octant_grid(grid: Grid) -> Grid:
+    halving = np.diag([0.5, 0.5, 0.5, 1.0])
+    halving[:3, 3] = -0.25
+    return Grid(tuple(2 * side for side in grid.shape), grid.affine @ halving)

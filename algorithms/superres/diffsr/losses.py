@@ -1,0 +1,95 @@
+"""The four losses of section 2.6, and two that speak for MD and FA directly."""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...dwi.spheres import hemisphere
+from ...learning.loop import Batch
+from .channels import design
+from .configurations import LossWeights
+from .network import DiffSR, attenuation, separable
+
+#: Below this FA a voxel has no direction worth learning.
+_DIRECTED_FA = 0.25
+_SHARPNESS = 4.0
+_AXES = 48
+
+
+def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Tensor]:
+    """The weighted terms for a batch of examples from `examples.draw_example`."""
+    fine = network.upsampled(batch["coarse"], batch["conditions"])
+    # Octants oversample the target, so a quarter of them, on a regular lattice, is enough.
+    scored = (batch["brain"] & _quarter(fine.shape[1], fine.device)).flatten().nonzero()[:, 0]
+    found = network.refined(fine.flatten(0, 3).index_select(0, scored))
+    true = batch["fine"].flatten(0, 3).index_select(0, scored)
+    with torch.autocast(fine.device.type, enabled=False):
+        true_fa = fractional_anisotropy(true)
+        directed = true_fa > _DIRECTED_FA
+        angles = squared_sines(found[directed, 2:], true[directed, 2:])
+        # Plain means would be ruled by grey matter and fluid: FA would flatten in the tracts, and
+        # fluid's MD would leak into them.
+        emphasis = 0.5 + 2 * true_fa
+        terms = {
+            "isotropic": (found[:, :2] - true[:, :2]).square(),
+            "anisotropic": (found[:, 2:] - true[:, 2:]).abs(),
+            "angular": 2 * true_fa[directed] * angles,
+            "consistency": inconsistency(fine, batch),
+            "md": (found[:, 1] - true[:, 1]).abs() * emphasis / true[:, 1].clamp(min=1),
+            "fa": (fractional_anisotropy(found) - true_fa).abs() * emphasis,
+        }
+        return {
+            name: getattr(weights, name) * errors.sum() / max(errors.numel(), 1)
+            for name, errors in terms.items()
+        }
+
+
+def fractional_anisotropy(channels: Tensor) -> Tensor:
+    """The FA of channels (..., 7). The tensor's traceless part has 15/2 of their squared norm."""
+    traceless = 7.5 * channels[..., 2:].square().sum(dim=-1) + 1e-6
+    return (1.5 * traceless / (traceless + 3 * channels[..., 1].square())).sqrt().clamp(max=1)
+
+
+def squared_sines(first: Tensor, second: Tensor) -> Tensor:
+    """sin² of the angle between the soft principal directions of order-2 channels (V, 5).
+
+    A direction is held as its own order-2 harmonics, in which its sign cancels. The cosine between
+    two of those is 1 − 1.5·sin².
+    """
+    harmonics = _harmonics().to(first.device)
+
+    def direction(anisotropy: Tensor) -> Tensor:
+        shape = functional.normalize(anisotropy, dim=-1, eps=1e-2)
+        shares = torch.softmax(_SHARPNESS * shape @ harmonics.T, dim=-1)
+        return functional.normalize(shares @ harmonics, dim=-1, eps=1e-2)
+
+    return (1 - (direction(first) * direction(second)).sum(dim=-1)) / 1.5
+
+
+def inconsistency(fine: Tensor, batch: Batch) -> Tensor:
+    """Squared differences between the input and the output blurred as the input was.
+
+    Blur acts on the signal: on b0, on the weighted signal, and on its order-2 part.
+    """
+    level = attenuation(batch["conditions"])
+
+    def signal(channels: Tensor) -> Tensor:
+        log_b0, mean, anisotropy = channels.split([1, 1, 5], dim=-1)
+        weighted = (log_b0 - level * mean).clamp(max=3).exp()
+        return torch.cat([log_b0.clamp(max=3).exp(), weighted, weighted * level * anisotropy], -1)
+
+    return (separable(signal(fine), batch["blur"].unbind(1)) - signal(batch["coarse"])).square()
+
+
+@cache
+def _quarter(side: int, device: torch.device) -> Tensor:
+    """A mask that takes every fourth voxel, and each of the eight octants equally often."""
+    x, y, z = torch.meshgrid([torch.arange(side, device=device)] * 3, indexing="ij")
+    return ((x + y + z // 2) % 2 == 0) & ((y + z + x // 2) % 2 == 0)
+
+
+@cache
+def _harmonics() -> Tensor:
+    return torch.from_numpy(design(hemisphere(_AXES))[:, 1:].copy())

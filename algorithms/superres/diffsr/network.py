@@ -1,0 +1,113 @@
+"""The network: a graph block, a U-Net with global tokens, and a second graph block.
+
+The U-Net works on the acquired grid and gives each voxel's eight octants. They are a residual on
+cubic interpolation, which is therefore what an untrained network returns.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..interpolation import spline_matrix
+from .channels import CHANNELS, CONDITIONS
+from .configurations import Architecture
+from .layers import ConvolutionBlock, GraphBlock, TokenAttention, spatial, zeroed
+
+_CONTEXT = 32
+#: Brings the anisotropy of white matter to about 1.
+_ANISOTROPY_GAIN = 4.0
+_FEATURES = 16
+
+
+class UNet(nn.Module):
+    """Mean pooling down, transposed convolutions up, and skip connections that add."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        widths = architecture.widths
+        self.encoders = nn.ModuleList(ConvolutionBlock(width, _CONTEXT) for width in widths)
+        self.decoders = nn.ModuleList(ConvolutionBlock(width, _CONTEXT) for width in widths)
+        self.down = nn.ModuleList(
+            nn.Sequential(nn.AvgPool3d(2), nn.Conv3d(upper, lower, 1))
+            for upper, lower in pairwise(widths)
+        )
+        self.up = nn.ModuleList(
+            nn.ConvTranspose3d(lower, upper, 2, stride=2) for upper, lower in pairwise(widths)
+        )
+        self.attention = TokenAttention(widths[-1], architecture.tokens, architecture.heads)
+
+    def forward(self, image: Tensor, context: Tensor, level: int = 0) -> Tensor:
+        image = self.encoders[level](image, context)
+        if level == len(self.down):
+            image = self.attention(image)
+        else:
+            below = self(spatial(self.down[level], image), context, level + 1)
+            image = image + spatial(self.up[level], below)
+        return self.decoders[level](image, context)
+
+
+class DiffSR(nn.Module):
+    """Relative channels (B, X, Y, Z, 7) and conditions (B, 7) to channels (B, 2X, 2Y, 2Z, 7)."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture, width = architecture, architecture.widths[0]
+        self.context = nn.Sequential(nn.Linear(CONDITIONS, _CONTEXT), nn.GELU())
+        self.first_graph = GraphBlock(architecture.graph_features)
+        self.stem = nn.Conv3d(_FEATURES, width, 3, padding=1)
+        self.unet = UNet(architecture)
+        self.expand = nn.Linear(width, 2 * width)
+        self.octants = zeroed(nn.Linear(3 * width, 8 * CHANNELS))
+        self.last_graph = GraphBlock(architecture.graph_features)
+
+    def forward(self, channels: Tensor, conditions: Tensor) -> Tensor:
+        return self.refined(self.upsampled(channels, conditions))
+
+    def upsampled(self, channels: Tensor, conditions: Tensor) -> Tensor:
+        """All but the last graph block."""
+        features = self._features(channels, attenuation(conditions))
+        hidden = self.unet(spatial(self.stem, features), self.context(conditions))
+        octants = self.octants(torch.cat([hidden, nn.functional.gelu(self.expand(hidden))], -1))
+        batch, x, y, z, _ = channels.shape
+        detail = octants.reshape(batch, x, y, z, 2, 2, 2, CHANNELS).permute(0, 1, 4, 2, 5, 3, 6, 7)
+        gain = channels.new_tensor([1, 1] + [1 / _ANISOTROPY_GAIN] * 5)
+        return doubled(channels) + gain * detail.reshape(batch, 2 * x, 2 * y, 2 * z, CHANNELS)
+
+    def refined(self, fine: Tensor) -> Tensor:
+        """The last graph block. It takes any voxels (..., 7), so training can skip most."""
+        correction = self.last_graph(_ANISOTROPY_GAIN * fine[..., 2:]) / _ANISOTROPY_GAIN
+        return fine + nn.functional.pad(correction, (2, 0))
+
+    def _features(self, channels: Tensor, level: Tensor) -> Tensor:
+        """The channels, and their like on the signal's own scale, on which blur is linear."""
+        log_b0, mean = channels[..., :1], channels[..., 1:2] - 1
+        anisotropy = _ANISOTROPY_GAIN * channels[..., 2:]
+        anisotropy = anisotropy + self.first_graph(anisotropy)
+        b0, weighted = log_b0.exp().clamp(max=8), (log_b0 - level * mean).exp().clamp(max=3)
+        strength = _ANISOTROPY_GAIN * channels[..., 2:].norm(dim=-1, keepdim=True)
+        logarithmic = [log_b0, mean, anisotropy, strength, torch.ones_like(mean)]
+        return torch.cat([*logarithmic, b0 - 1, 2 * (weighted - 1), weighted * anisotropy], -1)
+
+
+def attenuation(conditions: Tensor) -> Tensor:
+    """The tissue's attenuation in each scan of a batch, (B, 1, 1, 1, 1)."""
+    return conditions[:, 0].exp().reshape(-1, 1, 1, 1, 1)
+
+
+def doubled(image: Tensor) -> Tensor:
+    """Cubic interpolation at the centres of each voxel's octants."""
+    matrices = [spline_matrix(n, np.arange(2 * n) / 2 - 0.25) for n in image.shape[1:4]]
+    return separable(image, [torch.from_numpy(m)[None].to(image.device) for m in matrices])
+
+
+def separable(image: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Apply one (B, new length, old length) matrix along each axis, in float32."""
+    with torch.autocast(image.device.type, enabled=False):
+        for axis, matrix in enumerate(matrices, 1):
+            before, after = image.shape[:axis], image.shape[axis + 1 :]
+            lines = image.reshape(len(image), -1, image.shape[axis], after.numel())
+            image = (matrix[:, None] @ lines).reshape(*before, -1, *after)
+    return image

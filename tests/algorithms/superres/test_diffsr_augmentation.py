@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from ulfdmri.algorithms.dwi.gradients import Gradients
+from ulfdmri.algorithms.dwi.spheres import hemisphere
+from ulfdmri.algorithms.simulate.scanner import ulf_gradients
+from ulfdmri.algorithms.superres.diffsr import augmentation
+from ulfdmri.algorithms.superres.diffsr.channels import analysis, design, synthesis
+from ulfdmri.algorithms.superres.diffsr.degradation import PointSpread, coarse_scan
+from ulfdmri.algorithms.superres.diffsr.examples import draw_example
+from ulfdmri.algorithms.superres.diffsr.heads import TrainingHead
+from ulfdmri.algorithms.superres.diffsr.icosphere import icosphere_axes
+from ulfdmri.algorithms.superres.diffsr.losses import fractional_anisotropy, inconsistency
+
+AXIS = np.array([1.0, 2.0, 3.0]) / np.sqrt(14)
+
+
+def fibre(axes, log_b0=0.5):
+    """The channels at b=1000 of tensors with eigenvalues 1.7, 0.3 and 0.3 along axes (..., 3)."""
+    attenuation = 0.3 + 1.4 * (axes @ hemisphere(30).T) ** 2
+    harmonics = attenuation @ np.linalg.pinv(design(hemisphere(30))).T
+    return np.insert(harmonics, 0, log_b0, axis=-1).astype(np.float32)
+
+
+def uniform(side=12):
+    return np.tile(fibre(AXIS), (side, side, side, 1))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_channels_hold_md_and_fa():
+    assert fibre(AXIS)[1] == pytest.approx(2.3 / 3)
+    assert fractional_anisotropy(torch.tensor(fibre(AXIS))) == pytest.approx(0.799, abs=1e-3)
+
+
+def test_nine_directions_give_the_channels():
+    gradients = ulf_gradients(9, 1000)
+    log_signal = 0.5 - ~gradients.is_b0 * (0.3 + 1.4 * (gradients.directions @ AXIS) ** 2)
+    np.testing.assert_allclose(analysis(gradients) @ log_signal, fibre(AXIS), atol=0.005)
+
+
+def test_ridge_recovers_what_four_icosphere_directions_hold_and_adds_nothing():
+    gradients = Gradients(
+        [0, *[1000] * 4], np.vstack([np.zeros(3), icosphere_axes()[[0, 1, 2, 9]]])
+    )
+    log_signal = synthesis(gradients) @ fibre(AXIS)
+    found = analysis(gradients) @ log_signal
+    np.testing.assert_allclose(synthesis(gradients) @ found, log_signal, atol=0.02)
+    assert np.linalg.norm(found[2:]) < np.linalg.norm(fibre(AXIS)[2:])
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, -1]))
+def test_rotation_turns_the_fibre(seed, handedness):
+    rotation = handedness * Rotation.random(rng=seed).as_matrix()
+    turned = augmentation.rotated(fibre(AXIS), rotation)
+    np.testing.assert_allclose(turned, fibre(rotation @ AXIS), atol=1e-5)
+
+
+def test_deformation_turns_fibres_with_the_anatomy():
+    offsets = np.moveaxis(np.indices((13, 13, 13)), 0, 3) - 6.0
+    patch, rotation = uniform(13), Rotation.from_rotvec([0.1, 0.3, -0.2]).as_matrix()
+    patch[..., 0] = offsets @ AXIS
+    found = augmentation.deformed(patch, offsets @ rotation - offsets)
+    slope = np.array(np.gradient(found[..., 0]))[:, 6, 6, 6]
+    np.testing.assert_allclose(slope, rotation @ AXIS, atol=0.01)
+    np.testing.assert_allclose(found[6, 6, 6, 1:], fibre(rotation @ AXIS)[1:], atol=1e-4)
+
+
+def test_displacements_vanish_at_the_faces_and_never_fold(rng):
+    field = augmentation.random_displacement(16, rng)
+    slopes = np.stack(np.gradient(field, axis=(0, 1, 2)), axis=-1)
+    assert np.abs(field).max() > 0.3 and np.linalg.det(np.eye(3) + slopes).min() > 0
+    assert not any(np.take(field, [0, -1], axis).any() for axis in range(3))
+
+
+def test_gamma_and_bias_change_b0_smoothly_and_keep_the_attenuation(rng):
+    patch = uniform()
+    for change in augmentation.with_gamma, augmentation.with_bias:
+        found = change(patch, rng)
+        np.testing.assert_array_equal(found[..., 1:], patch[..., 1:])
+        assert 0 < np.abs(np.diff(found[..., 0], axis=0)).max() < 0.2 * np.ptp(found[..., 0])
+    doubled = augmentation.with_gamma(2 * patch, np.random.default_rng(1))
+    np.testing.assert_allclose(
+        doubled, 2 * augmentation.with_gamma(patch, np.random.default_rng(1))
+    )
+
+
+def test_drift_scales_one_pair_of_harmonics(rng):
+    gains = np.linalg.eigvalsh(augmentation.drifted(np.eye(7, dtype=np.float32), rng))
+    changed = gains[np.abs(gains - 1) > 1e-4]
+    assert len(changed) == 2 and np.ptp(changed) < 1e-4 and abs(changed[0] - 1) <= 0.05
+
+
+def test_mixing_is_small_and_of_rank_two(rng):
+    change = augmentation.mixed(np.eye(7, dtype=np.float32), rng) - np.eye(7)
+    assert np.linalg.matrix_rank(change, tol=1e-6) == 2
+    assert np.abs(change).max() <= 2 * 0.025**2 and not change[0].any()
+
+
+def test_a_lesion_is_local_and_lowers_fa(rng):
+    patch = uniform(30)
+    found = augmentation.with_lesion(patch, 0.77, rng)
+    changed = found[..., 1] != patch[..., 1]
+    assert 0 < changed.mean() < 0.3
+    assert fractional_anisotropy(torch.tensor(found[changed])).max() <= 0.7995
+
+
+def test_retuning_follows_a_mixture_of_tissue_and_water():
+    def voxel(b_value, fluid):
+        weighted = 0.5 * np.exp(-0.9e-3 * b_value) + fluid * np.exp(-3e-3 * b_value)
+        return np.array([[np.log(0.5 + fluid), np.log((0.5 + fluid) / weighted), 0, 0, 0, 0, 0]])
+
+    found = augmentation.retuned(voxel(2000, 0.5), 1.5, 2000, 700, fluid_gain=0.4)
+    np.testing.assert_allclose(found, voxel(700, 0.2), atol=1e-6)
+    tissue = augmentation.retuned(fibre(AXIS)[None], 0.77, 1000, 500, fluid_gain=0.4)[0]
+    np.testing.assert_allclose(tissue, fibre(AXIS) * [1, *[0.5] * 6], atol=1e-6)
+
+
+def test_sharpening_amplifies_the_finest_detail():
+    patch, ripple = uniform(), (-1.0) ** np.arange(12)[:, None, None]
+    patch[..., 0] = np.log(1 + 0.1 * ripple)
+    found = augmentation.sharpened(patch, np.array([0.1, 0.2, 0.2]))
+    np.testing.assert_allclose(np.exp(found[1:-1, :1, :1, 0]), 1 + 0.14 * ripple[1:-1], atol=1e-5)
+    np.testing.assert_allclose(found[..., 1:], patch[..., 1:], atol=1e-5)
+
+
+def test_point_spreads_have_their_widths():
+    offsets = np.arange(41) - 20
+    gaussian = PointSpread("gaussian", 1.0).matrix(41, 3.0)[20]
+    assert 8 * np.log(2) * gaussian @ offsets**2 == pytest.approx(3**2 - 1, rel=0.02)
+    box = PointSpread("box", 1.0).matrix(41, 3.0)[20]
+    np.testing.assert_allclose(box, (np.abs(offsets) <= 1) / 3, atol=0.03)
+    fourier = PointSpread("fourier", 0.05).matrix(40, 2.0)
+    for half_waves, kept in (16, 1), (24, 0):
+        wave = np.cos(np.pi * half_waves * (np.arange(40) + 0.5) / 40)
+        np.testing.assert_allclose(fourier @ wave, kept * wave, atol=1e-5)
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_coarse_scan_is_in_place_and_reports_its_noise(rng, moves):
+    ramp = np.tensordot([1.0, 2.0, 3.0], np.indices((34, 34, 34)), 1).astype(np.float32)
+    positions, spread = np.tile(1.5 + 2 * np.arange(16), (3, 1)), PointSpread("gaussian", 1)
+    volumes, noise = coarse_scan(np.stack([ramp] * 6), positions, spread, 0.1, moves, rng)
+    expected = np.tensordot([1.0, 2.0, 3.0], np.meshgrid(*positions, indexing="ij"), 1)
+    error = (volumes - expected)[:, 4:-4, 4:-4, 4:-4]
+    assert np.sqrt(np.mean(error**2)) == pytest.approx(noise, rel=0.06)
+    assert (noise < 0.095) == moves
+
+
+def test_examples_keep_fibres_along_their_anatomy_and_match_their_targets():
+    along = np.tensordot(AXIS, np.indices((40, 36, 30)) - 17.0, 1)
+    channels = np.tile(fibre(AXIS), (40, 36, 30, 1))
+    channels[..., 1] *= 1 + 0.01 * along
+    mask = np.zeros(along.shape, bool)
+    mask[18:22, 16:20, 13:17] = True
+    head, agreement, misfit = TrainingHead("ramp", channels, mask, 1000), [], []
+    for seed in range(9):
+        example = draw_example(head, 8, np.random.default_rng(seed))
+        slope = np.median(np.gradient(example["fine"][..., 1]), axis=(1, 2, 3))
+        anisotropy = np.median(example["fine"][..., 2:], axis=(0, 1, 2))
+        expected = fibre(slope / np.linalg.norm(slope))[2:]
+        agreement.append(
+            anisotropy @ expected / np.linalg.norm([anisotropy, expected], axis=1).prod()
+        )
+        batch = {name: torch.tensor(array)[None] for name, array in example.items()}
+        misfit.append(inconsistency(batch["fine"], batch).mean().sqrt())
+    assert np.median(agreement) > 0.95 and min(agreement) > 0.8
+    assert np.median(misfit) < 0.05
