@@ -26,3 +26,10 @@ class ScanWarning(UserWarning):
 def warn(message: str) -> None:
     """Tell the user, in whole sentences, of something repaired, assumed or doubtful."""
     warnings.warn(message, ScanWarning, stacklevel=2)
+
+
+def cannot_write(error: OSError) -> str:
+    return (
+        f"A file cannot be written ({error}). Free some space, or check the path and its "
+        "permissions, and run again."
+    )

@@ -23,6 +23,11 @@ TENSOR_MODEL = {
     "Description": "Diffusion tensor",
     "Parameters": {"FitMethod": "iwls", "Iterations": 2},
 }
+ADC_MAPS: dict[str, dict[str, Any]] = {
+    "adc": {"Description": "Apparent diffusion coefficient", "Units": DIFFUSIVITY_UNITS},
+    "trace": {"Description": "Geometric mean of the highest shell"},
+}
+ADC_MODEL = {"Description": "Mono-exponential decay", "Parameters": {"FitMethod": "ols"}}
 
 
 class GridInputs(ScanInputs):
@@ -120,22 +125,8 @@ class FitAdc(Step):
             f"{scan.gradients.direction_count}. Only ADC and trace maps were made."
         )
         record.describe("The ADC was fitted as the slope of the log signal against the b-value.")
-        model = {"Description": "Mono-exponential decay", "Parameters": {"FitMethod": "ols"}}
-        record.image(
-            map_name("adc", "adc", fine),
-            adc,
-            grid,
-            Model=model,
-            Description="Apparent diffusion coefficient",
-            Units=DIFFUSIVITY_UNITS,
-        )
-        record.image(
-            map_name("adc", "trace", fine),
-            trace,
-            grid,
-            Model=model,
-            Description="Geometric mean of the highest shell",
-        )
+        for (name, sidecar), image in zip(ADC_MAPS.items(), (adc, trace), strict=True):
+            record.image(map_name("adc", name, fine), image, grid, Model=ADC_MODEL, **sidecar)
         if not fine:
             rows = [
                 Row("ADC (0 to 0.003 mm²/s)", adc, grid, (0, 3e-3)),

@@ -48,7 +48,7 @@ class MeasureQuality(Step):
             plot = residual_plot(residuals, scan.gradients.is_b0)
             record.figure("residuals", plot, "Misfit of the tensor", caption)
             _warn_of_doubtful_fit(figures)
-        # Motion passes for noise in the raw series, but a denoised one has no noise left to measure.
+        # Motion passes for noise in the raw series, but a denoised one has none left.
         noisy = load_scan(
             self.inputs.raw_scan if self.inputs.denoised else self.inputs.acquired_scan
         )

@@ -29,7 +29,10 @@ class RegisterTemplate(Step):
             transform = register_template(scan, mask, self.optional_path("atlas"))
         except ProcessingError as error:
             if self.inputs.required:
-                raise
+                remedy = (
+                    "--bias-correction n4 needs no template, but leaves direction-dependent bias"
+                )
+                raise ProcessingError(f"{error} Without --output-spaces, {remedy}.") from None
             warn(f"{error} Named bundles cannot be found without the template.")
             return {}
         record.describe("The scan was registered to MNI152 space from its diffusion contrast.")
@@ -40,6 +43,9 @@ class RegisterTemplate(Step):
         row = Row("Mean b0", scan.mean_b0, scan.grid, window(scan.mean_b0, mask), outline=white)
         caption = "The atlas's white matter should hug the ventricles and stay inside the brain."
         record.figure("template", mosaic([row], mask, scan.grid), "Template registration", caption)
-        path = record.folder / "template.safetensors"
+        path = record.file(
+            "from-scan_to-atlas_mode-points_xfm.safetensors",
+            Description="The map between this scan and the atlas",
+        )
         transform.save(path)
         return {"template": str(path)}

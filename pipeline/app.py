@@ -5,7 +5,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from .flags import build_parser, settings_of
+from ..algorithms.fod.options import FodOptions
+from .flags import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,13 +26,18 @@ def parse(argv: Sequence[str]) -> Namespace:
     parser = build_parser()
     args = parser.parse_args(list(map(str, argv)))
     try:
-        _ = settings_of(args).fod_options
+        FodOptions(args.response)
     except ValueError as error:
         parser.error(str(error))
+    if args.output_spaces and args.stop_after != "evaluation":
+        parser.error(
+            "--output-spaces belongs to the evaluation stage, which --stop-after leaves out"
+        )
     for folder in filter(None, (args.output_dir, args.work_dir)):
         if _among_raw_data(folder.resolve(), args.bids_dir.resolve()):
             parser.error(
-                f"{folder} would mix results with the inputs. Use {args.bids_dir}/derivatives/ulfdmri, or a folder outside the dataset"
+                f"{folder} would mix results with the inputs. Use "
+                f"{args.bids_dir}/derivatives/ulfdmri, or a folder outside the dataset"
             )
     return args
 

@@ -54,7 +54,8 @@ class Series:
         raise InputError(
             image,
             f"its {extension} file is missing",
-            f"Put {image.name.partition('.')[0]}{extension} beside it, or dwi{extension} in the dataset's root",
+            f"Put {image.name.partition('.')[0]}{extension} beside it, "
+            f"or dwi{extension} in the dataset's root",
         )
 
 
@@ -79,14 +80,14 @@ def find_series(
     if not images:
         raise Refusal(
             Status.NOTHING_MATCHED,
-            f"{root}: no diffusion scan matches. Scans are named like sub-01/dwi/sub-01_dwi.nii.gz;"
-            " check the names, the labels and any filter file.",
+            f"{root}: no diffusion scan matches. Scans are named like "
+            "sub-01/dwi/sub-01_dwi.nii.gz; check the names, the labels and any filter file.",
         )
     return sorted(_grouped(images, root), key=lambda series: series.name)
 
 
 def select_labels(key: str, labels: Sequence[str], found: Iterable[str], root: Path) -> list[str]:
-    """The folder names for labels, with or without their prefix; all that were found by default."""
+    """The folder names for labels, with or without their prefix; by default, all."""
     names = sorted(set(found))
     wanted = sorted({f"{key}-{label.removeprefix(f'{key}-')}" for label in labels})
     if missing := [name for name in wanted if name not in names]:
@@ -95,7 +96,8 @@ def select_labels(key: str, labels: Sequence[str], found: Iterable[str], root: P
         )
         raise Refusal(
             Status.NOTHING_MATCHED,
-            f"{root}: nothing matches {', '.join(missing)}. Use a label that is there: {listed or 'none'}.",
+            f"{root}: nothing matches {', '.join(missing)}. "
+            f"Use a label that is there: {listed or 'none'}.",
         )
     return wanted or names
 

@@ -71,11 +71,14 @@ class Derivatives:
         ]
 
     def current(self, series: Series, fingerprint: str) -> Account | None:
-        """The scan's account, if its outputs are whole and come from the same inputs."""
+        """The scan's account, if its outputs are whole and come from the same inputs.
+
+        A fingerprint is ``inputs:code``. Its first half alone accepts any version of the code.
+        """
         account = self._account(series)
         whole = all((self.root / series.subject / name).is_file() for name in _files(account))
         whole &= self.report(series.subject).is_file()
-        return account if whole and account.fingerprint == fingerprint else None
+        return account if whole and account.fingerprint.startswith(fingerprint) else None
 
     def publish(
         self, series: Series, opening: Account, steps: Sequence[Path], ending: Account

@@ -1,7 +1,7 @@
 """The flags of ``ulfdmri``. Those that decide results are named as the fields of `Settings`."""
 
 import argparse
-from dataclasses import fields
+import re
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="ulfdmri",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant} [options]",
-        description="Diffusion MRI from 64 mT to 3 T: from a BIDS dataset to tensors, FODs, tracts and a report.",
+        description="Diffusion MRI from 64 mT to 3 T: from a BIDS dataset to tensors, FODs, "
+        "tracts and a report.",
     )
     parser.add_argument(
         "bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset; it is only read"
@@ -37,13 +38,16 @@ def build_parser() -> Parser:
     return parser
 
 
-def settings_of(args: argparse.Namespace) -> Settings:
-    values = {field.name: getattr(args, field.name) for field in fields(Settings)}
-    return Settings(**{name: tuple(v) if isinstance(v, list) else v for name, v in values.items()})
-
-
 def absolute_path(text: str) -> Path:
     return Path(text).absolute()
+
+
+def _space(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9]+(:(res|cohort)-\d+)*", text):
+        raise argparse.ArgumentTypeError(
+            f"{text} is not like MNI152NLin2009cAsym or MNIInfant:cohort-3:res-2"
+        )
+    return text
 
 
 def _add_selection(group: Any) -> None:
@@ -85,7 +89,8 @@ def _add_running(group: Any) -> None:
         "--work-dir",
         type=absolute_path,
         metavar="DIR",
-        help="keep intermediate files here, so that a changed setting repeats only its own steps (default: OUTPUT_DIR/.work, emptied as scans finish)",
+        help="keep intermediate files here, so that a changed setting repeats only its own steps "
+        "(default: OUTPUT_DIR/.work, emptied as scans finish)",
     )
     group.add_argument(
         "--clean-workdir",
@@ -158,6 +163,12 @@ def _add_method_options(group: Any) -> None:
         "--tv-weighting", choices=TV_WEIGHTINGS, help="of total variation" + _DEFAULT
     )
     group.add_argument(
+        "--diffsr-weights",
+        type=absolute_path,
+        metavar="FILE",
+        help="weights from ulfdmri-tool train diffsr",
+    )
+    group.add_argument(
         "--output-resolution",
         type=number(float, 0.5, 5),
         metavar="MM",
@@ -177,6 +188,13 @@ def _add_tracts(group: Any) -> None:
         type=absolute_path,
         metavar="PATH",
         help="your own bundles: a TOML file, or a mask or folder of masks in MNI space",
+    )
+    group.add_argument(
+        "--output-spaces",
+        nargs="+",
+        type=_space,
+        metavar="TEMPLATE",
+        help="TemplateFlow templates for the scalar maps, such as MNI152NLin2009cAsym:res-2",
     )
     group.add_argument(
         "--tractogram-format", choices=list(FORMATS), help="of streamline files" + _DEFAULT

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..algorithms.errors import InputError, ProcessingError, ScanWarning
+from ..algorithms.errors import InputError, ProcessingError, ScanWarning, cannot_write
 from ..algorithms.methods import UnsuitableMethod
 from .status import Refusal, Status
 from .terminal import Terminal
@@ -32,8 +32,7 @@ def guarded(command: Callable[[], int | None], terminal: Terminal) -> int:
     except ProcessingError as error:
         message, status = str(error), Status.FAILED
     except OSError as error:
-        message = f"A file cannot be written ({error}). Free some space, or check the path and its permissions."
-        status = Status.CANNOT_WRITE
+        message, status = cannot_write(error), Status.CANNOT_WRITE
     except (KeyboardInterrupt, _Terminated) as stop:
         message = "Interrupted. The same command carries on from here."
         status = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)

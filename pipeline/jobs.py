@@ -82,9 +82,8 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
         choices=choose_methods(settings, protocol),
     )
     opening = _opening(series, plan, strength)
-    opening.fingerprint = digest(
-        [], plan.digest, json.dumps(plan.metadata), context, code_digest()
-    )
+    inputs = digest([], plan.digest, json.dumps(plan.metadata), repr(strength), context)
+    opening.fingerprint = f"{inputs}:{code_digest()}"
     return Job(series, plan, opening)
 
 
@@ -97,11 +96,14 @@ def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
         protocol=f"{plan.protocol}{f' ({scanner})' if scanner else ''}",
         choices=[{"step": step, **vars(choice)} for step, choice in choices.items()],
         methods=[
-            f"The scan was processed with ulfdmri {versions()['ulfdmri']}, built on Nipype (Gorgolewski 2011) and DIPY (Garyfallidis 2014)."
+            f"The scan was processed with ulfdmri {versions()['ulfdmri']}, built on "
+            "Nipype (Gorgolewski 2011) and DIPY (Garyfallidis 2014)."
         ],
         references=[
-            "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging data processing framework in Python. Front Neuroinform 5:13.",
-            "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI data. Front Neuroinform 8:8.",
+            "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible "
+            "neuroimaging data processing framework in Python. Front Neuroinform 5:13.",
+            "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI "
+            "data. Front Neuroinform 8:8.",
         ],
         versions=versions(),
     )

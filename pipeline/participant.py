@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from ..reports.account import Account
 from .dataset import find_series
 from .derivatives import Derivatives
-from .flags import settings_of
 from .jobs import Job, Survey, survey
 from .resources import gigabytes_needed, granted_gigabytes, share_out
 from .runner import Runner
 from .status import Status
 from .terminal import Terminal
-from .user_files import check_settings, read_plugin
+from .user_files import read_plugin, resolve_settings
 
 #: The first kind of failure here that occurred gives the exit status.
 _STATUSES = {
@@ -49,8 +48,8 @@ def plan_jobs(args: Namespace, terminal: Terminal) -> Survey:
     found = find_series(
         args.bids_dir, args.participant_label, args.session_label, args.bids_filter_file
     )
-    settings = settings_of(args)
-    planned = survey(found, settings, check_settings(settings), not args.skip_bids_validation)
+    settings, context = resolve_settings(args)
+    planned = survey(found, settings, context, not args.skip_bids_validation)
     for series in planned.skipped:
         terminal.say(f"{series.name}: skipped, as it has no weighted volume")
     for _, error in planned.refused:

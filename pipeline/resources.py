@@ -31,11 +31,11 @@ def share_out(
     gigabytes: float | None = None,
 ) -> Share:
     """What is not given is what the job was granted."""
-    cores = min(cores or math.inf, granted_cores())
-    threads = min(threads, cores) if threads else None
+    cores = min(cores or granted_cores(), granted_cores())
+    threads = threads and min(threads, cores)
     fitting = int((gigabytes or granted_gigabytes()) / gigabytes_each)
-    side_by_side = max(1, min(scans, int(cores) // int(threads or 1), fitting))
-    return Share(side_by_side, int(threads or min(cores // side_by_side, _MOST_THREADS)))
+    side_by_side = max(1, min(scans, cores // (threads or 1), fitting))
+    return Share(side_by_side, threads or min(cores // side_by_side, _MOST_THREADS))
 
 
 def gigabytes_needed(plan: Plan) -> float:

@@ -8,12 +8,29 @@ from ..algorithms.threads import limit_threads
 from .arguments import Parser, add_seed_and_cores
 
 #: Each is a module of `tools`, with ``add_arguments(parser)`` and ``run(args)``.
-COMMANDS = ("demo", "simulate", "debias", "fod", "superres", "track", "build-atlas", "train")
+COMMANDS = (
+    "demo",
+    "simulate",
+    "debias",
+    "fod",
+    "superres",
+    "track",
+    "build-atlas",
+    "train",
+    "compare",
+    "harmonise",
+    "slurm",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command with command-line arguments, and return its exit status."""
-    args = build_parser().parse_args(list(map(str, sys.argv[1:] if argv is None else argv)))
+    parser = build_parser()
+    args, unknown = parser.parse_known_args(list(map(str, sys.argv[1:] if argv is None else argv)))
+    if "app_flags" in args:
+        args.app_flags = [word for word in unknown if word != "--"]
+    elif unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     # Imported late, so that --help answers at once.
     from .guard import guarded
     from .resources import granted_cores

@@ -1,34 +1,44 @@
 """The files that flags name. They are checked before any scan is processed."""
 
-from dataclasses import replace
+from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from ..algorithms.errors import InputError
 from ..algorithms.learning.devices import choose_device
+from ..algorithms.preprocess.template.atlas import load_atlas
+from ..algorithms.superres.diffsr.model import read_diffsr
 from ..algorithms.text import read_text
 from ..algorithms.tracts.definitions import definition_files
 from ..workflows.settings import Settings
 from .provenance import digest
+from .templates import find_output_space
 
 
-def check_settings(settings: Settings) -> str:
-    """Refuse what the settings name but cannot be used. Returns a digest of all of it."""
-    files = []
+def resolve_settings(args: Namespace) -> tuple[Settings, str]:
+    """The settings, and a digest of them and of the files that they name."""
+    values = {field.name: getattr(args, field.name) for field in fields(Settings)}
+    values["response"] = args.response and tuple(args.response)
+    values["output_spaces"] = tuple(dict.fromkeys(map(find_output_space, args.output_spaces)))
+    settings = Settings(**values)
     if settings.device == "cuda":
         choose_device(settings.device)
-    if settings.atlas:
-        from ..algorithms.preprocess.template.atlas import load_atlas
 
+    files = [
+        path for space in settings.output_spaces for path in (space.image, space.mask) if path
+    ]
+    if settings.atlas:
         load_atlas(settings.atlas)
         files.append(settings.atlas)
+    if settings.diffsr_weights:
+        read_diffsr(settings.diffsr_weights)
+        files.append(settings.diffsr_weights)
     if settings.bundles:
         files += definition_files(settings.bundles)
     # A file's content matters, and not where it is mounted.
-    paths: dict[str, Any] = {
-        name: Path() for name, value in vars(settings).items() if isinstance(value, Path)
-    }
-    return digest(files, repr(replace(settings, **paths)))
+    values = {name: isinstance(value, Path) or value for name, value in values.items()}
+    return settings, digest(files, repr(values | {"output_spaces": args.output_spaces}))
 
 
 def read_plugin(path: Path | None) -> dict[str, Any]:

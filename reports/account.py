@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ..algorithms.errors import InputError, ProcessingError
+from ..algorithms.errors import InputError, ProcessingError, cannot_write
 
 FORMAT_VERSION = 1
 #: The name of a step's account in its work folder.
@@ -53,8 +53,7 @@ class Account:
         if isinstance(error, InputError):
             self.failure, self.failure_kind = str(error), "input"
         elif isinstance(error, OSError) and error.errno in _CANNOT_WRITE:
-            self.failure = f"A file cannot be written ({error}). Free some space or check the permissions, and run again."
-            self.failure_kind = "output"
+            self.failure, self.failure_kind = cannot_write(error), "output"
         else:
             known = isinstance(error, ProcessingError)
             self.failure = str(error) if known else f"{type(error).__name__}: {error}"

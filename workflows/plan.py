@@ -27,7 +27,7 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class Plan:
-    """``digest`` is of the files' content. ``choices`` has the method settings of the stages run."""
+    """``digest`` is of the files' content. ``choices`` is by setting, for the stages run."""
 
     files: tuple[SeriesFiles, ...]
     digest: str

@@ -9,6 +9,16 @@ STAGES = ("preprocessing", "bias", "fod", "superres", "tractography", "evaluatio
 
 
 @dataclass(frozen=True)
+class OutputSpace:
+    """A template's T1w image and, if it must be registered, its brain mask."""
+
+    label: str
+    resolution: str | None
+    image: Path
+    mask: Path | None
+
+
+@dataclass(frozen=True)
 class Settings:
     stop_after: str = STAGES[-1]
     random_seed: int = 0
@@ -32,7 +42,7 @@ class Settings:
     streamlines: int = 20_000
     tractogram_format: str = "trx"
     bundles: Path | None = None
-    output_spaces: tuple[str, ...] = ()
+    output_spaces: tuple[OutputSpace, ...] = ()
 
     @property
     def fod_options(self) -> FodOptions:

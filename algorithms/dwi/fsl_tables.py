@@ -23,7 +23,9 @@ def fsl_to_world(affine: np.ndarray) -> np.ndarray:
     return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
 
 
-def read_table(bval: Path, bvec: Path, volumes: int | None = None) -> tuple[np.ndarray, ...]:
+def read_table(
+    bval: Path, bvec: Path, volumes: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """b-values (N,) and vectors (N, 3) in FSL's frame, checked against the image's volumes."""
     bvals, vectors = _read_bvals(bval), _read_vectors(bvec)
     if len(vectors) != len(bvals) or volumes not in (None, len(bvals)):

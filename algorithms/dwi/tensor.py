@@ -28,7 +28,7 @@ class Tensor:
 
     @cached_property
     def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
-        fitted = self.diffusivity.any(axis=-1)
+        fitted = np.asarray(self.diffusivity.any(axis=-1))
         values, vectors = np.linalg.eigh(self.diffusivity[fitted][:, MATRIX_INDEX])
         return unmask(values[:, ::-1], fitted), unmask(vectors[:, :, 2], fitted)
 

@@ -29,9 +29,13 @@ def unring_volumes(scan: Scan) -> Scan:
 
 
 def slice_axis(grid: Grid) -> int:
-    """The axis across the slices, however the file is stored: the thickest, or the shortest."""
-    thick = grid.voxel_size > 0.98 * grid.voxel_size.max()
-    return min(np.flatnonzero(thick).tolist()[::-1], key=lambda axis: grid.shape[axis])
+    """The axis across the slices, however the file is stored.
+
+    It is the one with the thickest voxels, or else the one that leaves square slices, or else the
+    shortest.
+    """
+    thickest = np.flatnonzero(grid.voxel_size > 0.98 * grid.voxel_size.max()).tolist()[::-1]
+    return min(thickest, key=lambda axis: (grid.shape.count(grid.shape[axis]), grid.shape[axis]))
 
 
 def _unring(scan: Scan, axes: tuple[int, ...]) -> Scan:

@@ -38,7 +38,8 @@ class TableFault:
             "-" * int(sign < 0) + "xyz"[source]
             for sign, source in zip(signs, sources, strict=True)
         )
-        return f"the {' and '.join(moved)} axes of the gradients are swapped (x, y, z should be {right})"
+        axes = " and ".join(moved)
+        return f"the {axes} axes of the gradients are swapped (x, y, z should be {right})"
 
     def repaired(self, scan: Scan) -> Scan:
         frame = fsl_to_world(scan.affine)

@@ -1,4 +1,4 @@
-"""The tables of denoising and unringing methods. docs/methods/preprocessing.md has the evidence."""
+"""The denoising and unringing methods. docs/methods/preprocessing.md has the evidence."""
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method

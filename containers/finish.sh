@@ -1,0 +1,24 @@
+#!/bin/sh
+# Make an installed environment fit for an image: sh finish.sh VENV
+set -eu
+venv=$1
+packages=$(echo "$venv"/lib/python*/site-packages)
+
+if [ "${FLAVOUR:-}" = cpu ] && [ -d "$packages/nvidia" ]; then
+    echo "Error: CUDA packages arrived in a CPU image. Set TORCH_WHEELS: see install.sh." >&2
+    exit 1
+fi
+rm -rf "$packages/torch/include" "$packages/torch/test"
+
+# Singularity passes the host's Python settings in. These commands shut them out, for workers too.
+mkdir "$venv/isolated"
+for command in ulfdmri ulfdmri-tool templateflow; do
+    cat > "$venv/isolated/$command" <<SCRIPT
+#!/bin/sh
+unset PYTHONPATH PYTHONHOME PYTHONSTARTUP PYTHONUSERBASE MPLBACKEND MATPLOTLIBRC
+export PYTHONNOUSERSITE=1 PYTHONUTF8=1
+exec "$venv/bin/$command" "\$@"
+SCRIPT
+done
+chmod +x "$venv"/isolated/*
+chmod -R a+rX "$venv"

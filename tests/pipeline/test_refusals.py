@@ -1,0 +1,100 @@
+"""What the app decides before any processing."""
+
+import pytest
+
+from oblique_phantom import add_scan, beside, phantom
+from ulfdmri.pipeline.app import main, parse
+
+
+def run(tmp_path, *flags):
+    return main([tmp_path / "bids", tmp_path / "out", "participant", *flags])
+
+
+def test_a_dry_run_shows_the_plan_and_writes_nothing(tmp_path, capsys):
+    add_scan(tmp_path / "bids", scan=phantom(9)[0], sidecar={"Manufacturer": "Hyperfine"})
+    assert run(tmp_path, "--dry-run") == 0
+    plan = capsys.readouterr().out
+    assert "9 directions at b=1000" in plan and "beta-dsw" in plan and "too few" in plan
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_faults_of_all_scans_come_together(tmp_path, capsys):
+    images = [add_scan(tmp_path / "bids", f"sub-{label}") for label in "abcd"]
+    beside(images[0], ".bvec").unlink()
+    images[1].write_bytes(images[1].read_bytes()[:-3000])
+    beside(images[2], ".json").write_text("{,}")
+    images[3].unlink()
+    images[3].symlink_to("absent")
+    assert run(tmp_path) == 65
+    lines = capsys.readouterr().err.splitlines()
+    causes = (".bvec file is missing", "truncated", "not valid JSON", "annex")
+    for line, label, cause in zip(lines, "abcd", causes, strict=True):
+        assert f"sub-{label}_dwi" in line and cause in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_series_without_weighting_is_no_error(tmp_path, capsys):
+    add_scan(tmp_path / "bids", scan=phantom()[0].select([0, 0]))
+    assert run(tmp_path) == 0
+    assert "skipped" in capsys.readouterr().out
+
+
+def test_a_method_that_the_protocol_rules_out(tmp_path, capsys):
+    add_scan(tmp_path / "bids", scan=phantom(3)[0])
+    assert run(tmp_path, "--fod-model", "csd") == 65
+    assert "at least 6" in capsys.readouterr().err
+
+
+def test_nothing_matched(tmp_path):
+    assert run(tmp_path) == 66
+    add_scan(tmp_path / "bids")
+    assert run(tmp_path, "--participant-label", "1") == 66
+
+
+def test_an_output_that_cannot_be_written(tmp_path):
+    add_scan(tmp_path / "bids")
+    (tmp_path / "out").write_text("a file")
+    assert run(tmp_path) == 73
+
+
+def test_another_dataset_is_not_overwritten(tmp_path):
+    add_scan(tmp_path / "bids")
+    add_scan(tmp_path / "out")
+    assert run(tmp_path) == 73
+    assert "Test" in (tmp_path / "out" / "dataset_description.json").read_text()
+
+
+def test_a_missing_template_comes_with_its_command(tmp_path, capsys, monkeypatch):
+    add_scan(tmp_path / "bids")
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templates"))
+    assert run(tmp_path, "--output-spaces", "MNI152NLin6Asym:res-1") == 65
+    assert "templateflow get MNI152NLin6Asym" in capsys.readouterr().err
+    assert not (tmp_path / "templates").exists()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "in in participant",
+        "in in/sub-01/out participant",
+        "in out participant --nprocs 0",
+        "in out participant --mem lots",
+        "in out participant --output-resolution nan",
+        "in out participant --response 1.7 0.3",
+        "in out participant --output-spaces MNI --stop-after fod",
+    ],
+)
+def test_bad_flags(words):
+    with pytest.raises(SystemExit) as stop:
+        parse(words.split())
+    assert stop.value.code == 2
+
+
+@pytest.mark.parametrize(
+    ("size", "gigabytes"), [("2048", 2), ("16G", 16), ("1.5g", 1.5), ("512MB", 0.5)]
+)
+def test_the_spellings_of_peers(size, gigabytes):
+    words = f"in out participant --participant_label a_b --session-id s --n_cpus=3 --mem_mb {size}"
+    args = parse(words.split())
+    assert (args.participant_label, args.session_label) == (["a_b"], ["s"])
+    assert (args.nprocs, args.mem) == (3, gigabytes)

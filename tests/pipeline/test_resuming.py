@@ -1,0 +1,137 @@
+"""Running again, and being stopped."""
+
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from oblique_phantom import MD, PLAIN, add_scan, assert_true_maps, beside, output_map
+from ulfdmri.pipeline import jobs
+from ulfdmri.pipeline.app import main
+
+FA_MAP = "out/sub-01/dwi/sub-01_model-tensor_param-fa_dwimap.nii.gz"
+
+
+def arguments(root, *flags):
+    return [root / "bids", root / "out", "participant", "-w", root / "work", *PLAIN, *flags]
+
+
+def written(root, pattern):
+    (path,) = root.rglob(pattern)
+    return path.stat().st_mtime_ns
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    root = tmp_path_factory.mktemp("resume") / "study"
+    add_scan(root / "bids")
+    assert main(arguments(root)) == 0
+    return root, shutil.copytree(root, root.with_name("copy"))
+
+
+@pytest.fixture
+def finished(first_run):
+    """A finished run. It is put back in its place, as Nipype's cache holds paths."""
+    root, copy = first_run
+    shutil.rmtree(root)
+    return shutil.copytree(copy, root)
+
+
+def test_a_repeated_command_does_nothing(finished, capsys):
+    before = (finished / FA_MAP).stat().st_mtime_ns
+    assert main(arguments(finished)) == 0
+    assert "up to date" in capsys.readouterr().out
+    assert (finished / FA_MAP).stat().st_mtime_ns == before
+
+
+def test_a_changed_setting_keeps_earlier_steps_and_leaves_nothing_stale(finished):
+    before = written(finished, "brain_mask/mask.npz")
+    assert main(arguments(finished, "--stop-after", "preprocessing")) == 0
+    assert written(finished, "brain_mask/mask.npz") == before
+    assert not list((finished / "out").rglob("*tensor*"))
+
+
+def test_a_changed_input_is_seen_even_at_the_same_size_and_time(finished):
+    table = beside(finished / "bids/sub-01/dwi/sub-01_dwi.nii.gz", ".bval")
+    stamp = table.stat()
+    table.write_text(table.read_text().replace("1000", "1250"))
+    os.utime(table, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
+    assert main(arguments(finished)) == 0
+    md = output_map(finished / "out", "sub-01", "md")
+    assert np.median(md[md > 0]) == pytest.approx(MD / 1.25, rel=1e-3)
+
+
+def test_new_code_is_unfinished_work(finished, monkeypatch):
+    for module in (jobs, sys.modules["ulfdmri.pipeline.runner"]):
+        monkeypatch.setattr(module, "code_digest", lambda: "another version")
+    before = written(finished, "brain_mask/mask.npz")
+    assert main(arguments(finished)) == 0
+    assert written(finished, "brain_mask/mask.npz") > before
+
+
+def test_a_full_disk_tears_nothing_and_the_command_resumes(finished, monkeypatch):
+    def copy_half(source, target):
+        Path(target).write_bytes(Path(source).read_bytes()[:100])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (finished / FA_MAP).unlink()
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "copyfile", copy_half)
+        assert main(arguments(finished)) == 73
+    assert not (finished / FA_MAP).exists() and not list(finished.rglob(".partial*"))
+    assert main(arguments(finished)) == 0
+    assert_true_maps(finished / "out")
+
+
+def started(root):
+    """The running command, and its worker's process id once a step is under way."""
+    add_scan(root / "bids")
+    command = [sys.executable, "-P", "-m", "ulfdmri", *map(str, arguments(root, "-v"))]
+    app = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    next(line for line in app.stdout if "brain mask" in line)
+    lists = Path(f"/proc/{app.pid}/task").glob("*/children")
+    (worker,) = " ".join(path.read_text() for path in lists).split()
+    return app, int(worker)
+
+
+def has_ended(pid):
+    for _ in range(200):
+        try:
+            if Path(f"/proc/{pid}/stat").read_text().split()[2] == "Z":
+                return True
+        except (FileNotFoundError, ProcessLookupError):
+            return True
+        time.sleep(0.1)
+    return False
+
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="workers are found through /proc")
+
+
+@linux
+def test_a_killed_worker_is_a_failure_that_names_its_step(tmp_path):
+    app, worker = started(tmp_path)
+    os.kill(worker, signal.SIGKILL)
+    message = app.communicate(timeout=120)[1]
+    assert app.returncode == 1 and "In step" in message and "memory" in message
+    assert main(arguments(tmp_path)) == 0
+    assert_true_maps(tmp_path / "out")
+
+
+@linux
+@pytest.mark.parametrize(
+    ("sent", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130), (signal.SIGKILL, -9)]
+)
+def test_workers_end_with_the_command(tmp_path, sent, status):
+    app, worker = started(tmp_path)
+    app.send_signal(sent)
+    assert "Traceback" not in app.communicate(timeout=120)[1]
+    assert app.returncode == status and has_ended(worker)
+    assert not list((tmp_path / "out").rglob("*.nii.gz"))

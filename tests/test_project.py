@@ -1,0 +1,79 @@
+"""The rules that keep the project whole."""
+
+import ast
+import configparser
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from spython.main.parse.parsers import SingularityParser
+
+import ulfdmri
+from ulfdmri.pipeline.boutiques import descriptor
+from ulfdmri.pipeline.flags import build_parser
+from ulfdmri.pipeline.tool import COMMANDS
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["pipeline", "workflows", "interfaces", "reports", "algorithms"]
+SOURCES = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+DOCS = "".join(path.read_text() for path in (ROOT / "docs").rglob("*.md"))
+
+
+def imports_of(path):
+    package = ("ulfdmri", *path.relative_to(ROOT).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            yield [*base, *(node.module or node.names[0].name).split(".")]
+
+
+def test_imports_run_one_way():
+    for path in SOURCES:
+        layer = LAYERS.index(path.relative_to(ROOT).parts[0])
+        for module in imports_of(path):
+            if module[0] == "ulfdmri":
+                assert LAYERS.index(module[1]) >= layer, f"{path} imports {module}"
+            if LAYERS[layer] == "algorithms":
+                assert module[0] not in ("nipype", "bids", "argparse"), path
+
+
+def test_help_imports_nothing_heavy():
+    script = """
+import sys
+from ulfdmri.pipeline import app, tool
+app.build_parser().format_help(), tool.build_parser().format_help()
+print({"torch", "dipy", "nipype", "bids", "matplotlib", "pandas", "numba", "ants"} & set(sys.modules))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_every_package_is_installed():
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    found = {".".join(("ulfdmri", *path.relative_to(ROOT).parent.parts)) for path in SOURCES}
+    assert set(config["options"]["packages"].split()) == found | {"ulfdmri"}
+
+
+def test_the_boutiques_descriptor_is_current():
+    assert json.loads((ROOT / "boutiques.json").read_text()) == descriptor(), "make boutiques.json"
+
+
+def test_both_images_are_built_from_the_same_files():
+    recipe = SingularityParser(str(ROOT / "Singularity.def")).parse()["spython-base"]
+    kept = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.M)
+    assert sorted(source for source, _ in recipe.files) == sorted(kept)
+    assert set(LAYERS) <= set(kept) and all((ROOT / name).exists() for name in kept)
+    assert f"BASE={recipe.fromHeader}" in (ROOT / "Dockerfile").read_text()
+
+
+def test_the_public_surface_is_documented():
+    flags = [action.option_strings for action in build_parser()._actions if action.dest != "help"]
+    assert [flag for flag in flags if flag and not any(name in DOCS for name in flag)] == []
+    assert [name for name in COMMANDS if f"ulfdmri-tool {name}" not in DOCS] == []
+    listed = re.findall(r"^\| `(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(listed) == sorted(ulfdmri.__all__)
+    assert all(callable(getattr(ulfdmri, name)) for name in listed)
