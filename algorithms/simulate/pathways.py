@@ -98,7 +98,7 @@ def random_pathways(anatomy: Anatomy, rng: np.random.Generator) -> Iterator[Path
 
 
 def _control_points(radius: float, courses: list[str], rng: np.random.Generator) -> np.ndarray:
-    """(points, strands, 3), for strands that keep their place in the bundle but wander a little."""
+    """(points, strands, 3): strands keep their place in the bundle, but wander a little."""
     fan = np.array([[point.split() for point in course.split(",")] for course in courses], float)
     count, length = _STRANDS_PER_COURSE * len(fan), fan.shape[1]
     across = rng.uniform(0, len(fan) - 1, count)

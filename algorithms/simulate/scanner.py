@@ -40,6 +40,8 @@ class Effects:
     motion: float = 0.0
     #: RMS length in mm of the displacement of the weighted volumes, each with a field of its own.
     distortion: float = 0.0
+    #: RMS in mm of a shift, stretch and shear along y that follow the gradient, as in EPI.
+    eddy_currents: float = 0.0
     #: Standard deviation in mm of the bumps that make up every field.
     field_width: float = 45.0
     #: FWHM in mm of the point spread, the head's own voxel included. None means one voxel.
@@ -94,7 +96,8 @@ def acquire(
     """
     gradients = ulf_gradients() if gradients is None else gradients
     grid = grid or ulf_grid(head)
-    moving, warping, shading, receiving, weighting, noise = np.random.default_rng(seed).spawn(6)
+    streams = np.random.default_rng(seed).spawn(7)
+    moving, warping, shading, receiving, weighting, noise, eddying = streams
     mask = resample_mask(head.mask, head.grid, grid)
 
     def per_direction(rms: float, rng: np.random.Generator) -> np.ndarray:
@@ -106,6 +109,8 @@ def acquire(
 
     poses = random_poses(gradients, effects.motion, _brain_centre(head), moving)
     distortion = np.stack([per_direction(effects.distortion / 3**0.5, warping) for _ in "xyz"], -1)
+    if effects.eddy_currents:
+        distortion[..., 1] += effects.eddy_currents * _eddy_shifts(grid, mask, gradients, eddying)
     common = smooth_fields(grid, 1, effects.field_width, receiving)
     log_gain = standardised(common, mask, effects.common_gain)
     gain = np.exp(log_gain + per_direction(effects.direction_gain, shading))
@@ -157,6 +162,18 @@ def magnitude_noise(
 
 def _brain_centre(head: Head) -> np.ndarray:
     return head.grid.to_world(np.array(ndimage.center_of_mass(head.mask)))
+
+
+def _eddy_shifts(
+    grid: Grid, mask: np.ndarray, gradients: Gradients, rng: np.random.Generator
+) -> np.ndarray:
+    """Fields (X, Y, Z, N), linear in position and in the gradient, of unit RMS where weighted."""
+    points = grid.points()
+    position = (points - points[mask].mean(axis=0)) / points[mask].std(axis=0)
+    strength = np.sqrt(gradients.bvals)[:, None] * gradients.directions
+    response = rng.standard_normal((4, 3)) @ strength.T
+    shifts = position @ response[1:] + response[0]
+    return shifts / np.sqrt(np.mean(shifts[mask][:, ~gradients.is_b0] ** 2))
 
 
 def _blurred(volume: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:

@@ -18,6 +18,7 @@ _NUMBERS = {
     "b-error": (float, 0, 0.5, 0, "RMS", "log error of each weighted volume's b-value"),
     "motion": (float, 0, 10, 1.5, "SD", "on each axis, in mm and in degrees"),
     "distortion": (float, 0, 10, 0, "MM", "RMS displacement of each weighted volume"),
+    "eddy-currents": (float, 0, 10, 0, "MM", "RMS shift, stretch and shear along y, as in EPI"),
     "field-width": (float, 15, 500, 45, "MM", "smoothness of gain, b-value error and distortion"),
 }
 

@@ -10,19 +10,22 @@ from .level import Level
 from .polynomials import Polynomials
 from .solver import Solution, first_variances, learned_variances, solve
 
-_MOST_STEPS = 12
+_MOST_STEPS, _MOST_RIGID_STEPS = 12, 30
 #: Iteration ends once no step moves the brain by more than this share of the lattice's spacing.
 _TOLERANCE = 0.01
 #: Neighbouring residuals are alike, so this many points count as one observation.
-_POINTS_PER_OBSERVATION = 10.0
+_POINTS_PER_OBSERVATION = 8.0
 #: A residual of this many local standard deviations has half the weight.
 _OUTLIER = 3.0
-_POOL = 1.0
-_FLOOR = 0.3
+#: Residual variance is pooled over this many points, and raised by this share of its median.
+_POOL, _FLOOR = 1.0, 0.3
 #: Between contrasts, the depth in points of the brain's rim, and the weight that it keeps.
-_RIM_DEPTH, _RIM_WEIGHT = 2, 0.01
+_RIM_DEPTH, _RIM_WEIGHT = 2, 0.05
 _SHADING_DEGREE = 2
-_HESSIAN=1
+#: In a weighted image, tissue is brighter than this share of the mean around it.
+_TISSUE_LEVEL = 0.5
+#: What anatomy alone adds to an offset between contrasts, in spacings: 0.5 mm for an adult.
+_CONTRAST_ERROR = 0.15
 
 
 def align_within(
@@ -32,10 +35,10 @@ def align_within(
 
     Also gives the prior variances (3, K) that their distortions turned out to have, if any.
     """
-    if len(warps) == 1:
-        return warps, None
     variances = first_variances(level.lattice) if deform else None
-    for _ in range(_MOST_STEPS):
+    if len(warps) == 1:
+        return warps, variances
+    for _ in range(_MOST_STEPS if deform else _MOST_RIGID_STEPS):
         solutions = _steps_toward_mean(level, warps, variances)
         steps = np.array([solution.step for solution in solutions])
         steps -= steps.mean(axis=0)
@@ -62,16 +65,17 @@ def offset_between(
     (image, inside), (reference, seen) = level.mean(moving), level.mean(fixed)
     lattice, inside = level.lattice, inside * seen
     flat = np.ones_like(image)
-    shading = Polynomials(lattice.coordinates, _SHADING_DEGREE).gain(image, flat, flat * level.brain)
+    shading = Polynomials(lattice.coordinates, _SHADING_DEGREE).gain(
+        image, flat, flat * level.brain
+    )
     shading = shading.clip(0.2 * image[level.brain].mean() + 1e-12)
     image, features = image / shading, contrast_features(reference / shading)
     if not trust_rim:
-        interior = ndimage.binary_erosion(level.brain, iterations=_RIM_DEPTH, border_value=1)
-        inside[~interior] *= _RIM_WEIGHT
+        inside[~_interior(level.brain & (image > _TISSUE_LEVEL))] *= _RIM_WEIGHT
 
     moved = lattice.interpolator(image, level.compared)
     warp, gain = Warp.identity(len(lattice.polynomials.powers)), flat
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_RIGID_STEPS if trust_rim else _MOST_STEPS):
         image = moved(warp)
         model = predicted(features, image / gain, inside)
         gain = level.gains.gain(image, model, inside).clip(0.3, 3)
@@ -83,6 +87,22 @@ def offset_between(
         if _negligible(level, step):
             break
     return warp
+
+
+def tempered(level: Level, shell: dict[int, Warp], fixed: dict[int, Warp]) -> dict[int, Warp]:
+    """Shrink the mean pose of a shell toward that of the fixed volumes, as far as it is in doubt.
+
+    A head that lay still within each contrast hardly moved between them, so an offset is kept
+    if the scatter of the poses makes it likely, or if it is too large to be an error.
+    """
+    length, error = level.lattice.region.length, _CONTRAST_ERROR * level.spacing
+    own, others = (np.array([warp.movement for warp in each.values()]) for each in (shell, fixed))
+    offset = own.mean(axis=0) - others.mean(axis=0)
+    scatter = max(length(own.std(axis=0)), length(others.std(axis=0)))
+    expected = scatter**2 * (1 / len(own) + 1 / len(others))
+    expected += max(length(offset) ** 2 - (2 * error) ** 2, 0)
+    doubt = error**2 / (error**2 + expected)
+    return {volume: warp.updated(-doubt * offset) for volume, warp in shell.items()}
 
 
 def _steps_toward_mean(
@@ -106,6 +126,14 @@ def _steps_toward_mean(
     return thread_map(step, range(count))
 
 
+def _interior(tissue: np.ndarray) -> np.ndarray:
+    """The brain with its ventricles, less its rim and any scalp that a loose mask let in."""
+    margin = 4
+    solid = ndimage.binary_opening(np.pad(tissue, margin, mode="edge"))
+    solid = ndimage.binary_fill_holes(ndimage.binary_closing(solid, iterations=2))
+    return ndimage.binary_erosion(solid, iterations=_RIM_DEPTH)[(slice(margin, -margin),) * 3]
+
+
 def _local_variance(level: Level, squares: np.ndarray) -> np.ndarray:
     local = ndimage.gaussian_filter(squares, _POOL)
     return local + _FLOOR * np.median(local[level.brain]) + 1e-8
@@ -117,7 +145,4 @@ def _weights(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def _negligible(level: Level, step: np.ndarray) -> bool:
-    region = level.lattice.region
-    lever = np.mean(region.reach * region.grid.voxel_size) / 2
-    length = np.linalg.norm([*step[:3], *lever * step[3:6], *step[6:] / 2])
-    return bool(length < _TOLERANCE * level.spacing)
+    return level.lattice.region.length(step) < _TOLERANCE * level.spacing

@@ -1,24 +1,21 @@
-"""Motion correction from coarse to fine, and the one resampling that ends it."""
+"""Motion correction, and the one resampling that ends it."""
 
-from collections import ChainMap
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ...dwi.grids import bounding_box
 from ...dwi.scan import Scan
+from ...errors import warn
 from ...threads import thread_map
-from .alignment import align_within, offset_between
-from .lattice import Lattice, Region, Warp, interpolate
-from .level import Level
+from .estimation import WARP_DEGREE, estimate
+from .lattice import Lattice, Region, Warp, interpolate, spline_coefficients
 
-#: Points within the brain on the finest lattice. For an adult they lie 3.4 mm apart.
-_POINTS = 36_000
-_WARP_DEGREE = 6
-#: The spacing of each lattice over that of the finest, and the highest degree fitted on it.
-_SCHEDULE = ((4, 0), (2, 2), (1, _WARP_DEGREE))
-_COMMON = 1.0
-_DEBUG = False
+#: A resampled value is at least this share of the trilinear one.
+_LOWEST_SHARE = 0.5
+#: Mean squared differences two voxels apart over those one apart: 1 for noise, 2 for sharp edges.
+_LEAST_STRUCTURE = 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,61 +40,23 @@ def affine(scan: Scan, mask: np.ndarray) -> MotionCorrection:
 
 
 def nonlinear(scan: Scan, mask: np.ndarray) -> MotionCorrection:
-    return _correct(scan, mask, _WARP_DEGREE)
-
-
-def _correct(scan: Scan, mask: np.ndarray, degree: int) -> MotionCorrection:
-    region = Region.around(mask, scan.grid)
-    return resampled(scan, mask, region, estimate(scan, mask, region, degree), degree)
-
-
-def estimate(scan: Scan, mask: np.ndarray, region: Region, degree: int) -> list[Warp]:
-    """Each volume's warp from the first b0, with a distortion of up to ``degree``."""
-    volumes = np.moveaxis(scan.data, 3, 0) / scan.mean_b0[mask].mean()
-    spacing = (mask.sum() * scan.grid.voxel_volume / _POINTS) ** (1 / 3)
-    indices = [np.flatnonzero(scan.gradients.is_b0), *scan.gradients.shells.values()]
-    shells = [dict.fromkeys(shell.tolist(), Warp.identity()) for shell in indices]
-    for scale, highest in _SCHEDULE:
-        level = Level(volumes, mask, region, scale * spacing, max(min(degree, highest), 1))
-        shells = _aligned(level, shells, deform=min(degree, highest) > 0, last=scale == 1)
-    warps = ChainMap(*shells)
-    return [warps[volume] for volume in range(len(volumes))]
-
-
-def _aligned(
-    level: Level, shells: list[dict[int, Warp]], deform: bool, last: bool
-) -> list[dict[int, Warp]]:
-    """Align each shell within itself, then to the b0 or else to the weighted shells below it."""
-    terms = len(level.lattice.polynomials.powers)
-    done: list[dict[int, Warp]] = []
-    for shell in shells:
-        shell = {volume: warp.with_terms(terms) for volume, warp in shell.items()}
-        shell, variances = align_within(level, shell, deform)
-        if _DEBUG and variances is not None: print(np.sqrt(variances[:, [i for i in [1, 4, 10, 20, 35, 56] if i<terms]]).round(3).tolist())
-        if done:
-            # The mean of independent distortions varies less than each of them does.
-            shared = _COMMON * variances / len(shell) if last and variances is not None else None
-            fixed = dict(ChainMap(*(done[1:] or done)))
-            offset = offset_between(level, shell, fixed, shared, trust_rim=not last)
-        else:
-            offset = shell[min(shell)].inverse()
-        done.append({volume: warp.after(offset) for volume, warp in shell.items()})
-    return done
+    return _correct(scan, mask, WARP_DEGREE)
 
 
 def resampled(
     scan: Scan, mask: np.ndarray, region: Region, warps: list[Warp], degree: int
 ) -> MotionCorrection:
-    lattice = Lattice(region, [np.arange(size) for size in mask.shape], max(degree, 1))
+    """Apply one warp to each volume, and turn its gradient with the head."""
+    lattice = Lattice.of_voxels(region, max(degree, 1))
     data = np.empty_like(scan.data)
 
     def resample(volume: int) -> float:
         voxels = lattice.carried(warps[volume])
-        image = interpolate(scan.data[..., volume], voxels, order=3).clip(0)
-        if degree:
-            slopes = np.array([lattice.gradient(u) for u in lattice.displacement(warps[volume])])
-            image *= (1 + np.trace(slopes)).clip(0.5, 2)
-        data[..., volume] = image
+        source = np.ascontiguousarray(scan.data[..., volume])
+        cubic = interpolate(spline_coefficients(source), voxels, order=3)
+        # Beside bright fluid a spline rings down to zero, which no fit of log S survives.
+        image = np.maximum(cubic, _LOWEST_SHARE * interpolate(source, voxels))
+        data[..., volume] = image * _expansion(lattice, warps[volume]) if degree else image
         moved = scan.affine[:3, :3] @ (voxels - lattice.voxels)[:, mask]
         return float(np.linalg.norm(moved, axis=0).mean())
 
@@ -111,3 +70,27 @@ def resampled(
         Rotation.from_matrix(turns).as_rotvec(degrees=True),
         displacement,
     )
+
+
+def _correct(scan: Scan, mask: np.ndarray, degree: int) -> MotionCorrection:
+    if not _shows_structure(scan.data[bounding_box(mask, 3)].mean(axis=-1)):
+        warn("The image shows no edges by which to follow motion, so its volumes were not moved.")
+        count = len(scan.gradients)
+        return MotionCorrection(scan, np.zeros((count, 3)), np.zeros((count, 3)), np.zeros(count))
+    return resampled(scan, mask, *estimate(scan, mask, degree), degree)
+
+
+def _shows_structure(image: np.ndarray) -> bool:
+    """Whether neighbours are more alike than in noise, which can be aligned anywhere at all."""
+    rows = [np.moveaxis(image, axis, 0) for axis in range(3) if image.shape[axis] > 3]
+    near, far = (
+        sum(np.mean(np.square(row[lag:] - row[:-lag], dtype=float)) for row in rows)
+        for lag in (1, 2)
+    )
+    return bool(far > _LEAST_STRUCTURE * near)
+
+
+def _expansion(lattice: Lattice, warp: Warp) -> np.ndarray:
+    """The Jacobian determinant to first order, 1 + div u: what was spread out is gathered again."""
+    fields = enumerate(lattice.displacement(warp))
+    return np.clip(1 + sum(lattice.gradient(field)[axis] for axis, field in fields), 0.5, 2)

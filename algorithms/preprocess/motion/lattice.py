@@ -26,6 +26,11 @@ class Warp:
     def identity(cls, terms: int = 4) -> "Warp":
         return cls(np.eye(4), np.zeros((3, terms)))
 
+    @property
+    def movement(self) -> np.ndarray:
+        """The pose as a step (6,) for `updated`."""
+        return np.append(self.pose[:3, 3], Rotation.from_matrix(self.pose[:3, :3]).as_rotvec())
+
     def with_terms(self, terms: int) -> "Warp":
         """The same map, with room for polynomials of higher degree."""
         room = terms - self.distortion.shape[1]
@@ -72,6 +77,11 @@ class Region:
     def from_voxels(self) -> np.ndarray:
         return np.linalg.inv(self.to_world) @ self.grid.affine
 
+    def length(self, step: np.ndarray) -> float:
+        """About how far, in RMS mm, a step for `Warp.updated` moves the brain within the box."""
+        lever = 0.6 * np.mean(self.reach * self.grid.voxel_size)
+        return float(np.linalg.norm([*step[:3], *lever * step[3:6], *step[6:] / 2]))
+
 
 class Lattice:
     """A box of points, given by their voxel coordinates along each axis."""
@@ -87,6 +97,11 @@ class Lattice:
         )
         self.polynomials = Polynomials(self.coordinates, degree)
 
+    @classmethod
+    def of_voxels(cls, region: Region, degree: int) -> "Lattice":
+        """The centres of all the grid's voxels."""
+        return cls(region, [np.arange(size) for size in region.grid.shape], degree)
+
     def displacement(self, warp: Warp) -> np.ndarray:
         """u at the points, (3, X, Y, Z)."""
         return np.array([self.polynomials.field(row) for row in warp.distortion])
@@ -98,13 +113,13 @@ class Lattice:
 
     def interpolator(self, image: np.ndarray, where: np.ndarray) -> Callable[[Warp], np.ndarray]:
         """A function that warps an image of the lattice itself, by cubic splines, in a mask."""
-        splines = ndimage.spline_filter(image, output=np.float32, mode="nearest")
+        splines = spline_coefficients(image)
         origin = np.array([[axis[0]] for axis in self.axes])
         pitch = np.array([[np.diff(axis).max(initial=1)] for axis in self.axes])
 
         def warped(warp: Warp) -> np.ndarray:
             at, result = (self.carried(warp)[:, where] - origin) / pitch, image.copy()
-            result[where] = ndimage.map_coordinates(splines, at, mode="nearest", prefilter=False)
+            result[where] = interpolate(splines, at, order=3)
             return result
 
         return warped
@@ -120,9 +135,17 @@ class Lattice:
         ]
 
 
+def spline_coefficients(volume: np.ndarray) -> np.ndarray:
+    return ndimage.spline_filter(volume, output=np.float32, mode="mirror")
+
+
 def interpolate(volume: np.ndarray, voxels: np.ndarray, order: int = 1) -> np.ndarray:
-    """Values at voxel coordinates (3, ...). Edge slices continue, since a slab cuts the brain."""
-    return ndimage.map_coordinates(volume, voxels, np.float32, order, mode="nearest")
+    """Values at voxel coordinates (3, ...), of an image or, if cubic, of `spline_coefficients`.
+
+    The edge slices continue outward, since a slab may cut the brain.
+    """
+    within = [axis.clip(0, size - 1) for axis, size in zip(voxels, volume.shape, strict=True)]
+    return ndimage.map_coordinates(volume, within, np.float32, order, "mirror", prefilter=False)
 
 
 def _transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -4,25 +4,28 @@ import numpy as np
 from scipy import ndimage
 
 from ...threads import thread_map
-from .lattice import Lattice, Region, Warp, interpolate
+from .lattice import Lattice, Region, Warp, interpolate, spline_coefficients
 from .polynomials import Polynomials
 
 #: Lattice points beyond the mask that are compared, since the brain's edge shows motion best.
 _MARGIN = 2
-_GAIN_DEGREE = 5
-#: The standard deviation of the smoothing, in lattice spacings, less what the voxels have.
-_SMOOTHING = 0.5
-_NATIVE = 0.4
+#: The standard deviation of a lattice point's footprint in spacings, and of a voxel's in voxels.
+_FOOTPRINT = 0.45
 #: Along an axis with fewer voxels than this, the edge slices are compared as well.
 _THIN = 5
-_ORDER = 1
 
 
 class Level:
     """Volumes (N, X, Y, Z), smoothed to suit a lattice whose points are ``spacing`` mm apart."""
 
     def __init__(
-        self, volumes: np.ndarray, mask: np.ndarray, region: Region, spacing: float, degree: int
+        self,
+        volumes: np.ndarray,
+        mask: np.ndarray,
+        region: Region,
+        spacing: float,
+        degree: int,
+        gain_degree: int,
     ) -> None:
         self.spacing = spacing
         steps = (spacing / region.grid.voxel_size).clip(1)
@@ -34,20 +37,25 @@ class Level:
             axis = np.floor(middle) + step * np.arange(-count, count + 1)
             axes.append(axis[(axis >= 0) & (axis <= size - 1)])
         self.lattice = Lattice(region, axes, degree)
-        self.gains = Polynomials(self.lattice.coordinates, _GAIN_DEGREE)
+        self.gains = Polynomials(self.lattice.coordinates, gain_degree)
         self.brain = interpolate(mask.astype(np.float32), self.lattice.voxels) > 0.25
         self.compared = ndimage.binary_dilation(self.brain, np.ones((3, 3, 3)), _MARGIN)
         self._sampled = ndimage.binary_dilation(self.compared)
-        sigma = np.sqrt((_SMOOTHING * steps) ** 2 - _NATIVE**2)
-        self._volumes = thread_map(
-            lambda volume: ndimage.gaussian_filter(volume, sigma, mode="nearest"), volumes
-        )
+        sigma = _FOOTPRINT * np.sqrt(steps**2 - 1)
+        # Trilinear sampling blurs by an amount that depends on the pose, unless blur is ample.
+        self._order = 3 if steps.min() < 1.5 else 1
+
+        def splines(volume: np.ndarray) -> np.ndarray:
+            smooth = ndimage.gaussian_filter(volume, sigma, mode="nearest")
+            return spline_coefficients(smooth) if self._order == 3 else smooth
+
+        self._volumes = thread_map(splines, volumes)
 
     def view(self, volume: int, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
         """A volume on the lattice, and weights that fall to 0 at the field of view's faces."""
         voxels = self.lattice.carried(warp).reshape(3, -1).compress(self._sampled.ravel(), axis=1)
         image, inside = np.zeros((2, *self.lattice.shape), np.float32)
-        image[self._sampled] = interpolate(self._volumes[volume], voxels, _ORDER)
+        image[self._sampled] = interpolate(self._volumes[volume], voxels, self._order)
         sizes = np.array(self._volumes[volume].shape, np.float32)[:, None]
         depth = np.minimum(voxels, sizes - 1 - voxels) + (sizes < _THIN)
         inside[self._sampled] = depth.min(axis=0).clip(0, 1)

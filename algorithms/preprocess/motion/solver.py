@@ -8,7 +8,7 @@ import numpy as np
 from .lattice import Lattice, Warp
 
 #: Keeps a step short along whatever the image cannot show, such as a sphere's rotation.
-_RIGID_DAMPING = 1 / np.repeat([2.0, np.radians(2.0)], 3) ** 2
+_RIGID_DAMPING = 1 / np.repeat([3.0, np.radians(3.0)], 3) ** 2
 #: The prior's standard deviation in mm before anything is learned, for terms of degree 1.
 _FIRST_WIDTH = 0.5
 _SMALLEST_VARIANCE = 1e-8
