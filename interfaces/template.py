@@ -5,7 +5,6 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.errors import ProcessingError, warn
-from ..algorithms.preprocess.template.registration import register_template
 from ..algorithms.preprocess.template.transform import tissue_probabilities
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step, StepOutputs
@@ -24,6 +23,9 @@ class RegisterTemplate(Step):
         template = File()
 
     def perform(self, record: Record) -> dict[str, Any]:
+        # PyTorch is loaded only by runs that need it.
+        from ..algorithms.preprocess.template.registration import register_template
+
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         try:
             transform = register_template(scan, mask, self.optional_path("atlas"))

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from ..algorithms.fod.options import FodOptions
 from .flags import build_parser
+from .group.flags import check_group_flags
+from .status import Refusal
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -14,11 +16,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
     # Imported late, so that --help answers at once.
     from .guard import guarded
-    from .participant import run_participants
     from .terminal import Terminal
 
+    if args.analysis_level == "group":
+        from .group.level import run_group as run_level
+    else:
+        from .participant import run_participants as run_level
+
     terminal = Terminal(args.verbose)
-    return guarded(lambda: run_participants(args, terminal), terminal)
+    return guarded(lambda: run_level(args, terminal), terminal)
 
 
 def parse(argv: Sequence[str]) -> Namespace:
@@ -27,12 +33,11 @@ def parse(argv: Sequence[str]) -> Namespace:
     args = parser.parse_args(list(map(str, argv)))
     try:
         FodOptions(args.response)
-    except ValueError as error:
+        check_group_flags(args)
+    except (ValueError, Refusal) as error:
         parser.error(str(error))
-    if args.output_spaces and args.stop_after != "evaluation":
-        parser.error(
-            "--output-spaces belongs to the evaluation stage, which --stop-after leaves out"
-        )
+    if (args.output_spaces or args.reference) and args.stop_after != "evaluation":
+        parser.error("--output-spaces and --reference need the evaluation stage")
     for folder in filter(None, (args.output_dir, args.work_dir)):
         if _among_raw_data(folder.resolve(), args.bids_dir.resolve()):
             parser.error(

@@ -19,13 +19,15 @@ from .status import Refusal, Status
 #: Of the names and content of the output folder as a whole.
 FORMAT_VERSION = 1
 
-#: Reports, and the names that are not in the BIDS specification yet.
+#: Reports, and the names that the BIDS schema lacks, derived gradient tables included.
 _BIDSIGNORE = """\
 *.html
-log/
-figures/
-group/
-slurm/
+log
+figures
+group
+slurm
+*_dwi.bval
+*_dwi.bvec
 *_dwimap.*
 *_tractogram.*
 *_stats.*

@@ -11,6 +11,7 @@ from ..algorithms.tracts.methods import FORMATS, TRACKERS
 from ..workflows.plan import FAMILIES
 from ..workflows.settings import STAGES, Settings
 from .arguments import Parser, add_seed_and_cores, gigabytes, number
+from .group.flags import add_group_flags
 
 _PEER_SPELLINGS = {"denoise": ["--denoise-method"], "unring": ["--unringing-method"]}
 _DEFAULT = " (default: %(default)s)"
@@ -19,7 +20,7 @@ _DEFAULT = " (default: %(default)s)"
 def build_parser() -> Parser:
     parser = Parser(
         prog="ulfdmri",
-        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant} [options]",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description="Diffusion MRI from 64 mT to 3 T: from a BIDS dataset to tensors, FODs, "
         "tracts and a report.",
     )
@@ -27,13 +28,18 @@ def build_parser() -> Parser:
         "bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset; it is only read"
     )
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the results go")
-    parser.add_argument("analysis_level", choices=["participant"], help="process each scan")
+    parser.add_argument(
+        "analysis_level",
+        choices=["participant", "group"],
+        help="process each scan, or sum up the processed ones",
+    )
     parser.add_version()
     _add_selection(parser.add_argument_group("which scans"))
     _add_running(parser.add_argument_group("running"))
     _add_methods(parser.add_argument_group("methods", "auto decides for each scan, and says why"))
     _add_method_options(parser.add_argument_group("options of the methods"))
     _add_tracts(parser.add_argument_group("tracts and evaluation"))
+    add_group_flags(parser.add_argument_group("group level"))
     parser.set_defaults(**vars(Settings()))
     return parser
 
@@ -188,6 +194,12 @@ def _add_tracts(group: Any) -> None:
         type=absolute_path,
         metavar="PATH",
         help="your own bundles: a TOML file, or a mask or folder of masks in MNI space",
+    )
+    group.add_argument(
+        "--reference",
+        type=absolute_path,
+        metavar="DERIVATIVES_DIR",
+        help="compare each scan with its subject's in another ulfdmri output",
     )
     group.add_argument(
         "--output-spaces",

@@ -4,10 +4,11 @@ import json
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from ..algorithms.dwi.files import NoWeightedVolume, read_layout, read_series
 from ..algorithms.dwi.protocol import Protocol
-from ..algorithms.errors import InputError
+from ..algorithms.errors import InputError, ScanWarning
 from ..algorithms.methods import Choice, UnsuitableMethod
 from ..reports.account import Account
 from ..workflows.plan import FAMILIES, Plan, choose_methods
@@ -15,6 +16,7 @@ from ..workflows.settings import Settings
 from .dataset import Series
 from .field_strength import ASSUMED, detect_field
 from .provenance import code_digest, digest, versions
+from .reference import find_reference
 
 #: Sidecar entries that are still true of a corrected series. No others are copied.
 _LASTING_METADATA = (
@@ -73,6 +75,10 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
     if strength.method == "auto":
         strength = detect_field(metadata)
     protocol = Protocol(grid, gradients, strength.method == "ulf")
+    with warnings.catch_warnings(record=True, action="always", category=ScanWarning) as doubts:
+        reference = (
+            find_reference(settings.reference, series.name, validate) if settings.reference else {}
+        )
     plan = Plan(
         files=files,
         digest=digest(path for part in files for path in vars(part).values()),
@@ -80,9 +86,17 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
         protocol=protocol,
         settings=settings,
         choices=choose_methods(settings, protocol),
+        reference=reference,
     )
     opening = _opening(series, plan, strength)
-    inputs = digest([], plan.digest, json.dumps(plan.metadata), repr(strength), context)
+    opening.warnings += [str(doubt.message) for doubt in doubts if doubt.category is ScanWarning]
+    inputs = digest(
+        map(Path, reference.values()),
+        plan.digest,
+        json.dumps(plan.metadata),
+        repr(strength),
+        context,
+    )
     opening.fingerprint = f"{inputs}:{code_digest()}"
     return Job(series, plan, opening)
 

@@ -18,6 +18,7 @@ from ..algorithms.preprocess.mask import brain_mask
 from ..algorithms.simulate.brain import synthetic_brain
 from ..algorithms.simulate.heads import Head, TensorHead, deep_ball
 from ..algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_grid
+from .atomic import staged_folder
 
 #: A scan as it comes from the magnet: shaded, and of a head that moves.
 TYPICAL = Effects(direction_gain=0.15, common_gain=0.15, motion=1.5)
@@ -57,27 +58,27 @@ def write_study(
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(folder, "it is not an empty folder", "Name a new one")
     real = _real_head(source, mask, lesions) if source else None
-    truth = folder / "derivatives" / "truth"
     labels = [f"sub-{number:02}" for number in range(1, subjects + 1)]
-    _describe(folder, "Simulated ultra-low-field diffusion MRI", "raw")
-    _describe(truth, "The truth of simulated scans", "derivative")
-    heads = f"the head of {source.name}, degraded" if source else "synthetic brains"
-    (folder / "README").write_text(_README.format(heads=heads), encoding="utf-8")
-    (folder / "participants.tsv").write_text("\n".join(["participant_id", *labels, ""]))
-
-    images = []
-    for label, sequence in zip(labels, np.random.SeedSequence(seed).spawn(subjects), strict=True):
-        head_seed, scan_seed = sequence.generate_state(2).tolist()
-        head, diseased = real or _synthetic_head(head_seed, lesions)
-        simulation = acquire(head, effects, scan_seed, gradients, ulf_grid(head, voxel_size))
-        for root in (folder, truth):
-            (root / label / "dwi").mkdir(parents=True)
-        images.append(folder / label / "dwi" / f"{label}_dwi.nii.gz")
-        write_scan(simulation.scan, images[-1])
-        _write_json(images[-1].with_name(f"{label}_dwi.json"), _SIDECAR)
-        _write_head(truth / label / "dwi" / label, head, diseased, simulation.scan.gradients)
-        _write_effects(truth / label / "dwi" / label, simulation, effects)
-    return images
+    streams = np.random.SeedSequence(seed).spawn(subjects)
+    with staged_folder(folder) as raw:
+        truth = raw / "derivatives" / "truth"
+        _describe(raw, "Simulated ultra-low-field diffusion MRI", "raw")
+        _describe(truth, "The truth of simulated scans", "derivative")
+        heads = f"the head of {source.name}, degraded" if source else "synthetic brains"
+        (raw / "README").write_text(_README.format(heads=heads), encoding="utf-8")
+        (raw / "participants.tsv").write_text("\n".join(["participant_id", *labels, ""]))
+        for label, stream in zip(labels, streams, strict=True):
+            head_seed, scan_seed = stream.generate_state(2).tolist()
+            head, diseased = real or _synthetic_head(head_seed, lesions)
+            simulation = acquire(head, effects, scan_seed, gradients, ulf_grid(head, voxel_size))
+            scanned, true = (root / label / "dwi" / label for root in (raw, truth))
+            for prefix in (scanned, true):
+                prefix.parent.mkdir(parents=True)
+            write_scan(simulation.scan, f"{scanned}_dwi.nii.gz")
+            _write_json(Path(f"{scanned}_dwi.json"), _SIDECAR)
+            _write_head(true, head, diseased, simulation.scan.gradients)
+            _write_effects(true, simulation, effects)
+    return [folder / label / "dwi" / f"{label}_dwi.nii.gz" for label in labels]
 
 
 def _synthetic_head(seed: int, lesions: int) -> tuple[Head, np.ndarray]:

@@ -25,8 +25,10 @@ COMMANDS = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command with command-line arguments, and return its exit status."""
-    parser = build_parser()
-    args, unknown = parser.parse_known_args(list(map(str, sys.argv[1:] if argv is None else argv)))
+    words = list(map(str, sys.argv[1:] if argv is None else argv))
+    # A named command loads its own module only.
+    parser = build_parser([name for name in COMMANDS if name in words[:1]] or COMMANDS)
+    args, unknown = parser.parse_known_args(words)
     if "app_flags" in args:
         args.app_flags = [word for word in unknown if word != "--"]
     elif unknown:
@@ -40,15 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     return guarded(lambda: args.run(args), Terminal())
 
 
-def build_parser() -> Parser:
+def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
     parser = Parser(prog="ulfdmri-tool", description="Run one step of ulfdmri on plain files.")
     parser.add_version()
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name in COMMANDS:
-        try:
-            module = import_module(f".tools.{name.replace('-', '_')}", __package__)
-        except ModuleNotFoundError:  # TEMPORARY
-            continue
+    for name in names:
+        module = import_module(f".tools.{name.replace('-', '_')}", __package__)
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=summary)
         module.add_arguments(command)

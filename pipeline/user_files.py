@@ -13,6 +13,7 @@ from ..algorithms.text import read_text
 from ..algorithms.tracts.definitions import definition_files
 from ..workflows.settings import Settings
 from .provenance import digest
+from .reference import check_reference_folder
 from .templates import find_output_space
 
 
@@ -28,6 +29,8 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     files = [
         path for space in settings.output_spaces for path in (space.image, space.mask) if path
     ]
+    if settings.reference:
+        check_reference_folder(settings.reference, args.output_dir)
     if settings.atlas:
         load_atlas(settings.atlas)
         files.append(settings.atlas)

@@ -20,6 +20,7 @@ QUALITY_LABELS = {
     "white_matter_fa": "Median white-matter FA",
     "white_matter_md": "Median white-matter MD (mm²/s)",
     "template_score": "Match to the template",
+    "reference_score": "Match to the reference",
     "bias_rms_percent": "Bias removed (% RMS)",
     "superres_misfit_percent": "Misfit of the fine series to the measured one (%)",
 }

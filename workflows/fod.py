@@ -8,8 +8,8 @@ from .wiring import chain, node
 
 
 def init_fod_wf(plan: Plan) -> Workflow:
-    """Outputs: ``fod``."""
-    return chain("fod", fod_steps(plan, fine=False))
+    """Outputs: ``fod``, also as ``acquired_fod``."""
+    return chain("fod", fod_steps(plan, fine=False), also={"fod": "acquired_fod"})
 
 
 def fod_steps(plan: Plan, fine: bool) -> list[Node]:

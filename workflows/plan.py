@@ -27,7 +27,10 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class Plan:
-    """``digest`` is of the files' content. ``choices`` is by setting, for the stages run."""
+    """``digest`` is of the files' content. ``choices`` is by setting, for the stages run.
+
+    ``reference`` holds the files of the scan to compare with, if there is one.
+    """
 
     files: tuple[SeriesFiles, ...]
     digest: str
@@ -35,6 +38,7 @@ class Plan:
     protocol: Protocol
     settings: Settings
     choices: Mapping[str, Choice]
+    reference: Mapping[str, str]
 
     def method(self, setting: str) -> str | None:
         """The method chosen for a setting, or None if the step is left out."""

@@ -1,37 +1,27 @@
 """The workflow of one scan."""
 
+from importlib import import_module
+
 from nipype import Node, Workflow
 
 from ..interfaces.base import Step
-from .bias import init_bias_wf
-from .evaluation import init_evaluation_wf
-from .fod import init_fod_wf
 from .plan import Plan
-from .preprocessing import init_preprocessing_wf
 from .settings import STAGES
-from .superres import init_superres_wf
-from .tractography import init_tractography_wf
 from .wiring import join
-
-_BUILDERS = (
-    init_preprocessing_wf,
-    init_bias_wf,
-    init_fod_wf,
-    init_superres_wf,
-    init_tractography_wf,
-    init_evaluation_wf,
-)
 
 
 def init_scan_wf(plan: Plan, code: str) -> Workflow:
     """The stages up to ``stop_after``. A new ``code`` digest makes every step run again."""
-    builders = zip(STAGES, _BUILDERS, strict=True)
-    workflow = join(
-        "scan", [build(plan) for stage, build in builders if plan.settings.runs(stage)]
-    )
+    stages = [_init_stage_wf(stage, plan) for stage in STAGES if plan.settings.runs(stage)]
+    workflow = join("scan", stages)
     for step in steps_of(workflow).values():
         step.inputs.code = code
     return workflow
+
+
+def _init_stage_wf(stage: str, plan: Plan) -> Workflow:
+    # A stage is imported only if it runs, as DIPY and PyTorch take seconds to load.
+    return getattr(import_module(f".{stage}", __package__), f"init_{stage}_wf")(plan)
 
 
 def steps_of(workflow: Workflow) -> dict[tuple[str, str], Node]:

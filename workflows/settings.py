@@ -43,6 +43,7 @@ class Settings:
     tractogram_format: str = "trx"
     bundles: Path | None = None
     output_spaces: tuple[OutputSpace, ...] = ()
+    reference: Path | None = None
 
     @property
     def fod_options(self) -> FodOptions:

@@ -24,6 +24,11 @@ _SULCUS_RADIUS = 6.0
 _TISSUE_LEVEL = 0.35
 #: Millilitres, from a preterm infant's brain to a very large adult's.
 _PLAUSIBLE_VOLUME = (150, 2200)
+_LEAST_VOLUME = 2
+_NO_BRAIN = (
+    "No brain was found: nothing in the weighted volumes is both bright and thick. "
+    "Check that the image shows a head, and that its voxel size is right."
+)
 
 
 def brain_mask(scan: Scan) -> np.ndarray:
@@ -47,6 +52,8 @@ def brain_mask(scan: Scan) -> np.ndarray:
     brain = _fill(_largest(_close(brain, _SULCUS_RADIUS, size)))
 
     volume = brain.sum() * scan.grid.voxel_volume / 1000
+    if volume < _LEAST_VOLUME:
+        raise ProcessingError(_NO_BRAIN)
     if not _PLAUSIBLE_VOLUME[0] < volume < _PLAUSIBLE_VOLUME[1]:
         warn(f"The brain mask holds {volume:.0f} ml, unlike a human brain. Check its outline.")
     return brain
@@ -56,10 +63,7 @@ def _core(tissue: np.ndarray, size: np.ndarray) -> np.ndarray:
     """The largest body of tissue, cut loose from whatever hangs on by a thin bridge."""
     deep = ~_dilate(~ndimage.binary_fill_holes(tissue), _BRIDGE_RADIUS, size)
     if not deep.any():
-        raise ProcessingError(
-            "No brain was found: nothing in the weighted volumes is both bright and thick. "
-            "Check that the image shows a head, and that its voxel size is right."
-        )
+        raise ProcessingError(_NO_BRAIN)
     return _largest(tissue & _dilate(_largest(deep), _BRIDGE_RADIUS + size.min(), size))
 
 

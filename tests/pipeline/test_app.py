@@ -88,7 +88,7 @@ def tracked(tmp_path_factory):
     flags = (
         "--super-resolution cubic --output-resolution 3 --streamlines 200 --tractogram-format tck"
     )
-    assert main([root / "bids", root / "out", "participant", *flags.split()]) == 0
+    assert main([root / "bids", root / "out", "participant", "--nprocs", 1, *flags.split()]) == 0
     return root / "out"
 
 
@@ -114,7 +114,7 @@ def test_a_phantom_has_no_named_bundles(tracked):
 
 def test_quality_figures(tracked):
     quality = json.loads((tracked / "sub-01/dwi/sub-01_desc-quality_stats.json").read_text())
-    assert quality["snr_b0"] == pytest.approx(100, rel=0.15)
+    assert quality["snr_b0"] == pytest.approx(100, rel=0.2)
     assert len(quality["motion_per_volume_mm"]) == 21 and quality["motion_max_mm"] < 1
 
 

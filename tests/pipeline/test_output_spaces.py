@@ -37,7 +37,16 @@ def processed(tmp_path_factory):
                 nib.Nifti1Image(data, matrix @ mni.affine),
                 folder / f"tpl-{label}_res-02_{name}.nii.gz",
             )
-    flags = ["--stop-after", "evaluation", "--fod-model", "none", "--super-resolution", "none"]
+    flags = [
+        "--nprocs",
+        1,
+        "--stop-after",
+        "evaluation",
+        "--fod-model",
+        "none",
+        "--super-resolution",
+        "none",
+    ]
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPLATEFLOW_HOME", str(root / "templates"))
         assert (
