@@ -139,7 +139,7 @@ def conditions() -> Iterator[dict[str, str]]:
         before, after = (_score(method, _clean(case)) for method in (NONE, OURS))
         yield {
             "Scan": name,
-            "V1 damage undone (flattening)": f"{_undone(OURS, case)} ({_undone(FLATTENING, case)})",
+            "V1 undone (flattening)": f"{_undone(OURS, case)} ({_undone(FLATTENING, case)})",
             "FA r (flattening)": f"{ours.fa_r:.3f} ({flat.fa_r:.3f})",
             "MD MAE (uncorrected)": f"{ours.md_mae:.2%} ({raw.md_mae:.2%})",
             "No bias: V1 error": f"{after.v1 - before.v1:+.2f}°",

@@ -15,7 +15,7 @@ from ..workflows.settings import OutputSpace
 _USUAL_RESOLUTIONS = (2, 1, None)
 
 
-def find_template_file(label: str, **entities: Any) -> Path:
+def find_template_file(label: str, /, **entities: Any) -> Path:
     """The fetched image of a template with these TemplateFlow entities."""
     if found := _fetched(label, **entities):
         return found
@@ -49,7 +49,7 @@ def find_output_space(specification: str) -> OutputSpace:
     )
 
 
-def _fetched(label: str, **entities: Any) -> Path | None:
+def _fetched(label: str, /, **entities: Any) -> Path | None:
     # Importing TemplateFlow fills an empty home with thousands of placeholders.
     if not (_home() / f"tpl-{label}").is_dir():
         return None

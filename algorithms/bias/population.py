@@ -8,10 +8,11 @@ from scipy import ndimage
 
 from ..dwi.grids import Grid
 from ..dwi.nifti import read_image
-from ..dwi.sampling import resample
+from ..dwi.sampling import resample, sample
 from ..errors import InputError
-from ..preprocess.template.atlas import Atlas
-from ..preprocess.template.contrast import FWHM_PER_SIGMA, RESOLUTION
+from ..preprocess.template.atlas import Atlas, load_atlas
+from ..preprocess.template.contrast import FWHM_PER_SIGMA, RESOLUTION, Contrast
+from ..preprocess.template.registration import register_contrast
 
 VOXEL_SIZE = 3.0
 _MARGIN = 18.0
@@ -39,11 +40,13 @@ class Population:
         return Atlas(self.grid, self.tissues, fa, 1 - fa, blank, blank[..., 0])
 
 
-def read_population(white: Path, grey: Path, peaks: Path | None = None) -> Population:
+def read_population(
+    white: Path, grey: Path, peaks: Path | None = None, in_mni: bool = True
+) -> Population:
     """Read tissue probabilities and, if there are any, fibre peaks.
 
-    All share one world space, whose midline is x = 0. Peaks are x, y, z per fibre, in RAS+,
-    with a length that grows with anisotropy.
+    All share one world space. Unless that is MNI152 (2009), they are registered to it, since
+    bundles are defined there. Peaks are x, y, z per fibre in RAS+, scaled by anisotropy.
     """
     maps = [_read_fraction(path) for path in (white, grey)]
     grid = _symmetric_grid(*maps[1])
@@ -64,13 +67,29 @@ def read_population(white: Path, grey: Path, peaks: Path | None = None) -> Popul
             raise InputError(peaks, "no peak lies in the brain", "Give peaks in the template")
         fa = (0.4 * fa + 0.6 * strength * fa.sum() / strength.sum()).clip(max=0.9)
         scatter /= values.sum(axis=-1).clip(1e-12)[..., None, None]
-    return Population(grid, symmetric(tissues), symmetric(fa), symmetric(scatter))
+    read = Population(grid, tissues, fa, scatter)
+    placed = read if in_mni else _moved_to_mni(read)
+    return Population(placed.grid, *map(symmetric, (placed.tissues, placed.fa, placed.scatter)))
 
 
 def symmetric(image: np.ndarray) -> np.ndarray:
     """The mean of an image and its mirror image. One of (X, Y, Z, 3, 3) holds tensors."""
     signs = np.outer([-1, 1, 1], [-1, 1, 1]).astype(np.float32) if image.ndim == 5 else 1
     return (image + signs * image[::-1]) / 2
+
+
+def _moved_to_mni(population: Population) -> Population:
+    mni, grid = load_atlas(), population.grid
+    transform = register_contrast(*map(Contrast.of_atlas, (population.as_atlas(), mni)))
+    points = transform.to_scan(mni.grid.points())
+    flat = population.scatter.reshape(*grid.shape, 9)
+    tissues, fa, flat = (
+        sample(m, grid, points) for m in (population.tissues, population.fa, flat)
+    )
+    scatter, known = flat.reshape(*mni.grid.shape, 3, 3), flat.any(axis=-1)
+    rotations = transform.rotations(points[known])
+    scatter[known] = rotations @ scatter[known] @ rotations.mT
+    return Population(mni.grid, tissues, fa, scatter)
 
 
 def _read_fraction(path: Path) -> tuple[np.ndarray, Grid]:

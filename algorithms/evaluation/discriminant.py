@@ -49,7 +49,9 @@ def held_out_auc(
     counts = counts[np.minimum(drawn[:, second].sum(axis=1), drawn[:, ~second].sum(axis=1)) > 1]
     counts = np.vstack([np.ones(len(second)), counts])
     blocks = np.array_split(counts, len(counts) // _BLOCK + 1)
-    areas = [_auc(held_out_scores(features, second, block), second, block) for block in blocks]
+    areas = [
+        weighted_auc(held_out_scores(features, second, block), second, block) for block in blocks
+    ]
     return Bootstrapped(float(areas[0][0]), np.concatenate(areas)[1:])
 
 
@@ -67,12 +69,13 @@ def held_out_scores(features: np.ndarray, second: np.ndarray, counts: np.ndarray
         size = (own.sum(axis=1, keepdims=True) - own)[..., None]
         means.append(((own @ x)[:, None] - own[..., None] * x) / size)
         scatter -= (size * means[-1])[..., :, None] * means[-1][..., None, :]
-    covariance = scatter / (len(x) - counts)[..., None, None] + _RIDGE * np.eye(x.shape[1])
+    others = counts.sum(axis=1, keepdims=True) - counts
+    covariance = scatter / others[..., None, None] + _RIDGE * np.eye(x.shape[1])
     direction = np.linalg.solve(covariance, (means[1] - means[0])[..., None])[..., 0]
     return np.sum(direction * (x - (means[0] + means[1]) / 2), axis=-1)
 
 
-def _auc(scores: np.ndarray, second: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def weighted_auc(scores: np.ndarray, second: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The share (R,) of pairs in which the second group's score is higher. Ties count half."""
 
     def share(ties_first: np.ndarray) -> np.ndarray:

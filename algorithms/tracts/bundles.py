@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,10 +27,14 @@ _BY_CHANCE = "the streamlines that met the definition did not run along the fibr
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Streamlines (P, 3) in the scan's world, all running one way, or why there are none."""
+    """Streamlines (P, 3) in the scan's world, all running one way, or why there are none.
+
+    ``trunks`` are their parts between the two end regions, which correspond from brain to brain.
+    """
 
     definition: Definition
-    streamlines: list[np.ndarray]
+    streamlines: list[np.ndarray] = field(default_factory=list)
+    trunks: list[np.ndarray] = field(default_factory=list)
     failure: str = ""
 
     @property
@@ -51,7 +55,9 @@ def track_bundles(
     """
     if to_template is None:
         warn("No bundle was tracked, since the scan is not registered to the template.")
-        return [Bundle(definition, [], "there is no registration") for definition in definitions]
+        return [
+            Bundle(definition, failure="there is no registration") for definition in definitions
+        ]
     grid = tracker.field.grid
     # One axis after another in memory, since regions are tested by axis.
     in_template = np.moveaxis(np.moveaxis(to_template(grid.points()), -1, 0).copy(), 0, -1)
@@ -96,10 +102,10 @@ def _track_bundle(
     if len(streamlines) >= MIN_STREAMLINES:
         streamlines = prune(streamlines if definition.ends else oriented(streamlines))
     if len(streamlines) < MIN_STREAMLINES:
-        return Bundle(definition, [], _TOO_FEW)
+        return Bundle(definition, failure=_TOO_FEW)
     if deviation(streamlines, tracker) > MAX_DEVIATION:
-        return Bundle(definition, [], _BY_CHANCE)
-    return Bundle(definition, streamlines)
+        return Bundle(definition, failure=_BY_CHANCE)
+    return Bundle(definition, streamlines, [selector.trunk(points) for points in streamlines])
 
 
 def _worth_seeding(streamlines: int, seeds: int) -> bool:

@@ -3,7 +3,6 @@
 import json
 import zipfile
 from collections.abc import Sequence
-from itertools import islice
 from pathlib import Path
 
 import nibabel as nib
@@ -75,14 +74,14 @@ def write_tractogram(path: Path, streamlines: Streamlines, grid: Grid) -> None:
             TrkFile(tractogram, header).save(path)
 
 
-def read_tractogram(path: Path, limit: int | None = None) -> list[np.ndarray]:
-    """All streamlines of a file, or its first ``limit``."""
+def read_tractogram(path: Path) -> list[np.ndarray]:
+    """The streamlines (P, 3) of a file in any of the formats."""
     require_file(path)
     if tractogram_format(path) != "trx":
-        return list(islice(nib.streamlines.load(path, lazy_load=True).streamlines, limit))
+        return list(nib.streamlines.load(path).streamlines)
     trx = trx_file_memmap.load(str(path))
     try:
-        return [np.array(points) for points in islice(trx.streamlines, limit)]
+        return [np.array(points) for points in trx.streamlines]
     finally:
         trx.close()
 

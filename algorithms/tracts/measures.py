@@ -68,7 +68,7 @@ def tract_table(bundles: Sequence[Bundle], finest: TensorMaps, acquired: TensorM
 
 
 def tract_profiles(bundles: Sequence[Bundle], maps: TensorMaps) -> list[Row]:
-    """One row per bundle and node, from the bundle's first end (node 1) to its second."""
+    """One row per bundle and node, from the edge of the first end region to that of the second."""
     return [
         {**_identity(bundle), "node": node, **dict(zip(SCALARS, values, strict=True))}
         for bundle in bundles
@@ -100,7 +100,7 @@ def _profile(bundle: Bundle, maps: TensorMaps) -> np.ndarray:
     """(nodes, scalars): the mean over the streamlines at each node."""
     if not bundle.found:
         return np.full((PROFILE_NODES, len(SCALARS)), np.nan)
-    tensor, owner = maps.at(nodes(bundle.streamlines, PROFILE_NODES).reshape(-1, 3))
+    tensor, owner = maps.at(nodes(bundle.trunks, PROFILE_NODES).reshape(-1, 3))
     owner = owner.reshape(-1, PROFILE_NODES)
     counts = tensor.diffusivity.any(axis=-1)[owner].sum(axis=0)
     scalars = np.stack([getattr(tensor, name) for name in SCALARS], axis=-1)

@@ -61,6 +61,12 @@ class Selector:
                 selected.append(points)
         return selected
 
+    def trunk(self, points: np.ndarray) -> np.ndarray:
+        """The part of a selected streamline between the ends, or all if there are none."""
+        flags = self._flags.ravel()[voxel_indices(points, self._grid)]
+        between = np.flatnonzero(flags & (_START | _END) == 0)
+        return points[between[0] : between[-1] + 1] if len(between) > 1 else points
+
 
 def voxel_indices(points: np.ndarray, grid: Grid) -> np.ndarray:
     """The flat index of the voxel nearest to each world point (P, 3)."""

@@ -29,7 +29,7 @@ _DIRECTIONS = 160
 #: No step is taken where the FOD is below this share of a white-matter peak.
 _CUTOFF = 0.08
 #: Lobes are sharpened until those of white matter have this RMS width, in degrees.
-_LOBE_WIDTH = 13.0
+_LOBE_WIDTH = 11.0
 #: DIPY seeds a streamline's generator with int((2i + 3j + 5k)·this), from its start (i, j, k).
 #: With 0 it takes the clock, and with a small number many streamlines share their draws.
 _STREAM_SPACING = 1_000_003

@@ -14,8 +14,6 @@ if TYPE_CHECKING:
     from ...algorithms.preprocess.template.atlas import Atlas
     from ..dataset import Series
 
-_USE_FILES = "Name a template that has them, or give files with --tissue-maps"
-
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the cohort")
@@ -34,15 +32,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     template.add_argument(
         "--template",
         metavar="NAME",
-        help="a TemplateFlow template with tissue maps, such as MNI152NLin2009cAsym or "
-        "MNIInfant:cohort-2, fetched if need be (default: nilearn's MNI152 2009a)",
+        help="a fetched TemplateFlow template with tissue maps, such as MNI152NLin2009cAsym or "
+        "MNIInfant:cohort-2 (default: nilearn's MNI152 2009a)",
     )
     template.add_argument(
         "--tissue-maps",
         type=Path,
         nargs=2,
         metavar=("WM", "GM"),
-        help="a template's white and grey matter probabilities, with the midline at x = 0",
+        help="a template's white and grey matter probabilities",
     )
     parser.add_argument(
         "--peaks",
@@ -55,12 +53,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from ...algorithms.bias.population import read_population
     from ...algorithms.bias.priors import fit_atlas
+    from ...algorithms.preprocess.spaces import shares_atlas_space
     from ..dataset import find_series
 
     cohort = _without(find_series(args.bids_dir, args.participant_label), args.exclude)
     white, grey = args.tissue_maps or _tissue_maps(args.template)
     protect_inputs(args.out, white, grey, args.peaks, *(i for s in cohort for i in s.images))
-    population = read_population(white, grey, args.peaks)
+    in_mni = not args.tissue_maps and (not args.template or shares_atlas_space(args.template))
+    population = read_population(white, grey, args.peaks, in_mni)
     with staged(args.out) as path:
         fit_atlas(_heads(cohort, population.as_atlas()), population).save(path)
 
@@ -81,25 +81,11 @@ def _tissue_maps(template: str | None) -> list[Path]:
         from nilearn.datasets import GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH
 
         return [Path(WM_MNI152_FILE_PATH), Path(GM_MNI152_FILE_PATH)]
-    from templateflow import api
+    from ..templates import find_template_file
 
     name, _, cohort = template.partition(":cohort-")
-    query = {"suffix": "probseg", "extension": [".nii", ".nii.gz"], "cohort": cohort or None}
-    paths = []
-    for label in ("WM", "GM"):
-        resolutions = [r for r in (1, 2, None) if api.ls(name, label=label, resolution=r, **query)]
-        if not resolutions:
-            raise InputError(template, f"TemplateFlow has no {label} map of it", _USE_FILES)
-        try:
-            found = api.get(name, label=label, resolution=resolutions[0], **query)
-        except (OSError, RuntimeError) as error:
-            raise InputError(
-                template,
-                f"its {label} map could not be fetched ({type(error).__name__})",
-                "Fill TEMPLATEFLOW_HOME on a machine with a network, or use --tissue-maps",
-            ) from None
-        paths.append(found[0] if isinstance(found, list) else found)
-    return paths
+    entities = {"suffix": "probseg", "cohort": cohort or None}
+    return [find_template_file(name, label=tissue, **entities) for tissue in ("WM", "GM")]
 
 
 def _heads(cohort: list["Series"], target: "Atlas") -> Iterator["Evidence"]:

@@ -91,6 +91,6 @@ def _shows_structure(image: np.ndarray) -> bool:
 
 
 def _expansion(lattice: Lattice, warp: Warp) -> np.ndarray:
-    """The Jacobian determinant to first order, 1 + div u: what was spread out is gathered again."""
+    """The Jacobian determinant to first order, 1 + div u, which gathers spread signal again."""
     fields = enumerate(lattice.displacement(warp))
     return np.clip(1 + sum(lattice.gradient(field)[axis] for axis, field in fields), 0.5, 2)

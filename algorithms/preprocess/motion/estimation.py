@@ -26,7 +26,7 @@ _GUIDING_B = 600
 
 
 def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Warp]]:
-    """Warps from the first b0 volume, distorted up to ``degree``, and the region of their frame."""
+    """A region, and in its frame the warps from the first b0, distorted up to ``degree``."""
     volumes = np.moveaxis(scan.data, 3, 0) / scan.mean_b0[mask].mean()
     spacing = (mask.sum() * scan.grid.voxel_volume / _POINTS) ** (1 / 3)
     indices = [np.flatnonzero(scan.gradients.is_b0), *scan.gradients.shells.values()]

@@ -37,7 +37,7 @@ class Warp:
         return Warp(self.pose, np.pad(self.distortion, [(0, 0), (0, room)]))
 
     def after(self, other: "Warp") -> "Warp":
-        """The map that applies ``other`` first. The distortions add, which holds if it is small."""
+        """The map that applies ``other`` first. Distortions add, which holds if it is small."""
         return Warp(self.pose @ other.pose, self.distortion + other.distortion)
 
     def inverse(self) -> "Warp":
@@ -45,7 +45,7 @@ class Warp:
         return Warp(np.linalg.inv(self.pose), -self.distortion)
 
     def updated(self, step: np.ndarray) -> "Warp":
-        """Apply a step: a translation in mm, a rotation vector in radians, then any change of u."""
+        """Apply a step: translation in mm, rotation vector in radians, and any change of u."""
         move = np.eye(4)
         move[:3, :3], move[:3, 3] = Rotation.from_rotvec(step[3:6]).as_matrix(), step[:3]
         change = step[6:].reshape(3, -1) if len(step) > 6 else 0

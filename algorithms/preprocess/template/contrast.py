@@ -26,9 +26,9 @@ _FEWEST_VOXELS = 500
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """``images`` (X, Y, Z, C): the brain's outline, the share that is not fluid, and FA.
+    """``images`` (X, Y, Z, 4): the brain's outline, the share that is not fluid, FA, and a mask.
 
-    A scan has a fourth: the brain without its cavities, which no atlas could match.
+    The mask is the brain without its cavities, which no atlas could match.
     """
 
     images: np.ndarray
@@ -37,7 +37,7 @@ class Contrast:
     @classmethod
     def of_atlas(cls, atlas: Atlas) -> "Contrast":
         tissue = atlas.brain - atlas.tissues[..., FLUID]
-        return cls(np.stack([atlas.brain, tissue, atlas.fa], axis=-1), atlas.grid)
+        return cls(np.stack([atlas.brain, tissue, atlas.fa, atlas.brain], axis=-1), atlas.grid)
 
     @classmethod
     def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":

@@ -35,7 +35,15 @@ def register_template(
     result does not match the atlas, and warns of a brain that is unlike the shipped atlas's.
     """
     priors = atlas if isinstance(atlas, Atlas) else load_atlas(atlas)
-    own, target = Contrast.of_scan(*coarsened(scan, mask)), Contrast.of_atlas(priors)
+    own = Contrast.of_scan(*coarsened(scan, mask))
+    transform = register_contrast(own, Contrast.of_atlas(priors))
+    if atlas is None:
+        _check_adult(own, priors, transform.affine)
+    return transform
+
+
+def register_contrast(own: Contrast, target: Contrast) -> TemplateTransform:
+    """The checked transform between two sets of contrast images."""
     affine = find_affine(own, target)
     # A warp can make a wrong pose look right, so the affine is judged alone.
     score = match_score(own, target, affine)
@@ -44,8 +52,6 @@ def register_template(
         raise _failure(f"its detail correlates at {score:.2f}, below {LOWEST_SCORE}")
     if stretch > _MOST_STRETCH:
         raise _failure(f"it had to be stretched {stretch:.1f} times more one way than another")
-    if atlas is None:
-        _check_adult(own, priors, affine)
     return TemplateTransform(affine, *find_warp(own, target, affine), score)
 
 
@@ -59,8 +65,8 @@ def _check_adult(scan: Contrast, atlas: Atlas, affine: np.ndarray) -> None:
         )
     if (ignored := 1 - scan.images[scan.mask, COMPARABLE].mean()) > _MOST_CAVITY:
         warn(
-            f"Large ventricles or cavities and their walls fill {ignored:.0%} of the brain, unlike "
-            "the atlas's. Registration ignored them, so check the bundles near them."
+            f"Large ventricles or cavities and their walls fill {ignored:.0%} of the brain, "
+            "unlike the atlas's. Registration ignored them, so check the bundles near them."
         )
 
 

@@ -21,7 +21,7 @@ class Similarity:
         weights = as_tensor(np.stack([np.ones_like(inside), inside, inside]))
         self._weights = weights / weights.sum(dim=-1, keepdim=True).clamp(min=1e-6)
         self._scan = self._standardised(as_tensor(values.T[:COMPARABLE]))
-        self._atlas = as_tensor(atlas.images.T)[None]
+        self._atlas = as_tensor(atlas.images.T[:COMPARABLE])[None]
         to_cube = np.diag([*2 / (np.array(atlas.grid.shape) - 1), 1])
         to_cube[:3, 3] = -1
         self._to_cube = as_tensor(to_cube @ np.linalg.inv(atlas.grid.affine))

@@ -1,0 +1,101 @@
+"""Wall time and peak memory of whole runs, on two cores. Arguments choose among the cases."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from benchmarks import ulf_test
+from benchmarks.common import data_folder, print_table
+from ulfdmri.algorithms.dwi.files import write_scan
+
+APP = [sys.executable, "-P", "-m", "ulfdmri"]
+MRTRIX_CHAIN = """
+mrconvert dwi.nii.gz dwi.mif -fslgrad dwi.bvec dwi.bval
+dwidenoise dwi.mif denoised.mif
+mrdegibbs denoised.mif unrung.mif
+mrgrid unrung.mif regrid fine.mif -voxel 2
+dwi2mask fine.mif mask.mif
+dwi2tensor fine.mif tensor.mif -mask mask.mif
+dwi2response tournier unrung.mif response.txt
+dwi2fod csd fine.mif response.txt fod.mif -mask mask.mif
+tckgen fod.mif tracks.tck -seed_image mask.mif -mask mask.mif -select 20000
+"""
+
+
+def measured(name: str, command: Sequence[object], folder: Path) -> dict[str, str]:
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), cwd=folder, stdout=sys.stderr)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{name} failed.")
+    seconds, gigabytes = time.perf_counter() - start, usage.ru_maxrss / 2**20
+    return {"Run": name, "Time": f"{seconds:.1f} s", "Largest process": f"{gigabytes:.1f} GB"}
+
+
+def write_ulf_subject(root: Path) -> Path:
+    image = root / "sub-0" / "dwi" / "sub-0_dwi.nii.gz"
+    image.parent.mkdir(parents=True)
+    write_scan(ulf_test.simulate(0, motion=True).scan, image)
+    (root / "dwi.json").write_text(json.dumps({"MagneticFieldStrength": 0.064}))
+    return image
+
+
+def ulf(folder: Path) -> Iterator[dict[str, str]]:
+    image = write_ulf_subject(folder / "bids")
+    yield measured(
+        "The ULF test with bias and motion",
+        [*APP, "bids", "out", "participant", "--nprocs", 2, "-v"],
+        folder,
+    )
+    for file in image.parent.iterdir():
+        (folder / file.name.removeprefix("sub-0_")).symlink_to(file)
+    script = " && ".join(f"{line} -nthreads 2 -quiet" for line in MRTRIX_CHAIN.strip().split("\n"))
+    yield measured("A plain MRtrix3 chain on that scan", ["sh", "-c", script], folder)
+
+
+def real(folder: Path) -> Iterator[dict[str, str]]:
+    for label, size in (("achieva", 3), ("trio2mm", 2)):
+        command = [
+            *APP,
+            data_folder() / "scans",
+            "out",
+            "participant",
+            "--participant-label",
+            label,
+        ]
+        yield measured(f"`sub-{label}`, {size} mm", [*command, "--nprocs", 2, "-v"], folder)
+
+
+def start(folder: Path) -> Iterator[dict[str, str]]:
+    yield measured("`--help`", [*APP, "--help"], folder)
+    image = write_ulf_subject(folder / "bids")
+    for number in range(1, 1000):
+        (subject := folder / "bids" / f"sub-{number}" / "dwi").mkdir(parents=True)
+        for file in image.parent.iterdir():
+            (subject / file.name.replace("sub-0", f"sub-{number}")).symlink_to(file)
+    began = time.perf_counter()
+    command = [*APP, "bids", "out", "participant", "--participant-label", "500"]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as app:
+        next(line for line in app.stdout or () if "] preprocessing" in line)
+        seconds = time.perf_counter() - began
+        app.terminate()
+    yield {
+        "Run": "To the first step, for one subject of 1,000",
+        "Time": f"{seconds:.1f} s",
+        "Largest process": "",
+    }
+
+
+def rows(cases: Sequence[str]) -> Iterator[dict[str, str]]:
+    for case in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            yield from {"start": start, "ulf": ulf, "real": real}[case](Path(folder))
+
+
+if __name__ == "__main__":
+    print_table(rows(sys.argv[1:] or ("start", "ulf", "real")))

@@ -1,0 +1,113 @@
+"""Wall time and memory of the FOD models. Name some of the tables to run only those."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import ulf_test
+from benchmarks.common import print_table, real_scan, timed
+from benchmarks.fod import HIGH_B, crossing_scan
+from benchmarks.fod_peers import dipy_rumba
+from ulfdmri.algorithms.dwi.files import write_scan
+from ulfdmri.algorithms.dwi.grids import bounding_box
+from ulfdmri.algorithms.dwi.nifti import write_image
+from ulfdmri.algorithms.dwi.scan import Scan
+from ulfdmri.algorithms.fod.methods import FOD
+from ulfdmri.algorithms.fod.options import FodOptions
+from ulfdmri.algorithms.fod.rumba import AXES
+from ulfdmri.algorithms.simulate.crossings import FIBRE, Crossings
+from ulfdmri.algorithms.superres.interpolation import regrid, regrid_mask
+from ulfdmri.algorithms.threads import thread_count, thread_map
+
+ITERATIONS = 200
+
+
+def _bare_products(voxels: int, volumes: int) -> None:
+    """The three products of each plain step, on a hemisphere, in float32 and in blocks."""
+    kernel = np.ones((volumes, AXES + 2), np.float32)
+
+    def multiply(rows: np.ndarray) -> None:
+        fractions = np.ones((len(rows), AXES + 2), np.float32)
+        out = np.empty_like(fractions)
+        for _ in range(ITERATIONS):
+            predicted = fractions @ kernel.T
+            np.matmul(predicted, kernel, out=out)
+            np.matmul(predicted, kernel, out=out)
+
+    thread_map(multiply, np.array_split(np.arange(voxels), voxels // 400))
+
+
+def dipy() -> Iterator[dict[str, str]]:
+    """20³ voxels, 71 volumes and 724 directions. Our time includes peaks and harmonics."""
+    scan = crossing_scan(Crossings.blocks(60, size=20), *HIGH_B)
+    mask = np.ones(scan.grid.shape, bool)
+    bare = timed(_bare_products, mask.size, len(scan.gradients))[1]
+    for name in "rumba", "rumba-tv":
+        FOD.methods[name](scan, mask, FodOptions(FIBRE, 1))  # Imports are not timed.
+        ours = timed(FOD.methods[name], scan, mask, FodOptions(FIBRE, ITERATIONS))[1]
+        theirs = timed(dipy_rumba, scan, ITERATIONS, name.endswith("tv"))[1]
+        yield {
+            f"{ITERATIONS} steps": f"`{name}`",
+            "DIPY": f"{theirs:.1f} s",
+            "Ours": f"{ours:.1f} s",
+            "Speed-up": f"{theirs / ours:.1f}×",
+            "Ours over the bare products": f"{ours / bare:.1f}×",
+        }
+
+
+def _cost(image: Path, folder: str, *flags: str | Path) -> str:
+    """Of the whole command: start-up, reading, fitting, and writing the FOD and its peaks."""
+    tool = Path(sys.executable).with_name("ulfdmri-tool")
+    outputs = [Path(folder, "fod.nii.gz"), "--peaks", Path(folder, "peaks.nii.gz")]
+    command = [tool, "fod", image, *outputs, "--nprocs", str(thread_count()), *flags]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    (_, status, usage), seconds = timed(os.wait4, process.pid, 0)
+    if status:
+        raise SystemExit(f"This failed: {' '.join(map(str, command))}")
+    return f"{seconds:.0f} s, {usage.ru_maxrss / 2**20:.1f} GB"
+
+
+def brain() -> Iterator[dict[str, str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        for name in "csd", "rumba", "rumba-tv", "msmt", "ss3t":
+            cost = _cost(real_scan("sub-trio2mm"), folder, "--model", name)
+            yield {"A 2 mm brain": f"`{name}`", "Time, memory": cost}
+
+
+def ulf() -> Iterator[dict[str, str]]:
+    """The default model on both grids of a ULF scan."""
+    simulation = ulf_test.simulate(0, bias=False)
+    scan, mask, grid = simulation.scan, simulation.mask, simulation.scan.grid
+    fine = grid.with_resolution(2)
+    fine_scan = Scan(regrid(scan.data, grid, fine, 3), fine.affine, scan.gradients)
+    grids = {"3.5 mm": (scan, mask), "2 mm": (fine_scan, regrid_mask(mask, grid, fine))}
+    for label, (image, brain_mask) in grids.items():
+        seconds = timed(FOD.methods["csd"], image, brain_mask, FodOptions())[1]
+        yield {"ULF, `csd`": label, "Voxels": f"{brain_mask.sum():,}", "Time": f"{seconds:.1f} s"}
+
+
+def growth() -> Iterator[dict[str, str]]:
+    """Copies of a ULF scan, side by side. RUMBA's steps are fixed, to keep this short."""
+    simulation = ulf_test.simulate(0, bias=False)
+    scan, box = simulation.scan, bounding_box(simulation.mask, 1)
+    models = {"csd": (), "msmt": (), "rumba-tv": ("--iterations", "20")}
+    with tempfile.TemporaryDirectory() as folder:
+        image, mask_file = Path(folder, "dwi.nii"), Path(folder, "mask.nii")
+        for copies in 1, 3, 10:
+            write_scan(scan.with_data(np.concatenate([scan.data[box]] * copies)), image)
+            write_image(mask_file, np.concatenate([simulation.mask[box]] * copies), scan.affine)
+            yield {"Voxels": f"{copies * simulation.mask.sum():,}"} | {
+                f"`{' '.join((name, *flags))}`": _cost(image, folder, "--mask", mask_file, "--model", name, *flags)
+                for name, flags in models.items()
+            }
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (brain, growth, ulf, dipy)}
+    for chosen in sys.argv[1:] or tables:
+        print_table(tables[chosen]())

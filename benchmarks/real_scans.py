@@ -1,0 +1,97 @@
+"""The app's defaults on every public scan, against MRtrix3 and against itself.
+
+An argument names the output folder of such a run, which is then measured as it is.
+"""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import data_folder, print_table
+from ulfdmri.algorithms.dwi.files import SeriesFiles
+from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.nifti import read_image
+from ulfdmri.algorithms.dwi.sampling import resample
+from ulfdmri.algorithms.dwi.spheres import axis_angle
+from ulfdmri.algorithms.dwi.tensor import Tensor
+from ulfdmri.pipeline.app import main
+
+SERIES = "_desc-preproc_dwi.nii.gz"
+
+
+def acquired_series(folder: Path, subject: str = "sub-*") -> list[Path]:
+    return sorted(
+        path for path in folder.glob(f"{subject}/dwi/*{SERIES}") if "res-sr" not in path.name
+    )
+
+
+def sibling(series: Path, ending: str) -> Path:
+    (path,) = series.parent.glob(series.name.replace(SERIES, f"_{ending}.nii.gz"))
+    return path
+
+
+def tensor_of(series: Path, target: Grid | None = None) -> tuple[Tensor, Grid]:
+    values, grid = read_image(sibling(series, "model-tensor_param-diffusivity_dwimap"))
+    values = resample(values, grid, target) if target else values
+    return Tensor(values, np.ones(values.shape[:3])), grid
+
+
+def against_mrtrix(series: Path) -> dict[str, str]:
+    files, mask = SeriesFiles.beside(series), sibling(series, "desc-brain_mask")
+    with tempfile.TemporaryDirectory() as folder:
+        for command in (
+            ["dwi2tensor", series, "tensor.nii", "-fslgrad", files.bvec, files.bval],
+            ["tensor2metric", "tensor.nii", "-fa", "fa.nii"],
+            [
+                "sh2peaks",
+                sibling(series, "model-*_param-wm_dwimap"),
+                "peaks.nii",
+                "-num",
+                "1",
+                "-fast",
+            ],
+        ):
+            subprocess.run([*command, "-mask", mask, "-quiet"], cwd=folder, check=True)
+        tensor, grid = tensor_of(series)
+        fa, peaks = (
+            resample(np.nan_to_num(data), its_grid, grid, 0)
+            for data, its_grid in (
+                read_image(Path(folder, name)) for name in ("fa.nii", "peaks.nii")
+            )
+        )
+    brain = read_image(mask)[0] > 0
+    single_fibre = (tensor.fa > 0.6) & (tensor.md > 3e-4)
+    return {
+        "Scan": series.name.removesuffix(SERIES),
+        "FA r with dwi2tensor": f"{np.corrcoef(fa[brain], tensor.fa[brain])[0, 1]:.3f}",
+        "sh2peaks to V1": f"{np.median(axis_angle(peaks, tensor.v1)[single_fibre]):.1f}°",
+    }
+
+
+def slice_planes(folder: Path) -> Iterator[dict[str, str]]:
+    """One head in five slice planes, compared in world space with no registration."""
+    angles = []
+    for one, other in combinations(acquired_series(folder, "sub-galan"), 2):
+        first, grid = tensor_of(one)
+        second, _ = tensor_of(other, grid)
+        white = (first.fa > 0.35) & (first.md < 1.2e-3) & (second.md > 0)
+        angles.append(np.median(axis_angle(first.v1, second.v1)[white]))
+    yield {
+        "Pairs of sub-galan": str(len(angles)),
+        "Median V1 angle": f"{min(angles):.1f}° to {max(angles):.1f}°",
+    }
+
+
+if __name__ == "__main__":
+    output = Path(
+        sys.argv[1] if sys.argv[1:] else Path(__file__).parent / "cache" / "real"
+    ).resolve()
+    if not sys.argv[1:] and main([data_folder() / "scans", output, "participant"]):
+        raise SystemExit("A scan failed.")
+    print_table(map(against_mrtrix, acquired_series(output)))
+    print_table(slice_planes(output))

@@ -1,0 +1,143 @@
+"""DiffSR against interpolation on the ULF test. Name tables to print only those.
+
+accuracy: the test itself. lesion: contrast kept, and none invented. ablation: with Beta-DSW.
+conditions: other heads, scanners and preprocessing, one seed each.
+"""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.common import print_table
+from benchmarks.ulf_test import SEEDS, Score, affected, score, simulate, tissue_tensors, truth
+from ulfdmri.algorithms.bias.methods import BIAS
+from ulfdmri.algorithms.dwi.grids import unmask
+from ulfdmri.algorithms.dwi.scan import Scan
+from ulfdmri.algorithms.preprocess.motion.methods import MOTION
+from ulfdmri.algorithms.superres.methods import SUPERRES
+
+Rows = Iterator[dict[str, str]]
+#: Each method's name, and the order at which its result is sampled at the truth's voxels.
+METHODS = {"Trilinear": 1, "Cubic": 3, "DiffSR": 3}
+
+
+def diffsr(scan: Scan, mask: np.ndarray, resolution: float = 2.0) -> Scan:
+    return SUPERRES.methods["diffsr"](scan, mask, scan.grid.with_resolution(resolution))
+
+
+def columns(result: Score) -> dict[str, str]:
+    """With one more digit where a target lies close."""
+    closer = {"FA r": f"{result.fa_r:.3f}", "WM MD": f"{result.wm_md:+.1%}"}
+    return result.columns() | closer | {"WM FA": f"{result.wm_fa:+.1%}"}
+
+
+@cache
+def _result(method: str, seed: int, disease: str | None) -> Scan:
+    simulation = simulate(seed, bias=False, disease=disease)
+    return diffsr(simulation.scan, simulation.mask) if method == "DiffSR" else simulation.scan
+
+
+def accuracy() -> Rows:
+    means = {
+        method: Score.mean(score(_result(method, seed, None), order) for seed in SEEDS)
+        for method, order in METHODS.items()
+    }
+    yield from ({"Method": method, **columns(mean)} for method, mean in means.items())
+    *others, ours = means.values()
+    gains = [
+        f"{getattr(ours, name) / min(getattr(other, name) for other in others) - 1:+.1%}"
+        for name in ("v1", "fa_mae", "md_mae")
+    ]
+    gains.insert(2, f"{ours.fa_r - max(other.fa_r for other in others):+.3f}")
+    yield {"Method": "Against the better"} | dict(
+        zip(columns(ours), [*gains, "", ""], strict=True)
+    )
+
+
+def lesion() -> Rows:
+    head, ball = truth(), affected("lesion")
+    distance = ndimage.distance_transform_edt(~ball, head.grid.voxel_size)
+    around = ((distance > 3) & (distance <= 9) & head.white_matter)[head.tissue]
+    inside = ball[head.tissue]
+
+    def contrast(md: np.ndarray) -> float:
+        return md[around].mean() - md[inside].mean()
+
+    healthy, diseased = (truth(disease).tensor.md[head.tissue] for disease in (None, "lesion"))
+    for method, order in METHODS.items():
+        well, ill = (
+            [tissue_tensors(_result(method, seed, disease), order).md for seed in SEEDS]
+            for disease in (None, "lesion")
+        )
+        change = np.mean(np.subtract(well, ill)[:, inside]) / np.mean((healthy - diseased)[inside])
+        ratios = np.concatenate([_local_ratios(md, healthy) for md in well])
+        kept = np.mean([contrast(md) for md in ill]) / contrast(diseased)
+        darkest = np.mean([_local_ratios(md, healthy).min() for md in ill])
+        yield {
+            "Method": method,
+            "Contrast to surroundings": f"{kept:.0%}",
+            "Change from healthy": f"{change:.0%}",
+            "Darkest ball, lesioned": f"{darkest:.2f}",
+            "Darkest ball, healthy": f"{ratios.min():.2f}",
+            "Brightest ball, healthy": f"{ratios.max():.2f}",
+        }
+
+
+def _local_ratios(md: np.ndarray, true: np.ndarray, radius: int = 3) -> np.ndarray:
+    """Mean MD over the truth's, in each ball (radius in voxels) that lies wholly in tissue."""
+    tissue = truth().tissue
+    ball = np.linalg.norm(np.indices((2 * radius + 1,) * 3) - radius, axis=0) <= radius
+    centres = ndimage.binary_erosion(tissue, ball)
+    found, expected = (ndimage.convolve(unmask(v, tissue), ball)[centres] for v in (md, true))
+    return found / expected
+
+
+def ablation() -> Rows:
+    scores: dict[str, list[Score]] = {}
+    for seed in SEEDS:
+        simulation = simulate(seed)
+        raw, mask = simulation.scan, simulation.mask
+        corrected = raw.with_data(raw.data / BIAS.methods["beta-dsw"](raw, mask))
+        for name, scan in {
+            "Neither (cubic)": raw,
+            "Beta-DSW (cubic)": corrected,
+            "DiffSR": diffsr(raw, mask),
+            "Both": diffsr(corrected, mask),
+        }.items():
+            scores.setdefault(name, []).append(score(scan, 3))
+    yield from ({"Steps": name, **columns(Score.mean(found))} for name, found in scores.items())
+
+
+def conditions() -> Rows:
+    cases: dict[str, dict] = {
+        "SNR 10": {"snr": 10},
+        "6 directions": {"directions": 6},
+        "Point spread 3 mm": {"point_spread": 3.0},
+        "Point spread 4.5 mm": {"point_spread": 4.5},
+        "MD 20% higher": {"disease": "md"},
+        "Motion and bias, corrected": {"bias": True, "motion": True},
+        "sub-trio": {"subject": "sub-trio"},
+        "sub-galan": {"subject": "sub-galan_acq-ortho"},
+    }
+    for name, changes in cases.items():
+        simulation = simulate(0, **{"bias": False, **changes})
+        scan, mask = simulation.scan, simulation.mask
+        if changes.get("motion"):
+            scan = MOTION.methods["rigid"](scan, mask).scan
+            scan = replace(scan, data=scan.data / BIAS.methods["beta-dsw"](scan, mask))
+        which = {key: changes[key] for key in ("disease", "subject") if key in changes}
+        # A head can judge no detail finer than its own voxels.
+        fine = diffsr(scan, mask, truth(**which).grid.voxel_size.max())
+        for method, result in (("Cubic", scan), ("DiffSR", fine)):
+            yield {"Condition": name, "Method": method, **columns(score(result, 3, **which))}
+
+
+TABLES = {table.__name__: table for table in (accuracy, lesion, ablation, conditions)}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or TABLES:
+        print_table(TABLES[name]())

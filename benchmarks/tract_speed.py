@@ -1,0 +1,105 @@
+"""The speed and memory of tractography.
+
+python -m benchmarks.tract_speed [ulf] [tckgen] [million]
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from dipy.tracking.streamline import length
+
+from ulfdmri.algorithms.dwi.files import SeriesFiles, read_scan
+from ulfdmri.algorithms.dwi.nifti import read_image, write_image
+from ulfdmri.algorithms.preprocess.mask import brain_mask
+from ulfdmri.algorithms.threads import thread_count
+from ulfdmri.algorithms.tracts.bundles import track_bundles
+from ulfdmri.algorithms.tracts.definitions import load_definitions
+from ulfdmri.algorithms.tracts.files import read_tractogram
+
+from .common import print_table, real_scan, timed
+from .tract_inputs import ulf_inputs
+
+STREAMLINES = 20_000
+_TOOL = Path(sys.executable).with_name("ulfdmri-tool")
+Rows = Iterator[dict[str, object]]
+
+
+def run(folder: Path, *words: object) -> tuple[float, float, float]:
+    """A command's wall time and CPU time in seconds, and its peak memory in GB."""
+    ours = words[0] == _TOOL
+    threads = (
+        ["--nprocs", thread_count()] if ours else ["-quiet", "-force", "-nthreads", thread_count()]
+    )
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, [*words, *threads])), cwd=folder)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{words[0]} failed.")
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
+
+
+def ulf(folder: Path) -> Rows:
+    inputs, start = ulf_inputs(), time.process_time()
+    tracker, setup = timed(inputs.tracker)
+    _, whole_brain = timed(tracker.whole_brain, STREAMLINES)
+    _, bundles = timed(track_bundles, tracker, load_definitions(), inputs.template.to_template)
+    yield {
+        "Set-up": f"{setup:.1f} s",
+        f"{STREAMLINES:,} streamlines": f"{whole_brain:.1f} s",
+        "24 bundles": f"{bundles:.1f} s",
+        "In all": f"{setup + whole_brain + bundles:.1f} s",
+        "CPU time": f"{time.process_time() - start:.1f} s",
+    }
+
+
+def tckgen(folder: Path) -> Rows:
+    """Whole commands with their defaults, on MRtrix3's FOD of sub-sagittal."""
+    files = SeriesFiles.beside(real_scan("sub-sagittal_run-1"))
+    scan = read_scan(files.image)
+    mask = brain_mask(scan)
+    write_image(folder / "mask.nii", mask, scan.affine)
+    options = "-mask", "mask.nii", "-fslgrad", files.bvec, files.bval
+    run(folder, "dwi2response", "fa", files.image, "response.txt", *options)
+    run(folder, "dwi2fod", "csd", files.image, "response.txt", "fod.nii", *options)
+    theirs = "tckgen fod.nii out.tck -seed_image mask.nii -mask mask.nii -select"
+    ours = "track fod.nii out.tck --mask mask.nii --streamlines"
+    commands = {"`tckgen`, iFOD2": theirs.split(), "`ulfdmri-tool track`": [_TOOL, *ours.split()]}
+    densities = []
+    for name, command in commands.items():
+        wall, cpu, _ = run(folder, *command, STREAMLINES)
+        metres = length(read_tractogram(folder / "out.tck")).sum() / 1000
+        run(folder, "tckmap", "out.tck", "density.nii", "-template", "mask.nii")
+        densities.append(read_image(folder / "density.nii")[0][mask])
+        yield {
+            "Command": name,
+            "Metres a second": f"{metres / wall:.0f}",
+            "Metres a CPU second": f"{metres / cpu:.0f}",
+            "Density r with `tckgen`": f"{np.corrcoef(densities[0], densities[-1])[0, 1]:.2f}",
+        }
+
+
+def million(folder: Path) -> Rows:
+    inputs = ulf_inputs()
+    for name, image in {"fod": inputs.fod, "fa": inputs.tensor.fa, "md": inputs.tensor.md}.items():
+        write_image(folder / f"{name}.nii", image, inputs.grid.affine)
+    words = "track fod.nii out.trx --fa fa.nii --md md.nii --streamlines 1000000"
+    wall, cpu, memory = run(folder, _TOOL, *words.split())
+    yield {
+        "Streamlines": "1,000,000",
+        "Time": f"{wall:.0f} s",
+        "CPU time": f"{cpu:.0f} s",
+        "Peak memory": f"{memory:.1f} GB",
+    }
+
+
+if __name__ == "__main__":
+    tables = {"ulf": ulf, "tckgen": tckgen, "million": million}
+    with TemporaryDirectory() as scratch:
+        for table in sys.argv[1:] or tables:
+            print_table(tables[table](Path(scratch)))

@@ -1,0 +1,122 @@
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from ulfdmri.algorithms.dwi.spheres import axis_angle
+from ulfdmri.algorithms.learning.loop import seeded
+from ulfdmri.algorithms.superres.diffsr import tiles
+from ulfdmri.algorithms.superres.diffsr.channels import design, rotation_matrices
+from ulfdmri.algorithms.superres.diffsr.configurations import (
+    CONFIGURATIONS,
+    Architecture,
+    LossWeights,
+)
+from ulfdmri.algorithms.superres.diffsr.icosphere import icosphere_axes, neighbour_means
+from ulfdmri.algorithms.superres.diffsr.inference import load_network
+from ulfdmri.algorithms.superres.diffsr.layers import GraphBlock, GraphLayer, TokenAttention
+from ulfdmri.algorithms.superres.diffsr.losses import losses, squared_sines
+from ulfdmri.algorithms.superres.diffsr.model import SHIPPED
+from ulfdmri.algorithms.superres.diffsr.network import DiffSR
+
+SMALL = Architecture((8, 8), graph_features=2, patch=4)
+
+
+def noise(*shape):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0))
+
+
+def test_the_icosphere_is_a_divided_icosahedron():
+    axes, adjacent = icosphere_axes(), neighbour_means() > 0
+    assert adjacent.sum(axis=1).tolist() == [5] * 6 + [6] * 15
+    angles = axis_angle(axes[:, None], axes)[adjacent]
+    assert set(angles.round(1)) == {31.7, 36.0}
+
+
+@torch.no_grad()
+def test_a_graph_layer_is_equation_32():
+    layer, features = seeded(lambda: GraphLayer(3, 4), 0), noise(21, 3)
+    own, others = layer.mixing
+    mixed = (own * features + others * layer.neighbours @ features) @ layer.weight.T + layer.bias
+    expected = torch.nn.functional.gelu((mixed - mixed.mean()) / mixed.std(correction=0))
+    np.testing.assert_allclose(layer(features.flatten()), expected.flatten(), atol=1e-4)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("turn", [np.diag([1.0, -1, -1]), np.roll(np.eye(3), 1, axis=0)])
+def test_a_graph_block_commutes_with_the_icosahedrons_symmetries(turn):
+    block, anisotropy = seeded(lambda: GraphBlock(4), 0), noise(10, 5)
+    block.readout += noise(1, 4)
+    wigner = torch.tensor(rotation_matrices(turn)).T
+    assert block(anisotropy).abs().mean() > 0.01
+    np.testing.assert_allclose(block(anisotropy @ wigner), block(anisotropy) @ wigner, atol=1e-4)
+
+
+@torch.no_grad()
+def test_tokens_carry_news_across_the_image():
+    attention, image = seeded(lambda: TokenAttention(8, 8, 4), 0), noise(1, 3, 3, 3, 8)
+    attention.scatter.out_proj.weight += torch.eye(8)
+    changed = image.clone()
+    changed[0, 0, 0, 0] *= -1
+    assert (attention(changed) - attention(image))[0, 2, 2, 2].abs().max() > 1e-3
+
+
+def test_the_paper_configuration_has_its_size():
+    paper = CONFIGURATIONS["paper"]
+    with torch.device("meta"):
+        network = DiffSR(paper.architecture).to("meta")
+    assert [block.first.in_channels for block in network.unet.encoders] == [128, 256, 512, 1024]
+    hidden = torch.empty(1, 32, 32, 32, 128, device="meta")
+    assert network.unet(hidden, torch.empty(1, 32, device="meta")).shape == hidden.shape
+    assert astuple(paper.losses) == (5, 10, 1, 2.5, 0, 0)
+
+
+def test_an_untrained_network_is_cubic_interpolation_whatever_the_tiles(monkeypatch):
+    monkeypatch.setattr(tiles, "TILE", 16)
+    channels = noise(31, 12, 8, 7).numpy()
+    found = tiles.predict(DiffSR(SMALL), channels, np.zeros(7, np.float32))
+    for index in range(7):
+        expected = ndimage.zoom(channels[..., index], 2, mode="reflect", grid_mode=True)
+        assert np.abs(found[..., index] - expected)[6:-6].max() < 0.03
+
+
+def test_tiles_leave_no_seam(monkeypatch):
+    channels = ndimage.gaussian_filter(noise(44, 10, 10, 7).numpy(), (1, 1, 1, 0))
+    channels[..., 1] += 1
+    network, conditions = load_network(SHIPPED), np.zeros(7, np.float32)
+    whole = tiles.tiled(network, channels, conditions)
+    monkeypatch.setattr(tiles, "TILE", 20)
+    difference = (tiles.tiled(network, channels, conditions) - whole).std(axis=(1, 2, 3))
+    assert 0 < difference.max() < 0.05 * whole.std(axis=(0, 1, 2)).mean()
+
+
+@pytest.mark.parametrize("degrees", [0, 15, 40, 90])
+def test_the_angular_loss_measures_the_angle_between_axes(degrees):
+    angle = np.radians(degrees)
+    axes = np.array([[0.6, 0, 0.8], [-0.6 * np.cos(angle), np.sin(angle), -0.8 * np.cos(angle)]])
+    first, second = torch.tensor(design(axes)[:, None, 1:])
+    assert squared_sines(first, 0.1 * second) == pytest.approx(np.sin(angle) ** 2, abs=0.02)
+
+
+@torch.no_grad()
+def test_each_loss_is_the_error_that_it_names():
+    coarse = torch.tensor([0, 1.0, 0, 0, 0.3, 0, 0]).expand(1, 4, 4, 4, 7)
+    batch = {
+        "coarse": coarse,
+        "conditions": torch.zeros(1, 7),
+        "fine": torch.tensor([0.2, 1.0, 0, 0, 0.2, 0, 0]).expand(1, 8, 8, 8, 7),
+        "brain": torch.ones(1, 8, 8, 8, dtype=torch.bool),
+        "blur": torch.full((1, 3, 4, 8), 1 / 8),
+    }
+    found, true = (np.sqrt(1.5 * 7.5 * a**2 / (7.5 * a**2 + 3)) for a in (0.3, 0.2))
+    expected = {"isotropic": 0.02, "anisotropic": 0.02, "fa": (found - true) * (0.5 + 2 * true)}
+    for name, term in losses(DiffSR(SMALL), batch, LossWeights(1, 1, 1, 1, 1, 1)).items():
+        assert term == pytest.approx(expected.get(name, 0), abs=1e-4), name
+
+    batch["blur"][:, 0] *= 1.1
+    batch["fine"] = 2 * coarse[:, :1, :1, :1].expand(1, 8, 8, 8, 7)
+    terms = losses(DiffSR(SMALL), batch, LossWeights(consistency=1, md=1))
+    assert terms["consistency"] == pytest.approx(0.01 * (1 + 1.09 * np.exp(-2)) / 7, rel=1e-3)
+    assert terms["md"] == pytest.approx(0.5 * (0.5 + 2 * found), rel=1e-3)

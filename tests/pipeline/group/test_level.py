@@ -1,0 +1,153 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from benchmarks.group_cohort import simulate_cohort, write_outputs
+from ulfdmri.pipeline.app import main
+from ulfdmri.reports.account import Account
+
+DESIGN = ["--site-column", "site", "--group-column", "group", "--keep", "age"]
+COMBAT = [*DESIGN, "--harmonise", "combat"]
+COHORT = simulate_cohort([12, 12], tracts=4, patient_shares=[0.25, 0.75], ageing=0)
+PATIENT = COHORT.facts.group.eq("patient").to_numpy()
+
+
+def group(root, *flags):
+    return main([root.with_name("bids"), root, "group", *flags])
+
+
+def table(root, name):
+    return pd.read_csv(root / "group" / f"{name}.tsv", sep="\t")
+
+
+def make_study(folder, cohort=COHORT):
+    """Patients have a low FA in the first tract. sub-0003 lacks a tract, and sub-0008 is odd."""
+    values = cohort.observed - 5 * np.outer(PATIENT, [1, 0, 0, 0])
+    values[2, 3], values[7, 2] = np.nan, 18
+    write_outputs(folder / "out", cohort, values, "ses-a")
+    (folder / "bids").mkdir()
+    (folder / "out" / "participants.tsv").rename(folder / "bids" / "participants.tsv")
+    return folder / "out"
+
+
+def describe(root, facts, **saving):
+    facts.to_csv(root.with_name("bids") / "participants.tsv", **{"sep": "\t", **saving})
+
+
+@pytest.fixture
+def study(tmp_path):
+    return make_study(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    labels = COHORT.facts.site.replace({"site1": "<b>$x^$", "site2": "=1+1"})
+    root = make_study(folder, replace(COHORT, facts=COHORT.facts.assign(site=labels)))
+    write_outputs(folder / "3T", COHORT, COHORT.true, "ses-high")
+    assert group(root, *COMBAT, "--reference", folder / "3T") == 0
+    return root
+
+
+def test_only_the_planted_difference_survives_the_site(finished):
+    tests = table(finished, "group_tests").query("measure == 'fa' and grid == 'finest'")
+    found = {name: list(own.q < 0.05) for name, own in tests.groupby("analysis")}
+    assert found["harmonised, within sites"] == [True, False, False, False]
+    fa = table(finished, "tracts").fa.to_numpy().reshape(24, 4)
+    expected = stats.mannwhitneyu(fa[PATIENT, 1], fa[~PATIENT, 1], method="exact").pvalue
+    assert tests.query("analysis == 'raw'").p.iloc[1] == pytest.approx(expected)
+
+
+def test_raw_values_stay_beside_harmonised_ones(finished):
+    both = table(finished, "tracts_harmonised")
+    assert both.fa_raw.equals(table(finished, "tracts").fa)
+    assert both.fa.isna().equals(both.fa_raw.isna())
+    effects = table(finished, "site_effects").query("measure == 'fa'").mean(numeric_only=True)
+    assert effects.eta_squared_harmonised < 0.2 * effects.eta_squared_raw
+
+
+def test_the_outlier_is_flagged(finished):
+    flagged = table(finished, "tracts").dropna(subset="outliers")
+    first = flagged[flagged.outliers.str.contains("fa")]
+    assert ("sub-0008", "ArcuateFasciculus") in zip(first.participant_id, first.tract, strict=True)
+    assert table(finished, "outliers").participant_id[0] == "sub-0008"
+
+
+def test_agreement_pairs_each_subject_with_their_reference(finished):
+    fa = table(finished, "tracts").fa.to_numpy()
+    reference = (np.linspace(0.35, 0.55, 4) + 0.02 * COHORT.true).ravel()
+    row = table(finished, "agreement").query("measure == 'fa' and tract == 'all'").iloc[0]
+    assert (row.pairs, row.bias) == (95, pytest.approx(np.nanmean(fa - reference), abs=1e-6))
+    assert row.icc_z == pytest.approx(pd.Series(fa).corr(pd.Series(reference)), abs=0.005)
+
+
+def test_the_page_is_self_contained_and_labels_stay_text(finished):
+    page = (finished / "group.html").read_text()
+    assert "&lt;b&gt;" in page and "<b>" not in page and "http" not in page.split("base64")[0]
+    assert page.count("<img") == page.count('<img src="data:') > 10
+    assert set(table(finished, "quality").site) == {"<b>$x^$", "'=1+1"}
+
+
+def test_a_saved_model_serves_one_subject_and_no_stale_table_stays(finished, tmp_path):
+    root = shutil.copytree(finished.parent, tmp_path / "copy") / "out"
+    (root / "group" / "notes.txt").write_text("mine")
+    model = ["--harmonise", "combat", "--harmonisation-model", root / "group/combat_model.json"]
+    assert group(root, *model, "--participant-label", "0024") == 0
+    expected = table(finished, "tracts_harmonised").fa[-4:]
+    np.testing.assert_allclose(table(root, "tracts_harmonised").fa, expected)
+    left = {path.stem for path in (root / "group").iterdir()}
+    assert "notes" in left and not left & {"group_tests", "agreement", "site_effects"}
+
+
+def test_repeated_scans_count_once(study, finished):
+    for path in list(study.glob("sub-000[1-6]/ses-a/dwi/*")):
+        copy = study / str(path.relative_to(study)).replace("ses-a", "ses-b")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, copy)
+    assert group(study, *COMBAT) == 0
+    assert len(table(study, "quality")) == 30
+    for name in ("group_tests", "discriminant", "site_effects"):
+        pd.testing.assert_frame_equal(table(study, name), table(finished, name), atol=1e-6)
+
+
+def test_failed_waiting_damaged_and_undescribed_scans_are_named(study, capsys):
+    (study / "sub-0001/log").mkdir()
+    failed = Account(scan="sub-0001_ses-a", failure="No streamlines.")
+    (study / "sub-0001/log/sub-0001_ses-a_account.json").write_text(failed.to_json())
+    (study.with_name("bids") / "sub-late/dwi").mkdir(parents=True)
+    (study.with_name("bids") / "sub-late/dwi/sub-late_dwi.nii.gz").touch()
+    next(study.glob("sub-0002/*/dwi/*.tsv")).write_text("")
+    facts = COHORT.facts.assign(site=COHORT.facts.site.drop("sub-0005"))
+    describe(study, facts, sep=";", decimal=",", encoding="utf-16")
+    assert group(study, *COMBAT) == 65
+    assert list(table(study, "left_out").scan) == ["sub-0001_ses-a", "sub-0002_ses-a", "sub-late"]
+    assert "sub-0005" in capsys.readouterr().err
+    both = table(study, "tracts_harmonised").set_index("participant_id")
+    assert "sub-0001" not in both.index
+    assert both.fa["sub-0005"].isna().all() and both.fa_raw["sub-0005"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("sites", "flags", "status", "reason"),
+    [
+        ("one", COMBAT, 65, "only one site"),
+        (["lone"] + ["rest"] * 23, COMBAT, 65, "lone has only one subject"),
+        (COHORT.facts.group, COMBAT, 65, "confounded with the site"),
+        (None, [*COMBAT, "--reference-site", "x"], 65, "site1, site2"),
+        (None, ["--group-column", "age"], 65, "2 to 6 groups"),
+        (None, ["--group-column", "arm"], 65, "no column arm"),
+        (None, [*DESIGN, "--harmonise", "rish"], 65, "needs a registration"),
+        (None, ["--participant-label", "1"], 66, "sub-0001"),
+        (None, ["--session-label", "b"], 66, "ses-a"),
+        (None, [*COMBAT, "--dry-run"], 0, "Subjects: 24"),
+    ],
+)
+def test_refusals_and_dry_runs_write_nothing(study, capsys, sites, flags, status, reason):
+    if sites is not None:
+        describe(study, COHORT.facts.assign(site=sites))
+    assert group(study, *flags) == status
+    assert reason in "".join(capsys.readouterr()) and not list(study.glob("group*"))

@@ -1,0 +1,85 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.group_cohort import simulate_cohort
+from ulfdmri.pipeline.tool import main
+
+MEASURES = ["fa", "md", "rd"]
+
+
+@pytest.fixture
+def table():
+    cohort = simulate_cohort([12, 12, 12], tracts=3)
+    values = pd.DataFrame(cohort.observed, cohort.facts.index, MEASURES)
+    return cohort.facts.assign(session=1, note="=1+1").join(values).reset_index()
+
+
+@pytest.fixture
+def harmonise(tmp_path):
+    def run(table, *flags, status=0, **saving):
+        source, out = tmp_path / "in.tsv", tmp_path / "out.tsv"
+        table.to_csv(source, **{"sep": "\t", "index": False, **saving})
+        out.unlink(missing_ok=True)
+        site = [] if "--model" in flags else ["--site-column", "site"]
+        assert main(["harmonise", source, out, *site, *flags]) == status
+        assert out.exists() == (status == 0)
+        return None if status else pd.read_csv(out, sep="\t", float_precision="round_trip")
+
+    return run
+
+
+def test_rows_and_columns_stay_with_raw_copies(harmonise, table):
+    result = harmonise(table, "--keep", "age", "group")
+    assert list(result) == [*table, "fa_raw", "md_raw", "rd_raw"]
+    assert result.fa_raw.equals(table.fa) and result.age.equals(table.age)
+    assert set(result.note) == {"'=1+1"}
+    before, after = (np.ptp((t.fa + 0.05 * t.age).groupby(t.site).mean()) for t in (table, result))
+    assert after < 0.35 * before
+
+
+def test_a_european_spreadsheet_gives_the_same(harmonise, table):
+    saved = harmonise(table, "--keep", "age", sep=";", decimal=",", encoding="utf-16")
+    pd.testing.assert_frame_equal(saved, harmonise(table, "--keep", "age"))
+
+
+def test_a_long_table_has_a_feature_for_each_tract(harmonise, table):
+    long = table.melt(["participant_id", "site", "age"], MEASURES, "tract", "value")
+    expected = harmonise(table, "--keep", "age")[MEASURES].to_numpy().T.ravel()
+    np.testing.assert_allclose(harmonise(long, "--keep", "age").value, expected)
+
+
+def test_a_saved_model_treats_a_later_subject_alike(harmonise, table, tmp_path, capsys):
+    model = tmp_path / "model.json"
+    fitted = harmonise(table, "--keep", "age", "group", "--save-model", model)
+    later = harmonise(table[-1:], "--model", model)
+    np.testing.assert_allclose(later[MEASURES], fitted[MEASURES][-1:], rtol=1e-12)
+    harmonise(table.assign(site="new"), "--model", model, status=65)
+    model.write_text(json.dumps(json.loads(model.read_text()) | {"format_version": 2}))
+    harmonise(table, "--model", model, status=65)
+    errors = capsys.readouterr().err
+    assert "knows no site new" in errors and "its format is not" in errors
+
+
+def test_a_subject_without_a_site_is_named_and_keeps_raw_values(harmonise, table, capsys):
+    result = harmonise(table.assign(site=table.site.where(table.index != 4)), "--keep", "age")
+    assert "sub-0005" in capsys.readouterr().err
+    assert result.fa.isna().tolist() == list(table.index == 4) and result.fa_raw.equals(table.fa)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda t: t[:12], "only one site"),
+        (lambda t: t[:25], "site3 has only one subject"),
+        (lambda t: t.iloc[[*range(25), 24]], "site3 has only one subject"),
+        (lambda t: t.assign(group=t.site == "site1"), "group is confounded with the site"),
+        (lambda t: t.assign(fa_raw=t.fa), "harmonised already"),
+        (lambda t: t.assign(fa=t.fa.round(3).astype(str) + " mm"), "numbers with a unit"),
+    ],
+)
+def test_refusals(harmonise, table, capsys, change, reason):
+    harmonise(change(table), "--keep", "age", "group", status=65)
+    assert reason in capsys.readouterr().err

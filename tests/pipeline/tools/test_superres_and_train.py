@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+
+from ulfdmri.algorithms.dwi.files import read_scan, write_scan
+from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.scan import Scan
+from ulfdmri.algorithms.dwi.tensor import fit_tensor
+from ulfdmri.algorithms.learning.checkpoints import Checkpoint
+from ulfdmri.algorithms.simulate.scanner import magnitude_noise, ulf_gradients
+from ulfdmri.algorithms.superres.diffsr import configurations, training
+from ulfdmri.algorithms.superres.diffsr.model import read_diffsr
+from ulfdmri.pipeline.tool import main
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Two balls of tissue with an MD of 0.8e-3."""
+    root, grid, gradients = (
+        tmp_path_factory.mktemp("study"),
+        Grid.centred((24,) * 3, 3.5),
+        ulf_gradients(),
+    )
+    ball = np.linalg.norm(grid.points(), axis=-1) < 32
+    rates = 0.5e-3 + 0.9e-3 * (gradients.directions @ [0.6, 0, 0.8]) ** 2
+    signal = 100 * ball[..., None] * np.exp(-gradients.bvals * rates)
+    (root / "dataset_description.json").write_text('{"Name": "Balls", "BIDSVersion": "1.10.0"}')
+    for seed, name in enumerate(("sub-a", "sub-b")):
+        (root / name / "dwi").mkdir(parents=True)
+        noisy = magnitude_noise(signal, 3, 1, np.random.default_rng(seed))
+        write_scan(Scan(noisy, grid.affine, gradients), root / name / "dwi" / f"{name}_dwi.nii.gz")
+    return root
+
+
+@pytest.fixture
+def train(study, monkeypatch):
+    """Runs a short training of a tiny network."""
+    compact = configurations.CONFIGURATIONS["compact"]
+    tiny = configurations.Configuration(
+        configurations.Architecture((16, 16), 2, patch=6), compact.losses, compact.schedule
+    )
+    monkeypatch.setitem(configurations.CONFIGURATIONS, "compact", tiny)
+    monkeypatch.setattr(training, "_VALIDATION_EXAMPLES", 3)
+    cohort = ["--bids-dir", study, "--validation-label", "b", "--steps", 12, "--nprocs", 1]
+    return lambda out, *flags: main(["train", "diffsr", out, *cohort, *flags])
+
+
+def test_superres_writes_a_fine_series_with_the_true_md(study, tmp_path, capsys):
+    assert main(["superres", study / "sub-a/dwi/sub-a_dwi.nii.gz", tmp_path / "out.nii.gz"]) == 0
+    assert "Method: diffsr" in capsys.readouterr().out
+    fine = read_scan(tmp_path / "out.nii.gz")
+    np.testing.assert_allclose(fine.grid.voxel_size, 2)
+    core = np.linalg.norm(fine.grid.points(), axis=-1) < 20
+    tensor = fit_tensor(fine, core)
+    assert tensor.md[core].mean() == pytest.approx(0.8e-3, rel=0.04)
+    assert np.abs(tensor.v1[core] @ [0.6, 0, 0.8]).mean() > 0.99
+
+
+@pytest.mark.parametrize("flags", [["--resolution", 5], ["--diffsr-weights", __file__]])
+def test_superres_refuses_bad_input_and_writes_nothing(study, tmp_path, flags):
+    scan = study / "sub-a/dwi/sub-a_dwi.nii.gz"
+    assert main(["superres", scan, tmp_path / "out.nii.gz", *flags]) == 65
+    assert not any(tmp_path.iterdir())
+
+
+def test_training_learns_resumes_exactly_and_gives_usable_weights(
+    train, study, tmp_path, monkeypatch
+):
+    whole, broken = tmp_path / "whole.safetensors", tmp_path / "broken.safetensors"
+    assert train(whole, "--checkpoint-every", 6) == 0
+    details = read_diffsr(whole)[0].details
+    assert (details["cohort"], details["held_out"]) == (["sub-a"], ["sub-b"])
+    assert details["history"][-1]["validation"] < details["history"][0]["validation"]
+
+    def save_and_stop(self, history, save=Checkpoint.save):
+        save(self, history)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        assert train(broken, "--checkpoint-every", 6) != 0
+    assert train(broken) == 65
+    assert train(broken, "--checkpoint-every", 6, "--resume") == 0
+    assert broken.read_bytes() == whole.read_bytes()
+    assert set(tmp_path.iterdir()) == {whole, broken}
+
+    scan, out = study / "sub-b/dwi/sub-b_dwi.nii.gz", tmp_path / "out.nii.gz"
+    assert main(["superres", scan, out, "--diffsr-weights", whole]) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "cause"),
+    [
+        ("weights.pt", [], ".safetensors"),
+        ("weights.safetensors", ["--exclude", "c"], "no chosen scan"),
+        ("weights.safetensors", ["--exclude", "a"], "nothing to learn from"),
+    ],
+)
+def test_training_refuses_before_it_starts(train, tmp_path, capsys, name, flags, cause):
+    assert train(tmp_path / name, *flags) == 65
+    assert cause in capsys.readouterr().err
