@@ -102,7 +102,9 @@ def growth() -> Iterator[dict[str, str]]:
             write_scan(scan.with_data(np.concatenate([scan.data[box]] * copies)), image)
             write_image(mask_file, np.concatenate([simulation.mask[box]] * copies), scan.affine)
             yield {"Voxels": f"{copies * simulation.mask.sum():,}"} | {
-                f"`{' '.join((name, *flags))}`": _cost(image, folder, "--mask", mask_file, "--model", name, *flags)
+                f"`{' '.join((name, *flags))}`": _cost(
+                    image, folder, "--mask", mask_file, "--model", name, *flags
+                )
                 for name, flags in models.items()
             }
 

@@ -19,7 +19,7 @@ from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.harmonics import fitting_matrix
 from ulfdmri.algorithms.dwi.sampling import resample_mask
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.dwi.spheres import axis_angle
+from ulfdmri.algorithms.dwi.spheres import axis_angle, furthest_points
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.evaluation.image_metrics import lncc
 from ulfdmri.algorithms.preprocess.gibbs import unring_slices
@@ -63,11 +63,7 @@ def _coarsened(scan: Scan, voxel_size: float, rings: bool = False) -> Scan:
 def _spread_subset(scan: Scan, share: float) -> Scan:
     """The b0 volumes, and a share of the others, each the furthest from those before it."""
     weighted = np.flatnonzero(~scan.gradients.is_b0)
-    closeness = np.abs(scan.gradients.directions[weighted] @ scan.gradients.directions[weighted].T)
-    np.fill_diagonal(closeness, 2)
-    chosen = [0]
-    while len(chosen) < round(share * len(weighted)):
-        chosen.append(int(closeness[chosen].max(axis=0).argmin()))
+    chosen = furthest_points(scan.gradients.directions[weighted], round(share * len(weighted)))
     return scan.select([*np.flatnonzero(scan.gradients.is_b0), *weighted[chosen]])
 
 

@@ -1,5 +1,6 @@
 """Fibre orientation distributions, on either grid."""
 
+from dataclasses import replace
 from typing import Any
 
 from nipype.interfaces.base import File, traits
@@ -19,6 +20,9 @@ class FitFod(Step):
         tensor = File(exists=True, mandatory=True)
         method = traits.Str(mandatory=True)
         options = traits.Any(mandatory=True, desc="FodOptions")
+        weights = File(exists=True)
+        upsampled = traits.Bool(mandatory=True, desc="whether to fit the upsampled series")
+        upsampled_scan = File(exists=True)
 
     class output_spec(StepOutputs):
         fod = File()
@@ -26,9 +30,17 @@ class FitFod(Step):
     def perform(self, record: Record) -> dict[str, Any]:
         scan, name, fine = load_scan(self.inputs.scan), self.inputs.method, self.inputs.fine
         method, grid = record.cite(FOD.methods[name]), scan.grid
-        fod = method(scan, load_mask(self.inputs.mask), self.inputs.options)
+        upsampled = self.inputs.upsampled
+        fod = method(
+            load_scan(self.inputs.upsampled_scan) if upsampled else scan,
+            load_mask(self.inputs.mask),
+            replace(self.inputs.options, weights=self.optional_path("weights")),
+        )
 
-        model = {"Description": method.description, "Parameters": fod.parameters}
+        parameters = fod.parameters | {"FittedToPredictedVolumes": upsampled}
+        model = {"Description": method.description, "Parameters": parameters}
+        # Without a fine grid, the usual names belong to the FODs of the measured series.
+        ending = "_desc-upsampled_dwimap" if upsampled and not fine else "_dwimap"
         harmonics = orientation(
             "sh",
             SphericalHarmonicBasis="mrtrix3",
@@ -48,7 +60,7 @@ class FitFod(Step):
                 # A head may truly hold none of an isotropic tissue.
                 blank = parameter in ("gm", "csf")
                 record.image(
-                    map_name(name, parameter, fine),
+                    map_name(name, parameter, fine).replace("_dwimap", ending),
                     image,
                     grid,
                     may_be_blank=blank,
@@ -61,5 +73,6 @@ class FitFod(Step):
             caption += f" {caveat}"
         figure = glyph_figure(fod.wm, load_tensor(self.inputs.tensor)[0].fa, grid)
         title = f"Fibre orientations on the {'fine' if fine else 'acquired'} grid"
-        record.figure("finefod" if fine else "fod", figure, title, caption)
+        title += ", from predicted directions" * upsampled
+        record.figure("finefod" if fine or upsampled else "fod", figure, title, caption)
         return {"fod": save_image("fod", fod.wm, grid)}

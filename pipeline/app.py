@@ -1,7 +1,7 @@
 """The ``ulfdmri`` command."""
 
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -38,6 +38,7 @@ def parse(argv: Sequence[str]) -> Namespace:
         parser.error(str(error))
     if (args.output_spaces or args.reference) and args.stop_after != "evaluation":
         parser.error("--output-spaces and --reference need the evaluation stage")
+    _check_options_are_used(parser, args)
     for folder in filter(None, (args.output_dir, args.work_dir)):
         if _among_raw_data(folder.resolve(), args.bids_dir.resolve()):
             parser.error(
@@ -45,6 +46,19 @@ def parse(argv: Sequence[str]) -> Namespace:
                 f"{args.bids_dir}/derivatives/ulfdmri, or a folder outside the dataset"
             )
     return args
+
+
+def _check_options_are_used(parser: ArgumentParser, args: Namespace) -> None:
+    """A file that no step would read is a mistake, and must not pass in silence."""
+    needs = {
+        "shd_weights": ("fod_model", ("shd", "shd-tv")),
+        "diffsr_weights": ("super_resolution", ("diffsr", "auto")),
+        "pccnn_weights": ("angular_upsampling", ("pccnn",)),
+        "upsampling_table": ("angular_upsampling", ("pccnn", "sh")),
+    }
+    for option, (setting, methods) in needs.items():
+        if vars(args)[option] and vars(args)[setting] not in methods:
+            parser.error(f"--{option} needs --{setting} {' or '.join(methods)}".replace("_", "-"))
 
 
 def _among_raw_data(folder: Path, dataset: Path) -> bool:

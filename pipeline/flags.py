@@ -157,7 +157,7 @@ def _add_method_options(group: Any) -> None:
         "--iterations",
         type=number(int, 1),
         metavar="N",
-        help="of RUMBA and dRL (default: until they converge)",
+        help="of RUMBA and dRL (default: until they converge), or of SHD's adaptation",
     )
     group.add_argument(
         "--coils",
@@ -168,11 +168,19 @@ def _add_method_options(group: Any) -> None:
     group.add_argument(
         "--tv-weighting", choices=TV_WEIGHTINGS, help="of total variation" + _DEFAULT
     )
+    for model in ("shd", "diffsr", "pccnn"):
+        group.add_argument(
+            f"--{model}-weights",
+            type=absolute_path,
+            metavar="FILE",
+            help=f"weights from ulfdmri-tool train {model}",
+        )
     group.add_argument(
-        "--diffsr-weights",
+        "--upsampling-table",
+        nargs=2,
         type=absolute_path,
-        metavar="FILE",
-        help="weights from ulfdmri-tool train diffsr",
+        metavar=("BVAL", "BVEC"),
+        help="what angular upsampling predicts (default: 60 even directions on each shell)",
     )
     group.add_argument(
         "--output-resolution",

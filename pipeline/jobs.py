@@ -2,14 +2,19 @@
 
 import json
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from ..algorithms.dwi.files import NoWeightedVolume, read_layout, read_series
+from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.dwi.protocol import Protocol
 from ..algorithms.errors import InputError, ScanWarning
+from ..algorithms.fod.methods import FOD
 from ..algorithms.methods import Choice, UnsuitableMethod
+from ..algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ..reports.account import Account
 from ..workflows.plan import FAMILIES, Plan, choose_methods
 from ..workflows.settings import Settings
@@ -79,14 +84,16 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
         reference = (
             find_reference(settings.reference, series.name, validate) if settings.reference else {}
         )
+    choices = choose_methods(settings, protocol)
     plan = Plan(
         files=files,
         digest=digest(path for part in files for path in vars(part).values()),
         metadata={key: metadata[key] for key in _LASTING_METADATA if key in metadata},
         protocol=protocol,
         settings=settings,
-        choices=choose_methods(settings, protocol),
+        choices=choices,
         reference=reference,
+        target_table=_target_table(settings, protocol, choices),
     )
     opening = _opening(series, plan, strength)
     opening.warnings += [str(doubt.message) for doubt in doubts if doubt.category is ScanWarning]
@@ -99,6 +106,25 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
     )
     opening.fingerprint = f"{inputs}:{code_digest()}"
     return Job(series, plan, opening)
+
+
+def _target_table(
+    settings: Settings, protocol: Protocol, choices: Mapping[str, Choice]
+) -> Gradients | None:
+    """What angular upsampling gives, with the b0 that an FOD model needs."""
+    if "angular_upsampling" not in choices or choices["angular_upsampling"].skipped:
+        return None
+    table = default_table(protocol.gradients)
+    if files := settings.upsampling_table:
+        table = read_target_table(*files, protocol.grid.affine)
+        if not table.determines_tensor:
+            raise InputError(files[1], "FODs need 6 well spread directions", "Add directions")
+        if settings.angular_upsampling == "sh":
+            require_scanned_shells(protocol.gradients, table, files[0])
+    if not table.is_b0.any():
+        table = Gradients(np.r_[0, table.bvals], np.vstack([np.zeros(3), table.directions]))
+    FOD.choose(choices["fod_model"].method, replace(protocol, gradients=table))
+    return table
 
 
 def _opening(series: Series, plan: Plan, strength: Choice) -> Account:

@@ -51,10 +51,11 @@ class Worker:
             )
         os.close(writer)
 
-    def follow(self, on_step: Callable[[Path, float], None]) -> tuple[list[Path], Account]:
+    def follow(self, on_step: Callable[[Path, float, str], None]) -> tuple[list[Path], Account]:
         """The folders of the steps that finished, and an account of the failure, if any.
 
-        ``on_step`` hears of each step's folder as it starts, and of the share of steps done.
+        ``on_step`` hears of each step's folder as it starts, of the share of steps done, and of
+        whatever a long step tells of its progress.
         """
         planned: list[Path] = []
         finished: set[Path] = set()
@@ -64,7 +65,9 @@ class Worker:
                 planned = list(map(Path, last["folders"]))
             elif last["state"] == "start":
                 current = Path(last["folder"])
-                on_step(current, len(finished) / len(planned))
+                on_step(current, len(finished) / len(planned), "")
+            elif last["state"] == "busy" and current:
+                on_step(current, len(finished) / len(planned), last["detail"])
             elif last["state"] == "end":
                 finished.add(Path(last["folder"]))
                 current = None

@@ -40,7 +40,9 @@ def share_out(
 
 def gigabytes_needed(plan: Plan) -> float:
     """A generous estimate of a scan's peak memory: the libraries, and copies of its images."""
-    return 1.5 + finest_voxels(plan) * (40 * len(plan.protocol.gradients) + 800) / 2**30
+    volumes = len(plan.protocol.gradients) + len(plan.target_table or ())
+    network = 1.5 * (plan.method("fod_model") or "").startswith("shd")
+    return 1.5 + network + finest_voxels(plan) * (40 * volumes + 800) / 2**30
 
 
 def finest_voxels(plan: Plan) -> int:

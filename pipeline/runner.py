@@ -72,8 +72,8 @@ class Runner:
         if self._stop.is_set():
             worker.kill()
         steps, ending = worker.follow(
-            lambda step, done: self.terminal.step(
-                job.series.name, step.parent.name, step.name, done
+            lambda step, done, detail: self.terminal.step(
+                job.series.name, step.parent.name, step.name, done, detail
             )
         )
         self._workers.discard(worker)

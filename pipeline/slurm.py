@@ -111,4 +111,5 @@ def singularity_command(
 def _minutes_needed(job: Job) -> float:
     """About five times what two cores take, as clusters vary and slower models may be chosen."""
     values = finest_voxels(job.plan) * len(job.plan.protocol.gradients)
-    return 15 + values / 1e6 + job.plan.settings.streamlines / 20_000
+    network = 30 * (job.plan.method("fod_model") or "").startswith("shd")
+    return 15 + network + values / 1e6 + job.plan.settings.streamlines / 20_000

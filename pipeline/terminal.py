@@ -1,12 +1,14 @@
 """What the user sees: bars on a terminal, and plain lines in a batch job's log."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
+from ..algorithms.progress import listening
 from ..reports.account import Account
 
 
@@ -50,8 +52,26 @@ class Terminal:
         self._starts[opening.scan] = time.monotonic()
         self._tasks[opening.scan] = self.progress.add_task(opening.scan, total=1, doing="starting")
 
-    def step(self, scan: str, stage: str, step: str, done: float) -> None:
-        doing = f"{stage}: {step.replace('_', ' ')}"
+    @contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        """One line for how far a long step of a single-step command has come."""
+        status = self._err.status("")
+
+        def show(doing: str, done: int, total: int) -> None:
+            if self._err.is_terminal:
+                status.start()
+                status.update(f"{doing}: {done} of {total}")
+            elif done % max(total // 4, 1) == 0:
+                self._err.print(f"{doing}: {done} of {total}")
+
+        try:
+            with listening(show):
+                yield
+        finally:
+            status.stop()
+
+    def step(self, scan: str, stage: str, step: str, done: float, detail: str = "") -> None:
+        doing = f"{stage}: {detail or step.replace('_', ' ')}"
         self.progress.update(self._tasks[scan], completed=done, doing=doing)
         if not self._live and (self.verbosity or self._stages.get(scan) != stage):
             self.say(f"{scan}: [{self._elapsed(scan)}] {doing if self.verbosity else stage}")

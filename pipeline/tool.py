@@ -14,6 +14,7 @@ COMMANDS = (
     "debias",
     "fod",
     "superres",
+    "upsample",
     "track",
     "build-atlas",
     "train",
@@ -39,7 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     from .terminal import Terminal
 
     limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
-    return guarded(lambda: args.run(args), Terminal())
+    terminal = Terminal()
+    with terminal.showing_progress():
+        return guarded(lambda: args.run(args), terminal)
 
 
 def build_parser(names: Sequence[str] = COMMANDS) -> Parser:

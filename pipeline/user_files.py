@@ -5,10 +5,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from ..algorithms.dwi.fsl_tables import read_table
 from ..algorithms.errors import InputError
+from ..algorithms.fod.shd.configurations import FORMAT as SHD
 from ..algorithms.learning.devices import choose_device
 from ..algorithms.preprocess.template.atlas import load_atlas
-from ..algorithms.superres.diffsr.model import read_diffsr
+from ..algorithms.superres.diffsr.configurations import FORMAT as DIFFSR
+from ..algorithms.superres.pccnn.configurations import FORMAT as PCCNN
 from ..algorithms.text import read_text
 from ..algorithms.tracts.definitions import definition_files
 from ..workflows.settings import Settings
@@ -21,6 +24,7 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     """The settings, and a digest of them and of the files that they name."""
     values = {field.name: getattr(args, field.name) for field in fields(Settings)}
     values["response"] = args.response and tuple(args.response)
+    values["upsampling_table"] = args.upsampling_table and tuple(args.upsampling_table)
     values["output_spaces"] = tuple(dict.fromkeys(map(find_output_space, args.output_spaces)))
     settings = Settings(**values)
     if settings.device == "cuda":
@@ -34,14 +38,22 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     if settings.atlas:
         load_atlas(settings.atlas)
         files.append(settings.atlas)
-    if settings.diffsr_weights:
-        read_diffsr(settings.diffsr_weights)
-        files.append(settings.diffsr_weights)
+    for model in (SHD, DIFFSR, PCCNN):
+        if path := values[f"{model.name}_weights"]:
+            model.read(path)
+            files.append(path)
+    if settings.upsampling_table:
+        read_table(*settings.upsampling_table)
+        files += settings.upsampling_table
     if settings.bundles:
         files += definition_files(settings.bundles)
     # A file's content matters, and not where it is mounted.
     values = {name: isinstance(value, Path) or value for name, value in values.items()}
-    return settings, digest(files, repr(values | {"output_spaces": args.output_spaces}))
+    values |= {
+        "output_spaces": args.output_spaces,
+        "upsampling_table": bool(args.upsampling_table),
+    }
+    return settings, digest(files, repr(values))
 
 
 def read_plugin(path: Path | None) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import traceback
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..algorithms.progress import listening
 from ..algorithms.threads import limit_threads
 from ..reports.account import Account
 
@@ -63,7 +64,10 @@ def _run(order: "Order", tell: Any) -> None:
     if order.plugin["plugin"] == "MultiProc":
         # Forking after threads have started can hang.
         arguments = {"n_procs": 1, "mp_context": "spawn"} | arguments
-    workflow.run(order.plugin["plugin"], arguments)
+    with listening(
+        lambda doing, done, total: tell(state="busy", detail=f"{doing} {done}/{total}")
+    ):
+        workflow.run(order.plugin["plugin"], arguments)
 
 
 def _end_with_parent() -> None:

@@ -12,6 +12,8 @@ def init_fod_wf(plan: Plan) -> Workflow:
     return chain("fod", fod_steps(plan, fine=False), also={"fod": "acquired_fod"})
 
 
-def fod_steps(plan: Plan, fine: bool) -> list[Node]:
-    method, options = plan.method("fod_model"), plan.settings.fod_options
-    return [node(FitFod, "fit_fod", method=method, options=options, fine=fine)] if method else []
+def fod_steps(plan: Plan, fine: bool, upsampled: bool = False) -> list[Node]:
+    if not (method := plan.method("fod_model")):
+        return []
+    settings = {"options": plan.settings.fod_options, "weights": plan.settings.shd_weights}
+    return [node(FitFod, "fit_fod", method=method, fine=fine, upsampled=upsampled, **settings)]

@@ -6,12 +6,13 @@ from typing import Any
 
 from ..algorithms.bias.methods import BIAS
 from ..algorithms.dwi.files import SeriesFiles
+from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.dwi.protocol import Protocol
 from ..algorithms.fod.methods import FOD
 from ..algorithms.methods import Choice
 from ..algorithms.preprocess.methods import DENOISING, UNRINGING
 from ..algorithms.preprocess.motion.methods import MOTION
-from ..algorithms.superres.methods import SUPERRES, choose_superres
+from ..algorithms.superres.methods import SUPERRES, UPSAMPLING, choose_superres
 from .settings import Settings
 
 #: For each method setting, its stage and its family.
@@ -22,6 +23,7 @@ FAMILIES = {
     "bias_correction": ("bias", BIAS),
     "fod_model": ("fod", FOD),
     "super_resolution": ("superres", SUPERRES),
+    "angular_upsampling": ("superres", UPSAMPLING),
 }
 
 
@@ -29,7 +31,8 @@ FAMILIES = {
 class Plan:
     """``digest`` is of the files' content. ``choices`` is by setting, for the stages run.
 
-    ``reference`` holds the files of the scan to compare with, if there is one.
+    ``reference`` holds the files of the scan to compare with, and ``target_table`` the volumes
+    that angular upsampling gives, if there are any.
     """
 
     files: tuple[SeriesFiles, ...]
@@ -39,6 +42,7 @@ class Plan:
     settings: Settings
     choices: Mapping[str, Choice]
     reference: Mapping[str, str]
+    target_table: Gradients | None = None
 
     def method(self, setting: str) -> str | None:
         """The method chosen for a setting, or None if the step is left out."""

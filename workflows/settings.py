@@ -35,9 +35,13 @@ class Settings:
     iterations: int | None = None
     coils: float = 1.0
     tv_weighting: str = "global"
+    shd_weights: Path | None = None
     super_resolution: str = "auto"
     diffsr_weights: Path | None = None
     output_resolution: float = 2.0
+    angular_upsampling: str = "none"
+    upsampling_table: tuple[Path, Path] | None = None
+    pccnn_weights: Path | None = None
     tracking: str = "probabilistic"
     streamlines: int = 20_000
     tractogram_format: str = "trx"
@@ -48,7 +52,12 @@ class Settings:
     @property
     def fod_options(self) -> FodOptions:
         return FodOptions(
-            self.response, self.iterations, self.coils, self.tv_weighting, self.device
+            self.response,
+            self.iterations,
+            self.coils,
+            self.tv_weighting,
+            self.device,
+            seed=self.random_seed,
         )
 
     def runs(self, stage: str) -> bool:

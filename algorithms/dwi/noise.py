@@ -3,12 +3,22 @@
 import numpy as np
 from scipy import ndimage, stats
 
+from ..errors import warn
 from .grids import bounding_box
 from .scan import Scan
 from .tensor import design_matrix, tensor_volumes
 
 _WINDOW = 5
 _SAMPLES = 5000
+_ASSUMED_SNR = 20.0
+
+
+def relative_noise(scan: Scan, mask: np.ndarray, level: float) -> float:
+    """`noise_level` as a share of a signal level. Warns if it has to be assumed."""
+    if (sigma := noise_level(scan, mask)) is not None:
+        return sigma / level
+    warn(f"With no spare volume to measure noise by, an SNR of {_ASSUMED_SNR:g} was assumed.")
+    return 1 / _ASSUMED_SNR
 
 
 def noise_level(scan: Scan, mask: np.ndarray) -> float | None:

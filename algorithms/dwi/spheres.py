@@ -27,6 +27,20 @@ def hemisphere(count: int) -> np.ndarray:
     return points
 
 
+def furthest_points(
+    axes: np.ndarray, count: int, rng: np.random.Generator | None = None
+) -> np.ndarray:
+    """Indices of ``count`` axes (N, 3), each the furthest from those before it.
+
+    The first is random, or without a generator the first.
+    """
+    closeness = np.abs(axes @ axes.T) + np.eye(len(axes))
+    chosen = [int(rng.integers(len(axes))) if rng else 0]
+    while len(chosen) < count:
+        chosen.append(int(closeness[chosen].max(axis=0).argmin()))
+    return np.array(chosen)
+
+
 def normalised(vectors: np.ndarray) -> np.ndarray:
     """Unit vectors along the last axis. Zero vectors stay zero."""
     length = np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -31,6 +31,10 @@ _DRL = (
     "Dell'Acqua F, Scifo P, Rizzo G, et al. A modified damped Richardson-Lucy algorithm to reduce "
     "isotropic background effects in spherical deconvolution. NeuroImage 2010;49:1446-1458."
 )
+_SHD = (
+    "Elaldi A, Gerig G, Dey N. Equivariant spatio-hemispherical networks for diffusion MRI "
+    "deconvolution. NeurIPS 2024."
+)
 
 
 def crossing_caveat(protocol: Protocol) -> str | None:
@@ -96,6 +100,12 @@ FOD = Family(
             "damped Richardson-Lucy deconvolution with total variation",
             _DRL,
             _RUMBA,
+        ),
+        "shd": _model("shd.inference:fit_shd", "a spatio-hemispherical network (SHD)", _SHD),
+        "shd-tv": _model(
+            "shd.inference:fit_shd_tv",
+            "a spatio-hemispherical network with total variation (SHD-TV)",
+            _SHD,
         ),
     },
     _auto,

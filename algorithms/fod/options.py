@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 #: ``global`` weights total variation by the mean noise variance, ``voxelwise`` by each voxel's.
 TV_WEIGHTINGS = ("global", "voxelwise")
@@ -14,9 +15,9 @@ class FodOptions:
     """Raises ValueError for a value that cannot be meant.
 
     ``response`` is one fibre's (axial, radial) diffusivity in mm²/s; None estimates it.
-    The rest concern the Richardson-Lucy models. ``iterations`` forces that many of the paper's
-    plain steps; None runs accelerated steps until they converge. ``coils`` is 1 for Rician noise,
-    or else the effective number of coils of a sum-of-squares image.
+    ``iterations`` forces that many plain Richardson-Lucy steps, or steps of SHD's adaptation.
+    ``coils`` is 1 for Rician noise, or else the effective number of a sum-of-squares image.
+    ``weights`` is a file from ``train shd``, and ``seed`` picks the patches that SHD adapts to.
     """
 
     response: tuple[float, float] | None = None
@@ -24,6 +25,8 @@ class FodOptions:
     coils: float = 1.0
     tv_weighting: str = "global"
     device: str = "auto"
+    weights: Path | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.response is not None:

@@ -1,6 +1,8 @@
 """The signal of one pure tissue, and its estimation from a scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -19,6 +21,7 @@ from .voxels import attenuations
 SAMPLE_VOLUME, SAMPLE_LIMITS = 4000.0, (100, 2000)
 #: A response whose axial diffusivity is less than this many times its radial one is no fibre's.
 MIN_ANISOTROPY = 1.5
+_quadrature = cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,12 @@ class Response:
         """The same diffusivities at every b-value."""
         return cls(np.zeros(1), np.array([axial]), np.array([radial]))
 
+    @classmethod
+    def mean_of(cls, responses: Sequence["Response"], bvals: np.ndarray) -> "Response":
+        """The mean diffusivities at these b-values."""
+        each = [[np.interp(bvals, r.bvals, d) for d in (r.axial, r.radial)] for r in responses]
+        return cls(bvals, *np.mean(each, axis=0))
+
     def attenuation(self, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
         """(N, M) for b-values (N,) and cosines (N, M) or (M,)."""
         axial, radial = (
@@ -51,7 +60,7 @@ class Response:
 
     def gains(self, bvals: np.ndarray, degrees: np.ndarray) -> np.ndarray:
         """(N, L): the factor by which convolution scales each degree, 2π·∫R(t)·P_l(t)dt."""
-        nodes, weights = np.polynomial.legendre.leggauss(48)
+        nodes, weights = _quadrature(48)
         legendre = eval_legendre(degrees, nodes[:, None])
         return 2 * np.pi * (self.attenuation(bvals, nodes) * weights) @ legendre
 
@@ -87,6 +96,12 @@ def fibre_response(scan: Scan, mask: np.ndarray, options: FodOptions) -> Respons
     response = Response(np.array(list(scan.gradients.shells), float), *np.transpose(fits))
     _check(response)
     return response
+
+
+def single_fibre_voxels(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The index of the voxels from which a fibre response is estimated."""
+    score = _coherent_anisotropy(fit_tensor(scan, mask, reweightings=0), mask)
+    return tuple(np.argwhere(mask)[purest(score, scan)].T)
 
 
 def purest(score: np.ndarray, scan: Scan) -> np.ndarray:

@@ -17,15 +17,13 @@ from .response import Response, fibre_response
 from .result import Fod
 from .richardson_lucy import Solver
 from .sphere_peaks import sphere_peaks, to_harmonics
-from .tissues import isotropic_responses
+from .tissues import NOMINAL, isotropic_responses
 from .total_variation import TotalVariation
 from .voxels import attenuations
 
 #: With their antipodes, these axes are as many as the paper's 724 directions.
 AXES = 362
 ORDER = 8
-#: The isotropic compartments where the response is given, or where the scan lacks a tissue.
-NOMINAL = {"gm": Response.gaussian(0.8e-3, 0.8e-3), "csf": Response.gaussian(3e-3, 3e-3)}
 #: The share that each isotropic compartment starts with, in accelerated fits.
 ISOTROPIC_START = 0.2
 TV_TOLERANCE = 0.012

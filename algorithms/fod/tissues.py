@@ -15,6 +15,8 @@ CSF_DECAY = 1.7
 #: Grey matter whose attenuation is within this share of the fibres' cannot be told from crossings.
 MIN_CONTRAST = 0.03
 MIN_VOXELS = 8
+#: The isotropic compartments where the response is given, or where the scan lacks a tissue.
+NOMINAL = {"gm": Response.gaussian(0.8e-3, 0.8e-3), "csf": Response.gaussian(3e-3, 3e-3)}
 
 
 def isotropic_responses(scan: Scan, mask: np.ndarray, fibre: Response) -> dict[str, Response]:

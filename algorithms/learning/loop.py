@@ -28,14 +28,16 @@ class Task:
     """What to learn.
 
     ``draw`` makes one example from its generator alone. A batch stacks examples on a new first
-    axis. ``losses`` gives weighted terms by name, whose sum is minimised. It runs under autocast,
-    so it should cast to float32 whatever needs it. ``recipe`` describes the data and the network.
+    axis, but unless the task ``stacks``, they are taken one by one and may differ in shape.
+    ``losses`` gives weighted terms by name, whose sum is minimised. It runs under autocast, so it
+    should cast to float32 whatever needs it. ``recipe`` describes the data and the network.
     """
 
     draw: Callable[[np.random.Generator], Example]
     losses: Callable[[Any, Batch], Mapping[str, Tensor]]
     validation: Sequence[Example] = ()
     recipe: Mapping[str, Any] = field(default_factory=dict)
+    stacks: bool = True
 
 
 @dataclass(frozen=True)
@@ -79,15 +81,18 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
 
     for done, examples in enumerate(_batches(task, schedule, run.seed, start, device), start + 1):
         network.train().zero_grad()
-        with autocast:
-            loss = torch.stack([*task.losses(network, _stacked(examples, device)).values()]).sum()
-        loss.backward()
+        batches, mean = _on_device(examples, task, device), 0.0
+        for batch in batches:
+            with autocast:
+                loss = torch.stack([*task.losses(network, batch).values()]).sum() / len(batches)
+            loss.backward()
+            mean += loss.item()
         if not nn.utils.clip_grad_norm_(network.parameters(), schedule.gradient_limit).isfinite():
             raise ProcessingError(f"Training diverged at step {done}. Lower the learning rate.")
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = schedule.rate(done - 1)
             optimiser.step()
-        recent.append(loss.item())
+        recent.append(mean)
 
         row: dict[str, float] = {}
         if done % run.interval == 0 or done == schedule.steps:
@@ -108,7 +113,7 @@ def validate(network: nn.Module, task: Task, device: torch.device) -> dict[str, 
     if not task.validation:
         return {}
     network.eval()
-    rows = [task.losses(network, _stacked([example], device)) for example in task.validation]
+    rows = [task.losses(network, *_on_device([each], task, device)) for each in task.validation]
     terms = {name: float(np.mean([row[name].item() for row in rows])) for name in rows[0]}
     return {"validation": sum(terms.values()), **terms}
 
@@ -136,11 +141,13 @@ def _batches(
         yield from (future.result() for future in waiting)
 
 
-def _stacked(examples: Sequence[Example], device: torch.device) -> Batch:
-    return {
-        name: torch.from_numpy(np.stack([example[name] for example in examples])).to(device)
-        for name in examples[0]
-    }
+def _on_device(examples: Sequence[Example], task: Task, device: torch.device) -> list[Batch]:
+    if task.stacks:
+        examples = [{name: np.stack([each[name] for each in examples]) for name in examples[0]}]
+    return [
+        {name: torch.as_tensor(array, device=device) for name, array in example.items()}
+        for example in examples
+    ]
 
 
 def _uses_bfloat16(precision: str, device: torch.device) -> bool:

@@ -74,6 +74,39 @@ def read_weights(path: Path, label: str, remedy: str = _REMEDY) -> Weights:
     return Weights(label, arrays, details)
 
 
+@dataclass(frozen=True)
+class ModelFormat:
+    """The weight files of one model. ``architecture`` is the dataclass that its network takes."""
+
+    name: str
+    version: int
+    architecture: Callable[..., Any]
+
+    @property
+    def label(self) -> str:
+        return f"ulfdmri {self.name} {self.version}"
+
+    @property
+    def shipped(self) -> Path:
+        return Path(__file__).parents[1] / "fitted" / f"{self.name}.safetensors"
+
+    def read(self, path: Path) -> tuple[Weights, Any]:
+        """The weights and the architecture. Raises `InputError` for any other file."""
+        weights = read_weights(path, self.label)
+        try:
+            return weights, self.architecture(**weights.details["architecture"])
+        except (KeyError, TypeError, ValueError):
+            raise InputError(path, "it does not describe its network", "Train it again") from None
+
+    def load(
+        self, build: Callable[[Any], Network], path: Path | None = None
+    ) -> tuple[Network, Mapping[str, Any]]:
+        """The network of a file, by default the shipped one, and the file's details."""
+        path = path or self.shipped
+        weights, architecture = self.read(path)
+        return restore(lambda: build(architecture), weights, path), weights.details
+
+
 def restore(build: Callable[[], Network], weights: Weights, path: Path) -> Network:
     """The network that ``build`` makes, with these weights, in float32 and ready to infer.
 

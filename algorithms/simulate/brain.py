@@ -1,6 +1,6 @@
 """A synthetic head with a multi-compartment diffusion signal, for any gradient table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import ndimage
@@ -25,13 +25,9 @@ _LEVEL = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
-class SyntheticBrain:
-    """A `heads.Head`. Compartments are images (X, Y, Z) of their b0 signal."""
+class Compartments:
+    """Images (X, Y, Z) of the b0 signal of each kind of tissue."""
 
-    anatomy: Anatomy
-    #: Where each named bundle runs, as a mask.
-    bundles: dict[str, np.ndarray]
-    lesions: np.ndarray
     #: (X, Y, Z, POPULATIONS), largest first, and their unit axes in world RAS+ (..., 3).
     fibres: np.ndarray
     directions: np.ndarray
@@ -40,6 +36,37 @@ class SyntheticBrain:
     scalp: np.ndarray
     #: The factor on the diffusivities of fibres and cells.
     mobility: np.ndarray
+
+    def within(self, box: tuple) -> "Compartments":
+        return Compartments(*(getattr(self, field.name)[box] for field in fields(Compartments)))
+
+    def signal(self, gradients: Gradients) -> np.ndarray:
+        """The noise-free signal (X, Y, Z, N)."""
+        tissue = self.cells > 0
+        fibres, axes = self.fibres[tissue], self.directions[tissue].reshape(-1, 3)
+        cells, mobility = self.cells[tissue], self.mobility[tissue]
+        volumes = np.empty((len(gradients), *tissue.shape), np.float32)
+        table = zip(gradients.bvals.tolist(), gradients.directions.astype(np.float32), strict=True)
+        for volume, (b_value, direction) in zip(volumes, table, strict=True):
+            volume[:] = self.water * np.exp(np.float32(-b_value * _WATER))
+            volume += self.scalp * np.exp(np.float32(-b_value * _SCALP))
+            weighting, along = -b_value * mobility, (axes @ direction).reshape(fibres.shape) ** 2
+            total = cells * sum(share * np.exp(weighting * rate) for share, rate in _CELLS)
+            for share, axial, radial in _FIBRE:
+                decay = np.exp(weighting[:, None] * (radial + (axial - radial) * along))
+                total += share * np.einsum("vp,vp->v", fibres, decay)
+            volume[tissue] += total
+        return np.moveaxis(volumes, 0, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class SyntheticBrain(Compartments):
+    """A `heads.Head`."""
+
+    anatomy: Anatomy
+    #: Where each named bundle runs, as a mask.
+    bundles: dict[str, np.ndarray]
+    lesions: np.ndarray
 
     @property
     def grid(self) -> Grid:
@@ -53,23 +80,11 @@ class SyntheticBrain:
     def white_matter(self) -> np.ndarray:
         return self.anatomy.white > 0.9
 
-    def signal(self, gradients: Gradients) -> np.ndarray:
-        """The noise-free signal (X, Y, Z, N)."""
-        tissue = self.cells > 0
-        fibres, axes = self.fibres[tissue], self.directions[tissue].reshape(-1, 3)
-        cells, mobility = self.cells[tissue], self.mobility[tissue]
-        volumes = np.empty((len(gradients), *self.grid.shape), np.float32)
-        table = zip(gradients.bvals.tolist(), gradients.directions.astype(np.float32), strict=True)
-        for volume, (b_value, direction) in zip(volumes, table, strict=True):
-            volume[:] = self.water * np.exp(np.float32(-b_value * _WATER))
-            volume += self.scalp * np.exp(np.float32(-b_value * _SCALP))
-            weighting, along = -b_value * mobility, (axes @ direction).reshape(fibres.shape) ** 2
-            total = cells * sum(share * np.exp(weighting * rate) for share, rate in _CELLS)
-            for share, axial, radial in _FIBRE:
-                decay = np.exp(weighting[:, None] * (radial + (axial - radial) * along))
-                total += share * np.einsum("vp,vp->v", fibres, decay)
-            volume[tissue] += total
-        return np.moveaxis(volumes, 0, 3)
+    def compartments(self) -> Compartments:
+        """The brain alone, scaled to a white-matter b0 of 1."""
+        scale = self.mask / np.float32(_LEVEL)
+        images = scale * self.cells, scale * self.water, 0 * self.scalp, self.mobility
+        return Compartments(scale[..., None] * self.fibres, self.directions, *images)
 
     def scan(self, gradients: Gradients) -> Scan:
         return Scan(self.signal(gradients), self.grid.affine, gradients)
@@ -112,7 +127,9 @@ def synthetic_brain(
         bundles[pathway.name].flat[pathway.voxels] = pathway.density > 0.5
         bundles[pathway.name] &= anatomy.white > 0.3
     images = fibres, directions, tissue - fibres.sum(axis=-1), water, scalp, mobility
-    return SyntheticBrain(anatomy, bundles, diseased, *(i.astype(np.float32) for i in images))
+    return SyntheticBrain(
+        *(image.astype(np.float32) for image in images), anatomy, bundles, diseased
+    )
 
 
 def _fibre_shares(

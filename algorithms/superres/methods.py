@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
+from .diffsr.domain import departures, obstacle
 
 #: Voxels at most this much larger than the output's gain nothing from a finer grid.
 NEAR_RESOLUTION = 1.15
@@ -13,17 +14,28 @@ NEAR_RESOLUTION = 1.15
 @dataclass(frozen=True)
 class SuperresOptions:
     device: str = "auto"
-    #: A file from ``train diffsr``, in place of the shipped one.
+    #: A file from ``train``, in place of the shipped one.
     weights: Path | None = None
 
 
-def _auto(protocol: Protocol) -> Choice:
-    return Choice("cubic", "cubic interpolation loses less anisotropy than trilinear")
+def best_method(protocol: Protocol, resolution: float = 2.0) -> Choice:
+    """DiffSR for the scans that it was trained for, and cubic interpolation for the others."""
+    if cause := obstacle(protocol):
+        return Choice("cubic", f"DiffSR cannot be used: {cause}")
+    if found := departures(protocol.grid, resolution, protocol.gradients):
+        return Choice("cubic", f"DiffSR was not trained for this scan: {found[0]}")
+    return Choice("diffsr", "it is closer to the truth than interpolation in V1, FA and MD")
 
 
 SUPERRES = Family(
     "Super-resolution",
     {
+        "diffsr": Method(
+            "superres.diffsr.inference:super_resolve",
+            "The series was super-resolved with a compact DiffSR network.",
+            ("Olchanyi et al., Enhanced portable ultra low-field diffusion tensor imaging",),
+            obstacle,
+        ),
         "cubic": Method(
             "superres.interpolation:cubic",
             "The series was interpolated to a finer grid with cubic splines.",
@@ -33,7 +45,37 @@ SUPERRES = Family(
             "The series was interpolated trilinearly to a finer grid.",
         ),
     },
-    _auto,
+    best_method,
+)
+
+
+def _lacks_shell(protocol: Protocol) -> str | None:
+    if any(protocol.gradients[s].determines_tensor for s in protocol.gradients.shells.values()):
+        return None
+    return "it needs a shell of 6 well spread directions"
+
+
+#: Each is called as ``method(scan, mask, table, options)``, and returns the table's volumes.
+UPSAMPLING = Family(
+    "Angular upsampling",
+    {
+        "pccnn": Method(
+            "superres.pccnn.inference:upsample",
+            "Further directions were predicted with PCCNN, for the FODs and tracts only.",
+            (
+                "Lyon M, Armitage P, Álvarez MA. Spatio-angular convolutions for super-resolution "
+                "in diffusion MRI. NeurIPS 2023.",
+            ),
+            _lacks_shell,
+        ),
+        "sh": Method(
+            "superres.angular:by_harmonics",
+            "Further directions were interpolated with regularised spherical harmonics, for the "
+            "FODs and tracts only.",
+            obstacle=_lacks_shell,
+        ),
+    },
+    lambda protocol: Choice("none", "directions are predicted only on request"),
 )
 
 
@@ -42,4 +84,6 @@ def choose_superres(requested: str, protocol: Protocol, resolution: float) -> Ch
     largest = protocol.grid.voxel_size.max()
     if requested != "none" and largest <= NEAR_RESOLUTION * resolution:
         return Choice("none", f"voxels of {largest:.3g} mm are near or below {resolution:g} mm")
+    if requested == "auto":
+        return best_method(protocol, resolution)
     return SUPERRES.choose(requested, protocol)

@@ -44,8 +44,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--iterations",
         type=number(int, 1),
         metavar="N",
-        help="take N plain steps of RUMBA or dRL (default: accelerated steps, until they converge)",
+        help="take N plain steps of RUMBA or dRL (default: until they converge), or N "
+        "steps of SHD's adaptation",
     )
+    add("--shd-weights", type=Path, metavar="FILE", help="from train shd; used without adaptation")
     add(
         "--coils",
         type=number(float, 1),
@@ -59,9 +61,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=FodOptions.tv_weighting,
         help="by the mean noise variance, or by each voxel's" + _DEFAULT,
     )
-    add(
-        "--device", choices=DEVICES, default=FodOptions.device, help="for RUMBA and dRL" + _DEFAULT
-    )
+    add("--device", choices=DEVICES, default=FodOptions.device, help="for PyTorch" + _DEFAULT)
 
 
 def run(args: Namespace) -> None:
@@ -96,9 +96,19 @@ def run(args: Namespace) -> None:
 def _options(args: Namespace) -> FodOptions:
     if args.device == "cuda":
         choose_device(args.device)
+    if args.shd_weights and not args.model.startswith("shd"):
+        raise Refusal(Status.BAD_FLAGS, "--shd-weights needs --model shd or shd-tv.")
     try:
         response = args.response and tuple(args.response)
-        return FodOptions(response, args.iterations, args.coils, args.tv_weighting, args.device)
+        return FodOptions(
+            response,
+            args.iterations,
+            args.coils,
+            args.tv_weighting,
+            args.device,
+            args.shd_weights,
+            args.random_seed,
+        )
     except ValueError as error:
         raise Refusal(Status.BAD_FLAGS, f"--response: {error}.") from None
 

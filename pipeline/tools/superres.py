@@ -32,11 +32,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from ...algorithms.dwi.files import write_scan
-    from ...algorithms.superres.diffsr.model import read_diffsr
+    from ...algorithms.superres.diffsr.configurations import FORMAT
     from ...algorithms.superres.misfit import misfit
 
     if args.diffsr_weights:
-        read_diffsr(args.diffsr_weights)
+        FORMAT.read(args.diffsr_weights)
     scan, mask = read_inputs(args)
     protocol, largest = protocol_of(scan, args.dwi), scan.grid.voxel_size.max()
     if args.resolution > NEAR_RESOLUTION * largest:

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, Any
@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...algorithms.errors import InputError, ProcessingError, warn
+from ...algorithms.fod.shd import configurations as shd
 from ...algorithms.learning.devices import DEVICES, choose_device
 from ...algorithms.learning.schedule import PRECISIONS
 from ...algorithms.methods import Method
 from ...algorithms.superres.diffsr import configurations as diffsr
+from ...algorithms.superres.pccnn import configurations as pccnn
 from ..arguments import number
 from .cohort import add_cohort_arguments, split_cohort
 
@@ -34,6 +36,8 @@ class Model:
     summary: str
     configurations: Mapping[str, Any]
     module: str
+    #: Flags of this model alone. Each ``dest`` is a field of its configurations.
+    flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def function(self, name: str) -> Callable[..., Any]:
         return Method(f"{self.module}:{name}", self.summary)
@@ -41,6 +45,37 @@ class Model:
 
 MODELS = {
     "diffsr": Model("super-resolution", diffsr.CONFIGURATIONS, "superres.diffsr.training"),
+    "shd": Model(
+        "deconvolution",
+        shd.CONFIGURATIONS,
+        "fod.shd.training",
+        {
+            "--input-directions": {
+                "dest": "input_directions",
+                "type": number(int, 6),
+                "metavar": "N",
+                "help": "learn to explain whole scans from N directions of their lowest shell",
+            },
+            "--no-tv": {
+                "dest": "total_variation",
+                "action": "store_false",
+                "help": "leave total variation out",
+            },
+        },
+    ),
+    "pccnn": Model(
+        "angular upsampling",
+        pccnn.CONFIGURATIONS,
+        "superres.pccnn.training",
+        {
+            "--variant": {
+                "dest": "variant",
+                "choices": pccnn.VARIANTS,
+                "default": pccnn.Configuration.variant,
+                "help": "what the kernels are told (default: %(default)s)",
+            }
+        },
+    ),
 }
 
 
@@ -67,6 +102,8 @@ def add_arguments(parser: ArgumentParser) -> None:
             help="steps between validations and checkpoints (default: %(default)s)",
         )
         add("--resume", action="store_true", help="go on from OUT.checkpoint")
+        for flag, settings in model.flags.items():
+            add(flag, **settings)
 
 
 def run(args: Namespace) -> None:
@@ -101,7 +138,8 @@ def run(args: Namespace) -> None:
             args.checkpoint_every,
             progress,
         )
-        configuration = replace(configuration, schedule=schedule)
+        own = {flag["dest"]: vars(args)[flag["dest"]] for flag in model.flags.values()}
+        configuration = replace(configuration, schedule=schedule, **own)
         weights = model.function("fit")(real, synthetic, validation, configuration, how)
     weights.save(args.out)
     checkpoint.unlink()

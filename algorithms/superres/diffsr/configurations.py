@@ -1,8 +1,9 @@
-"""The named sizes of DiffSR, and what it is trained for. Nothing heavy is imported."""
+"""The named sizes of DiffSR, what it is trained for, and its files. Nothing heavy is imported."""
 
 from dataclasses import dataclass
 
 from ...learning.schedule import Schedule
+from ...learning.weights import ModelFormat
 
 #: The ranges of the training examples: voxel size over the output's, b-value in s/mm², and the
 #: tissue's b0 signal over the noise.
@@ -67,3 +68,5 @@ CONFIGURATIONS = {
         Schedule(30_000, 4, 1e-4, warm_up=1 / 15, decay=0.0),
     ),
 }
+
+FORMAT = ModelFormat("diffsr", 1, Architecture)

@@ -1,32 +1,25 @@
 """DiffSR on a whole scan."""
 
-from functools import partial
-from pathlib import Path
-
 import numpy as np
 from nibabel import orientations
 from scipy import ndimage
 
 from ...dwi.gradients import Gradients
 from ...dwi.grids import Grid, bounding_box, nearest_rotation
-from ...dwi.noise import noise_level
+from ...dwi.noise import relative_noise
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 from ...learning.devices import choose_device
-from ...learning.weights import restore
 from ..interpolation import regrid
 from ..methods import SuperresOptions
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
-from .configurations import COARSENESS
+from .configurations import COARSENESS, FORMAT
 from .domain import doubts, network_shells
-from .model import SHIPPED, read_diffsr
 from .network import DiffSR
 from .tiles import predict
 
 #: Acquired voxels around the brain that the network sees.
 _MARGIN = 3
-#: Assumed where a scan has no spare volume to measure it by.
-_ASSUMED_SNR = 20.0
 #: Less attenuation than this is no diffusion weighting at all.
 _LEAST_ATTENUATION = 0.05
 
@@ -39,7 +32,7 @@ def super_resolve(
     The network gives the brain. A voxel or two outside the mask it fades to cubic interpolation.
     """
     options = options or SuperresOptions()
-    network = load_network(options.weights or SHIPPED).to(choose_device(options.device))
+    network = FORMAT.load(DiffSR, options.weights)[0].to(choose_device(options.device))
     box = bounding_box(mask, _MARGIN)
     brain = Scan(scan.data[box], scan.grid.cropped(box).affine, scan.gradients)
     near = ndimage.uniform_filter(ndimage.binary_dilation(mask, iterations=2).astype(float), 3)
@@ -52,21 +45,13 @@ def super_resolve(
     return Scan(data, target.affine, scan.gradients)
 
 
-def load_network(path: Path) -> DiffSR:
-    weights, architecture = read_diffsr(path)
-    return restore(partial(DiffSR, architecture), weights, path)
-
-
 def _learned(network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid) -> np.ndarray:
     """The volumes on the target grid: order 2 from the network, and the rest interpolated."""
     grid, scale = scan.grid, float(np.median(scan.mean_b0[mask]))
     if not scale > 0:
         raise ProcessingError("Most of the mask holds no b0 signal. Check the mask.")
     log_signal = np.log((scan.data / scale).clip(FLOOR))
-    sigma = noise_level(scan, mask)
-    if sigma is None:
-        warn(f"With no spare volume to measure noise by, DiffSR assumed SNR {_ASSUMED_SNR:g}.")
-    noise = 1 / _ASSUMED_SNR if sigma is None else sigma / scale
+    noise = relative_noise(scan, mask, scale)
     coarseness = grid.voxel_size / target.voxel_size
     for doubt in doubts(grid, target, scan.gradients, noise):
         warn(doubt)

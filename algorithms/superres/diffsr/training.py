@@ -8,11 +8,10 @@ import numpy as np
 
 from ...learning.loop import Example, Run, Task, seeded, train
 from ...learning.weights import Weights
-from .configurations import Configuration
+from .configurations import FORMAT, Configuration
 from .examples import draw_example
 from .heads import TrainingHead, real_heads, synthetic_head
 from .losses import losses
-from .model import FORMAT
 from .network import DiffSR
 
 __all__ = ["fit", "real_heads", "synthetic_head"]
@@ -51,7 +50,7 @@ def fit(
     task = Task(draw, partial(losses, weights=configuration.losses), validation, recipe)
     history = train(network, task, configuration.schedule, run)
     details = {"schedule": asdict(configuration.schedule), "seed": run.seed, "history": history}
-    return Weights.of(FORMAT, network.state_dict(), **recipe, **details)
+    return Weights.of(FORMAT.label, network.state_dict(), **recipe, **details)
 
 
 def _chances(heads: Sequence[TrainingHead], total: float) -> list[float]:

@@ -11,14 +11,13 @@ from ulfdmri.algorithms.superres.diffsr import tiles
 from ulfdmri.algorithms.superres.diffsr.channels import design, rotation_matrices
 from ulfdmri.algorithms.superres.diffsr.configurations import (
     CONFIGURATIONS,
+    FORMAT,
     Architecture,
     LossWeights,
 )
 from ulfdmri.algorithms.superres.diffsr.icosphere import icosphere_axes, neighbour_means
-from ulfdmri.algorithms.superres.diffsr.inference import load_network
 from ulfdmri.algorithms.superres.diffsr.layers import GraphBlock, GraphLayer, TokenAttention
 from ulfdmri.algorithms.superres.diffsr.losses import losses, squared_sines
-from ulfdmri.algorithms.superres.diffsr.model import SHIPPED
 from ulfdmri.algorithms.superres.diffsr.network import DiffSR
 
 SMALL = Architecture((8, 8), graph_features=2, patch=4)
@@ -85,7 +84,7 @@ def test_an_untrained_network_is_cubic_interpolation_whatever_the_tiles(monkeypa
 def test_tiles_leave_no_seam(monkeypatch):
     channels = ndimage.gaussian_filter(noise(44, 10, 10, 7).numpy(), (1, 1, 1, 0))
     channels[..., 1] += 1
-    network, conditions = load_network(SHIPPED), np.zeros(7, np.float32)
+    network, conditions = FORMAT.load(DiffSR)[0], np.zeros(7, np.float32)
     whole = tiles.tiled(network, channels, conditions)
     monkeypatch.setattr(tiles, "TILE", 20)
     difference = (tiles.tiled(network, channels, conditions) - whole).std(axis=(1, 2, 3))

@@ -40,10 +40,21 @@ def test_the_table_measures_both_grids():
     rod = line((0, -8, 0), (0, 8, 0))
     found, missing = tract_table([bundle(rod, rod), Bundle(Definition("Gone"))], fine, coarse)
     expected = {
-        "tract": "Rod", "hemisphere": "L", "streamlines": 2, "volume_mm3": 9 * 8,
-        "fa": 0.87039, "md": 0.7e-3, "ad": 1.7e-3, "rd": 0.2e-3, "v1_coherence": 1,
-        "volume_mm3_acquired": 5 * 64, "fa_acquired": 6**-0.5, "md_acquired": 0.8e-3,
-        "ad_acquired": 1.2e-3, "rd_acquired": 0.6e-3, "v1_coherence_acquired": 1,
+        "tract": "Rod",
+        "hemisphere": "L",
+        "streamlines": 2,
+        "volume_mm3": 9 * 8,
+        "fa": 0.87039,
+        "md": 0.7e-3,
+        "ad": 1.7e-3,
+        "rd": 0.2e-3,
+        "v1_coherence": 1,
+        "volume_mm3_acquired": 5 * 64,
+        "fa_acquired": 6**-0.5,
+        "md_acquired": 0.8e-3,
+        "ad_acquired": 1.2e-3,
+        "rd_acquired": 0.6e-3,
+        "v1_coherence_acquired": 1,
     }
     assert found == pytest.approx(expected, rel=1e-4)
     assert list(found) == list(missing) == list(expected)

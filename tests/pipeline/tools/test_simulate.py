@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oblique_phantom import phantom
 
+from oblique_phantom import phantom
 from ulfdmri.algorithms.dwi.files import read_scan, write_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
 from ulfdmri.algorithms.dwi.sampling import resample

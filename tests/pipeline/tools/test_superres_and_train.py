@@ -8,7 +8,7 @@ from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.learning.checkpoints import Checkpoint
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise, ulf_gradients
 from ulfdmri.algorithms.superres.diffsr import configurations, training
-from ulfdmri.algorithms.superres.diffsr.model import read_diffsr
+from ulfdmri.algorithms.superres.diffsr.configurations import FORMAT
 from ulfdmri.pipeline.tool import main
 
 
@@ -67,7 +67,7 @@ def test_training_learns_resumes_exactly_and_gives_usable_weights(
 ):
     whole, broken = tmp_path / "whole.safetensors", tmp_path / "broken.safetensors"
     assert train(whole, "--checkpoint-every", 6) == 0
-    details = read_diffsr(whole)[0].details
+    details = FORMAT.read(whole)[0].details
     assert (details["cohort"], details["held_out"]) == (["sub-a"], ["sub-b"])
     assert details["history"][-1]["validation"] < details["history"][0]["validation"]
 

@@ -1,0 +1,1 @@
+"""Spatio-hemispherical deconvolution (Elaldi, Gerig and Dey 2024)."""

@@ -1,0 +1,69 @@
+"""The named sizes of SHD, its losses and its files. Nothing heavy is imported."""
+
+from dataclasses import dataclass
+
+from ...learning.schedule import Schedule
+from ...learning.weights import ModelFormat
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The features at each level of the U-Net. Each level halves the grid and HEALPix's nside."""
+
+    widths: tuple[int, ...]
+    nside: int
+    #: The side of a training patch, in voxels.
+    patch: int
+    #: K, the number of Chebyshev polynomials.
+    polynomials: int = 5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "widths", tuple(self.widths))
+        sizes = (*self.widths, self.nside, self.patch, self.polynomials)
+        if not self.widths or not all(isinstance(size, int) and size > 0 for size in sizes):
+            raise ValueError("sizes must be positive whole numbers")
+        if self.nside not in (4, 8, 16) or self.nside % self.stride or self.patch % self.stride:
+            raise ValueError("the sphere and the patch must halve at each level")
+
+    @property
+    def stride(self) -> int:
+        """What the sides of an input must be multiples of."""
+        return 2 ** (len(self.widths) - 1)
+
+
+@dataclass(frozen=True)
+class LossWeights:
+    """The λ of Eq. 4, with the paper's values."""
+
+    negativity: float = 0.1
+    sparsity: float = 5e-5
+    variation: float = 0.5
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """With ``input_directions``, the network sees only so many of a real scan's lowest shell."""
+
+    architecture: Architecture
+    losses: LossWeights
+    schedule: Schedule
+    input_directions: int | None = None
+    total_variation: bool = True
+
+
+CONFIGURATIONS = {
+    "compact": Configuration(
+        Architecture((8, 16), nside=4, patch=8),
+        LossWeights(negativity=0.01, sparsity=5e-6, variation=0.02),
+        Schedule(4000, 2, 7e-3, decay=0.8, optimiser="muon"),
+    ),
+    "paper": Configuration(
+        Architecture((32, 64, 128, 256), nside=8, patch=8),
+        LossWeights(),
+        Schedule(50_000, 16, 1.7e-3, warm_up=0.0, decay=0.4, betas=(0.9, 0.999)),
+    ),
+}
+
+FORMAT = ModelFormat("shd", 1, Architecture)
+#: How the shipped weights are adapted to one scan.
+ADAPTATION = Schedule(60, 2, 3e-4, warm_up=0.1, decay=0.5)

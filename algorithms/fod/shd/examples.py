@@ -1,0 +1,104 @@
+"""Training examples: the channels of a patch, and a scan of it that the FODs must explain."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ...dwi.gradients import Gradients
+from ...dwi.spheres import furthest_points
+from ...learning.loop import Example
+from ...simulate.brain import Compartments
+from ...simulate.crossings import shell_gradients
+from ...simulate.scanner import ulf_gradients
+from ..response import Response
+from ..tissues import NOMINAL
+from .inputs import SNR, Signals
+
+#: The b-values in s/mm², and the fewest and most directions on a shell, of synthetic inputs.
+B_VALUES, DIRECTIONS = (600.0, 3200.0), (6, 64)
+#: The share of a real scan's weighted volumes that is hidden from the network, and scored.
+_WITHHELD = 0.25
+#: A dense scan shows the shape of an FOD only at a high b-value, and with thin fibres.
+_DENSE_B, _DENSE_DIRECTIONS = (2000, 8000), 64
+_DENSE_RESPONSES = {"wm": Response.gaussian(1.7e-3, 0), **NOMINAL}
+
+
+def real_example(
+    patch: Signals, vertices: np.ndarray, rng: np.random.Generator, seen: int | None = None
+) -> Example:
+    """The FODs must explain volumes that the network has not seen, so noise cannot be learned.
+
+    It sees most volumes, or else ``seen`` evenly spread ones of the lowest shell.
+    """
+    gradients = patch.gradients
+    if seen:
+        lowest = next(iter(gradients.shells.values()))
+        shown = lowest[furthest_points(gradients.directions[lowest], seen, rng)]
+    else:
+        weighted = rng.permutation(np.flatnonzero(~gradients.is_b0))
+        shown = weighted[round(_WITHHELD * len(weighted)) :]
+    given = gradients.is_b0 | np.isin(np.arange(len(gradients)), shown)
+    return _example(patch.select(given), patch, ~given, vertices)
+
+
+def synthetic_example(
+    tissue: Compartments, vertices: np.ndarray, rng: np.random.Generator
+) -> Example:
+    """A sparse, noisy scan must explain a dense one of the same fibres (section 4.2.1)."""
+    axial = rng.uniform(1.1e-3, 2.0e-3)
+    diffusivities = {
+        "wm": (axial, axial * rng.uniform(0.08, 0.45)),
+        "gm": (min(rng.uniform(0.2e-3, 1.4e-3), rng.uniform(0.7e-3, 1e-3)),) * 2,
+        "csf": (rng.uniform(1.7e-3, 3.2e-3),) * 2,
+    }
+    responses = {name: Response.gaussian(*pair) for name, pair in diffusivities.items()}
+    gradients, snr = _random_protocol(rng)
+    clean = _signal(tissue, gradients, responses)
+    noise = rng.standard_normal((2, *clean.shape), np.float32)
+    if rng.random() < 0.25:
+        # Denoising and interpolation leave noise that is smooth.
+        noise = ndimage.gaussian_filter(noise, rng.uniform(0.4, 0.9), axes=(1, 2, 3))
+        noise /= noise.std()
+    noisy = np.hypot(clean + noise[0] / snr, noise[1] / snr) * clean.any(axis=-1, keepdims=True)
+
+    estimated = responses | {
+        "wm": Response.gaussian(*rng.lognormal(0, 0.05, 2) * diffusivities["wm"])
+    }
+    sparse = Signals(noisy, gradients, estimated, rng.lognormal(0, 0.2) / snr)
+    table = _turned(shell_gradients(_DENSE_DIRECTIONS, *_DENSE_B), rng)
+    dense = Signals(_signal(tissue, table, _DENSE_RESPONSES), table, _DENSE_RESPONSES, 0)
+    return _example(sparse, dense, np.ones(len(table), bool), vertices)
+
+
+def _example(seen: Signals, target: Signals, scored: np.ndarray, vertices: np.ndarray) -> Example:
+    given = {"channels": seen.channels(vertices), "signal": target.data, "scored": scored}
+    return given | target.kernels(vertices)
+
+
+def _random_protocol(rng: np.random.Generator) -> tuple[Gradients, float]:
+    """A gradient table and an SNR. Three in ten are the 64 mT protocol's."""
+
+    def log_uniform(low: float, high: float) -> float:
+        return float(low * (high / low) ** rng.random())
+
+    kind = rng.random()
+    if kind < 0.3:
+        return _turned(ulf_gradients(), rng), log_uniform(10, 60)
+    b_value, count = log_uniform(*B_VALUES), round(log_uniform(*DIRECTIONS))
+    shells = [b_value] if kind < 0.88 else [b_value / 2 + 300, b_value + 800]
+    snr = log_uniform(12, 45) if rng.random() < 0.7 else log_uniform(*SNR)
+    return _turned(shell_gradients(max(count, round(rng.uniform(6, 30))), *shells), rng), snr
+
+
+def _turned(gradients: Gradients, rng: np.random.Generator) -> Gradients:
+    return gradients.rotated(Rotation.random(rng=rng).as_matrix())
+
+
+def _signal(
+    tissue: Compartments, gradients: Gradients, responses: dict[str, Response]
+) -> np.ndarray:
+    each = responses["wm"].dictionary(gradients, tissue.directions.reshape(-1, 3))
+    signal = np.einsum("n...p,...p->...n", each.reshape(-1, *tissue.fibres.shape), tissue.fibres)
+    for name, share in ("gm", tissue.cells), ("csf", tissue.water):
+        signal += share[..., None] * responses[name].mean(gradients.bvals)
+    return signal.astype(np.float32)

@@ -1,0 +1,64 @@
+"""The graph on a HEALPix sphere, and its fold onto one hemisphere (section 3.2)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import healpix
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+#: The σ of the edge weights, in pixel widths. Wide weights make the filters nearly isotropic.
+_WIDTH = 1.5
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """The 12·nside² pixels in nested order, or unless it is ``full``, one of each opposite two."""
+
+    nside: int
+    full: bool = False
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """Unit vectors (V, 3)."""
+        return self._pixels[self._kept]
+
+    @cached_property
+    def laplacian(self) -> np.ndarray:
+        """(V, V), scaled to eigenvalues within ±1. On a hemisphere it is the L⁺ of Eq. 3."""
+        area = 4 * np.pi / len(self._pixels)
+        weights = np.exp(2 * (self._pixels @ self._pixels.T - 1) / (_WIDTH**2 * area))
+        degrees = weights.sum(axis=1)
+        scaled = 2 * (np.diag(degrees) - weights) / degrees.max() - np.eye(len(weights))
+        return scaled[self._kept] @ self._unfolding
+
+    def chebyshev(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """U (V, V) and t (V, count), such that the polynomial Tᵏ(L) is U·diag(t[:, k])·Uᵀ."""
+        values, vectors = np.linalg.eigh(self.laplacian)
+        return vectors, chebvander(values, count - 1)
+
+    @property
+    def coarser(self) -> "Sphere":
+        return Sphere(self.nside // 2, self.full)
+
+    @cached_property
+    def pooling(self) -> np.ndarray:
+        """(V/4, V): the mean of the four children of each vertex of the coarser sphere."""
+        means = np.kron(np.eye(len(self._pixels) // 4), np.full(4, 0.25))
+        return means[self.coarser._kept] @ self._unfolding
+
+    @cached_property
+    def _pixels(self) -> np.ndarray:
+        numbers = np.arange(12 * self.nside**2)
+        return np.column_stack(healpix.pix2vec(self.nside, numbers, nest=True))
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        # On the equator y decides, and then x (appendix A.1).
+        return self.full | (self._pixels @ [1e-6, 1e-3, 1] > 0)
+
+    @cached_property
+    def _unfolding(self) -> np.ndarray:
+        """(pixels, V): gives each pixel the value of its vertex."""
+        cosines = self._pixels @ self.vertices.T
+        return ((cosines if self.full else np.abs(cosines)) > 1 - 1e-9).astype(float)

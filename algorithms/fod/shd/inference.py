@@ -1,0 +1,131 @@
+"""SHD on a whole scan."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...dwi import harmonics
+from ...dwi.grids import unmask
+from ...dwi.scan import Scan
+from ...errors import warn
+from ...learning.devices import choose_device
+from ...learning.loop import Run, train
+from ...learning.patches import Upright, tiles
+from ...progress import report
+from ..options import FodOptions
+from ..peaks import harmonic_peaks
+from ..response import Response
+from ..result import Fod
+from ..sphere_peaks import taper, to_harmonics
+from ..voxels import DARK, attenuations
+from .configurations import ADAPTATION, CONFIGURATIONS, FORMAT
+from .examples import B_VALUES
+from .inputs import Signals
+from .losses import ORDER, isotropic_fractions
+from .network import SHD
+from .protocols import in_words, protocol_of, same_protocol
+from .training import Head, task_of
+
+#: Inference takes blocks of at most this many voxels and vertices, with a halo around each.
+_BLOCK, _HALO = 36**3 * 96, 4
+#: Peaks are those of the fractions under a Gaussian this many pixels wide, which hides the grid.
+_PEAK_WIDTH, _PEAK_ORDER = 0.5, 16
+
+
+def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
+    """With ``options.weights``, infer at once. Otherwise adapt the shipped ones to the scan."""
+    network, details = FORMAT.load(SHD, options.weights)
+    network.to(choose_device(options.device))
+    upright = Upright(scan.grid, attenuations(scan, mask)[1])
+    signals = Signals.of(scan, upright.mask, options)
+    signals = _checked_against(replace(signals, data=upright.of(signals.data)), details, options)
+    inside = upright.of(upright.mask)
+
+    steps = 0 if options.weights else options.iterations or ADAPTATION.steps
+    if steps:
+        configuration = replace(CONFIGURATIONS["compact"], total_variation=tv)
+        task = task_of([Head("scan", signals, np.argwhere(inside))], network, configuration)
+        run = Run(options.seed, options.device, "float32", progress=_show_adaptation)
+        train(network, task, replace(ADAPTATION, steps=steps), run)
+    elif details.get("total_variation") != tv:
+        warn(
+            f"The weights were trained with{'out' * tv} total variation, and are used as they are."
+        )
+
+    parameters = {
+        "HarmonicOrder": ORDER,
+        "Responses": {name: response.described() for name, response in signals.responses.items()},
+        "SphereDirections": 2 * len(network.sphere.vertices),
+        "Weights": options.weights.name if options.weights else "shipped",
+        "AdaptationSteps": steps,
+    }
+    wm, peaks, gm, csf = (
+        upright.back(unmask(v, inside)) for v in _infer(network, signals, inside)
+    )
+    return Fod(wm, peaks, parameters, gm, csf)
+
+
+fit_shd = partial(fit, tv=False)
+fit_shd_tv = partial(fit, tv=True)
+
+
+@torch.no_grad()
+def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The harmonics, peaks, and grey-matter and CSF shares of the mask's voxels."""
+    vertices, device = network.sphere.vertices, next(network.parameters()).device
+    side, stride = round((_BLOCK / len(vertices)) ** (1 / 3)), network.architecture.stride
+    image = np.zeros((*mask.shape, len(vertices)), np.float32)
+    blocks = tiles(mask, side, _HALO, stride)
+    for number, tile in enumerate(blocks):
+        report("inferring FODs", number, len(blocks))
+        channels = torch.from_numpy(signals.within(tile.seen).channels(vertices)).to(device)
+        image[tile.given] = network(channels)[tile.core].cpu().numpy()
+
+    kernels, signal, fractions = signals.kernels(vertices), signals.data[mask], image[mask]
+    left = torch.from_numpy(signal - fractions @ kernels["fibres"])
+    isotropic = isotropic_fractions(left, torch.from_numpy(kernels["isotropic"])).numpy()
+    total = np.maximum(fractions.sum(axis=1) + isotropic.sum(axis=1), DARK)[:, None]
+    fractions /= total
+    return (
+        to_harmonics(fractions, vertices, ORDER),
+        _peaks(fractions, vertices),
+        *(isotropic / total).T,
+    )
+
+
+def _peaks(fractions: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """Peaks on the scale of the written harmonics, but from finer ones, which merge fewer."""
+    degrees = harmonics.degrees(_PEAK_ORDER)
+    variance = max(_PEAK_WIDTH**2 * 2 * np.pi / len(vertices), 0.015)
+    gains = np.exp(-degrees * (degrees + 1) * variance / 2)
+    spikes = harmonics.basis(vertices, _PEAK_ORDER) * gains * taper(ORDER).sum() / gains.sum()
+    return harmonic_peaks(fractions @ spikes.astype(np.float32))
+
+
+def _checked_against(signals: Signals, details: Mapping[str, Any], options: FodOptions) -> Signals:
+    """Take the responses of the weights' cohort, or report that the protocol is another."""
+    own, cohorts = protocol_of(signals.gradients), details.get("protocols", [])
+    for cohort in cohorts:
+        if same_protocol(cohort["shells"], own):
+            saved = {name: Response(*np.array(rows)) for name, rows in cohort["responses"].items()}
+            return signals if options.response else replace(signals, responses=saved)
+    if cohorts:
+        known = ", or ".join(in_words(cohort["shells"]) for cohort in cohorts)
+        warn(
+            f"The SHD weights were trained for {known}, but this scan has {in_words(own)}. Its "
+            "own responses were used. Train weights on this protocol, or leave --shd-weights out."
+        )
+    elif not any(0.9 * B_VALUES[0] <= b_value <= 1.1 * B_VALUES[1] for b_value, _ in own):
+        warn(
+            "SHD was pretrained for b={:g} to {:g}, but this scan has ".format(*B_VALUES)
+            + f"{in_words(own)}. Compare its FODs with another model's."
+        )
+    return signals
+
+
+def _show_adaptation(done: int, total: int, row: Mapping[str, float]) -> None:
+    report("adapting SHD", done, total)

@@ -1,0 +1,91 @@
+"""A scan as SHD sees it: normalised, and interpolated to the vertices of the sphere."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...dwi import harmonics
+from ...dwi.gradients import Gradients
+from ...dwi.noise import relative_noise
+from ...dwi.scan import Scan
+from ..options import FodOptions
+from ..response import Response, fibre_response, single_fibre_voxels
+from ..tissues import NOMINAL, isotropic_responses
+
+#: How many channels `Signals.channels` gives.
+CHANNELS = 9
+#: The white-matter b0 SNRs that the network is told of lie within these.
+SNR = (6.0, 120.0)
+
+_ORDER = 8
+#: The network pools neighbours, so the filter may take the noise for this many times weaker.
+_POOLING = 3.0
+#: The variance of each harmonic of one fibre in a random direction.
+_PRIOR = 1 / (4 * np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """``data`` (X, Y, Z, N) and its ``noise`` as shares of the white matter's b0.
+
+    The data are zero outside the mask. ``responses`` are those of ``wm``, ``gm`` and ``csf``.
+    """
+
+    data: np.ndarray
+    gradients: Gradients
+    responses: dict[str, Response]
+    noise: float
+
+    @classmethod
+    def of(cls, scan: Scan, mask: np.ndarray, options: FodOptions) -> "Signals":
+        fibre = fibre_response(scan, mask, options)
+        found = {} if options.response else isotropic_responses(scan, mask, fibre)
+        level = float(np.median(scan.mean_b0[single_fibre_voxels(scan, mask)]))
+        data = scan.data * (mask[..., None] / np.float32(level))
+        responses = {"wm": fibre, **NOMINAL, **found}
+        return cls(data, scan.gradients, responses, relative_noise(scan, mask, level))
+
+    def within(self, box: tuple) -> "Signals":
+        return replace(self, data=self.data[box])
+
+    def select(self, volumes: np.ndarray) -> "Signals":
+        return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])
+
+    def channels(self, vertices: np.ndarray) -> np.ndarray:
+        """(V, CHANNELS, X, Y, Z), with the same meaning for any protocol.
+
+        The first three are degrees 2, 4, and 6 to 8 of all shells, each divided by the response
+        in a Wiener filter. Then come the b0, the lowest shell's mean over a fibre's, and four
+        numbers for how much the filter keeps and how noisy that is.
+        """
+        fibre, shape = self.responses["wm"], self.data.shape[:3]
+        forward = fibre.convolution(self.gradients, _ORDER)[:, 1:]
+        forward[self.gradients.is_b0] = 0
+        for shell in self.gradients.shells.values():
+            forward[shell] -= forward[shell].mean(axis=0)
+        noise = np.clip(self.noise, 1 / SNR[1], 1 / SNR[0])
+        ridge = (noise / _POOLING) ** 2 / _PRIOR * np.eye(forward.shape[1])
+        inverse = np.linalg.solve(forward.T @ forward + ridge, forward.T)
+
+        degrees, basis = harmonics.degrees(_ORDER)[1:], harmonics.basis(vertices, _ORDER)[:, 1:]
+        bands = degrees == 2, degrees == 4, degrees > 4
+        filters = 3 * np.stack([basis[:, band] @ inverse[band] for band in bands], axis=1)
+        kept = [np.diag(inverse @ forward)[band].mean() for band in bands[1:]]
+        scatter = [noise * np.sqrt(np.sum(inverse[b] ** 2) / b.sum() / _PRIOR) for b in bands[:2]]
+
+        b_value, lowest = next(iter(self.gradients.shells.items()))
+        b0 = self.data[..., self.gradients.is_b0].mean(axis=-1)
+        solid = self.data[..., lowest].mean(axis=-1) / fibre.mean(np.array([b_value]))
+        channels = np.empty((len(vertices), CHANNELS, *shape), np.float32)
+        channels[:, :3] = np.tensordot(filters.astype(np.float32), self.data, (2, 3))
+        channels[:, 3:5] = np.log(b0.clip(0.3, 4)), solid.clip(0, 2) - 1
+        channels[:, 5:] = np.reshape([*kept, *scatter], (4, 1, 1, 1)) - 0.5
+        return channels
+
+    def kernels(self, vertices: np.ndarray) -> dict[str, np.ndarray]:
+        """The signal of a fibre along each vertex (V, N), and of grey matter and CSF (2, N)."""
+        isotropic = [self.responses[name].mean(self.gradients.bvals) for name in ("gm", "csf")]
+        return {
+            "fibres": self.responses["wm"].dictionary(self.gradients, vertices).T.astype("f4"),
+            "isotropic": np.array(isotropic, np.float32),
+        }

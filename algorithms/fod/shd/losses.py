@@ -1,0 +1,65 @@
+"""Reconvolution with the responses, and the four losses of Eq. 4."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...dwi import harmonics
+from ...learning.loop import Batch
+from ..sphere_peaks import to_harmonics
+from .configurations import LossWeights
+from .graph import Sphere
+from .network import SHD
+
+#: The order of the harmonics that are written.
+ORDER = 8
+_CAUCHY_SCALE = 1e-5
+
+
+def losses(network: SHD, example: Batch, weights: LossWeights) -> dict[str, Tensor]:
+    """The weighted terms for one of `examples`."""
+    image, inside = network(example["channels"]), example["signal"].any(dim=-1)
+    with torch.autocast(image.device.type, enabled=False):
+        fractions = image[inside]
+        left = example["signal"][inside] - fractions @ example["fibres"]
+        left = left - isotropic_fractions(left, example["isotropic"]) @ example["isotropic"]
+        written = fractions @ _as_written(network.sphere).to(image.device)
+        amplitudes = fractions * (fractions.shape[1] / (4 * np.pi))
+        terms = {
+            "reconstruction": left[:, example["scored"]].square(),
+            "negativity": weights.negativity * written.clamp(max=0).square(),
+            "sparsity": weights.sparsity * 2 * (amplitudes.square() / (2 * _CAUCHY_SCALE)).log1p(),
+        }
+        if weights.variation:
+            terms["variation"] = weights.variation * variation(image, inside)
+        return {name: term.sum() / max(term.numel(), 1) for name, term in terms.items()}
+
+
+def isotropic_fractions(signal: Tensor, responses: Tensor) -> Tensor:
+    """The two non-negative shares (..., 2) of responses (2, N) that best fit signals (..., N)."""
+    gram, pull = responses @ responses.T, signal @ responses.T
+    free = pull @ torch.linalg.inv(gram + 1e-5 * gram * torch.eye(2, device=gram.device))
+    alone = (pull / gram.diagonal()).clamp(min=0)
+    gains = alone * pull
+    better = torch.stack([gains[..., 0] >= gains[..., 1], gains[..., 0] < gains[..., 1]], dim=-1)
+    return torch.where((free >= 0).all(dim=-1, keepdim=True), free, alone * better)
+
+
+def variation(image: Tensor, inside: Tensor) -> Tensor:
+    """Squared differences (pairs,) between neighbouring FODs (X, Y, Z, V) of unit norm."""
+    shapes, squares = functional.normalize(image, dim=-1, eps=0.02), []
+    for axis in range(3):
+        length = inside.shape[axis] - 1
+        both = inside.narrow(axis, 0, length) & inside.narrow(axis, 1, length)
+        squares.append(shapes.diff(dim=axis).square().mean(dim=-1)[both])
+    return torch.cat(squares)
+
+
+@cache
+def _as_written(sphere: Sphere) -> Tensor:
+    """(V, V): from fractions to the amplitudes of their harmonics, which may ring below zero."""
+    spikes = to_harmonics(np.eye(len(sphere.vertices)), sphere.vertices, ORDER)
+    return torch.from_numpy(spikes @ harmonics.basis(sphere.vertices, ORDER).T).float()

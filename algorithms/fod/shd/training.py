@@ -1,0 +1,140 @@
+"""Fitting SHD to a cohort or to one scan, and pretraining it on synthetic brains."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...dwi.gradients import Gradients
+from ...dwi.scan import Scan
+from ...errors import InputError
+from ...learning.loop import Example, Run, Task, seeded, train
+from ...learning.patches import random_patch
+from ...learning.weights import Weights
+from ...preprocess.mask import brain_mask
+from ...simulate.brain import Compartments, synthetic_brain
+from ...simulate.tangles import random_tangle
+from ..options import FodOptions
+from ..response import Response
+from .configurations import CONFIGURATIONS, FORMAT, Configuration
+from .examples import real_example, synthetic_example
+from .inputs import Signals
+from .losses import losses
+from .network import SHD
+from .protocols import protocol_of, same_protocol
+
+#: The share of synthetic examples that are tangles, and not parts of a brain.
+_TANGLES = 0.65
+_VALIDATION_EXAMPLES = 24
+#: Weights that are trained already go on at this share of the learning rate.
+_FINE_TUNING = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """A real scan or a synthetic brain, and the indices (V, 3) that patches are centred on."""
+
+    name: str
+    content: Signals | Compartments
+    voxels: np.ndarray
+
+
+def real_heads(name: str, scan: Scan) -> list[Head]:
+    if not scan.gradients.determines_tensor:
+        raise InputError(name, "it lacks 6 well spread directions", "Exclude it from training")
+    mask = brain_mask(scan)
+    return [Head(name, Signals.of(scan, mask, FodOptions()), np.argwhere(mask))]
+
+
+def synthetic_head(seed: int) -> Head:
+    """A random brain with up to two lesions, at a voxel size of 2 to 3.5 mm."""
+    rng = np.random.default_rng(seed)
+    brain = synthetic_brain(seed, rng.uniform(2, 3.5), lesions=int(rng.integers(3)))
+    return Head(f"synthetic-{seed}", brain.compartments(), np.argwhere(brain.anatomy.white > 0.3))
+
+
+def fit(
+    real: Sequence[Head],
+    synthetic: Sequence[Head],
+    held_out: Sequence[Head],
+    configuration: Configuration,
+    run: Run,
+) -> Weights:
+    """With real scans, the compact network starts from the shipped weights."""
+    architecture, schedule = configuration.architecture, configuration.schedule
+    pretrained = bool(real) and architecture == CONFIGURATIONS["compact"].architecture
+    if pretrained:
+        network = FORMAT.load(SHD)[0]
+        schedule = replace(schedule, learning_rate=_FINE_TUNING * schedule.learning_rate)
+    else:
+        network = seeded(partial(SHD, architecture), run.seed)
+    real, cohorts = _with_cohort_responses(real, configuration.input_directions)
+    task = task_of([*real, *synthetic], network, configuration)
+    draw = task_of(held_out, network, configuration).draw
+    recipe = {
+        **asdict(replace(configuration, schedule=schedule)),
+        "cohort": [head.name for head in (*real, *synthetic)],
+        "held_out": [head.name for head in held_out],
+        "protocols": cohorts,
+        "pretrained": pretrained,
+    }
+    validation = [draw(np.random.default_rng(i)) for i in range(_VALIDATION_EXAMPLES) if held_out]
+    history = train(network, replace(task, validation=validation, recipe=recipe), schedule, run)
+    return Weights.of(FORMAT.label, network.state_dict(), **recipe, seed=run.seed, history=history)
+
+
+def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -> Task:
+    side, vertices = network.architecture.patch, network.sphere.vertices
+
+    def draw(rng: np.random.Generator) -> Example:
+        head = heads[rng.integers(len(heads))]
+        if isinstance(head.content, Signals):
+            patch = head.content.within(
+                random_patch(head.voxels, head.content.data.shape, side, rng)
+            )
+            return real_example(patch, vertices, rng, configuration.input_directions)
+        if rng.random() < _TANGLES:
+            return synthetic_example(random_tangle(side, rng), vertices, rng)
+        box = random_patch(head.voxels, head.content.cells.shape, side, rng)
+        return synthetic_example(head.content.within(box), vertices, rng)
+
+    weights = configuration.losses
+    weights = weights if configuration.total_variation else replace(weights, variation=0)
+    return Task(draw, partial(losses, weights=weights), stacks=False)
+
+
+def _with_cohort_responses(
+    heads: Sequence[Head], seen: int | None
+) -> tuple[list[Head], list[dict]]:
+    """Give the scans of each protocol their mean responses, and describe those for the file."""
+    groups: list[list[tuple[Head, Signals]]] = []
+    for head in heads:
+        assert isinstance(head.content, Signals)
+        _check_directions(head.name, head.content.gradients, seen)
+        own = protocol_of(head.content.gradients)
+        alike = [g for g in groups if same_protocol(protocol_of(g[0][1].gradients), own)]
+        if alike:
+            alike[0].append((head, head.content))
+        else:
+            groups.append([(head, head.content)])
+    shared, described = [], []
+    for group in groups:
+        first = group[0][1]
+        bvals = np.array(list(first.gradients.shells), float)
+        responses = {
+            tissue: Response.mean_of([signals.responses[tissue] for _, signals in group], bvals)
+            for tissue in first.responses
+        }
+        shared += [replace(h, content=replace(s, responses=responses)) for h, s in group]
+        shells = [[round(bvals[0]), seen]] if seen else protocol_of(first.gradients)
+        arrays = {name: np.stack([*vars(r).values()]).tolist() for name, r in responses.items()}
+        described.append({"shells": shells, "responses": arrays})
+    return shared, described
+
+
+def _check_directions(name: str, gradients: Gradients, seen: int | None) -> None:
+    lowest = len(next(iter(gradients.shells.values())))
+    if seen and (seen > lowest or seen >= np.sum(~gradients.is_b0)):
+        cause = f"with {lowest} directions on its lowest shell, it is no denser than the input"
+        raise InputError(name, cause, "Lower --input-directions, or exclude it")

@@ -1,0 +1,77 @@
+"""The parts of an image that a network sees: random patches, and tiles that cover it."""
+
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+from nibabel import orientations
+
+from ..dwi.grids import Grid, bounding_box
+
+
+@dataclass(frozen=True, eq=False)
+class Upright:
+    """The box around a mask, with its axes in RAS order, so that storage order cannot matter."""
+
+    grid: Grid
+    mask: np.ndarray
+
+    def of(self, image: np.ndarray) -> np.ndarray:
+        turn = orientations.io_orientation(self.grid.affine)
+        return orientations.apply_orientation(image[bounding_box(self.mask)], turn)
+
+    def back(self, image: np.ndarray) -> np.ndarray:
+        """On the whole grid again, and zero outside the box."""
+        turn = orientations.ornt_transform(
+            orientations.axcodes2ornt("RAS"), orientations.io_orientation(self.grid.affine)
+        )
+        whole = np.zeros((*self.mask.shape, *image.shape[3:]), image.dtype)
+        whole[bounding_box(self.mask)] = orientations.apply_orientation(image, turn)
+        return whole
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """The network sees ``image[seen]``. The ``core`` of its result goes to ``result[given]``."""
+
+    seen: tuple[np.ndarray, ...]
+    core: tuple[slice, ...]
+    given: tuple[slice, ...]
+
+
+def tiles(mask: np.ndarray, side: int, halo: int, stride: int = 1) -> list[Tile]:
+    """The fewest tiles of about ``side`` voxels that cover a mask. Seen sides divide by stride."""
+    axes = []
+    for length in mask.shape:
+        count = max(-((2 * halo - length) // (side - 2 * halo)), 1)
+        edges = stride * np.linspace(0, -(-length // stride), count + 1).round().astype(int)
+        margin, spans = -(-halo // stride) * stride, []
+        for start, stop in pairwise(edges.tolist()):
+            first, end = max(start - margin, 0), min(stop, length)
+            seen = _mirrored(np.arange(first, min(stop + margin, edges[-1])), length)
+            spans.append((seen, slice(start - first, end - first), slice(start, end)))
+        axes.append(spans)
+    found = (zip(*spans, strict=True) for spans in product(*axes))
+    return [Tile(np.ix_(*seen), core, given) for seen, core, given in found if mask[given].any()]
+
+
+def random_patch(
+    voxels: np.ndarray, shape: tuple[int, ...], side: int, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """The index of a cube around one of the ``voxels`` (V, 3), within the image if it fits."""
+    starts = np.minimum(rng.choice(voxels) - side // 2, np.subtract(shape[:3], side)).clip(0)
+    lines = zip(starts, shape[:3], strict=True)
+    return np.ix_(*(_mirrored(start + np.arange(side), length) for start, length in lines))
+
+
+def place_of(box: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """The middle (3,) of a patch, from −½ to ½ across the image."""
+    return (
+        np.array([(side.mean() + 0.5) / length for side, length in zip(box, shape, strict=True)])
+        - 0.5
+    )
+
+
+def _mirrored(indices: np.ndarray, length: int) -> np.ndarray:
+    folded = indices % (2 * length)
+    return np.minimum(folded, 2 * length - 1 - folded)

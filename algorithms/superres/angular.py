@@ -1,0 +1,109 @@
+"""Angular upsampling: which volumes are measured and which predicted, and harmonics to predict."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ..dwi import harmonics
+from ..dwi.fsl_tables import read_table, world_gradients
+from ..dwi.gradients import SHELL_GAP, Gradients
+from ..dwi.scan import Scan
+from ..dwi.spheres import hemisphere
+from ..errors import InputError, ProcessingError
+
+DEFAULT_DIRECTIONS = 60
+#: The Laplace-Beltrami weight of the harmonics.
+SMOOTHING = 0.003
+#: A target within this many degrees of a measured direction on its shell is that measurement.
+_SAME_DIRECTION = 0.5
+
+
+def default_table(gradients: Gradients) -> Gradients:
+    """One b0, and evenly spread directions on each shell that can be upsampled."""
+    shells = list(source_shells(gradients))
+    bvals = np.r_[0, np.repeat(shells, DEFAULT_DIRECTIONS)]
+    return Gradients(
+        bvals, np.vstack([np.zeros(3), *[hemisphere(DEFAULT_DIRECTIONS)] * len(shells)])
+    )
+
+
+def read_target_table(bval: Path, bvec: Path, affine: np.ndarray) -> Gradients:
+    """A table in FSL's frame of the image that is to be upsampled."""
+    table, kept = world_gradients(*read_table(bval, bvec), affine, bvec)
+    if not kept.all() or not table.directions[~table.is_b0].any(axis=1).all():
+        raise InputError(bvec, "a weighted volume has no direction", "Remove it from both files")
+    return table
+
+
+def require_scanned_shells(gradients: Gradients, table: Gradients, source: Path | str) -> None:
+    """Refuse a table that harmonics cannot reach."""
+    wanted, scanned = (
+        table[predicted_volumes(gradients, table)],
+        np.array([*source_shells(gradients)]),
+    )
+    for b_value in wanted.shells:
+        if not is_on_shell(b_value, scanned).any():
+            cause = f"harmonics cannot predict b={b_value}, where the scan lacks 6 directions"
+            raise InputError(source, cause, "Use pccnn, or a table on the scanned shells")
+
+
+def source_shells(gradients: Gradients) -> dict[int, np.ndarray]:
+    """The shells with 6 well spread directions."""
+    return {
+        b: shell for b, shell in gradients.shells.items() if gradients[shell].determines_tensor
+    }
+
+
+def is_on_shell(b_values: np.ndarray | float, shell: np.ndarray | float) -> np.ndarray:
+    return np.abs(b_values - shell) <= SHELL_GAP
+
+
+def measurements(gradients: Gradients, table: Gradients) -> np.ndarray:
+    """(table's volumes, scan's volumes): which measured volumes each wanted one repeats."""
+    aligned = np.abs(table.directions @ gradients.directions.T) > np.cos(
+        np.radians(_SAME_DIRECTION)
+    )
+    same = aligned & is_on_shell(table.bvals[:, None], gradients.bvals)
+    return same | (table.is_b0[:, None] & gradients.is_b0)
+
+
+def predicted_volumes(gradients: Gradients, table: Gradients) -> list[int]:
+    return np.flatnonzero(~measurements(gradients, table).any(axis=1)).tolist()
+
+
+def assemble(
+    scan: Scan, table: Gradients, predict: Callable[[Scan, Gradients], np.ndarray]
+) -> Scan:
+    """The table's volumes: the mean of those measured, or else a prediction.
+
+    ``predict`` gets each shell of the table, and the scan's shell that is nearest to it.
+    """
+    repeats, sources = measurements(scan.gradients, table), source_shells(scan.gradients)
+    if not sources:
+        raise ProcessingError("Upsampling needs a shell of 6 well spread directions.")
+    data = np.empty((*scan.grid.shape, len(table)), np.float32)
+    for volume in np.flatnonzero(repeats.any(axis=1)):
+        data[..., volume] = scan.data[..., repeats[volume]].mean(axis=-1)
+    for b_value, volumes in table.shells.items():
+        if len(missing := volumes[~repeats[volumes].any(axis=1)]):
+            nearest = min(sources, key=lambda b: abs(np.log(b / b_value)))
+            data[..., missing] = predict(scan.select(sources[nearest]), table[missing])
+    return Scan(data, scan.affine, table)
+
+
+def harmonic_interpolation(
+    given: np.ndarray, wanted: np.ndarray, smoothing: float = SMOOTHING, order: int = 6
+) -> np.ndarray:
+    """The (M, N) matrix from signals along N directions to M others."""
+    fit = harmonics.fitting_matrix(given, order, smoothing)
+    return (harmonics.basis(wanted, order) @ fit).astype(np.float32)
+
+
+def by_harmonics(scan: Scan, mask: np.ndarray, table: Gradients, options: object = None) -> Scan:
+    def predict(source: Scan, target: Gradients) -> np.ndarray:
+        matrix = harmonic_interpolation(source.gradients.directions, target.directions)
+        return np.tensordot(source.data, matrix, (3, 1)).clip(0)
+
+    require_scanned_shells(scan.gradients, table, "the target table")
+    return assemble(scan, table, predict)

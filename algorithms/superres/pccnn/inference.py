@@ -1,0 +1,84 @@
+"""PCCNN on a whole scan."""
+
+import numpy as np
+import torch
+
+from ...dwi.gradients import Gradients
+from ...dwi.scan import Scan
+from ...errors import warn
+from ...learning.devices import choose_device
+from ...learning.patches import Upright, place_of, tiles
+from ...progress import report
+from ..angular import assemble, is_on_shell
+from ..methods import SuperresOptions
+from .configurations import B_VALUES, FORMAT
+from .inputs import Shell
+from .network import PCCNN
+
+#: The values in one layer of a tile stay near this number.
+_TILE_VALUES = 3e7
+
+
+def upsample(
+    scan: Scan, mask: np.ndarray, table: Gradients, options: SuperresOptions | None = None
+) -> Scan:
+    """The volumes of a table. Beyond the mask they are the first guess, without the network."""
+    options = options or SuperresOptions()
+    network = FORMAT.load(PCCNN, options.weights)[0].to(choose_device(options.device))
+    upright = Upright(scan.grid, mask)
+
+    def predict(source: Scan, target: Gradients) -> np.ndarray:
+        _warn_of(source.gradients, target, shipped=options.weights is None)
+        b0, inside = scan.mean_b0, upright.of(mask)
+        shell = Shell.of(upright.of(source.data), upright.of(b0), source.gradients, inside)
+        level = np.float32(shell.level)
+        guess = Shell(source.data / level, b0 / level, source.gradients, level, 0).guess(target)
+        guess += upright.back(corrections(network, shell, inside, target))
+        return level * guess.clip(0)
+
+    return assemble(scan, table, predict)
+
+
+@torch.no_grad()
+def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradients) -> np.ndarray:
+    """What the network adds to the guess (X, Y, Z, M). It is zero beyond the mask."""
+    architecture, device = network.architecture, network.last.device
+    # Each block looks one voxel further, so tiles with this halo leave no seam.
+    halo = architecture.encoder.blocks + architecture.decoder.blocks
+    widest = max(
+        len(shell.gradients) * architecture.encoder.channels,
+        len(target) * architecture.decoder.channels,
+    )
+    side = max(round((_TILE_VALUES / widest) ** (1 / 3)), 2 * halo + architecture.patch)
+    side = 2 * halo + architecture.patch if network.uses_place else side
+
+    def tensors(arrays: dict[str, np.ndarray]) -> dict[str, torch.Tensor]:
+        return {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}
+
+    result, kernels = np.zeros((*mask.shape, len(target)), np.float32), None
+    blocks = tiles(mask, side, halo)
+    for number, tile in enumerate(blocks):
+        report("predicting directions", number, len(blocks))
+        if kernels is None or network.uses_place:
+            kernels = network.kernels(
+                tensors(shell.tables(target, place_of(tile.seen, mask.shape)))
+            )
+        channels = tensors(shell.within(tile.seen).channels(target))
+        found = network(channels["given"], channels["wanted"], kernels)
+        result[tile.given] = found.permute(1, 2, 3, 0)[tile.core].cpu().numpy()
+    return result * mask[..., None]
+
+
+def _warn_of(source: Gradients, target: Gradients, shipped: bool) -> None:
+    given, wanted = source.bvals.mean(), target.bvals.mean()
+    if not is_on_shell(wanted, given):
+        warn(
+            f"The volumes at b={wanted:.0f} were predicted from b={given:.0f}. Predictions of "
+            "other shells were validated mostly in simulation: do not fit microstructure to them "
+            "without checking against measured shells."
+        )
+    for b_value in (given, wanted):
+        if shipped and not 0.9 * B_VALUES[0] <= b_value <= 1.1 * B_VALUES[1]:
+            warn(
+                "PCCNN was trained for b={:g} to {:g}, ".format(*B_VALUES) + f"not {b_value:.0f}."
+            )

@@ -1,0 +1,97 @@
+"""One shell of a scan as PCCNN sees it, and the first guess that it corrects."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...dwi.gradients import Gradients
+from ..angular import harmonic_interpolation
+
+#: How many channels `Shell.channels` gives at the input's directions, and at the target's.
+GIVEN_CHANNELS, WANTED_CHANNELS = 6, 5
+#: Brings the angular variation of white matter to about 1.
+_GAIN = 4.0
+_FLOOR = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """``signal`` (X, Y, Z, N) and ``b0`` (X, Y, Z), divided by ``level``: the median signal.
+
+    ``roughness`` is how much the angular variation changes between voxels, and stands for noise.
+    """
+
+    signal: np.ndarray
+    b0: np.ndarray
+    gradients: Gradients
+    level: float
+    roughness: float
+
+    @classmethod
+    def of(
+        cls, signal: np.ndarray, b0: np.ndarray, gradients: Gradients, mask: np.ndarray
+    ) -> "Shell":
+        mean = signal.mean(axis=-1)
+        level = max(float(np.median(mean[mask])), 1e-30)
+        padded = np.pad(signal - mean[..., None], [(0, 0), (1, 1), (0, 0), (0, 0)], "edge")
+        roughness = float(np.median(np.abs(np.diff(padded, 2, axis=1)[mask]))) / level
+        return cls(signal / np.float32(level), b0 / np.float32(level), gradients, level, roughness)
+
+    def within(self, box: tuple) -> "Shell":
+        return replace(self, signal=self.signal[box], b0=self.b0[box])
+
+    def tables(self, target: Gradients, place: np.ndarray) -> dict[str, np.ndarray]:
+        """What the kernels depend on. ``place`` (3,) runs from −½ to ½ across the brain."""
+        tables = {
+            "given_directions": self.gradients.directions,
+            "wanted_directions": target.directions,
+            "b_values": np.array([self.gradients.bvals.mean(), target.bvals.mean()]),
+            "place": place,
+        }
+        return {name: values.astype(np.float32) for name, values in tables.items()}
+
+    def guess(self, target: Gradients) -> np.ndarray:
+        """(X, Y, Z, M): harmonics within the shell, and exponential decay to another."""
+        within = self._interpolated(target).clip(_FLOOR)
+        b0 = np.maximum(self.b0, self.signal.mean(axis=-1))[..., None].clip(_FLOOR)
+        ratio = (target.bvals / self.gradients.bvals.mean()).astype(np.float32)
+        return within * (within / b0).clip(max=1) ** (ratio - 1)
+
+    def channels(self, target: Gradients) -> dict[str, np.ndarray]:
+        """``given`` (C, N, X, Y, Z), ``wanted`` (C, M, X, Y, Z) and ``guess`` (M, X, Y, Z)."""
+        mean, guess = self.signal.mean(axis=-1, keepdims=True), self.guess(target)
+        attenuation = np.log(self.b0[..., None].clip(_FLOOR) / mean.clip(_FLOOR)).clip(0, 5)
+        shared = [mean.clip(max=3) - 1, attenuation / 2 - 0.6]
+        guessed_mean = self._guess_of_mean(target)
+        given = [
+            _GAIN * (self.signal - mean),
+            _GAIN * (self._interpolated(self.gradients) - mean),
+            *shared,
+            np.log(self.roughness + 0.02) / 2 + 1,
+            np.log(min(len(self.gradients), 32) / 11),
+        ]
+        wanted = [
+            _GAIN * (self._interpolated(target) - mean),
+            _GAIN * (guess - guessed_mean),
+            2 * (guessed_mean - mean),
+            *shared,
+        ]
+        images = {"given": _stacked(given), "wanted": _stacked(wanted)}
+        return images | {"guess": np.moveaxis(guess, 3, 0)}
+
+    def _guess_of_mean(self, target: Gradients) -> np.ndarray:
+        """(X, Y, Z, 1): the mean over directions, decayed to the target's b-value."""
+        mean = self.signal.mean(axis=-1, keepdims=True).clip(_FLOOR)
+        ratio = float(target.bvals.mean() / self.gradients.bvals.mean())
+        return mean * (mean / np.maximum(self.b0[..., None], mean)) ** (ratio - 1)
+
+    def _interpolated(self, target: Gradients) -> np.ndarray:
+        matrix = harmonic_interpolation(self.gradients.directions, target.directions)
+        return np.tensordot(self.signal, matrix, (3, 1))
+
+
+def _stacked(images: list) -> np.ndarray:
+    stack = np.empty((len(images), *np.roll(images[0].shape, 1)), np.float32)
+    for channel, image in zip(stack, images, strict=True):
+        np.moveaxis(channel, 0, 3)[:] = np.clip(image, -12, 12)
+    return stack

@@ -1,0 +1,89 @@
+"""The residual network, from the input's directions to a correction at the target's."""
+
+from math import radians
+
+import torch
+from torch import Tensor, nn
+
+from ...learning.loop import Batch
+from .configurations import Architecture, Stage
+from .inputs import GIVEN_CHANNELS, WANTED_CHANNELS
+from .layers import B_SCALE, Kernel, Pairs, PCConv
+
+Kernels = dict[PCConv, Kernel]
+
+
+class Block(nn.Module):
+    """A pointwise and a 3×3×3 convolution side by side, without the activation."""
+
+    def __init__(self, inputs: int, stage: Stage, context: int) -> None:
+        super().__init__()
+        self.branches = nn.ModuleList(
+            PCConv((inputs, outputs), spatial, context, stage.widths, stage.frequencies)
+            for spatial, outputs in ((False, stage.pointwise), (True, stage.spatial))
+            if outputs
+        )
+
+    def forward(self, image: Tensor, kernels: Kernels) -> Tensor:
+        return torch.cat([branch(image, kernels[branch]) for branch in self.branches])
+
+
+class PCCNN(nn.Module):
+    """An untrained network returns no correction, and so leaves the harmonics' prediction."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture = architecture
+        encoder, middle, decoder = architecture.encoder, architecture.middle, architecture.decoder
+        context = 1 + ("bv" in architecture.variant) + 3 * ("sp" in architecture.variant)
+
+        def pointwise(inputs: int, outputs: int, like: Stage) -> Block:
+            return Block(inputs, Stage(1, outputs, 0, like.widths, like.frequencies), context)
+
+        def blocks(stage: Stage, count: int) -> list[Block]:
+            return [Block(stage.channels, stage, context) for _ in range(count)]
+
+        self.stem = pointwise(GIVEN_CHANNELS, encoder.channels, encoder)
+        self.encoder = nn.ModuleList(
+            blocks(encoder, encoder.blocks) + blocks(middle, middle.blocks)
+        )
+        self.move = Block(middle.channels, decoder, context)
+        self.hint = nn.Linear(WANTED_CHANNELS, decoder.channels, bias=False)
+        self.decoder = nn.ModuleList(blocks(decoder, decoder.blocks - 1))
+        self.head = pointwise(decoder.channels, architecture.head, decoder)
+        self.last = nn.Parameter(torch.zeros(architecture.head))
+
+    @property
+    def uses_place(self) -> bool:
+        return "sp" in self.architecture.variant
+
+    def kernels(self, tables: Batch) -> Kernels:
+        """From `inputs.Shell.tables`. They serve every patch, unless the network `uses_place`."""
+        architecture, (given_b, wanted_b) = self.architecture, tables["b_values"] / B_SCALE
+        given, wanted = tables["given_directions"], tables["wanted_directions"]
+
+        def pairs(outputs: Tensor, inputs: Tensor, b_values: tuple, neighbours: int) -> Pairs:
+            shells = b_values if "bv" in architecture.variant else [b_values[0] - b_values[1]]
+            context = torch.stack([*shells, *tables["place"][: 3 * self.uses_place]])
+            return Pairs.of(outputs, inputs, context, neighbours, radians(architecture.reach))
+
+        within = pairs(given, given, (given_b, given_b), architecture.neighbours)
+        across = pairs(wanted, given, (given_b, wanted_b), architecture.neighbours)
+        after = pairs(wanted, wanted, (wanted_b, wanted_b), architecture.target_neighbours)
+        parts = {self.stem: within, self.encoder: within, self.move: across}
+        return {
+            layer: layer.kernel(its_pairs)
+            for part, its_pairs in (parts | {self.decoder: after, self.head: after}).items()
+            for layer in part.modules()
+            if isinstance(layer, PCConv)
+        }
+
+    def forward(self, given: Tensor, wanted: Tensor, kernels: Kernels) -> Tensor:
+        """From the channels of `inputs.Shell`, the correction (target directions, X, Y, Z)."""
+        image = self.stem(given, kernels)
+        for block in self.encoder:
+            image = image + block(image, kernels).relu_()
+        image = self.move(image, kernels) + torch.tensordot(self.hint.weight, wanted, 1)
+        for block in self.decoder:
+            image = image + block(image, kernels).relu_()
+        return torch.tensordot(self.last, self.head(image, kernels).relu_(), 1).float() / 4

@@ -1,0 +1,56 @@
+"""Angular upsampling."""
+
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from ..algorithms.dwi.gradients import Gradients
+from ..algorithms.superres.angular import predicted_volumes
+from ..algorithms.superres.methods import UPSAMPLING, SuperresOptions
+from ..reports.slices import Row, mosaic, window
+from .base import Step, StepOutputs
+from .maps import GridInputs
+from .record import Record
+from .store import load_mask, load_scan, save_scan
+
+
+class UpsampleDirections(Step):
+    """Its series is not called ``scan``, so that no tensor is ever fitted to it."""
+
+    class input_spec(GridInputs):
+        method = traits.Str(mandatory=True)
+        bvals = traits.List(mandatory=True)
+        directions = traits.List(mandatory=True, desc="in world RAS+")
+        device = traits.Str(mandatory=True)
+        weights = File(exists=True)
+
+    class output_spec(StepOutputs):
+        upsampled_scan = File()
+
+    def perform(self, record: Record) -> dict[str, Any]:
+        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        table = Gradients(np.array(self.inputs.bvals), np.array(self.inputs.directions))
+        method = record.cite(UPSAMPLING.methods[self.inputs.method])
+        options = SuperresOptions(self.inputs.device, self.optional_path("weights"))
+        dense = method(scan, mask, table, options)
+        predicted = predicted_volumes(scan.gradients, table)
+        record.series(
+            f"{'res-sr_' * self.inputs.fine}desc-upsampled_dwi",
+            dense,
+            Description=method.description,
+            PredictedVolumes=predicted,
+        )
+        if predicted:
+            shown = predicted[0]
+            nearest = np.abs(scan.gradients.directions @ table.directions[shown]).argmax()
+            images = {
+                "Predicted": dense.data[..., shown],
+                "Nearest given": scan.data[..., nearest],
+            }
+            rows = [Row(name, im, scan.grid, window(im, mask)) for name, im in images.items()]
+            caption = f"One of {len(predicted)} predicted volumes. They add no measurement."
+            record.figure(
+                "upsampling", mosaic(rows, mask, scan.grid), "Angular upsampling", caption
+            )
+        return {"upsampled_scan": save_scan(dense)}

@@ -1,0 +1,53 @@
+"""Predict directions and shells that were not scanned, by default with PCCNN."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ...algorithms.errors import InputError
+from ...algorithms.learning.devices import DEVICES
+from ...algorithms.superres.methods import UPSAMPLING, SuperresOptions
+from ..status import Refusal, Status
+from .common import add_image_arguments, protocol_of, read_inputs, staged
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_image_arguments(parser, "the table's volumes; a JSON file beside it lists the predicted")
+    add, file = parser.add_argument, {"type": Path, "metavar": "FILE"}
+    add("--bval", **file, help="the wanted b-values (default: the scan's shells, and a b0)")
+    add("--bvec", **file, help="the wanted directions, in DWI's frame (default: 60 even ones)")
+    add("--method", choices=list(UPSAMPLING.methods), default="pccnn", help="default: pccnn")
+    add("--pccnn-weights", **file, help="weights from train pccnn")
+    add("--device", choices=DEVICES, default="auto", help="default: auto")
+
+
+def run(args: Namespace) -> None:
+    from ...algorithms.dwi.files import SeriesFiles, write_scan
+    from ...algorithms.dwi.nifti import stem
+    from ...algorithms.superres import angular
+
+    if bool(args.bval) != bool(args.bvec):
+        raise Refusal(Status.BAD_FLAGS, "Give --bval and --bvec together.")
+    if args.pccnn_weights and args.method != "pccnn":
+        raise Refusal(Status.BAD_FLAGS, "--pccnn-weights needs --method pccnn.")
+    written = SeriesFiles.beside(args.out.resolve())
+    for path in filter(None, (args.bval, args.bvec)):
+        if path.resolve() in (written.bval, written.bvec):
+            raise InputError(args.out, f"writing it would replace {path}", "Choose another name")
+    scan, mask = read_inputs(args)
+    UPSAMPLING.choose(args.method, protocol_of(scan, args.dwi))
+    table = angular.default_table(scan.gradients)
+    if args.bval:
+        table = angular.read_target_table(args.bval, args.bvec, scan.affine)
+        if args.method == "sh":
+            angular.require_scanned_shells(scan.gradients, table, args.bval)
+
+    method = UPSAMPLING.methods[args.method]
+    predicted = angular.predicted_volumes(scan.gradients, table)
+    with staged(args.out) as path:
+        write_scan(
+            method(scan, mask, table, SuperresOptions(args.device, args.pccnn_weights)), path
+        )
+        sidecar = {"Method": args.method, "PredictedVolumes": predicted}
+        Path(f"{stem(path)}.json").write_text(json.dumps(sidecar) + "\n")
+    print(f"Predicted {len(predicted)} of {len(table)} volumes with {args.method}.")
