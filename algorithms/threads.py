@@ -4,9 +4,10 @@ import os
 import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,5 +43,14 @@ def thread_count() -> int:
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """``map`` on the allowed threads, for work that releases the GIL. Order is kept."""
-    with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(thread_count()) as pool:
+    if thread_count() == 1:
+        return list(map(function, items))
+    one_each = _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+    with one_each, ThreadPoolExecutor(thread_count()) as pool:
         return list(pool.map(function, items))
+
+
+@lru_cache(1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them is slow, and need only be repeated when more ``modules`` have been loaded."""
+    return ThreadpoolController()

@@ -57,6 +57,11 @@ class Case:
     b_error: float = 0.0
     subject: str = ulf_test.SUBJECT
 
+    @property
+    def seeds(self) -> tuple[int, ...]:
+        """Three for the test itself, and one for each variation on it."""
+        return SEEDS if replace(self, bias=True, disease=None) == Case() else SEEDS[:1]
+
 
 PROTOCOLS = {
     "SNR 10": Case(snr=10),
@@ -106,7 +111,7 @@ def _corrected(method: str, case: Case, seed: int) -> Scan:
 
 @cache
 def _score(method: str, case: Case) -> Score:
-    scans = (_corrected(method, case, seed) for seed in SEEDS)
+    scans = (_corrected(method, case, seed) for seed in case.seeds)
     return Score.mean(ulf_test.score(scan, subject=case.subject) for scan in scans)
 
 
@@ -159,13 +164,21 @@ def _change(method: str, case: Case, disease: str) -> float:
         fit = ulf_test.tissue_tensors(_corrected(method, case, seed))
         return (fit.fa if disease in ("fa", ONE_SIDED) else fit.md)[region[head.tissue]].mean()
 
-    return sum(mean(replace(case, disease=disease), seed) - mean(case, seed) for seed in SEEDS)
+    ill = replace(case, disease=disease)
+    return sum(mean(ill, seed) - mean(case, seed) for seed in case.seeds)
 
 
 def disease() -> Iterator[dict[str, str]]:
+    return _kept([(method, "ULF test", Case()) for method in (FLATTENING, PAPER, OURS)])
+
+
+def disease_protocols() -> Iterator[dict[str, str]]:
+    return _kept([(OURS, *item) for item in PROTOCOLS.items()])
+
+
+def _kept(rows: list[tuple[str, str, Case]]) -> Iterator[dict[str, str]]:
     """Each change after correction, as a share of that in scans that never had any bias."""
-    rows = [(method, "ULF test", Case()) for method in (FLATTENING, PAPER, OURS)]
-    for method, name, case in rows + [(OURS, *item) for item in PROTOCOLS.items()]:
+    for method, name, case in rows:
         yield {"Method": method, "Scan": name} | {
             title: f"{_change(method, case, key) / _change(NONE, _clean(case), key):.0%}"
             if key != ONE_SIDED or case == Case()
@@ -194,6 +207,9 @@ def common() -> Iterator[dict[str, str]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ScanWarning)
-    tables = {table.__name__: table for table in (accuracy, disease, conditions, common)}
+    tables = {
+        table.__name__: table
+        for table in (accuracy, disease, disease_protocols, conditions, common)
+    }
     for name in sys.argv[1:] or tables:
         print_table(tables[name]())

@@ -58,8 +58,11 @@ def flattened(scan: Scan) -> Score:
 
 @cache
 def before_and_after(protocol: str, kind: str) -> tuple[Score, Score]:
-    """Flattening with no motion correction, and the app, as means over the seeds."""
-    scans = [simulate(seed, **PROTOCOLS[protocol], **SCANS[kind]).scan for seed in SEEDS]
+    """Flattening with no motion correction, and the app, as means over the seeds: one, unless the
+    protocol is the standard.
+    """
+    seeds = SEEDS[:1] if PROTOCOLS[protocol] else SEEDS
+    scans = [simulate(seed, **PROTOCOLS[protocol], **SCANS[kind]).scan for seed in seeds]
     return Score.mean(map(flattened, scans)), Score.mean(
         map(score, map(through_bias_stage, scans))
     )

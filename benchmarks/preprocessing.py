@@ -71,7 +71,7 @@ def ulf_steps() -> Iterator[dict[str, object]]:
 
 
 def ringing() -> Iterator[dict[str, object]]:
-    """A 1.25 mm synthetic slab whose k-space is cut to 2.5 mm, against its mean over each voxel."""
+    """A 1.25 mm synthetic slab whose k-space is cut to 2.5 mm, against its voxels' means."""
     gradients = Gradients([0] + [1000] * 12, np.vstack([np.zeros(3), hemisphere(12)]))
     brain = synthetic_brain(100, voxel_size=1.25)
     x, y, z = (length // 4 * 4 for length in brain.grid.shape)

@@ -20,7 +20,10 @@ from pathlib import Path
 from benchmarks.common import print_table, timed
 from tests.oblique_phantom import add_scan, phantom
 
-FLAGS = "--motion-correction none --bias-correction none --super-resolution cubic --output-resolution 3 --stop-after superres --nprocs 1"
+FLAGS = (
+    "--motion-correction none --bias-correction none --super-resolution cubic "
+    "--output-resolution 3 --stop-after superres --nprocs 1"
+)
 PATIENCE = 600
 Row = dict[str, object]
 

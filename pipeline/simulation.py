@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..algorithms.preprocess.mask import brain_mask
 from ..algorithms.simulate.brain import synthetic_brain
 from ..algorithms.simulate.heads import Head, TensorHead, deep_ball
 from ..algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_grid
+from ..algorithms.tables import write_tsv
 from .atomic import staged_folder
 
 #: A scan as it comes from the magnet: shaded, and of a head that moves.
@@ -50,10 +52,12 @@ def write_study(
     lesions: int = 0,
     gradients: Gradients | None = None,
     voxel_size: float = 3.5,
+    sites: Mapping[str, Effects] | None = None,
 ) -> list[Path]:
     """Fill a new or empty folder with sub-01 onward, and return their images.
 
     Each subject is another synthetic brain, or else another scan of the head in ``source``.
+    With ``sites``, subjects go to each in turn, and get its effects.
     """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(folder, "it is not an empty folder", "Name a new one")
@@ -66,8 +70,10 @@ def write_study(
         _describe(truth, "The truth of simulated scans", "derivative")
         heads = f"the head of {source.name}, degraded" if source else "synthetic brains"
         (raw / "README").write_text(_README.format(heads=heads), encoding="utf-8")
-        (raw / "participants.tsv").write_text("\n".join(["participant_id", *labels, ""]))
-        for label, stream in zip(labels, streams, strict=True):
+        people = []
+        for label, stream, site in zip(labels, streams, cycle(sites or [""]), strict=False):
+            effects = sites[site] if sites else effects
+            people.append({"participant_id": label} | ({"site": site} if sites else {}))
             head_seed, scan_seed = stream.generate_state(2).tolist()
             head, diseased = real or _synthetic_head(head_seed, lesions)
             simulation = acquire(head, effects, scan_seed, gradients, ulf_grid(head, voxel_size))
@@ -78,6 +84,7 @@ def write_study(
             _write_json(Path(f"{scanned}_dwi.json"), _SIDECAR)
             _write_head(true, head, diseased, simulation.scan.gradients)
             _write_effects(true, simulation, effects)
+        write_tsv(raw / "participants.tsv", people)
     return [folder / label / "dwi" / f"{label}_dwi.nii.gz" for label in labels]
 
 

@@ -1,8 +1,9 @@
 """FOD glyphs in a coronal patch through the centrum semiovale."""
 
 import numpy as np
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import TriMesh
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull
 
 from ..algorithms.dwi import harmonics
@@ -59,7 +60,7 @@ def _patch(brain: np.ndarray, grid: Grid, spacing: float) -> np.ndarray:
     return np.stack(np.broadcast_arrays(x + across[:, None], y, z + up), axis=-1)
 
 
-def _glyphs(coefficients: np.ndarray, centres: np.ndarray, spacing: float) -> PolyCollection:
+def _glyphs(coefficients: np.ndarray, centres: np.ndarray, spacing: float) -> TriMesh:
     """The facets of the glyphs' near halves. By symmetry they fill the whole outline."""
     vertices = np.vstack([hemisphere(150), -hemisphere(150)])
     facets = ConvexHull(vertices).simplices
@@ -69,12 +70,10 @@ def _glyphs(coefficients: np.ndarray, centres: np.ndarray, spacing: float) -> Po
     largest = radii.max(axis=1, keepdims=True)
     radii *= 0.6 * spacing / np.maximum(largest, max(np.percentile(largest, 85), 1e-12))
 
+    points = (centres[:, None] + radii[..., None] * vertices).reshape(-1, 3)
     glyph, facet = np.nonzero(radii[:, facets].max(axis=2) > 0.04 * spacing)
-    corners = radii[glyph[:, None], facets[facet], None] * vertices[facets[facet]]
-    far_first = np.argsort(-corners[..., 1].mean(axis=1))
-    colours = np.abs(vertices[facets].mean(axis=1))[facet]
-    colours = 0.15 + 0.85 * colours / colours.max(axis=1, keepdims=True)
-    outlines = (corners + centres[glyph, None])[far_first][..., ::2]
-    return PolyCollection(
-        list(outlines), facecolors=colours[far_first], linewidths=0, antialiaseds=False
-    )
+    triangles = len(vertices) * glyph[:, None] + facets[facet]
+    far_first = triangles[np.argsort(-points[triangles, 1].mean(axis=1))]
+    colours = 0.15 + 0.85 * np.abs(vertices) / np.abs(vertices).max(axis=1, keepdims=True)
+    mesh = Triangulation(points[:, 0], points[:, 2], far_first if len(far_first) else [[0, 0, 0]])
+    return TriMesh(mesh, facecolors=np.tile(colours, (len(centres), 1)))

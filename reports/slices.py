@@ -57,8 +57,8 @@ def mosaic(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Figure:
     strips = [np.hstack([_picture(row, plane) for plane in planes]) for row in rows]
     height, width = strips[0].shape[:2]
     figure = Figure(figsize=(width / _DPI, height * len(rows) / _DPI), dpi=_DPI, facecolor="black")
-    axes = figure.add_axes((0, 0, 1, 1))
-    axes.imshow(np.vstack(strips), interpolation="none")
+    figure.figimage(np.vstack(strips), zorder=-1)
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height * len(rows), 0))
     axes.set_axis_off()
     backing = {"facecolor": "black", "alpha": 0.6, "pad": 2, "linewidth": 0}
     for index, row in enumerate(rows):

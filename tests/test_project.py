@@ -46,7 +46,8 @@ def test_help_imports_nothing_heavy():
 import sys
 from ulfdmri.pipeline import app, tool
 app.build_parser().format_help(), tool.build_parser().format_help()
-print({"torch", "dipy", "nipype", "bids", "matplotlib", "pandas", "numba", "ants"} & set(sys.modules))
+heavy = {"torch", "dipy", "nipype", "bids", "matplotlib", "pandas", "numba", "ants"}
+print(heavy & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 

@@ -49,7 +49,7 @@ def observe(scan: Scan, mask: np.ndarray, target: Atlas) -> Evidence:
 
     points = transform.to_scan(target.grid.points())
     tissues = sample(classes, grid, points)
-    inside = tissues.any(axis=-1)
+    inside = tissues.sum(axis=-1) > 0
     fit = fit_tensor(scan, mask, reweightings=0)
     fa = sample(fit.fa, grid, points) / tissues.sum(axis=-1).clip(1e-3)
     moved = Tensor(sample(fit.diffusivity, grid, points[inside]), fa[inside])

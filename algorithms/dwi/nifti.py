@@ -54,7 +54,14 @@ def write_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
-    nib.save(image, path)
+    if path.suffix != ".gz":
+        nib.save(image, path)
+        return
+    # Measured values hold no repeats but runs of zeros, and a search for others takes most of the
+    # time of ordinary gzip.
+    packer = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS, memLevel=9, strategy=zlib.Z_RLE)
+    with path.open("wb") as file:
+        file.writelines([packer.compress(image.to_bytes()), packer.flush()])
 
 
 def stem(path: Path) -> Path:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..threads import thread_map
 from .gradients import Gradients
 from .grids import unmask
 from .scan import Scan
@@ -13,7 +14,7 @@ from .scan import Scan
 GAUSSIAN_LIMIT = 1500.0
 #: Where each entry of the 3×3 matrix is among xx, xy, xz, yy, yz, zz.
 MATRIX_INDEX = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-_BLOCK = 20_000
+_BLOCK = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,19 +28,24 @@ class Tensor:
     s0: np.ndarray
 
     @cached_property
-    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
-        fitted = np.asarray(self.diffusivity.any(axis=-1))
-        values, vectors = np.linalg.eigh(self.diffusivity[fitted][:, MATRIX_INDEX])
-        return unmask(values[:, ::-1], fitted), unmask(vectors[:, :, 2], fitted)
-
-    @property
     def eigenvalues(self) -> np.ndarray:
-        """(..., 3), largest first, negative ones included."""
-        return self._eigen[0]
+        """(..., 3), largest first, negative ones included, by the roots of the cubic."""
+        fitted = np.asarray(self.diffusivity.any(axis=-1))
+        xx, xy, xz, yy, yz, zz = self.diffusivity[fitted].T.astype(float)
+        mean = (xx + yy + zz) / 3
+        xx, yy, zz = xx - mean, yy - mean, zz - mean
+        size = np.sqrt((xx**2 + yy**2 + zz**2) / 6 + (xy**2 + xz**2 + yz**2) / 3)
+        determinant = xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2
+        angle = np.arccos(np.clip(determinant / (2 * size**3 + 1e-300), -1, 1))
+        values = mean + 2 * size * np.cos((angle - 2 * np.pi * np.arange(3)[:, None]) / 3)
+        return unmask(values.T.astype(self.diffusivity.dtype), fitted)
 
-    @property
+    @cached_property
     def v1(self) -> np.ndarray:
-        return self._eigen[1]
+        fitted = np.asarray(self.diffusivity.any(axis=-1))
+        blocks = _in_blocks(self.diffusivity[fitted][:, MATRIX_INDEX])
+        vectors = thread_map(lambda block: np.linalg.eigh(block)[1][..., 2], blocks)
+        return unmask(np.concatenate(vectors), fitted)
 
     @property
     def md(self) -> np.ndarray:
@@ -88,10 +94,13 @@ def fit_tensor(scan: Scan, mask: np.ndarray, reweightings: int = 2) -> Tensor:
     design = design_matrix(scan.gradients[used])
     mask = mask & (scan.data.max(axis=-1) > 0)
     signal = scan.data[mask][:, used]
-    blocks = np.array_split(signal, len(signal) // _BLOCK + 1)
-    fit = np.concatenate([_fit_block(block, design, reweightings) for block in blocks])
-    fit = fit.astype(np.float32)
+    fits = thread_map(lambda block: _fit_block(block, design, reweightings), _in_blocks(signal))
+    fit = np.concatenate(fits, dtype=np.float32)
     return Tensor(unmask(fit[:, :6] / 1000, mask), unmask(np.exp(fit[:, 6]), mask))
+
+
+def _in_blocks(rows: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(rows, len(rows) // _BLOCK + 1)
 
 
 def _fit_block(signal: np.ndarray, design: np.ndarray, reweightings: int) -> np.ndarray:

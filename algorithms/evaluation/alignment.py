@@ -73,7 +73,7 @@ def _descended(
     shared = np.flatnonzero(sample(other.mask, other.grid, transform_points(start, points)) > 0.9)
     shared = shared[:: len(shared) // most + 1]
     # A scan without a tensor has no FA.
-    channels = own.images.any(axis=(0, 1, 2)) & other.images.any(axis=(0, 1, 2))
+    channels = np.asarray(own.images.any(axis=(0, 1, 2)) & other.images.any(axis=(0, 1, 2)))
     channels = channels[TISSUE : ANISOTROPY + 1]
     if len(shared) < 100 or not channels.any():
         return start, 0.0

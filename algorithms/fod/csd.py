@@ -44,8 +44,10 @@ def deconvolve(
     with matrices that all voxels share, where the usual method factorises several for each.
     """
     forward = response.convolution(gradients, order)
-    sampling = harmonics.basis(hemisphere(CONSTRAINT_AXES), order)
-    sampling *= NEGATIVITY_WEIGHT * forward[:, 0].mean() / CONSTRAINT_AXES
+    # A smoother FOD needs fewer axes to hold it above zero.
+    axes = min(CONSTRAINT_AXES * harmonics.coefficient_count(order) // 45, CONSTRAINT_AXES)
+    sampling = harmonics.basis(hemisphere(axes), order)
+    sampling *= NEGATIVITY_WEIGHT * forward[:, 0].mean() / np.sqrt(axes * CONSTRAINT_AXES)
     normal, penalty = forward.T @ forward, sampling.T @ sampling
     normal += NORM_WEIGHT * normal[0, 0] * np.eye(len(normal))
     # Convergence is quickest at the geometric mean of the weakest and strongest curvature.
@@ -59,7 +61,7 @@ def deconvolve(
 
     def fit(block: np.ndarray) -> np.ndarray:
         fod = unconstrained = block.astype(np.float32) @ from_signal
-        reflected = np.zeros((len(block), CONSTRAINT_AXES), np.float32)
+        reflected = np.zeros((len(block), axes), np.float32)
         amplitudes = np.empty_like(reflected)
         for _ in range(ITERATIONS):
             np.matmul(fod, to_sphere, out=amplitudes)

@@ -57,7 +57,7 @@ class TissueProgram:
         self._bounds = -block_diag(sampling, np.eye(len(isotropic))) @ self._unwhiten.T
 
     def solve(self, signal: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """x (V, C + tissues) for signals (V, N). A nearby solution as ``guess`` saves most steps."""
+        """x (V, C + tissues) for signals (V, N). A nearby ``guess`` saves most steps."""
         identity, zeros = np.eye(len(self._root)), np.zeros(len(self._bounds))
         whitened = np.empty((len(signal), len(identity))) if guess is None else guess @ self._root
         for voxel, linear in enumerate(signal @ self._linear):

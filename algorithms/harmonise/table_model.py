@@ -71,7 +71,7 @@ class TableModel:
 
     def save(self, path: Path) -> None:
         arrays = {
-            name: np.where(np.isnan(array), None, array).tolist()
+            name: np.where(np.isnan(array), np.array(None), array).tolist()
             for name, array in vars(self.combat).items()
         }
         content = {

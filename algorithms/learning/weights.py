@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 Network = TypeVar("Network", bound="nn.Module")
 
+_FITTED = Path(__file__).parents[1] / "fitted"
 _REMEDY = "Use a file from this version's ulfdmri-tool train"
 
 
@@ -88,7 +89,7 @@ class ModelFormat:
 
     @property
     def shipped(self) -> Path:
-        return Path(__file__).parents[1] / "fitted" / f"{self.name}.safetensors"
+        return _FITTED / f"{self.name}.safetensors"
 
     def read(self, path: Path) -> tuple[Weights, Any]:
         """The weights and the architecture. Raises `InputError` for any other file."""
@@ -116,7 +117,8 @@ def restore(build: Callable[[], Network], weights: Weights, path: Path) -> Netwo
     import torch
 
     try:
-        with torch.device("meta"):
+        # The meta device takes seconds to load, which a shipped file need not pay.
+        with torch.device("cpu" if path.parent == _FITTED else "meta"):
             network = build()
         state = {name: torch.tensor(array) for name, array in weights.arrays.items()}
         network.load_state_dict(state, assign=True)

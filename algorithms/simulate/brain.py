@@ -127,9 +127,8 @@ def synthetic_brain(
         bundles[pathway.name].flat[pathway.voxels] = pathway.density > 0.5
         bundles[pathway.name] &= anatomy.white > 0.3
     images = fibres, directions, tissue - fibres.sum(axis=-1), water, scalp, mobility
-    return SyntheticBrain(
-        *(image.astype(np.float32) for image in images), anatomy, bundles, diseased
-    )
+    parts = Compartments(*(image.astype(np.float32) for image in images))
+    return SyntheticBrain(**vars(parts), anatomy=anatomy, bundles=bundles, lesions=diseased)
 
 
 def _fibre_shares(

@@ -13,7 +13,7 @@ from .anatomy import Anatomy
 
 # Each bundle of the right hemisphere: its radius, then one or more courses, as x y z in MNI mm.
 # Strands fill the sheet between neighbouring courses. This is a caricature, not an atlas.
-_BUNDLES = {
+_BUNDLES: dict[str, tuple] = {
     "CorpusCallosum": (
         4.5,
         "0 26 3, 9 29 3, 16 39 2, 16 51 1, 13 62 0",

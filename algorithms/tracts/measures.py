@@ -102,6 +102,6 @@ def _profile(bundle: Bundle, maps: TensorMaps) -> np.ndarray:
         return np.full((PROFILE_NODES, len(SCALARS)), np.nan)
     tensor, owner = maps.at(nodes(bundle.trunks, PROFILE_NODES).reshape(-1, 3))
     owner = owner.reshape(-1, PROFILE_NODES)
-    counts = tensor.diffusivity.any(axis=-1)[owner].sum(axis=0)
+    counts = np.asarray(tensor.diffusivity.any(axis=-1))[owner].sum(axis=0)
     scalars = np.stack([getattr(tensor, name) for name in SCALARS], axis=-1)
     return scalars[owner].sum(axis=0) / np.where(counts > 0, counts, np.nan)[:, None]

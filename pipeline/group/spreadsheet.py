@@ -29,7 +29,9 @@ def harmonise_file(args: Namespace) -> None:
         check_model_flags(model.design, args.site_column, args.keep, args.reference_site)
     site = model.design.site_column if model else args.site_column
     table = read_tsv(args.table, site)
-    facts = read_facts(table, [site], args.keep, model and model.design).set_axis(_people(table))
+    facts = read_facts(table, [site], args.keep, model.design if model else None).set_axis(
+        _people(table)
+    )
     measures = _measures(table, [*facts, *args.ignore], model)
     raw = pd.DataFrame({name: table.numbers(name) for name in measures})
     whole = complete_rows(facts, "no harmonised values")

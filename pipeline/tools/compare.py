@@ -61,4 +61,4 @@ def run(args: Namespace) -> None:
                 folder / "differences.png"
             )
     for row in rows:
-        print("{metric:<20}{value:>10.4g}  {description}".format(**row))
+        print(f"{row['metric']:<20}{row['value']:>10.4g}  {row['description']}")

@@ -68,7 +68,7 @@ def run(args: Namespace) -> None:
         gradients, _ = world_gradients(*read_table(*args.table), np.eye(4), args.table[1])
         if gradients.is_b0.all() or not gradients.is_b0.any():
             raise InputError(args.table[0], "it needs b0 and weighted volumes", "Give both")
-    effects = {item.name: getattr(args, item.name, item.default) for item in fields(Effects)}
+    effects = {item.name: vars(args)[item.name] for item in fields(Effects) if item.name in args}
     images = write_study(
         args.bids_dir,
         Effects(**effects),

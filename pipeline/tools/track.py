@@ -38,7 +38,7 @@ def run(args: Namespace) -> None:
 
     tractogram_format(args.out)
     fod, grid = read_fod(args.fod)
-    mask = read_mask(args.mask, grid) if args.mask else fod.any(axis=-1)
+    mask = read_mask(args.mask, grid) if args.mask else (fod != 0).sum(axis=-1) > 0
     fa, md = (path and read_map(path, grid) for path in (args.fa, args.md))
     tracker = TRACKERS[args.tracking](fibre_field(fod, grid, mask, fa, md))
     with staged(args.out) as path:

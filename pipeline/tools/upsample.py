@@ -2,6 +2,7 @@
 
 import json
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 
 from ...algorithms.errors import InputError
@@ -13,11 +14,11 @@ from .common import add_image_arguments, protocol_of, read_inputs, staged
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_image_arguments(parser, "the table's volumes; a JSON file beside it lists the predicted")
-    add, file = parser.add_argument, {"type": Path, "metavar": "FILE"}
-    add("--bval", **file, help="the wanted b-values (default: the scan's shells, and a b0)")
-    add("--bvec", **file, help="the wanted directions, in DWI's frame (default: 60 even ones)")
+    add, add_file = parser.add_argument, partial(parser.add_argument, type=Path, metavar="FILE")
+    add_file("--bval", help="the wanted b-values (default: the scan's shells, and a b0)")
+    add_file("--bvec", help="the wanted directions, in DWI's frame (default: 60 even ones)")
     add("--method", choices=list(UPSAMPLING.methods), default="pccnn", help="default: pccnn")
-    add("--pccnn-weights", **file, help="weights from train pccnn")
+    add_file("--pccnn-weights", help="weights from train pccnn")
     add("--device", choices=DEVICES, default="auto", help="default: auto")
 
 

@@ -55,7 +55,7 @@ CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((8, 16), nside=4, patch=8),
         LossWeights(negativity=0.01, sparsity=5e-6, variation=0.02),
-        Schedule(4000, 2, 7e-3, decay=0.8, optimiser="muon"),
+        Schedule(3500, 2, 8e-3, decay=0.8, optimiser="muon"),
     ),
     "paper": Configuration(
         Architecture((32, 64, 128, 256), nside=8, patch=8),

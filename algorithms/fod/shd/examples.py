@@ -19,7 +19,7 @@ B_VALUES, DIRECTIONS = (600.0, 3200.0), (6, 64)
 #: The share of a real scan's weighted volumes that is hidden from the network, and scored.
 _WITHHELD = 0.25
 #: A dense scan shows the shape of an FOD only at a high b-value, and with thin fibres.
-_DENSE_B, _DENSE_DIRECTIONS = (2000, 8000), 64
+_DENSE_B, _DENSE_DIRECTIONS = (3000, 13_000), 80
 _DENSE_RESPONSES = {"wm": Response.gaussian(1.7e-3, 0), **NOMINAL}
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ...dwi import harmonics
 from ...dwi.gradients import Gradients
@@ -12,8 +13,8 @@ from ..options import FodOptions
 from ..response import Response, fibre_response, single_fibre_voxels
 from ..tissues import NOMINAL, isotropic_responses
 
-#: How many channels `Signals.channels` gives.
-CHANNELS = 9
+#: How many channels `Signals.channels` gives, and the last one over a fibre's fraction.
+CHANNELS, ESTIMATE_GAIN = 11, 8.0
 #: The white-matter b0 SNRs that the network is told of lie within these.
 SNR = (6.0, 120.0)
 
@@ -22,6 +23,8 @@ _ORDER = 8
 _POOLING = 3.0
 #: The variance of each harmonic of one fibre in a random direction.
 _PRIOR = 1 / (4 * np.pi)
+#: The variance of the fraction at one of 96 vertices, and the steps of the non-negative fit.
+_VERTEX_PRIOR, _STEPS = 0.002, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +59,11 @@ class Signals:
 
         The first three are degrees 2, 4, and 6 to 8 of all shells, each divided by the response
         in a Wiener filter. Then come the b0, the lowest shell's mean over a fibre's, and four
-        numbers for how much the filter keeps and how noisy that is.
+        numbers for how much the filter keeps and how noisy that is. The last two are non-negative
+        deconvolutions: of the voxel, and of the mean of its 3³ neighbours.
         """
         fibre, shape = self.responses["wm"], self.data.shape[:3]
-        forward = fibre.convolution(self.gradients, _ORDER)[:, 1:]
-        forward[self.gradients.is_b0] = 0
-        for shell in self.gradients.shells.values():
-            forward[shell] -= forward[shell].mean(axis=0)
+        forward = self._anisotropic(fibre.convolution(self.gradients, _ORDER)[:, 1:])
         noise = np.clip(self.noise, 1 / SNR[1], 1 / SNR[0])
         ridge = (noise / _POOLING) ** 2 / _PRIOR * np.eye(forward.shape[1])
         inverse = np.linalg.solve(forward.T @ forward + ridge, forward.T)
@@ -79,7 +80,11 @@ class Signals:
         channels = np.empty((len(vertices), CHANNELS, *shape), np.float32)
         channels[:, :3] = np.tensordot(filters.astype(np.float32), self.data, (2, 3))
         channels[:, 3:5] = np.log(b0.clip(0.3, 4)), solid.clip(0, 2) - 1
-        channels[:, 5:] = np.reshape([*kept, *scatter], (4, 1, 1, 1)) - 0.5
+        channels[:, 5:9] = np.reshape([*kept, *scatter], (4, 1, 1, 1)) - 0.5
+        dictionary = self._anisotropic(fibre.dictionary(self.gradients, vertices))
+        pooled = ndimage.uniform_filter(self.data, 3, mode="nearest", axes=(0, 1, 2))
+        channels[:, 9] = ESTIMATE_GAIN * _non_negative(dictionary, self.data, noise)
+        channels[:, 10] = ESTIMATE_GAIN * _non_negative(dictionary, pooled, noise / 4)
         return channels
 
     def kernels(self, vertices: np.ndarray) -> dict[str, np.ndarray]:
@@ -89,3 +94,23 @@ class Signals:
             "fibres": self.responses["wm"].dictionary(self.gradients, vertices).T.astype("f4"),
             "isotropic": np.array(isotropic, np.float32),
         }
+
+    def _anisotropic(self, forward: np.ndarray) -> np.ndarray:
+        """A model (N, K), less each shell's mean, which other tissues could explain as well."""
+        centred = np.zeros_like(forward)
+        for shell in self.gradients.shells.values():
+            centred[shell] = forward[shell] - forward[shell].mean(axis=0)
+        return centred
+
+
+def _non_negative(dictionary: np.ndarray, image: np.ndarray, noise: float) -> np.ndarray:
+    """Fractions f ≥ 0 (V, X, Y, Z) that minimise ‖Df − s‖² + μ‖f‖², by Peaceman-Rachford."""
+    count = dictionary.shape[1]
+    ridge, gram = noise**2 / _VERTEX_PRIOR * (count / 96), dictionary.T @ dictionary
+    coupling = np.sqrt(ridge * (ridge + np.trace(gram) / 5))
+    inverse = np.linalg.inv(gram + (ridge + coupling) * np.eye(count))
+    pull = (2 * inverse @ dictionary.T).astype("f4") @ image.reshape(-1, image.shape[3]).T
+    reflection, state = (2 * coupling * inverse - np.eye(count)).astype("f4"), pull
+    for _ in range(_STEPS):
+        state = reflection @ np.abs(state) + pull
+    return state.clip(0).reshape(count, *image.shape[:3])

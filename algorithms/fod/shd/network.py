@@ -5,26 +5,29 @@ from torch.nn import functional
 
 from .configurations import Architecture
 from .graph import Sphere
-from .inputs import CHANNELS
+from .inputs import CHANNELS, ESTIMATE_GAIN
 from .layers import Pooling, SpatioSphericalConvolution
 
-#: An untrained network spreads about half of the signal evenly, and a sharp lobe is within reach.
-_GAIN, _OFFSET = 8.0, -2.5
-#: Keeps the last layer, whose inputs all pull one way, from overshooting.
-_DAMPING = 0.1
+#: The Softplus bends at this fraction of one of 96 vertices, and is offset to give nearly zero.
+_BEND, _OFFSET = 0.01, -3.0
 
 
 class SHD(nn.Module):
-    """Channels (V, CHANNELS, X, Y, Z) to non-negative fractions (X, Y, Z, V)."""
+    """Channels (V, CHANNELS, X, Y, Z) to non-negative fractions (X, Y, Z, V).
+
+    It corrects the last channel, which is therefore about what an untrained network returns.
+    """
 
     def __init__(self, architecture: Architecture, full_sphere: bool = False) -> None:
         super().__init__()
         self.architecture, self.sphere = architecture, Sphere(architecture.nside, full_sphere)
         self.top = _Level(self.sphere, CHANNELS, architecture.widths, 1, architecture.polynomials)
+        self.top.exit.weight.data /= 10
 
     def forward(self, channels: Tensor) -> Tensor:
-        logits = _DAMPING * self.top(channels)[:, 0].float() + _OFFSET
-        return (functional.softplus(logits) * (_GAIN / len(logits))).permute(1, 2, 3, 0)
+        bend = _BEND * 96 / len(channels)
+        logits = channels[:, -1] / (ESTIMATE_GAIN * bend) + self.top(channels)[:, 0].float()
+        return bend * functional.softplus(logits + _OFFSET).permute(1, 2, 3, 0)
 
 
 class _Level(nn.Module):

@@ -88,7 +88,7 @@ def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -
     side, vertices = network.architecture.patch, network.sphere.vertices
 
     def draw(rng: np.random.Generator) -> Example:
-        head = heads[rng.integers(len(heads))]
+        head = heads[int(rng.integers(len(heads)))]
         if isinstance(head.content, Signals):
             patch = head.content.within(
                 random_patch(head.voxels, head.content.data.shape, side, rng)

@@ -113,7 +113,7 @@ def _steps_toward_mean(
     gains = thread_map(lambda view: level.gains.gain(view[0], mean, view[1]), views)
     residuals = [image - gain * mean for (image, _), gain in zip(views, gains, strict=True)]
     # White matter differs between directions however well they are aligned, so it counts less.
-    variance = _local_variance(level, sum(residual**2 for residual in residuals) / (count - 1))
+    variance = _local_variance(level, np.square(residuals).sum(axis=0) / (count - 1))
 
     def step(index: int) -> Solution:
         (image, inside), residual = views[index], residuals[index]

@@ -72,7 +72,7 @@ def _recentred(
     warps = list(ChainMap(*shells).values())
     lattice = Lattice.of_voxels(region, 1)
     voters = warps[:: -(-len(warps) // _MOST_VOTERS)]
-    votes = sum(thread_map(lambda w: interpolate(mask, lattice.carried(w), 0), voters))
+    votes = np.sum(thread_map(lambda w: interpolate(mask, lattice.carried(w), 0), voters), axis=0)
     mask = votes >= min(0.7 * len(voters), np.max(votes))
     moved = Region.around(mask, region.grid)
     change = Warp(np.linalg.inv(region.to_world) @ moved.to_world, np.zeros((3, 4)))

@@ -31,7 +31,7 @@ class Polynomials:
             # Curved terms are held constant beyond the region, where they would explode.
             values = legvander(positions.clip(-1, 1), self.degree)
             values[:, 1:2] = positions[:, None]
-            factors.append(np.float32(values * np.sqrt(2 * np.arange(self.degree + 1) + 1)))
+            factors.append((values * np.sqrt(2 * np.arange(self.degree + 1) + 1)).astype("f4"))
         return factors
 
     def field(self, coefficients: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((48, 64), graph_features=2, patch=16),
         LossWeights(isotropic=1.0, anisotropic=5.0, angular=2.0, consistency=2.5, md=5.0, fa=8.0),
-        Schedule(4500, 2, 3e-3, decay=0.7, optimiser="muon", weight_decay=0.03),
+        Schedule(5000, 2, 3e-3, decay=0.7, optimiser="muon", weight_decay=0.03),
     ),
     "paper": Configuration(
         Architecture((128, 256, 512, 1024), graph_features=16, patch=32),

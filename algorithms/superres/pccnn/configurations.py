@@ -72,7 +72,7 @@ CONFIGURATIONS = {
             head=24,
             target_neighbours=1,
         ),
-        Schedule(4000, 2, 5e-3, decay=0.8, optimiser="muon"),
+        Schedule(3500, 2, 5e-3, decay=0.8, optimiser="muon"),
     ),
     "paper": Configuration(
         Architecture(

@@ -31,7 +31,7 @@ def upsample(
         _warn_of(source.gradients, target, shipped=options.weights is None)
         b0, inside = scan.mean_b0, upright.of(mask)
         shell = Shell.of(upright.of(source.data), upright.of(b0), source.gradients, inside)
-        level = np.float32(shell.level)
+        level = shell.level
         guess = Shell(source.data / level, b0 / level, source.gradients, level, 0).guess(target)
         guess += upright.back(corrections(network, shell, inside, target))
         return level * guess.clip(0)

@@ -10,7 +10,7 @@ from .configurations import Architecture, Stage
 from .inputs import GIVEN_CHANNELS, WANTED_CHANNELS
 from .layers import B_SCALE, Kernel, Pairs, PCConv
 
-Kernels = dict[PCConv, Kernel]
+Kernels = dict[nn.Module, Kernel]
 
 
 class Block(nn.Module):

@@ -73,7 +73,7 @@ def fit(
 
     def draw(rng: np.random.Generator) -> Example:
         heads = (synthetic or real) if rng.random() < SYNTHETIC_SHARE else (real or synthetic)
-        return heads[rng.integers(len(heads))].example(architecture.patch, rng)
+        return heads[int(rng.integers(len(heads)))].example(architecture.patch, rng)
 
     validation = [
         held_out[index % len(held_out)].example(architecture.patch, np.random.default_rng(index))

@@ -40,8 +40,6 @@ def test_the_table_measures_both_grids():
     rod = line((0, -8, 0), (0, 8, 0))
     found, missing = tract_table([bundle(rod, rod), Bundle(Definition("Gone"))], fine, coarse)
     expected = {
-        "tract": "Rod",
-        "hemisphere": "L",
         "streamlines": 2,
         "volume_mm3": 9 * 8,
         "fa": 0.87039,
@@ -56,7 +54,9 @@ def test_the_table_measures_both_grids():
         "rd_acquired": 0.6e-3,
         "v1_coherence_acquired": 1,
     }
-    assert found == pytest.approx(expected, rel=1e-4)
+    assert list(found) == ["tract", "hemisphere", *expected]
+    assert (found["tract"], found["hemisphere"]) == ("Rod", "L")
+    assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-4)
     assert list(found) == list(missing) == list(expected)
     assert missing["hemisphere"] is None
     assert np.isnan(list(missing.values())[2:]).all()

@@ -49,7 +49,7 @@ def test_a_synthetic_study_is_valid_bids_and_its_truth_explains_it(tmp_path):
 
 def test_a_real_scan_is_degraded_anew_for_each_subject_with_any_table(tmp_path):
     source, mask = tmp_path / "dwi.nii", tmp_path / "mask.nii"
-    scan = phantom()
+    scan = phantom()[0]
     write_scan(scan, source)
     write_image(mask, scan.mean_b0 > 0.5 * scan.mean_b0.max(), scan.affine)
     table = ["--table", tmp_path / "dwi.bval", tmp_path / "dwi.bvec"]
