@@ -1,4 +1,4 @@
-"""What ``auto`` and the harmonic orders rest on, and multi-tissue CSD against MRtrix3's.
+"""What the harmonic orders rest on, and multi-tissue CSD against MRtrix3's.
 
 The middle of the ISBI 2013 phantom is scanned with four protocols, at a b0 SNR of 20. Responses
 are estimated from each scan. Peaks are scored where fibres fill over half of the voxel.
@@ -34,7 +34,7 @@ from ulfdmri.algorithms.simulate.scanner import ulf_gradients
 
 PROTOCOLS = {
     "9, b=700": ulf_gradients(9),
-    "20, b=1000": shell_gradients(20, 1000),
+    "29, b=1000": shell_gradients(29, 1000),
     "64, b=3000": shell_gradients(64, 3000),
     "3 × 30, b=1000 to 3000": shell_gradients(30, 1000, 2000, 3000),
 }
@@ -48,7 +48,7 @@ def isbi_middle() -> tuple[IsbiPhantom, np.ndarray]:
     return phantom, ndimage.binary_dilation(phantom.wm > 0.5, iterations=2) | (phantom.csf > 0)
 
 
-def _scan(phantom: IsbiPhantom, gradients: Gradients) -> Scan:
+def phantom_scan(phantom: IsbiPhantom, gradients: Gradients) -> Scan:
     data = coil_noise(phantom.signal(gradients), 1 / 20).matched_filter
     return Scan(data, phantom.grid.affine, gradients)
 
@@ -76,7 +76,7 @@ def _orders(phantom: IsbiPhantom, mask: np.ndarray) -> Iterator[dict[str, str]]:
     protocols = list(PROTOCOLS.items())
     protocols.insert(1, ("12, b=1500", shell_gradients(12, 1500)))
     for label, gradients in protocols:
-        scan, truth = _scan(phantom, gradients), phantom.peaks()[fibres]
+        scan, truth = phantom_scan(phantom, gradients), phantom.peaks()[fibres]
         scored = _column(scan.data[fibres], gradients)
         yield {"CSD; directions": label} | {
             f"Order {order}": _cell(_csd_peaks(scan, mask, scored, order), truth)
@@ -93,24 +93,8 @@ def _orders(phantom: IsbiPhantom, mask: np.ndarray) -> Iterator[dict[str, str]]:
     }
 
 
-def _models(phantom: IsbiPhantom, mask: np.ndarray) -> Iterator[dict[str, str]]:
-    fibres = phantom.wm > 0.5
-    truth = phantom.peaks()[fibres]
-    for label, gradients in PROTOCOLS.items():
-        scan = _scan(phantom, gradients)
-        for name in "csd", "msmt" if len(gradients.shells) > 1 else "ss3t", "rumba", "rumba-tv":
-            fod = FOD.methods[name](scan, mask, FodOptions())
-            yield {
-                "Directions": label if name == "csd" else "",
-                "Model": f"`{name}`",
-                "Peaks: error, success": _cell(fod.peaks[fibres], truth),
-                "Peaks of the harmonics": _cell(harmonic_peaks(fod.wm[fibres]), truth),
-                "WM fraction error": f"{np.abs(fod.wm_fraction - phantom.wm)[mask].mean():.2f}",
-            }
-
-
 def _against_mrtrix(phantom: IsbiPhantom, mask: np.ndarray) -> Iterator[dict[str, str]]:
-    scan = _scan(phantom, PROTOCOLS["3 × 30, b=1000 to 3000"])
+    scan = phantom_scan(phantom, PROTOCOLS["3 × 30, b=1000 to 3000"])
     fibre = fibre_response(scan, mask, FodOptions())
     images = mrtrix_fods(scan, mask, fibre, *isotropic_responses(scan, mask, fibre).values())
     ours, fibres = FOD.methods["msmt"](scan, mask, FodOptions()), phantom.wm > 0.5
@@ -128,5 +112,5 @@ def _against_mrtrix(phantom: IsbiPhantom, mask: np.ndarray) -> Iterator[dict[str
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ScanWarning)
     middle = isbi_middle()
-    for table in _orders, _models, _against_mrtrix:
+    for table in _orders, _against_mrtrix:
         print_table(table(*middle))

@@ -69,8 +69,8 @@ class FitFod(Step):
                 )
 
         caption = "FODs over FA, in a coronal patch where callosal and projection fibres cross."
-        if caveat := crossing_caveat(Protocol(grid, scan.gradients)):
-            caption += f" {caveat}"
+        caveats = crossing_caveat(Protocol(grid, scan.gradients)), fod.parameters.get("Caveat")
+        caption = " ".join([caption, *filter(None, caveats)])
         figure = glyph_figure(fod.wm, load_tensor(self.inputs.tensor)[0].fa, grid)
         title = f"Fibre orientations on the {'fine' if fine else 'acquired'} grid"
         title += ", from predicted directions" * upsampled

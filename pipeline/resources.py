@@ -41,8 +41,10 @@ def share_out(
 def gigabytes_needed(plan: Plan) -> float:
     """A generous estimate of a scan's peak memory: the libraries, and copies of its images."""
     volumes = len(plan.protocol.gradients) + len(plan.target_table or ())
-    network = 1.5 * (plan.method("fod_model") or "").startswith("shd")
-    return 1.5 + network + finest_voxels(plan) * (40 * volumes + 800) / 2**30
+    model = plan.method("fod_model") or ""
+    # Richardson-Lucy keeps several values for each of its axes, in about a quarter of the voxels.
+    per_voxel = 40 * volumes + 800 + 1300 * model.startswith(("rumba", "drl"))
+    return 1.5 + 1.5 * model.startswith("shd") + finest_voxels(plan) * per_voxel / 2**30
 
 
 def finest_voxels(plan: Plan) -> int:

@@ -76,7 +76,9 @@ def _model(
 def _auto(protocol: Protocol) -> Choice:
     if obstacle := _too_few_directions(protocol):
         return Choice("none", obstacle)
-    return Choice("csd", "it is quick and suits any number of directions")
+    if protocol.ultra_low_field:
+        return Choice("csd", "no better model fits a low-field scan's time budget on both grids")
+    return Choice("rumba-tv", "it finds fibres best of the models that fit the time budget")
 
 
 FOD = Family(

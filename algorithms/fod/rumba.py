@@ -8,7 +8,6 @@ from ..dwi.gradients import Gradients
 from ..dwi.grids import unmask
 from ..dwi.scan import Scan
 from ..dwi.spheres import hemisphere
-from ..errors import warn
 from ..learning.devices import choose_device
 from .kernel import Kernel
 from .likelihoods import DampedGaussian, NoncentralChi
@@ -33,12 +32,13 @@ def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, damped: bool, tv: 
     """Fibre, grey-matter and CSF fractions that sum to 1 in each voxel."""
     fibre = fibre_response(scan, mask, options)
     found = {} if options.response else isotropic_responses(scan, mask, fibre)
-    if "gm" in found and len(scan.gradients.shells) == 1:
-        warn(
-            "With one shell, RUMBA and dRL count most grey matter as fibres in all directions, so "
-            "their grey-matter fraction is too low. The model ss3t separates the two better."
+    fod = deconvolve(scan, mask, {"wm": fibre, **NOMINAL, **found}, options, damped=damped, tv=tv)
+    if len(scan.gradients.shells) == 1:
+        fod.parameters["Caveat"] = (
+            "With one shell, this model counts most grey matter as fibres in all directions, so "
+            "its grey-matter fraction is too low. The model ss3t separates the two better."
         )
-    return deconvolve(scan, mask, {"wm": fibre, **NOMINAL, **found}, options, damped=damped, tv=tv)
+    return fod
 
 
 def deconvolve(

@@ -15,6 +15,7 @@ from scipy import special
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial import KDTree
 
+from ..dwi import harmonics
 from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid
 from ..dwi.spheres import axis_angle, normalised
@@ -109,6 +110,15 @@ class IsbiPhantom:
             fibre += (1 - INTRA_AXONAL) * hindered
             signal[tuple(bundle.voxels.T)] += bundle.fractions[:, None] * fibre
         return signal.astype(np.float32)
+
+    def fods(self, order: int = 8) -> np.ndarray:
+        """True FODs (X, Y, Z, C): a spike along each bundle's streamlines, for its fraction."""
+        fods = np.zeros((*self.grid.shape, harmonics.coefficient_count(order)))
+        for bundle in self.bundles:
+            fods[tuple(bundle.voxels.T)] += bundle.fractions[:, None] * harmonics.basis(
+                bundle.axes, order
+            )
+        return fods
 
     def peaks(self, count: int = 4, merge_angle: float = 15.0) -> np.ndarray:
         """True peaks (X, Y, Z, 3·count), scaled by fraction, largest first.

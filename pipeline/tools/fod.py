@@ -79,6 +79,8 @@ def run(args: Namespace) -> None:
     if caveat := crossing_caveat(protocol):
         warn(caveat)
     fod = FOD.methods[choice.method](scan, mask, options)
+    if "Caveat" in fod.parameters and args.fractions:
+        warn(fod.parameters["Caveat"])
 
     with staged(args.out) as path:
         write_image(path, fod.wm, scan.affine)

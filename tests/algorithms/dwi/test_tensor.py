@@ -10,7 +10,7 @@ from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.noise import noise_level
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
-from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
+from ulfdmri.algorithms.dwi.tensor import MATRIX_INDEX, Tensor, fit_tensor
 
 MATRIX = RADIAL * np.eye(3) + (AXIAL - RADIAL) * np.outer(FIBRE, FIBRE)
 ONE_VOXEL = np.ones((1, 1, 1), bool)
@@ -67,3 +67,10 @@ def test_noise_level_ignores_a_smooth_gain_per_direction():
     gain = np.exp(scan.grid.points() @ np.random.default_rng(1).normal(0, 0.002, (3, 13)))
     assert noise_level(scan.with_data(scan.data * gain), mask) == pytest.approx(30, rel=0.1)
     assert noise_level(phantom(6, noise=30)[0], mask) is None
+
+
+def test_closed_form_eigenvalues_agree_with_lapack():
+    tensors = np.random.default_rng(0).normal(size=(500, 6))
+    tensors[:3] = [1, 0, 0, 1, 0, 1], [2, 0, 0, 1, 0, 1], [1, 0, 0, 2, 0, 2]
+    expected = np.linalg.eigvalsh(tensors[:, MATRIX_INDEX])[:, ::-1]
+    np.testing.assert_allclose(Tensor(tensors, np.ones(500)).eigenvalues, expected, atol=1e-7)

@@ -1,0 +1,53 @@
+"""Every FOD model on the middle of the ISBI 2013 phantom: what ``auto`` rests on.
+
+The b0 SNR is 20, and responses are estimated from each scan. Peaks are scored where fibres fill
+over half of the voxel. Name models to run only those.
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.common import print_table
+from benchmarks.fod_choice import PROTOCOLS, isbi_middle, phantom_scan
+from ulfdmri.algorithms.dwi.protocol import Protocol
+from ulfdmri.algorithms.errors import ScanWarning
+from ulfdmri.algorithms.evaluation.detection import detection
+from ulfdmri.algorithms.evaluation.fod_metrics import angular_correlation
+from ulfdmri.algorithms.fod.methods import FOD
+from ulfdmri.algorithms.fod.options import FodOptions
+
+
+def rows(models: list[str]) -> Iterator[dict[str, str]]:
+    phantom, mask = isbi_middle()
+    fibres = phantom.wm > 0.5
+    true_peaks, true_fods = phantom.peaks()[fibres], phantom.fods()[fibres]
+    for label, gradients in PROTOCOLS.items():
+        scan = phantom_scan(phantom, gradients)
+        for name in models:
+            if FOD.methods[name].obstacle(Protocol(scan.grid, gradients)):
+                continue
+            start = time.process_time()
+            fod = FOD.methods[name](scan, mask, FodOptions())
+            seconds, found = time.process_time() - start, detection(fod.peaks[fibres], true_peaks)
+            yield {
+                "Directions": label,
+                "Model": f"`{name}`",
+                "F1": f"{found.f1:.3f}",
+                "PR AUC": f"{found.area:.3f}",
+                "False +": f"{found.false_positives:.1%}",
+                "False −": f"{found.false_negatives:.1%}",
+                "Angular error": f"{found.angular_error:.1f}°",
+                "FOD correlation": f"{angular_correlation(fod.wm[fibres], true_fods).mean():.2f}",
+                "WM fraction error": f"{np.abs(fod.wm_fraction - phantom.wm)[mask].mean():.2f}",
+                "CPU time": f"{seconds:.1f} s",
+            }
+            label = ""
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ScanWarning)
+    print_table(rows(sys.argv[1:] or list(FOD.methods)))
