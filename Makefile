@@ -26,6 +26,7 @@ lint: $(READY)
 install: $(READY)
 
 benchmark: $(READY)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmark]'
 	set -e; for table in $(TABLE); do echo "## $$table"; $(BIN)/python -m benchmarks.$$table; done
 
 image:

@@ -1,8 +1,10 @@
 """Tract measures of the ULF test, with bias and motion, against those of the same head at 3 T.
 
 Each scan goes through the whole app alone: its own mask, registration and streamlines.
+An argument names an output folder that holds the 3 T run already.
 """
 
+import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,7 +13,9 @@ import numpy as np
 
 from benchmarks.common import data_folder, print_table
 from benchmarks.group_runs import add_scan, run_app
-from benchmarks.ulf_test import CACHE, SEEDS, SUBJECT, simulate
+from benchmarks.superres import columns
+from benchmarks.ulf_test import CACHE, SEEDS, SUBJECT, Score, score, simulate
+from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.evaluation.agreement import agreement
 from ulfdmri.pipeline.group.outputs import TRACTS, read_tracts
@@ -23,6 +27,17 @@ def _scan(seed: int) -> Scan:
     return simulate(seed, bias=True, motion=True).scan
 
 
+def voxelwise(names: list[str]) -> Iterator[dict[str, str]]:
+    files = {
+        "Raw, trilinear": ("bids", "", 1),
+        "The app's acquired grid, cubic": ("ulf", "_desc-preproc", 3),
+        "The app's fine grid": ("ulf", "_res-sr_desc-preproc", 3),
+    }
+    for label, (folder, entities, order) in files.items():
+        paths = (FOLDER / folder / SUBJECT / "dwi" / f"{n}{entities}_dwi.nii.gz" for n in names)
+        yield {"Series": label} | columns(Score.mean(score(read_scan(p), order) for p in paths))
+
+
 def rows(own: list[Path], reference: Path) -> Iterator[dict[str, str]]:
     """The mean over the scans' tract tables, with the range."""
     truth, tables = read_tracts(reference), list(map(read_tracts, own))
@@ -32,7 +47,7 @@ def rows(own: list[Path], reference: Path) -> Iterator[dict[str, str]]:
             values = [table[measure + ending].to_numpy()[None] for table in tables]
             scores = [agreement(each, true) for each in values]
             raw, z, bias, pairs = (
-                np.array([score[name] for score in scores])
+                np.array([each[name] for each in scores])
                 for name in ("icc", "icc_z", "bias_percent", "pairs")
             )
             yield {
@@ -50,7 +65,10 @@ if __name__ == "__main__":
     names = [f"{SUBJECT}_run-{seed}" for seed in SEEDS]
     for name, seed in zip(names, SEEDS, strict=True):
         add_scan(FOLDER / "bids", name, partial(_scan, seed))
-    run_app(data_folder() / "scans", FOLDER / "3T", "participant", "--participant-label", SUBJECT)
+    reference = Path(sys.argv[1]) if sys.argv[1:] else FOLDER / "3T"
+    if not sys.argv[1:]:
+        run_app(data_folder() / "scans", reference, "participant", "--participant-label", SUBJECT)
     run_app(FOLDER / "bids", FOLDER / "ulf", "participant")
     tables = [FOLDER / "ulf" / SUBJECT / "dwi" / f"{name}{TRACTS}" for name in names]
-    print_table(rows(tables, FOLDER / "3T" / SUBJECT / "dwi" / f"{SUBJECT}{TRACTS}"))
+    print_table(voxelwise(names))
+    print_table(rows(tables, reference / SUBJECT / "dwi" / f"{SUBJECT}{TRACTS}"))

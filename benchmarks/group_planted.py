@@ -4,6 +4,7 @@ Each subject is another synthetic brain, scanned at 64 mT with shading and motio
 share of the fibres within the two bundles becomes tissue without a direction.
 """
 
+import shutil
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from benchmarks.app_speed import APP, measured
 from benchmarks.common import print_table
 from benchmarks.group_runs import add_scan, run_app
 from benchmarks.ulf_test import CACHE
@@ -35,6 +37,14 @@ def _scan(seed: int, patient: bool) -> Scan:
     lost = brain.fibres * np.float32(FIBRES_LOST * patient) * region[..., None]
     brain = replace(brain, fibres=brain.fibres - lost, cells=brain.cells + lost.sum(axis=-1))
     return acquire(brain, TYPICAL, seed).scan
+
+
+def _processed(subjects: list[str]) -> Iterator[dict[str, str]]:
+    """Run the app afresh on one subject, on ten and on the rest, which shows how it scales."""
+    shutil.rmtree(FOLDER / "out", ignore_errors=True)
+    command = [*APP, "bids", "out", "participant", "--streamlines", 500, "--nprocs", 2]
+    for part in subjects[:1], subjects[1:11], subjects[11:]:
+        yield measured(f"Subjects: {len(part)}", [*command, "--participant-label", *part], FOLDER)
 
 
 def _rows() -> Iterator[dict[str, str]]:
@@ -63,6 +73,6 @@ if __name__ == "__main__":
     for seed, person in enumerate(people):
         add_scan(FOLDER / "bids", person["participant_id"], partial(_scan, seed, seed % 2 == 1))
     write_tsv(FOLDER / "bids" / "participants.tsv", people)
-    run_app(FOLDER / "bids", FOLDER / "out", "participant")
+    print_table(_processed([person["participant_id"] for person in people]))
     run_app(FOLDER / "bids", FOLDER / "out", "group", "--group-column", "group")
     print_table(_rows())

@@ -19,6 +19,7 @@ from dipy.data import get_fnames
 
 from benchmarks import ulf_test
 from benchmarks.common import print_table, real_scan
+from benchmarks.superres_speed import command_cost
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import bounding_box
@@ -212,7 +213,11 @@ def variants() -> Rows:
         yield {"Variant": f"`{variant}`", "Untrained": f"{first:.4f}", "Trained": f"{last:.4f}"}
 
 
-TABLES = {table.__name__: table for table in (real, synthetic, shells, noddi, variants)}
+def speed() -> Rows:
+    yield command_cost("upsample")
+
+
+TABLES = {table.__name__: table for table in (real, synthetic, shells, noddi, variants, speed)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ScanWarning)
