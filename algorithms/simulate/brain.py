@@ -131,6 +131,12 @@ def synthetic_brain(
     return SyntheticBrain(**vars(parts), anatomy=anatomy, bundles=bundles, lesions=diseased)
 
 
+def varied_brain(seed: int) -> SyntheticBrain:
+    """A brain to learn from, with up to two lesions and a voxel size of 2 to 3.5 mm."""
+    rng = np.random.default_rng(seed)
+    return synthetic_brain(seed, rng.uniform(2, 3.5), lesions=int(rng.integers(3)))
+
+
 def _fibre_shares(
     anatomy: Anatomy, pathways: list[Pathway], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""How well a fine series explains the one that was measured."""
+"""How well a fine series explains the one that was measured, and a step toward that."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,17 +8,33 @@ from ..dwi.scan import Scan
 from ..simulate.scanner import FWHM_PER_SIGMA
 from .interpolation import regrid
 
+#: Added to both sides of a ratio, as a share of the brain's signal, so that noise cannot rule it.
+_FLOOR = 0.05
 
-def as_acquired(fine: Scan, grid: Grid) -> np.ndarray:
-    """The volumes on a coarser grid, with a Gaussian point spread one of its voxels wide."""
-    added = np.sqrt(((grid.voxel_size / fine.grid.voxel_size) ** 2 - 1).clip(0))
-    blurred = ndimage.gaussian_filter(fine.data, [*added / FWHM_PER_SIGMA, 0])
-    return regrid(blurred, fine.grid, grid, 3)
+
+def as_acquired(image: np.ndarray, fine: Grid, grid: Grid) -> np.ndarray:
+    """A 3D or 4D image on a coarser grid, with a Gaussian point spread one of its voxels wide."""
+    added = np.sqrt(((grid.voxel_size / fine.voxel_size) ** 2 - 1).clip(0))
+    blurred = ndimage.gaussian_filter(image, added / FWHM_PER_SIGMA, axes=(0, 1, 2))
+    return regrid(blurred, fine, grid, 3)
+
+
+def consistency_gain(
+    image: np.ndarray, fine: Grid, measured: np.ndarray, grid: Grid, mask: np.ndarray
+) -> np.ndarray:
+    """The factor (X, Y, Z) that gives a fine image the local contrast of the measured one.
+
+    It is one step of back-projection. The brain's overall level is left as it is, since that rests
+    on the exact point spread.
+    """
+    floor = _FLOOR * np.median(measured[mask])
+    ratio = np.log((measured + floor) / (as_acquired(image, fine, grid).clip(0) + floor))
+    return np.exp(regrid(ratio - np.median(ratio[mask]), grid, fine, 3))
 
 
 def misfit(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
     """The RMS difference over volumes (X, Y, Z), in percent of the brain's median b0."""
-    difference = (as_acquired(fine, measured.grid) - measured.data) / np.median(
+    difference = (as_acquired(fine.data, fine.grid, measured.grid) - measured.data) / np.median(
         measured.mean_b0[mask]
     )
     return 100 * np.sqrt(np.mean(difference**2, axis=-1)) * mask

@@ -135,3 +135,11 @@ def test_workers_end_with_the_command(tmp_path, sent, status):
     assert "Traceback" not in app.communicate(timeout=120)[1]
     assert app.returncode == status and has_ended(worker)
     assert not list((tmp_path / "out").rglob("*.nii.gz"))
+
+
+def test_a_nipype_plugin_gives_the_same_maps(tmp_path):
+    add_scan(tmp_path / "bids")
+    (tmp_path / "plugin.yml").write_text("plugin: MultiProc\nplugin_args: {n_procs: 1}\n")
+    assert main(arguments(tmp_path, "--use-plugin", tmp_path / "plugin.yml")) == 0
+    assert_true_maps(tmp_path / "out")
+    assert "[MultiProc]" in (tmp_path / "work/sub-01/worker.log").read_text()

@@ -13,7 +13,7 @@ from ...learning.loop import Example, Run, Task, seeded, train
 from ...learning.patches import random_patch
 from ...learning.weights import Weights
 from ...preprocess.mask import brain_mask
-from ...simulate.brain import Compartments, synthetic_brain
+from ...simulate.brain import Compartments, varied_brain
 from ...simulate.tangles import random_tangle
 from ..options import FodOptions
 from ..response import Response
@@ -48,9 +48,7 @@ def real_heads(name: str, scan: Scan) -> list[Head]:
 
 
 def synthetic_head(seed: int) -> Head:
-    """A random brain with up to two lesions, at a voxel size of 2 to 3.5 mm."""
-    rng = np.random.default_rng(seed)
-    brain = synthetic_brain(seed, rng.uniform(2, 3.5), lesions=int(rng.integers(3)))
+    brain = varied_brain(seed)
     return Head(f"synthetic-{seed}", brain.compartments(), np.argwhere(brain.anatomy.white > 0.3))
 
 

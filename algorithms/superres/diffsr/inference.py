@@ -12,6 +12,7 @@ from ...errors import ProcessingError, warn
 from ...learning.devices import choose_device
 from ..interpolation import regrid
 from ..methods import SuperresOptions
+from ..misfit import consistency_gain
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
 from .configurations import COARSENESS, FORMAT
 from .domain import doubts, network_shells
@@ -42,6 +43,11 @@ def super_resolve(
     learned = _learned(network, brain, mask[box], target.cropped(fine_box))
     data = regrid(scan.data, scan.grid, target, 3).clip(0)
     data[fine_box] += share[fine_box][..., None] * (learned - data[fine_box])
+    # The network draws an unusual attenuation, such as a lesion's, toward that around it.
+    for shell in scan.gradients.shells.values():
+        found, measured = (volumes[..., shell].mean(axis=-1) for volumes in (data, scan.data))
+        gain = consistency_gain(found, target, measured, scan.grid, mask)
+        data[..., shell] *= (gain**share)[..., None]
     return Scan(data, target.affine, scan.gradients)
 
 

@@ -14,7 +14,7 @@ from ...learning.loop import Batch, Example, Run, Task, seeded, train
 from ...learning.patches import Upright, place_of, random_patch
 from ...learning.weights import Weights
 from ...preprocess.mask import brain_mask
-from ...simulate.brain import Compartments, synthetic_brain
+from ...simulate.brain import Compartments, varied_brain
 from .configurations import FORMAT, Configuration
 from .examples import INPUTS, real_example, synthetic_example
 from .network import PCCNN
@@ -54,9 +54,7 @@ def real_heads(name: str, scan: Scan) -> list[Head]:
 
 
 def synthetic_head(seed: int) -> Head:
-    """A random brain with up to two lesions, at a voxel size of 2 to 3.5 mm."""
-    rng = np.random.default_rng(seed)
-    brain = synthetic_brain(seed, rng.uniform(2, 3.5), lesions=int(rng.integers(3)))
+    brain = varied_brain(seed)
     box = bounding_box(brain.mask)
     return Head(f"synthetic-{seed}", brain.compartments().within(box), brain.mask[box])
 

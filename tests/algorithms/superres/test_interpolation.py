@@ -30,7 +30,7 @@ def test_the_misfit_is_what_the_point_spread_does_not_explain():
 
     grid = Grid.centred((15, 15, 15), 4.0)
     fine, measured = blob(grid.with_resolution(2), 2), blob(grid, 4)
-    np.testing.assert_allclose(as_acquired(fine, grid), measured.data, atol=2e-3)
+    np.testing.assert_allclose(as_acquired(fine.data, fine.grid, grid), measured.data, atol=2e-3)
     found = misfit(fine.with_data(fine.data + 0.1), measured, np.ones(grid.shape, bool))
     np.testing.assert_allclose(found, 10, atol=0.3)
 
