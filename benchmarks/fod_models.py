@@ -25,7 +25,8 @@ def rows(models: list[str]) -> Iterator[dict[str, str]]:
     phantom, mask = isbi_middle()
     fibres = phantom.wm > 0.5
     true_peaks, true_fods = phantom.peaks()[fibres], phantom.fods()[fibres]
-    for label, gradients in PROTOCOLS.items():
+    for label in ("9, b=700", "29, b=1000", "3 × 30, b=1000 to 3000"):
+        gradients = PROTOCOLS[label]
         scan = phantom_scan(phantom, gradients)
         for name in models:
             if FOD.methods[name].obstacle(Protocol(scan.grid, gradients)):

@@ -16,12 +16,10 @@ from benchmarks.fod_peers import dipy_rumba
 from ulfdmri.algorithms.dwi.files import write_scan
 from ulfdmri.algorithms.dwi.grids import bounding_box
 from ulfdmri.algorithms.dwi.nifti import write_image
-from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.rumba import AXES
 from ulfdmri.algorithms.simulate.crossings import FIBRE, Crossings
-from ulfdmri.algorithms.superres.interpolation import regrid, regrid_mask
 from ulfdmri.algorithms.threads import thread_count, thread_map
 
 ITERATIONS = 200
@@ -74,21 +72,9 @@ def _cost(image: Path, folder: str, *flags: str | Path) -> str:
 
 def brain() -> Iterator[dict[str, str]]:
     with tempfile.TemporaryDirectory() as folder:
-        for name in "csd", "rumba", "rumba-tv", "msmt", "ss3t":
+        for name in "csd", "rumba", "rumba-tv", "msmt":
             cost = _cost(real_scan("sub-trio2mm"), folder, "--model", name)
             yield {"A 2 mm brain": f"`{name}`", "Time, memory": cost}
-
-
-def ulf() -> Iterator[dict[str, str]]:
-    """The default model on both grids of a ULF scan."""
-    simulation = ulf_test.simulate(0, bias=False)
-    scan, mask, grid = simulation.scan, simulation.mask, simulation.scan.grid
-    fine = grid.with_resolution(2)
-    fine_scan = Scan(regrid(scan.data, grid, fine, 3), fine.affine, scan.gradients)
-    grids = {"3.5 mm": (scan, mask), "2 mm": (fine_scan, regrid_mask(mask, grid, fine))}
-    for label, (image, brain_mask) in grids.items():
-        seconds = timed(FOD.methods["csd"], image, brain_mask, FodOptions())[1]
-        yield {"ULF, `csd`": label, "Voxels": f"{brain_mask.sum():,}", "Time": f"{seconds:.1f} s"}
 
 
 def growth() -> Iterator[dict[str, str]]:
@@ -110,6 +96,6 @@ def growth() -> Iterator[dict[str, str]]:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (brain, growth, ulf, dipy)}
+    tables = {table.__name__: table for table in (brain, growth, dipy)}
     for chosen in sys.argv[1:] or tables:
         print_table(tables[chosen]())

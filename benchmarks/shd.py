@@ -43,7 +43,7 @@ def repeatability() -> Rows:
     whole, head = read_scan(real_scan(ulf_test.SUBJECT)), ulf_test.truth()
     scan = Scan(whole.data[SLAB], whole.grid.cropped(SLAB).affine, whole.gradients)
     half, white = len(scan.gradients) // 2, head.white_matter[SLAB]
-    for name in ("csd", "rumba-tv", "shd-tv"):
+    for name in ("csd", "shd-tv"):
         first, second = (
             FOD.methods[name](scan.select(volumes), head.mask[SLAB], FodOptions()).peaks[white]
             for volumes in (slice(half), slice(half, None))

@@ -1,12 +1,11 @@
 """DiffSR against interpolation on the ULF test. Name tables to print only those.
 
 accuracy: the test itself. lesion: contrast kept, and none invented. ablation: with Beta-DSW.
-conditions: other heads, scanners and preprocessing, one seed each.
+conditions: other heads and scanners, one seed each.
 """
 
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,8 +15,12 @@ from benchmarks.common import print_table
 from benchmarks.ulf_test import SEEDS, Score, affected, score, simulate, tissue_tensors, truth
 from ulfdmri.algorithms.bias.methods import BIAS
 from ulfdmri.algorithms.dwi.grids import unmask
+from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.preprocess.motion.methods import MOTION
+from ulfdmri.algorithms.dwi.spheres import axis_angle
+from ulfdmri.algorithms.dwi.tensor import fit_tensor
+from ulfdmri.algorithms.simulate.brain import synthetic_brain
+from ulfdmri.algorithms.simulate.scanner import Effects, acquire
 from ulfdmri.algorithms.superres.methods import SUPERRES
 
 Rows = Iterator[dict[str, str]]
@@ -119,16 +122,12 @@ def conditions() -> Rows:
         "Point spread 3 mm": {"point_spread": 3.0},
         "Point spread 4.5 mm": {"point_spread": 4.5},
         "MD 20% higher": {"disease": "md"},
-        "Motion and bias, corrected": {"bias": True, "motion": True},
         "sub-trio": {"subject": "sub-trio"},
         "sub-galan": {"subject": "sub-galan_acq-ortho"},
     }
     for name, changes in cases.items():
         simulation = simulate(0, **{"bias": False, **changes})
         scan, mask = simulation.scan, simulation.mask
-        if changes.get("motion"):
-            scan = MOTION.methods["rigid"](scan, mask).scan
-            scan = replace(scan, data=scan.data / BIAS.methods["beta-dsw"](scan, mask))
         which = {key: changes[key] for key in ("disease", "subject") if key in changes}
         # A head can judge no detail finer than its own voxels.
         fine = diffsr(scan, mask, truth(**which).grid.voxel_size.max())
@@ -136,7 +135,29 @@ def conditions() -> Rows:
             yield {"Condition": name, "Method": method, **columns(score(result, 3, **which))}
 
 
-TABLES = {table.__name__: table for table in (accuracy, lesion, ablation, conditions)}
+def synthetic() -> Rows:
+    """A brain whose truth holds no noise at all, unlike the fit of any real scan."""
+    brain = synthetic_brain(3)
+    simulation = acquire(brain, Effects())
+    truth = fit_tensor(brain.scan(simulation.scan.gradients), brain.mask)
+    white, grey = brain.white_matter, brain.anatomy.grey > 0.9
+    results = {"Cubic": simulation.scan, "DiffSR": diffsr(simulation.scan, simulation.mask)}
+    for method, scan in results.items():
+        fine = Scan(
+            resample(scan.data, scan.grid, brain.grid, 3), brain.grid.affine, scan.gradients
+        )
+        fit = fit_tensor(fine, white | grey)
+        yield {
+            "Method": method,
+            "V1 error": f"{axis_angle(fit.v1, truth.v1)[white & (truth.fa > 0.35)].mean():.1f}°",
+            "WM FA MAE": f"{np.abs(fit.fa - truth.fa)[white].mean():.3f}",
+            "WM FA (truth)": f"{fit.fa[white].mean():.2f} ({truth.fa[white].mean():.2f})",
+            "Grey-matter FA (truth)": f"{fit.fa[grey].mean():.2f} ({truth.fa[grey].mean():.2f})",
+            "MD MAE": f"{np.abs(fit.md / truth.md.clip(1e-9) - 1)[white | grey].mean():.1%}",
+        }
+
+
+TABLES = {table.__name__: table for table in (accuracy, lesion, ablation, conditions, synthetic)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or TABLES:

@@ -28,7 +28,7 @@ from ulfdmri.algorithms.superres.interpolation import along_axes, spline_matrix
 from ulfdmri.algorithms.superres.methods import SUPERRES
 
 VOXEL_SIZES = (2.0, 2.5, 3.0, 3.5, 4.0)
-SHARES = (0.15, 0.35, 0.55)
+SHARES = (0.225, 0.5)
 SLAB = (slice(12, 90), slice(4, 98), slice(20, 44))
 
 

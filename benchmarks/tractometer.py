@@ -6,6 +6,8 @@ python -m benchmarks.tractometer [MODEL ...]
 import sys
 from collections.abc import Iterator
 
+from scipy import ndimage
+
 from ulfdmri.algorithms.dwi.protocol import Protocol
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.evaluation.tractometer import TrueBundle, tractometer
@@ -34,12 +36,13 @@ def rows(models: list[str]) -> Iterator[dict[str, object]]:
     scan = Scan(noisy, phantom.grid.affine, gradients)
     # The phantom's grey matter is brighter than any brain's, so every model gets the true outline.
     white = phantom.wm > 0.25
+    fitted = ndimage.binary_dilation(white) | (phantom.csf > 0.9)
     for name in models:
         model = FOD.methods[name]
         if obstacle := model.obstacle(Protocol(scan.grid, gradients, ultra_low_field=False)):
             print(f"{name} is left out: {obstacle}", file=sys.stderr)
             continue
-        field = fibre_field(model(scan, phantom.mask, FodOptions()).wm, scan.grid, white)
+        field = fibre_field(model(scan, fitted, FodOptions()).wm, scan.grid, white)
         for tracking, tracker in TRACKERS.items():
             score = tractometer(list(tracker(field).whole_brain(STREAMLINES)), truth, scan.grid)
             yield {

@@ -45,9 +45,11 @@ SNR, VARIANT_STEPS = 20, 250
 pccnn = UPSAMPLING.methods["pccnn"]
 
 
-def split(scan: Scan, count: int, shell: np.ndarray) -> tuple[Scan, np.ndarray]:
+def split(
+    scan: Scan, count: int, shell: np.ndarray, rng: np.random.Generator | None = None
+) -> tuple[Scan, np.ndarray]:
     """The first b0 and ``count`` spread volumes of a shell, and the indices of its others."""
-    given = shell[furthest_points(scan.gradients.directions[shell], count)]
+    given = shell[furthest_points(scan.gradients.directions[shell], count, rng)]
     return scan.select([scan.gradients.is_b0.argmax(), *given]), np.setdiff1d(shell, given)
 
 
@@ -88,14 +90,19 @@ def compared(baseline: Scan, ours: Scan, truth: Scan, mask: np.ndarray) -> dict[
 
 
 def real() -> Rows:
-    """Only the first 20 directions are used, so that no target repeats an input."""
-    for name in ("sub-trio2mm", "sub-trio"):
+    """Pooled over three random starts of the sampling. Only the first 20 directions are used, so
+    that no target repeats an input.
+    """
+    for name, count in product(("sub-trio2mm", "sub-trio"), (6, 10)):
         scan, mask = read_scan(real_scan(name)), ulf_test.truth(None, name).mask
-        for count in (6, 10):
-            given, others = split(scan, count, np.flatnonzero(~scan.gradients.is_b0)[:20])
+        shell, draws = np.flatnonzero(~scan.gradients.is_b0)[:20], []
+        for seed in ulf_test.SEEDS:
+            given, others = split(scan, count, shell, np.random.default_rng(seed))
             truth = scan.select(others)
             found = best_harmonics(given, truth, mask), pccnn(given, mask, truth.gradients)
-            yield {"Scan": f"`{name}`", "From": count} | compared(*found, truth, mask)
+            draws.append([each.data for each in (*found, truth)])
+        pooled = (truth.with_data(np.concatenate(each)) for each in zip(*draws, strict=True))
+        yield {"Scan": f"`{name}`", "From": count} | compared(*pooled, np.concatenate([mask] * 3))
 
 
 @cache

@@ -66,7 +66,7 @@ def test_the_boutiques_descriptor_is_current():
 def test_both_images_are_built_from_the_same_files():
     recipe = SingularityParser(str(ROOT / "Singularity.def")).parse()["spython-base"]
     kept = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.M)
-    assert sorted(source for source, _ in recipe.files) == sorted(kept)
+    assert {line.split()[0] for line in recipe.files} == set(kept)
     assert set(LAYERS) <= set(kept) and all((ROOT / name).exists() for name in kept)
     assert f"BASE={recipe.fromHeader}" in (ROOT / "Dockerfile").read_text()
 

@@ -76,9 +76,9 @@ def _model(
 def _auto(protocol: Protocol) -> Choice:
     if obstacle := _too_few_directions(protocol):
         return Choice("none", obstacle)
-    if protocol.ultra_low_field:
-        return Choice("csd", "no better model fits a low-field scan's time budget on both grids")
-    return Choice("rumba-tv", "it finds fibres best of the models that fit the time budget")
+    if len(protocol.gradients.shells) > 1:
+        return Choice("msmt", "several shells separate the tissues, within the time budget")
+    return Choice("csd", "rumba-tv and shd-tv find fibres better, but exceed the time budget")
 
 
 FOD = Family(

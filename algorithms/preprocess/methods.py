@@ -3,12 +3,14 @@
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
 
-#: With fewer volumes, MP-PCA discards anisotropy along with the noise.
+#: With fewer volumes, MP-PCA helps or harms by the SNR, which a plan does not know.
 _MPPCA_VOLUMES = 13
 
 
 def _auto_denoising(protocol: Protocol) -> Choice:
     volumes = len(protocol.gradients)
+    if protocol.ultra_low_field:
+        return Choice("none", "at ultra-low field, MP-PCA removes anisotropy along with the noise")
     if volumes < _MPPCA_VOLUMES:
         return Choice("none", f"{volumes} volumes are too few to tell signal from noise")
     return Choice("mppca", f"{volumes} volumes are enough to tell signal from noise")
@@ -16,7 +18,7 @@ def _auto_denoising(protocol: Protocol) -> Choice:
 
 def _auto_unringing(protocol: Protocol) -> Choice:
     if protocol.ultra_low_field:
-        return Choice("none", "the broad point spread of an ultra-low-field scan does not ring")
+        return Choice("none", "at ultra-low field, it blurs more than it mends")
     return Choice("subvoxel", "high-field slices ring at sharp edges")
 
 

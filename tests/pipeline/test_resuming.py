@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +95,10 @@ def started(root):
     """The running command, and its worker's process id once a step is under way."""
     add_scan(root / "bids")
     command = [sys.executable, "-P", "-m", "ulfdmri", *map(str, arguments(root, "-v"))]
-    app = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    # A shell's background job ignores Ctrl-C, and would hand that down.
+    heed_interrupts = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    app = subprocess.Popen(command, **pipes, preexec_fn=heed_interrupts)
     next(line for line in app.stdout if "brain mask" in line)
     lists = Path(f"/proc/{app.pid}/task").glob("*/children")
     (worker,) = " ".join(path.read_text() for path in lists).split()

@@ -54,7 +54,7 @@ class Configuration:
 CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((8, 16), nside=4, patch=8),
-        LossWeights(negativity=0.01, sparsity=5e-6, variation=0.02),
+        LossWeights(negativity=0.01, sparsity=5e-6),
         Schedule(3500, 2, 8e-3, decay=0.8, optimiser="muon"),
     ),
     "paper": Configuration(
@@ -66,4 +66,4 @@ CONFIGURATIONS = {
 
 FORMAT = ModelFormat("shd", 1, Architecture)
 #: How the shipped weights are adapted to one scan.
-ADAPTATION = Schedule(60, 2, 3e-4, warm_up=0.1, decay=0.5)
+ADAPTATION = Schedule(40, 2, 1e-4, warm_up=0.1, decay=0.5)

@@ -69,7 +69,9 @@ def test_cohort_weights_record_their_protocol_and_infer_without_fitting(
     assert main(["train", "shd", weights, *cohort, "--steps", 3, "--nprocs", 1]) == 0
     [protocol] = FORMAT.read(weights)[0].details["protocols"]
     assert protocol["shells"] == [[1000, 9]]
-    np.testing.assert_allclose(protocol["responses"]["wm"], [[1000], [1.5e-3], [0.4e-3]], rtol=0.1)
+    np.testing.assert_allclose(
+        protocol["responses"]["wm"], [[1000], [1.5e-3], [0.4e-3]], atol=1e-4
+    )
 
     flags = ["--model", "shd-tv", "--shd-weights", weights, "--peaks", tmp_path / "peaks.nii"]
     sparse = store(phantom(9, noise=30)[0], tmp_path / "sparse.nii")

@@ -49,7 +49,7 @@ def test_fourier_features_are_equation_4():
 def test_kernels_take_the_nearest_directions_within_reach():
     angles = axis_angle(hemisphere(7)[:, None], hemisphere(30))
     nearest = Pairs.of(axes(7), -axes(30), torch.zeros(1), 5, np.pi)
-    np.testing.assert_allclose(np.degrees(nearest.angles), angles, atol=0.05)
+    np.testing.assert_allclose(nearest.angles.rad2deg(), angles, atol=0.05)
     np.testing.assert_array_equal(nearest.shares > 0, angles.argsort().argsort() < 5)
     masked = Pairs.of(axes(7), axes(30), torch.zeros(1), 30, np.radians(40))
     np.testing.assert_array_equal(masked.shares > 0, angles <= 40)
