@@ -195,7 +195,7 @@ def common() -> Iterator[dict[str, str]]:
         "ULF": (ulf_test.simulate(0, bias=False).scan, beta_dsw),
     }
     for name, (scan, method) in scans.items():
-        mask, b0, left = brain_mask(scan), scan.gradients.is_b0.argmax(), []
+        mask, b0, left = brain_mask(scan), 0 if method is n4 else scan.gradients.is_b0.argmax(), []
         own = method(scan, mask)[..., b0]
         for seed in SEEDS:
             field = smooth_fields(scan.grid, 1, Case().field_width, np.random.default_rng(seed))

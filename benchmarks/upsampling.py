@@ -60,7 +60,7 @@ def best_harmonics(given: Scan, truth: Scan, mask: np.ndarray) -> Scan:
         given.data[..., 1:],
     )
     matrices = [harmonic_interpolation(*axes, *pair).T for pair in product(RIDGES, (2, 4, 6))]
-    inside, true = signal[mask], truth.data[mask]
+    inside, true = signal[mask][::5], truth.data[mask][::5]
     return truth.with_data(signal @ min(matrices, key=lambda m: np.abs(inside @ m - true).mean()))
 
 

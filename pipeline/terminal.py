@@ -1,5 +1,7 @@
 """What the user sees: bars on a terminal, and plain lines in a batch job's log."""
 
+import io
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +17,9 @@ from ..reports.account import Account
 class Terminal:
     def __init__(self, verbosity: int = 0) -> None:
         self.verbosity = verbosity
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A batch job's locale may lack a character of a message.
+            sys.stdout.reconfigure(errors="backslashreplace")
         self._out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._err = Console(
             markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True

@@ -7,6 +7,8 @@ import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
+# For a longer search of the parsers: pytest --hypothesis-profile fuzz
+settings.register_profile("fuzz", derandomize=False, max_examples=3000, deadline=None)
 settings.load_profile("quick")
 
 

@@ -39,7 +39,7 @@ class Settings:
     super_resolution: str = "auto"
     diffsr_weights: Path | None = None
     output_resolution: float = 2.0
-    angular_upsampling: str = "none"
+    angular_upsampling: str = "auto"
     upsampling_table: tuple[Path, Path] | None = None
     pccnn_weights: Path | None = None
     tracking: str = "probabilistic"
