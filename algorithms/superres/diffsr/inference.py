@@ -48,7 +48,7 @@ def super_resolve(
         found, measured = (volumes[..., shell].mean(axis=-1) for volumes in (data, scan.data))
         gain = consistency_gain(found, target, measured, scan.grid, mask)
         data[..., shell] *= (gain**share)[..., None]
-    return Scan(data, target.affine, scan.gradients)
+    return Scan(data.clip(0), target.affine, scan.gradients)
 
 
 def _learned(network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid) -> np.ndarray:
