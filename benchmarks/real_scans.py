@@ -16,12 +16,14 @@ from benchmarks.common import data_folder, print_table
 from ulfdmri.algorithms.dwi.files import SeriesFiles
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image
-from ulfdmri.algorithms.dwi.sampling import resample
+from ulfdmri.algorithms.dwi.sampling import resample, sample
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import Tensor
+from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
 from ulfdmri.pipeline.app import main
 
 SERIES = "_desc-preproc_dwi.nii.gz"
+TRANSFORM = "_from-scan_to-atlas_mode-points_xfm.safetensors"
 
 
 def acquired_series(folder: Path, subject: str = "sub-*") -> list[Path]:
@@ -35,9 +37,8 @@ def sibling(series: Path, ending: str) -> Path:
     return path
 
 
-def tensor_of(series: Path, target: Grid | None = None) -> tuple[Tensor, Grid]:
+def tensor_of(series: Path) -> tuple[Tensor, Grid]:
     values, grid = read_image(sibling(series, "model-tensor_param-diffusivity_dwimap"))
-    values = resample(values, grid, target) if target else values
     return Tensor(values, np.ones(values.shape[:3])), grid
 
 
@@ -74,17 +75,32 @@ def against_mrtrix(series: Path) -> dict[str, str]:
 
 
 def slice_planes(folder: Path) -> Iterator[dict[str, str]]:
-    """One head in five slice planes, compared in world space with no registration."""
-    angles = []
+    """One head in five slice planes. V1 is always compared in world space, and never turned.
+
+    Each plane is distorted along its own axis. The second row pairs voxels through the scans'
+    registrations to the atlas, which takes some of that out.
+    """
+    angles: dict[str, list[float]] = {"By world position": [], "Through the atlas": []}
     for one, other in combinations(acquired_series(folder, "sub-galan"), 2):
-        first, grid = tensor_of(one)
-        second, _ = tensor_of(other, grid)
-        white = (first.fa > 0.35) & (first.md < 1.2e-3) & (second.md > 0)
-        angles.append(np.median(axis_angle(first.v1, second.v1)[white]))
-    yield {
-        "Pairs of sub-galan": str(len(angles)),
-        "Median V1 angle": f"{min(angles):.1f}° to {max(angles):.1f}°",
-    }
+        (first, grid), (second, its_grid) = tensor_of(one), tensor_of(other)
+        white = (first.fa > 0.35) & (first.md < 1.2e-3)
+        there, back = (
+            TemplateTransform.load(path.with_name(path.name.replace(SERIES, TRANSFORM)))
+            for path in (one, other)
+        )
+        points = grid.points()[white]
+        for found, at in zip(
+            angles.values(), (points, back.to_scan(there.to_template(points))), strict=True
+        ):
+            seen = Tensor(sample(second.diffusivity, its_grid, at), np.ones(len(at)))
+            found.append(np.median(axis_angle(first.v1[white], seen.v1)[seen.md > 0]))
+    for pairing, found in angles.items():
+        yield {
+            "Voxels paired": pairing,
+            "Median V1 angle, over the pairs of scans": f"{np.median(found):.1f}°",
+            "Range": f"{min(found):.1f}° to {max(found):.1f}°",
+            "Pairs under 15°": f"{np.sum(np.less(found, 15))} of {len(found)}",
+        }
 
 
 if __name__ == "__main__":

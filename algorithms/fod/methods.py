@@ -77,7 +77,7 @@ def _auto(protocol: Protocol) -> Choice:
     if obstacle := _too_few_directions(protocol):
         return Choice("none", obstacle)
     if len(protocol.gradients.shells) > 1:
-        return Choice("msmt", "several shells separate the tissues, within the time budget")
+        return Choice("rumba", "with several shells, it is the best model within the time budget")
     return Choice("csd", "rumba-tv and shd-tv find fibres better, but exceed the time budget")
 
 
