@@ -30,7 +30,7 @@ TEMPLATE = Grid(
 )
 #: The standard deviation in mm of the features' smoothing. A scanner's effect is smooth, and
 #: finer differences between a few people are anatomy.
-SMOOTHING = 4.0
+SMOOTHING = 3.0
 #: No harmonic is scaled by more than this factor, either way.
 MOST_SCALE = 3.0
 
@@ -42,15 +42,16 @@ def rish_features(
     mask = mask & (scan.mean_b0 > 0)
     degrees = harmonics.degrees(common.order)
     by_degree = degrees[:, None] == np.unique(degrees)
-    powers = [coefficients**2 @ by_degree for *_, coefficients in _shells(scan, mask, common)]
+    # The RMS of R over neighbours follows white matter, where its mean is diluted by grey.
+    squares = [(each**2 @ by_degree) ** 2 for *_, each in _shells(scan, mask, common)]
     box = bounding_box(mask, 1)
-    images = unmask(np.hstack([np.ones((mask.sum(), 1)), *powers]).astype(np.float32), mask)[box]
+    images = unmask(np.hstack([np.ones((mask.sum(), 1)), *squares]).astype(np.float32), mask)[box]
     images = ndimage.gaussian_filter(
         images, [*SMOOTHING / scan.grid.voxel_size, 0], mode="constant"
     )
     warped = sample(images, scan.grid.cropped(box), transform.to_scan(TEMPLATE.points()))
     share, total = warped[..., :1], warped[..., 1:]
-    return np.where(share > 0.4, np.log(total.clip(1e-12) / share.clip(0.4)), np.nan)
+    return np.where(share > 0.4, np.log(total.clip(1e-24) / share.clip(0.4)) / 2, np.nan)
 
 
 def fit_scales(
