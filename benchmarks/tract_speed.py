@@ -89,10 +89,9 @@ def million(folder: Path) -> Rows:
     for name, image in {"fod": inputs.fod, "fa": inputs.tensor.fa, "md": inputs.tensor.md}.items():
         write_image(folder / f"{name}.nii", image, inputs.grid.affine)
     words = "track fod.nii out.trx --fa fa.nii --md md.nii --streamlines 1000000"
-    wall, cpu, memory = run(folder, _TOOL, *words.split())
+    _, cpu, memory = run(folder, _TOOL, *words.split())
     yield {
         "Streamlines": "1,000,000",
-        "Time": f"{wall:.0f} s",
         "CPU time": f"{cpu:.0f} s",
         "Peak memory": f"{memory:.1f} GB",
     }

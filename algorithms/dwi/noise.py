@@ -1,7 +1,7 @@
 """The noise level of a scan, from its redundancy."""
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, special
 
 from ..errors import warn
 from .grids import bounding_box
@@ -47,4 +47,4 @@ def noise_level(scan: Scan, mask: np.ndarray) -> float | None:
     weights = np.exp(smooth + detail @ (design @ np.linalg.pinv(design, rtol=1e-6)))
     system, target = weights[..., None] * design, (weights * detail)[..., None]
     misfit = np.sum((target - system @ (np.linalg.pinv(system, rtol=1e-6) @ target)) ** 2, (1, 2))
-    return float(np.sqrt(np.median(misfit) / stats.chi2.median(spare) / (1 - _WINDOW**-3)))
+    return float(np.sqrt(np.median(misfit) / special.chdtri(spare, 0.5) / (1 - _WINDOW**-3)))

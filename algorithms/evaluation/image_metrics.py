@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import ndimage
-from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 #: The side in voxels of the windows of LNCC (Olchanyi et al.) and of SSIM (scikit-image's own).
 LNCC_WINDOW, SSIM_WINDOW = 10, 7
@@ -15,6 +14,9 @@ def image_metrics(
 
     All are means over the region, so the empty background cannot improve them.
     """
+    # This loads SciPy's statistics, which only a run with a reference should wait for.
+    from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
     image, reference = (np.where(region, values, 0).astype(float) for values in (image, reference))
     with np.errstate(divide="ignore"):
         psnr = peak_signal_noise_ratio(reference[region], image[region], data_range=span)

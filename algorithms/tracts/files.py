@@ -8,7 +8,6 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from nibabel.streamlines import ArraySequence, Field, LazyTractogram, TckFile, TrkFile
-from trx import trx_file_memmap
 
 from ..dwi.grids import Grid
 from ..dwi.harmonics import coefficient_count, order_of
@@ -79,6 +78,8 @@ def read_tractogram(path: Path) -> list[np.ndarray]:
     require_file(path)
     if tractogram_format(path) != "trx":
         return list(nib.streamlines.load(path).streamlines)
+    from trx import trx_file_memmap
+
     trx = trx_file_memmap.load(str(path))
     try:
         return [np.array(points) for points in trx.streamlines]

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import numpy as np
-from dipy.tracking.streamline import length, set_number_of_points
 
 from ..dwi.grids import Grid
 from .regions import Definition, Region
@@ -45,6 +44,8 @@ class Selector:
 
     def select(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
         """Those that meet the definition, cut to run from its first end to its second."""
+        from dipy.tracking.streamline import length
+
         if not streamlines:
             return []
         flags = self._flags.ravel()[voxel_indices(np.concatenate(streamlines), self._grid)]
@@ -88,6 +89,8 @@ def _between_ends(flags: np.ndarray) -> np.ndarray:
 
 def nodes(streamlines: list[np.ndarray], count: int) -> np.ndarray:
     """(S, count, 3) points, evenly spaced along each streamline."""
+    from dipy.tracking.streamline import set_number_of_points
+
     return np.array(set_number_of_points(streamlines, nb_points=count))
 
 

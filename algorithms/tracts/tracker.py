@@ -4,11 +4,6 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-from dipy.core.sphere import Sphere
-from dipy.direction.pmf import SimplePmfGen
-from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
-from dipy.tracking.tracker_parameters import generate_tracking_parameters
-from dipy.tracking.tractogen import generate_tractogram
 from nibabel.streamlines import ArraySequence
 
 from ..dwi import harmonics
@@ -44,6 +39,11 @@ class Tracker:
     """
 
     def __init__(self, field: FibreField, algorithm: str) -> None:
+        # DIPY takes a second to load, which would delay the first step of every scan.
+        from dipy.core.sphere import Sphere
+        from dipy.direction.pmf import SimplePmfGen
+        from dipy.tracking.tracker_parameters import generate_tracking_parameters
+
         self.field = field
         self._axes = np.array(hemisphere(_DIRECTIONS))
         # DIPY steps along the voxel axes, while the harmonics are in world RAS+.
@@ -73,6 +73,9 @@ class Tracker:
 
         They stop at the edge of the mask ``within``. Those that are too short are left out.
         """
+        from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
+        from dipy.tracking.tractogen import generate_tractogram
+
         chosen = rng.choice(voxels, count)
         seeds = self.field.grid.to_world(chosen + rng.uniform(-0.5, 0.5, chosen.shape))
         weights = self._weights[tuple(chosen.T)].cumsum(axis=1)

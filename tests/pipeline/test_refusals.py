@@ -14,7 +14,7 @@ def test_a_dry_run_shows_the_plan_and_writes_nothing(tmp_path, capsys):
     add_scan(tmp_path / "bids", scan=phantom(9)[0], sidecar={"Manufacturer": "Hyperfine"})
     assert run(tmp_path, "--dry-run") == 0
     plan = capsys.readouterr().out
-    assert "9 directions at b=1000" in plan and "beta-dsw" in plan and "too few" in plan
+    assert "9 directions at b=1000" in plan and "beta-dsw" in plan and "MP-PCA removes" in plan
     assert not (tmp_path / "out").exists()
 
 

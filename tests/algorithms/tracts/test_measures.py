@@ -57,7 +57,7 @@ def test_the_table_measures_both_grids():
     assert list(found) == ["tract", "hemisphere", *expected]
     assert (found["tract"], found["hemisphere"]) == ("Rod", "L")
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-4)
-    assert list(found) == list(missing) == list(expected)
+    assert list(found) == list(missing)
     assert missing["hemisphere"] is None
     assert np.isnan(list(missing.values())[2:]).all()
 
