@@ -40,7 +40,7 @@ def _scan(seed: int, patient: bool) -> Scan:
 
 
 def _processed(subjects: list[str]) -> Iterator[dict[str, str]]:
-    """Run the app afresh on one subject, on ten and on the rest, which shows how it scales."""
+    """Run the app afresh on one subject, on ten and on one more, which shows how it scales."""
     shutil.rmtree(FOLDER / "out", ignore_errors=True)
     command = [*APP, "bids", "out", "participant", "--streamlines", 500, "--nprocs", 2]
     for part in subjects[:1], subjects[1:11], subjects[11:]:
