@@ -24,7 +24,7 @@ from ulfdmri.pipeline.group.outputs import tract_labels
 from ulfdmri.pipeline.simulation import TYPICAL
 
 FOLDER = CACHE / "planted"
-#: With fewer, no rank-sum test of two tracts among 24 could pass the correction.
+#: The fewest with which two tracts among 24 can pass the correction, if both separate completely.
 PER_GROUP = 6
 FIBRES_LOST = 0.25
 #: The synthetic brain's bundles, and the app's tracts that follow them.
