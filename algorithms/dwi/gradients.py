@@ -73,6 +73,13 @@ class Gradients:
         """Whether there are six directions that lie neither in a plane nor on a cone."""
         return self.direction_count >= 6 and bool(np.linalg.cond(self.dyads) < 100)
 
+    @property
+    def tensor_shells(self) -> dict[int, np.ndarray]:
+        """Those of the `shells` that determine a tensor by themselves."""
+        return {
+            b: volumes for b, volumes in self.shells.items() if self[volumes].determines_tensor
+        }
+
     def rotated(self, rotations: np.ndarray) -> "Gradients":
         """Turn the directions by one (3, 3) rotation, or by one for each volume (N, 3, 3)."""
         return Gradients(self.bvals, (rotations @ self.directions[..., None])[..., 0])

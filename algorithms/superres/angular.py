@@ -21,7 +21,7 @@ _SAME_DIRECTION = 0.5
 
 def default_table(gradients: Gradients) -> Gradients:
     """One b0, and evenly spread directions on each shell that can be upsampled."""
-    shells = list(source_shells(gradients))
+    shells = list(gradients.tensor_shells)
     bvals = np.r_[0, np.repeat(shells, DEFAULT_DIRECTIONS)]
     return Gradients(
         bvals, np.vstack([np.zeros(3), *[hemisphere(DEFAULT_DIRECTIONS)] * len(shells)])
@@ -40,19 +40,12 @@ def require_scanned_shells(gradients: Gradients, table: Gradients, source: Path 
     """Refuse a table that harmonics cannot reach."""
     wanted, scanned = (
         table[predicted_volumes(gradients, table)],
-        np.array([*source_shells(gradients)]),
+        np.array([*gradients.tensor_shells]),
     )
     for b_value in wanted.shells:
         if not is_on_shell(b_value, scanned).any():
             cause = f"harmonics cannot predict b={b_value}, where the scan lacks 6 directions"
             raise InputError(source, cause, "Use pccnn, or a table on the scanned shells")
-
-
-def source_shells(gradients: Gradients) -> dict[int, np.ndarray]:
-    """The shells with 6 well spread directions."""
-    return {
-        b: shell for b, shell in gradients.shells.items() if gradients[shell].determines_tensor
-    }
 
 
 def is_on_shell(b_values: np.ndarray | float, shell: np.ndarray | float) -> np.ndarray:
@@ -79,7 +72,7 @@ def assemble(
 
     ``predict`` gets each shell of the table, and the scan's shell that is nearest to it.
     """
-    repeats, sources = measurements(scan.gradients, table), source_shells(scan.gradients)
+    repeats, sources = measurements(scan.gradients, table), scan.gradients.tensor_shells
     if not sources:
         raise ProcessingError("Upsampling needs a shell of 6 well spread directions.")
     data = np.empty((*scan.grid.shape, len(table)), np.float32)

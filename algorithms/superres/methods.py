@@ -50,7 +50,7 @@ SUPERRES = Family(
 
 
 def _lacks_shell(protocol: Protocol) -> str | None:
-    if any(protocol.gradients[s].determines_tensor for s in protocol.gradients.shells.values()):
+    if protocol.gradients.tensor_shells:
         return None
     return "it needs a shell of 6 well spread directions"
 

@@ -19,8 +19,8 @@ def usable_shells(gradients: Gradients) -> dict[int, np.ndarray]:
     """The shells that go through the network."""
     return {
         b_value: volumes
-        for b_value, volumes in gradients.shells.items()
-        if b_value >= _LOWEST_B and gradients[volumes].determines_tensor
+        for b_value, volumes in gradients.tensor_shells.items()
+        if b_value >= _LOWEST_B
     }
 
 

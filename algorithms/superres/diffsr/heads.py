@@ -50,9 +50,7 @@ def real_heads(name: str, scan: Scan) -> list[TrainingHead]:
     sizes = scan.grid.voxel_size
     if sizes.max() > _ISOTROPY * sizes.min():
         raise InputError(name, "its voxels are far from cubes", "Exclude it from training")
-    if not any(
-        scan.gradients[shell].determines_tensor for shell in scan.gradients.shells.values()
-    ):
+    if not scan.gradients.tensor_shells:
         raise InputError(name, "no shell has 6 well spread directions", "Exclude it from training")
     mask = brain_mask(scan)
     return list(_heads(name, denoise(scan, mask), mask))
