@@ -85,9 +85,7 @@ def fibre_response(scan: Scan, mask: np.ndarray, options: FodOptions) -> Respons
     if options.response is not None:
         return Response.gaussian(*options.response)
     signal, mask = attenuations(scan, mask)
-    tensor = fit_tensor(scan, mask, reweightings=0)
-    chosen = purest(_coherent_anisotropy(tensor, mask), scan)
-    axes = np.linalg.eigh(tensor.diffusivity[mask][chosen][:, MATRIX_INDEX])[1][..., 2]
+    chosen, axes = _single_fibres(scan, mask)
     cosines = axes @ scan.gradients.directions.T
     fits = [
         _fit_shell(signal[chosen][:, volumes], scan.gradients.bvals[volumes], cosines[:, volumes])
@@ -100,8 +98,14 @@ def fibre_response(scan: Scan, mask: np.ndarray, options: FodOptions) -> Respons
 
 def single_fibre_voxels(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, ...]:
     """The index of the voxels from which a fibre response is estimated."""
-    score = _coherent_anisotropy(fit_tensor(scan, mask, reweightings=0), mask)
-    return tuple(np.argwhere(mask)[purest(score, scan)].T)
+    return tuple(np.argwhere(mask)[_single_fibres(scan, mask)[0]].T)
+
+
+def _single_fibres(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their places (K,) among the mask's voxels, and their axes (K, 3)."""
+    tensor = fit_tensor(scan, mask, reweightings=0)
+    chosen = purest(_coherent_anisotropy(tensor, mask), scan)
+    return chosen, np.linalg.eigh(tensor.diffusivity[mask][chosen][:, MATRIX_INDEX])[1][..., 2]
 
 
 def purest(score: np.ndarray, scan: Scan) -> np.ndarray:

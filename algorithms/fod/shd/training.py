@@ -9,7 +9,8 @@ import numpy as np
 from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
 from ...errors import InputError
-from ...learning.loop import Example, Run, Task, seeded, train
+from ...learning.cohorts import fixed_examples, members, trained
+from ...learning.loop import Example, Run, Task, seeded
 from ...learning.patches import random_patch
 from ...learning.weights import Weights
 from ...preprocess.mask import brain_mask
@@ -69,17 +70,19 @@ def fit(
         network = seeded(partial(SHD, architecture), run.seed)
     real, cohorts = _with_cohort_responses(real, configuration.input_directions)
     task = task_of([*real, *synthetic], network, configuration)
-    draw = task_of(held_out, network, configuration).draw
+    validation = fixed_examples(
+        held_out,
+        lambda head, rng: task_of([head], network, configuration).draw(rng),
+        _VALIDATION_EXAMPLES,
+    )
     recipe = {
         **asdict(replace(configuration, schedule=schedule)),
-        "cohort": [head.name for head in (*real, *synthetic)],
-        "held_out": [head.name for head in held_out],
+        **members([*real, *synthetic], held_out),
         "protocols": cohorts,
         "pretrained": pretrained,
     }
-    validation = [draw(np.random.default_rng(i)) for i in range(_VALIDATION_EXAMPLES) if held_out]
-    history = train(network, replace(task, validation=validation, recipe=recipe), schedule, run)
-    return Weights.of(FORMAT.label, network.state_dict(), **recipe, seed=run.seed, history=history)
+    task = replace(task, validation=validation, recipe=recipe)
+    return trained(FORMAT, network, task, schedule, run)
 
 
 def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -> Task:

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ...learning.loop import Example, Run, Task, seeded, train
+from ...learning.cohorts import fixed_examples, members, trained
+from ...learning.loop import Example, Run, Task, seeded
 from ...learning.weights import Weights
 from .configurations import FORMAT, Configuration
 from .examples import draw_example
@@ -28,7 +29,6 @@ def fit(
     configuration: Configuration,
     run: Run,
 ) -> Weights:
-    """The weights after the last step, with their recipe and history."""
     heads, side = [*real, *synthetic], configuration.architecture.patch
     chances = _chances(real, 1 - SYNTHETIC_SHARE) + _chances(synthetic, SYNTHETIC_SHARE)
 
@@ -36,21 +36,17 @@ def fit(
         index = rng.choice(len(heads), p=np.divide(chances, sum(chances)))
         return draw_example(heads[index], side, rng)
 
-    validation = [
-        draw_example(held_out[index % len(held_out)], side, np.random.default_rng(index))
-        for index in range(_VALIDATION_EXAMPLES if held_out else 0)
-    ]
+    validation = fixed_examples(
+        held_out, lambda head, rng: draw_example(head, side, rng), _VALIDATION_EXAMPLES
+    )
     recipe = {
         "architecture": asdict(configuration.architecture),
         "losses": asdict(configuration.losses),
-        "cohort": [head.name for head in heads],
-        "held_out": [head.name for head in held_out],
+        **members(heads, held_out),
     }
     network = seeded(partial(DiffSR, configuration.architecture), run.seed)
     task = Task(draw, partial(losses, weights=configuration.losses), validation, recipe)
-    history = train(network, task, configuration.schedule, run)
-    details = {"schedule": asdict(configuration.schedule), "seed": run.seed, "history": history}
-    return Weights.of(FORMAT.label, network.state_dict(), **recipe, **details)
+    return trained(FORMAT, network, task, configuration.schedule, run)
 
 
 def _chances(heads: Sequence[TrainingHead], total: float) -> list[float]:

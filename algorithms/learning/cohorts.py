@@ -1,0 +1,43 @@
+"""From a cohort of heads to a weight file, for any network."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from itertools import cycle
+from typing import Protocol, TypeVar
+
+import numpy as np
+from torch import nn
+
+from .loop import Example, Run, Task, train
+from .schedule import Schedule
+from .weights import ModelFormat, Weights
+
+
+class Named(Protocol):
+    @property
+    def name(self) -> str: ...
+
+
+Head = TypeVar("Head", bound=Named)
+
+
+def members(cohort: Sequence[Named], held_out: Sequence[Named]) -> dict[str, list[str]]:
+    """For a recipe: who was learned from, and who only validated."""
+    return {"cohort": [head.name for head in cohort], "held_out": [head.name for head in held_out]}
+
+
+def fixed_examples(
+    heads: Sequence[Head], draw: Callable[[Head, np.random.Generator], Example], count: int
+) -> list[Example]:
+    """Examples of each head in turn, which do not depend on the run's seed."""
+    turns = zip(cycle(heads), range(count), strict=False)
+    return [draw(head, np.random.default_rng(index)) for head, index in turns]
+
+
+def trained(
+    form: ModelFormat, network: nn.Module, task: Task, schedule: Schedule, run: Run
+) -> Weights:
+    """The weights after the last step, with their recipe and history."""
+    history = train(network, task, schedule, run)
+    details = {**task.recipe, "schedule": asdict(schedule), "seed": run.seed, "history": history}
+    return Weights.of(form.label, network.state_dict(), **details)
