@@ -25,11 +25,14 @@ from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.scanner import Effects, acquire, ulf_gradients
 
 PER_SITE = 6
+#: The smoothing and its weights were chosen on the brains from 5000.
+FIRST_BRAIN = 5100
 #: How the second site differs: its scanner, and the b-value that it truly applies for 700.
 SITES = {
     "Gradients 15% too strong, blurrier": (Effects(point_spread=5.5), 805.0),
     "Gradients 15% too weak, noisier": (Effects(snr=12), 595.0),
 }
+MEASURES = (("WM", "FA"), ("WM", "MD"), ("GM", "FA"), ("GM", "MD"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,31 +41,35 @@ class Subject:
 
     scans: dict[str, Scan]
     mask: np.ndarray
-    white: np.ndarray
+    tissues: dict[str, np.ndarray]
     transform: TemplateTransform
 
 
 def _subject(seed: int, travels: bool) -> Subject:
-    path = CACHE / "rish" / f"{seed}.pickle"
+    path = CACHE / "rish" / f"{FIRST_BRAIN + seed}.pickle"
     if not path.exists():
-        brain, nominal = synthetic_brain(5000 + seed), ulf_gradients()
+        brain, nominal = synthetic_brain(FIRST_BRAIN + seed), ulf_gradients()
         first = acquire(brain, Effects(), seed)
         scans, grid = {"reference": first.scan}, first.scan.grid
         for name, (effects, b_value) in SITES.items() if travels else ():
             applied = acquire(brain, effects, 100 + seed, ulf_gradients(b_value=b_value))
             scans[name] = Scan(applied.scan.data, grid.affine, nominal)
-        white = resample_mask(brain.white_matter, brain.grid, grid)
-        subject = scans, first.mask, white, register_template(first.scan, first.mask)
+        tissues = {"WM": brain.white_matter, "GM": brain.anatomy.grey > 0.7}
+        tissues = {name: resample_mask(mask, brain.grid, grid) for name, mask in tissues.items()}
+        subject = scans, first.mask, tissues, register_template(first.scan, first.mask)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(pickle.dumps(subject))
     return Subject(*pickle.loads(path.read_bytes()))
 
 
 def _means(subjects: list[Subject], scans: list[Scan]) -> tuple[np.ndarray, np.ndarray]:
-    """White matter's FA and MD (2,) over the subjects, and V1 (V, 3) in all of it."""
-    fits = [(fit_tensor(scan, s.white), s.white) for s, scan in zip(subjects, scans, strict=True)]
-    means = [(fit.fa[white].mean(), fit.md[white].mean()) for fit, white in fits]
-    return np.mean(means, axis=0), np.vstack([fit.v1[white] for fit, white in fits])
+    """The `MEASURES` over the subjects, and V1 (V, 3) in all of their white matter."""
+    fits = [(fit_tensor(scan, s.mask), s.tissues) for s, scan in zip(subjects, scans, strict=True)]
+    means = [
+        [getattr(fit, name.lower())[tissues[tissue]].mean() for tissue, name in MEASURES]
+        for fit, tissues in fits
+    ]
+    return np.mean(means, axis=0), np.vstack([fit.v1[tissues["WM"]] for fit, tissues in fits])
 
 
 def _features(subjects: list[Subject], site: str, common: Common) -> list[np.ndarray]:
@@ -83,10 +90,10 @@ def _rows() -> Iterator[dict[str, str]]:
         raw, raw_v1 = _means(away, [s.scans[site] for s in away])
         after, v1 = _means(away, scans)
         between, against = (1 - abs((after - aim) / (raw - aim)) for aim in (target, true))
-        for index, name in enumerate(("FA", "MD")):
+        for index, measure in enumerate(MEASURES):
             yield {
                 "Second site": site,
-                "Measure": name,
+                "Measure": " ".join(measure),
                 "Offset": f"{raw[index] / true[index] - 1:+.1%}",
                 "Removed, between the sites' means": f"{between[index]:.0%}",
                 "Removed, against the truth": f"{against[index]:.0%}",

@@ -30,7 +30,7 @@ TEMPLATE = Grid(
 )
 #: The standard deviation in mm of the features' smoothing. A scanner's effect is smooth, and
 #: finer differences between a few people are anatomy.
-SMOOTHING = 3.0
+SMOOTHING = 4.0
 #: No harmonic is scaled by more than this factor, either way.
 MOST_SCALE = 3.0
 
@@ -42,16 +42,18 @@ def rish_features(
     mask = mask & (scan.mean_b0 > 0)
     degrees = harmonics.degrees(common.order)
     by_degree = degrees[:, None] == np.unique(degrees)
-    # The RMS of R over neighbours follows white matter, where its mean is diluted by grey.
-    squares = [(each**2 @ by_degree) ** 2 for *_, each in _shells(scan, mask, common)]
+    features = np.hstack([each**2 @ by_degree for *_, each in _shells(scan, mask, common)])
+    # Neighbours count by their anisotropy. A site's effect differs between tissues, and a plain
+    # mean would give a tract the scale of the grey matter and fluid around it.
+    weight = features[:, 1 :: by_degree.shape[1]].sum(axis=1, keepdims=True) + 1e-9
     box = bounding_box(mask, 1)
-    images = unmask(np.hstack([np.ones((mask.sum(), 1)), *squares]).astype(np.float32), mask)[box]
+    sums = np.hstack([np.ones_like(weight), weight, weight * features]).astype(np.float32)
     images = ndimage.gaussian_filter(
-        images, [*SMOOTHING / scan.grid.voxel_size, 0], mode="constant"
+        unmask(sums, mask)[box], [*SMOOTHING / scan.grid.voxel_size, 0], mode="constant"
     )
     warped = sample(images, scan.grid.cropped(box), transform.to_scan(TEMPLATE.points()))
-    share, total = warped[..., :1], warped[..., 1:]
-    return np.where(share > 0.4, np.log(total.clip(1e-24) / share.clip(0.4)) / 2, np.nan)
+    share, weight, total = np.split(warped.clip(1e-24), [1, 2], axis=-1)
+    return np.where(share > 0.4, np.log(total / weight), np.nan)
 
 
 def fit_scales(
