@@ -5,6 +5,7 @@ from scipy import stats
 
 #: Up to this many people in all, and without ties, the test of one site is exact.
 _EXACT = 40
+_FIGURES = ("median_a", "median_b", "auc", "p")
 
 
 def rank_sum(
@@ -15,21 +16,22 @@ def rank_sum(
     ``auc`` is the chance that a person of the second group has the higher value. With ``sites``,
     the ranks are still those of all people, but their sum is judged against shuffles of the groups
     within each site (Hodges and Lehmann 1962). A site's offset then cannot pass for a group's.
+    ``auc`` then pairs people of one site, and the medians are those without the sites' offsets.
     """
     used = np.isfinite(values)
     values, second = values[used], second[used]
     a, b = values[~second], values[second]
     counts: dict[str, float] = {"n_a": len(a), "n_b": len(b)}
     if min(len(a), len(b)) < 2:
-        return counts | dict.fromkeys(("median_a", "median_b", "auc", "p"), np.nan)
+        return counts | dict.fromkeys(_FIGURES, np.nan)
+    if sites is not None:
+        return counts | _within_sites(values, second, sites[used])
     exact = len(values) <= _EXACT and len(set(values)) == len(values)
     test = stats.mannwhitneyu(b, a, method="exact" if exact else "asymptotic")
-    return counts | {
-        "median_a": np.median(a),
-        "median_b": np.median(b),
-        "auc": test.statistic / (len(a) * len(b)),
-        "p": test.pvalue if sites is None else _within_sites(values, second, sites[used]),
-    }
+    auc = test.statistic / (len(a) * len(b))
+    return counts | dict(
+        zip(_FIGURES, (np.median(a), np.median(b), auc, test.pvalue), strict=True)
+    )
 
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
@@ -40,13 +42,20 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-def _within_sites(values: np.ndarray, second: np.ndarray, sites: np.ndarray) -> float:
-    ranks, excess, variance = stats.rankdata(values), 0.0, 0.0
-    for site in np.unique(sites):
-        own, chosen = ranks[sites == site], second[sites == site]
+def _within_sites(values: np.ndarray, second: np.ndarray, sites: np.ndarray) -> dict[str, float]:
+    ranks, excess, variance, wins, pairs = stats.rankdata(values), 0.0, 0.0, 0.0, 0
+    members = sites[:, None] == np.unique(sites)
+    for here in members.T:
+        own, chosen = ranks[here], second[here]
         if chosen.any() and not chosen.all():
             excess += own[chosen].sum() - chosen.sum() * own.mean()
             variance += chosen.sum() * (~chosen).mean() * own.var(ddof=1)
+            higher = (1 + np.sign(own[chosen, None] - own[~chosen])) / 2
+            wins, pairs = wins + higher.sum(), pairs + higher.size
     if not variance:
-        return np.nan
-    return float(2 * stats.norm.sf(max(abs(excess) - 0.5, 0) / np.sqrt(variance)))
+        return dict.fromkeys(_FIGURES, np.nan)
+    offsets = members @ np.linalg.lstsq(np.column_stack([members, second]) * 1.0, values)[0][:-1]
+    levelled = values - offsets + offsets.mean()
+    medians = np.median(levelled[~second]), np.median(levelled[second])
+    p = 2 * stats.norm.sf(max(abs(excess) - 0.5, 0) / np.sqrt(variance))
+    return dict(zip(_FIGURES, (*medians, wins / pairs, p), strict=True))

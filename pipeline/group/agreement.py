@@ -50,10 +50,16 @@ def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFr
 
 
 def pair_up(study: Study, reference: pd.DataFrame) -> list[Paired]:
-    """Both of a scan's grids are held against the reference's finest."""
+    """Both of a scan's grids are held against what the reference measured: its acquired grid.
+
+    A super-resolved reference would share the network's errors, and so flatter it.
+    """
     measures = [name for name in COMPARED if name in reference]
     if not measures:
         return []
+    reference = reference.assign(
+        **{name: reference.get(f"{name}_acquired", reference[name]) for name in measures}
+    )
     keys = {"hemisphere": object}
     theirs = reference.set_index([*SCAN, *TRACT])[measures].add_suffix("_reference").reset_index()
     both = study.tracts.astype(keys).merge(theirs.astype(keys), on=[*SCAN, *TRACT])

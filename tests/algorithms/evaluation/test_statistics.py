@@ -68,6 +68,16 @@ def test_a_site_offset_does_not_pass_for_a_group_difference(rng):
     assert naive > 0.8 and 0.02 < within < 0.075
 
 
+def test_within_sites_a_fall_is_not_reported_as_a_rise(rng):
+    sites = np.repeat([0, 1], 100)
+    second = np.tile(np.arange(100), 2) < np.where(sites, 80, 20)
+    values = rng.normal(0.4, 0.01, 200) + 0.06 * sites - 0.02 * second
+    test = rank_sum(values, second, sites)
+    assert rank_sum(values, second)["auc"] > 0.6
+    assert test["auc"] == pytest.approx(stats.norm.cdf(-np.sqrt(2)), abs=0.04)
+    assert test["median_b"] - test["median_a"] == pytest.approx(-0.02, abs=0.004)
+
+
 def test_benjamini_hochberg_skips_tests_that_were_not_made():
     adjusted = benjamini_hochberg(np.array([0.01, np.nan, 0.04, 0.03, 0.5]))
     np.testing.assert_allclose(adjusted, [0.04, np.nan, 0.16 / 3, 0.16 / 3, 0.5])

@@ -79,7 +79,8 @@ def test_the_outlier_is_flagged(finished):
 
 def test_agreement_pairs_each_subject_with_their_reference(finished):
     fa = table(finished, "tracts").fa.to_numpy()
-    reference = (np.linspace(0.35, 0.55, 4) + 0.02 * COHORT.true).ravel()
+    paths = sorted(finished.parent.glob("3T/*/*/dwi/*_desc-tracts_stats.tsv"))
+    reference = np.concatenate([pd.read_csv(path, sep="\t").fa_acquired for path in paths])
     row = table(finished, "agreement").query("measure == 'fa' and tract == 'all'").iloc[0]
     assert (row.pairs, row.bias) == (95, pytest.approx(np.nanmean(fa - reference), abs=1e-6))
     assert row.icc_z == pytest.approx(pd.Series(fa).corr(pd.Series(reference)), abs=0.005)
