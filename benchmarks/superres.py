@@ -19,8 +19,8 @@ from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
-from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire
+from ulfdmri.algorithms.simulate.brain import SyntheticBrain, synthetic_brain
+from ulfdmri.algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_gradients
 from ulfdmri.algorithms.superres.methods import SUPERRES
 
 Rows = Iterator[dict[str, str]]
@@ -136,9 +136,15 @@ def conditions() -> Rows:
 
 
 def synthetic() -> Rows:
-    """A brain whose truth holds no noise at all, unlike the fit of any real scan."""
+    """A brain whose truth holds no noise, also at the b-values of the paper's supplement."""
     brain = synthetic_brain(3)
-    simulation = acquire(brain, Effects())
+    for directions, b_value, snr in (9, 700, 20), (20, 3000, 40), (20, 5000, 40):
+        simulation = acquire(brain, Effects(snr=snr), 0, ulf_gradients(directions, b_value))
+        protocol = {"Protocol": f"{directions} at b={b_value}, SNR {snr}"}
+        yield from (protocol | row for row in _against_brain(brain, simulation))
+
+
+def _against_brain(brain: SyntheticBrain, simulation: Simulation) -> Rows:
     truth = fit_tensor(brain.scan(simulation.scan.gradients), brain.mask)
     white, grey = brain.white_matter, brain.anatomy.grey > 0.9
     results = {"Cubic": simulation.scan, "DiffSR": diffsr(simulation.scan, simulation.mask)}

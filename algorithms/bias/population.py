@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from ..dwi.grids import Grid
 from ..dwi.nifti import read_image
-from ..dwi.sampling import resample, sample
+from ..dwi.sampling import FWHM_PER_SIGMA, resample, sample
 from ..errors import InputError
 from ..preprocess.template.atlas import Atlas, load_atlas
-from ..preprocess.template.contrast import FWHM_PER_SIGMA, RESOLUTION, Contrast
+from ..preprocess.template.contrast import RESOLUTION, Contrast
 from ..preprocess.template.registration import register_contrast
 
 VOXEL_SIZE = 3.0

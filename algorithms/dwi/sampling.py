@@ -6,6 +6,8 @@ from scipy import ndimage
 from ..threads import thread_map
 from .grids import Grid
 
+FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+
 
 def sample(image: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) -> np.ndarray:
     """Values of a 3D or 4D image at world points (..., 3), in float32.

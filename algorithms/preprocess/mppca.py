@@ -1,7 +1,7 @@
 """Marchenko-Pastur PCA denoising (Veraart 2016), on overlapping patches.
 
-Every second or third voxel is a patch centre, and each patch contributes to all its voxels. That
-takes a tenth of the decompositions of a sliding window, and the overlap smooths the seams.
+Patch centres lie half a patch apart, and each patch contributes to all its voxels. That
+takes under a tenth of the decompositions of a sliding window, and the overlap smooths the seams.
 """
 
 import numpy as np

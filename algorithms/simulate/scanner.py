@@ -12,14 +12,12 @@ from scipy.spatial.transform import Rotation
 
 from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid, transform_points
-from ..dwi.sampling import resample_mask, sample
+from ..dwi.sampling import FWHM_PER_SIGMA, resample_mask, sample
 from ..dwi.scan import Scan
 from ..dwi.spheres import hemisphere
 from ..threads import thread_map
 from .fields import smooth_fields, standardised
 from .heads import Head
-
-FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 @dataclass(frozen=True)

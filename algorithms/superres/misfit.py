@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..dwi.grids import Grid
+from ..dwi.sampling import FWHM_PER_SIGMA
 from ..dwi.scan import Scan
-from ..simulate.scanner import FWHM_PER_SIGMA
 from .interpolation import regrid
 
 #: Added to both sides of a ratio, as a share of the brain's signal, so that noise cannot rule it.

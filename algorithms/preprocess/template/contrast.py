@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ...bias.flattening import flatten
 from ...dwi.grids import Grid, bounding_box
-from ...dwi.sampling import resample, resample_mask
+from ...dwi.sampling import FWHM_PER_SIGMA, resample, resample_mask
 from ...dwi.scan import Scan
 from ...dwi.tensor import fit_tensor
 from ...errors import ProcessingError
@@ -15,7 +15,6 @@ from .atlas import FLUID, Atlas
 
 #: The voxel size (mm) at which scans are compared with the atlas.
 RESOLUTION = 3.5
-FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 OUTLINE, TISSUE, ANISOTROPY, COMPARABLE = range(4)
 #: Fluid that holds a ball of this radius (mm) is a cavity or a swollen ventricle.
 _CAVITY_RADIUS = 9.0

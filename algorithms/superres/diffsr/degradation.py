@@ -10,8 +10,8 @@ from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from ...dwi.gradients import Gradients
+from ...dwi.sampling import FWHM_PER_SIGMA
 from ...dwi.spheres import hemisphere
-from ...simulate.scanner import FWHM_PER_SIGMA
 from ..interpolation import spline_matrix
 from .icosphere import icosphere_axes
 

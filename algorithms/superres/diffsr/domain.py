@@ -13,6 +13,8 @@ VOXEL_SIZES = (2.0, 4.0)
 _LOWEST_B = 300
 #: How far past a limit a scan may lie unremarked.
 _TOLERANCE = 1.05
+#: It never learned to coarsen an axis, so no side may be shorter than this share of the output's.
+_FINEST_SIDE = 0.85
 
 
 def usable_shells(gradients: Gradients) -> dict[int, np.ndarray]:
@@ -55,6 +57,10 @@ def departures(grid: Grid, resolution: float, gradients: Gradients) -> list[str]
     elif not _within(largest / resolution, COARSENESS):
         found.append(
             f"{resolution:.3g} mm is outside half to all of the {largest:.3g} mm acquired"
+        )
+    elif (smallest := grid.voxel_size.min()) < _FINEST_SIDE * resolution:
+        found.append(
+            f"a voxel side of {smallest:.3g} mm is finer than the {resolution:.3g} mm output"
         )
     for b_value in usable_shells(gradients):
         if not _within(b_value, B_VALUES):

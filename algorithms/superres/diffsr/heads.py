@@ -70,8 +70,7 @@ def _heads(name: str, scan: Scan, mask: np.ndarray) -> Iterator[TrainingHead]:
     gradients: Gradients = scan.gradients.rotated(nearest_rotation(scan.affine[:3, :3]).T)
     # Masks cut the brain's edge at different depths, so the network must know a little beyond it.
     brain = ndimage.binary_dilation(mask[box])
-    for b_value, shell in gradients.shells.items():
-        if gradients[shell].determines_tensor:
-            volumes = np.concatenate([np.flatnonzero(gradients.is_b0), shell])
-            channels = np.log(signal[..., volumes].clip(FLOOR)) @ analysis(gradients[volumes]).T
-            yield TrainingHead(name, channels, brain, b_value)
+    for b_value, shell in gradients.tensor_shells.items():
+        volumes = np.concatenate([np.flatnonzero(gradients.is_b0), shell])
+        channels = np.log(signal[..., volumes].clip(FLOOR)) @ analysis(gradients[volumes]).T
+        yield TrainingHead(name, channels, brain, b_value)

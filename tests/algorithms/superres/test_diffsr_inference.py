@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.protocol import Protocol
 from ulfdmri.algorithms.dwi.sampling import resample_mask
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
@@ -16,6 +17,7 @@ from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.scanner import Effects, acquire, ulf_gradients
 from ulfdmri.algorithms.superres.diffsr.inference import super_resolve
 from ulfdmri.algorithms.superres.interpolation import cubic
+from ulfdmri.algorithms.superres.methods import best_method
 
 
 @pytest.fixture(scope="module")
@@ -158,3 +160,9 @@ def test_a_series_without_attenuation_is_refused():
     scan, mask = crossing(ulf_gradients())
     with pytest.raises(ProcessingError, match="no darker"):
         super_resolve(scan.with_data(np.ones_like(scan.data)), mask, scan.grid.with_resolution(2))
+
+
+@pytest.mark.parametrize(("in_plane", "method"), [(0.9, "cubic"), (1.8, "diffsr")])
+def test_auto_leaves_fine_slices_to_interpolation(in_plane, method):
+    grid = Grid((64, 64, 30), np.diag([in_plane, in_plane, 4, 1]))
+    assert best_method(Protocol(grid, ulf_gradients())).method == method
