@@ -5,7 +5,6 @@ of the template, log R is regressed on the site and the covariates. A scan's câ‚
 âˆš(R of the target / R of its site), which is one number for all m, so fibres keep their direction.
 """
 
-import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,12 +12,12 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from ..array_files import read_arrays, write_arrays
 from ..dwi import harmonics
 from ..dwi.grids import Grid, bounding_box, unmask
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..errors import InputError, ProcessingError, warn
-from ..preprocess.template.atlas import read_arrays, write_arrays
 from ..preprocess.template.transform import TemplateTransform
 from .design import Design, indicators
 from .protocols import Common
@@ -138,15 +137,13 @@ class RishModel:
 
     def save(self, path: Path) -> None:
         protocols = {name: asdict(common) for name, common in self.protocols.items()}
-        details = json.dumps({"design": asdict(self.design), "protocols": protocols}).encode()
-        write_arrays(path, FORMAT, {**self.scales, "details": np.frombuffer(details, np.uint8)})
+        write_arrays(path, FORMAT, self.scales, design=asdict(self.design), protocols=protocols)
 
     @classmethod
     def load(cls, path: Path) -> "RishModel":
         remedy = "Give a model that this version of ulfdmri saved with --harmonise rish"
-        arrays = read_arrays(path, FORMAT, remedy)
+        arrays, details = read_arrays(path, FORMAT, remedy)
         try:
-            details = json.loads(arrays.pop("details").tobytes())
             design = Design.from_json(details["design"])
             protocols = {name: Common(**saved) for name, saved in details["protocols"].items()}
             scales = {

@@ -1,20 +1,14 @@
-"""Weight files: safetensors, with the name and version of their format inside.
+"""Weight files, and the networks that they hold. Reading one does not import PyTorch."""
 
-Reading one runs no code from it, and does not import PyTorch.
-"""
-
-import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
 
+from ..array_files import read_arrays, write_arrays
 from ..errors import InputError
-from ..text import require_file
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -43,36 +37,11 @@ class Weights:
         return cls(label, arrays, details)
 
     def save(self, path: Path) -> None:
-        """Write the file whole or not at all. Equal weights give equal bytes."""
-        # One entry, because safetensors writes several in a random order.
-        header = json.dumps({"format": self.label, "details": self.details}, sort_keys=True)
-        partial = path.with_name(f".{path.name}.partial")
-        try:
-            partial.write_bytes(save(dict(self.arrays), {"ulfdmri": header}))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_arrays(path, self.label, self.arrays, **self.details)
 
 
 def read_weights(path: Path, label: str, remedy: str = _REMEDY) -> Weights:
-    """The content of a file, if it is whole, has this format and holds only finite values."""
-    require_file(path)
-    try:
-        with safe_open(path, "numpy") as file:
-            header = json.loads((file.metadata() or {})["ulfdmri"])
-            found, details = str(header["format"]), dict(header["details"])
-            arrays = file.get_tensors() if found == label else {}
-    except SafetensorError:
-        raise InputError(path, "it is not a whole safetensors file", remedy) from None
-    except OSError:
-        raise InputError(path, "it cannot be read", "Check its permissions") from None
-    except (KeyError, TypeError, ValueError):
-        raise InputError(path, f"it is not in the format {label!r}", remedy) from None
-    if found != label:
-        raise InputError(path, f"its format is {found[:40]!r}, not {label!r}", remedy)
-    if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise InputError(path, "it holds values that are not finite", remedy)
-    return Weights(label, arrays, details)
+    return Weights(label, *read_arrays(path, label, remedy))
 
 
 @dataclass(frozen=True)

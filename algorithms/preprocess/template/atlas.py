@@ -5,12 +5,10 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
 
+from ...array_files import read_arrays, write_arrays
 from ...dwi.grids import Grid, unmask
 from ...errors import InputError
-from ...text import require_file
 
 SHIPPED = Path(__file__).parents[2] / "fitted" / "atlas.safetensors"
 #: The order of the last axis of every per-tissue array.
@@ -56,7 +54,7 @@ def load_atlas(path: Path | None = None) -> Atlas:
     """An atlas from ``build-atlas``, or the shipped one."""
     if path is None:
         return _shipped()
-    arrays = read_arrays(path, _FORMAT, "Make the atlas with this version's build-atlas")
+    arrays, _ = read_arrays(path, _FORMAT, "Make the atlas with this version's build-atlas")
     try:
         support = arrays["support"]
         maps = [unmask(arrays[name].astype(np.float32), support) for name in _MAPS]
@@ -68,25 +66,3 @@ def load_atlas(path: Path | None = None) -> Atlas:
 @cache
 def _shipped() -> Atlas:
     return load_atlas(SHIPPED)
-
-
-def write_arrays(path: Path, label: str, arrays: dict[str, np.ndarray]) -> None:
-    """Save arrays as safetensors, under the name and version of their format."""
-    contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
-    Path(path).write_bytes(save(contiguous, {"format": label}))
-
-
-def read_arrays(path: Path, label: str, remedy: str) -> dict[str, np.ndarray]:
-    """The arrays from `write_arrays`, if the file has the right format and only finite values."""
-    require_file(Path(path))
-    try:
-        with safe_open(path, "numpy") as file:
-            found = (file.metadata() or {}).get("format", "unknown")
-            if found != label:
-                raise InputError(path, f"its format is {found[:40]!r}, not {label!r}", remedy)
-            arrays = file.get_tensors()
-    except SafetensorError:
-        raise InputError(path, "it is not a whole safetensors file", remedy) from None
-    if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise InputError(path, "it holds values that are not finite", remedy)
-    return arrays

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from ...array_files import read_arrays, write_arrays
 from ...dwi.grids import Grid, nearest_rotation, transform_points
 from ...dwi.sampling import sample
-from .atlas import load_atlas, read_arrays, write_arrays
+from .atlas import load_atlas
 
 _FORMAT = "ulfdmri template transform 1"
 _INVERSE_TOLERANCE = 1e-3
@@ -65,7 +66,7 @@ class TemplateTransform:
 
     @classmethod
     def load(cls, path: Path) -> "TemplateTransform":
-        arrays = read_arrays(path, _FORMAT, "Register the scan again")
+        arrays, _ = read_arrays(path, _FORMAT, "Register the scan again")
         grid = Grid(arrays["displacement"].shape[:3], arrays["grid"])
         return cls(arrays["affine"], grid, arrays["displacement"], float(arrays["score"][0]))
 

@@ -3,10 +3,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 from shaded_head import brain, shaded, template
 
+from ulfdmri.algorithms.array_files import write_arrays
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.errors import InputError, ProcessingError, ScanWarning
-from ulfdmri.algorithms.preprocess.template.atlas import SHIPPED, load_atlas, write_arrays
+from ulfdmri.algorithms.preprocess.template.atlas import SHIPPED, load_atlas
 from ulfdmri.algorithms.preprocess.template.registration import register_template
 from ulfdmri.algorithms.preprocess.template.transform import (
     TemplateTransform,
