@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,9 @@ from ..tools.common import staged
 from .facts import check_model_flags, read_facts
 
 _PERSON = re.compile(r"(participant|subject|subj|sub|patient|person)[_-]?(id|label)?|id")
-_IDENTIFIER = re.compile(r".*[_.-]id|(session|ses|visit|scan|run|acq|index|row)(id)?")
+_IDENTIFIER = re.compile(r".*[_.-]id|(session|ses|visit|timepoint|scan|run|acq|index|row)(id)?")
 #: Columns that make a table long: each of their combinations is a feature of its own.
-_REGIONS = ("tract", "bundle", "region", "roi", "hemisphere", "node")
+_REGIONS = ("tract", "bundle", "region", "roi", "hemisphere", "hemi", "side", "node", "metric")
 _USUAL_COVARIATES = ("age", "sex", "gender", "group", "diagnosis")
 
 
@@ -29,13 +29,15 @@ def harmonise_file(args: Namespace) -> None:
         check_model_flags(model.design, args.site_column, args.keep, args.reference_site)
     site = model.design.site_column if model else args.site_column
     table = read_tsv(args.table, site)
-    facts = read_facts(table, [site], args.keep, model.design if model else None).set_axis(
-        _people(table)
-    )
-    measures = _measures(table, [*facts, *args.ignore], model)
+    facts = read_facts(table, [site], args.keep, model.design if model else None)
+    facts = facts.set_axis(_people(table, args.subject_column))
+    regions = _regions(table, args.feature_columns, [*facts, *args.ignore])
+    named = [*facts, *args.ignore, *args.feature_columns, *filter(None, [args.subject_column])]
+    measures = _measures(table, named, model)
+    _refuse_hidden_features(table, [*named, *measures], [facts.index, facts.iloc[:, 0], regions])
     raw = pd.DataFrame({name: table.numbers(name) for name in measures})
     whole = complete_rows(facts, "no harmonised values")
-    rows = raw[whole], _regions(table)[whole], facts[whole]
+    rows = raw[whole], regions[whole], facts[whole]
     if model:
         model.design.check_known(facts[whole], table.path)
     else:
@@ -75,17 +77,41 @@ def _check_flags(args: Namespace) -> None:
             )
 
 
-def _people(table: Table) -> list[str]:
+def _people(table: Table, column: str | None) -> list[str]:
     """Who each row is. Without a name, a row is a person of its own."""
-    column = next((name for name in table.cells if _PERSON.fullmatch(folded(name))), None)
-    names = table.texts(column) if column else [None] * len(table.lines)
+    usual = (name for name in table.cells if _PERSON.fullmatch(folded(name)))
+    if column := table.name(column) if column else next(usual, None):
+        names = table.texts(column)
+    else:
+        names = [None] * len(table.lines)
+        warn(
+            "No column names the subject, so each row counts as another person. If people have "
+            "several rows, give --subject-column."
+        )
     return [name or f"line {line}" for name, line in zip(names, table.lines, strict=True)]
 
 
-def _regions(table: Table) -> np.ndarray:
-    parts = [table.texts(name) for key in _REGIONS for name in table.cells if folded(name) == key]
-    labels = [" ".join(filter(None, row)) for row in zip(*parts, strict=True)]
+def _regions(table: Table, given: Sequence[str], taken: Sequence[str]) -> np.ndarray:
+    others = set(map(table.name, taken))
+    usual = (name for key in _REGIONS for name in table.cells if folded(name) == key)
+    columns = dict.fromkeys(
+        [*(name for name in usual if name not in others), *map(table.name, given)]
+    )
+    labels = [" ".join(filter(None, row)) for row in zip(*map(table.texts, columns), strict=True)]
     return np.array(labels or [""] * len(table.lines), object)
+
+
+def _refuse_hidden_features(table: Table, used: Sequence[str], keys: Sequence[Iterable]) -> None:
+    """Rows with equal ``keys`` are averaged as repeats, so no unused text may tell them apart."""
+    identifiers = [name for name in table.cells if _IDENTIFIER.fullmatch(folded(name))]
+    repeats = pd.factorize(pd.Series(zip(*keys, *map(table.texts, identifiers), strict=True)))[0]
+    for name in sorted(table.cells.keys() - set(map(table.name, used))):
+        if pd.Series(table.texts(name)).groupby(repeats).nunique().max() > 1:
+            raise InputError(
+                table.path,
+                f"rows of one subject differ in {name}, so they may not measure the same thing",
+                "Name that column in --feature-columns, or in --ignore if they are repeated scans",
+            )
 
 
 def _measures(table: Table, others: Sequence[str], model: TableModel | None) -> list[str]:

@@ -14,7 +14,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--site-column", metavar="NAME", help="needed unless --model is given")
     parser.add_argument("--keep", **columns, help="covariates whose effect stays, such as age")
-    parser.add_argument("--ignore", **columns, help="numeric columns that are no measures")
+    parser.add_argument("--ignore", **columns, help="columns to pass through and not to use")
+    parser.add_argument("--subject-column", metavar="NAME", help="default: such as participant_id")
+    parser.add_argument(
+        "--feature-columns",
+        **columns,
+        help="columns that say what a row measures, besides such as tract and hemisphere",
+    )
     parser.add_argument(
         "--reference-site", metavar="SITE", help="leave this site as it is, and match the others"
     )

@@ -51,6 +51,22 @@ def test_a_long_table_has_a_feature_for_each_tract(harmonise, table):
     np.testing.assert_allclose(harmonise(long, "--keep", "age").value, expected)
 
 
+def test_unknown_columns_of_a_long_table_are_never_pooled(harmonise, table, capsys):
+    long = table.melt(["participant_id", "site", "age"], MEASURES, "what", "value")
+    harmonise(long, "--keep", "age", status=65)
+    assert "differ in what" in capsys.readouterr().err
+    flags = "--keep", "age", "--feature-columns", "what", "--subject-column", "record"
+    named = harmonise(long.rename(columns={"participant_id": "record"}), *flags)
+    assert "108 rows of 36 subjects" in capsys.readouterr().out
+    expected = harmonise(table, "--keep", "age")[MEASURES].to_numpy().T.ravel()
+    np.testing.assert_allclose(named.value, expected)
+
+
+def test_a_table_without_subjects_is_warned_of(harmonise, table, capsys):
+    harmonise(table.drop(columns="participant_id"), "--keep", "age")
+    assert "each row counts as another person" in capsys.readouterr().err
+
+
 def test_a_saved_model_treats_a_later_subject_alike(harmonise, table, tmp_path, capsys):
     model = tmp_path / "model.json"
     fitted = harmonise(table, "--keep", "age", "group", "--save-model", model)
