@@ -7,7 +7,7 @@ from ..dwi.gradients import Gradients
 from .response import Response
 
 #: Singular values below these shares of the largest are left out of H, and of the rough H.
-RANK_TOLERANCE, ROUGH_TOLERANCE = 1e-3, 0.04
+RANK_TOLERANCE, ROUGH_TOLERANCE = 2e-3, 0.04
 
 
 class Kernel:

@@ -1,7 +1,8 @@
 """One Richardson-Lucy solver for RUMBA-SD and dRL, with or without TV, on a CPU or a GPU.
 
 The step f ← f·Hᵀu / HᵀHf is taken as f ← f·(1 + Hᵀ(u − Hf) / HᵀHf), where u is the signal less
-its noise bias. In that form the divisor only sets the step's length, so a rough one will do.
+its noise bias. In that form the divisor only sets the step's length, so a rough one will do, and
+it need not be renewed at every step.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,10 +24,12 @@ CHECK_INTERVAL, MAX_ITERATIONS = 10, 250
 #: Accelerated steps before TV begins. Until then the residual is misfit, and not yet noise.
 WARM_UP = 20
 #: Voxels in a block: on a CPU, few enough to stay in the cache.
-BLOCK_SIZE = {"cpu": 384, "cuda": 65_536}
+BLOCK_SIZE = {"cpu": 512, "cuda": 65_536}
 #: Fractions stay above this, so that they can grow again and are never denormal.
 FLOOR = 1e-12
 INITIAL_SNR = 15.0
+#: The divisor is renewed at each of this many first steps, and then once in this many.
+DIVISOR_INTERVAL = 10
 
 
 @dataclass
@@ -36,6 +39,7 @@ class _Voxels:
     signal: Tensor
     fractions: Tensor
     previous: Tensor
+    divisor: Tensor
     variance: Tensor
     checked: Tensor
 
@@ -115,9 +119,10 @@ class Solver:
         voxels.variance = variance.clamp_(self.snr_limits[1] ** -2, self.snr_limits[0] ** -2)
         change = (residual @ kernel.signals.T @ kernel.modes).mul_(fractions)
         change = self.likelihood.damp(change, fractions, voxels.signal)
-        fractions.addcdiv_(
-            change, modes[:, : kernel.rough_rank] @ kernel.modes[: kernel.rough_rank]
-        )
+        if step < DIVISOR_INTERVAL or step % DIVISOR_INTERVAL == 0:
+            rough = slice(kernel.rough_rank)
+            torch.mm(modes[:, rough], kernel.modes[rough], out=voxels.divisor)
+        fractions.addcdiv_(change, voxels.divisor)
         if smoothing is not None:
             fractions.div_(smoothing)
         fractions.clamp_(min=FLOOR)
@@ -146,7 +151,8 @@ class Solver:
     def _begin(self, signal: Tensor, fractions: Tensor) -> _Voxels:
         previous = fractions if self.iterations else fractions.clone()
         variance = signal.new_full((len(signal), 1), INITIAL_SNR**-2)
-        return _Voxels(signal, fractions, previous, variance, torch.zeros_like(signal))
+        divisor = torch.empty_like(fractions)
+        return _Voxels(signal, fractions, previous, divisor, variance, torch.zeros_like(signal))
 
     @contextmanager
     def _workers(self) -> Iterator[Callable[..., list]]:
