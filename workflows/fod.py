@@ -1,7 +1,10 @@
 """The FOD stage."""
 
+from dataclasses import replace
+
 from nipype import Node, Workflow
 
+from ..algorithms.fod.csd import harmonic_order
 from ..interfaces.fod import FitFod
 from .plan import Plan
 from .wiring import chain, node
@@ -15,5 +18,9 @@ def init_fod_wf(plan: Plan) -> Workflow:
 def fod_steps(plan: Plan, fine: bool, upsampled: bool = False) -> list[Node]:
     if not (method := plan.method("fod_model")):
         return []
-    settings = {"options": plan.settings.fod_options, "weights": plan.settings.shd_weights}
+    options = plan.settings.fod_options
+    if upsampled and plan.method("angular_upsampling") == "sh":
+        # Interpolation adds no detail, so a higher order would only add spurious lobes.
+        options = replace(options, csd_order=harmonic_order(plan.protocol.gradients))
+    settings = {"options": options, "weights": plan.settings.shd_weights}
     return [node(FitFod, "fit_fod", method=method, fine=fine, upsampled=upsampled, **settings)]

@@ -29,7 +29,7 @@ def fit_csd(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
     """Single-tissue FODs from all weighted volumes."""
     response = fibre_response(scan, mask, options)
     signal, mask = attenuations(scan, mask)
-    order, weighted = harmonic_order(scan.gradients), ~scan.gradients.is_b0
+    order, weighted = options.csd_order or harmonic_order(scan.gradients), ~scan.gradients.is_b0
     wm = deconvolve(signal[:, weighted], scan.gradients[weighted], response, order)
     parameters = {"HarmonicOrder": order, "Responses": {"wm": response.described()}}
     return Fod(unmask(wm, mask), unmask(harmonic_peaks(wm), mask), parameters)

@@ -18,6 +18,7 @@ class FodOptions:
     ``iterations`` forces that many plain Richardson-Lucy steps, or steps of SHD's adaptation.
     ``coils`` is 1 for Rician noise, or else the effective number of a sum-of-squares image.
     ``weights`` is a file from ``train shd``, and ``seed`` picks the patches that SHD adapts to.
+    ``csd_order`` replaces the harmonic order that CSD takes from the number of directions.
     """
 
     response: tuple[float, float] | None = None
@@ -27,6 +28,7 @@ class FodOptions:
     device: str = "auto"
     weights: Path | None = None
     seed: int = 0
+    csd_order: int | None = None
 
     def __post_init__(self) -> None:
         if self.response is not None:
@@ -40,5 +42,7 @@ class FodOptions:
             raise ValueError(f"the number of iterations must be at least 1, not {self.iterations}")
         if not 1 <= self.coils < math.inf:
             raise ValueError(f"the number of coils must be at least 1, not {self.coils:g}")
+        if self.csd_order not in (None, 2, 4, 6, 8, 10):
+            raise ValueError(f"CSD's order must be even and from 2 to 10, not {self.csd_order}")
         if self.tv_weighting not in TV_WEIGHTINGS:
             raise ValueError(f"the TV weighting must be one of {', '.join(TV_WEIGHTINGS)}")

@@ -15,17 +15,20 @@ from ..errors import InputError, ProcessingError
 DEFAULT_DIRECTIONS = 60
 #: The Laplace-Beltrami weight of the harmonics.
 SMOOTHING = 0.003
-#: A target within this many degrees of a measured direction on its shell is that measurement.
-_SAME_DIRECTION = 0.5
+#: A target within this many degrees of a measurement, and this share of its b-value, repeats it.
+_SAME_DIRECTION, _SAME_B = 0.5, 0.02
 
 
 def default_table(gradients: Gradients) -> Gradients:
-    """One b0, and evenly spread directions on each shell that can be upsampled."""
-    shells = list(gradients.tensor_shells)
-    bvals = np.r_[0, np.repeat(shells, DEFAULT_DIRECTIONS)]
-    return Gradients(
-        bvals, np.vstack([np.zeros(3), *[hemisphere(DEFAULT_DIRECTIONS)] * len(shells)])
-    )
+    """One b0, and even directions on each shell. One too sparse or too dense stays as it is."""
+    bvals, directions = [np.zeros(1)], [np.zeros((1, 3))]
+    for b_value, volumes in gradients.shells.items():
+        shell = gradients[volumes]
+        if b_value in gradients.tensor_shells and shell.direction_count < DEFAULT_DIRECTIONS:
+            shell = Gradients(np.full(DEFAULT_DIRECTIONS, b_value), hemisphere(DEFAULT_DIRECTIONS))
+        bvals.append(shell.bvals)
+        directions.append(shell.directions)
+    return Gradients(np.concatenate(bvals), np.vstack(directions))
 
 
 def read_target_table(bval: Path, bvec: Path, affine: np.ndarray) -> Gradients:
@@ -57,7 +60,7 @@ def measurements(gradients: Gradients, table: Gradients) -> np.ndarray:
     aligned = np.abs(table.directions @ gradients.directions.T) > np.cos(
         np.radians(_SAME_DIRECTION)
     )
-    same = aligned & is_on_shell(table.bvals[:, None], gradients.bvals)
+    same = aligned & np.isclose(table.bvals[:, None], gradients.bvals, _SAME_B)
     return same | (table.is_b0[:, None] & gradients.is_b0)
 
 
@@ -96,7 +99,10 @@ def harmonic_interpolation(
 def by_harmonics(scan: Scan, mask: np.ndarray, table: Gradients, options: object = None) -> Scan:
     def predict(source: Scan, target: Gradients) -> np.ndarray:
         matrix = harmonic_interpolation(source.gradients.directions, target.directions)
-        return np.tensordot(source.data, matrix, (3, 1)).clip(0)
+        within = np.tensordot(source.data, matrix, (3, 1)).clip(0)
+        # A shell spans some b-values, over which the signal decays exponentially.
+        attenuation = (within / scan.mean_b0.clip(1e-30)[..., None]).clip(0.01, 1)
+        return within * attenuation ** np.float32(target.bvals / source.gradients.bvals.mean() - 1)
 
     require_scanned_shells(scan.gradients, table, "the target table")
     return assemble(scan, table, predict)

@@ -37,6 +37,15 @@ def test_a_predicted_shell_feeds_the_fods_and_not_the_tensor(tmp_path):
     assert "mostly in simulation" in (tmp_path / "out/sub-01.html").read_text()
 
 
+def test_interpolated_directions_do_not_raise_the_order_of_csd(tmp_path):
+    add_scan(tmp_path / "bids", scan=phantom(9)[0])
+    flags = [*PLAIN, "--stop-after", "superres", "--super-resolution", "none", "--nprocs", 1]
+    flags += ["--angular-upsampling", "sh"]
+    assert main([tmp_path / "bids", tmp_path / "out", "participant", *flags]) == 0
+    [fod] = tmp_path.glob("out/sub-01/dwi/*wm_desc-upsampled_dwimap.nii.gz")
+    assert nib.load(fod).shape[3] == 15
+
+
 @pytest.mark.parametrize("flag", ["--shd-weights", "--pccnn-weights"])
 def test_weights_that_no_step_would_read_are_refused(tmp_path, flag, capsys):
     with pytest.raises(SystemExit, match="2"):
