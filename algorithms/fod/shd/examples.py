@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from ...dwi.gradients import Gradients
 from ...dwi.spheres import furthest_points
+from ...learning.chance import log_uniform
 from ...learning.loop import Example
 from ...simulate.brain import Compartments
 from ...simulate.crossings import shell_gradients
@@ -78,15 +79,12 @@ def _example(seen: Signals, target: Signals, scored: np.ndarray, vertices: np.nd
 def _random_protocol(rng: np.random.Generator) -> tuple[Gradients, float]:
     """A gradient table and an SNR. Three in ten are the 64 mT protocol's."""
 
-    def log_uniform(low: float, high: float) -> float:
-        return float(low * (high / low) ** rng.random())
-
     kind = rng.random()
     if kind < 0.3:
-        return _turned(ulf_gradients(), rng), log_uniform(10, 60)
-    b_value, count = log_uniform(*B_VALUES), round(log_uniform(*DIRECTIONS))
+        return _turned(ulf_gradients(), rng), log_uniform(rng, 10, 60)
+    b_value, count = log_uniform(rng, *B_VALUES), round(log_uniform(rng, *DIRECTIONS))
     shells = [b_value] if kind < 0.88 else [b_value / 2 + 300, b_value + 800]
-    snr = log_uniform(12, 45) if rng.random() < 0.7 else log_uniform(*SNR)
+    snr = log_uniform(rng, 12, 45) if rng.random() < 0.7 else log_uniform(rng, *SNR)
     return _turned(shell_gradients(max(count, round(rng.uniform(6, 30))), *shells), rng), snr
 
 

@@ -55,17 +55,18 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
 def _random_protocol(rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
     """The coarseness (3,), b-value and SNR of a scan."""
 
-    def log_uniform(low: float, high: float) -> float:
-        return float(low * (high / low) ** rng.random())
-
     if rng.random() < _LOW_FIELD_SHARE:
         coarseness = np.full(3, rng.uniform(1.55, 1.95))
-        return coarseness, log_uniform(550, 1000), log_uniform(SNR[0], 40) * rng.uniform(1, 1.4)
+        return (
+            coarseness,
+            log_uniform(rng, 550, 1000),
+            log_uniform(rng, SNR[0], 40) * rng.uniform(1, 1.4),
+        )
     coarseness = np.full(3, rng.uniform(*COARSENESS))
     if rng.random() < 0.25:
         coarseness[rng.integers(3)] = rng.uniform(*COARSENESS)
-    b_value = log_uniform(*B_VALUES)
-    return coarseness, b_value, log_uniform(SNR[0] * b_value / B_VALUES[0], SNR[1])
+    b_value = log_uniform(rng, *B_VALUES)
+    return coarseness, b_value, log_uniform(rng, SNR[0] * b_value / B_VALUES[0], SNR[1])
 
 
 def _random_patch(

@@ -70,9 +70,10 @@ CONFIGURATIONS = {
             Stage(1, 24, 0, (32, 32), 3),
             Stage(3, 12, 12, (32, 32), 3),
             head=24,
+            patch=12,
             target_neighbours=1,
         ),
-        Schedule(3500, 2, 5e-3, decay=0.8, optimiser="muon"),
+        Schedule(9000, 2, 4e-3, decay=0.8, optimiser="muon"),
     ),
     "paper": Configuration(
         Architecture(

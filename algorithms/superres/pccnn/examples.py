@@ -7,17 +7,22 @@ from scipy.spatial.transform import Rotation
 from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
 from ...dwi.spheres import furthest_points, hemisphere
+from ...learning.chance import log_uniform
 from ...learning.loop import Example
 from ...simulate.brain import Compartments
 from .configurations import B_VALUES
 from .inputs import Shell
 
-#: The fewest and most input directions, and the number of targets in an example.
-INPUTS, _TARGETS = (6, 20), 6
+#: The fewest and most input directions, and the fewest targets in an example.
+INPUTS, TARGETS = (6, 20), 6
 
 
 def real_example(
-    patch: Scan, mask: np.ndarray, place: np.ndarray, rng: np.random.Generator
+    patch: Scan,
+    mask: np.ndarray,
+    place: np.ndarray,
+    rng: np.random.Generator,
+    targets: int = TARGETS,
 ) -> Example:
     """The targets are measured volumes. Their noise is their own, so it cannot be learned."""
     shells = list(patch.gradients.shells.values())
@@ -26,28 +31,30 @@ def real_example(
     count = _input_count(min(max(len(source) - 2, INPUTS[0]), INPUTS[1]), rng)
     given = source[furthest_points(axes[source], count, rng)]
     others = np.setdiff1d(shells[rng.integers(len(shells))], given)
-    wanted = others[furthest_points(axes[others], min(_TARGETS, len(others)), rng)]
-    shell = Shell.of(patch.data[..., given], patch.mean_b0, patch.gradients[given], mask)
-    return _example(shell, patch.select(wanted), mask, place)
+    wanted = others[furthest_points(axes[others], min(targets, len(others)), rng)]
+    signal = patch.data[..., given]
+    if rng.random() < 0.5:
+        # Few real scans are as noisy as those that need this most.
+        sigma = np.median(signal[mask]) * np.float32(rng.uniform(0.03, 0.18))
+        signal = np.abs(signal + sigma * rng.standard_normal(signal.shape, np.float32))
+    shell = Shell.of(signal, patch.mean_b0, patch.gradients[given], mask)
+    return _example(shell, patch.select(wanted), mask, place, rng)
 
 
 def synthetic_example(
-    tissue: Compartments, place: np.ndarray, rng: np.random.Generator
+    tissue: Compartments, place: np.ndarray, rng: np.random.Generator, targets: int = TARGETS
 ) -> Example:
     """The targets are free of noise, and often on another shell."""
-
-    def log_uniform(low: float, high: float) -> float:
-        return float(low * (high / low) ** rng.random())
 
     axes = Rotation.random(rng=rng).apply(hemisphere(90).copy())
     if rng.random() < 0.2:
         b_value, given = 700.0, Rotation.random(rng=rng).apply(hemisphere(9).copy())
     else:
         count = _input_count(INPUTS[1], rng) if rng.random() < 0.95 else int(rng.integers(21, 41))
-        b_value, given = log_uniform(*B_VALUES), axes[furthest_points(axes, count, rng)]
+        b_value, given = log_uniform(rng, *B_VALUES), axes[furthest_points(axes, count, rng)]
     target_b = b_value if rng.random() < 0.5 else rng.uniform(*B_VALUES)
-    b_values = np.repeat([0, b_value, target_b], [1, len(given), _TARGETS])
-    table = Gradients(b_values, np.vstack([np.zeros(3), given, rng.choice(axes, _TARGETS)]))
+    b_values = np.repeat([0, b_value, target_b], [1, len(given), targets])
+    table = Gradients(b_values, np.vstack([np.zeros(3), given, rng.choice(axes, targets)]))
     # Scaling all b-values is scaling all diffusivities.
     clean = tissue.signal(Gradients(b_values * rng.lognormal(0, 0.1), table.directions))
 
@@ -57,11 +64,12 @@ def synthetic_example(
         width = rng.uniform(0.4, 0.9)
         clean = ndimage.gaussian_filter(clean, width, axes=(0, 1, 2))
         noise = ndimage.gaussian_filter(noise, width, axes=(1, 2, 3))
-    noise /= log_uniform(10, 50) if rng.random() < 0.85 else log_uniform(50, 500)
-    noisy, inputs = np.hypot(clean + noise[0], noise[1]), slice(1, -_TARGETS)
+    noise /= log_uniform(rng, 10, 50) if rng.random() < 0.85 else log_uniform(rng, 50, 500)
+    noisy, inputs = np.hypot(clean + noise[0], noise[1]), slice(1, -targets)
     mask = tissue.cells + tissue.water + tissue.fibres.sum(axis=-1) > 0
     shell = Shell.of(noisy[..., inputs], noisy[..., 0], table[inputs], mask)
-    return _example(shell, Scan(clean, np.eye(4), table).select(np.s_[-_TARGETS:]), mask, place)
+    target = Scan(clean, np.eye(4), table).select(np.s_[-targets:])
+    return _example(shell, target, mask, place, rng)
 
 
 def _input_count(most: int, rng: np.random.Generator) -> int:
@@ -69,7 +77,11 @@ def _input_count(most: int, rng: np.random.Generator) -> int:
     return int(INPUTS[0] + (most + 1 - INPUTS[0]) * rng.random() ** 2)
 
 
-def _example(shell: Shell, target: Scan, mask: np.ndarray, place: np.ndarray) -> Example:
+def _example(
+    shell: Shell, target: Scan, mask: np.ndarray, place: np.ndarray, rng: np.random.Generator
+) -> Example:
+    # In use, the level is the whole brain's, and a patch is brighter or darker than that.
+    shell = shell.brightened(rng.lognormal(0, 0.2))
     truth = np.moveaxis(target.data, 3, 0) / np.float32(shell.level)
     given = shell.channels(target.gradients) | shell.tables(target.gradients, place)
     return given | {"truth": truth, "mask": mask}

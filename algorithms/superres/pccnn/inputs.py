@@ -40,6 +40,11 @@ class Shell:
     def within(self, box: tuple) -> "Shell":
         return replace(self, signal=self.signal[box], b0=self.b0[box])
 
+    def brightened(self, gain: float) -> "Shell":
+        """The same scan, divided by another level."""
+        signal, b0 = (image * np.float32(gain) for image in (self.signal, self.b0))
+        return Shell(signal, b0, self.gradients, self.level / gain, self.roughness * gain)
+
     def tables(self, target: Gradients, place: np.ndarray) -> dict[str, np.ndarray]:
         """What the kernels depend on. ``place`` (3,) runs from −½ to ½ across the brain."""
         tables = {

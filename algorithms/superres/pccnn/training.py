@@ -10,17 +10,18 @@ from torch import Tensor
 from ...dwi.grids import bounding_box
 from ...dwi.scan import Scan
 from ...errors import InputError
-from ...learning.loop import Batch, Example, Run, Task, seeded, train
+from ...learning.cohorts import fixed_examples, members, trained
+from ...learning.loop import Batch, Example, Run, Task, seeded
 from ...learning.patches import Upright, place_of, random_patch
 from ...learning.weights import Weights
 from ...preprocess.mask import brain_mask
 from ...simulate.brain import Compartments, varied_brain
-from .configurations import FORMAT, Configuration
-from .examples import INPUTS, real_example, synthetic_example
+from .configurations import FORMAT, Architecture, Configuration
+from .examples import INPUTS, TARGETS, real_example, synthetic_example
 from .network import PCCNN
 
 #: The share of examples from synthetic brains, where there are real heads too.
-SYNTHETIC_SHARE = 0.55
+SYNTHETIC_SHARE = 0.45
 _VALIDATION_EXAMPLES = 48
 
 
@@ -36,14 +37,17 @@ class Head:
     def voxels(self) -> np.ndarray:
         return np.argwhere(self.mask)
 
-    def example(self, side: int, rng: np.random.Generator) -> Example:
-        box = random_patch(self.voxels, self.mask.shape, side, rng)
-        place = place_of(box, self.mask.shape)
-        if isinstance(self.content, Compartments):
-            return synthetic_example(self.content.within(box), place, rng)
-        return real_example(
-            self.content.with_data(self.content.data[box]), self.mask[box], place, rng
+    def example(self, architecture: Architecture, rng: np.random.Generator) -> Example:
+        box = random_patch(self.voxels, self.mask.shape, architecture.patch, rng)
+        # Layers that mix target directions must see as many as they will in use.
+        place, targets = (
+            place_of(box, self.mask.shape),
+            max(TARGETS, architecture.target_neighbours),
         )
+        if isinstance(self.content, Compartments):
+            return synthetic_example(self.content.within(box), place, rng, targets)
+        patch = self.content.with_data(self.content.data[box])
+        return real_example(patch, self.mask[box], place, rng, targets)
 
 
 def real_heads(name: str, scan: Scan) -> list[Head]:
@@ -66,27 +70,19 @@ def fit(
     configuration: Configuration,
     run: Run,
 ) -> Weights:
-    """The weights after the last step, with their recipe and history."""
     architecture = replace(configuration.architecture, variant=configuration.variant)
 
     def draw(rng: np.random.Generator) -> Example:
         heads = (synthetic or real) if rng.random() < SYNTHETIC_SHARE else (real or synthetic)
-        return heads[int(rng.integers(len(heads)))].example(architecture.patch, rng)
+        return heads[int(rng.integers(len(heads)))].example(architecture, rng)
 
-    validation = [
-        held_out[index % len(held_out)].example(architecture.patch, np.random.default_rng(index))
-        for index in range(_VALIDATION_EXAMPLES if held_out else 0)
-    ]
-    recipe = {
-        "architecture": asdict(architecture),
-        "cohort": [head.name for head in (*real, *synthetic)],
-        "held_out": [head.name for head in held_out],
-    }
+    validation = fixed_examples(
+        held_out, lambda head, rng: head.example(architecture, rng), _VALIDATION_EXAMPLES
+    )
+    recipe = {"architecture": asdict(architecture), **members([*real, *synthetic], held_out)}
     network = seeded(partial(PCCNN, architecture), run.seed)
     task = Task(draw, losses, validation, recipe, stacks=False)
-    history = train(network, task, configuration.schedule, run)
-    details = {"schedule": asdict(configuration.schedule), "seed": run.seed, "history": history}
-    return Weights.of(FORMAT.label, network.state_dict(), **recipe, **details)
+    return trained(FORMAT, network, task, configuration.schedule, run)
 
 
 def losses(network: PCCNN, example: Batch) -> dict[str, Tensor]:
