@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from benchmarks import ulf_test
@@ -14,6 +14,7 @@ from benchmarks.common import data_folder, print_table
 from ulfdmri.algorithms.dwi.files import write_scan
 
 APP = [sys.executable, "-P", "-m", "ulfdmri"]
+#: With the quick response estimate and our harmonic order. The defaults take several times longer.
 MRTRIX_CHAIN = """
 mrconvert dwi.nii.gz dwi.mif -fslgrad dwi.bvec dwi.bval
 dwidenoise dwi.mif denoised.mif
@@ -21,8 +22,8 @@ mrdegibbs denoised.mif unrung.mif
 mrgrid unrung.mif regrid fine.mif -voxel 2
 dwi2mask fine.mif mask.mif
 dwi2tensor fine.mif tensor.mif -mask mask.mif
-dwi2response tournier unrung.mif response.txt
-dwi2fod csd fine.mif response.txt fod.mif -mask mask.mif
+dwi2response fa unrung.mif response.txt -lmax 4
+dwi2fod csd fine.mif response.txt fod.mif -mask mask.mif -lmax 4
 tckgen fod.mif tracks.tck -seed_image mask.mif -mask mask.mif -select 20000
 """
 
@@ -37,10 +38,10 @@ def measured(name: str, command: Sequence[object], folder: Path) -> dict[str, st
     return {"Run": name, "Time": f"{seconds:.1f} s", "Largest process": f"{gigabytes:.1f} GB"}
 
 
-def write_ulf_subject(root: Path) -> Path:
-    image = root / "sub-0" / "dwi" / "sub-0_dwi.nii.gz"
+def write_ulf_subject(root: Path, seed: int = 0) -> Path:
+    image = root / f"sub-{seed}" / "dwi" / f"sub-{seed}_dwi.nii.gz"
     image.parent.mkdir(parents=True)
-    write_scan(ulf_test.simulate(0, motion=True).scan, image)
+    write_scan(ulf_test.simulate(seed, motion=True).scan, image)
     (root / "dwi.json").write_text(json.dumps({"MagneticFieldStrength": 0.064}))
     return image
 
@@ -56,6 +57,13 @@ def ulf(folder: Path) -> Iterator[dict[str, str]]:
         (folder / file.name.removeprefix("sub-0_")).symlink_to(file)
     script = " && ".join(f"{line} -nthreads 2 -quiet" for line in MRTRIX_CHAIN.strip().split("\n"))
     yield measured("A plain MRtrix3 chain on that scan", ["sh", "-c", script], folder)
+
+
+def ten(folder: Path) -> Iterator[dict[str, str]]:
+    for seed in range(10):
+        write_ulf_subject(folder / "bids", seed)
+    command = [*APP, "bids", "out", "participant", "--nprocs", 2]
+    yield measured("Ten such scans, with other seeds", command, folder)
 
 
 def real(folder: Path) -> Iterator[dict[str, str]]:
@@ -91,11 +99,14 @@ def start(folder: Path) -> Iterator[dict[str, str]]:
     }
 
 
-def rows(cases: Sequence[str]) -> Iterator[dict[str, str]]:
+CASES = {case.__name__: case for case in (start, ulf, ten, real)}
+
+
+def rows(cases: Iterable[str]) -> Iterator[dict[str, str]]:
     for case in cases:
         with tempfile.TemporaryDirectory() as folder:
-            yield from {"start": start, "ulf": ulf, "real": real}[case](Path(folder))
+            yield from CASES[case](Path(folder))
 
 
 if __name__ == "__main__":
-    print_table(rows(sys.argv[1:] or ("start", "ulf", "real")))
+    print_table(rows(sys.argv[1:] or CASES))

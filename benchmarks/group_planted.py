@@ -4,7 +4,6 @@ Each subject is another synthetic brain, scanned at 64 mT with shading and motio
 share of the fibres within the two bundles becomes tissue without a direction.
 """
 
-import shutil
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,39 +11,45 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.app_speed import APP, measured
 from benchmarks.common import print_table
 from benchmarks.group_runs import add_scan, run_app
 from benchmarks.ulf_test import CACHE
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import acquire
+from ulfdmri.algorithms.dwi.tensor import fit_tensor
+from ulfdmri.algorithms.simulate.brain import SyntheticBrain, synthetic_brain
+from ulfdmri.algorithms.simulate.scanner import acquire, ulf_gradients
 from ulfdmri.algorithms.tables import write_tsv
 from ulfdmri.pipeline.group.outputs import tract_labels
 from ulfdmri.pipeline.simulation import TYPICAL
 
 FOLDER = CACHE / "planted"
-#: The fewest with which two tracts among 24 can pass the correction, if both separate completely.
-PER_GROUP = 6
+#: The fall is about 1.3 SDs between people. This many give 80% power at the p < 0.004 that two
+#: tracts among 24 need.
+PER_GROUP = 20
 FIBRES_LOST = 0.25
 #: The synthetic brain's bundles, and the app's tracts that follow them.
 PLANTED = {"Cingulum_L": "Cingulum L", "Uncinate_R": "UncinateFasciculus R"}
 
 
+def _diseased(brain: SyntheticBrain) -> SyntheticBrain:
+    region = np.any([brain.bundles[name] for name in PLANTED], axis=0)
+    lost = brain.fibres * np.float32(FIBRES_LOST) * region[..., None]
+    return replace(brain, fibres=brain.fibres - lost, cells=brain.cells + lost.sum(axis=-1))
+
+
 def _scan(seed: int, patient: bool) -> Scan:
     brain = synthetic_brain(7000 + seed)
-    region = np.any([brain.bundles[name] for name in PLANTED], axis=0)
-    lost = brain.fibres * np.float32(FIBRES_LOST * patient) * region[..., None]
-    brain = replace(brain, fibres=brain.fibres - lost, cells=brain.cells + lost.sum(axis=-1))
-    return acquire(brain, TYPICAL, seed).scan
+    return acquire(_diseased(brain) if patient else brain, TYPICAL, seed).scan
 
 
-def _processed(subjects: list[str]) -> Iterator[dict[str, str]]:
-    """Run the app afresh on one subject, on ten and on one more, which shows how it scales."""
-    shutil.rmtree(FOLDER / "out", ignore_errors=True)
-    command = [*APP, "bids", "out", "participant", "--streamlines", 500, "--nprocs", 2]
-    for part in subjects[:1], subjects[1:11], subjects[11:]:
-        yield measured(f"Subjects: {len(part)}", [*command, "--participant-label", *part], FOLDER)
+def _planted() -> Iterator[dict[str, str]]:
+    """The true fall within each bundle of one brain, at 2 mm and without noise."""
+    brain = synthetic_brain(7000)
+    scans = [each.scan(ulf_gradients()) for each in (brain, _diseased(brain))]
+    for name, label in PLANTED.items():
+        region = brain.bundles[name]
+        before, after = (fit_tensor(scan, region).fa[region].mean() for scan in scans)
+        yield {"Tract": label, "True change in FA": f"{after / before - 1:+.0%}"}
 
 
 def _rows() -> Iterator[dict[str, str]]:
@@ -73,6 +78,7 @@ if __name__ == "__main__":
     for seed, person in enumerate(people):
         add_scan(FOLDER / "bids", person["participant_id"], partial(_scan, seed, seed % 2 == 1))
     write_tsv(FOLDER / "bids" / "participants.tsv", people)
-    print_table(_processed([person["participant_id"] for person in people]))
+    run_app(FOLDER / "bids", FOLDER / "out", "participant")
     run_app(FOLDER / "bids", FOLDER / "out", "group", "--group-column", "group")
+    print_table(_planted())
     print_table(_rows())
