@@ -75,13 +75,18 @@ class Denoise(Step):
 
 
 class Unring(Step):
-    input_spec, output_spec = MethodInputs, ScanOutputs
+    class input_spec(MethodInputs):
+        across = traits.Int(mandatory=True, desc="the voxel axis across the slices")
+
+    output_spec = ScanOutputs
 
     def perform(self, record: Record) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
-        clean = record.cite(UNRINGING.methods[self.inputs.method])(scan)
+        clean = record.cite(UNRINGING.methods[self.inputs.method])(scan, self.inputs.across)
         figure = before_and_after(scan.mean_b0, clean.mean_b0, mask, scan.grid)
         caption = "The mean b0. The change should be ripples beside sharp edges."
+        if self.inputs.method == "subvoxel":
+            caption += f" Slices were taken to be stacked along axis {'ijk'[self.inputs.across]}."
         record.figure("unringing", figure, "Gibbs removal", caption)
         return {"scan": save_scan(clean)}
 

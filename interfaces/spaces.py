@@ -48,6 +48,7 @@ class MapToSpace(Step):
         inside = coverage >= 0.5
         res = f"_res-{self.inputs.resolution}" if self.inputs.resolution else ""
         reference: dict[str, Any] = {"SpatialReference": f"templateflow:tpl-{label}"}
+        reference["SourceVoxelSize"] = grid.voxel_size.round(3).tolist()
         record.image(
             f"space-{label}{res}_desc-brain_mask", inside, target, Type="Brain", **reference
         )

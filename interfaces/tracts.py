@@ -37,6 +37,7 @@ class Track(Step):
         random_seed = traits.Int(mandatory=True)
         bundles = traits.Str(desc="a user's definitions: a file or a folder")
         bundle_files = traits.List(File(exists=True), desc="its files, for the cache to watch")
+        bundle_names = traits.List(desc="likewise, since a mask's file name is its tract's")
         measure = traits.Bool(desc="whether to write the tract table and the profiles")
 
     def perform(self, record: Record) -> dict[str, Any]:

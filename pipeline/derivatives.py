@@ -149,6 +149,7 @@ def _gather(
     account = Account(
         scan=series.name,
         protocol=opening.protocol,
+        source=opening.source,
         fingerprint=opening.fingerprint,
         failure=ending.failure,
         failure_kind=ending.failure_kind,

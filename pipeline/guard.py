@@ -23,7 +23,7 @@ def guarded(command: Callable[[], int | None], terminal: Terminal) -> int:
     # Nipype calls a telemetry server unless this is set before it is imported.
     os.environ["NIPYPE_NO_ET"] = "1"
     try:
-        with _ending_on_sigterm(), _showing_warnings(terminal):
+        with _ending_on_sigterm(), showing_warnings(terminal.warn):
             return command() or Status.DONE
     except Refusal as refusal:
         message, status = str(refusal), int(refusal.status)
@@ -56,10 +56,12 @@ def _ending_on_sigterm() -> Iterator[None]:
 
 
 @contextmanager
-def _showing_warnings(terminal: Terminal) -> Iterator[None]:
+def showing_warnings(tell: Callable[[str], None]) -> Iterator[None]:
+    """Hand the text of each `ScanWarning` to ``tell``."""
+
     def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
         if category is ScanWarning:
-            terminal.warn(str(message))
+            tell(str(message))
         else:
             usual(message, category, *rest, **more)
 

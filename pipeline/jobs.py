@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from ..algorithms.dwi.protocol import Protocol
 from ..algorithms.errors import InputError, ScanWarning
 from ..algorithms.fod.methods import FOD
 from ..algorithms.methods import Choice, UnsuitableMethod
+from ..algorithms.preprocess.gibbs import slice_axis
 from ..algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ..reports.account import Account
 from ..workflows.plan import FAMILIES, Plan, choose_methods
@@ -80,16 +81,17 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
     if strength.method == "auto":
         strength = detect_field(metadata)
     protocol = Protocol(grid, gradients, strength.method == "ulf")
+    source, reference = digest(path for part in files for path in vars(part).values()), {}
     with warnings.catch_warnings(record=True, action="always", category=ScanWarning) as doubts:
-        reference = (
-            find_reference(settings.reference, series.name, validate) if settings.reference else {}
-        )
+        if settings.reference:
+            reference = find_reference(settings.reference, series.name, source, validate)
     choices = choose_methods(settings, protocol)
     plan = Plan(
         files=files,
-        digest=digest(path for part in files for path in vars(part).values()),
+        digest=source,
         metadata={key: metadata[key] for key in _LASTING_METADATA if key in metadata},
         protocol=protocol,
+        slice_axis=slice_axis(grid, metadata),
         settings=settings,
         choices=choices,
         reference=reference,
@@ -100,7 +102,7 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
     inputs = digest(
         map(Path, reference.values()),
         plan.digest,
-        json.dumps(plan.metadata),
+        json.dumps([plan.metadata, plan.slice_axis]),
         repr(strength),
         context,
     )
@@ -133,6 +135,7 @@ def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
     scanner = " ".join(str(plan.metadata.get(key, "")) for key in _LASTING_METADATA[:2]).strip()
     account = Account(
         scan=series.name,
+        source=plan.digest,
         protocol=f"{plan.protocol}{f' ({scanner})' if scanner else ''}",
         choices=[{"step": step, **vars(choice)} for step, choice in choices.items()],
         methods=[
@@ -147,8 +150,7 @@ def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
         ],
         versions=versions(),
     )
-    if strength.reason == ASSUMED:
-        account.warnings.append(f"A high field strength was {ASSUMED}.")
+    account.warnings += _doubts(plan, strength)
     if len(series.images) > 1:
         names = ", ".join(image.name for image in series.images)
         account.notes.append(
@@ -157,3 +159,18 @@ def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
     if "PhaseEncodingDirection" in plan.metadata and not plan.protocol.ultra_low_field:
         account.notes.append("Susceptibility distortion is not corrected.")
     return account
+
+
+def _doubts(plan: Plan, strength: Choice) -> Iterator[str]:
+    if strength.reason == ASSUMED:
+        yield f"A high field strength was {ASSUMED}."
+    if plan.settings.diffsr_weights and plan.method("super_resolution") != "diffsr":
+        yield (
+            "--diffsr-weights was not used, since DiffSR was not chosen for this scan. To use it "
+            "outside the shipped weights' range, add --super-resolution diffsr."
+        )
+    if plan.method("angular_upsampling") == "sh" and plan.method("fod_model") not in ("csd", None):
+        yield (
+            f"{plan.method('fod_model')} takes interpolated volumes for measurements without "
+            "noise, and so finds false peaks in them. Use csd, or leave out --angular-upsampling."
+        )

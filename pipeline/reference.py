@@ -22,12 +22,14 @@ def check_reference_folder(root: Path, output: Path) -> None:
         raise InputError(root, f"it holds no sub-*/dwi/*{_SERIES}.nii.gz", remedy)
 
 
-def find_reference(root: Path, scan: str, validate: bool = True) -> dict[str, str]:
+def find_reference(
+    root: Path, scan: str, source: str = "", validate: bool = True
+) -> dict[str, str]:
     """The file inputs of `CompareWithReference` for a scan's name.
 
     If the subject has no reference, there are none, and a warning says so.
     """
-    image = matching_file(root, scan, f"{_SERIES}.nii*")
+    image = matching_file(root, scan, f"{_SERIES}.nii*", source)
     if image is None:
         warn(f"{root} holds no finished scan of this subject, so there is no comparison.")
         return {}
@@ -45,10 +47,11 @@ def find_reference(root: Path, scan: str, validate: bool = True) -> dict[str, st
     return {f"reference_{key}": str(path.absolute()) for key, path in files.items()}
 
 
-def matching_file(root: Path, scan: str, ending: str) -> Path | None:
+def matching_file(root: Path, scan: str, ending: str, source: str = "") -> Path | None:
     """A file of the subject's finished scan that is most like ``scan``, on its acquired grid.
 
-    The same session counts most, and then each other entity that the names share.
+    The same session counts most, and then each other entity that the names share. A scan with
+    the same ``source`` digest is the scan itself, and is the last resort.
     """
     wanted = entities_of(Path(f"{scan}_"))
     subject = f"sub-{wanted['sub']}"
@@ -62,7 +65,12 @@ def matching_file(root: Path, scan: str, ending: str) -> Path | None:
         entities = entities_of(Path(f"{name}_"))
         return entities.get("ses") == wanted.get("ses"), len(entities.items() & wanted.items())
 
-    finished = [name for name in names if not _failed(root / subject, name)]
+    accounts = {name: _account(root / subject, name) for name in names}
+    finished = [name for name in names if not accounts[name].failure]
+    if others := [name for name in finished if not source or accounts[name].source != source]:
+        finished = others
+    elif finished:
+        warn(f"The reference of {scan} was made from the same files, so it is not independent.")
     best = [name for name in finished if likeness(name) == max(map(likeness, finished))]
     if len(best) > 1:
         warn(f"{', '.join(best)} are equally likely references of {scan}. The first was used.")
@@ -75,6 +83,6 @@ def scan_files(root: Path, subject: str, ending: str) -> Iterable[Path]:
         yield from root.glob(f"{subject}/{folder}/sub-*{ending}")
 
 
-def _failed(subject: Path, scan: str) -> bool:
-    account = subject / "log" / f"{scan}_account.json"
-    return account.exists() and bool(Account.load(account).failure)
+def _account(subject: Path, scan: str) -> Account:
+    path = subject / "log" / f"{scan}_account.json"
+    return Account.load(path) if path.exists() else Account()

@@ -13,7 +13,7 @@ from ..algorithms.preprocess.template.atlas import load_atlas
 from ..algorithms.superres.diffsr.configurations import FORMAT as DIFFSR
 from ..algorithms.superres.pccnn.configurations import FORMAT as PCCNN
 from ..algorithms.text import read_text
-from ..algorithms.tracts.definitions import definition_files
+from ..algorithms.tracts.definitions import definition_files, load_definitions
 from ..workflows.settings import Settings
 from .provenance import digest
 from .reference import check_reference_folder
@@ -47,6 +47,8 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
         files += settings.upsampling_table
     if settings.bundles:
         files += definition_files(settings.bundles)
+        # A mask's file name is its tract's name.
+        values["bundles"] = [bundle.label for bundle in load_definitions(settings.bundles)]
     # A file's content matters, and not where it is mounted.
     values = {name: isinstance(value, Path) or value for name, value in values.items()}
     values |= {

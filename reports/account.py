@@ -20,8 +20,8 @@ class Account:
 
     ``files`` are derivatives. Each of ``figures`` has a ``file``, a ``title`` and a ``caption``;
     each of ``tables`` a ``title`` and ``rows``; each of ``choices`` a ``step``, a ``method`` and a
-    ``reason``. ``fingerprint`` stands for all that the results depend on. ``failure_kind`` is
-    ``input``, ``output`` or ``processing``.
+    ``reason``. ``source`` is a digest of the scan's own files, and ``fingerprint`` of all that
+    the results depend on. ``failure_kind`` is ``input``, ``output`` or ``processing``.
     """
 
     files: list[str] = field(default_factory=list)
@@ -36,6 +36,7 @@ class Account:
     versions: dict[str, str] = field(default_factory=dict)
     scan: str = ""
     protocol: str = ""
+    source: str = ""
     fingerprint: str = ""
     failure: str = ""
     failure_kind: str = ""

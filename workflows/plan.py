@@ -39,6 +39,7 @@ class Plan:
     digest: str
     metadata: Mapping[str, Any]
     protocol: Protocol
+    slice_axis: int
     settings: Settings
     choices: Mapping[str, Choice]
     reference: Mapping[str, str]

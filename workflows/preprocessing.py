@@ -22,10 +22,12 @@ def init_preprocessing_wf(plan: Plan) -> Workflow:
     steps = [node(Conform, "conform", files=plan.files, digest=plan.digest)]
     if plan.has_tensor:
         steps.append(node(CheckGradients, "check_gradients", repair=settings.repair_gradients))
-    corrections = {"denoise": Denoise, "unring": Unring, "motion_correction": CorrectMotion}
-    for setting, interface in corrections.items():
-        if method := plan.method(setting):
-            steps.append(node(interface, setting, method=method))
+    if method := plan.method("denoise"):
+        steps.append(node(Denoise, "denoise", method=method))
+    if method := plan.method("unring"):
+        steps.append(node(Unring, "unring", method=method, across=plan.slice_axis))
+    if method := plan.method("motion_correction"):
+        steps.append(node(CorrectMotion, "motion_correction", method=method))
     steps.append(node(MaskBrain, "brain_mask"))
 
     required = plan.method("bias_correction") == "beta-dsw" or bool(settings.output_spaces)

@@ -2,7 +2,7 @@
 
 from nipype import Workflow
 
-from ..algorithms.tracts.definitions import definition_files
+from ..algorithms.tracts.definitions import definition_files, load_definitions
 from ..interfaces.tracts import Track
 from .plan import Plan
 from .wiring import chain, node
@@ -23,6 +23,7 @@ def init_tractography_wf(plan: Plan) -> Workflow:
         random_seed=settings.random_seed,
         bundles=bundles and str(bundles),
         bundle_files=bundles and list(map(str, definition_files(bundles))),
+        bundle_names=bundles and [bundle.label for bundle in load_definitions(bundles)],
         measure=settings.runs("evaluation"),
     )
     return chain("tractography", [track])

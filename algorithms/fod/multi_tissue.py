@@ -85,7 +85,9 @@ def _fit(scan: Scan, mask: np.ndarray, options: FodOptions, alternate: bool) -> 
     gradients, fibre = scan.gradients, fibre_response(scan, mask, options)
     isotropic = isotropic_responses(scan, mask, fibre)
     if missing := [name for tissue, name in _NAMES.items() if tissue not in isotropic]:
-        warn(f"Multi-tissue CSD left out {' and '.join(missing)}, of which the mask holds none.")
+        warn(
+            f"Multi-tissue CSD left out {' and '.join(missing)}, for which no response was found."
+        )
     if len(isotropic) > len(gradients.shells) and not alternate:
         del isotropic["gm"]
         warn(

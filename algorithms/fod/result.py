@@ -10,10 +10,10 @@ import numpy as np
 class Fod:
     """Float32 images in world RAS+, zero outside the mask.
 
-    ``wm`` (X, Y, Z, C) holds MRtrix3 harmonics. Its integral over the sphere is the share of the
-    voxel's b0 signal that comes from fibres, and ``gm`` and ``csf`` (X, Y, Z) are the other
-    shares, or None if the model lacks that tissue. ``peaks`` (X, Y, Z, 3·k) are scaled by
-    amplitude, largest first, and zero where absent. ``parameters`` is for the JSON sidecar.
+    ``wm`` (X, Y, Z, C) holds MRtrix3 harmonics. With several tissues, its integral over the sphere
+    is the share of the voxel's b0 signal that comes from fibres, and ``gm`` and ``csf`` (X, Y, Z)
+    are the other shares, or None if the model lacks that tissue. ``peaks`` (X, Y, Z, 3·k) are
+    scaled by amplitude, largest first, and zero where absent. ``parameters`` is for the sidecar.
     """
 
     wm: np.ndarray

@@ -3,7 +3,9 @@
 Each shift is one matrix product over a block of lines, many times faster than DIPY's FFT loop.
 """
 
+from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -17,24 +19,29 @@ _SHIFTS = sorted(np.linspace(-0.5, 0.5, 21), key=abs)
 _LINES_PER_BLOCK = 256
 
 
-def unring_slices(scan: Scan) -> Scan:
-    """Unring each slice of a multi-slice acquisition."""
-    across = slice_axis(scan.grid)
+def unring_slices(scan: Scan, across: int | None = None) -> Scan:
+    """Unring each slice of a multi-slice acquisition. ``across`` defaults to `slice_axis`."""
+    across = slice_axis(scan.grid, {}) if across is None else across
     return _unring(scan, tuple(axis for axis in range(3) if axis != across))
 
 
-def unring_volumes(scan: Scan) -> Scan:
+def unring_volumes(scan: Scan, across: int | None = None) -> Scan:
     """Unring a 3D acquisition, which rings along all three axes."""
     return _unring(scan, (0, 1, 2))
 
 
-def slice_axis(grid: Grid) -> int:
+def slice_axis(grid: Grid, sidecar: Mapping[str, Any]) -> int:
     """The axis across the slices, however the file is stored.
 
-    It is the one with the thickest voxels, or else the one that leaves square slices, or else the
-    shortest.
+    It is the sidecar's ``SliceEncodingDirection``, or one as long as its ``SliceTiming``. Among
+    equals it has the thickest voxels, or else leaves square slices, or else is the shortest.
     """
-    thickest = np.flatnonzero(grid.voxel_size > 0.98 * grid.voxel_size.max()).tolist()[::-1]
+    if (letter := str(sidecar.get("SliceEncodingDirection"))[:1]) in ("i", "j", "k"):
+        return "ijk".index(letter)
+    timing = sidecar.get("SliceTiming")
+    timed = np.flatnonzero(np.equal(grid.shape, len(timing) if isinstance(timing, list) else 0))
+    axes = timed if len(timed) else np.arange(3)
+    thickest = axes[grid.voxel_size[axes] > 0.98 * grid.voxel_size[axes].max()].tolist()[::-1]
     return min(thickest, key=lambda axis: (grid.shape.count(grid.shape[axis]), grid.shape[axis]))
 
 

@@ -94,10 +94,10 @@ class IsbiPhantom:
     def mask(self) -> np.ndarray:
         return self.wm + self.gm + self.csf > 0.5
 
-    def bundle_mask(self, bundle: Bundle, min_fraction: float = 0.0) -> np.ndarray:
-        """The voxels of which the bundle fills more than ``min_fraction``."""
+    def bundle_mask(self, bundle: Bundle) -> np.ndarray:
+        """The voxels that hold any of the bundle."""
         mask = np.zeros(self.grid.shape, bool)
-        mask[tuple(bundle.voxels.T)] = bundle.fractions > min_fraction
+        mask[tuple(bundle.voxels.T)] = bundle.fractions > 0
         return mask
 
     def signal(self, gradients: Gradients) -> np.ndarray:

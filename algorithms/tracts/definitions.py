@@ -17,6 +17,8 @@ SHIPPED = Path(__file__).with_name("bundles.toml")
 #: A voxel's regions are kept as the bits of one integer.
 MAX_WAYPOINTS = 12
 
+#: Of the TOML file. One that names none is of version 1.
+FORMAT_VERSION = 1
 _ROLES = ("ends", "through", "avoid", "within")
 _KEYS = ("name", "hemisphere", "min_length", *_ROLES)
 _IMAGES = (".nii", ".nii.gz")
@@ -97,6 +99,9 @@ def _from_toml(path: Path) -> list[Definition]:
         document = tomllib.loads("\n".join(read_text(path).rstrip("\x1a").splitlines()))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(path, f"it is not valid TOML: {error}", "Correct that line") from None
+    if (version := document.pop("format_version", 1)) != FORMAT_VERSION:
+        cause = f"its format_version is {version!r}, not {FORMAT_VERSION}"
+        raise InputError(path, cause, "Upgrade ulfdmri, or correct that line")
     tables = document.pop("bundle", [])
     if document or not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):
         raise InputError(

@@ -32,7 +32,7 @@ def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFr
     if root:
         check_reference_folder(root, output)
     paths = {
-        scan.name: matching_file(root, scan.name, TRACTS)
+        scan.name: matching_file(root, scan.name, TRACTS, scan.source)
         if root
         else scan.file("_desc-referencetracts_stats.tsv")
         for scan in study.scans

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 from filelock import FileLock
 
+from ...algorithms.errors import warn
 from ...algorithms.tables import write_tsv
 from ..atomic import staged_folder
 
@@ -24,12 +25,14 @@ TABLES = {
     "discriminant": "Leave-one-subject-out AUC",
     "site_effects": "The share of each measure's variance that the site explains",
 }
-_MODELS = ("combat_model.json", "rish_model.safetensors")
 
 
 @contextmanager
 def replacing(root: Path) -> Iterator[Path]:
-    """A folder to write into. If the block succeeds, its files replace those in ``group/``."""
+    """A folder to write into. If the block succeeds, its files replace those in ``group/``.
+
+    A harmonisation model stays until another takes its place, since later subjects need it.
+    """
     folder = root / "group"
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"), staged_folder(root, "group") as staging:
@@ -37,10 +40,20 @@ def replacing(root: Path) -> Iterator[Path]:
         yield staging
         # The old files go first, so that an interruption cannot leave a mixture of two runs.
         (root / "group.html").unlink(missing_ok=True)
-        for name in (*(f"{table}.tsv" for table in TABLES), *_MODELS):
-            (folder / name).unlink(missing_ok=True)
+        for table in TABLES:
+            (folder / f"{table}.tsv").unlink(missing_ok=True)
         if (folder / "harmonised").exists():
+            before, now = (_harmonised(each) for each in (folder, staging / "group"))
+            if before - now:
+                warn(
+                    f"Harmonised series of the run before were removed: {len(before - now)}. "
+                    "--harmonise rish with --harmonisation-model makes them again."
+                )
             shutil.rmtree(folder / "harmonised")
+
+
+def _harmonised(folder: Path) -> set[str]:
+    return {path.name for path in folder.glob("harmonised/**/*_dwi.nii.gz")}
 
 
 def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:

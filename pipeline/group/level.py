@@ -1,27 +1,25 @@
 """The group level: gather, check, harmonise, test, report."""
 
-import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from ...algorithms.errors import ScanWarning, warn
+from ...algorithms.errors import warn
 from ...algorithms.harmonise.design import listed
 from ...algorithms.threads import limit_threads
 from ...reports.group import Findings, group_page
 from ..dataset import find_series
 from ..derivatives import Derivatives
+from ..guard import showing_warnings
 from ..provenance import versions
 from ..resources import granted_cores
 from ..status import Refusal, Status
 from ..terminal import Terminal
 from . import agreement, comparisons, harmonisation, sites
-from .flags import check_group_flags
 from .folder import TABLES, replacing, write_tables
 from .outputs import Outputs, gather, per_person
 from .screening import screen
@@ -29,7 +27,6 @@ from .study import Study
 
 
 def run_group(args: Namespace, terminal: Terminal) -> Status:
-    check_group_flags(args)
     limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
     root = args.output_dir.resolve()
     Derivatives(root).check()
@@ -125,13 +122,10 @@ def _collected_warnings(terminal: Terminal) -> Iterator[list[str]]:
     """Each warning is shown at once, and kept for the report."""
     told: list[str] = []
 
-    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
-        if category is not ScanWarning:
-            usual(message, category, *rest, **more)
-        elif str(message) not in told:
-            told.append(str(message))
-            terminal.warn(str(message))
+    def tell(message: str) -> None:
+        if message not in told:
+            told.append(message)
+            terminal.warn(message)
 
-    with warnings.catch_warnings(action="always", category=ScanWarning):
-        usual, warnings.showwarning = warnings.showwarning, show
+    with showing_warnings(tell):
         yield told

@@ -30,6 +30,7 @@ class ScanOutputs:
 
     name: str
     folder: Path
+    source: str
     protocol: str
     methods: str
     quality: dict[str, float]
@@ -156,6 +157,7 @@ def _read_scan(name: str, folder: Path, account: Account) -> ScanOutputs:
     return ScanOutputs(
         name,
         folder,
+        account.source,
         account.protocol,
         methods=", ".join(f"{choice['step']}: {choice['method']}" for choice in account.choices),
         quality={key: value for key, value in figures.items() if type(value) in (int, float)},

@@ -119,3 +119,10 @@ class Study:
                 f"acquisitions or methods: {listed(mixed)}. Choose one kind with --session-label "
                 "or --bids-filter-file."
             )
+        steps = [set(scan.methods.split(", ")) for scan in self.scans if scan.methods]
+        if steps and (unshared := set.union(*steps) - set.intersection(*steps)):
+            warn(
+                "The scans were not all processed alike, which can pass for a difference between "
+                f"groups or sites: {listed(sorted(unshared))}. Name the methods with flags, and "
+                "run the participant level again."
+            )

@@ -9,12 +9,9 @@ import numpy as np
 
 from ...algorithms.dwi.files import SeriesFiles, read_scan
 from ...algorithms.dwi.nifti import read_mask
-from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.dwi.scan import Scan
 from ...algorithms.errors import InputError
 from ..atomic import staged_folder
-from ..field_strength import detect_field
-from ..sidecars import read_sidecar
 
 
 def add_image_arguments(parser: argparse.ArgumentParser, result: str) -> None:
@@ -39,13 +36,6 @@ def read_inputs(args: argparse.Namespace) -> tuple[Scan, np.ndarray]:
     protect_inputs(args.out, args.dwi, args.mask)
     scan = read_scan(args.dwi)
     return scan, read_mask(args.mask, scan.grid) if args.mask else brain_mask(scan)
-
-
-def protocol_of(scan: Scan, image: Path) -> Protocol:
-    """The scan's protocol, with the field strength from a sidecar beside it if there is one."""
-    sidecar = SeriesFiles.beside(image).bval.with_suffix(".json")
-    field = detect_field(read_sidecar(sidecar) if sidecar.exists() else {})
-    return Protocol(scan.grid, scan.gradients, field.method == "ulf")
 
 
 def protect_inputs(output: Path, *inputs: Path | None) -> None:

@@ -4,6 +4,7 @@ import json
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.errors import InputError, warn
 from ...algorithms.fod.methods import FOD, crossing_caveat
 from ...algorithms.fod.options import TV_WEIGHTINGS, FodOptions
@@ -14,7 +15,6 @@ from .common import (
     add_image_arguments,
     nifti_path,
     protect_inputs,
-    protocol_of,
     read_inputs,
     staged,
 )
@@ -72,10 +72,14 @@ def run(args: Namespace) -> None:
     options = _options(args)
     _check_outputs(args)
     scan, mask = read_inputs(args)
-    protocol = protocol_of(scan, args.dwi)
+    protocol = Protocol(scan.grid, scan.gradients)
     choice = FOD.choose(args.model, protocol)
     if choice.skipped:
         raise InputError(args.dwi, choice.reason, "Use a scan with more directions")
+    if args.fractions and choice.method == "csd":
+        raise Refusal(
+            Status.BAD_FLAGS, "csd has one tissue. For --fractions, choose another --model."
+        )
     if caveat := crossing_caveat(protocol):
         warn(caveat)
     fod = FOD.methods[choice.method](scan, mask, options)
@@ -85,6 +89,7 @@ def run(args: Namespace) -> None:
     with staged(args.out) as path:
         write_image(path, fod.wm, scan.affine)
         sidecar = {"Model": choice.method, "Reason": choice.reason, "Parameters": fod.parameters}
+        sidecar["SphericalHarmonicBasis"] = "mrtrix3"
         Path(f"{stem(path)}.json").write_text(json.dumps(sidecar, indent=2) + "\n")
     tissues = [
         np.zeros(mask.shape) if x is None else x for x in (fod.wm_fraction, fod.gm, fod.csf)

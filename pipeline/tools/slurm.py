@@ -42,7 +42,7 @@ def run(args: Namespace) -> Status:
     dataset, output = args.bids_dir.resolve(), args.output_dir.resolve()
     flags = [*args.app_flags, "--random-seed", str(args.random_seed)]
     app = parse([str(dataset), str(output), "participant", *flags])
-    # Reading every image is work for the tasks, not for a login node.
+    # Decoding every image is work for the tasks, not for a login node.
     app.participant_label, app.skip_bids_validation = args.participant_label, True
     name = f"ulfdmri-{digest([], str(output))[:8]}"
     if args.singularity:

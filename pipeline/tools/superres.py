@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.errors import InputError, warn
 from ...algorithms.learning.devices import DEVICES
 from ...algorithms.superres.methods import NEAR_RESOLUTION, SUPERRES, SuperresOptions, best_method
 from ..arguments import number
-from .common import add_image_arguments, protocol_of, read_inputs, staged
+from .common import add_image_arguments, read_inputs, staged
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -38,7 +39,7 @@ def run(args: Namespace) -> None:
     if args.diffsr_weights:
         FORMAT.read(args.diffsr_weights)
     scan, mask = read_inputs(args)
-    protocol, largest = protocol_of(scan, args.dwi), scan.grid.voxel_size.max()
+    protocol, largest = Protocol(scan.grid, scan.gradients), scan.grid.voxel_size.max()
     if args.resolution > NEAR_RESOLUTION * largest:
         cause = f"its voxels of {largest:.3g} mm are finer than {args.resolution:g} mm"
         raise InputError(args.dwi, cause, "Give a smaller --resolution")

@@ -5,11 +5,12 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from pathlib import Path
 
+from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.errors import InputError
 from ...algorithms.learning.devices import DEVICES
 from ...algorithms.superres.methods import UPSAMPLING, SuperresOptions
 from ..status import Refusal, Status
-from .common import add_image_arguments, protocol_of, read_inputs, staged
+from .common import add_image_arguments, read_inputs, staged
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -36,7 +37,7 @@ def run(args: Namespace) -> None:
         if path.resolve() in (written.bval, written.bvec):
             raise InputError(args.out, f"writing it would replace {path}", "Choose another name")
     scan, mask = read_inputs(args)
-    UPSAMPLING.choose(args.method, protocol_of(scan, args.dwi))
+    UPSAMPLING.choose(args.method, Protocol(scan.grid, scan.gradients))
     table = angular.default_table(scan.gradients)
     if args.bval:
         table = angular.read_target_table(args.bval, args.bvec, scan.affine)

@@ -91,3 +91,17 @@ def test_the_finished_scan_of_the_same_session_is_chosen(tmp_path):
         assert (
             matching_file(tmp_path, "sub-1_ses-a", "_desc-x.tsv").name == "sub-1_ses-b_desc-x.tsv"
         )
+
+
+def test_a_scan_is_its_own_reference_only_as_a_last_resort(tmp_path):
+    def finish(name, source):
+        for folder, file in ("dwi", "desc-x.tsv"), ("log", "account.json"):
+            (tmp_path / "sub-1" / folder).mkdir(parents=True, exist_ok=True)
+            path = tmp_path / "sub-1" / folder / f"{name}_{file}"
+            path.write_text(Account(source=source).to_json())
+
+    finish("sub-1_acq-low", "a")
+    with pytest.warns(ScanWarning, match="not independent"):
+        assert "low" in matching_file(tmp_path, "sub-1_acq-low", "_desc-x.tsv", "a").name
+    finish("sub-1_acq-high", "b")
+    assert "high" in matching_file(tmp_path, "sub-1_acq-low", "_desc-x.tsv", "a").name

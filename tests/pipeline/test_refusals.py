@@ -4,6 +4,9 @@ import pytest
 
 from oblique_phantom import add_scan, beside, phantom
 from ulfdmri.pipeline.app import main, parse
+from ulfdmri.pipeline.participant import plan_jobs
+from ulfdmri.pipeline.terminal import Terminal
+from ulfdmri.pipeline.tool import main as tool
 
 
 def run(tmp_path, *flags):
@@ -98,3 +101,16 @@ def test_the_spellings_of_peers(size, gigabytes):
     args = parse(words.split())
     assert (args.participant_label, args.session_label) == (["a_b"], ["s"])
     assert (args.nprocs, args.mem) == (3, gigabytes)
+
+
+def test_the_sidecar_gives_the_axis_of_the_slices(tmp_path):
+    for label in "ij":
+        add_scan(tmp_path / "bids", f"sub-{label}", sidecar={"SliceEncodingDirection": label})
+    planned = plan_jobs(parse([tmp_path / "bids", tmp_path / "out", "participant"]), Terminal(0))
+    assert [job.plan.slice_axis for job in planned.jobs] == [0, 1]
+
+
+def test_csd_gives_no_tissue_fractions(tmp_path, capsys):
+    image, fractions = add_scan(tmp_path / "bids"), tmp_path / "fractions.nii"
+    assert tool(["fod", image, tmp_path / "fod.nii", "--fractions", fractions]) == 2
+    assert "one tissue" in capsys.readouterr().err and not fractions.exists()

@@ -3,9 +3,10 @@ import pytest
 
 from oblique_phantom import AXIS_ORDERS, phantom, store
 from ulfdmri.algorithms.dwi.files import read_scan
+from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.sampling import resample
-from ulfdmri.algorithms.preprocess.gibbs import unring_slices, unring_volumes
+from ulfdmri.algorithms.preprocess.gibbs import slice_axis, unring_slices, unring_volumes
 from ulfdmri.algorithms.preprocess.mppca import denoise
 
 
@@ -51,3 +52,11 @@ def test_the_axis_order_does_not_matter(tmp_path, step):
     turned = step(read_scan(store(scan, tmp_path / "dwi.nii", AXIS_ORDERS[29])))
     difference = resample(turned.data, turned.grid, scan.grid, order=0) - step(scan).data
     assert np.percentile(np.abs(difference), 99) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("sidecar", "axis"),
+    [({}, 1), ({"SliceEncodingDirection": "k-"}, 2), ({"SliceTiming": [0.0] * 80}, 2)],
+)
+def test_the_sidecar_overrules_the_guess_of_the_slices(sidecar, axis):
+    assert slice_axis(Grid.centred((96, 72, 80), 2.0), sidecar) == axis

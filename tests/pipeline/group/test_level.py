@@ -104,6 +104,22 @@ def test_a_saved_model_serves_one_subject_and_no_stale_table_stays(finished, tmp
     assert "notes" in left and not left & {"group_tests", "agreement", "site_effects"}
 
 
+def test_a_run_without_harmonisation_leaves_the_model(finished, tmp_path):
+    root = shutil.copytree(finished.parent, tmp_path / "copy") / "out"
+    assert group(root) == 0
+    models = (each / "group/combat_model.json" for each in (root, finished))
+    assert len({path.read_text() for path in models}) == 1
+
+
+def test_subjects_processed_differently_are_warned_of(study, capsys):
+    for subject, method in ("sub-0001", "n4"), ("sub-0002", "beta-dsw"):
+        (study / subject / "log").mkdir()
+        account = Account(choices=[{"step": "Bias correction", "method": method}])
+        (study / subject / f"log/{subject}_ses-a_account.json").write_text(account.to_json())
+    assert group(study) == 0
+    assert "not all processed alike" in capsys.readouterr().err
+
+
 def test_repeated_scans_count_once(study, finished):
     for path in list(study.glob("sub-000[1-6]/ses-a/dwi/*")):
         copy = study / str(path.relative_to(study)).replace("ses-a", "ses-b")
