@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ...learning.chance import log_uniform
 from ..interpolation import along_axes, spline_matrix
 from . import augmentation
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
