@@ -72,7 +72,7 @@ def _cost(image: Path, folder: str, *flags: str | Path) -> str:
 
 def brain() -> Iterator[dict[str, str]]:
     with tempfile.TemporaryDirectory() as folder:
-        for name in "csd", "rumba-tv", "msmt":
+        for name in "csd", "rumba", "rumba-tv", "msmt":
             cost = _cost(real_scan("sub-trio2mm"), folder, "--model", name)
             yield {"A 2 mm brain": f"`{name}`", "Time, memory": cost}
 
@@ -81,10 +81,10 @@ def growth() -> Iterator[dict[str, str]]:
     """Copies of a ULF scan, side by side. RUMBA's steps are fixed, to keep this short."""
     simulation = ulf_test.simulate(0, bias=False)
     scan, box = simulation.scan, bounding_box(simulation.mask, 1)
-    models = {"csd": (), "rumba-tv": ("--iterations", "20")}
+    models = {"csd": (), "rumba-tv": ("--iterations", "20"), "msmt": ()}
     with tempfile.TemporaryDirectory() as folder:
         image, mask_file = Path(folder, "dwi.nii"), Path(folder, "mask.nii")
-        for copies in 1, 10:
+        for copies in 1, 3, 10:
             write_scan(scan.with_data(np.concatenate([scan.data[box]] * copies)), image)
             write_image(mask_file, np.concatenate([simulation.mask[box]] * copies), scan.affine)
             yield {"Voxels": f"{copies * simulation.mask.sum():,}"} | {

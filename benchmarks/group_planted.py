@@ -52,6 +52,10 @@ def _planted() -> Iterator[dict[str, str]]:
         yield {"Tract": label, "True change in FA": f"{after / before - 1:+.0%}"}
 
 
+def _shown(q: float) -> str:
+    return f"= {q:.3f}" if q >= 0.001 else "< 0.001"
+
+
 def _rows() -> Iterator[dict[str, str]]:
     tests = pd.read_csv(FOLDER / "out" / "group" / "group_tests.tsv", sep="\t")
     tests = tests.assign(label=tract_labels(tests), change=tests.median_b / tests.median_a - 1)
@@ -62,7 +66,7 @@ def _rows() -> Iterator[dict[str, str]]:
         yield {
             "Grid": str(grid),
             **{
-                row.label: f"{row.change:+.0%}, q = {row.q:.3f}"
+                row.label: f"{row.change:+.0%}, q {_shown(row.q)}"
                 for row in table[planted].itertuples()
             },
             "Other tracts with q < 0.05": f"{found} of {len(others)}",
