@@ -41,7 +41,7 @@ def _bare_products(voxels: int, volumes: int) -> None:
 
 
 def dipy() -> Iterator[dict[str, str]]:
-    """20³ voxels, 71 volumes and 724 directions. Our time includes peaks and harmonics."""
+    """20³ voxels, 71 volumes and 732 directions. Our time includes peaks and harmonics."""
     scan = crossing_scan(Crossings.blocks(60, size=20), *HIGH_B)
     mask = np.ones(scan.grid.shape, bool)
     bare = timed(_bare_products, mask.size, len(scan.gradients))[1]

@@ -1,8 +1,9 @@
 """One Richardson-Lucy solver for RUMBA-SD and dRL, with or without TV, on a CPU or a GPU.
 
 The step f ← f·Hᵀu / HᵀHf is taken as f ← f·(1 + Hᵀ(u − Hf) / HᵀHf), where u is the signal less
-its noise bias. In that form the divisor only sets the step's length, so a rough one will do, and
-it need not be renewed at every step.
+its noise bias. In that form the divisor only sets the step's length, so a rough one will do.
+The weak modes of H undo a thousandth of their error in a step, or less. So they act once in a few
+steps, with as many times their pull, and the other steps take the few strong modes alone.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,23 +24,27 @@ from .total_variation import TotalVariation, prior_strength
 CHECK_INTERVAL, MAX_ITERATIONS = 10, 250
 #: Accelerated steps before TV begins. Until then the residual is misfit, and not yet noise.
 WARM_UP = 20
-#: Voxels in a block: on a CPU, few enough to stay in the cache.
-BLOCK_SIZE = {"cpu": 512, "cuda": 65_536}
+#: Voxels in a block: on a CPU, few enough for the cache, and enough to repay each call.
+BLOCK_SIZE = {"cpu": 1000, "cuda": 65_536}
 #: Fractions stay above this, so that they can grow again and are never denormal.
 FLOOR = 1e-12
 INITIAL_SNR = 15.0
-#: The divisor is renewed at each of this many first steps, and then once in this many.
-DIVISOR_INTERVAL = 10
+#: What changes slowly is renewed at each of the early steps, and then once in an interval.
+EARLY_STEPS, RENEWAL_INTERVAL = 10, 5
 
 
 @dataclass
 class _Voxels:
-    """The state of a block, one row per voxel. ``fractions`` is where the next step starts."""
+    """The state of a block, one row per voxel. ``fractions`` is where the next step starts.
+
+    ``weak_signal`` is the weak modes' part of Hf.
+    """
 
     signal: Tensor
     fractions: Tensor
     previous: Tensor
     divisor: Tensor
+    weak_signal: Tensor
     variance: Tensor
     checked: Tensor
 
@@ -112,16 +117,19 @@ class Solver:
 
     def _step(self, voxels: _Voxels, step: int, smoothing: Tensor | None = None) -> None:
         """Update the fractions in place. ``smoothing`` is 1/R of Eq. 12."""
-        kernel, fractions = self.kernel, voxels.fractions
-        modes = fractions @ kernel.modes.T
-        predicted = (modes @ kernel.signals).clamp_(min=FLOOR)
+        strong, weak, fractions = self.kernel.strong, self.kernel.weak, voxels.fractions
+        amplitudes = fractions @ strong.modes.T
+        if renew := step <= EARLY_STEPS or step % RENEWAL_INTERVAL == 0:
+            torch.mm(amplitudes, strong.modes, out=voxels.divisor)
+            torch.mm(fractions @ weak.modes.T, weak.signals, out=voxels.weak_signal)
+        predicted = torch.addmm(voxels.weak_signal, amplitudes, strong.signals).clamp_(min=FLOOR)
         residual, variance = self.likelihood.compare(voxels.signal, predicted, voxels.variance)
         voxels.variance = variance.clamp_(self.snr_limits[1] ** -2, self.snr_limits[0] ** -2)
-        change = (residual @ kernel.signals.T @ kernel.modes).mul_(fractions)
-        change = self.likelihood.damp(change, fractions, voxels.signal)
-        if step < DIVISOR_INTERVAL or step % DIVISOR_INTERVAL == 0:
-            rough = slice(kernel.rough_rank)
-            torch.mm(modes[:, rough], kernel.modes[rough], out=voxels.divisor)
+        change = residual @ strong.signals.T @ strong.modes
+        if renew:
+            steps = 1 if step <= EARLY_STEPS else RENEWAL_INTERVAL
+            change.addmm_(residual @ weak.signals.T, weak.modes, alpha=steps)
+        change = self.likelihood.damp(change.mul_(fractions), fractions, voxels.signal)
         fractions.addcdiv_(change, voxels.divisor)
         if smoothing is not None:
             fractions.div_(smoothing)
@@ -151,8 +159,9 @@ class Solver:
     def _begin(self, signal: Tensor, fractions: Tensor) -> _Voxels:
         previous = fractions if self.iterations else fractions.clone()
         variance = signal.new_full((len(signal), 1), INITIAL_SNR**-2)
-        divisor = torch.empty_like(fractions)
-        return _Voxels(signal, fractions, previous, divisor, variance, torch.zeros_like(signal))
+        divisor, weak_signal = torch.empty_like(fractions), torch.empty_like(signal)
+        checked = torch.zeros_like(signal)
+        return _Voxels(signal, fractions, previous, divisor, weak_signal, variance, checked)
 
     @contextmanager
     def _workers(self) -> Iterator[Callable[..., list]]:

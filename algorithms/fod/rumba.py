@@ -20,8 +20,9 @@ from .tissues import NOMINAL, isotropic_responses
 from .total_variation import TotalVariation
 from .voxels import attenuations
 
-#: With their antipodes, these axes are as many as the paper's 724 directions.
-AXES = 362
+#: With their antipodes, a few more than the paper's 724 directions: with grey matter and CSF, a
+#: voxel then fills whole cache lines, on which matrix products are quicker.
+AXES = 366
 ORDER = 8
 #: The share that each isotropic compartment starts with, in accelerated fits.
 ISOTROPIC_START = 0.2
