@@ -119,7 +119,9 @@ class Solver:
         """Update the fractions in place. ``smoothing`` is 1/R of Eq. 12."""
         strong, weak, fractions = self.kernel.strong, self.kernel.weak, voxels.fractions
         amplitudes = fractions @ strong.modes.T
-        if renew := step <= EARLY_STEPS or step % RENEWAL_INTERVAL == 0:
+        # TV answers an uneven pull with spurious peaks, so under it every step is whole.
+        interval = RENEWAL_INTERVAL if step > EARLY_STEPS and smoothing is None else 1
+        if renew := step % interval == 0:
             torch.mm(amplitudes, strong.modes, out=voxels.divisor)
             torch.mm(fractions @ weak.modes.T, weak.signals, out=voxels.weak_signal)
         predicted = torch.addmm(voxels.weak_signal, amplitudes, strong.signals).clamp_(min=FLOOR)
@@ -127,8 +129,7 @@ class Solver:
         voxels.variance = variance.clamp_(self.snr_limits[1] ** -2, self.snr_limits[0] ** -2)
         change = residual @ strong.signals.T @ strong.modes
         if renew:
-            steps = 1 if step <= EARLY_STEPS else RENEWAL_INTERVAL
-            change.addmm_(residual @ weak.signals.T, weak.modes, alpha=steps)
+            change.addmm_(residual @ weak.signals.T, weak.modes, alpha=interval)
         change = self.likelihood.damp(change.mul_(fractions), fractions, voxels.signal)
         fractions.addcdiv_(change, voxels.divisor)
         if smoothing is not None:
