@@ -119,7 +119,7 @@ class Solver:
         """Update the fractions in place. ``smoothing`` is 1/R of Eq. 12."""
         strong, weak, fractions = self.kernel.strong, self.kernel.weak, voxels.fractions
         amplitudes = fractions @ strong.modes.T
-        # TV answers an uneven pull with spurious peaks, so under it every step is whole.
+        # TV takes most of a step's time, so under it there is little to save.
         interval = RENEWAL_INTERVAL if step > EARLY_STEPS and smoothing is None else 1
         if renew := step % interval == 0:
             torch.mm(amplitudes, strong.modes, out=voxels.divisor)
