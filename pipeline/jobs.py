@@ -14,7 +14,7 @@ from ..algorithms.dwi.protocol import Protocol
 from ..algorithms.errors import InputError, ScanWarning
 from ..algorithms.fod.methods import FOD
 from ..algorithms.methods import Choice, UnsuitableMethod
-from ..algorithms.preprocess.gibbs import slice_axis
+from ..algorithms.preprocess.slices import slice_axis
 from ..algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ..reports.account import Account
 from ..workflows.plan import FAMILIES, Plan, choose_methods

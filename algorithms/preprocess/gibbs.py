@@ -3,16 +3,14 @@
 Each shift is one matrix product over a block of lines, many times faster than DIPY's FFT loop.
 """
 
-from collections.abc import Mapping
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from ..dwi.grids import Grid
 from ..dwi.scan import Scan
 from ..threads import thread_map
+from .slices import slice_axis
 
 #: In voxels, from small to large, so that a tie keeps the smaller shift.
 _SHIFTS = sorted(np.linspace(-0.5, 0.5, 21), key=abs)
@@ -28,21 +26,6 @@ def unring_slices(scan: Scan, across: int | None = None) -> Scan:
 def unring_volumes(scan: Scan, across: int | None = None) -> Scan:
     """Unring a 3D acquisition, which rings along all three axes."""
     return _unring(scan, (0, 1, 2))
-
-
-def slice_axis(grid: Grid, sidecar: Mapping[str, Any]) -> int:
-    """The axis across the slices, however the file is stored.
-
-    It is the sidecar's ``SliceEncodingDirection``, or one as long as its ``SliceTiming``. Among
-    equals it has the thickest voxels, or else leaves square slices, or else is the shortest.
-    """
-    if (letter := str(sidecar.get("SliceEncodingDirection"))[:1]) in ("i", "j", "k"):
-        return "ijk".index(letter)
-    timing = sidecar.get("SliceTiming")
-    timed = np.flatnonzero(np.equal(grid.shape, len(timing) if isinstance(timing, list) else 0))
-    axes = timed if len(timed) else np.arange(3)
-    thickest = axes[grid.voxel_size[axes] > 0.98 * grid.voxel_size[axes].max()].tolist()[::-1]
-    return min(thickest, key=lambda axis: (grid.shape.count(grid.shape[axis]), grid.shape[axis]))
 
 
 def _unring(scan: Scan, axes: tuple[int, ...]) -> Scan:

@@ -6,8 +6,9 @@ from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.sampling import resample
-from ulfdmri.algorithms.preprocess.gibbs import slice_axis, unring_slices, unring_volumes
+from ulfdmri.algorithms.preprocess.gibbs import unring_slices, unring_volumes
 from ulfdmri.algorithms.preprocess.mppca import denoise
+from ulfdmri.algorithms.preprocess.slices import slice_axis
 
 
 @pytest.mark.parametrize("directions", [6, 30, 140])
