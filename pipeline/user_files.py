@@ -46,9 +46,10 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
         read_table(*settings.upsampling_table)
         files += settings.upsampling_table
     if settings.bundles:
-        files += definition_files(settings.bundles)
+        definitions = load_definitions(settings.bundles)
+        files += definition_files(settings.bundles, definitions)
         # A mask's file name is its tract's name.
-        values["bundles"] = [bundle.label for bundle in load_definitions(settings.bundles)]
+        values["bundles"] = [bundle.label for bundle in definitions]
     # A file's content matters, and not where it is mounted.
     values = {name: isinstance(value, Path) or value for name, value in values.items()}
     values |= {

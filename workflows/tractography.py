@@ -14,6 +14,7 @@ def init_tractography_wf(plan: Plan) -> Workflow:
         return chain("tractography", [])
     settings = plan.settings
     bundles = settings.bundles and settings.bundles.absolute()
+    definitions = load_definitions(bundles) if bundles else []
     track = node(
         Track,
         "track",
@@ -22,8 +23,8 @@ def init_tractography_wf(plan: Plan) -> Workflow:
         extension=settings.tractogram_format,
         random_seed=settings.random_seed,
         bundles=bundles and str(bundles),
-        bundle_files=bundles and list(map(str, definition_files(bundles))),
-        bundle_names=bundles and [bundle.label for bundle in load_definitions(bundles)],
+        bundle_files=bundles and list(map(str, definition_files(bundles, definitions))),
+        bundle_names=bundles and [bundle.label for bundle in definitions],
         measure=settings.runs("evaluation"),
     )
     return chain("tractography", [track])

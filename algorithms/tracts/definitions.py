@@ -53,9 +53,9 @@ def load_definitions(source: Path | None = None) -> list[Definition]:
     return definitions
 
 
-def definition_files(source: Path) -> list[Path]:
-    """Every file that a user's definitions are read from. Raises `InputError` as they would."""
-    masks = {path for bundle in load_definitions(source) for path in bundle.mask_files}
+def definition_files(source: Path, definitions: list[Definition]) -> list[Path]:
+    """Every file that a user's definitions were read from."""
+    masks = {path for bundle in definitions for path in bundle.mask_files}
     return sorted(masks if source.is_dir() else masks | {source})
 
 

@@ -43,7 +43,8 @@ def test_every_kind_of_region_is_read_as_windows_saves_it(tmp_path, encoding):
     assert touches(bundle.through[0], [23, 3, 0], [24, 4, 0]) == [True, False]
     assert touches(bundle.avoid[0], [70, -90, 3], [0, 10, 0]) == [True, False]
     assert touches(bundle.within[0], [-10.4, 15, 0], [10, 15, 0]) == [True, False]
-    assert [path.name for path in definition_files(tmp_path / "own.toml")] == [
+    source = tmp_path / "own.toml"
+    assert [path.name for path in definition_files(source, load_definitions(source))] == [
         "own.toml",
         "rod.nii.gz",
     ]
