@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import stats
 
+from ..harmonise.design import indicators
+
 #: Up to this many people in all, and without ties, the test of one site is exact.
 _EXACT = 40
 _FIGURES = ("median_a", "median_b", "auc", "p")
@@ -44,8 +46,8 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
 
 def _within_sites(values: np.ndarray, second: np.ndarray, sites: np.ndarray) -> dict[str, float]:
     ranks, excess, variance, wins, pairs = stats.rankdata(values), 0.0, 0.0, 0.0, 0
-    members = sites[:, None] == np.unique(sites)
-    for here in members.T:
+    members = indicators(sites)
+    for here in members.T > 0:
         own, chosen = ranks[here], second[here]
         if chosen.any() and not chosen.all():
             excess += own[chosen].sum() - chosen.sum() * own.mean()
@@ -54,7 +56,7 @@ def _within_sites(values: np.ndarray, second: np.ndarray, sites: np.ndarray) -> 
             wins, pairs = wins + higher.sum(), pairs + higher.size
     if not variance:
         return dict.fromkeys(_FIGURES, np.nan)
-    offsets = members @ np.linalg.lstsq(np.column_stack([members, second]) * 1.0, values)[0][:-1]
+    offsets = members @ np.linalg.lstsq(np.column_stack([members, second]), values)[0][:-1]
     levelled = values - offsets + offsets.mean()
     medians = np.median(levelled[~second]), np.median(levelled[second])
     p = 2 * stats.norm.sf(max(abs(excess) - 0.5, 0) / np.sqrt(variance))

@@ -24,7 +24,7 @@ def default_table(gradients: Gradients) -> Gradients:
     bvals, directions = [np.zeros(1)], [np.zeros((1, 3))]
     for b_value, volumes in gradients.shells.items():
         shell = gradients[volumes]
-        if b_value in gradients.tensor_shells and shell.direction_count < DEFAULT_DIRECTIONS:
+        if shell.determines_tensor and shell.direction_count < DEFAULT_DIRECTIONS:
             shell = Gradients(np.full(DEFAULT_DIRECTIONS, b_value), hemisphere(DEFAULT_DIRECTIONS))
         bvals.append(shell.bvals)
         directions.append(shell.directions)

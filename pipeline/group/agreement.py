@@ -11,7 +11,7 @@ from ...algorithms.errors import InputError, warn
 from ...algorithms.evaluation.agreement import agreement
 from ...algorithms.harmonise.design import listed
 from ..reference import check_reference_folder, matching_file
-from .outputs import SCAN, TRACT, TRACTS, per_person, read_tracts, stacked, tract_names
+from .outputs import ACQUIRED, SCAN, TRACT, TRACTS, per_person, read_tracts, stacked, tract_names
 from .study import Study
 
 COMPARED = ("fa", "md", "v1_coherence")
@@ -58,7 +58,7 @@ def pair_up(study: Study, reference: pd.DataFrame) -> list[Paired]:
     if not measures:
         return []
     reference = reference.assign(
-        **{name: reference.get(f"{name}_acquired", reference[name]) for name in measures}
+        **{name: reference.get(name + ACQUIRED, reference[name]) for name in measures}
     )
     keys = {"hemisphere": object}
     theirs = reference.set_index([*SCAN, *TRACT])[measures].add_suffix("_reference").reset_index()

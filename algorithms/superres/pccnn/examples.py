@@ -18,11 +18,7 @@ INPUTS, TARGETS = (6, 20), 6
 
 
 def real_example(
-    patch: Scan,
-    mask: np.ndarray,
-    place: np.ndarray,
-    rng: np.random.Generator,
-    targets: int = TARGETS,
+    patch: Scan, mask: np.ndarray, place: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
     """The targets are measured volumes. Their noise is their own, so it cannot be learned."""
     shells = list(patch.gradients.shells.values())
@@ -42,7 +38,7 @@ def real_example(
 
 
 def synthetic_example(
-    tissue: Compartments, place: np.ndarray, rng: np.random.Generator, targets: int = TARGETS
+    tissue: Compartments, place: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
     """The targets are free of noise, and often on another shell."""
 
