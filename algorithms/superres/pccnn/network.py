@@ -86,4 +86,7 @@ class PCCNN(nn.Module):
         image = self.move(image, kernels) + torch.tensordot(self.hint.weight, wanted, 1)
         for block in self.decoder:
             image = image + block(image, kernels).relu_()
-        return torch.tensordot(self.last, self.head(image, kernels).relu_(), 1).float() / 4
+        # Autocast does not cover tensordot, and the correction needs float32's precision.
+        features = self.head(image, kernels).relu_().float()
+        with torch.autocast(features.device.type, enabled=False):
+            return torch.tensordot(self.last, features, 1) / 4
