@@ -1,5 +1,6 @@
 """Reading, masking, denoising, unringing and motion correction."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from nipype.interfaces.base import File, traits
 from ..algorithms.dwi.files import read_series
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import warn
-from ..algorithms.preprocess.gradient_check import find_table_fault
+from ..algorithms.preprocess.gradient_check import check_table
 from ..algorithms.preprocess.mask import brain_mask
 from ..algorithms.preprocess.methods import DENOISING, UNRINGING
 from ..algorithms.preprocess.motion.methods import MOTION
@@ -16,7 +17,7 @@ from ..reports.plots import motion_plot
 from ..reports.slices import Row, before_and_after, mosaic, window
 from .base import MethodInputs, ScanInputs, ScanOutputs, Step, StepInputs, StepOutputs
 from .record import Record
-from .store import load_mask, load_scan, save_image, save_scan
+from .store import load_array, load_mask, load_scan, save_array, save_image, save_scan
 
 
 class Conform(Step):
@@ -25,6 +26,7 @@ class Conform(Step):
     class input_spec(StepInputs):
         files = traits.Any(mandatory=True, desc="the series' SeriesFiles")
         digest = traits.Str(mandatory=True, desc="of their content")
+        resolution = traits.List(desc="of a zero-filled series, in mm")
 
     class output_spec(ScanOutputs):
         raw_scan = File()
@@ -32,6 +34,8 @@ class Conform(Step):
 
     def perform(self, record: Record) -> dict[str, Any]:
         scan = read_series(self.inputs.files)
+        if self.inputs.resolution:
+            scan = replace(scan, resolution=np.array(self.inputs.resolution))
         path = save_scan(scan)
         return {
             "scan": path,
@@ -41,22 +45,31 @@ class Conform(Step):
 
 
 class CheckGradients(Step):
+    """It judges the aligned brain, since motion at the scalp passes for anisotropy."""
+
     class input_spec(ScanInputs):
+        rotations = File(exists=True, desc="by which motion correction turned the gradients")
         repair = traits.Bool(mandatory=True)
 
     output_spec = ScanOutputs
 
     def perform(self, record: Record) -> dict[str, Any]:
         scan = load_scan(self.inputs.scan)
-        fault = find_table_fault(scan, load_mask(self.inputs.mask))
+        fault, confirmed = check_table(scan, load_mask(self.inputs.mask))
         if fault and self.inputs.repair:
             warn(f"In the .bvec file, {fault}. This was repaired, as --repair-gradients asks.")
-            scan = fault.repaired(scan)
+            path = self.optional_path("rotations")
+            scan = fault.repaired(scan, load_array(path) if path else None)
         elif fault:
             warn(
                 f"WRONG GRADIENT TABLE: it seems that in the .bvec file {fault}. If so, all "
                 "directions, FODs and tracts are wrong. Correct the file, or run again with "
                 "--repair-gradients."
+            )
+        elif not confirmed:
+            record.account.notes.append(
+                "The scan shows its fibres too weakly to tell whether the axes of the gradient "
+                "table are right. The table was used as given."
             )
         return {"scan": save_scan(scan)}
 
@@ -92,7 +105,11 @@ class Unring(Step):
 
 
 class CorrectMotion(Step):
-    input_spec, output_spec = MethodInputs, ScanOutputs
+    input_spec = MethodInputs
+
+    class output_spec(ScanOutputs):
+        aligned_scan = File()
+        rotations = File()
 
     def perform(self, record: Record) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
@@ -103,7 +120,7 @@ class CorrectMotion(Step):
             "motion_max_mm": float(moved.max()),
             "motion_per_volume_mm": moved.tolist(),
         }
-        if moved.max() > 2 * scan.grid.voxel_size.max():
+        if moved.max() > 2 * scan.true_voxel_size.max():
             warn(
                 f"Volume {moved.argmax()} was displaced by {moved.max():.1f} mm. Motion during a "
                 "volume cannot be corrected, so look at that volume."
@@ -117,7 +134,9 @@ class CorrectMotion(Step):
         ]
         caption = f"Volume {worst}, which moved most, under one fixed outline of the brain."
         record.figure("realignment", mosaic(rows, mask, scan.grid), "Motion correction", caption)
-        return {"scan": save_scan(result.scan)}
+        path = save_scan(result.scan)
+        rotations = save_array("rotations", result.rotations)
+        return {"scan": path, "aligned_scan": path, "rotations": rotations}
 
 
 def _volume_row(label: str, scan: Scan, volume: int, mask: np.ndarray) -> Row:
@@ -135,7 +154,10 @@ class MaskBrain(Step):
     def perform(self, record: Record) -> dict[str, Any]:
         scan = load_scan(self.inputs.scan)
         mask, grid = brain_mask(scan), scan.grid
-        record.describe("The brain was masked from the mean weighted and b0 images.")
+        record.describe(
+            "The brain was masked from the mean weighted and b0 images, by a network trained on "
+            "synthetic heads."
+        )
         record.account.quality["brain_volume_ml"] = float(mask.sum() * grid.voxel_volume / 1000)
         images = {"Mean b0": scan.mean_b0, "Mean weighted": scan.mean_weighted}
         rows = [Row(name, im, grid, window(im, mask), outline=mask) for name, im in images.items()]

@@ -21,6 +21,7 @@ _WHITE_MATTER_MD = (0.3e-3, 2e-3)
 class MeasureQuality(Step):
     class input_spec(StepInputs):
         raw_scan = File(exists=True, mandatory=True)
+        aligned_scan = File(exists=True)
         denoised = traits.Bool(mandatory=True)
         acquired_scan = File(exists=True, mandatory=True)
         acquired_mask = File(exists=True, mandatory=True)
@@ -49,10 +50,11 @@ class MeasureQuality(Step):
             record.figure("residuals", plot, "Misfit of the tensor", caption)
             _warn_of_doubtful_fit(figures)
         # Motion passes for noise in the raw series, but a denoised one has none left.
-        noisy = load_scan(
-            self.inputs.raw_scan if self.inputs.denoised else self.inputs.acquired_scan
-        )
-        figures |= quality.signal_to_noise(noisy, mask, region)
+        raw, aligned = load_scan(self.inputs.raw_scan), self.optional_path("aligned_scan")
+        if aligned and not self.inputs.denoised:
+            figures |= quality.signal_to_noise(load_scan(aligned), mask, region, raw)
+        else:
+            figures |= quality.signal_to_noise(raw, mask, region)
         if figures["snr_b0"] is not None and figures["snr_b0"] < _LOW_SNR:
             warn(f"The b0 SNR is only {figures['snr_b0']:.1f}. Noise raises FA and lowers MD.")
         return {}

@@ -12,12 +12,22 @@ from ..algorithms.dwi.tensor import Tensor
 
 def save_scan(scan: Scan) -> str:
     table = scan.gradients
-    return _save("scan", scan.data, scan.affine, table.bvals, table.directions)
+    return _save(
+        "scan", scan.data, scan.affine, table.bvals, table.directions, scan.true_voxel_size
+    )
 
 
 def load_scan(path: str | Path) -> Scan:
-    data, affine, bvals, directions = _load(path)
-    return Scan(data, affine, Gradients(bvals, directions))
+    data, affine, bvals, directions, resolution = _load(path)
+    return Scan(data, affine, Gradients(bvals, directions), resolution)
+
+
+def save_array(name: str, array: np.ndarray) -> str:
+    return _save(name, array)
+
+
+def load_array(path: str | Path) -> np.ndarray:
+    return _load(path)[0]
 
 
 def save_image(name: str, data: np.ndarray, grid: Grid) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.grids import Grid
-from ..algorithms.superres.interpolation import regrid_mask
+from ..algorithms.dwi.sampling import regrid_mask
 from ..algorithms.superres.methods import SUPERRES, SuperresOptions
 from ..algorithms.superres.misfit import misfit
 from ..reports.slices import Row, colour_fa, mosaic

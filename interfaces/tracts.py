@@ -44,7 +44,7 @@ class Track(Step):
         (fod, grid), mask = load_image(self.inputs.fod), load_mask(self.inputs.mask)
         tensor, seed = load_tensor(self.inputs.tensor)[0], self.inputs.random_seed
         method = record.cite(TRACKERS[self.inputs.method])
-        tracker = method(fibre_field(fod, grid, mask, tensor.fa, tensor.md))
+        tracker = method(fibre_field(fod, grid, mask, tensor.fa, tensor.md, tensor.s0))
 
         whole_brain = tracker.whole_brain(self.inputs.streamlines, seed)
         self._write(record, "tract-wholebrain", whole_brain, grid, "white matter")

@@ -6,6 +6,7 @@ from ..algorithms.bias.methods import BIAS
 from ..algorithms.dwi import tensor
 from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.dwi.protocol import Protocol
+from ..algorithms.dwi.resolution import with_measured_resolution
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.fod.methods import FOD
 from ..algorithms.fod.options import FodOptions
@@ -36,7 +37,7 @@ def super_resolve(
     scan: Scan, mask: np.ndarray, method: str = "diffsr", resolution: float = 2.0
 ) -> Scan:
     """The series on a grid of ``resolution`` mm, with the same axes and centre."""
-    target = scan.grid.with_resolution(resolution)
+    target, scan = scan.grid.with_resolution(resolution), with_measured_resolution(scan)
     return _method(SUPERRES, method, scan)(scan, _checked(mask, scan), target)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..algorithms.dwi.files import NoWeightedVolume, read_layout, read_series
 from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.dwi.protocol import Protocol
+from ..algorithms.dwi.resolution import with_measured_resolution
 from ..algorithms.errors import InputError, ScanWarning
 from ..algorithms.fod.methods import FOD
 from ..algorithms.methods import Choice, UnsuitableMethod
@@ -75,12 +76,16 @@ def survey(found: Sequence[Series], settings: Settings, context: str, validate: 
 def _job(series: Series, settings: Settings, context: str, validate: bool) -> Job:
     files, metadata = series.files(), series.metadata()
     grid, gradients, _ = read_layout(files)
-    if validate:
-        read_series(files)
     strength = Choice(settings.field_strength, "as requested")
     if strength.method == "auto":
         strength = detect_field(metadata)
     protocol = Protocol(grid, gradients, strength.method == "ulf")
+    if protocol.ultra_low_field:
+        # The methods depend on the true resolution, and these series are small.
+        resolution = with_measured_resolution(read_series(files)).resolution
+        protocol = replace(protocol, resolution=resolution)
+    elif validate:
+        read_series(files)
     source, reference = digest(path for part in files for path in vars(part).values()), {}
     with warnings.catch_warnings(record=True, action="always", category=ScanWarning) as doubts:
         if settings.reference:
@@ -164,6 +169,11 @@ def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
 def _doubts(plan: Plan, strength: Choice) -> Iterator[str]:
     if strength.reason == ASSUMED:
         yield f"A high field strength was {ASSUMED}."
+    if plan.protocol.resolution is not None and (plan.method("denoise") or plan.method("unring")):
+        yield (
+            "The images are zero-filled, and both denoising and Gibbs removal assume that they "
+            "are not. They may do little, or blur. Leave --denoise and --unring at auto."
+        )
     if plan.settings.diffsr_weights and plan.method("super_resolution") != "diffsr":
         yield (
             "--diffsr-weights was not used, since DiffSR was not chosen for this scan. To use it "

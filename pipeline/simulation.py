@@ -17,13 +17,18 @@ from ..algorithms.dwi.tensor import fit_tensor
 from ..algorithms.errors import InputError
 from ..algorithms.preprocess.mask import brain_mask
 from ..algorithms.simulate.brain import synthetic_brain
-from ..algorithms.simulate.heads import Head, TensorHead, deep_ball
-from ..algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_grid
+from ..algorithms.simulate.effects import TYPICAL, Effects
+from ..algorithms.simulate.heads import Head, PlacedHead, TensorHead, deep_ball
+from ..algorithms.simulate.low_field import (
+    low_field_real_brain,
+    low_field_synthetic_brain,
+    whole_head,
+)
+from ..algorithms.simulate.protocols import RESEARCH_VOXEL, isocentre_grid
+from ..algorithms.simulate.relaxation import ECHO_TIME, REPETITION_TIME, low_field_contrast
+from ..algorithms.simulate.scanner import Simulation, acquire
 from ..algorithms.tables import write_tsv
 from .atomic import staged_folder
-
-#: A scan as it comes from the magnet: shaded, and of a head that moves.
-TYPICAL = Effects(direction_gain=0.15, common_gain=0.15, motion=1.5)
 
 _SIDECAR = {
     "Manufacturer": "Hyperfine",
@@ -41,6 +46,10 @@ derivatives/truth holds each head without artefacts, and all that was done to it
 """
 
 
+#: The standard deviation in mm, on each axis, of a brain's middle about the isocentre.
+_OFF_CENTRE = 2.0
+
+
 def write_study(
     folder: Path,
     effects: Effects = TYPICAL,
@@ -51,19 +60,24 @@ def write_study(
     mask: Path | None = None,
     lesions: int = 0,
     gradients: Gradients | None = None,
-    voxel_size: float = 3.5,
+    voxel_size: float | tuple[float, ...] = RESEARCH_VOXEL,
+    sequence: tuple[float, float] | None = (REPETITION_TIME, ECHO_TIME),
     sites: Mapping[str, Effects] | None = None,
 ) -> list[Path]:
     """Fill a new or empty folder with sub-01 onward, and return their images.
 
     Each subject is another synthetic brain, or else another scan of the head in ``source``.
+    ``sequence`` is TR and TE in ms. None gives the long-TR contrast of a 3 T scan instead.
     With ``sites``, subjects go to each in turn, and get its effects.
     """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(folder, "it is not an empty folder", "Name a new one")
-    real = _real_head(source, mask, lesions) if source else None
+    real = _real_head(source, mask, lesions, sequence) if source else None
     labels = [f"sub-{number:02}" for number in range(1, subjects + 1)]
     streams = np.random.SeedSequence(seed).spawn(subjects)
+    sidecar: dict[str, object] = dict(_SIDECAR)
+    if sequence:
+        sidecar |= {"RepetitionTime": sequence[0] / 1000, "EchoTime": round(sequence[1] / 1000, 6)}
     with staged_folder(folder) as raw:
         truth = raw / "derivatives" / "truth"
         _describe(raw, "Simulated ultra-low-field diffusion MRI", "raw")
@@ -74,37 +88,52 @@ def write_study(
         for label, stream, site in zip(labels, streams, cycle(sites or [""]), strict=False):
             effects = sites[site] if sites else effects
             people.append({"participant_id": label} | ({"site": site} if sites else {}))
-            head_seed, scan_seed = stream.generate_state(2).tolist()
-            head, diseased = real or _synthetic_head(head_seed, lesions)
-            simulation = acquire(head, effects, scan_seed, gradients, ulf_grid(head, voxel_size))
+            head_seed, scan_seed, place_seed = stream.generate_state(3).tolist()
+            head, diseased = real or _synthetic_head(head_seed, lesions, sequence)
+            head = PlacedHead.at(head, np.random.default_rng(place_seed).normal(0, _OFF_CENTRE, 3))
+            simulation = acquire(head, effects, scan_seed, gradients, isocentre_grid(voxel_size))
             scanned, true = (root / label / "dwi" / label for root in (raw, truth))
             for prefix in (scanned, true):
                 prefix.parent.mkdir(parents=True)
             write_scan(simulation.scan, f"{scanned}_dwi.nii.gz")
-            _write_json(Path(f"{scanned}_dwi.json"), _SIDECAR)
+            _write_json(Path(f"{scanned}_dwi.json"), sidecar)
             _write_head(true, head, diseased, simulation.scan.gradients)
             _write_effects(true, simulation, effects)
         write_tsv(raw / "participants.tsv", people)
     return [folder / label / "dwi" / f"{label}_dwi.nii.gz" for label in labels]
 
 
-def _synthetic_head(seed: int, lesions: int) -> tuple[Head, np.ndarray]:
-    brain = synthetic_brain(seed, lesions=lesions)
-    return brain, brain.lesions
+def _synthetic_head(
+    seed: int, lesions: int, sequence: tuple[float, float] | None
+) -> tuple[Head, np.ndarray]:
+    if sequence is None:
+        brain = synthetic_brain(seed, lesions=lesions)
+        return brain, brain.lesions
+    contrast = low_field_contrast(*sequence, np.random.default_rng(seed))
+    brain = low_field_synthetic_brain(seed, contrast, lesions=lesions)
+    head = whole_head(brain, contrast, seed)
+    return head, np.pad(brain.lesions, head.margins)
 
 
-def _real_head(source: Path, mask: Path | None, lesions: int) -> tuple[Head, np.ndarray]:
+def _real_head(
+    source: Path, mask: Path | None, lesions: int, sequence: tuple[float, float] | None
+) -> tuple[Head, np.ndarray]:
     scan = read_scan(source)
     if not scan.gradients.determines_tensor:
         raise InputError(source, "it does not determine a tensor", "Give 6 directions or more")
-    head = TensorHead.from_scan(scan, read_mask(mask, scan.grid) if mask else brain_mask(scan))
-    if not head.white_matter.any():
+    brain = TensorHead.from_scan(scan, read_mask(mask, scan.grid) if mask else brain_mask(scan))
+    if not brain.white_matter.any():
         raise InputError(source, "it shows no white matter to set the SNR by", "Check its mask")
-    diseased = np.zeros_like(head.mask)
+    if sequence:
+        brain = low_field_real_brain(brain, low_field_contrast(*sequence))
+    diseased = np.zeros_like(brain.mask)
     for _ in range(lesions):
-        ball = deep_ball(head)
-        head, diseased = head.with_lesion(ball & ~diseased), diseased | ball
-    return head, diseased
+        ball = deep_ball(brain)
+        brain, diseased = brain.with_lesion(ball & ~diseased), diseased | ball
+    if sequence is None:
+        return brain, diseased
+    head = whole_head(brain, low_field_contrast(*sequence))
+    return head, np.pad(diseased, head.margins)
 
 
 def _write_head(prefix: Path, head: Head, diseased: np.ndarray, gradients: Gradients) -> None:
@@ -113,7 +142,7 @@ def _write_head(prefix: Path, head: Head, diseased: np.ndarray, gradients: Gradi
     write_scan(scan, f"{prefix}_desc-preproc_dwi.nii.gz")
     images = {"desc-brain_mask": head.mask, "desc-lesion_mask": diseased}
     if gradients.determines_tensor:
-        tensor = head.tensor if isinstance(head, TensorHead) else fit_tensor(scan, head.mask)
+        tensor = fit_tensor(scan, head.mask)
         for name in ("fa", "md", "v1", "diffusivity"):
             images[f"model-tensor_param-{name}_dwimap"] = (getattr(tensor, name).T * head.mask.T).T
     for name, image in images.items():

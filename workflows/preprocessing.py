@@ -19,9 +19,8 @@ from .wiring import chain, node
 def init_preprocessing_wf(plan: Plan) -> Workflow:
     """Outputs: ``raw_scan``, ``scan``, ``mask`` and, if a later stage uses it, ``template``."""
     settings = plan.settings
-    steps = [node(Conform, "conform", files=plan.files, digest=plan.digest)]
-    if plan.has_tensor:
-        steps.append(node(CheckGradients, "check_gradients", repair=settings.repair_gradients))
+    resolution = None if plan.protocol.resolution is None else plan.protocol.resolution.tolist()
+    steps = [node(Conform, "conform", files=plan.files, digest=plan.digest, resolution=resolution)]
     if method := plan.method("denoise"):
         steps.append(node(Denoise, "denoise", method=method))
     if method := plan.method("unring"):
@@ -29,6 +28,8 @@ def init_preprocessing_wf(plan: Plan) -> Workflow:
     if method := plan.method("motion_correction"):
         steps.append(node(CorrectMotion, "motion_correction", method=method))
     steps.append(node(MaskBrain, "brain_mask"))
+    if plan.has_tensor:
+        steps.append(node(CheckGradients, "check_gradients", repair=settings.repair_gradients))
 
     required = plan.method("bias_correction") == "beta-dsw" or bool(settings.output_spaces)
     if required or plan.tracks:

@@ -1,5 +1,6 @@
 """Voxel grids in world space, and sampling between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,11 +50,32 @@ class Grid:
         to_old[:3, 3] = (old_shape - 1) / 2 - step * (shape - 1) / 2
         return Grid(tuple(shape.tolist()), self.affine @ to_old)
 
+    def with_shape(self, shape: Sequence[int] | np.ndarray) -> "Grid":
+        """The same field of view, divided into this many voxels along each axis."""
+        step = np.divide(self.shape, shape)
+        to_old = np.diag([*step, 1.0])
+        to_old[:3, 3] = (step - 1) / 2
+        return Grid(tuple(map(int, shape)), self.affine @ to_old)
+
+    def near_size(self, millimetres: np.ndarray) -> "Grid":
+        """The same field of view, in voxels as near to this size (3,) as divide it."""
+        return self.with_shape(np.round(self.shape * self.voxel_size / millimetres))
+
+    def shifted(self, millimetres: np.ndarray) -> "Grid":
+        affine = self.affine.copy()
+        affine[:3, 3] += millimetres
+        return Grid(self.shape, affine)
+
     def cropped(self, box: tuple[slice, ...]) -> "Grid":
         """The grid of ``image[box]``, for a box from `bounding_box`."""
         affine = self.affine.copy()
         affine[:3, 3] = self.to_world(np.array([side.start for side in box]))
         return Grid(tuple(side.stop - side.start for side in box), affine)
+
+    def padded(self, margins: list[tuple[int, int]]) -> "Grid":
+        """The grid of ``np.pad(image, margins)``."""
+        sides = zip(margins, self.shape, strict=True)
+        return self.cropped(tuple(slice(-before, size + after) for (before, after), size in sides))
 
 
 def transform_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -73,6 +95,16 @@ def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
         slice(max(int(indices.min()) - margin, 0), min(int(indices.max()) + 1 + margin, size))
         for indices, size in zip(np.nonzero(mask), mask.shape, strict=True)
     )
+
+
+def along_axes(image: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """A 3D or 4D image in float32, with one (new length, old length) matrix on each axis."""
+    image = np.ascontiguousarray(image, np.float32)
+    for axis, matrix in enumerate(matrices):
+        before, after = image.shape[:axis], image.shape[axis + 1 :]
+        lines = image.reshape(*before, image.shape[axis], -1)
+        image = (matrix.astype(np.float32) @ lines).reshape(*before, len(matrix), *after)
+    return image
 
 
 def unmask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

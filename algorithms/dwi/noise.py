@@ -8,6 +8,7 @@ from .grids import bounding_box
 from .scan import Scan
 from .tensor import design_matrix, tensor_volumes
 
+#: Fine detail is the departure from the mean of this many acquired voxels along each axis.
 _WINDOW = 5
 _SAMPLES = 5000
 _ASSUMED_SNR = 20.0
@@ -35,16 +36,47 @@ def noise_level(scan: Scan, mask: np.ndarray) -> float | None:
         return None
     box = bounding_box(mask)
     signal = np.maximum(scan.data[box][..., used], 1e-4 * scan.data.max())
-    inner = ndimage.binary_erosion(mask[box], iterations=2)
-    inner = inner if inner.any() else mask[box]
+    inner = _interior(scan, mask[box])
     weighted = scan.mean_weighted[box]
     voxels = np.argwhere(inner & (weighted >= np.median(weighted[inner])))
     chosen = tuple(voxels[:: len(voxels) // _SAMPLES + 1].T)
 
     log_signal = np.log(signal)
-    smooth = ndimage.uniform_filter(log_signal, (_WINDOW,) * 3 + (1,))[chosen].astype(float)
+    smooth = ndimage.uniform_filter(log_signal, (*_window(scan), 1))[chosen].astype(float)
     detail = log_signal[chosen] - smooth
     weights = np.exp(smooth + detail @ (design @ np.linalg.pinv(design, rtol=1e-6)))
     system, target = weights[..., None] * design, (weights * detail)[..., None]
     misfit = np.sum((target - system @ (np.linalg.pinv(system, rtol=1e-6) @ target)) ** 2, (1, 2))
     return float(np.sqrt(np.median(misfit) / special.chdtri(spare, 0.5) / (1 - _WINDOW**-3)))
+
+
+def noise_lost(raw: Scan, aligned: Scan, mask: np.ndarray) -> float:
+    """The variance of the noise that resampling smoothed away, in squared signal units.
+
+    It is the fall in the variance of the weighted volumes' fine detail, in the flattest quarter
+    of the brain, where anatomy has little detail to lose.
+    """
+    box, weighted = bounding_box(mask), ~raw.gradients.is_b0
+    inner, level = _interior(raw, mask[box]), aligned.mean_weighted[box].astype(float)
+    mean, square = (ndimage.uniform_filter(level**power, _window(raw)) for power in (1, 2))
+    unevenness = square / mean.clip(1e-30) ** 2
+    inner = inner & (unevenness <= np.percentile(unevenness[inner], 25))
+
+    def variance(scan: Scan) -> float:
+        data = scan.data[box][..., weighted]
+        detail = (data - ndimage.uniform_filter(data, (*_window(raw), 1)))[inner]
+        return float(np.median(detail**2) / special.chdtri(1, 0.5))
+
+    return max(variance(raw) - variance(aligned), 0.0)
+
+
+def _window(scan: Scan) -> list[int]:
+    """The `_WINDOW` in stored voxels, as odd numbers."""
+    voxels = _WINDOW * scan.true_voxel_size / scan.grid.voxel_size
+    return (voxels.round().astype(int) // 2 * 2 + 1).tolist()
+
+
+def _interior(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """The mask without its outer two acquired voxels, unless nothing would be left."""
+    inner = ndimage.binary_erosion(mask, iterations=min(_window(scan)) // 2)
+    return inner if inner.any() else mask

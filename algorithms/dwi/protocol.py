@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .gradients import Gradients
 from .grids import Grid
 
@@ -13,10 +15,19 @@ class Protocol:
     grid: Grid
     gradients: Gradients
     ultra_low_field: bool = False
+    #: (3,) mm: the size of the voxels that were acquired, if the stored ones are zero-filled.
+    resolution: np.ndarray | None = None
+
+    @property
+    def true_grid(self) -> Grid:
+        """The grid without any zero-filling."""
+        return self.grid if self.resolution is None else self.grid.near_size(self.resolution)
 
     def __str__(self) -> str:
         shape = "×".join(map(str, self.grid.shape))
         voxel = "×".join(f"{size:.3g}" for size in self.grid.voxel_size)
+        if self.resolution is not None:
+            voxel += f" mm, zero-filled from about {'×'.join(f'{s:.1f}' for s in self.resolution)}"
         shells = ", ".join(map(str, self.gradients.shells))
         return (
             f"{shape} voxels of {voxel} mm, {self.gradients.is_b0.sum()} b0, "

@@ -1,10 +1,13 @@
 """Spline interpolation of images at world points."""
 
+from functools import cache
+
 import numpy as np
 from scipy import ndimage
+from scipy.interpolate import BSpline, make_interp_spline
 
 from ..threads import thread_map
-from .grids import Grid
+from .grids import Grid, along_axes
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
@@ -34,3 +37,35 @@ def resample(image: np.ndarray, grid: Grid, target: Grid, order: int = 1) -> np.
 
 def resample_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
     return resample(mask, grid, target) >= 0.5
+
+
+def regrid_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+    return regrid(mask, grid, target, 1) >= 0.5 - 1e-4
+
+
+def regrid(image: np.ndarray, grid: Grid, target: Grid, order: int) -> np.ndarray:
+    """A 3D or 4D image on a grid with parallel axes, by one matrix product per axis."""
+    to_source = np.linalg.inv(grid.affine) @ target.affine
+    if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-4):
+        raise ValueError("the two grids' axes must be parallel")
+    positions = (
+        to_source[axis, axis] * np.arange(length) + to_source[axis, 3]
+        for axis, length in enumerate(target.shape)
+    )
+    pairs = zip(grid.shape, positions, strict=True)
+    return along_axes(image, [spline_matrix(length, at, order) for length, at in pairs])
+
+
+def spline_matrix(length: int, positions: np.ndarray, order: int = 3) -> np.ndarray:
+    """The (..., length) weights that interpolate a line, mirrored at its outer faces."""
+    weights = _impulse_splines(length, order)(positions)
+    # The far tails would be subnormal in float32, which is slow to multiply.
+    return np.where(np.abs(weights) > 1e-9, weights, 0).astype(np.float32)
+
+
+@cache
+def _impulse_splines(length: int, order: int) -> BSpline:
+    impulses = np.eye(length)
+    period = np.concatenate([impulses, impulses[::-1], impulses[:1]])
+    spline = make_interp_spline(np.arange(len(period)), period, order, bc_type="periodic")
+    return BSpline(spline.t, spline.c, order, extrapolate="periodic")

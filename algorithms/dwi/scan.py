@@ -10,11 +10,15 @@ from .grids import Grid
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Volumes (X, Y, Z, N) in float32, their voxel-to-world affine and their gradients."""
+    """Volumes (X, Y, Z, N) in float32, their voxel-to-world affine and their gradients.
+
+    ``resolution`` (3,) is the size in mm of the voxels that were acquired, if that is known.
+    """
 
     data: np.ndarray
     affine: np.ndarray
     gradients: Gradients
+    resolution: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[3] != len(self.gradients):
@@ -24,6 +28,15 @@ class Scan:
     @property
     def grid(self) -> Grid:
         return Grid(self.data.shape[:3], self.affine)
+
+    @property
+    def true_voxel_size(self) -> np.ndarray:
+        """(3,) mm: the resolution, or else the size of the stored voxels."""
+        return self.grid.voxel_size if self.resolution is None else self.resolution
+
+    @property
+    def zero_filled(self) -> bool:
+        return not np.allclose(self.true_voxel_size, self.grid.voxel_size)
 
     @property
     def mean_b0(self) -> np.ndarray:
@@ -37,4 +50,4 @@ class Scan:
         return replace(self, data=data)
 
     def select(self, volumes: np.ndarray | slice | list[int]) -> "Scan":
-        return Scan(self.data[..., volumes], self.affine, self.gradients[volumes])
+        return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])

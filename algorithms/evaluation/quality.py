@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..dwi.noise import noise_level
+from ..dwi.noise import noise_level, noise_lost
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, tensor_volumes
 
@@ -19,9 +19,16 @@ def white_matter(tensor: Tensor) -> np.ndarray:
     return tissue & (tensor.fa >= np.percentile(tensor.fa[tissue], 75))
 
 
-def signal_to_noise(scan: Scan, mask: np.ndarray, region: np.ndarray) -> dict[str, float | None]:
-    """The median b0 and weighted signal in a region, over the noise level."""
+def signal_to_noise(
+    scan: Scan, mask: np.ndarray, region: np.ndarray, raw: Scan | None = None
+) -> dict[str, float | None]:
+    """The median b0 and weighted signal in a region, over the noise level.
+
+    Given the ``raw`` series that a scan was resampled from, the noise is the raw series'.
+    """
     sigma = noise_level(scan, mask)
+    if sigma and raw:
+        sigma = np.sqrt(sigma**2 + noise_lost(raw, scan, mask))
     return {
         name: float(np.median(image[region]) / sigma) if sigma else None
         for name, image in (("snr_b0", scan.mean_b0), ("snr_weighted", scan.mean_weighted))

@@ -3,23 +3,35 @@
 A fibre leads to more of itself. With a wrong table, V1 points out of its bundle instead.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from ..dwi.fsl_tables import fsl_to_world
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
+from ..dwi.spheres import hemisphere
 from ..dwi.tensor import MATRIX_INDEX, fit_tensor
 
-#: Millimetres: anisotropy smoother than this is shading, not anatomy.
-_SHADING_SCALE = 10.0
+# These lengths in mm gave the clearest verdicts on simulated 64 mT scans, among seven settings.
+#: Anisotropy is kept between these two Gaussians: finer is noise, and broader is shading.
+_NOISE_SCALE, _SHADING_SCALE = 2.0, 12.0
 _STEP = 6.0
-_SAMPLES = 4000
-#: Standard errors by which another table must beat the given one.
-_SIGNIFICANCE = 6.0
+#: Errors are judged by the scatter between cubes of this side, since neighbours share them.
+_BLOCK = 16.0
+_FEWEST_BLOCKS = 30
+_SAMPLES = 20_000
+#: Standard errors by which a table must beat the given one, and then every other. Without any
+#: fibres, one of 23 tables passes the first in fewer than 1 scan of 10,000.
+_TO_ACCUSE, _TO_SINGLE_OUT = 4.5, 2.5
+#: Tissue keeps this share of the weighted signal around it. Fluid does not, and is noisy.
+_TISSUE_LEVEL = 0.6
+#: mm²/s. Less anisotropy than this is rounding error.
+_LEAST_ANISOTROPY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,52 +53,92 @@ class TableFault:
         axes = " and ".join(moved)
         return f"the {axes} axes of the gradients are swapped (x, y, z should be {right})"
 
-    def repaired(self, scan: Scan) -> Scan:
+    def repaired(self, scan: Scan, rotations: np.ndarray | None = None) -> Scan:
+        """The scan with the right table.
+
+        ``rotations`` (N, 3) are the head's, in degrees, if its gradients were already turned back.
+        """
         frame = fsl_to_world(scan.affine)
-        return Scan(scan.data, scan.affine, scan.gradients.rotated(frame @ self.repair @ frame.T))
+        repair = frame @ self.repair @ frame.T
+        if rotations is not None:
+            turns = Rotation.from_rotvec(rotations, degrees=True).as_matrix()
+            repair = turns.mT @ repair @ turns
+        return replace(scan, gradients=scan.gradients.rotated(repair))
 
 
-def find_table_fault(scan: Scan, mask: np.ndarray) -> TableFault | None:
-    """The flip or swap of axes under which fibres are clearly more coherent, if there is one."""
-    inner = ndimage.binary_erosion(mask, iterations=2)
-    if inner.sum() < 1000:
-        return None
-    anisotropy = _local_anisotropy(scan, mask)
-    strength = np.linalg.norm(anisotropy[inner], axis=1)
-    strong = np.argwhere(inner)[strength > np.percentile(strength, 75)]
-    voxels = strong[:: len(strong) // _SAMPLES + 1]
-    if len(voxels) == 0:
-        return None
-    tensors = anisotropy[tuple(voxels.T)][:, MATRIX_INDEX]
-    v1 = np.linalg.eigh(tensors)[1][:, :, 2]
-    points, frame = scan.grid.to_world(voxels), fsl_to_world(scan.affine)
+class TableCheck(NamedTuple):
+    """A clear ``fault``, or else whether the table is ``confirmed``. Weak evidence is neither."""
 
-    def coherence(repair: np.ndarray) -> np.ndarray:
-        step = _STEP * v1 @ (frame @ repair @ frame.T).T
-        ahead = sample(anisotropy, scan.grid, np.stack([points + step, points - step])).sum(0)
-        return np.einsum("ni,nij,nj->n", v1, ahead[:, MATRIX_INDEX], v1)
-
-    given = coherence(np.eye(3))
-    gains = [(coherence(repair) - given, repair) for repair in _repairs()]
-    gain, repair = max(gains, key=lambda pair: pair[0].mean())
-    decisive = gain.mean() > max(
-        _SIGNIFICANCE * gain.std() / np.sqrt(len(gain)), 0.05 * given.mean()
-    )
-    return TableFault(repair) if decisive else None
+    fault: TableFault | None = None
+    confirmed: bool = False
 
 
-def _local_anisotropy(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The traceless tensor (X, Y, Z, 6) less its local mean, which per-direction gain shifts."""
+def check_table(scan: Scan, mask: np.ndarray) -> TableCheck:
+    """Compare the table with all its flips and swaps. The scan must be corrected for motion."""
+    repairs = _repairs()
+    scores = _coherence(scan, mask, repairs)
+    if scores.shape[1] < _FEWEST_BLOCKS:
+        return TableCheck()
+    best = int(scores.sum(axis=1).argmax())
+    leads = scores[best] - scores
+    margins = leads.mean(axis=1) * np.sqrt(leads.shape[1]) / leads.std(axis=1).clip(1e-30)
+    if np.delete(margins, best).min() < _TO_SINGLE_OUT:
+        return TableCheck()
+    if best == 0:
+        return TableCheck(confirmed=True)
+    return TableCheck(TableFault(repairs[best]) if margins[0] > _TO_ACCUSE else None)
+
+
+def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.ndarray:
+    """(repairs, blocks): Σ dᵀ·PÂ(x)Pᵀ·d × A(x):(A(x + d) + A(x − d)) over points x and steps d.
+
+    A is the anisotropy, Â its unit tensor and P a repair. The sum is odd in A, so noise adds
+    nothing to it on average, however it is correlated.
+    """
+    anisotropy, tissue = _local_anisotropy(scan, mask)
+    strength = np.linalg.norm(anisotropy, axis=-1)
+    least = np.percentile(strength[tissue], 60) if tissue.any() else 0
+    voxels = np.argwhere(tissue & (strength > max(least, _LEAST_ANISOTROPY)))
+    if not len(voxels):
+        return np.zeros((len(repairs), 0))
+    voxels = voxels[:: len(voxels) // _SAMPLES + 1]
+    tensors, points = anisotropy[tuple(voxels.T)][:, MATRIX_INDEX], scan.grid.to_world(voxels)
+    steps = _STEP * hemisphere(6)
+    around = sample(anisotropy, scan.grid, points + np.stack([steps, -steps])[:, :, None]).sum(0)
+    likeness = np.einsum("dvij,vij->dv", around[..., MATRIX_INDEX], tensors, dtype=float)
+    extent = np.einsum("dv,di,dj->vij", likeness, steps, steps)
+    unit = tensors / np.linalg.norm(tensors, axis=(1, 2), keepdims=True)
+    blocks = np.unique(points // _BLOCK, axis=0, return_inverse=True)[1].ravel()
+    frame = fsl_to_world(scan.affine)
+    turns = (frame @ repair @ frame.T for repair in repairs)
+    return np.array([np.bincount(blocks, (p @ unit @ p.T * extent).sum((1, 2))) for p in turns])
+
+
+def _local_anisotropy(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The band-passed traceless tensor (X, Y, Z, 6), and the tissue outside which it is zero."""
+
+    def smoothed(image: np.ndarray, sigma: float) -> np.ndarray:
+        widths = sigma / scan.grid.voxel_size
+        return ndimage.gaussian_filter(image, widths, truncate=2.5, axes=(0, 1, 2))
+
+    def background(image: np.ndarray, region: np.ndarray) -> np.ndarray:
+        coverage = smoothed(region.astype(np.float32), _SHADING_SCALE).clip(1e-3)
+        return smoothed(image * region, _SHADING_SCALE) / coverage
+
+    weighted, rim = scan.mean_weighted, round(min(scan.true_voxel_size / scan.grid.voxel_size))
+    tissue = ndimage.binary_erosion(mask, iterations=rim)
+    tissue &= weighted > _TISSUE_LEVEL * background(weighted, mask)
     tensor = fit_tensor(scan, mask, reweightings=0).diffusivity
     tensor[..., [0, 3, 5]] -= tensor[..., [0, 3, 5]].mean(axis=-1, keepdims=True)
-    sigma = _SHADING_SCALE / scan.grid.voxel_size
-    coverage = ndimage.gaussian_filter(mask.astype(np.float32), sigma, truncate=2.5)
-    local = ndimage.gaussian_filter(tensor, (*sigma, 0), truncate=2.5)
-    return (tensor - local / np.maximum(coverage, 1e-3)[..., None]) * mask[..., None]
+    detail = (tensor - background(tensor, tissue[..., None])) * tissue[..., None]
+    return smoothed(detail, _NOISE_SCALE), tissue
 
 
 def _repairs() -> list[np.ndarray]:
-    """The 24 signed permutations that differ by more than the sign of the whole vector."""
+    """The 24 signed permutations that differ by more than the sign of the whole vector.
+
+    The first is the identity.
+    """
     signs = [sign for sign in product((1, -1), repeat=3) if sum(sign) > 0]
     return [
         np.diag(sign) @ np.eye(3)[list(order)]

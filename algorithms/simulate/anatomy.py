@@ -52,7 +52,7 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
 
     tissues, template = _template()
     # Averaging has blurred the template's gyri: bend them anew, and leave the deep nuclei alone.
-    depth = _depth(sample(tissues[..., 2], template, mni) > 0.5, grid)
+    depth = depth_below(sample(tissues[..., 2], template, mni) > 0.5, grid)
     near = depth > -3 * voxel_size
     folding = 1.5 * np.interp(depth[near], [-2, 6, 18, 30], [0.3, 1, 1, 0.2])[:, None]
     folded = mni[near] + folding * smooth_fields(grid, 3, 4.0, rng)[near]
@@ -63,12 +63,12 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
     shares **= np.interp(depth, [20, 35], [3, 1.5]).astype(np.float32)
     white, grey, fluid = inside * shares / shares.sum(axis=0)
 
-    skull = _envelope(depth, grid)
-    fluid += (1 - inside) * rng.uniform(0.3, 0.8) * _step(depth + 1.5, voxel_size)
+    skull = envelope(depth, grid)
+    fluid += (1 - inside) * rng.uniform(0.3, 0.8) * share_beyond(depth + 1.5, voxel_size)
     bone, skin = rng.uniform(5, 7), rng.uniform(4, 6)
     to_eye = np.linalg.norm(np.concatenate([abs(mni[..., :1]), mni[..., 1:]], -1) - _EYE, axis=-1)
-    eyes = _step(_EYE_RADIUS - to_eye, voxel_size) * (depth < -3)
-    scalp = _step(skin / 2 - abs(skull + bone + skin / 2), voxel_size) * (1 - eyes)
+    eyes = share_beyond(_EYE_RADIUS - to_eye, voxel_size) * (depth < -3)
+    scalp = share_beyond(skin / 2 - abs(skull + bone + skin / 2), voxel_size) * (1 - eyes)
     images = (image.astype(np.float32) for image in (mni, white, grey, fluid, scalp, eyes))
     return Anatomy(grid, *images)
 
@@ -84,17 +84,17 @@ def _template() -> tuple[np.ndarray, Grid]:
     return maps, Grid(inside.shape, white.affine)
 
 
-def _depth(mask: np.ndarray, grid: Grid) -> np.ndarray:
+def depth_below(mask: np.ndarray, grid: Grid) -> np.ndarray:
     """The distance in mm below a mask's surface, negative outside."""
     inner, outer = (ndimage.distance_transform_edt(side) for side in (mask, ~mask))
     return ndimage.gaussian_filter(inner - outer - mask + 0.5, 0.7) * grid.voxel_size[0]
 
 
-def _envelope(depth: np.ndarray, grid: Grid) -> np.ndarray:
+def envelope(depth: np.ndarray, grid: Grid) -> np.ndarray:
     """A depth whose level sets bridge the brain's clefts, as the skull does."""
     return np.maximum(ndimage.gaussian_filter(depth, 6 / grid.voxel_size) + 1, depth)
 
 
-def _step(distance: np.ndarray, voxel_size: float) -> np.ndarray:
+def share_beyond(distance: np.ndarray, voxel_size: float) -> np.ndarray:
     """The share of a voxel that lies on the positive side of a surface."""
     return (0.5 + distance / voxel_size).clip(0, 1)

@@ -19,9 +19,9 @@ POPULATIONS = 3
 _FIBRE = ((0.55, 1.75e-3, 0.08e-3), (0.45, 1.6e-3, 0.6e-3))
 #: The same for tissue with no direction.
 _CELLS = ((0.7, 1.05e-3), (0.3, 0.35e-3))
-_WATER, _SCALP = 3.0e-3, 1.2e-3
+WATER_DIFFUSIVITY, _SCALP = 3.0e-3, 1.2e-3
 #: The b0 signal of white matter.
-_LEVEL = 1000.0
+WHITE_MATTER_LEVEL = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Compartments:
         volumes = np.empty((len(gradients), *tissue.shape), np.float32)
         table = zip(gradients.bvals.tolist(), gradients.directions.astype(np.float32), strict=True)
         for volume, (b_value, direction) in zip(volumes, table, strict=True):
-            volume[:] = self.water * np.exp(np.float32(-b_value * _WATER))
+            volume[:] = self.water * np.exp(np.float32(-b_value * WATER_DIFFUSIVITY))
             volume += self.scalp * np.exp(np.float32(-b_value * _SCALP))
             weighting, along = -b_value * mobility, (axes @ direction).reshape(fibres.shape) ** 2
             total = cells * sum(share * np.exp(weighting * rate) for share, rate in _CELLS)
@@ -82,7 +82,7 @@ class SyntheticBrain(Compartments):
 
     def compartments(self) -> Compartments:
         """The brain alone, scaled to a white-matter b0 of 1."""
-        scale = self.mask / np.float32(_LEVEL)
+        scale = self.mask / np.float32(WHITE_MATTER_LEVEL)
         images = scale * self.cells, scale * self.water, 0 * self.scalp, self.mobility
         return Compartments(scale[..., None] * self.fibres, self.directions, *images)
 
@@ -91,12 +91,17 @@ class SyntheticBrain(Compartments):
 
 
 def synthetic_brain(
-    seed: int = 0, voxel_size: float = 2.0, lesions: int = 0, fluid: float | None = None
+    seed: int = 0,
+    voxel_size: float = 2.0,
+    lesions: int = 0,
+    fluid: float | None = None,
+    grey: float | None = None,
+    lesion_radii: tuple[float, float] = (6.0, 11.0),
 ) -> SyntheticBrain:
     """A random adult head in MNI millimetres. One seed gives one head, with or without lesions.
 
-    Lesions are by turns infarcts and patches of oedema. ``fluid`` is the b0 signal of fluid over
-    that of white matter: by default 2.5 to 4, as with a long TR.
+    Lesions are by turns infarcts and patches of oedema. ``fluid`` and ``grey`` are b0 signals over
+    that of white matter: by default 2.5 to 4 and 1.2 to 1.5, as with a long TR.
     """
     shaping, wiring, contrast, disease = np.random.default_rng(seed).spawn(4)
     anatomy = random_anatomy(voxel_size, shaping)
@@ -104,18 +109,24 @@ def synthetic_brain(
     shares, directions = _fibre_shares(anatomy, pathways, wiring)
 
     grain = smooth_fields(grid, 3, 3.0, contrast)
-    white = anatomy.white * _LEVEL * np.exp(0.03 * grain[..., 0])
-    grey = anatomy.grey * _LEVEL * contrast.uniform(1.2, 1.5) * np.exp(0.03 * grain[..., 0])
-    fibres = shares * (white * np.exp(0.08 * grain[..., 1]).clip(max=1) + 0.25 * grey)[..., None]
+    white = anatomy.white * WHITE_MATTER_LEVEL * np.exp(0.03 * grain[..., 0])
+    grey_level = contrast.uniform(1.2, 1.5) if grey is None else grey
+    cortex = anatomy.grey * WHITE_MATTER_LEVEL * grey_level * np.exp(0.03 * grain[..., 0])
+    fibres = shares * (white * np.exp(0.08 * grain[..., 1]).clip(max=1) + 0.25 * cortex)[..., None]
     mobility = contrast.uniform(0.92, 1.05) * np.exp(0.03 * grain[..., 2])
-    scalp = anatomy.scalp * _LEVEL * contrast.uniform(0.4, 0.9) * np.exp(0.15 * grain[..., 1])
-    fluid_level = _LEVEL * (contrast.uniform(2.5, 4.0) if fluid is None else fluid)
+    scalp = (
+        anatomy.scalp
+        * WHITE_MATTER_LEVEL
+        * contrast.uniform(0.4, 0.9)
+        * np.exp(0.15 * grain[..., 1])
+    )
+    fluid_level = WHITE_MATTER_LEVEL * (contrast.uniform(2.5, 4.0) if fluid is None else fluid)
     water = (anatomy.fluid + anatomy.eyes) * fluid_level
 
-    tissue, diseased = white + grey, np.zeros(grid.shape, bool)
+    tissue, diseased = white + cortex, np.zeros(grid.shape, bool)
     for index in range(lesions):
-        extent = _lesion(anatomy, disease)
-        diseased |= extent > 0.5
+        extent = _lesion(anatomy, lesion_radii, disease)
+        diseased |= (extent > 0.5) & anatomy.mask
         fibres *= 1 - 0.7 * extent[..., None]
         if index % 2:
             water += 0.5 * extent * tissue
@@ -164,12 +175,12 @@ def _fibre_shares(
     return unmask(shares, tissue), unmask(directions, tissue)
 
 
-def _lesion(anatomy: Anatomy, rng: np.random.Generator) -> np.ndarray:
+def _lesion(anatomy: Anatomy, radii: tuple[float, float], rng: np.random.Generator) -> np.ndarray:
     """The share (X, Y, Z) of each voxel within a ragged ball in deep white matter."""
     grid = anatomy.grid
     deep = ndimage.gaussian_filter(anatomy.white, 4 / grid.voxel_size) > 0.9
     distance = np.linalg.norm(
         grid.points() - grid.to_world(rng.choice(np.argwhere(deep))), axis=-1
     )
-    radius = rng.uniform(6, 11) * np.exp(0.15 * smooth_fields(grid, 1, 4.0, rng)[..., 0])
+    radius = rng.uniform(*radii) * np.exp(0.15 * smooth_fields(grid, 1, 4.0, rng)[..., 0])
     return (0.5 + (radius - distance) / grid.voxel_size[0]).clip(0, 1)

@@ -94,6 +94,35 @@ class TensorHead:
         return self.altered(region, anisotropy=scale)
 
 
+@dataclass(frozen=True, eq=False)
+class PlacedHead:
+    """A head whose ``grid`` lies elsewhere in the world."""
+
+    head: Head
+    grid: Grid
+
+    @classmethod
+    def at(cls, head: Head, position: np.ndarray) -> "PlacedHead":
+        """With the middle of its brain at a world position (3,) in mm."""
+        return cls(head, head.grid.shifted(position - brain_centre(head)))
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self.head.mask
+
+    @property
+    def white_matter(self) -> np.ndarray:
+        return self.head.white_matter
+
+    def signal(self, gradients: Gradients) -> np.ndarray:
+        return self.head.signal(gradients)
+
+
+def brain_centre(head: Head) -> np.ndarray:
+    """The centroid (3,) of the brain, in world mm."""
+    return head.grid.to_world(np.array(ndimage.center_of_mass(head.mask)))
+
+
 def deep_ball(head: Head, radius: float = 9.0) -> np.ndarray:
     """The ball (radius in mm) that lies deepest within white matter, as a mask."""
     sigma = 0.7 * radius / head.grid.voxel_size

@@ -4,7 +4,9 @@ Volume i is Γᵢ·S0·(S/S0)^Υᵢ, which for a tensor is Eq. 2 of Olchanyi et 
 and the distortion stay with the magnet while the head moves through them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -14,36 +16,11 @@ from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid, transform_points
 from ..dwi.sampling import FWHM_PER_SIGMA, resample_mask, sample
 from ..dwi.scan import Scan
-from ..dwi.spheres import hemisphere
 from ..threads import thread_map
-from .fields import smooth_fields, standardised
-from .heads import Head
-
-
-@dataclass(frozen=True)
-class Effects:
-    """How a scan is degraded. By default there is only point spread and noise."""
-
-    #: White-matter b0 signal over the noise's standard deviation in one channel. May be infinite.
-    snr: float = 20.0
-    #: Channels joined by root sum of squares: 1 gives Rician noise, more give non-central chi.
-    coils: int = 1
-    #: RMS over the brain of the log gain of the weighted volumes, each with a field of its own.
-    direction_gain: float = 0.0
-    #: RMS of the log gain that all volumes share.
-    common_gain: float = 0.0
-    #: RMS of log Υ, the factor on each weighted volume's b-value.
-    b_error: float = 0.0
-    #: Standard deviation on each axis, in mm and in degrees, for all but the first b0 volume.
-    motion: float = 0.0
-    #: RMS length in mm of the displacement of the weighted volumes, each with a field of its own.
-    distortion: float = 0.0
-    #: RMS in mm of a shift, stretch and shear along y that follow the gradient, as in EPI.
-    eddy_currents: float = 0.0
-    #: Standard deviation in mm of the bumps that make up every field.
-    field_width: float = 45.0
-    #: FWHM in mm of the point spread, the head's own voxel included. None means one voxel.
-    point_spread: float | None = None
+from .effects import Effects
+from .heads import Head, brain_centre
+from .magnet import magnet_faults
+from .protocols import ulf_gradients, ulf_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,21 +42,6 @@ class Simulation:
     b_scale: np.ndarray
 
 
-def ulf_gradients(directions: int = 9, b_value: float = 700.0) -> Gradients:
-    """The 64 mT protocol: of nine directions, numbers 2, 5 and 8 are each followed by a b0."""
-    after = np.round(directions * np.array([2, 5, 8]) / 9).astype(int)
-    bvals = np.insert(np.full(directions, b_value), after, 0)
-    return Gradients(bvals, np.insert(hemisphere(directions), after, 0, axis=0))
-
-
-def ulf_grid(head: Head, voxel_size: float = 3.5) -> Grid:
-    """The protocol's view of 196×224×182 mm, along the world axes and centred on the brain."""
-    shape = tuple(round(side / voxel_size) for side in (196, 224, 182))
-    grid = Grid.centred(shape, voxel_size)
-    grid.affine[:3, 3] += _brain_centre(head)
-    return grid
-
-
 def acquire(
     head: Head,
     effects: Effects,
@@ -87,54 +49,50 @@ def acquire(
     gradients: Gradients | None = None,
     grid: Grid | None = None,
 ) -> Simulation:
-    """Scan a head, by default with the 64 mT protocol.
+    """Scan a head, by default with the research protocol. ``grid`` is the one that is acquired.
 
     Each effect has a random stream of its own, so two scans of one seed differ only in the
     effects that differ.
     """
     gradients = ulf_gradients() if gradients is None else gradients
-    grid = grid or ulf_grid(head)
-    streams = np.random.default_rng(seed).spawn(7)
-    moving, warping, shading, receiving, weighting, noise, eddying = streams
+    acquired, readout = grid or ulf_grid(head), effects.readout
+    grid = readout.stored_grid(acquired) if readout else acquired
+    moving, *_, noise, _ = np.random.default_rng(seed).spawn(7)
     mask = resample_mask(head.mask, head.grid, grid)
-
-    def per_direction(rms: float, rng: np.random.Generator) -> np.ndarray:
-        fields = np.zeros((*grid.shape, len(gradients)), np.float32)
-        if rms:
-            drawn = smooth_fields(grid, np.sum(~gradients.is_b0), effects.field_width, rng)
-            fields[..., ~gradients.is_b0] = standardised(drawn, mask, rms)
-        return fields
-
-    poses = random_poses(gradients, effects.motion, _brain_centre(head), moving)
-    distortion = np.stack([per_direction(effects.distortion / 3**0.5, warping) for _ in "xyz"], -1)
-    if effects.eddy_currents:
-        distortion[..., 1] += effects.eddy_currents * _eddy_shifts(grid, mask, gradients, eddying)
-    common = smooth_fields(grid, 1, effects.field_width, receiving)
-    log_gain = standardised(common, mask, effects.common_gain)
-    gain = np.exp(log_gain + per_direction(effects.direction_gain, shading))
-    b_scale = np.exp(per_direction(effects.b_error, weighting))
+    poses = random_poses(gradients, effects.motion, brain_centre(head), moving)
+    faults = magnet_faults(effects, gradients, grid, mask, seed)
 
     # The head turns under fixed gradients, so it feels them turned the other way.
     signal = head.signal(gradients.rotated(poses[:, :3, :3].swapaxes(1, 2)))
     s0 = head.signal(Gradients(np.zeros(1), np.zeros((1, 3))))[..., 0]
-    spread = effects.point_spread or grid.voxel_size.min()
-    blurred_s0, points = _blurred(s0, head.grid, spread), grid.points()
+    sigma = float(s0[head.white_matter].mean() / effects.snr)
+    if readout:
+        # Faults act on the object, which is sampled as finely as the head is known.
+        finer = np.ceil(acquired.shape * acquired.voxel_size / head.grid.voxel_size.min())
+        sampled, spread = acquired.with_shape(np.maximum(finer, acquired.shape)), 0.0
+    else:
+        sampled, spread = grid, effects.point_spread or grid.voxel_size.min()
+    blurred_s0, points = _blurred(s0, head.grid, spread), sampled.points().astype(np.float32)
 
     def image(index: int) -> np.ndarray:
-        shift = distortion[..., index, :]
+        gain, b_scale, shift = faults.of_volume(index, sampled)
         seen = transform_points(np.linalg.inv(poses[index]), points + shift)
         volume = sample(_blurred(signal[..., index], head.grid, spread), head.grid, seen, 3).clip(
             0
         )
-        if effects.b_error:
+        if effects.b_error and not gradients.is_b0[index]:
             unweighted = sample(blurred_s0, head.grid, seen, 3).clip(1e-12)
-            volume = unweighted * (volume / unweighted).clip(max=1) ** b_scale[..., index]
-        return volume * _pile_up(shift, grid) if shift.any() else volume
+            volume = unweighted * (volume / unweighted).clip(max=1) ** b_scale
+        volume = gain * (volume * _pile_up(shift, sampled) if shift.any() else volume)
+        return readout.image(volume, acquired) if readout else volume
 
-    clean = gain * np.stack(thread_map(image, range(len(gradients))), axis=-1)
-    sigma = float(s0[head.white_matter].mean() / effects.snr)
-    scan = Scan(magnitude_noise(clean, sigma, effects.coils, noise), grid.affine, gradients)
-    return Simulation(scan, mask, sigma, poses, distortion, gain, b_scale)
+    clean = np.stack(thread_map(image, range(len(gradients))), axis=-1)
+    if readout:
+        data = _received(clean, sigma, effects.coils, partial(readout.noise, acquired, noise))
+    else:
+        data = magnitude_noise(clean, sigma, effects.coils, noise)
+    scan = Scan(data, grid.affine, gradients)
+    return Simulation(scan, mask, sigma, poses, faults.distortion, faults.gain, faults.b_scale)
 
 
 def random_poses(
@@ -158,20 +116,16 @@ def magnitude_noise(
     return np.sqrt(in_phase**2 + others).astype(np.float32)
 
 
-def _brain_centre(head: Head) -> np.ndarray:
-    return head.grid.to_world(np.array(ndimage.center_of_mass(head.mask)))
-
-
-def _eddy_shifts(
-    grid: Grid, mask: np.ndarray, gradients: Gradients, rng: np.random.Generator
+def _received(
+    signal: np.ndarray, sigma: float, coils: int, channel: Callable[[], np.ndarray]
 ) -> np.ndarray:
-    """Fields (X, Y, Z, N), linear in position and in the gradient, of unit RMS where weighted."""
-    points = grid.points()
-    position = (points - points[mask].mean(axis=0)) / points[mask].std(axis=0)
-    strength = np.sqrt(gradients.bvals)[:, None] * gradients.directions
-    response = rng.standard_normal((4, 3)) @ strength.T
-    shifts = position @ response[1:] + response[0]
-    return shifts / np.sqrt(np.mean(shifts[mask][:, ~gradients.is_b0] ** 2))
+    """As `magnitude_noise`, where ``channel`` draws one volume of correlated noise."""
+    volumes = [
+        (volume + sigma * channel()) ** 2
+        + sum((sigma * channel()) ** 2 for _ in range(2 * coils - 1))
+        for volume in np.moveaxis(signal, 3, 0)
+    ]
+    return np.sqrt(np.stack(volumes, axis=-1))
 
 
 def _blurred(volume: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:

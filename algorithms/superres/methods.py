@@ -22,7 +22,7 @@ def best_method(protocol: Protocol, resolution: float = 2.0) -> Choice:
     """DiffSR for the scans that it was trained for, and cubic interpolation for the others."""
     if cause := obstacle(protocol):
         return Choice("cubic", f"DiffSR cannot be used: {cause}")
-    if found := departures(protocol.grid, resolution, protocol.gradients):
+    if found := departures(protocol.true_grid, resolution, protocol.gradients):
         return Choice("cubic", f"DiffSR was not trained for this scan: {found[0]}")
     return Choice("diffsr", "it is closer to the truth than interpolation in V1, FA and MD")
 
@@ -81,7 +81,7 @@ UPSAMPLING = Family(
 
 def choose_superres(requested: str, protocol: Protocol, resolution: float) -> Choice:
     """As `Family.choose`, but a scan that is fine enough already is left on its grid."""
-    largest = protocol.grid.voxel_size.max()
+    largest = protocol.true_grid.voxel_size.max()
     if requested != "none" and largest <= NEAR_RESOLUTION * resolution:
         return Choice("none", f"voxels of {largest:.3g} mm are near or below {resolution:g} mm")
     if requested == "auto":

@@ -4,17 +4,22 @@ import numpy as np
 from scipy import ndimage
 
 from ..dwi.grids import Grid
-from ..dwi.sampling import FWHM_PER_SIGMA
+from ..dwi.sampling import FWHM_PER_SIGMA, regrid
 from ..dwi.scan import Scan
-from .interpolation import regrid
 
 #: Added to both sides of a ratio, as a share of the brain's signal, so that noise cannot rule it.
 _FLOOR = 0.05
 
 
-def as_acquired(image: np.ndarray, fine: Grid, grid: Grid) -> np.ndarray:
-    """A 3D or 4D image on a coarser grid, with a Gaussian point spread one of its voxels wide."""
-    added = np.sqrt(((grid.voxel_size / fine.voxel_size) ** 2 - 1).clip(0))
+def as_acquired(
+    image: np.ndarray, fine: Grid, grid: Grid, resolution: np.ndarray | None = None
+) -> np.ndarray:
+    """A 3D or 4D image on a coarser grid, with a Gaussian point spread.
+
+    That is one voxel of the grid wide, or else the ``resolution`` (3,) in mm.
+    """
+    width = grid.voxel_size if resolution is None else resolution
+    added = np.sqrt(((width / fine.voxel_size) ** 2 - 1).clip(0))
     blurred = ndimage.gaussian_filter(image, added / FWHM_PER_SIGMA, axes=(0, 1, 2))
     return regrid(blurred, fine, grid, 3)
 
@@ -34,7 +39,6 @@ def consistency_gain(
 
 def misfit(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
     """The RMS difference over volumes (X, Y, Z), in percent of the brain's median b0."""
-    difference = (as_acquired(fine.data, fine.grid, measured.grid) - measured.data) / np.median(
-        measured.mean_b0[mask]
-    )
+    blurred = as_acquired(fine.data, fine.grid, measured.grid, measured.resolution)
+    difference = (blurred - measured.data) / np.median(measured.mean_b0[mask])
     return 100 * np.sqrt(np.mean(difference**2, axis=-1)) * mask

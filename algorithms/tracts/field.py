@@ -22,8 +22,11 @@ _STOP_AMPLITUDE = 0.1
 _STOP_FA = 0.2
 #: Seeds lie where both are at least this many times as high.
 _SEED_SUPPORT = 1.75
-#: Fluid has at least this many times its MD.
-_FLUID_MD = 3.0
+#: Fluid has at least so many times its MD: the first if it is dark in the b0, the second if
+#: bright. Each is about the MD of a voxel that is two thirds fluid.
+_FLUID_MD = (2.0, 3.0)
+#: The b0 of fluid over white matter's, up to which it counts as dark, and from which as bright.
+_FLUID_BRIGHTNESS = (1.0, 1.5)
 #: DIPY holds every direction of every voxel in float64. This many voxels take about 2 GB.
 _MAX_VOXELS = 1_400_000
 
@@ -52,8 +55,12 @@ def fibre_field(
     mask: np.ndarray,
     fa: np.ndarray | None = None,
     md: np.ndarray | None = None,
+    s0: np.ndarray | None = None,
 ) -> FibreField:
-    """Prepare FODs in MRtrix3's basis for tracking. FA and MD, on the same grid, mark tissue."""
+    """Prepare FODs in MRtrix3's basis for tracking. FA and MD, on the same grid, mark tissue.
+
+    The b0 signal ``s0`` tells whether fluid is dark. Without it, fluid is taken to be bright.
+    """
     mask = mask & np.isfinite(fod).all(axis=-1) & fod.any(axis=-1)
     if not mask.any():
         raise ProcessingError("No streamline can be made: the FOD is blank within the mask.")
@@ -69,13 +76,23 @@ def fibre_field(
         support = np.minimum(support, fa[mask] / (_STOP_FA * coherent))
     if md is not None:
         white = support >= np.median(support)
-        support[md[mask] > _FLUID_MD * np.median(md[mask][white])] = 0
+        support[_is_fluid(md[mask], None if s0 is None else s0[mask], white)] = 0
 
     box = bounding_box(mask, margin=1)
     # The cap makes streamlines stop halfway to the next voxel at the edge of the mask.
     support = unmask(support.clip(0, 2), mask[box])
     field = FibreField(unmask(coefficients / scale, mask[box]), support, grid.cropped(box))
     return _on_cubic_voxels(field)
+
+
+def _is_fluid(md: np.ndarray, s0: np.ndarray | None, white: np.ndarray) -> np.ndarray:
+    """(V,): dark fluid adds little to a voxel's MD, and the noise floor hides part of its own."""
+    relative = md / np.median(md[white])
+    wet = relative > _FLUID_MD[0]
+    if s0 is None or not wet.any():
+        return relative > _FLUID_MD[1]
+    brightness = np.median(s0[wet]) / np.median(s0[white])
+    return relative > np.interp(brightness, _FLUID_BRIGHTNESS, _FLUID_MD)
 
 
 def _peak_amplitude(coefficients: np.ndarray) -> np.ndarray:

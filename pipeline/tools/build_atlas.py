@@ -106,7 +106,7 @@ def _heads(cohort: list["Series"], target: "Atlas") -> Iterator["Evidence"]:
 def _observe(series: "Series", target: "Atlas") -> "Evidence":
     from ...algorithms.bias.cohort import observe
     from ...algorithms.bias.flattening import flatten
-    from ...algorithms.preprocess.gradient_check import find_table_fault
+    from ...algorithms.preprocess.gradient_check import check_table
     from ...algorithms.preprocess.mask import brain_mask
     from ...algorithms.preprocess.motion.methods import MOTION
     from ...algorithms.preprocess.template.contrast import coarsened
@@ -120,6 +120,6 @@ def _observe(series: "Series", target: "Atlas") -> "Evidence":
     if detect_field(series.metadata()).method == "ulf":
         warn(f"{series.name} is an ultra-low-field scan, so its shading was first flattened.")
         scan = flatten(scan, mask)
-    if fault := find_table_fault(scan, mask):
+    if fault := check_table(scan, mask).fault:
         raise ProcessingError(f"Its gradient table seems wrong: {fault}.")
     return observe(scan, mask, target)

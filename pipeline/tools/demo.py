@@ -15,13 +15,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
+    from ...algorithms.simulate.effects import TYPICAL
     from ..app import main
-    from ..simulation import TYPICAL, write_study
+    from ..simulation import write_study
 
     dataset = args.folder / "bids"
     if not (dataset / "dataset_description.json").exists():
         print(f"Simulating {_SUBJECTS} scans at two sites in {dataset}", flush=True)
-        sites = {"north": TYPICAL, "south": replace(TYPICAL, snr=15, point_spread=4.2)}
+        south = replace(TYPICAL, magnet=1, snr=14, shared_gain=0.04, b_error=0.05)
+        sites = {"north": TYPICAL, "south": south}
         with staged_folder(dataset, "demo") as folder:
             write_study(folder, subjects=_SUBJECTS, seed=args.random_seed, sites=sites)
     folders = [str(dataset), str(args.folder / "derivatives")]

@@ -33,13 +33,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from ...algorithms.dwi.files import write_scan
+    from ...algorithms.dwi.resolution import with_measured_resolution
     from ...algorithms.superres.diffsr.configurations import FORMAT
     from ...algorithms.superres.misfit import misfit
 
     if args.diffsr_weights:
         FORMAT.read(args.diffsr_weights)
     scan, mask = read_inputs(args)
-    protocol, largest = Protocol(scan.grid, scan.gradients), scan.grid.voxel_size.max()
+    scan = with_measured_resolution(scan)
+    protocol = Protocol(scan.grid, scan.gradients, resolution=scan.resolution)
+    largest = scan.true_voxel_size.max()
     if args.resolution > NEAR_RESOLUTION * largest:
         cause = f"its voxels of {largest:.3g} mm are finer than {args.resolution:g} mm"
         raise InputError(args.dwi, cause, "Give a smaller --resolution")

@@ -10,7 +10,7 @@ from ...learning.chance import log_uniform
 from ...learning.loop import Example
 from ...simulate.brain import Compartments
 from ...simulate.crossings import shell_gradients
-from ...simulate.scanner import ulf_gradients
+from ...simulate.protocols import ulf_gradients
 from ..response import Response
 from ..tissues import NOMINAL
 from .inputs import SNR, Signals

@@ -1,6 +1,6 @@
 """Motion correction, and the one resampling that ends it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -65,7 +65,7 @@ def resampled(
     poses = np.array([warp.pose for warp in warps])
     turns = axes @ poses[:, :3, :3] @ axes.T
     return MotionCorrection(
-        Scan(data, scan.affine, scan.gradients.rotated(turns.swapaxes(1, 2))),
+        replace(scan, data=data, gradients=scan.gradients.rotated(turns.swapaxes(1, 2))),
         poses[:, :3, 3] @ axes.T,
         Rotation.from_matrix(turns).as_rotvec(degrees=True),
         displacement,

@@ -78,7 +78,7 @@ def coarsened(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
     grid, data, mask = scan.grid.cropped(box), scan.data[box], mask[box]
     if size.min() > 0.9 * RESOLUTION:
         return Scan(data, grid.affine, scan.gradients), mask
-    blur = np.sqrt((RESOLUTION**2 - size**2).clip(0)) / FWHM_PER_SIGMA
+    blur = np.sqrt((RESOLUTION**2 - scan.true_voxel_size**2).clip(0)) / FWHM_PER_SIGMA
     coarse = grid.with_resolution(RESOLUTION)
     data = resample(ndimage.gaussian_filter(data, [*blur / size, 0]), grid, coarse)
     return Scan(data, coarse.affine, scan.gradients), resample_mask(mask, grid, coarse)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from ...dwi.grids import nearest_rotation
-from ..interpolation import along_axes, spline_matrix
+from ...dwi.grids import along_axes, nearest_rotation
+from ...dwi.sampling import spline_matrix
 from .channels import rotation_matrices
 
 #: The diffusivity of free water, mm²/s.

@@ -10,9 +10,8 @@ from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from ...dwi.gradients import Gradients
-from ...dwi.sampling import FWHM_PER_SIGMA
+from ...dwi.sampling import FWHM_PER_SIGMA, spline_matrix
 from ...dwi.spheres import hemisphere
-from ..interpolation import spline_matrix
 from .icosphere import icosphere_axes
 
 

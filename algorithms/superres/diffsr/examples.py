@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ...dwi.grids import along_axes
+from ...dwi.sampling import spline_matrix
 from ...learning.chance import log_uniform
-from ..interpolation import along_axes, spline_matrix
 from . import augmentation
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
 from .configurations import B_VALUES, COARSENESS, SNR

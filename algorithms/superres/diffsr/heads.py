@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...preprocess.mask import brain_mask
 from ...preprocess.mppca import denoise
 from ...simulate.brain import synthetic_brain
-from ...simulate.scanner import ulf_gradients
+from ...simulate.protocols import ulf_gradients
 from .channels import FLOOR, Levels, analysis
 
 #: A scan teaches only if its longest voxel side is at most this many times its shortest.

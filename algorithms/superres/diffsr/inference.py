@@ -7,10 +7,11 @@ from scipy import ndimage
 from ...dwi.gradients import Gradients
 from ...dwi.grids import Grid, bounding_box, nearest_rotation
 from ...dwi.noise import relative_noise
+from ...dwi.resolution import without_zero_filling
+from ...dwi.sampling import regrid, regrid_mask
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 from ...learning.devices import choose_device
-from ..interpolation import regrid
 from ..methods import SuperresOptions
 from ..misfit import consistency_gain
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
@@ -21,6 +22,8 @@ from .tiles import predict
 
 #: Acquired voxels around the brain that the network sees.
 _MARGIN = 3
+#: Shares of the brain's weighted signal: above the first is fat, and it is set to the second.
+_BRIGHT, _DARK = 0.7, 0.25
 #: Less attenuation than this is no diffusion weighting at all.
 _LEAST_ATTENUATION = 0.05
 
@@ -34,21 +37,37 @@ def super_resolve(
     """
     options = options or SuperresOptions()
     network = FORMAT.load(DiffSR, options.weights)[0].to(choose_device(options.device))
-    box = bounding_box(mask, _MARGIN)
-    brain = Scan(scan.data[box], scan.grid.cropped(box).affine, scan.gradients)
+    stored, scan = scan.grid, without_zero_filling(scan)
+    mask = regrid_mask(mask, stored, scan.grid)
+    box, bare = bounding_box(mask, _MARGIN), _without_scalp(scan, mask)
+    brain = Scan(bare[box], scan.grid.cropped(box).affine, scan.gradients)
     near = ndimage.uniform_filter(ndimage.binary_dilation(mask, iterations=2).astype(float), 3)
     share = regrid(near, scan.grid, target, 1)
     fine_box = bounding_box(share > 1e-3)
 
     learned = _learned(network, brain, mask[box], target.cropped(fine_box))
     data = regrid(scan.data, scan.grid, target, 3).clip(0)
-    data[fine_box] += share[fine_box][..., None] * (learned - data[fine_box])
+    interpolated = regrid(bare, scan.grid, target.cropped(fine_box), 3).clip(0)
+    data[fine_box] += share[fine_box][..., None] * (learned - interpolated)
+    data = data.clip(0)
     # The network draws an unusual attenuation, such as a lesion's, toward that around it.
     for shell in scan.gradients.shells.values():
         found, measured = (volumes[..., shell].mean(axis=-1) for volumes in (data, scan.data))
         gain = consistency_gain(found, target, measured, scan.grid, mask)
         data[..., shell] *= (gain**share)[..., None]
     return Scan(data.clip(0), target.affine, scan.gradients)
+
+
+def _without_scalp(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """The volumes, with whatever is bright around the brain made as dark as a suppressed scalp.
+
+    The network has never seen fat. Beside it, it draws stripes of false FA far into the brain.
+    """
+    weighted = scan.mean_weighted
+    level = np.median(weighted[mask])
+    fat = ~mask & (weighted > _BRIGHT * level)
+    dark = _DARK * level * np.where(scan.gradients.is_b0, 1.25, 1).astype(np.float32)
+    return np.where(fat[..., None], dark, scan.data)
 
 
 def _learned(network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..interpolation import spline_matrix
+from ...dwi.sampling import spline_matrix
 from .channels import CHANNELS, CONDITIONS
 from .configurations import Architecture
 from .layers import ConvolutionBlock, GraphBlock, TokenAttention, spatial, zeroed

@@ -1,0 +1,67 @@
+"""The resolution that a scan was acquired at, which zero-filled pixels understate."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .sampling import regrid
+from .scan import Scan
+
+#: Zero-filling by less than 1.2 is not looked for, nor by more than 6.
+_CUTS = np.linspace(1 / 6, 1 / 1.2, 135)
+#: Across the edge of what was acquired, power falls by at least this factor. Simulated scans that
+#: are not zero-filled stay below 5. Those that are, and real ones at 55 mT, are above 40.
+_LEAST_FALL = 12.0
+#: A shorter axis has too coarse a spectrum.
+_FEWEST_VOXELS = 24
+_VOLUMES = 3
+
+
+def with_measured_resolution(scan: Scan) -> Scan:
+    """The scan with the ``resolution`` that its spectrum shows, unless it is not zero-filled.
+
+    Noise fills all of the k-space that was acquired, and none that was added, so along a
+    zero-filled axis the power falls off a cliff.
+    """
+    resolution = scan.grid.voxel_size.copy()
+    volumes = scan.data[..., ~scan.gradients.is_b0][..., :_VOLUMES]
+    for axis in np.flatnonzero(np.array(scan.grid.shape) >= _FEWEST_VOXELS):
+        cut, fall = _steepest_fall(_power(volumes, axis))
+        if fall > _LEAST_FALL:
+            resolution[axis] /= cut
+    measured = replace(scan, resolution=resolution)
+    return measured if measured.zero_filled else scan
+
+
+def without_zero_filling(scan: Scan) -> Scan:
+    """The scan on voxels as large as its resolution, with the same field of view."""
+    if not scan.zero_filled:
+        return scan
+    grid = scan.grid.near_size(scan.true_voxel_size)
+    return Scan(regrid(scan.data, scan.grid, grid, 3).clip(0), grid.affine, scan.gradients)
+
+
+def _power(volumes: np.ndarray, axis: int) -> np.ndarray:
+    """The mean power at each frequency along an axis, from 0 to the Nyquist frequency.
+
+    Only the head counts: where signal is weak, taking the magnitude spreads power beyond the cut.
+    """
+    smooth = ndimage.uniform_filter(volumes.mean(axis=-1), 3)
+    head = smooth > 0.5 * np.average(smooth, weights=smooth + 1e-30)
+    inner = ndimage.minimum_filter1d(head, 7, axis, mode="constant")
+    window = ndimage.gaussian_filter1d(inner.astype(np.float32), 2.5, axis, mode="constant")
+    detail = volumes - ndimage.gaussian_filter1d(volumes, 3.0, axis)
+    lines = np.moveaxis(fft.rfft(detail * window[..., None], axis=axis), axis, 0)
+    return np.mean(np.abs(lines.reshape(len(lines), -1)) ** 2, axis=1, dtype=float)
+
+
+def _steepest_fall(power: np.ndarray) -> tuple[float, float]:
+    """Where the power falls most, as a share of the Nyquist frequency, and by what factor."""
+    frequencies, level = np.linspace(0, 1, len(power)), np.log(power + 1e-30)
+    below, above = (np.interp(_CUTS + step, frequencies, level) for step in (-0.08, 0.08))
+    best = np.argmax(below - above)
+    # The window blurs the cliff, whose edge is where half of the power is left.
+    around = np.linspace(-0.08, 0.08, 33) + _CUTS[best]
+    edge = around[np.argmax(np.interp(around, frequencies, level) < below[best] - np.log(2))]
+    return float(edge), float(np.exp(below[best] - above[best]))

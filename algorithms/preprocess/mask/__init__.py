@@ -1,0 +1,5 @@
+"""The brain mask."""
+
+from .brain import brain_mask
+
+__all__ = ["brain_mask"]

@@ -1,0 +1,54 @@
+"""The brain mask of a scan, in any contrast."""
+
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from ...dwi.scan import Scan
+from ...errors import ProcessingError, warn
+
+#: Millilitres, from a preterm infant's brain to a very large adult's.
+_PLAUSIBLE_VOLUME = (150, 2200)
+#: Millilitres. Anything smaller is a speck.
+_LEAST_VOLUME = 2
+#: No scanner's field of view is this long, in mm.
+_LONGEST_VIEW = 800
+#: A view thinner than this, in mm, holds only part of an adult's brain.
+_SLAB = 70
+
+
+def brain_mask(scan: Scan) -> np.ndarray:
+    """The brain with its ventricles, sulci and lesions, without scalp and eyes: (X, Y, Z) bool."""
+    # PyTorch takes a second to load, which only those who need a mask should pay.
+    from .inference import brain_odds
+
+    view = scan.grid.shape * scan.grid.voxel_size
+    brain = brain_odds(scan) > 0 if view.max() < _LONGEST_VIEW else np.zeros(scan.grid.shape, bool)
+    if brain.any():
+        brain = _filled(_largest(brain))
+    volume = brain.sum() * scan.grid.voxel_volume / 1000
+    if volume < _LEAST_VOLUME:
+        raise ProcessingError(
+            "No brain was found. Check that the image shows a head, and that its voxel size is "
+            "right."
+        )
+    if volume > _PLAUSIBLE_VOLUME[1] or (volume < _PLAUSIBLE_VOLUME[0] and view.min() > _SLAB):
+        warn(f"The brain mask holds {volume:.0f} ml, unlike a human brain. Check its outline.")
+    return brain
+
+
+def _largest(mask: np.ndarray) -> np.ndarray:
+    """The largest body, and any of a fifth of its size: a slab may part the hemispheres."""
+    labels, _ = ndimage.label(mask)
+    sizes = np.bincount(labels[mask])
+    return (sizes > 0.2 * sizes.max())[labels]
+
+
+def _filled(mask: np.ndarray) -> np.ndarray:
+    """Fill holes, those too that open onto a face where the field of view cuts the brain."""
+    mask = mask.copy()
+    for axis, end in product(range(3), (0, -1)):
+        face = np.moveaxis(mask, axis, 0)[end]
+        face |= ndimage.binary_fill_holes(face)
+    return ndimage.binary_fill_holes(mask)

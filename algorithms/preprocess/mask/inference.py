@@ -1,0 +1,49 @@
+"""The mask network on a whole scan."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from nibabel import orientations
+from scipy import ndimage
+from torch.nn import functional
+
+from ...dwi.grids import Grid
+from ...dwi.sampling import FWHM_PER_SIGMA, regrid
+from ...dwi.scan import Scan
+from .network import FORMAT, VOXEL_SIZE, MaskNetwork, input_channels, typical_level
+
+
+def brain_odds(scan: Scan) -> np.ndarray:
+    """The log odds (X, Y, Z) that each voxel is brain.
+
+    The network sees the scan in RAS order and in its mirror image, so neither the order in which
+    it is stored nor its handedness can matter.
+    """
+    to_ras = orientations.io_orientation(scan.affine)
+    images = np.stack([scan.mean_b0, scan.mean_weighted], axis=-1)
+    images = orientations.apply_orientation(
+        images / images.max(axis=(0, 1, 2)).clip(1e-30), to_ras
+    )
+    grid = Grid(images.shape[:3], scan.affine @ orientations.inv_ornt_aff(to_ras, scan.grid.shape))
+    seen = grid.with_resolution(VOXEL_SIZE)
+    blur = np.sqrt(((VOXEL_SIZE / grid.voxel_size) ** 2 - 1).clip(0)) / FWHM_PER_SIGMA
+    images = regrid(ndimage.gaussian_filter(images, blur, axes=(0, 1, 2)), grid, seen, 3)
+    odds = (_predicted(images) + _predicted(images[::-1])[::-1]) / 2
+    from_ras = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), to_ras)
+    return orientations.apply_orientation(regrid(odds, seen, grid, 1), from_ras)
+
+
+@torch.no_grad()
+def _predicted(images: np.ndarray) -> np.ndarray:
+    """Log odds (X, Y, Z) from the mean b0 and the mean weighted image (X, Y, Z, 2)."""
+    network, (x, y, z) = _network(), images.shape[:3]
+    both, view = torch.from_numpy(np.moveaxis(images, 3, 0).copy()), torch.ones(x, y, z)
+    channels = input_channels(both / typical_level(both, view)[:, None, None, None], view)
+    padding = [extra for side in (z, y, x) for extra in (0, -side % network.stride)]
+    return network(functional.pad(channels, padding)[None])[0, :x, :y, :z].numpy()
+
+
+@cache
+def _network() -> MaskNetwork:
+    return FORMAT.load(MaskNetwork)[0]

@@ -1,0 +1,90 @@
+"""The faults of a scanner, which stay with its magnet: gain, b-value error and distortion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dwi.gradients import Gradients
+from ..dwi.grids import Grid
+from ..dwi.sampling import regrid
+from .effects import Effects
+from .fields import smooth_fields, standardised
+
+#: A named magnet's faults are drawn in this box around the isocentre, whatever the protocol.
+_BORE = Grid.centred((45, 45, 45), 6.0)
+#: Their size is set within an ellipsoid of these radii in mm, which is an adult's brain.
+_BRAIN_RADII = (66, 84, 64)
+_SHARED_VARIATION = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Faults:
+    """On ``grid``: Γ and Υ, both (X, Y, Z, N), and the distortion (X, Y, Z, N, 3) in world mm."""
+
+    grid: Grid
+    gain: np.ndarray
+    b_scale: np.ndarray
+    distortion: np.ndarray
+
+    def of_volume(self, index: int, grid: Grid) -> list[np.ndarray]:
+        """One volume's three fields, on a grid with parallel axes."""
+        fields = [self.gain[..., index], self.b_scale[..., index], self.distortion[..., index, :]]
+        return fields if grid is self.grid else [regrid(f, self.grid, grid, 1) for f in fields]
+
+
+def magnet_faults(
+    effects: Effects, gradients: Gradients, grid: Grid, brain: np.ndarray, seed: int
+) -> Faults:
+    """The faults on a scan's grid.
+
+    If the effects name a magnet, they depend on that alone, and the grid must lie along the world
+    axes with the isocentre at the origin. Otherwise they follow from the scan's ``seed``, and
+    have their stated size within its ``brain`` mask.
+    """
+    if effects.magnet is None:
+        return _drawn(effects, gradients, grid, brain, np.random.default_rng(seed))
+    inside = np.linalg.norm(_BORE.points() / _BRAIN_RADII, axis=-1) < 1
+    bore = _drawn(effects, gradients, _BORE, inside, np.random.default_rng([effects.magnet, 1]))
+    gain, b_scale, shifts = (
+        regrid(field.reshape(*_BORE.shape, -1), _BORE, grid, 1)
+        for field in (bore.gain, bore.b_scale, bore.distortion)
+    )
+    return Faults(grid, gain, b_scale, shifts.reshape(*grid.shape, -1, 3))
+
+
+def _drawn(
+    effects: Effects, gradients: Gradients, grid: Grid, brain: np.ndarray, rng: np.random.Generator
+) -> Faults:
+    # The streams that are passed over are the scan's own: its motion and its noise.
+    _, warping, shading, receiving, weighting, _, eddying, sharing = rng.spawn(8)
+    weighted = ~gradients.is_b0
+
+    def smooth(count: int, rms: float, rng: np.random.Generator) -> np.ndarray:
+        return standardised(smooth_fields(grid, count, effects.field_width, rng), brain, rms)
+
+    def per_direction(rms: float, rng: np.random.Generator) -> np.ndarray:
+        fields = np.zeros((*grid.shape, len(gradients)), np.float32)
+        if rms:
+            fields[..., weighted] = smooth(int(weighted.sum()), rms, rng)
+        return fields
+
+    distortion = np.stack([per_direction(effects.distortion / 3**0.5, warping) for _ in "xyz"], -1)
+    if effects.eddy_currents:
+        distortion[..., 1] += effects.eddy_currents * _eddy_shifts(grid, brain, gradients, eddying)
+    log_gain = smooth(1, effects.common_gain, receiving)
+    log_gain = log_gain + per_direction(effects.direction_gain, shading)
+    log_gain[..., weighted] += effects.shared_gain * (1 + smooth(1, _SHARED_VARIATION, sharing))
+    b_scale = np.exp(per_direction(effects.b_error, weighting))
+    return Faults(grid, np.exp(log_gain), b_scale, distortion)
+
+
+def _eddy_shifts(
+    grid: Grid, mask: np.ndarray, gradients: Gradients, rng: np.random.Generator
+) -> np.ndarray:
+    """Fields (X, Y, Z, N), linear in position and in the gradient, of unit RMS where weighted."""
+    points = grid.points()
+    position = (points - points[mask].mean(axis=0)) / points[mask].std(axis=0)
+    strength = np.sqrt(gradients.bvals)[:, None] * gradients.directions
+    response = rng.standard_normal((4, 3)) @ strength.T
+    shifts = position @ response[1:] + response[0]
+    return shifts / np.sqrt(np.mean(shifts[mask][:, ~gradients.is_b0] ** 2))

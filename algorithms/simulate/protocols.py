@@ -1,0 +1,39 @@
+"""The two protocols of a 64 mT scanner: their gradient tables and their fields of view."""
+
+import numpy as np
+
+from ..dwi.gradients import Gradients
+from ..dwi.grids import Grid
+from ..dwi.spheres import hemisphere
+from .heads import Head, brain_centre
+
+#: Voxel sides in mm.
+RESEARCH_VOXEL, CLINICAL_VOXEL = (3.5, 3.5, 3.5), (2.4, 2.4, 6.0)
+_VIEW = (196, 224, 182)
+
+
+def ulf_gradients(directions: int = 9, b_value: float = 700.0) -> Gradients:
+    """The research protocol: of nine directions, numbers 2, 5 and 8 are each followed by a b0."""
+    after = np.round(directions * np.array([2, 5, 8]) / 9).astype(int)
+    bvals = np.insert(np.full(directions, b_value), after, 0)
+    return Gradients(bvals, np.insert(hemisphere(directions), after, 0, axis=0))
+
+
+def clinical_gradients(directions: int = 3, b_value: float = 900.0) -> Gradients:
+    """The clinical protocol: a b0, and up to three of the magnet's axes."""
+    vectors = np.eye(3)[:directions] if directions <= 3 else hemisphere(directions)
+    return Gradients(np.r_[0, [b_value] * directions], np.vstack([np.zeros(3), vectors]))
+
+
+def isocentre_grid(voxel_size: float | tuple[float, ...] = RESEARCH_VOXEL) -> Grid:
+    """The view of 196×224×182 mm along the world axes, with its middle at the origin."""
+    sides = np.broadcast_to(voxel_size, 3)
+    shape = np.round(np.divide(_VIEW, sides)).astype(int)
+    affine = np.diag([*sides, 1.0])
+    affine[:3, 3] = -sides * (shape - 1) / 2
+    return Grid(tuple(shape.tolist()), affine)
+
+
+def ulf_grid(head: Head, voxel_size: float = 3.5) -> Grid:
+    """The same view, centred on the brain."""
+    return isocentre_grid(voxel_size).shifted(brain_centre(head))
