@@ -5,7 +5,8 @@ from functools import cache
 from ulfdmri.algorithms.bias.beta_dsw import beta_dsw
 from ulfdmri.algorithms.preprocess.template.registration import register_template
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.scanner import acquire
 
 SHADED = Effects(direction_gain=0.15, common_gain=0.15)
 

@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
-from shaded_head import brain
 
+from shaded_head import brain
 from ulfdmri.algorithms.dwi.files import write_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.errors import InputError, ScanWarning
 from ulfdmri.algorithms.fod.csd import fit_csd
 from ulfdmri.algorithms.fod.options import FodOptions
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire, ulf_gradients
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import acquire
 from ulfdmri.interfaces.reference import CompareWithReference
 from ulfdmri.interfaces.store import save_image, save_scan
 from ulfdmri.pipeline.reference import check_reference_folder, find_reference, matching_file

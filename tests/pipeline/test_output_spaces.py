@@ -11,7 +11,8 @@ from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.scanner import acquire
 from ulfdmri.pipeline.app import main
 
 #: From MNI millimetres to each template's.

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+from low_field_head import aligned, head, scanned
 from oblique_phantom import phantom
+from ulfdmri.algorithms.dwi.sampling import resample_mask
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.evaluation import quality
 
@@ -24,3 +26,11 @@ def test_signal_that_rises_with_weighting_is_implausible():
     data[12, ..., 0] *= 0.3
     found = quality.implausible_voxels(fit_tensor(scan.with_data(data), mask))
     assert found.sum() == found[12].sum() == mask[12].sum()
+
+
+def test_snr_of_a_moving_head_in_correlated_noise():
+    raw, scan, mask = scanned().scan, aligned().scan, scanned().mask
+    white = resample_mask(head().white_matter, head().grid, scan.grid)
+    true = np.median(scan.mean_b0[white]) / scanned().sigma
+    found = quality.signal_to_noise(scan, mask, white, raw)["snr_b0"]
+    assert found == pytest.approx(true, rel=0.1)

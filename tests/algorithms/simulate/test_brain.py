@@ -2,11 +2,11 @@ from functools import cache
 
 import numpy as np
 import pytest
-from shaded_head import brain
 
+from shaded_head import brain
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 
 
 def fitted(head):

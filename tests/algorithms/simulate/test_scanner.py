@@ -6,8 +6,10 @@ from scipy import ndimage, stats
 
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
+from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.heads import TensorHead, deep_ball
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire, magnitude_noise, ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import acquire, magnitude_noise
 
 FIBRE = np.array([1.0, 2.0, 2.0]) / 3
 FINE, COARSE = Grid.centred((41, 41, 41), 2.0), Grid.centred((23, 23, 23), 3.5)

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.spheres import hemisphere
-from ulfdmri.algorithms.simulate.scanner import ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.superres.diffsr import augmentation
 from ulfdmri.algorithms.superres.diffsr.channels import analysis, design, synthesis
 from ulfdmri.algorithms.superres.diffsr.degradation import PointSpread, coarse_scan

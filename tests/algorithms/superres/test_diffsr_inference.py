@@ -14,7 +14,9 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.errors import ProcessingError, ScanWarning
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire, ulf_gradients
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import acquire
 from ulfdmri.algorithms.superres.diffsr.inference import super_resolve
 from ulfdmri.algorithms.superres.interpolation import cubic
 from ulfdmri.algorithms.superres.methods import best_method

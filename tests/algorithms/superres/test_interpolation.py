@@ -5,10 +5,10 @@ from scipy import ndimage
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.protocol import Protocol
+from ulfdmri.algorithms.dwi.sampling import regrid
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.methods import UnsuitableMethod
-from ulfdmri.algorithms.simulate.scanner import ulf_gradients
-from ulfdmri.algorithms.superres.interpolation import regrid
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.superres.methods import choose_superres
 from ulfdmri.algorithms.superres.misfit import as_acquired, misfit
 

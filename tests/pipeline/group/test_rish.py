@@ -17,7 +17,7 @@ from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
 from ulfdmri.algorithms.errors import InputError
 from ulfdmri.algorithms.harmonise.protocols import common_protocol
 from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
-from ulfdmri.algorithms.simulate.scanner import ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.tables import write_tsv
 from ulfdmri.algorithms.tracts.files import write_tractogram
 from ulfdmri.pipeline.app import main

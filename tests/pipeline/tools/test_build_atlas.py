@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
-from shaded_head import brain
 
+from shaded_head import brain
 from ulfdmri.algorithms.dwi.files import write_scan
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.preprocess.template.atlas import GREY, WHITE, load_atlas
-from ulfdmri.algorithms.simulate.scanner import ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.pipeline.tool import main
 
 MAPS = [f"home/tpl-Own/tpl-Own_res-01_label-{label}_probseg.nii.gz" for label in ("WM", "GM")]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from shaded_head import gain, shaded
 
+from shaded_head import gain, shaded
 from ulfdmri.algorithms.bias.methods import BIAS
 from ulfdmri.algorithms.dwi.files import read_scan, write_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image

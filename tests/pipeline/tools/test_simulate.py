@@ -69,3 +69,24 @@ def test_a_folder_that_holds_files_is_left_alone(tmp_path):
 def test_values_out_of_range_are_refused(tmp_path, flags):
     with pytest.raises(SystemExit, match="2"):
         simulate(tmp_path, *flags)
+
+
+@pytest.mark.parametrize(
+    ("contrast", "least", "most"), [("low-field", 0.4, 0.9), ("long-tr", 2, 4)]
+)
+def test_the_clinical_protocol_in_either_contrast(tmp_path, contrast, least, most):
+    flags = ["--protocol", "clinical", "--contrast", contrast, "--zero-fill", 1.5, "--snr", "inf"]
+    assert main(["simulate", tmp_path, *flags, "--motion", 0, "--nprocs", 1]) == 0
+    scan = read_scan(tmp_path / SCAN)
+    np.testing.assert_allclose(scan.grid.voxel_size, [1.6, 1.6, 6], rtol=0.01)
+    assert scan.gradients.bvals.tolist() == [0, 900, 900, 900]
+    true = read_scan(tmp_path / f"{TRUTH}_desc-preproc_dwi.nii.gz")
+    brain = read_image(tmp_path / f"{TRUTH}_desc-brain_mask.nii.gz")[0] > 0
+    fluid, tissue = (
+        scan.mean_b0[resample(1.0 * (brain & region), true.grid, scan.grid) > 0.9].mean()
+        for region in (
+            true.mean_weighted < 0.15 * true.mean_b0,
+            true.mean_weighted > 0.45 * true.mean_b0,
+        )
+    )
+    assert least < fluid / tissue < most

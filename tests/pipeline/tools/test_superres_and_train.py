@@ -6,7 +6,8 @@ from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.learning.checkpoints import Checkpoint
-from ulfdmri.algorithms.simulate.scanner import magnitude_noise, ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.algorithms.superres.diffsr import configurations, training
 from ulfdmri.algorithms.superres.diffsr.configurations import FORMAT
 from ulfdmri.pipeline.tool import main

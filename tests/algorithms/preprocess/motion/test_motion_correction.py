@@ -3,8 +3,8 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from shaded_head import brain
 
+from shaded_head import brain
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import Grid, bounding_box, transform_points
 from ulfdmri.algorithms.dwi.protocol import Protocol
@@ -12,7 +12,9 @@ from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
 from ulfdmri.algorithms.errors import ScanWarning
 from ulfdmri.algorithms.preprocess.motion.methods import MOTION
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire, ulf_grid
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.protocols import ulf_grid
+from ulfdmri.algorithms.simulate.scanner import acquire
 
 RIGID, AFFINE, NONLINEAR = MOTION.methods.values()
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from shaded_head import brain, shaded, template
 
+from shaded_head import brain, shaded, template
 from ulfdmri.algorithms.array_files import write_arrays
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.scan import Scan
