@@ -1,4 +1,4 @@
-"""Tract measures of the ULF test, with bias and motion, against those of the same head at 3 T.
+"""Tract measures of the 64 mT test, with bias and motion, against those of the same head at 3 T.
 
 Each scan goes through the whole app alone: its own mask, registration and streamlines.
 An argument names an output folder that holds the 3 T run already.

@@ -49,7 +49,7 @@ def write_ulf_subject(root: Path, seed: int = 0) -> Path:
 def ulf(folder: Path) -> Iterator[dict[str, str]]:
     image = write_ulf_subject(folder / "bids")
     yield measured(
-        "The ULF test with bias and motion",
+        "The 64 mT test with bias and motion",
         [*APP, "bids", "out", "participant", "--nprocs", 2, "-v"],
         folder,
     )

@@ -1,4 +1,4 @@
-"""Bias correction on the ULF test: accuracy, harder protocols, and whether disease survives.
+"""Bias correction on the 64 mT test: accuracy, harder protocols, and whether disease survives.
 
 Every scan gets its own mask and registration, as in the app. Name tables to run only those.
 """
@@ -24,8 +24,9 @@ from ulfdmri.algorithms.errors import ScanWarning
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.preprocess.template.registration import register_template
 from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.simulate.effects import TYPICAL
 from ulfdmri.algorithms.simulate.fields import smooth_fields, standardised
-from ulfdmri.algorithms.simulate.scanner import Effects, Simulation, acquire
+from ulfdmri.algorithms.simulate.scanner import Simulation
 
 NONE, FLATTENING, PAPER, OURS, TRUE = (
     "None",
@@ -52,8 +53,8 @@ class Case:
     bias: bool = True
     disease: str | None = None
     directions: int = 9
-    snr: float = 20.0
-    field_width: float = Effects().field_width
+    snr: float = TYPICAL.snr
+    field_width: float = TYPICAL.field_width
     b_error: float = 0.0
     subject: str = ulf_test.SUBJECT
 
@@ -64,7 +65,7 @@ class Case:
 
 
 PROTOCOLS = {
-    "SNR 10": Case(snr=10),
+    "SNR 8": Case(snr=8),
     "6 directions": Case(directions=6),
     "15 directions": Case(directions=15),
 }
@@ -80,8 +81,7 @@ def _simulation(case: Case, seed: int) -> Simulation:
     if case.disease != ONE_SIDED:
         return ulf_test.simulate(seed, **vars(case))
     head = ulf_test.truth().altered(ulf_test.affected("hemisphere"), anisotropy=0.3)
-    gain = 0.15 * case.bias
-    return acquire(head, Effects(direction_gain=gain, common_gain=gain), seed)
+    return ulf_test.simulate(seed, bias=case.bias, brain=head)
 
 
 @cache
@@ -169,7 +169,7 @@ def _change(method: str, case: Case, disease: str) -> float:
 
 
 def disease() -> Iterator[dict[str, str]]:
-    return _kept([(method, "ULF test", Case()) for method in (FLATTENING, PAPER, OURS)])
+    return _kept([(method, "64 mT test", Case()) for method in (FLATTENING, PAPER, OURS)])
 
 
 def disease_protocols() -> Iterator[dict[str, str]]:
@@ -191,8 +191,8 @@ def common() -> Iterator[dict[str, str]]:
     """How much of an added common gain is left. A real head's own shading is differenced out."""
     scans = {
         "3 T": (read_scan(real_scan(ulf_test.SUBJECT)), n4),
-        "ULF, 3 directions": (ulf_test.simulate(0, bias=False, directions=3).scan, n4),
-        "ULF": (ulf_test.simulate(0, bias=False).scan, beta_dsw),
+        "64 mT, 3 directions": (ulf_test.simulate(0, bias=False, directions=3).scan, n4),
+        "64 mT": (ulf_test.simulate(0, bias=False).scan, beta_dsw),
     }
     for name, (scan, method) in scans.items():
         mask, b0, left = brain_mask(scan), 0 if method is n4 else scan.gradients.is_b0.argmax(), []

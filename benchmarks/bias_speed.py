@@ -1,4 +1,4 @@
-"""Wall time of Beta-DSW on the ULF test, in a fresh process, imports and registration included."""
+"""Wall time of registration and Beta-DSW on the 64 mT test, with their imports."""
 
 import time
 from importlib import import_module

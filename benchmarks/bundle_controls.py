@@ -12,8 +12,8 @@ from unittest.mock import patch
 import numpy as np
 from scipy.spatial import KDTree
 
+from ulfdmri.algorithms.dwi.sampling import regrid
 from ulfdmri.algorithms.errors import ScanWarning
-from ulfdmri.algorithms.superres.interpolation import regrid
 from ulfdmri.algorithms.tracts import bundles
 from ulfdmri.algorithms.tracts.definitions import load_definitions
 

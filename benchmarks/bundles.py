@@ -16,11 +16,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.long_tr_test import simulate
+from benchmarks.ulf_test import CACHE, SEEDS
 from ulfdmri.algorithms.dwi.files import write_scan
 from ulfdmri.algorithms.tracts.files import read_tractogram
 
 from .common import data_folder, print_table
-from .ulf_test import CACHE, SEEDS, simulate
 
 SUBJECTS = ("elition", "trio2mm", "trio", "sagittal", "galan")
 REPEATED = ("sub-galan", "sub-sagittal")

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 Result = TypeVar("Result")
 
 
@@ -20,6 +22,10 @@ def data_folder() -> Path:
 def real_scan(name: str) -> Path:
     """The image of a public scan, such as ``sub-galan_acq-ortho``."""
     return data_folder() / "scans" / name.split("_")[0] / "dwi" / f"{name}_dwi.nii.gz"
+
+
+def dice(one: np.ndarray, other: np.ndarray) -> float:
+    return float(2 * np.sum(one & other) / (one.sum() + other.sum()))
 
 
 def timed(function: Callable[..., Result], *args: Any, **kwargs: Any) -> tuple[Result, float]:

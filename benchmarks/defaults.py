@@ -1,4 +1,4 @@
-"""Each default step of a low-field run switched off in turn, on the ULF test with bias and motion.
+"""Each default step of a low-field run switched off in turn, on the 64 mT test.
 
 One seed. Denoising and Gibbs removal, which are off by default, are in `benchmarks.preprocessing`.
 """
@@ -12,7 +12,7 @@ from ulfdmri.algorithms.preprocess.motion.correction import nonlinear
 
 
 def rows() -> Iterator[dict[str, object]]:
-    for snr in (20, 10):
+    for snr in (12, 20):
         raw = simulate(0, motion=True, snr=snr).scan
         raw_mask = brain_mask(raw)
         aligned = nonlinear(raw, raw_mask).scan

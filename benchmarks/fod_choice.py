@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from benchmarks import ulf_test
+from benchmarks import long_tr_test
 from benchmarks.common import data_folder, print_table
 from benchmarks.fod_peers import mrtrix_fods
 from ulfdmri.algorithms.dwi.gradients import Gradients
@@ -30,7 +30,7 @@ from ulfdmri.algorithms.fod.voxels import attenuations
 from ulfdmri.algorithms.simulate.coils import coil_noise
 from ulfdmri.algorithms.simulate.crossings import shell_gradients
 from ulfdmri.algorithms.simulate.isbi import IsbiPhantom
-from ulfdmri.algorithms.simulate.scanner import ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 
 PROTOCOLS = {
     "9, b=700": ulf_gradients(9),
@@ -82,7 +82,7 @@ def _orders(phantom: IsbiPhantom, mask: np.ndarray) -> Iterator[dict[str, str]]:
             f"Order {order}": _cell(_csd_peaks(scan, mask, scored, order), truth)
             for order in ORDERS
         }
-    head, ulf = ulf_test.truth(), ulf_test.simulate(0, bias=False)
+    head, ulf = long_tr_test.truth(), long_tr_test.simulate(0, bias=False)
     signal = sample(ulf.scan.data, ulf.scan.grid, head.grid.points()[head.white_matter], 3).clip(
         1e-3
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ulf_test
+from benchmarks import long_tr_test
 from benchmarks.common import print_table, real_scan, timed
 from benchmarks.fod import HIGH_B, crossing_scan
 from benchmarks.fod_peers import dipy_rumba
@@ -79,7 +79,7 @@ def brain() -> Iterator[dict[str, str]]:
 
 def growth() -> Iterator[dict[str, str]]:
     """Copies of a ULF scan, side by side. RUMBA's steps are fixed, to keep this short."""
-    simulation = ulf_test.simulate(0, bias=False)
+    simulation = long_tr_test.simulate(0, bias=False)
     scan, box = simulation.scan, bounding_box(simulation.mask, 1)
     models = {"csd": (), "rumba-tv": ("--iterations", "20"), "msmt": ()}
     with tempfile.TemporaryDirectory() as folder:

@@ -13,14 +13,14 @@ import pandas as pd
 
 from benchmarks.common import print_table
 from benchmarks.group_runs import add_scan, run_app
-from benchmarks.ulf_test import CACHE
+from benchmarks.ulf_test import CACHE, LONG_TR_EFFECTS
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.simulate.brain import SyntheticBrain, synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import acquire, ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import acquire
 from ulfdmri.algorithms.tables import write_tsv
 from ulfdmri.pipeline.group.outputs import tract_labels
-from ulfdmri.pipeline.simulation import TYPICAL
 
 FOLDER = CACHE / "planted"
 #: The fall is about 1.3 SDs between people. This many give 80% power at the p < 0.004 that two
@@ -39,7 +39,9 @@ def _diseased(brain: SyntheticBrain) -> SyntheticBrain:
 
 def _scan(seed: int, patient: bool) -> Scan:
     brain = synthetic_brain(7000 + seed)
-    return acquire(_diseased(brain) if patient else brain, TYPICAL, seed).scan
+    return acquire(
+        _diseased(brain) if patient else brain, replace(LONG_TR_EFFECTS, motion=1.5), seed
+    ).scan
 
 
 def _planted() -> Iterator[dict[str, str]]:

@@ -22,7 +22,9 @@ from ulfdmri.algorithms.harmonise.rish import apply_scales, fit_scales, rish_fea
 from ulfdmri.algorithms.preprocess.template.registration import register_template
 from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire, ulf_gradients
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import acquire
 
 PER_SITE = 6
 #: The smoothing and its weights were chosen on the brains from 5000.

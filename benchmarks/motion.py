@@ -1,4 +1,4 @@
-"""Motion correction on the ULF test: the app's chain, harder protocols, and the three methods.
+"""Motion correction on the 64 mT test: the app's chain, harder protocols, and the three methods.
 
 Name tables to run only those.
 """
@@ -29,7 +29,7 @@ SCANS: dict[str, dict[str, Any]] = {
 }
 PROTOCOLS: dict[str, dict[str, Any]] = {
     "Standard": {},
-    "SNR 10": {"snr": 10},
+    "SNR 8": {"snr": 8},
     "6 directions": {"directions": 6},
     "15 directions": {"directions": 15},
 }

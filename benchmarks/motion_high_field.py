@@ -13,7 +13,9 @@ from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.preprocess.motion.methods import MOTION
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire, ulf_grid
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.protocols import ulf_grid
+from ulfdmri.algorithms.simulate.scanner import acquire
 
 REAL = ("sub-galan_acq-ortho", "sub-decubitus", "sub-xa30_dir-AP")
 SIMULATED = {

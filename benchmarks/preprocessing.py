@@ -1,5 +1,6 @@
-"""Do denoising and Gibbs removal help, and how good is the brain mask?"""
+"""Do denoising and Gibbs removal help, and is the SNR right? Name tables to run only those."""
 
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,15 +8,22 @@ from scipy import fft, ndimage
 
 from benchmarks import ulf_test
 from benchmarks.common import print_table, real_scan
+from benchmarks.motion import through_bias_stage
+from ulfdmri import super_resolve
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
+from ulfdmri.algorithms.dwi.resolution import with_measured_resolution
+from ulfdmri.algorithms.dwi.sampling import resample_mask
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
+from ulfdmri.algorithms.evaluation.quality import signal_to_noise
 from ulfdmri.algorithms.preprocess.gibbs import unring_slices, unring_volumes
 from ulfdmri.algorithms.preprocess.mask import brain_mask
+from ulfdmri.algorithms.preprocess.motion.correction import nonlinear
 from ulfdmri.algorithms.preprocess.mppca import denoise
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
+from ulfdmri.algorithms.simulate.kspace import Readout
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 
 
@@ -53,21 +61,31 @@ def real_denoising() -> Iterator[dict[str, object]]:
 
 
 def ulf_steps() -> Iterator[dict[str, object]]:
+    """Each step in its place in the app's chain, on the 64 mT test with bias and motion."""
     steps = {
         "none": lambda scan, mask: scan,
         "mppca": denoise,
         "subvoxel-3d": lambda scan, mask: unring_volumes(scan),
     }
-    for snr, directions in ((20, 9), (10, 9), (20, 15)):
-        scans = [
-            ulf_test.simulate(seed, bias=False, snr=snr, directions=directions)
-            for seed in ulf_test.SEEDS
-        ]
+    for snr in (12, 20):
+        scan = ulf_test.simulate(0, motion=True, snr=snr).scan
         for name, step in steps.items():
-            scores = [ulf_test.score(step(each.scan, each.mask), order=3) for each in scans]
-            yield {"SNR": snr, "Volumes": directions + 3, "Step": name} | ulf_test.Score.mean(
-                scores
-            ).columns()
+            corrected = through_bias_stage(step(scan, brain_mask(scan)))
+            fine = super_resolve(corrected, brain_mask(corrected))
+            yield {"SNR": snr, "Step": name} | ulf_test.score(fine, order=3).columns()
+
+
+def reported_snr() -> Iterator[dict[str, object]]:
+    """The SNR that the report gives, for a moving head in correlated noise."""
+    for snr, filling in ((8, 1), (12, 1), (20, 1), (12, 1.5)):
+        readout = Readout(zero_filling=(filling,) * 3)
+        result = ulf_test.simulate(0, motion=True, snr=snr, readout=readout)
+        raw = with_measured_resolution(result.scan)
+        aligned, head = nonlinear(raw, result.mask).scan, ulf_test.truth()
+        white = resample_mask(head.white_matter, head.grid, raw.grid)
+        found = signal_to_noise(aligned, result.mask, white, raw)["snr_b0"]
+        true = np.median(aligned.mean_b0[white]) / result.sigma
+        yield {"Zero-filling": filling, "True SNR": f"{true:.1f}", "Reported": f"{found:.1f}"}
 
 
 def ringing() -> Iterator[dict[str, object]]:
@@ -94,14 +112,7 @@ def ringing() -> Iterator[dict[str, object]]:
             )
 
 
-def masks() -> Iterator[dict[str, object]]:
-    for snr in (20, 10):
-        scans = [ulf_test.simulate(seed, snr=snr) for seed in ulf_test.SEEDS]
-        pairs = [(brain_mask(each.scan), each.mask) for each in scans]
-        dice = [2 * np.sum(ours & true) / (ours.sum() + true.sum()) for ours, true in pairs]
-        yield {"SNR": snr, "Dice with the 3 T mask": f"{np.mean(dice):.3f}"}
-
-
 if __name__ == "__main__":
-    for table in (real_denoising, ulf_steps, ringing, masks):
-        print_table(table())
+    tables = {each.__name__: each for each in (real_denoising, ulf_steps, reported_snr, ringing)}
+    for name in sys.argv[1:] or tables:
+        print_table(tables[name]())

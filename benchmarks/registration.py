@@ -32,10 +32,9 @@ from ulfdmri.algorithms.preprocess.template.contrast import ANISOTROPY, Contrast
 from ulfdmri.algorithms.preprocess.template.registration import register_template
 from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.fields import smooth_fields, standardised
-from ulfdmri.algorithms.simulate.scanner import Effects, acquire
+from ulfdmri.algorithms.simulate.relaxation import low_field_contrast
 
 Mapping = Callable[[np.ndarray], np.ndarray]
-_BIAS = Effects(direction_gain=0.15, common_gain=0.15)
 
 
 def fibre_angle(to_template: Mapping) -> float:
@@ -110,14 +109,15 @@ def _flooded(region: np.ndarray) -> Scan:
     head = ulf_test.truth()
     region = region & head.mask
     diffusivity = np.where(region[..., None], [3e-3, 0, 0, 3e-3, 0, 3e-3], head.tensor.diffusivity)
-    s0 = np.where(region, np.percentile(head.tensor.s0[head.mask], 95), head.tensor.s0)
-    return acquire(replace(head, tensor=Tensor(diffusivity.astype(np.float32), s0)), _BIAS).scan
+    fluid = low_field_contrast().fluid * head.tensor.s0[head.white_matter].mean()
+    tensor = Tensor(diffusivity.astype(np.float32), np.where(region, fluid, head.tensor.s0))
+    return ulf_test.simulate(0, brain=replace(head, tensor=tensor)).scan
 
 
 def _cases(ulf: Scan, to_template: Mapping) -> Iterator[tuple[str, Scan, Mapping]]:
     head, same = ulf_test.truth(), np.asarray
-    yield "ULF test", ulf, same
-    yield "SNR 10", ulf_test.simulate(0, snr=10).scan, same
+    yield "64 mT test", ulf, same
+    yield "SNR 8", ulf_test.simulate(0, snr=8).scan, same
     yield "6 directions", ulf_test.simulate(0, directions=6).scan, same
     yield "3 directions, so no FA", ulf_test.simulate(0, directions=3).scan, same
     yield "Motion left uncorrected", ulf_test.simulate(0, motion=True).scan, same
@@ -129,7 +129,7 @@ def _cases(ulf: Scan, to_template: Mapping) -> Iterator[tuple[str, Scan, Mapping
     young = head.altered(head.tissue, md=1.6, anisotropy=0.5)
     matrix = np.diag([0.68, 0.68, 0.68, 1])
     young = replace(young, grid=Grid(head.grid.shape, matrix @ head.grid.affine))
-    infant = acquire(young, _BIAS).scan
+    infant = ulf_test.simulate(0, brain=young).scan
     yield "68% of the length, half the anisotropy", infant, lambda points: 0.68 * points
     x, y, z = np.moveaxis(to_template(head.grid.points()), -1, 0)
     ventricles = ((abs(x) - 15) / 19) ** 2 + ((y + 15) / 55) ** 2 + ((z - 18) / 22) ** 2 < 1
@@ -168,5 +168,7 @@ def _robustness(original: Scan, ulf: Scan) -> Iterator[dict[str, str]]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ScanWarning)
     high, low = read_scan(real_scan(ulf_test.SUBJECT)), ulf_test.simulate(0).scan
+    # The test's head lies at the isocentre.
+    high = replace(high, affine=ulf_test.truth().grid.affine)
     print_table(_robustness(high, low))
-    print_table(_accuracy({"3 T": high, "ULF test": low}))
+    print_table(_accuracy({"3 T": high, "64 mT test": low}))

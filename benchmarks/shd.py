@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from benchmarks import ulf_test
+from benchmarks import long_tr_test, ulf_test
 from benchmarks.common import peak_gigabytes, print_table, real_scan, timed
 from benchmarks.fod import ANGLES, LOW_B, columns, crossing_scan
 from ulfdmri.algorithms.dwi.files import read_scan
@@ -40,7 +40,7 @@ def crossings() -> Rows:
 
 def repeatability() -> Rows:
     """Each half of sub-trio2mm is fitted, and adapted to, alone. The white matter of a slab."""
-    whole, head = read_scan(real_scan(ulf_test.SUBJECT)), ulf_test.truth()
+    whole, head = read_scan(real_scan(ulf_test.SUBJECT)), long_tr_test.truth()
     scan = Scan(whole.data[SLAB], whole.grid.cropped(SLAB).affine, whole.gradients)
     half, white = len(scan.gradients) // 2, head.white_matter[SLAB]
     for name in ("csd", "shd-tv"):
@@ -86,7 +86,7 @@ def hemisphere() -> Rows:
 
 def speed() -> Rows:
     """A whole brain of the ULF test. The memory is that of this process."""
-    simulation = ulf_test.simulate(0, bias=False)
+    simulation = long_tr_test.simulate(0, bias=False)
     for label, weights in (("Infer", FORMAT.shipped), ("Adapt and infer", None)):
         options = FodOptions(weights=weights)
         seconds = timed(FOD.methods["shd-tv"], simulation.scan, simulation.mask, options)[1]

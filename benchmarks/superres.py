@@ -12,7 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import print_table
-from benchmarks.ulf_test import SEEDS, Score, affected, score, simulate, tissue_tensors, truth
+from benchmarks.long_tr_test import affected, score, simulate, tissue_tensors, truth
+from benchmarks.ulf_test import SEEDS, Score
 from ulfdmri.algorithms.bias.methods import BIAS
 from ulfdmri.algorithms.dwi.grids import unmask
 from ulfdmri.algorithms.dwi.sampling import resample
@@ -20,7 +21,9 @@ from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.simulate.brain import SyntheticBrain, synthetic_brain
-from ulfdmri.algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_gradients
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import Simulation, acquire
 from ulfdmri.algorithms.superres.methods import SUPERRES
 
 Rows = Iterator[dict[str, str]]

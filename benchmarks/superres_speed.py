@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.common import peak_gigabytes, print_table, timed
-from benchmarks.ulf_test import simulate
+from benchmarks.long_tr_test import simulate
 from ulfdmri.algorithms.dwi.files import write_scan
 
 

@@ -14,17 +14,18 @@ import numpy as np
 from scipy import fft
 
 from benchmarks.common import print_table, real_scan
-from benchmarks.ulf_test import SUBJECT, truth
+from benchmarks.long_tr_test import truth
+from benchmarks.ulf_test import SUBJECT
 from ulfdmri.algorithms.dwi.files import read_scan
+from ulfdmri.algorithms.dwi.grids import along_axes
 from ulfdmri.algorithms.dwi.harmonics import fitting_matrix
-from ulfdmri.algorithms.dwi.sampling import resample_mask
+from ulfdmri.algorithms.dwi.sampling import resample_mask, spline_matrix
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, furthest_points
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.evaluation.image_metrics import lncc
 from ulfdmri.algorithms.preprocess.gibbs import unring_slices
 from ulfdmri.algorithms.preprocess.mppca import denoise
-from ulfdmri.algorithms.superres.interpolation import along_axes, spline_matrix
 from ulfdmri.algorithms.superres.methods import SUPERRES
 
 VOXEL_SIZES = (2.0, 2.5, 3.0, 3.5, 4.0)

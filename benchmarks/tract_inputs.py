@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from benchmarks.long_tr_test import simulate
 from ulfdmri.algorithms.bias.flattening import flatten
 from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.sampling import regrid_mask
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.preprocess.template.registration import register_template
 from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
-from ulfdmri.algorithms.superres.interpolation import cubic, regrid_mask
+from ulfdmri.algorithms.superres.interpolation import cubic
 from ulfdmri.algorithms.tracts.field import fibre_field
 from ulfdmri.algorithms.tracts.tracker import Tracker, probabilistic
-
-from .ulf_test import simulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class TrackingInputs:
 
 
 def ulf_inputs(seed: int = 0) -> TrackingInputs:
-    """The ULF test with bias: flattened, interpolated to 2 mm, and fitted with CSD."""
+    """The long-TR case with bias: flattened, interpolated to 2 mm, and fitted with CSD."""
     simulation = simulate(seed)
     scan = flatten(simulation.scan, simulation.mask)
     grid = scan.grid.with_resolution(2.0)

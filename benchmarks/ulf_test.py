@@ -1,7 +1,8 @@
-"""The ULF test: a real 3 T scan, degraded to the 64 mT protocol and scored against itself.
+"""The 64 mT test: a real 3 T head, scanned anew in simulation and scored against itself.
 
 Other benchmarks import `simulate` and `score`. As a command it prints the baselines.
 MRtrix3 makes the truth's denoising and mask, so that neither depends on the code under test.
+With ``long_tr`` the head keeps its 3 T contrast, and the scanner has a Gaussian point spread.
 """
 
 import subprocess
@@ -10,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,14 +24,20 @@ from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
-from ulfdmri.algorithms.simulate.heads import TensorHead, deep_ball
-from ulfdmri.algorithms.simulate.scanner import Effects, Simulation, acquire, ulf_gradients
+from ulfdmri.algorithms.preprocess.motion.correction import affine
+from ulfdmri.algorithms.simulate.effects import TYPICAL, Effects
+from ulfdmri.algorithms.simulate.heads import TensorHead, brain_centre, deep_ball
+from ulfdmri.algorithms.simulate.low_field import low_field_real_brain, whole_head
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.relaxation import low_field_contrast
+from ulfdmri.algorithms.simulate.scanner import Simulation, acquire
 from ulfdmri.algorithms.threads import thread_count
 
 SUBJECT = "sub-trio2mm"
 SEEDS = (0, 1, 2)
 DISEASES = ("lesion", "md", "hemisphere", "fa")
 CACHE = Path(__file__).parent / "cache"
+LONG_TR_EFFECTS = Effects(direction_gain=0.15, common_gain=0.15)
 
 
 @dataclass(frozen=True)
@@ -59,20 +67,20 @@ class Score:
 
 
 @cache
-def truth(disease: str | None = None, subject: str = SUBJECT) -> TensorHead:
-    """The tensors of the denoised scan, healthy or with one of `DISEASES`."""
+def truth(disease: str | None = None, subject: str = SUBJECT, long_tr: bool = False) -> TensorHead:
+    """The tensors that a perfect scanner would measure, healthy or with one of `DISEASES`."""
     if disease is None:
-        return _healthy(subject)
-    head, region = truth(None, subject), affected(disease, subject)
+        return _healthy(subject, long_tr)
+    head, region = truth(None, subject, long_tr), affected(disease, subject, long_tr)
     if disease == "lesion":
         return head.with_lesion(region)
     return head.with_fa_scaled(region, 0.9) if disease == "fa" else head.altered(region, md=1.2)
 
 
 @cache
-def affected(disease: str, subject: str = SUBJECT) -> np.ndarray:
+def affected(disease: str, subject: str = SUBJECT, long_tr: bool = False) -> np.ndarray:
     """Where a disease acts, as a mask on the truth's grid."""
-    head = truth(None, subject)
+    head = truth(None, subject, long_tr)
     x = head.grid.points()[..., 0]
     return {
         "lesion": deep_ball(head),
@@ -91,38 +99,53 @@ def simulate(
     directions: int = 9,
     disease: str | None = None,
     subject: str = SUBJECT,
-    **changes: float,
+    long_tr: bool = False,
+    brain: TensorHead | None = None,
+    **changes: Any,
 ) -> Simulation:
-    """One scan of the test. ``changes`` set any field of `Effects`, such as ``snr=10``."""
-    effects = Effects(
+    """One scan of the test, with a scalp and a magnet of its seed.
+
+    ``changes`` set any field of `Effects`, such as ``snr=8``. A ``brain`` replaces the truth's.
+    """
+    effects = replace(
+        LONG_TR_EFFECTS if long_tr else replace(TYPICAL, magnet=seed),
         direction_gain=0.15 * bias,
         common_gain=0.15 * bias,
         motion=1.5 * motion,
         distortion=2.0 * distortion,
     )
-    head = truth(disease, subject)
+    brain = brain or truth(disease, subject, long_tr)
+    head = brain if long_tr else whole_head(brain, low_field_contrast(), seed)
     return acquire(head, replace(effects, **changes), seed, ulf_gradients(directions))
 
 
-def tissue_tensors(scan: Scan, order: int = 1, subject: str = SUBJECT) -> Tensor:
+def tissue_tensors(
+    scan: Scan, order: int = 1, subject: str = SUBJECT, long_tr: bool = False
+) -> Tensor:
     """Least-squares tensors (V,) of a scan on any grid, at the healthy truth's tissue voxels.
 
     ``order`` is 1 for trilinear and 3 for cubic interpolation. A region's voxels among these are
     ``region[truth().tissue]``.
     """
-    head = truth(None, subject)
+    head = truth(None, subject, long_tr)
     signal = sample(scan.data, scan.grid, head.grid.points()[head.tissue], order)
     column = Scan(signal[:, None, None], np.eye(4), scan.gradients)
     fit = fit_tensor(column, np.ones(column.grid.shape, bool), reweightings=0)
     return Tensor(fit.diffusivity[:, 0, 0], fit.s0[:, 0, 0])
 
 
-def score(scan: Scan, order: int = 1, disease: str | None = None, subject: str = SUBJECT) -> Score:
+def score(
+    scan: Scan,
+    order: int = 1,
+    disease: str | None = None,
+    subject: str = SUBJECT,
+    long_tr: bool = False,
+) -> Score:
     """Compare a scan on any grid with the truth. Use ``order=3`` for a fine grid."""
-    healthy, true = truth(None, subject), truth(disease, subject).tensor
+    healthy, true = truth(None, subject, long_tr), truth(disease, subject, long_tr).tensor
     tissue = healthy.tissue
     white = healthy.white_matter[tissue]
-    fit, fa, md = tissue_tensors(scan, order, subject), true.fa[tissue], true.md[tissue]
+    fit, fa, md = tissue_tensors(scan, order, subject, long_tr), true.fa[tissue], true.md[tissue]
     return Score(
         v1=axis_angle(fit.v1, true.v1[tissue])[white].mean(),
         fa_mae=np.abs(fit.fa - fa).mean(),
@@ -133,10 +156,11 @@ def score(scan: Scan, order: int = 1, disease: str | None = None, subject: str =
     )
 
 
-def _healthy(subject: str) -> TensorHead:
-    path = CACHE / f"{subject}_truth.npz"
+def high_field_head(subject: str, realign: bool = True) -> TensorHead:
+    """The tensors of a real scan, denoised, in its own contrast."""
+    path = CACHE / f"{subject}_{'realigned' if realign else 'truth'}.npz"
     if not path.exists():
-        head = _fit_denoised(SeriesFiles.beside(real_scan(subject)))
+        head = _fit_denoised(SeriesFiles.beside(real_scan(subject)), realign)
         CACHE.mkdir(exist_ok=True)
         np.savez(path, **vars(head.tensor), affine=head.grid.affine, mask=head.mask)
     with np.load(path) as saved:
@@ -144,16 +168,24 @@ def _healthy(subject: str) -> TensorHead:
         return TensorHead(Tensor(saved["diffusivity"], saved["s0"]), grid, saved["mask"])
 
 
-def _fit_denoised(files: SeriesFiles) -> TensorHead:
+def _healthy(subject: str, long_tr: bool) -> TensorHead:
+    head = high_field_head(subject, realign=not long_tr)
+    if long_tr:
+        return head
+    at_isocentre = replace(head, grid=head.grid.shifted(-brain_centre(head)))
+    return low_field_real_brain(at_isocentre, low_field_contrast())
+
+
+def _fit_denoised(files: SeriesFiles, realign: bool) -> TensorHead:
     scan = read_scan(files.image)
     options = ["-quiet", "-nthreads", str(thread_count())]
     with tempfile.TemporaryDirectory() as folder:
-        denoised, mask = Path(folder, "denoised.nii"), Path(folder, "mask.nii")
+        denoised, masked = Path(folder, "denoised.nii"), Path(folder, "mask.nii")
         table = ["-fslgrad", str(files.bvec), str(files.bval)]
         subprocess.run(["dwidenoise", files.image, denoised, *options], check=True)
-        subprocess.run(["dwi2mask", denoised, mask, *table, *options], check=True)
-        scan = scan.with_data(read_image(denoised)[0].clip(0))
-        return TensorHead.from_scan(scan, read_mask(mask, scan.grid))
+        subprocess.run(["dwi2mask", denoised, masked, *table, *options], check=True)
+        scan, mask = scan.with_data(read_image(denoised)[0].clip(0)), read_mask(masked, scan.grid)
+    return TensorHead.from_scan(affine(scan, mask).scan if realign else scan, mask)
 
 
 def _baselines() -> Iterator[dict[str, str]]:

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from dipy.data import get_fnames
 
-from benchmarks import ulf_test
+from benchmarks import long_tr_test, ulf_test
 from benchmarks.common import print_table, real_scan
 from benchmarks.superres_speed import command_cost
 from ulfdmri.algorithms.dwi.files import read_scan
@@ -94,7 +94,7 @@ def real() -> Rows:
     that no target repeats an input.
     """
     for name, count in product(("sub-trio2mm", "sub-trio"), (6, 10)):
-        scan, mask = read_scan(real_scan(name)), ulf_test.truth(None, name).mask
+        scan, mask = read_scan(real_scan(name)), long_tr_test.truth(None, name).mask
         shell, draws = np.flatnonzero(~scan.gradients.is_b0)[:20], []
         for seed in ulf_test.SEEDS:
             given, others = split(scan, count, shell, np.random.default_rng(seed))
