@@ -33,7 +33,7 @@ image:
 	$(ENGINE) build $(BUILD_ARGS) $(ENGINE_FLAGS) --tag ulfdmri:$(VERSION) .
 
 boutiques.json: $(READY)
-	$(BIN)/python -m ulfdmri.pipeline.boutiques > $@
+	$(BIN)/python -m ulfdmri.pipeline.cli.boutiques > $@
 
 $(READY): setup.cfg constraints.txt
 	sh install.sh $(VENV) --editable '.[test]'

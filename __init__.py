@@ -5,8 +5,8 @@ from typing import Any
 
 #: Where each public name lives. They load on first use, so that ``--help`` stays quick.
 _PUBLIC = {
-    "run_app": "pipeline.app:main",
-    "run_tool": "pipeline.tool:main",
+    "run_app": "pipeline.cli.app:main",
+    "run_tool": "pipeline.cli.tool:main",
     "read_scan": "algorithms.dwi.files:read_scan",
     "write_scan": "algorithms.dwi.files:write_scan",
     "Scan": "algorithms.dwi.scan:Scan",

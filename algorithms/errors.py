@@ -1,6 +1,7 @@
 """How the algorithms say that something is wrong."""
 
 import warnings
+from collections.abc import Sequence
 from os import PathLike
 
 
@@ -33,3 +34,7 @@ def cannot_write(error: OSError) -> str:
         f"A file cannot be written ({error}). Free some space, or check the path and its "
         "permissions, and run again."
     )
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

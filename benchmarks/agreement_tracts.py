@@ -17,7 +17,7 @@ from benchmarks.superres import columns
 from benchmarks.ulf_test import CACHE, SEEDS, SUBJECT, Score, score, simulate
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.evaluation.agreement import agreement
+from ulfdmri.algorithms.statistics.agreement import agreement
 from ulfdmri.pipeline.group.outputs import TRACTS, read_tracts
 
 FOLDER = CACHE / "agreement"

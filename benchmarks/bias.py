@@ -16,14 +16,14 @@ from benchmarks.bias_paper import paper_gain
 from benchmarks.common import print_table, real_scan
 from benchmarks.ulf_test import SEEDS, Score
 from ulfdmri.algorithms.bias.beta_dsw import beta_dsw
-from ulfdmri.algorithms.bias.flattening import flattening_gain
 from ulfdmri.algorithms.bias.n4 import n4
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.errors import ScanWarning
+from ulfdmri.algorithms.preprocess.flattening import flattening_gain
 from ulfdmri.algorithms.preprocess.mask import brain_mask
-from ulfdmri.algorithms.preprocess.template.registration import register_template
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.effects import TYPICAL
 from ulfdmri.algorithms.simulate.fields import smooth_fields, standardised
 from ulfdmri.algorithms.simulate.scanner import Simulation

@@ -13,17 +13,17 @@ import torch
 
 from benchmarks import ulf_test
 from benchmarks.common import print_table
-from ulfdmri.algorithms.bias.cosines import Cosines
-from ulfdmri.algorithms.bias.descent import adam, as_tensor, cosine_fields, lbfgs
 from ulfdmri.algorithms.bias.eigen import fa_and_alignment
 from ulfdmri.algorithms.bias.local_priors import LocalPriors
 from ulfdmri.algorithms.bias.tissues import segment
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import design_matrix
+from ulfdmri.algorithms.numerics.cosines import Cosines
+from ulfdmri.algorithms.numerics.descent import adam, as_tensor, cosine_fields, lbfgs
 from ulfdmri.algorithms.preprocess.mask import brain_mask
-from ulfdmri.algorithms.preprocess.template.atlas import GREY, load_atlas
-from ulfdmri.algorithms.preprocess.template.registration import register_template
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.registration.atlas import GREY, load_atlas
+from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 
 
 def paper_gain(

@@ -7,17 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.fod_peers import dipy_rumba, mrtrix_fods
+from testbed.crossings import FIBRE, Crossings
+from testbed.fod_peers import dipy_rumba, mrtrix_fods
+from testbed.peak_metrics import PeakScores, resolved_from, score_peaks
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
-from ulfdmri.algorithms.evaluation.peak_metrics import PeakScores, resolved_from, score_peaks
 from ulfdmri.algorithms.fod import rumba
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.peaks import harmonic_peaks
 from ulfdmri.algorithms.fod.response import Response
 from ulfdmri.algorithms.fod.sphere_peaks import sphere_peaks
-from ulfdmri.algorithms.simulate.crossings import FIBRE, Crossings, shell_gradients
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 
 ANGLES = np.arange(30, 91, 5)

@@ -12,14 +12,16 @@ from scipy import ndimage
 
 from benchmarks import long_tr_test
 from benchmarks.common import data_folder, print_table
-from benchmarks.fod_peers import mrtrix_fods
+from testbed.coils import coil_noise
+from testbed.fod_peers import mrtrix_fods
+from testbed.isbi import IsbiPhantom
+from testbed.peak_metrics import score_peaks
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.errors import ScanWarning
-from ulfdmri.algorithms.evaluation.peak_metrics import score_peaks
 from ulfdmri.algorithms.fod import csd
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
@@ -27,10 +29,7 @@ from ulfdmri.algorithms.fod.peaks import harmonic_peaks
 from ulfdmri.algorithms.fod.response import fibre_response
 from ulfdmri.algorithms.fod.tissues import isotropic_responses
 from ulfdmri.algorithms.fod.voxels import attenuations
-from ulfdmri.algorithms.simulate.coils import coil_noise
-from ulfdmri.algorithms.simulate.crossings import shell_gradients
-from ulfdmri.algorithms.simulate.isbi import IsbiPhantom
-from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.protocols import shell_gradients, ulf_gradients
 
 PROTOCOLS = {
     "9, b=700": ulf_gradients(9),

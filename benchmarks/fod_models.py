@@ -13,9 +13,9 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.fod_choice import PROTOCOLS, isbi_middle, phantom_scan
+from testbed.detection import detection
 from ulfdmri.algorithms.dwi.protocol import Protocol
 from ulfdmri.algorithms.errors import ScanWarning
-from ulfdmri.algorithms.evaluation.detection import detection
 from ulfdmri.algorithms.evaluation.fod_metrics import angular_correlation
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions

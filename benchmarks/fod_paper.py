@@ -14,13 +14,14 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import print_table
 from benchmarks.fod import by_block, columns
+from testbed.coils import coil_noise
+from testbed.crossings import FIBRE, Crossings
+from testbed.peak_metrics import PeakScores, resolved_from, score_peaks
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.evaluation.peak_metrics import PeakScores, resolved_from, score_peaks
 from ulfdmri.algorithms.fod import rumba
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.response import Response
-from ulfdmri.algorithms.simulate.coils import coil_noise
-from ulfdmri.algorithms.simulate.crossings import FIBRE, Crossings, shell_gradients
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 
 ANGLES = np.r_[np.arange(30, 70, 2.5), 70, 80, 90]
 MINOR_FRACTIONS = np.array([0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5])

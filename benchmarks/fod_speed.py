@@ -12,15 +12,15 @@ import numpy as np
 from benchmarks import long_tr_test
 from benchmarks.common import print_table, real_scan, timed
 from benchmarks.fod import HIGH_B, crossing_scan
-from benchmarks.fod_peers import dipy_rumba
+from testbed.crossings import FIBRE, Crossings
+from testbed.fod_peers import dipy_rumba
 from ulfdmri.algorithms.dwi.files import write_scan
 from ulfdmri.algorithms.dwi.grids import bounding_box
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.rumba import AXES
-from ulfdmri.algorithms.simulate.crossings import FIBRE, Crossings
-from ulfdmri.algorithms.threads import thread_count, thread_map
+from ulfdmri.algorithms.numerics.threads import thread_count, thread_map
 
 ITERATIONS = 200
 

@@ -8,16 +8,16 @@ from itertools import product
 import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.group_cohort import simulate_cohort
 from benchmarks.harmonise_tables import harmonised
-from ulfdmri.algorithms.evaluation.agreement import resampled_counts
-from ulfdmri.algorithms.evaluation.discriminant import (
+from testbed.cohort import simulate_cohort
+from ulfdmri.algorithms.statistics.agreement import resampled_counts
+from ulfdmri.algorithms.statistics.discriminant import (
     Bootstrapped,
     held_out_auc,
     held_out_scores,
     weighted_auc,
 )
-from ulfdmri.algorithms.evaluation.rank_tests import benjamini_hochberg, rank_sum
+from ulfdmri.algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
 
 STUDIES, TRACTS, RESAMPLES = 400, 12, 200
 #: Each site's size, and its share of patients.

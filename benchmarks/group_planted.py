@@ -16,10 +16,10 @@ from benchmarks.group_runs import add_scan, run_app
 from benchmarks.ulf_test import CACHE, LONG_TR_EFFECTS
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
+from ulfdmri.algorithms.io.tables import write_tsv
 from ulfdmri.algorithms.simulate.brain import SyntheticBrain, synthetic_brain
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire
-from ulfdmri.algorithms.tables import write_tsv
 from ulfdmri.pipeline.group.outputs import tract_labels
 
 FOLDER = CACHE / "planted"

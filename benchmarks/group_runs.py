@@ -8,9 +8,9 @@ from pathlib import Path
 
 from ulfdmri.algorithms.dwi.files import write_scan
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.threads import thread_count
-from ulfdmri.pipeline.app import main
-from ulfdmri.pipeline.atomic import staged_folder, write_text
+from ulfdmri.algorithms.io.atomic import staged_folder, write_text
+from ulfdmri.algorithms.numerics.threads import thread_count
+from ulfdmri.pipeline.cli.app import main
 
 
 def add_scan(dataset: Path, name: str, simulate: Callable[[], Scan]) -> None:

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.common import peak_gigabytes, print_table, timed
-from benchmarks.group_cohort import simulate_cohort, write_outputs
+from testbed.cohort import simulate_cohort, write_outputs
 
 _APP = "from ulfdmri.pipeline.app import main; raise SystemExit(main())"
 _FLAGS = "--site-column site --group-column group --keep age --harmonise combat"

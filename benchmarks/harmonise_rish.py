@@ -19,8 +19,8 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.harmonise.protocols import Common
 from ulfdmri.algorithms.harmonise.rish import apply_scales, fit_scales, rish_features
-from ulfdmri.algorithms.preprocess.template.registration import register_template
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients

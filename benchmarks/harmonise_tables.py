@@ -1,19 +1,17 @@
 """ComBat and the ICC against independent tools, and ComBat on a cohort with a known truth."""
 
-import contextlib
-import io
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import pingouin
-from neuroCombat import neuroCombat
 
 from benchmarks.common import print_table
-from benchmarks.group_cohort import Cohort, simulate_cohort
-from ulfdmri.algorithms.evaluation.agreement import agreement
-from ulfdmri.algorithms.harmonise.design import Design, indicators
+from testbed.cohort import Cohort, simulate_cohort
+from testbed.table_peers import neurocombat, pingouin_icc
+from ulfdmri.algorithms.harmonise.design import Design
 from ulfdmri.algorithms.harmonise.table_model import TableModel
+from ulfdmri.algorithms.statistics.agreement import agreement
+from ulfdmri.algorithms.statistics.design_matrices import indicators
 
 COHORTS = 50
 
@@ -25,18 +23,6 @@ def harmonised(cohort: Cohort, keep: list[str]) -> np.ndarray:
     )
     rows = values, np.full(len(values), "", object), facts
     return TableModel.fit(*rows, Design.of(facts, "site")).apply(*rows).to_numpy()
-
-
-def neurocombat(cohort: Cohort) -> np.ndarray:
-    """The cohort as neuroCombat harmonises it, keeping the group and age."""
-    with contextlib.redirect_stdout(io.StringIO()):
-        return neuroCombat(cohort.observed.T, cohort.facts, "site", ["group"], ["age"])["data"].T
-
-
-def pingouin_icc(first: np.ndarray, second: np.ndarray) -> float:
-    table = pd.DataFrame({"first": first, "second": second}).reset_index().melt("index")
-    result = pingouin.intraclass_corr(table, "index", "variable", "value").set_index("Type").ICC
-    return float(result.get("ICC(A,1)", result.get("ICC2")))
 
 
 def site_offsets(cohort: Cohort, values: np.ndarray) -> np.ndarray:

@@ -13,11 +13,11 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.ulf_test import SEEDS, Score, score, simulate
 from ulfdmri.algorithms.bias.beta_dsw import beta_dsw
-from ulfdmri.algorithms.bias.flattening import flatten
 from ulfdmri.algorithms.dwi.grids import transform_points
 from ulfdmri.algorithms.dwi.protocol import Protocol
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.scan import Scan
+from ulfdmri.algorithms.preprocess.flattening import flatten
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.preprocess.motion.methods import MOTION
 from ulfdmri.algorithms.simulate.scanner import Simulation

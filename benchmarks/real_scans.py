@@ -19,8 +19,8 @@ from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.sampling import resample, sample
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import Tensor
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
-from ulfdmri.pipeline.app import main
+from ulfdmri.algorithms.registration.transform import TemplateTransform
+from ulfdmri.pipeline.cli.app import main
 
 SERIES = "_desc-preproc_dwi.nii.gz"
 TRANSFORM = "_from-scan_to-atlas_mode-points_xfm.safetensors"

@@ -27,10 +27,10 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import Tensor
 from ulfdmri.algorithms.errors import ProcessingError, ScanWarning
 from ulfdmri.algorithms.preprocess.mask import brain_mask
-from ulfdmri.algorithms.preprocess.template.atlas import load_atlas
-from ulfdmri.algorithms.preprocess.template.contrast import ANISOTROPY, Contrast, coarsened
-from ulfdmri.algorithms.preprocess.template.registration import register_template
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.registration.atlas import load_atlas
+from ulfdmri.algorithms.registration.contrast import ANISOTROPY, Contrast, coarsened
+from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.fields import smooth_fields, standardised
 from ulfdmri.algorithms.simulate.relaxation import low_field_contrast
 

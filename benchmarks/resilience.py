@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.common import print_table, timed
-from tests.oblique_phantom import add_scan, phantom
+from testbed.oblique_phantom import add_scan, phantom
 
 FLAGS = (
     "--motion-correction none --bias-correction none --super-resolution cubic "

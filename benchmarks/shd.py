@@ -13,17 +13,17 @@ import torch
 from benchmarks import long_tr_test, ulf_test
 from benchmarks.common import peak_gigabytes, print_table, real_scan, timed
 from benchmarks.fod import ANGLES, LOW_B, columns, crossing_scan
+from testbed.crossings import FIBRE, Crossings
+from testbed.peak_metrics import score_peaks
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.errors import ScanWarning
-from ulfdmri.algorithms.evaluation.peak_metrics import score_peaks
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.shd.configurations import CONFIGURATIONS, FORMAT
 from ulfdmri.algorithms.fod.shd.inputs import CHANNELS
 from ulfdmri.algorithms.fod.shd.network import SHD
-from ulfdmri.algorithms.simulate.crossings import FIBRE, Crossings
 
 Rows = Iterator[dict[str, str]]
 SLAB = (slice(12, 90), slice(4, 98), slice(28, 40))

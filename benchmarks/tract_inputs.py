@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.long_tr_test import simulate
-from ulfdmri.algorithms.bias.flattening import flatten
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.sampling import regrid_mask
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
-from ulfdmri.algorithms.preprocess.template.registration import register_template
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.preprocess.flattening import flatten
+from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.superres.interpolation import cubic
 from ulfdmri.algorithms.tracts.field import fibre_field
 from ulfdmri.algorithms.tracts.tracker import Tracker, probabilistic

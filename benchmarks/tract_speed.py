@@ -16,8 +16,8 @@ from dipy.tracking.streamline import length
 
 from ulfdmri.algorithms.dwi.files import SeriesFiles, read_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
+from ulfdmri.algorithms.numerics.threads import thread_count
 from ulfdmri.algorithms.preprocess.mask import brain_mask
-from ulfdmri.algorithms.threads import thread_count
 from ulfdmri.algorithms.tracts.bundles import track_bundles
 from ulfdmri.algorithms.tracts.definitions import load_definitions
 from ulfdmri.algorithms.tracts.files import read_tractogram

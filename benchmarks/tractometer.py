@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 from scipy import ndimage
 
+from testbed.coils import coil_noise
+from testbed.isbi import IsbiPhantom
+from testbed.tractometer import TrueBundle, tractometer
 from ulfdmri.algorithms.dwi.protocol import Protocol
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.evaluation.tractometer import TrueBundle, tractometer
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
-from ulfdmri.algorithms.simulate.coils import coil_noise
-from ulfdmri.algorithms.simulate.crossings import shell_gradients
-from ulfdmri.algorithms.simulate.isbi import IsbiPhantom
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.tracts.field import fibre_field
 from ulfdmri.algorithms.tracts.methods import TRACKERS
 

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import print_table, real_scan
-from ulfdmri.algorithms.bias.flattening import flatten
 from ulfdmri.algorithms.dwi.files import SeriesFiles, read_scan
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image, read_mask
@@ -24,6 +23,8 @@ from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
+from ulfdmri.algorithms.numerics.threads import thread_count
+from ulfdmri.algorithms.preprocess.flattening import flatten
 from ulfdmri.algorithms.preprocess.motion.correction import affine
 from ulfdmri.algorithms.simulate.effects import TYPICAL, Effects
 from ulfdmri.algorithms.simulate.heads import TensorHead, brain_centre, deep_ball
@@ -31,7 +32,6 @@ from ulfdmri.algorithms.simulate.low_field import low_field_real_brain, whole_he
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.relaxation import low_field_contrast
 from ulfdmri.algorithms.simulate.scanner import Simulation, acquire
-from ulfdmri.algorithms.threads import thread_count
 
 SUBJECT = "sub-trio2mm"
 SEEDS = (0, 1, 2)

@@ -33,7 +33,7 @@ from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.learning.loop import Run
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.crossings import shell_gradients
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.algorithms.superres.angular import harmonic_interpolation
 from ulfdmri.algorithms.superres.methods import UPSAMPLING

@@ -14,8 +14,8 @@ from nipype.interfaces.base import (
 )
 
 from ..algorithms.errors import ScanWarning
-from ..reports.account import STEP_FILE
-from .record import Record
+from ..outputs.record import STEP_FILE
+from .recorder import Record
 
 
 class StepInputs(BaseInterfaceInputSpec):

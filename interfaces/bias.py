@@ -8,10 +8,10 @@ from nipype.interfaces.base import File
 from ..algorithms.bias.methods import BIAS
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.dwi.tensor import fit_tensor
-from ..algorithms.preprocess.template.transform import TemplateTransform
+from ..algorithms.registration.transform import TemplateTransform
 from ..reports.slices import Row, colour_fa, mosaic, window
 from .base import MethodInputs, ScanOutputs, Step
-from .record import Record
+from .recorder import Record
 from .store import load_mask, load_scan, save_scan
 
 _FIELDS_SHOWN = 3

@@ -11,7 +11,7 @@ from ..algorithms.fod.methods import FOD, crossing_caveat
 from ..reports.glyphs import glyph_figure
 from .base import Step, StepOutputs
 from .maps import GridInputs, map_name, orientation
-from .record import Record
+from .recorder import Record
 from .store import load_mask, load_scan, load_tensor, save_image
 
 

@@ -9,7 +9,7 @@ from ..algorithms.dwi.tensor import fit_tensor, tensor_volumes
 from ..algorithms.errors import warn
 from ..reports.slices import Row, colour_fa, mosaic, window
 from .base import ScanInputs, Step, StepOutputs
-from .record import Record
+from .recorder import Record
 from .store import load_mask, load_scan, save_tensor
 
 DIFFUSIVITY_UNITS = "mm^2/s"

@@ -16,7 +16,7 @@ from ..algorithms.preprocess.motion.methods import MOTION
 from ..reports.plots import motion_plot
 from ..reports.slices import Row, before_and_after, mosaic, window
 from .base import MethodInputs, ScanInputs, ScanOutputs, Step, StepInputs, StepOutputs
-from .record import Record
+from .recorder import Record
 from .store import load_array, load_mask, load_scan, save_array, save_image, save_scan
 
 

@@ -9,7 +9,7 @@ from ..algorithms.errors import warn
 from ..algorithms.evaluation import quality
 from ..reports.plots import residual_plot
 from .base import Step, StepInputs
-from .record import Record
+from .recorder import Record
 from .store import load_mask, load_scan, load_tensor
 
 _LOW_SNR = 5

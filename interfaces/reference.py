@@ -22,7 +22,7 @@ from ..algorithms.evaluation.comparison import (
 from ..algorithms.tracts.files import read_fod
 from ..reports.comparison import CAPTION, comparison_figure
 from .base import ScanInputs, Step
-from .record import Record
+from .recorder import Record
 from .store import load_image, load_mask, load_scan
 
 _COLUMNS = {

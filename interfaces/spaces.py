@@ -10,12 +10,12 @@ from ..algorithms.dwi.adc import fit_adc
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.nifti import read_image, read_mask
 from ..algorithms.dwi.sampling import sample
-from ..algorithms.preprocess import spaces
-from ..algorithms.preprocess.template.transform import TemplateTransform
+from ..algorithms.registration import spaces
+from ..algorithms.registration.transform import TemplateTransform
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step
 from .maps import ADC_MAPS, ADC_MODEL, SCALAR_MAPS, TENSOR_MODEL
-from .record import Record
+from .recorder import Record
 from .store import load_image, load_scan, load_tensor
 
 

@@ -11,7 +11,7 @@ from ..algorithms.superres.methods import SUPERRES, SuperresOptions
 from ..algorithms.superres.misfit import misfit
 from ..reports.slices import Row, colour_fa, mosaic
 from .base import MethodInputs, ScanOutputs, Step, StepInputs
-from .record import Record
+from .recorder import Record
 from .store import load_mask, load_scan, load_tensor, save_image, save_scan
 
 

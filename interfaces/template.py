@@ -5,10 +5,10 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.errors import ProcessingError, warn
-from ..algorithms.preprocess.template.transform import tissue_probabilities
+from ..algorithms.registration.transform import tissue_probabilities
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step, StepOutputs
-from .record import Record
+from .recorder import Record
 from .store import load_mask, load_scan
 
 
@@ -24,7 +24,7 @@ class RegisterTemplate(Step):
 
     def perform(self, record: Record) -> dict[str, Any]:
         # PyTorch is loaded only by runs that need it.
-        from ..algorithms.preprocess.template.registration import register_template
+        from ..algorithms.registration.registration import register_template
 
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         try:

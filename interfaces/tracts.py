@@ -6,7 +6,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.grids import Grid
-from ..algorithms.preprocess.template.transform import TemplateTransform
+from ..algorithms.registration.transform import TemplateTransform
 from ..algorithms.tracts.bundles import MIN_STREAMLINES, Bundle, track_bundles
 from ..algorithms.tracts.definitions import load_definitions
 from ..algorithms.tracts.field import fibre_field
@@ -16,7 +16,7 @@ from ..algorithms.tracts.methods import TRACKERS
 from ..algorithms.tracts.tracker import MAX_ANGLE, MAX_LENGTH, MIN_LENGTH, STEP
 from ..reports.tracts import bundles_figure, profiles_figure, tractogram_figure
 from .base import Step, StepInputs
-from .record import Record
+from .recorder import Record
 from .store import load_image, load_mask, load_tensor
 
 _COLOURS = "Red is left-right, green front-back and blue up-down."

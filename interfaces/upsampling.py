@@ -11,7 +11,7 @@ from ..algorithms.superres.methods import UPSAMPLING, SuperresOptions
 from ..reports.slices import Row, mosaic, window
 from .base import Step, StepOutputs
 from .maps import GridInputs
-from .record import Record
+from .recorder import Record
 from .store import load_mask, load_scan, save_scan
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from .account import Account
+from ..outputs.record import Account
 
 QUALITY_LABELS = {
     "snr_b0": "SNR of the b0, in white matter",

@@ -3,7 +3,7 @@
 from functools import cache
 
 from ulfdmri.algorithms.bias.beta_dsw import beta_dsw
-from ulfdmri.algorithms.preprocess.template.registration import register_template
+from ulfdmri.algorithms.registration.registration import register_template
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.scanner import acquire

@@ -11,9 +11,9 @@ from pathlib import Path
 from spython.main.parse.parsers import SingularityParser
 
 import ulfdmri
-from ulfdmri.pipeline.boutiques import descriptor
-from ulfdmri.pipeline.flags import build_parser
-from ulfdmri.pipeline.tool import COMMANDS
+from ulfdmri.pipeline.cli.boutiques import descriptor
+from ulfdmri.pipeline.cli.flags import build_parser
+from ulfdmri.pipeline.cli.tool import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["pipeline", "workflows", "interfaces", "reports", "algorithms"]

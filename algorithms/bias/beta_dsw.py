@@ -8,11 +8,11 @@ from scipy import ndimage
 from ..dwi.grids import Grid
 from ..dwi.scan import Scan
 from ..errors import warn
-from ..preprocess.template.atlas import FLUID, load_atlas
-from ..preprocess.template.contrast import apparent_diffusivity, coarsened
-from ..preprocess.template.registration import register_template
-from ..preprocess.template.transform import TemplateTransform
-from ..threads import thread_map
+from ..numerics.threads import thread_map
+from ..registration.atlas import FLUID, load_atlas
+from ..registration.contrast import apparent_diffusivity, coarsened
+from ..registration.registration import register_template
+from ..registration.transform import TemplateTransform
 from .local_priors import LocalPriors
 from .shading import fit_shading
 from .tissues import segment

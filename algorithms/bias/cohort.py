@@ -9,9 +9,9 @@ from ..dwi.grids import unmask
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, fit_tensor
-from ..preprocess.template.atlas import Atlas
-from ..preprocess.template.contrast import coarsened
-from ..preprocess.template.registration import register_template
+from ..registration.atlas import Atlas
+from ..registration.contrast import coarsened
+from ..registration.registration import register_template
 from .population import symmetric
 from .tissues import segment
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..dwi.sampling import sample
 from ..dwi.tensor import MATRIX_INDEX
-from ..preprocess.template.atlas import Atlas
-from ..preprocess.template.transform import TemplateTransform
+from ..registration.atlas import Atlas
+from ..registration.transform import TemplateTransform
 from .watson import mean_squared_cosine
 
 #: α and β of a wide density, for points where the atlas has no brain.

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy.special import dawsn
 
-from ..preprocess.template.atlas import GREY
-from .descent import as_tensor, lbfgs
+from ..numerics.descent import as_tensor, lbfgs
+from ..registration.atlas import GREY
 from .eigen import fa_and_alignment
 from .local_priors import LocalPriors
 

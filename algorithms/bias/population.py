@@ -10,9 +10,9 @@ from ..dwi.grids import Grid
 from ..dwi.nifti import read_image
 from ..dwi.sampling import FWHM_PER_SIGMA, resample, sample
 from ..errors import InputError
-from ..preprocess.template.atlas import Atlas, load_atlas
-from ..preprocess.template.contrast import RESOLUTION, Contrast
-from ..preprocess.template.registration import register_contrast
+from ..registration.atlas import Atlas, load_atlas
+from ..registration.contrast import RESOLUTION, Contrast
+from ..registration.registration import register_contrast
 
 VOXEL_SIZE = 3.0
 _MARGIN = 18.0

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ..dwi.grids import unmask
 from ..errors import ProcessingError
-from ..preprocess.template.atlas import Atlas
+from ..registration.atlas import Atlas
 from .cohort import Evidence
 from .population import Population
 from .watson import concentration_for

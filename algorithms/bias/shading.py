@@ -15,9 +15,9 @@ from ..dwi.gradients import Gradients
 from ..dwi.grids import unmask
 from ..dwi.scan import Scan
 from ..dwi.tensor import design_matrix
-from ..preprocess.template.contrast import apparent_diffusivity
-from .cosines import Cosines
-from .descent import adam, as_tensor, cosine_fields, lbfgs
+from ..numerics.cosines import Cosines
+from ..numerics.descent import adam, as_tensor, cosine_fields, lbfgs
+from ..registration.contrast import apparent_diffusivity
 from .local_priors import LocalPriors
 from .objective import TensorCost
 from .smooth_fit import SmoothFit, fit_smooth

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import minimize
 
-from .cosines import Cosines
+from ..numerics.cosines import Cosines
 
 #: The Matérn order of the prior: very smooth, with a heavier tail than a Gaussian spectrum.
 _SMOOTHNESS = 4.0

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..dwi.grids import unmask
 from ..dwi.scan import Scan
-from ..preprocess.template.contrast import apparent_diffusivity
-from .cosines import Cosines
+from ..numerics.cosines import Cosines
+from ..registration.contrast import apparent_diffusivity
 
 _ITERATIONS = 15
 _COSINES = 6

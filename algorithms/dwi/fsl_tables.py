@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, warn
-from ..text import read_text
+from ..io.text import read_text
 from .gradients import B0_THRESHOLD, Gradients
 from .grids import nearest_rotation
 from .spheres import normalised

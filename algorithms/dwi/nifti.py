@@ -12,7 +12,7 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from ..errors import InputError, warn
-from ..text import require_file
+from ..io.text import require_file
 from .grids import Grid
 
 #: The most values in one image: about four times a whole HCP diffusion series.

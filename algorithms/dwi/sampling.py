@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import BSpline, make_interp_spline
 
-from ..threads import thread_map
+from ..numerics.threads import thread_map
 from .grids import Grid, along_axes
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..threads import thread_map
+from ..numerics.threads import thread_map
 from .gradients import Gradients
 from .grids import unmask
 from .scan import Scan

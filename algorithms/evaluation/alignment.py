@@ -8,7 +8,7 @@ from ..dwi.grids import nearest_rotation, transform_points
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..errors import ProcessingError, warn
-from ..preprocess.template.contrast import ANISOTROPY, TISSUE, Contrast, coarsened
+from ..registration.contrast import ANISOTROPY, TISSUE, Contrast, coarsened
 
 #: Correlations of inner detail. One head scores about 0.9, and two different heads about 0.6.
 SAME_HEAD, WRONG_POSE = 0.7, 0.3
@@ -51,7 +51,7 @@ def moved(scan: Scan, transform: np.ndarray) -> Scan:
 
 def _searched(own: Contrast, other: Contrast) -> np.ndarray:
     """The rigid part of the best affine from all starting poses. This imports PyTorch."""
-    from ..preprocess.template.pose import find_affine
+    from ..registration.pose import find_affine
 
     affine = find_affine(own, Contrast(other.images[..., : ANISOTROPY + 1], other.grid))
     centre = own.grid.points()[own.mask].mean(axis=0)

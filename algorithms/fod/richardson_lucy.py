@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..threads import thread_count
+from ..numerics.threads import thread_count
 from .kernel import Kernel
 from .likelihoods import Likelihood
 from .total_variation import TotalVariation, prior_strength

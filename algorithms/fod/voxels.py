@@ -6,7 +6,7 @@ import numpy as np
 
 from ..dwi.scan import Scan
 from ..errors import ProcessingError
-from ..threads import thread_map
+from ..numerics.threads import thread_map
 
 #: A b0 below this share of the mask's median is noise, and dividing by it would inflate the FOD.
 DARK = 0.2

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .design import estimable, indicators
+from ..statistics.design_matrices import estimable, indicators
 
 _TOLERANCE, _MOST_STEPS = 1e-10, 1000
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, warn
+from ..errors import InputError, listed, warn
+from ..statistics.design_matrices import estimable, separable
 
 #: With fewer people than this, a site's effect is hard to tell from its people's own.
 SMALL_SITE = 10
@@ -132,34 +133,9 @@ class Design:
             )
 
 
-def indicators(sites: np.ndarray) -> np.ndarray:
-    """(N, S) for the sites that occur."""
-    return (sites[:, None] == np.unique(sites)).astype(float)
-
-
-def separable(sites: np.ndarray, kept: np.ndarray) -> bool:
-    """Whether no difference between sites is also one in the covariates."""
-    columns = indicators(sites)
-    without = np.linalg.matrix_rank(np.column_stack([np.ones(len(sites)), kept]))
-    return bool(
-        np.linalg.matrix_rank(np.hstack([columns, kept])) == without + columns.shape[1] - 1
-    )
-
-
-def estimable(sites: np.ndarray, kept: np.ndarray) -> bool:
-    """Whether there are sites to compare, and a residual beyond them and the covariates."""
-    if len(set(sites)) < 2 or not separable(sites, kept):
-        return False
-    return bool(len(sites) > np.linalg.matrix_rank(np.hstack([indicators(sites), kept])))
-
-
 def complete_rows(facts: pd.DataFrame, consequence: str) -> np.ndarray:
     """Which rows have every fact. A warning names the people who lack one."""
     for name, column in facts.items():
         if len(lacking := facts.index[column.isna()].unique()):
             warn(f"No value for {name}, and so {consequence}: {listed(list(lacking))}.")
     return facts.notna().all(axis=1).to_numpy()
-
-
-def listed(names: Sequence[str], most: int = 20) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

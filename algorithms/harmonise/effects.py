@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from .design import estimable, indicators
+from ..statistics.design_matrices import estimable, indicators
 
 
 def site_effect(values: np.ndarray, sites: np.ndarray, kept: np.ndarray) -> tuple[float, float]:

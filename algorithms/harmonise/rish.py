@@ -12,14 +12,15 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ..array_files import read_arrays, write_arrays
 from ..dwi import harmonics
 from ..dwi.grids import Grid, bounding_box, unmask
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..errors import InputError, ProcessingError, warn
-from ..preprocess.template.transform import TemplateTransform
-from .design import Design, indicators
+from ..io.array_files import read_arrays, write_arrays
+from ..registration.transform import TemplateTransform
+from ..statistics.design_matrices import indicators
+from .design import Design
 from .protocols import Common
 
 FORMAT = "ulfdmri rish 1"

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, warn
-from ..text import read_text
+from ..errors import InputError, listed, warn
+from ..io.text import read_text
 from .combat import Combat, fit_combat
-from .design import Design, listed
+from .design import Design
 
 FORMAT, FORMAT_VERSION = "ulfdmri combat", 1
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import ProcessingError
-from ..threads import thread_count
+from ..numerics.threads import thread_count
 from .checkpoints import Checkpoint, History
 from .devices import choose_device
 from .optimisers import make_optimisers

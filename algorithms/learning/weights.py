@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..array_files import read_arrays, write_arrays
 from ..errors import InputError
+from ..io.array_files import read_arrays, write_arrays
 
 if TYPE_CHECKING:
     from torch import Tensor, nn

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from ..dwi.scan import Scan
-from ..threads import thread_map
+from ..numerics.threads import thread_map
 from .slices import slice_axis
 
 #: In voxels, from small to large, so that a tie keeps the smaller shift.

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..dwi.grids import bounding_box
 from ..dwi.scan import Scan
-from ..threads import thread_map
+from ..numerics.threads import thread_map
 
 _VALUES_PER_BATCH = 2_000_000
 

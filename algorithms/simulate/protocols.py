@@ -1,6 +1,7 @@
-"""The two protocols of a 64 mT scanner: their gradient tables and their fields of view."""
+"""Gradient tables and fields of view: the two protocols of a 64 mT scanner, and plain shells."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid
@@ -37,3 +38,10 @@ def isocentre_grid(voxel_size: float | tuple[float, ...] = RESEARCH_VOXEL) -> Gr
 def ulf_grid(head: Head, voxel_size: float = 3.5) -> Grid:
     """The same view, centred on the brain."""
     return isocentre_grid(voxel_size).shifted(brain_centre(head))
+
+
+def shell_gradients(directions: int, *bvals: float) -> Gradients:
+    """One b0, then evenly spread directions at each b-value, turned from shell to shell."""
+    turns = [Rotation.from_rotvec(np.array([0.3, 0.5, 0.7]) * k) for k in range(len(bvals))]
+    shells = [turn.apply(hemisphere(directions).copy()) for turn in turns]
+    return Gradients(np.r_[0, np.repeat(bvals, directions)], np.vstack([np.zeros(3), *shells]))

@@ -16,7 +16,7 @@ from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid, transform_points
 from ..dwi.sampling import FWHM_PER_SIGMA, resample_mask, sample
 from ..dwi.scan import Scan
-from ..threads import thread_map
+from ..numerics.threads import thread_map
 from .effects import Effects
 from .heads import Head, brain_centre
 from .magnet import magnet_faults

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..dwi.nifti import read_image, stem
 from ..errors import InputError
-from ..text import read_text
+from ..io.text import read_text
 from .regions import Ball, Box, Definition, Mask, Region
 
 SHIPPED = Path(__file__).with_name("bundles.toml")

@@ -13,7 +13,7 @@ from ..dwi.grids import Grid, bounding_box, unmask
 from ..dwi.sampling import resample
 from ..dwi.spheres import hemisphere
 from ..errors import ProcessingError, warn
-from ..threads import thread_map
+from ..numerics.threads import thread_map
 
 #: The percentile within the mask that stands for coherent white matter.
 _WHITE_MATTER = 95

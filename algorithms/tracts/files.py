@@ -13,7 +13,7 @@ from ..dwi.grids import Grid
 from ..dwi.harmonics import coefficient_count, order_of
 from ..dwi.nifti import read_image
 from ..errors import InputError
-from ..text import require_file
+from ..io.text import require_file
 from .methods import FORMATS
 
 #: Each streamline is a (P, 3) array.

@@ -9,7 +9,7 @@ from nibabel.streamlines import ArraySequence
 from ..dwi import harmonics
 from ..dwi.spheres import hemisphere, normalised
 from ..errors import ProcessingError
-from ..threads import thread_count, thread_map
+from ..numerics.threads import thread_count, thread_map
 from .field import FibreField
 from .selection import voxel_indices
 

@@ -7,10 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ...algorithms.errors import InputError, warn
-from ...algorithms.evaluation.agreement import agreement
-from ...algorithms.harmonise.design import listed
-from ..reference import check_reference_folder, matching_file
+from ...algorithms.errors import InputError, listed, warn
+from ...algorithms.statistics.agreement import agreement
+from ..bids.reference import check_reference_folder, matching_file
 from .outputs import ACQUIRED, SCAN, TRACT, TRACTS, per_person, read_tracts, stacked, tract_names
 from .study import Study
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ...algorithms.errors import warn
-from ...algorithms.evaluation.discriminant import FEWEST_PER_GROUP, Bootstrapped, held_out_auc
-from ...algorithms.evaluation.rank_tests import benjamini_hochberg, rank_sum
-from ...algorithms.harmonise.design import listed
-from ..status import Refusal, Status
+from ...algorithms.errors import listed, warn
+from ...algorithms.statistics.discriminant import FEWEST_PER_GROUP, Bootstrapped, held_out_auc
+from ...algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
+from ..console.status import Refusal, Status
 from .outputs import per_person, tract_names
 from .study import Study
 

@@ -9,8 +9,8 @@ import pandas as pd
 from filelock import FileLock
 
 from ...algorithms.errors import warn
-from ...algorithms.tables import write_tsv
-from ..atomic import staged_folder
+from ...algorithms.io.atomic import staged_folder
+from ...algorithms.io.tables import write_tsv
 
 #: Every table that a run may write. Other files in the folder are the user's, and stay.
 TABLES = {

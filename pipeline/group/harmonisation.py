@@ -10,7 +10,7 @@ from ...algorithms.errors import InputError
 from ...algorithms.harmonise.design import Design
 from ...algorithms.harmonise.rish import RishModel
 from ...algorithms.harmonise.table_model import TableModel
-from ..terminal import Terminal
+from ..console.terminal import Terminal
 from .outputs import SCAN, TRACT, tract_labels
 from .rish import apply_rish, fit_rish, plan_rish
 from .study import Study

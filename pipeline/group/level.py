@@ -8,17 +8,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...algorithms.errors import warn
-from ...algorithms.harmonise.design import listed
-from ...algorithms.threads import limit_threads
-from ...reports.group import Findings, group_page
-from ..dataset import find_series
-from ..derivatives import Derivatives
-from ..guard import showing_warnings
-from ..provenance import versions
-from ..resources import granted_cores
-from ..status import Refusal, Status
-from ..terminal import Terminal
+from ...algorithms.errors import listed, warn
+from ...algorithms.numerics.threads import limit_threads
+from ...reports.group.page import Findings, group_page
+from ..bids.dataset import find_series
+from ..bids.derivatives import Derivatives
+from ..bids.provenance import versions
+from ..console.guard import showing_warnings
+from ..console.status import Refusal, Status
+from ..console.terminal import Terminal
+from ..execution.resources import granted_cores
 from . import agreement, comparisons, harmonisation, sites
 from .folder import TABLES, replacing, write_tables
 from .outputs import Outputs, gather, per_person

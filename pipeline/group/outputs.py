@@ -8,13 +8,13 @@ from pathlib import Path
 import pandas as pd
 
 from ...algorithms.errors import InputError
-from ...algorithms.tables import read_tsv
+from ...algorithms.io.tables import read_tsv
 from ...algorithms.tracts.measures import MEASURES
-from ...reports.account import Account
-from ..dataset import select_labels
-from ..reference import scan_files
-from ..sidecars import read_sidecar
-from ..status import Refusal, Status
+from ...outputs.record import Account
+from ..bids.dataset import select_labels
+from ..bids.reference import scan_files
+from ..bids.sidecars import read_sidecar
+from ..console.status import Refusal, Status
 
 TRACTS, QUALITY = "_desc-tracts_stats.tsv", "_desc-quality_stats.json"
 #: The columns that say whose scan a row is of, and which tract.

@@ -12,18 +12,18 @@ from ...algorithms.dwi.nifti import read_mask
 from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.dwi.scan import Scan
 from ...algorithms.dwi.tensor import fit_tensor
-from ...algorithms.errors import InputError
-from ...algorithms.harmonise.design import Design, listed
+from ...algorithms.errors import InputError, listed
+from ...algorithms.harmonise.design import Design
 from ...algorithms.harmonise.protocols import Common, common_protocol
 from ...algorithms.harmonise.rish import RishModel, apply_scales, fit_scales, rish_features
-from ...algorithms.preprocess.template.transform import TemplateTransform
+from ...algorithms.registration.transform import TemplateTransform
 from ...algorithms.tracts.bundles import Bundle
 from ...algorithms.tracts.files import read_tractogram
 from ...algorithms.tracts.measures import TensorMaps, tract_table
 from ...algorithms.tracts.methods import FORMATS
 from ...algorithms.tracts.regions import Definition
-from ..sidecars import read_sidecar
-from ..terminal import Terminal
+from ..bids.sidecars import read_sidecar
+from ..console.terminal import Terminal
 from .outputs import SCAN, TRACT, ScanOutputs, stacked
 from .study import Study
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...algorithms.evaluation.outliers import outlier_scores
+from ...algorithms.statistics.outliers import outlier_scores
 from .outputs import SCAN, TRACT, stacked, tract_labels
 from .study import Study
 

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ...algorithms.errors import InputError, warn
-from ...algorithms.harmonise.design import Design, complete_rows, listed
+from ...algorithms.errors import InputError, listed, warn
+from ...algorithms.harmonise.design import Design, complete_rows
 from ...algorithms.harmonise.table_model import TableModel
-from ...algorithms.tables import Table, folded, read_tsv, write_tsv
-from ..status import Refusal, Status
-from ..tools.common import staged
-from .facts import check_model_flags, read_facts
+from ...algorithms.io.tables import Table, folded, read_tsv, write_tsv
+from ..cli.tools.common import staged
+from ..console.status import Refusal, Status
+from .participants import check_model_flags, read_facts
 
 _PERSON = re.compile(r"(participant|subject|subj|sub|patient|person)[_-]?(id|label)?|id")
 _IDENTIFIER = re.compile(r".*[_.-]id|(session|ses|visit|timepoint|scan|run|acq|index|row)(id)?")

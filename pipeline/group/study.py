@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...algorithms.errors import InputError, warn
-from ...algorithms.harmonise.design import Design, complete_rows, listed
-from .facts import check_model_flags, read_participants
+from ...algorithms.errors import InputError, listed, warn
+from ...algorithms.harmonise.design import Design, complete_rows
 from .outputs import ACQUIRED, SCAN, TRACT, TRACT_MEASURES, ScanOutputs, stacked
+from .participants import check_model_flags, read_participants
 
 #: A column with more values than this holds no groups.
 MOST_GROUPS = 6

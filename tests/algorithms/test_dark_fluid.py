@@ -14,8 +14,8 @@ from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.response import fibre_response, single_fibre_voxels
 from ulfdmri.algorithms.fod.tissues import isotropic_responses
-from ulfdmri.algorithms.preprocess.template.atlas import load_atlas
-from ulfdmri.algorithms.preprocess.template.registration import register_template
+from ulfdmri.algorithms.registration.atlas import load_atlas
+from ulfdmri.algorithms.registration.registration import register_template
 from ulfdmri.algorithms.tracts.field import fibre_field
 
 

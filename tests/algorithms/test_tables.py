@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ulfdmri.algorithms.errors import InputError
-from ulfdmri.algorithms.tables import read_tsv, write_tsv
+from ulfdmri.algorithms.io.tables import read_tsv, write_tsv
 
 NUMBERS = st.floats(-1e12, 1e12, allow_nan=False)
 WORDS = st.text('aZé;,|"<=\t 1', max_size=6).map(lambda text: f"x{text}x")

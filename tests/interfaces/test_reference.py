@@ -17,9 +17,9 @@ from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire
 from ulfdmri.interfaces.reference import CompareWithReference
 from ulfdmri.interfaces.store import save_image, save_scan
-from ulfdmri.pipeline.reference import check_reference_folder, find_reference, matching_file
-from ulfdmri.pipeline.tool import main
-from ulfdmri.reports.account import Account
+from ulfdmri.outputs.record import Account
+from ulfdmri.pipeline.bids.reference import check_reference_folder, find_reference, matching_file
+from ulfdmri.pipeline.cli.tool import main
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from tubes import tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.dwi.tensor import Tensor
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.tracts.files import read_tractogram
 from ulfdmri.interfaces.store import save_image, save_tensor
 from ulfdmri.interfaces.tracts import Track

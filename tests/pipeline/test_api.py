@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ulfdmri
-from oblique_phantom import FA, FIBRE, MD, phantom, store
+from testbed.oblique_phantom import FA, FIBRE, MD, phantom, store
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 
 

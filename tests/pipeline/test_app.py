@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from oblique_phantom import (
+from testbed.oblique_phantom import (
     AXIS_ORDERS,
     FIBRE,
     MD,
@@ -22,7 +22,7 @@ from oblique_phantom import (
     phantom,
 )
 from ulfdmri.algorithms.dwi.spheres import axis_angle
-from ulfdmri.pipeline.app import main
+from ulfdmri.pipeline.cli.app import main
 
 
 def digests(folder):

@@ -4,11 +4,11 @@ import shutil
 import numpy as np
 import pytest
 
-from oblique_phantom import add_scan, beside, phantom
+from testbed.oblique_phantom import add_scan, beside, phantom
 from ulfdmri.algorithms.errors import InputError
-from ulfdmri.pipeline.dataset import find_series
-from ulfdmri.pipeline.field_strength import detect_field
-from ulfdmri.pipeline.status import Refusal
+from ulfdmri.pipeline.bids.dataset import find_series
+from ulfdmri.pipeline.bids.field_strength import detect_field
+from ulfdmri.pipeline.console.status import Refusal
 
 SCAN = phantom()[0]
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from nilearn import datasets
 
-from oblique_phantom import PLAIN, add_scan
+from testbed.oblique_phantom import PLAIN, add_scan
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.scanner import acquire
-from ulfdmri.pipeline.app import main
+from ulfdmri.pipeline.cli.app import main
 
 #: From MNI millimetres to each template's.
 TEMPLATES = {

@@ -2,11 +2,11 @@
 
 import pytest
 
-from oblique_phantom import add_scan, beside, phantom
-from ulfdmri.pipeline.app import main, parse
-from ulfdmri.pipeline.participant import plan_jobs
-from ulfdmri.pipeline.terminal import Terminal
-from ulfdmri.pipeline.tool import main as tool
+from testbed.oblique_phantom import add_scan, beside, phantom
+from ulfdmri.pipeline.cli.app import main, parse
+from ulfdmri.pipeline.cli.tool import main as tool
+from ulfdmri.pipeline.console.terminal import Terminal
+from ulfdmri.pipeline.participant.level import plan_jobs
 
 
 def run(tmp_path, *flags):

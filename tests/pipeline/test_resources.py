@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from ulfdmri.pipeline import resources
-from ulfdmri.pipeline.resources import Share, granted_cores, granted_gigabytes, share_out
+from ulfdmri.pipeline.execution import resources
+from ulfdmri.pipeline.execution.resources import Share, granted_cores, granted_gigabytes, share_out
 
 
 @pytest.fixture(autouse=True)

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from oblique_phantom import MD, PLAIN, add_scan, assert_true_maps, beside, output_map
-from ulfdmri.pipeline import jobs
-from ulfdmri.pipeline.app import main
+from testbed.oblique_phantom import MD, PLAIN, add_scan, assert_true_maps, beside, output_map
+from ulfdmri.pipeline.cli.app import main
+from ulfdmri.pipeline.participant import planning as jobs
 
 FA_MAP = "out/sub-01/dwi/sub-01_model-tensor_param-fa_dwimap.nii.gz"
 
@@ -70,7 +70,7 @@ def test_a_changed_input_is_seen_even_at_the_same_size_and_time(finished):
 
 
 def test_new_code_is_unfinished_work(finished, monkeypatch):
-    for module in (jobs, sys.modules["ulfdmri.pipeline.runner"]):
+    for module in (jobs, sys.modules["ulfdmri.pipeline.execution.runner"]):
         monkeypatch.setattr(module, "code_digest", lambda: "another version")
     before = written(finished, "brain_mask/mask.npz")
     assert main(arguments(finished)) == 0

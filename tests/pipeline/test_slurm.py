@@ -3,10 +3,10 @@ import subprocess
 
 import pytest
 
-from oblique_phantom import PLAIN, add_scan, assert_true_maps
-from ulfdmri.pipeline.app import parse
-from ulfdmri.pipeline.slurm import Batch
-from ulfdmri.pipeline.tool import main
+from testbed.oblique_phantom import PLAIN, add_scan, assert_true_maps
+from ulfdmri.pipeline.cli.app import parse
+from ulfdmri.pipeline.cli.tool import main
+from ulfdmri.pipeline.execution.slurm import Batch
 
 
 @pytest.fixture

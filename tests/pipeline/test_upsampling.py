@@ -6,10 +6,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from oblique_phantom import FIBRE, PLAIN, add_scan, assert_true_maps, fsl_vectors, phantom
+from testbed.oblique_phantom import FIBRE, PLAIN, add_scan, assert_true_maps, fsl_vectors, phantom
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
-from ulfdmri.pipeline.app import main
+from ulfdmri.pipeline.cli.app import main
 
 
 def test_a_predicted_shell_feeds_the_fods_and_not_the_tensor(tmp_path):

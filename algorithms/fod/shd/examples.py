@@ -9,8 +9,7 @@ from ...dwi.spheres import furthest_points
 from ...learning.chance import log_uniform
 from ...learning.loop import Example
 from ...simulate.brain import Compartments
-from ...simulate.crossings import shell_gradients
-from ...simulate.protocols import ulf_gradients
+from ...simulate.protocols import shell_gradients, ulf_gradients
 from ..response import Response
 from ..tissues import NOMINAL
 from .inputs import SNR, Signals

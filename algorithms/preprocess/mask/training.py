@@ -14,7 +14,7 @@ from ...learning.cohorts import trained
 from ...learning.loop import Batch, Example, Run, Task, seeded
 from ...learning.schedule import Schedule
 from ...learning.weights import Weights
-from ...threads import thread_map
+from ...numerics.threads import thread_map
 from .examples import TrainingHead, easy_patches, hard_patches, synthetic_head
 from .network import FORMAT, Architecture, MaskNetwork
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ...threads import thread_map
+from ...numerics.threads import thread_map
 from .contrast import contrast_features, predicted
 from .lattice import Warp
 from .level import Level

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from ...dwi.grids import bounding_box
 from ...dwi.scan import Scan
 from ...errors import warn
-from ...threads import thread_map
+from ...numerics.threads import thread_map
 from .estimation import WARP_DEGREE, estimate
 from .lattice import Lattice, Region, Warp, interpolate, spline_coefficients
 

@@ -5,7 +5,7 @@ from collections import ChainMap
 import numpy as np
 
 from ...dwi.scan import Scan
-from ...threads import thread_map
+from ...numerics.threads import thread_map
 from .alignment import align_within, offset_between, tempered
 from .lattice import Lattice, Region, Warp, interpolate
 from .level import Level

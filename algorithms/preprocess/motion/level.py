@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ...threads import thread_map
+from ...numerics.threads import thread_map
 from .lattice import Lattice, Region, Warp, interpolate, spline_coefficients
 from .polynomials import Polynomials
 

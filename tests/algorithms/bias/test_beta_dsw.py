@@ -6,13 +6,13 @@ from scipy.spatial.transform import Rotation
 
 from shaded_head import SHADED, brain, gain, shaded, template
 from ulfdmri.algorithms.bias.beta_dsw import beta_dsw
-from ulfdmri.algorithms.bias.flattening import flattening_gain
 from ulfdmri.algorithms.bias.shading import patterns
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import hemisphere
 from ulfdmri.algorithms.dwi.tensor import design_matrix, fit_tensor
 from ulfdmri.algorithms.errors import ScanWarning
+from ulfdmri.algorithms.preprocess.flattening import flattening_gain
 from ulfdmri.algorithms.simulate.heads import TensorHead
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire

@@ -7,8 +7,6 @@ from hypothesis import given, strategies
 from scipy.spatial.transform import Rotation
 from scipy.special import hyp1f1
 
-from ulfdmri.algorithms.bias.cosines import Cosines
-from ulfdmri.algorithms.bias.descent import adam, cosine_fields, lbfgs
 from ulfdmri.algorithms.bias.eigen import fa_and_alignment
 from ulfdmri.algorithms.bias.objective import _LogWatsonNormaliser
 from ulfdmri.algorithms.bias.smooth_fit import fit_smooth
@@ -16,6 +14,8 @@ from ulfdmri.algorithms.bias.watson import concentration_for, mean_squared_cosin
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.spheres import normalised
 from ulfdmri.algorithms.dwi.tensor import Tensor
+from ulfdmri.algorithms.numerics.cosines import Cosines
+from ulfdmri.algorithms.numerics.descent import adam, cosine_fields, lbfgs
 from ulfdmri.algorithms.simulate.fields import smooth_fields
 
 

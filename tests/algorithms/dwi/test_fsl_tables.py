@@ -6,7 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from oblique_phantom import AXIS_ORDERS, FIBRE, beside, fsl_vectors, phantom, store
+from testbed.oblique_phantom import AXIS_ORDERS, FIBRE, beside, fsl_vectors, phantom, store
 from ulfdmri.algorithms.dwi.files import NoWeightedVolume, read_scan, write_scan
 from ulfdmri.algorithms.dwi.fsl_tables import fsl_to_world, read_table, world_gradients
 from ulfdmri.algorithms.dwi.gradients import Gradients

@@ -4,7 +4,7 @@ from dipy.reconst.shm import real_sh_tournier
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oblique_phantom import phantom
+from testbed.oblique_phantom import phantom
 from ulfdmri.algorithms.dwi import harmonics
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere

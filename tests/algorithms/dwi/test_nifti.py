@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from oblique_phantom import phantom, store
+from testbed.oblique_phantom import phantom, store
 from ulfdmri.algorithms.dwi.files import read_scan, write_scan
 from ulfdmri.algorithms.errors import InputError, ScanWarning
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from oblique_phantom import AXIAL, FA, FIBRE, MD, RADIAL, phantom
+from testbed.oblique_phantom import AXIAL, FA, FIBRE, MD, RADIAL, phantom
 from ulfdmri.algorithms.dwi.adc import fit_adc
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.noise import noise_level

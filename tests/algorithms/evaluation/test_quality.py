@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from low_field_head import aligned, head, scanned
-from oblique_phantom import phantom
+from testbed.oblique_phantom import phantom
 from ulfdmri.algorithms.dwi.sampling import resample_mask
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.evaluation import quality

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from ulfdmri.algorithms.evaluation.agreement import agreement
-from ulfdmri.algorithms.evaluation.discriminant import held_out_auc, held_out_scores, weighted_auc
-from ulfdmri.algorithms.evaluation.outliers import outlier_scores
-from ulfdmri.algorithms.evaluation.rank_tests import benjamini_hochberg, rank_sum
+from ulfdmri.algorithms.statistics.agreement import agreement
+from ulfdmri.algorithms.statistics.discriminant import held_out_auc, held_out_scores, weighted_auc
+from ulfdmri.algorithms.statistics.outliers import outlier_scores
+from ulfdmri.algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def rng():
 @pytest.mark.parametrize("unit", [1, 1e-3])
 def test_icc_agrees_with_pingouin(rng, unit):
     pytest.importorskip("pingouin")
-    from benchmarks.harmonise_tables import pingouin_icc
+    from testbed.table_peers import pingouin_icc
 
     reference = unit * rng.normal(0.5, 0.1, (4, 6))
     values = 0.7 * reference + unit * rng.normal(0.05, 0.04, reference.shape)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from tubes import line
 
+from testbed.tractometer import TrueBundle, tractometer
 from ulfdmri.algorithms.dwi.grids import Grid
-from ulfdmri.algorithms.evaluation.tractometer import TrueBundle, tractometer
 
 GRID = Grid.centred((61, 61, 31), 1.0)
 WEST, EAST, SOUTH, NORTH = (-25, 0, 0), (25, 0, 0), (0, -25, 0), (0, 25, 0)

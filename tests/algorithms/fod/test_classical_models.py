@@ -5,12 +5,14 @@ import pytest
 import torch
 from scipy.special import ive
 
-from benchmarks.fod_peers import dipy_rumba, mrtrix_fods
+from testbed.coils import coil_noise
+from testbed.crossings import FIBRE, Crossings, fibre_signal
+from testbed.fod_peers import dipy_rumba, mrtrix_fods
+from testbed.peak_metrics import score_peaks
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
 from ulfdmri.algorithms.errors import ProcessingError, ScanWarning
-from ulfdmri.algorithms.evaluation.peak_metrics import score_peaks
 from ulfdmri.algorithms.fod import rumba
 from ulfdmri.algorithms.fod.likelihoods import bessel_ratio
 from ulfdmri.algorithms.fod.methods import FOD
@@ -18,8 +20,7 @@ from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.peaks import harmonic_peaks
 from ulfdmri.algorithms.fod.response import Response, fibre_response
 from ulfdmri.algorithms.fod.tissues import isotropic_responses
-from ulfdmri.algorithms.simulate.coils import coil_noise
-from ulfdmri.algorithms.simulate.crossings import FIBRE, Crossings, fibre_signal, shell_gradients
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 
 PHANTOM = Crossings.blocks([65, 90], size=4)

@@ -4,14 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from testbed.detection import detection
+from testbed.isbi import IsbiPhantom
+from testbed.peak_metrics import resolved_from, score_peaks
 from ulfdmri.algorithms.dwi import harmonics
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
-from ulfdmri.algorithms.evaluation.detection import detection
-from ulfdmri.algorithms.evaluation.peak_metrics import resolved_from, score_peaks
 from ulfdmri.algorithms.fod.peaks import harmonic_peaks
 from ulfdmri.algorithms.fod.sphere_peaks import sphere_peaks, taper
-from ulfdmri.algorithms.simulate.isbi import IsbiPhantom
 
 X, Y, Z = np.eye(3)
 NONE = np.zeros(3)

@@ -4,19 +4,19 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from oblique_phantom import AXIS_ORDERS, FIBRE, add_scan, phantom, store
+from testbed import crossings
+from testbed.oblique_phantom import AXIS_ORDERS, FIBRE, add_scan, phantom, store
+from testbed.peak_metrics import score_peaks
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
-from ulfdmri.algorithms.evaluation.peak_metrics import score_peaks
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.shd import training
 from ulfdmri.algorithms.fod.shd.configurations import FORMAT
 from ulfdmri.algorithms.learning.patches import tiles
 from ulfdmri.algorithms.progress import listening
-from ulfdmri.algorithms.simulate import crossings
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
-from ulfdmri.pipeline.tool import main
+from ulfdmri.pipeline.cli.tool import main
 
 PHANTOM = crossings.Crossings.blocks([55, 80], size=7)
 EVERYWHERE = np.ones(PHANTOM.grid.shape, bool)

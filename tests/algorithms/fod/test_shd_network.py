@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import nnls
 from scipy.spatial.transform import Rotation
 
-from oblique_phantom import AXIS_ORDERS
+from testbed.oblique_phantom import AXIS_ORDERS
 from ulfdmri.algorithms.dwi import harmonics
 from ulfdmri.algorithms.fod.shd.configurations import CONFIGURATIONS
 from ulfdmri.algorithms.fod.shd.graph import Sphere

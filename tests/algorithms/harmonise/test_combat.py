@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks.group_cohort import simulate_cohort
+from testbed.cohort import simulate_cohort
 from ulfdmri.algorithms.harmonise.combat import fit_combat
 from ulfdmri.algorithms.harmonise.design import Design
 from ulfdmri.algorithms.harmonise.effects import site_effect
@@ -22,7 +22,7 @@ def cohort():
 
 def test_agrees_with_neurocombat():
     pytest.importorskip("neuroCombat"), pytest.importorskip("pingouin")
-    from benchmarks.harmonise_tables import neurocombat
+    from testbed.table_peers import neurocombat
 
     small = simulate_cohort([6, 11, 20], seed=2)
     np.testing.assert_allclose(

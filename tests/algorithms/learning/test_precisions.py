@@ -10,7 +10,7 @@ from ulfdmri.algorithms.learning.loop import Run, seeded
 from ulfdmri.algorithms.preprocess.mask import examples
 from ulfdmri.algorithms.preprocess.mask import training as mask_training
 from ulfdmri.algorithms.preprocess.mask.network import Architecture, MaskNetwork
-from ulfdmri.pipeline.tools.train import MODELS
+from ulfdmri.pipeline.cli.tools.train import MODELS
 
 SMALLER = {"diffsr": {"widths": (16, 16), "patch": 6}, "shd": {"patch": 4}, "pccnn": {"patch": 6}}
 

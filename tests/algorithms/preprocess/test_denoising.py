@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from oblique_phantom import AXIS_ORDERS, phantom, store
+from testbed.oblique_phantom import AXIS_ORDERS, phantom, store
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from low_field_head import aligned, scanned
-from oblique_phantom import phantom
+from testbed.oblique_phantom import phantom
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.preprocess.gradient_check import TableCheck, TableFault, check_table
 from ulfdmri.algorithms.preprocess.mask import brain_mask

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import shaded_head
 from low_field_head import head, scanned
-from oblique_phantom import AXIS_ORDERS, phantom
+from testbed.oblique_phantom import AXIS_ORDERS, phantom
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.scan import Scan

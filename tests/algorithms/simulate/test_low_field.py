@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from low_field_head import head, scanned
-from oblique_phantom import phantom
+from testbed.oblique_phantom import phantom
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.simulate.effects import TYPICAL, Effects

@@ -1,6 +1,6 @@
 import numpy as np
 
-from oblique_phantom import phantom
+from testbed.oblique_phantom import phantom
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.spheres import hemisphere
 from ulfdmri.algorithms.dwi.tensor import fit_tensor

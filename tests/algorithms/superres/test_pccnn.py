@@ -7,14 +7,14 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oblique_phantom import AXIS_ORDERS, add_scan, fsl_vectors, phantom, store
+from testbed.oblique_phantom import AXIS_ORDERS, add_scan, fsl_vectors, phantom, store
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, furthest_points, hemisphere
 from ulfdmri.algorithms.errors import ScanWarning
 from ulfdmri.algorithms.learning.loop import seeded
-from ulfdmri.algorithms.simulate.crossings import shell_gradients
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.algorithms.simulate.tangles import random_tangle
 from ulfdmri.algorithms.superres.methods import UPSAMPLING
@@ -23,7 +23,7 @@ from ulfdmri.algorithms.superres.pccnn.configurations import CONFIGURATIONS, FOR
 from ulfdmri.algorithms.superres.pccnn.inputs import Shell
 from ulfdmri.algorithms.superres.pccnn.layers import Pairs, PCConv, fourier_features
 from ulfdmri.algorithms.superres.pccnn.network import PCCNN
-from ulfdmri.pipeline.tool import main
+from ulfdmri.pipeline.cli.tool import main
 
 TISSUE = random_tangle(12, np.random.default_rng(3))
 MASK = np.ones((12, 12, 12), bool)

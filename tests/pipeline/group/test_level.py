@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks.group_cohort import simulate_cohort, write_outputs
-from ulfdmri.pipeline.app import main
-from ulfdmri.reports.account import Account
+from testbed.cohort import simulate_cohort, write_outputs
+from ulfdmri.outputs.record import Account
+from ulfdmri.pipeline.cli.app import main
 
 DESIGN = ["--site-column", "site", "--group-column", "group", "--keep", "age"]
 COMBAT = [*DESIGN, "--harmonise", "combat"]

@@ -16,11 +16,11 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle, normalised
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
 from ulfdmri.algorithms.errors import InputError
 from ulfdmri.algorithms.harmonise.protocols import common_protocol
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.io.tables import write_tsv
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
-from ulfdmri.algorithms.tables import write_tsv
 from ulfdmri.algorithms.tracts.files import write_tractogram
-from ulfdmri.pipeline.app import main
+from ulfdmri.pipeline.cli.app import main
 
 BALL = Grid.centred((20, 20, 20), 4.0)
 MASK = np.linalg.norm(BALL.points(), axis=-1) < 38

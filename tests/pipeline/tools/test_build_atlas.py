@@ -7,9 +7,9 @@ from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
-from ulfdmri.algorithms.preprocess.template.atlas import GREY, WHITE, load_atlas
+from ulfdmri.algorithms.registration.atlas import GREY, WHITE, load_atlas
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
-from ulfdmri.pipeline.tool import main
+from ulfdmri.pipeline.cli.tool import main
 
 MAPS = [f"home/tpl-Own/tpl-Own_res-01_label-{label}_probseg.nii.gz" for label in ("WM", "GM")]
 

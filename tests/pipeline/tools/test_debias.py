@@ -6,7 +6,7 @@ from ulfdmri.algorithms.bias.methods import BIAS
 from ulfdmri.algorithms.dwi.files import read_scan, write_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
 from ulfdmri.algorithms.dwi.protocol import Protocol
-from ulfdmri.pipeline.tool import main
+from ulfdmri.pipeline.cli.tool import main
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.group_cohort import simulate_cohort
-from ulfdmri.pipeline.tool import main
+from testbed.cohort import simulate_cohort
+from ulfdmri.pipeline.cli.tool import main
 
 MEASURES = ["fa", "md", "rd"]
 

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from oblique_phantom import phantom
+from testbed.oblique_phantom import phantom
 from ulfdmri.algorithms.dwi.files import read_scan, write_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
-from ulfdmri.pipeline.field_strength import detect_field
-from ulfdmri.pipeline.tool import main
+from ulfdmri.pipeline.bids.field_strength import detect_field
+from ulfdmri.pipeline.cli.tool import main
 
 SCAN = "sub-01/dwi/sub-01_dwi.nii.gz"
 TRUTH = "derivatives/truth/sub-01/dwi/sub-01"

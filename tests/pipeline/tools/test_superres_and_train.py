@@ -10,7 +10,7 @@ from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.algorithms.superres.diffsr import configurations, training
 from ulfdmri.algorithms.superres.diffsr.configurations import FORMAT
-from ulfdmri.pipeline.tool import main
+from ulfdmri.pipeline.cli.tool import main
 
 
 @pytest.fixture(scope="module")

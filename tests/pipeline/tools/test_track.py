@@ -5,7 +5,7 @@ from tubes import OBLIQUE, course_error, tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.tracts.files import read_tractogram
-from ulfdmri.pipeline.tool import main
+from ulfdmri.pipeline.cli.tool import main
 
 GRID = Grid.centred((20, 20, 20), 2.5)
 

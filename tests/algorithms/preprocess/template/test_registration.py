@@ -3,16 +3,13 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from shaded_head import brain, shaded, template
-from ulfdmri.algorithms.array_files import write_arrays
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.errors import InputError, ProcessingError, ScanWarning
-from ulfdmri.algorithms.preprocess.template.atlas import SHIPPED, load_atlas
-from ulfdmri.algorithms.preprocess.template.registration import register_template
-from ulfdmri.algorithms.preprocess.template.transform import (
-    TemplateTransform,
-    tissue_probabilities,
-)
+from ulfdmri.algorithms.io.array_files import write_arrays
+from ulfdmri.algorithms.registration.atlas import SHIPPED, load_atlas
+from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.registration.transform import TemplateTransform, tissue_probabilities
 
 
 def mean_miss(transform, matrix=None, where=True):

@@ -1,0 +1,1 @@
+"""Text, tables, numbers and array files, and writing them safely."""

@@ -1,0 +1,56 @@
+"""Files of named arrays: safetensors, with the name and version of their format inside.
+
+Atlases, transforms, weights and RISH models are stored so. Reading one runs no code from it.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from ..errors import InputError
+from .text import require_file
+
+
+def write_arrays(path: Path, label: str, arrays: Mapping[str, np.ndarray], **details: Any) -> None:
+    """Write the file whole or not at all. Equal content gives equal bytes.
+
+    ``label`` names the format and its version, such as ``ulfdmri atlas 1``. ``details`` are JSON
+    values.
+    """
+    # One entry, because safetensors writes several in a random order.
+    header = json.dumps({"format": label, "details": details}, sort_keys=True)
+    contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
+    partial = Path(path).with_name(f".{Path(path).name}.partial")
+    try:
+        partial.write_bytes(save(contiguous, {"ulfdmri": header}))
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_arrays(
+    path: Path, label: str, remedy: str
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays and details, if the file is whole, has this format and holds finite values."""
+    require_file(Path(path))
+    try:
+        with safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {})["ulfdmri"])
+            found, details = str(header["format"]), dict(header["details"])
+            arrays = file.get_tensors() if found == label else {}
+    except SafetensorError:
+        raise InputError(path, "it is not a whole safetensors file", remedy) from None
+    except OSError:
+        raise InputError(path, "it cannot be read", "Check its permissions") from None
+    except (KeyError, TypeError, ValueError):
+        raise InputError(path, f"it is not in the format {label!r}", remedy) from None
+    if found != label:
+        raise InputError(path, f"its format is {found[:40]!r}, not {label!r}", remedy)
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise InputError(path, "it holds values that are not finite", remedy)
+    return arrays, details

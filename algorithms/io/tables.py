@@ -1,0 +1,176 @@
+"""Tables: written as BIDS has them, and read as spreadsheets save them."""
+
+import csv
+import io
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .numerals import decimal_marks, readings
+from .text import read_text
+
+MISSING = "n/a"
+_BLANKS = {"", MISSING, "#n/a", "na", "nan", "null"}
+_NO_NUMBER = {"-", "–", "—", ".", "none"}
+_DELIMITERS = "\t;,|"
+#: A title or notes may stand above the header, on up to this many lines.
+_PREAMBLE = 20
+
+
+@dataclass(frozen=True)
+class Table:
+    """Trimmed text by column, and the line of the file on which each row starts."""
+
+    path: Path
+    cells: dict[str, list[str]]
+    lines: list[int]
+
+    def name(self, wanted: str) -> str:
+        """A column's name as the file spells it. Case, and spaces for underscores, may differ."""
+        if wanted in self.cells:
+            return wanted
+        for name in self.cells:
+            if folded(name) == folded(wanted):
+                return name
+        raise _no_column(self.path, wanted, list(self.cells))
+
+    def texts(self, column: str) -> list[str | None]:
+        """A column, with None for missing values."""
+        return [None if c.lower() in _BLANKS else c for c in self.cells[self.name(column)]]
+
+    def labels(self, column: str) -> list[str | None]:
+        """A column of categories. One that is spelled in two ways would count as two."""
+        texts = self.texts(column)
+        spellings: dict[str, str] = {}
+        for line, text in zip(self.lines, texts, strict=True):
+            if text and (first := spellings.setdefault(folded(text), text)) != text:
+                cause = f"line {line} has {text!r} under {column}, and an earlier one {first!r}"
+                raise InputError(self.path, cause, "Spell each label in one way")
+        return texts
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether numbers fill half of a column or more, so that the rest must be mistakes."""
+        present = [text for text in self.texts(column) if text and text.lower() not in _NO_NUMBER]
+        return bool(present) and 2 * sum(bool(readings(t)) for t in present) >= len(present)
+
+    def numbers(self, column: str) -> np.ndarray:
+        """A column as floats, with NaN for missing values."""
+        texts = self.texts(column)
+        numbers = np.full(len(texts), np.nan)
+        for row, text in enumerate(texts):
+            if text and text.lower() not in _NO_NUMBER:
+                numbers[row] = self._number(text, column, row)
+        return numbers
+
+    def _number(self, text: str, column: str, row: int) -> float:
+        options, place = readings(text), f"line {self.lines[row]} has {text!r} under {column}"
+        if not options:
+            raise InputError(self.path, f"{place}, which is no number", "Correct it, or write n/a")
+        if len(set(options.values())) == 1:
+            return next(iter(options.values()))
+        marks = self._marks[self.name(column)] or set().union(*self._marks.values())
+        if len(marks) == 1:
+            return options[next(iter(marks))]
+        if not marks and "." in text:
+            return options["."]
+        raise InputError(
+            self.path,
+            f"{place}, which may be {options['.']:g} or {options[',']:g}",
+            "Write numbers with a decimal point and no thousands separator",
+        )
+
+    @cached_property
+    def _marks(self) -> dict[str, set[str]]:
+        return {name: decimal_marks(cells) for name, cells in self.cells.items()}
+
+
+def folded(name: str) -> str:
+    return "_".join(name.casefold().split())
+
+
+def read_tsv(path: Path, key: str) -> Table:
+    """Read a table whose cells are parted by tabs, semicolons, commas or bars.
+
+    The header is the first row that names the column ``key``, which also shows the delimiter.
+    Empty rows and columns are dropped.
+    """
+    text = unicodedata.normalize("NFC", read_text(path))
+    try:
+        (_, header), *rows = _from_header(path, text, key)
+    except csv.Error as error:
+        raise InputError(path, f"it is no table ({error})", "Check its quotation marks") from None
+    if twice := [name for name, count in Counter(filter(None, header)).items() if count > 1]:
+        raise InputError(path, f"it has two columns named {twice[0]}", "Rename one")
+    if not rows:
+        raise InputError(path, "it has no row below its header", "Check that it is the right file")
+    for line, row in rows:
+        row += [""] * (len(header) - len(row))
+        unnamed = [cell for index, cell in enumerate(row) if not any(header[index : index + 1])]
+        if stray := next(filter(None, unnamed), None):
+            cause = f"line {line} has {stray!r} in a column without a name"
+            raise InputError(path, cause, "Name the column, or remove the cell")
+        if row == header:
+            raise InputError(path, f"line {line} repeats the header", "Remove it")
+    cells = {name: [row[index] for _, row in rows] for index, name in enumerate(header) if name}
+    return Table(path, cells, [line for line, _ in rows])
+
+
+def _from_header(path: Path, text: str, key: str) -> list[tuple[int, list[str]]]:
+    widest: list[str] = []
+    for delimiter in _DELIMITERS:
+        for index, (_, row) in enumerate(islice(_rows(text, delimiter), _PREAMBLE)):
+            if folded(key) in map(folded, row):
+                return list(_rows(text, delimiter, strict=True))[index:]
+            widest = max(widest, list(filter(None, row)), key=len)
+    raise _no_column(path, key, widest)
+
+
+def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+    stream = io.StringIO(text, newline=None)
+    reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
+    for row in reader:
+        cells = [cell.replace("\u200b", "").replace("\ufeff", "").strip() for cell in row]
+        if any(cells):
+            yield line, cells
+        line = reader.line_num + 1
+
+
+def _no_column(path: Path, wanted: str, names: Sequence[str]) -> InputError:
+    found = ", ".join(name[:40] for name in names[:30]) or "none"
+    return InputError(path, f"it has no column {wanted} (found: {found})", "Add or rename it")
+
+
+def write_tsv(
+    path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None
+) -> None:
+    """Write rows under ``columns``, by default the first row's. None and NaN become n/a."""
+    columns = list(rows[0]) if columns is None else columns
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(map(_cell, columns))
+        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+
+
+def _cell(value: Any) -> str:
+    if value is None or value != value:
+        return MISSING
+    if isinstance(value, float | np.floating):
+        return f"{value:.8g}"
+    return f"'{value}" if _is_formula(str(value)) else str(value)
+
+
+def _is_formula(text: str) -> bool:
+    """Whether a spreadsheet would run the text. A leading apostrophe keeps it as text."""
+    try:
+        float(text)
+    except ValueError:
+        return len(text) > 1 and text.startswith(("=", "+", "-", "@"))
+    return False

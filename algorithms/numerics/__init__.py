@@ -1,0 +1,1 @@
+"""Optimisers, cosine bases and threads."""

@@ -1,0 +1,40 @@
+"""Flattening: remove whatever is smooth in each direction's departure from its shell's mean.
+
+It needs no atlas. It cannot tell shading from smooth true anisotropy, and removes both.
+"""
+
+import numpy as np
+
+from ..dwi.scan import Scan
+from ..numerics.cosines import Cosines
+
+_REWEIGHTINGS = 5
+#: The scale of the Cauchy weights in median absolute residuals: 95% efficient for normal errors.
+_CAUCHY_SCALE = 2.385 * 1.4826
+
+
+def flatten(scan: Scan, mask: np.ndarray, count: int = 4) -> Scan:
+    """The scan divided by `flattening_gain`."""
+    return scan.with_data(scan.data / flattening_gain(scan, mask, count))
+
+
+def flattening_gain(scan: Scan, mask: np.ndarray, count: int = 4) -> np.ndarray:
+    """The gain (X, Y, Z, N), from ``count``³ cosines over the grid. It is 1 for b0 volumes."""
+    cosines = Cosines.on(mask.shape, count)
+    log_signal = np.log(scan.data.clip(1e-3 * scan.mean_b0[mask].mean()))
+    log_gain = np.zeros_like(log_signal)
+    for shell in scan.gradients.shells.values():
+        mean = log_signal[..., shell].mean(axis=-1)
+        for volume in shell:
+            log_gain[..., volume] = _robust_field(cosines, log_signal[..., volume] - mean, mask)
+    return np.exp(log_gain)
+
+
+def _robust_field(cosines: Cosines, image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    weights = mask.astype(float)
+    for _ in range(_REWEIGHTINGS):
+        field = cosines.field(cosines.fit(image, weights))
+        scale = max(_CAUCHY_SCALE * np.median(np.abs(image - field)[mask]), 1e-6)
+        weights = mask / (1 + ((image - field) / scale) ** 2)
+    # Beyond the brain nothing holds the cosines down.
+    return field.clip(field[mask].min(), field[mask].max())

@@ -1,0 +1,100 @@
+"""Images that look alike in every scan and in the atlas, whatever the gain and b-value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.grids import Grid, bounding_box
+from ..dwi.sampling import FWHM_PER_SIGMA, resample, resample_mask
+from ..dwi.scan import Scan
+from ..dwi.tensor import fit_tensor
+from ..errors import ProcessingError
+from ..preprocess.flattening import flatten
+from .atlas import FLUID, Atlas
+
+#: The voxel size (mm) at which scans are compared with the atlas.
+RESOLUTION = 3.5
+OUTLINE, TISSUE, ANISOTROPY, COMPARABLE = range(4)
+#: Fluid that holds a ball of this radius (mm) is a cavity or a swollen ventricle.
+_CAVITY_RADIUS = 9.0
+_WALL = 6.0
+_MARGIN = 14.0
+_FEWEST_VOXELS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """``images`` (X, Y, Z, 4): the brain's outline, the share that is not fluid, FA, and a mask.
+
+    The mask is the brain without its cavities, which no atlas could match.
+    """
+
+    images: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def of_atlas(cls, atlas: Atlas) -> "Contrast":
+        tissue = atlas.brain - atlas.tissues[..., FLUID]
+        return cls(np.stack([atlas.brain, tissue, atlas.fa, atlas.brain], axis=-1), atlas.grid)
+
+    @classmethod
+    def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":
+        """For a scan from `coarsened`. Without a tensor, the FA image is blank."""
+        diffusivity = apparent_diffusivity(scan, mask)
+        low, high = np.percentile(diffusivity[mask], [40, 97])
+        tissue = mask * ((high - diffusivity) / max(high - low, 1e-9)).clip(0, 1)
+        fa = np.zeros(mask.shape)
+        if scan.gradients.determines_tensor:
+            # Noise and residual motion give the brain's rim an FA that no atlas has.
+            depth = ndimage.gaussian_filter(mask.astype(float), 4 / scan.grid.voxel_size)
+            fa = fit_tensor(flatten(scan, mask), mask, reweightings=0).fa * depth**2
+        comparable = mask & ~_cavities(mask & (tissue < 0.3), scan.grid.voxel_size)
+        return cls(np.stack([mask, tissue, fa, comparable], axis=-1).astype(np.float32), scan.grid)
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self.images[..., OUTLINE] > 0.5
+
+    def smoothed(self, sigma: float) -> "Contrast":
+        """Blurred by a Gaussian of ``sigma`` millimetres."""
+        widths = [*sigma / self.grid.voxel_size, 0]
+        return Contrast(ndimage.gaussian_filter(self.images, widths, mode="nearest"), self.grid)
+
+
+def coarsened(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
+    """The scan and its mask, cropped to the head and no sharper than `RESOLUTION`."""
+    size, filled = scan.grid.voxel_size, scan.data.max(axis=-1) > 0
+    mask = mask & filled
+    if mask.sum() * scan.grid.voxel_volume < _FEWEST_VOXELS * RESOLUTION**3:
+        raise ProcessingError("The mask holds too little signal to be a brain. Check the mask.")
+    # Blank slices were not acquired, so they say nothing of where the brain ends.
+    box = tuple(
+        slice(max(head.start, view.start), min(head.stop, view.stop))
+        for head, view in zip(
+            bounding_box(mask, int(_MARGIN / size.min())), bounding_box(filled), strict=True
+        )
+    )
+    grid, data, mask = scan.grid.cropped(box), scan.data[box], mask[box]
+    if size.min() > 0.9 * RESOLUTION:
+        return Scan(data, grid.affine, scan.gradients), mask
+    blur = np.sqrt((RESOLUTION**2 - scan.true_voxel_size**2).clip(0)) / FWHM_PER_SIGMA
+    coarse = grid.with_resolution(RESOLUTION)
+    data = resample(ndimage.gaussian_filter(data, [*blur / size, 0]), grid, coarse)
+    return Scan(data, coarse.affine, scan.gradients), resample_mask(mask, grid, coarse)
+
+
+def apparent_diffusivity(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """The ADC (mm²/s) of the lowest shell's mean, in which a gain shared with the b0 cancels."""
+    bvalue, volumes = next(iter(scan.gradients.shells.items()))
+    floor = 1e-3 * scan.mean_b0[mask].mean()
+    weighted = scan.data[..., volumes].mean(axis=-1)
+    return np.log(scan.mean_b0.clip(floor) / weighted.clip(floor)) / bvalue
+
+
+def _cavities(fluid: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
+    """The thick bodies of fluid, with their walls."""
+    cores = ndimage.distance_transform_edt(fluid, sampling=voxel_size) > _CAVITY_RADIUS
+    if not cores.any():
+        return cores
+    return ndimage.distance_transform_edt(~cores, sampling=voxel_size) <= _CAVITY_RADIUS + _WALL

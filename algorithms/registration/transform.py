@@ -1,0 +1,90 @@
+"""The map between a scan's world and the template's."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.grids import Grid, nearest_rotation, transform_points
+from ..dwi.sampling import sample
+from ..io.array_files import read_arrays, write_arrays
+from .atlas import load_atlas
+
+_FORMAT = "ulfdmri template transform 1"
+_INVERSE_TOLERANCE = 1e-3
+_INVERSE_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateTransform:
+    """A scan's point x lies at y + u(y) in the template, where y = ``affine`` · x.
+
+    ``displacement`` (X, Y, Z, 3) holds u in millimetres on ``grid``, and its faces hold beyond
+    it. ``score`` is the correlation of the scan's inner detail with the atlas's.
+    """
+
+    affine: np.ndarray
+    grid: Grid
+    displacement: np.ndarray
+    score: float
+
+    def to_template(self, points: np.ndarray) -> np.ndarray:
+        """The template's world points (..., 3) for the scan's."""
+        aligned = transform_points(self.affine, points)
+        return aligned + self._displacement_at(aligned)
+
+    def to_scan(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `to_template`, by damped fixed-point iteration."""
+        target = np.asarray(points, float).reshape(-1, 3)
+        aligned, pending = target.copy(), np.arange(len(target))
+        for _ in range(_INVERSE_STEPS):
+            miss = target[pending] - aligned[pending] - self._displacement_at(aligned[pending])
+            aligned[pending] += 0.8 * miss
+            pending = pending[np.abs(miss).max(axis=1) > _INVERSE_TOLERANCE]
+            if not len(pending):
+                break
+        return transform_points(np.linalg.inv(self.affine), aligned).reshape(np.shape(points))
+
+    def jacobians(self, points: np.ndarray) -> np.ndarray:
+        """The derivative (..., 3, 3) of `to_template` at the scan's points."""
+        columns = [self.to_template(points + d) - self.to_template(points - d) for d in np.eye(3)]
+        return np.stack(columns, axis=-1) / 2
+
+    def rotations(self, points: np.ndarray) -> np.ndarray:
+        """(..., 3, 3) matrices that turn the scan's directions into the template's."""
+        return nearest_rotation(self.jacobians(points))
+
+    def save(self, path: Path) -> None:
+        arrays = {
+            "affine": self.affine,
+            "grid": self.grid.affine,
+            "displacement": self.displacement,
+            "score": np.array([self.score]),
+        }
+        write_arrays(path, _FORMAT, arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "TemplateTransform":
+        arrays, _ = read_arrays(path, _FORMAT, "Register the scan again")
+        grid = Grid(arrays["displacement"].shape[:3], arrays["grid"])
+        return cls(arrays["affine"], grid, arrays["displacement"], float(arrays["score"][0]))
+
+    def _displacement_at(self, aligned: np.ndarray) -> np.ndarray:
+        voxels = self.grid.to_voxels(aligned).reshape(-1, 3).T
+        components = [
+            ndimage.map_coordinates(component, voxels, order=1, mode="nearest")
+            for component in np.moveaxis(self.displacement, -1, 0)
+        ]
+        return np.stack(components, axis=-1).reshape(aligned.shape)
+
+
+def tissue_probabilities(
+    template: TemplateTransform, grid: Grid, atlas: Path | None = None
+) -> np.ndarray:
+    """The atlas's white matter, grey matter and fluid (X, Y, Z, 3) on a grid of a scan's world.
+
+    They sum to 1 inside the atlas's brain and to 0 outside it.
+    """
+    priors = load_atlas(atlas)
+    return sample(priors.tissues, priors.grid, template.to_template(grid.points()))

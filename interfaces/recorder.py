@@ -1,0 +1,83 @@
+"""How a step hands over derivatives, figures and text. Nothing else needs wiring for them."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..algorithms.dwi.files import write_scan
+from ..algorithms.dwi.grids import Grid
+from ..algorithms.dwi.nifti import write_image
+from ..algorithms.dwi.scan import Scan
+from ..algorithms.errors import ProcessingError
+from ..algorithms.io.tables import write_tsv
+from ..algorithms.methods import Method
+from ..outputs.record import Account
+
+
+class Record:
+    """Collects a step's products in its folder. Names lack the scan's own entities."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.account = Account()
+
+    def file(self, name: str, **sidecar: Any) -> Path:
+        """The path at which to write a derivative. Its sidecar, if any, is written now."""
+        self.account.files.append(name)
+        if sidecar:
+            self.file(f"{name.partition('.')[0]}.json").write_text(json.dumps(sidecar, indent=2))
+        return self.folder / name
+
+    def image(
+        self, name: str, data: np.ndarray, grid: Grid, may_be_blank: bool = False, **sidecar: Any
+    ) -> None:
+        """Save a brain-only image, such as ``model-tensor_param-fa_dwimap``."""
+        _check(name, data, may_be_blank)
+        write_image(self._image_path(name, grid, sidecar), data, grid.affine)
+
+    def series(self, name: str, scan: Scan, **sidecar: Any) -> None:
+        """Save a series with its gradient table."""
+        sidecar = {**sidecar, "SkullStripped": False}
+        _check(name, scan.data, may_be_blank=False)
+        write_scan(scan, self._image_path(name, scan.grid, sidecar))
+        self.account.files += [f"{name}.bval", f"{name}.bvec"]
+
+    def table(
+        self, name: str, rows: Sequence[Mapping[str, Any]], title: str = "", **sidecar: Any
+    ) -> None:
+        """Save a TSV table, in which None and NaN are n/a. With a title, the report shows it."""
+        write_tsv(self.file(f"{name}.tsv", **sidecar), rows)
+        if title:
+            self.account.tables.append({"title": title, "rows": list(rows)})
+
+    def figure(self, name: str, figure: Figure, title: str, caption: str) -> None:
+        """Add a figure to the report. ``name`` is a BIDS label, unique within the scan."""
+        file = f"desc-{name}_dwi.webp"
+        figure.savefig(self.folder / file, pil_kwargs={"quality": 88, "method": 1})
+        self.account.figures.append({"file": file, "title": title, "caption": caption})
+
+    def describe(self, sentence: str, *references: str) -> None:
+        """Add to the methods paragraph."""
+        self.account.methods.append(sentence)
+        self.account.references += references
+
+    def cite(self, method: Method) -> Method:
+        self.describe(method.description, *method.references)
+        return method
+
+    def _image_path(self, name: str, grid: Grid, sidecar: dict[str, Any]) -> Path:
+        sidecar = {"SkullStripped": True, **sidecar}
+        if "res-" in name:
+            sidecar["Resolution"] = " x ".join(f"{size:.4g}" for size in grid.voxel_size) + " mm"
+        return self.file(f"{name}.nii.gz", **sidecar)
+
+
+def _check(name: str, data: np.ndarray, may_be_blank: bool) -> None:
+    if not np.isfinite(data).all() or not (may_be_blank or data.any()):
+        raise ProcessingError(
+            f"The image {name} came out blank or not finite. Look at the report's earlier steps."
+        )

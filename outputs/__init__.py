@@ -1,0 +1,1 @@
+"""What the output folder holds, as its writers and its readers both know it."""

@@ -1,0 +1,1 @@
+"""BIDS datasets on disk: scans, sidecars, templates and the output folder."""

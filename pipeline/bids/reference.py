@@ -1,0 +1,88 @@
+"""Finding a scan's reference among the derivatives that ``--reference`` names."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from ...algorithms.dwi.files import SeriesFiles, read_series
+from ...algorithms.dwi.nifti import read_header, read_mask
+from ...algorithms.errors import InputError, warn
+from ...algorithms.io.text import require_file
+from ...outputs.record import Account
+from .sidecars import entities_of
+
+_SERIES = "_desc-preproc_dwi"
+_TRACTS = "_desc-tracts_stats.tsv"
+
+
+def check_reference_folder(root: Path, output: Path) -> None:
+    remedy = "Give the output folder of a run of ulfdmri on the reference scans"
+    if root.resolve() == output.resolve():
+        raise InputError(root, "it is this run's own output folder", remedy)
+    if not any(any(scan_files(root, "sub-*", end)) for end in (f"{_SERIES}.nii*", _TRACTS)):
+        raise InputError(root, f"it holds no sub-*/dwi/*{_SERIES}.nii.gz", remedy)
+
+
+def find_reference(
+    root: Path, scan: str, source: str = "", validate: bool = True
+) -> dict[str, str]:
+    """The file inputs of `CompareWithReference` for a scan's name.
+
+    If the subject has no reference, there are none, and a warning says so.
+    """
+    image = matching_file(root, scan, f"{_SERIES}.nii*", source)
+    if image is None:
+        warn(f"{root} holds no finished scan of this subject, so there is no comparison.")
+        return {}
+    name, series = image.name.partition(_SERIES)[0], SeriesFiles.beside(image)
+    mask = image.with_name(image.name.replace(_SERIES, "_desc-brain_mask"))
+    read_mask(mask, read_series([series]).grid if validate else read_header(image)[0])
+    files = {"dwi": image, "bval": series.bval, "bvec": series.bvec, "mask": mask}
+    for path in files.values():
+        require_file(path)
+    optional = {"fod": f"{name}_model-*_param-wm_dwimap.nii*", "tracts": f"{name}{_TRACTS}"}
+    for key, pattern in optional.items():
+        if found := sorted(image.parent.glob(pattern)):
+            require_file(found[0])
+            files[key] = found[0]
+    return {f"reference_{key}": str(path.absolute()) for key, path in files.items()}
+
+
+def matching_file(root: Path, scan: str, ending: str, source: str = "") -> Path | None:
+    """A file of the subject's finished scan that is most like ``scan``, on its acquired grid.
+
+    The same session counts most, and then each other entity that the names share. A scan with
+    the same ``source`` digest is the scan itself, and is the last resort.
+    """
+    wanted = entities_of(Path(f"{scan}_"))
+    subject = f"sub-{wanted['sub']}"
+    names = {
+        path.name.partition("_desc-")[0]: path
+        for path in sorted(scan_files(root, subject, ending))
+        if not {"res", "space"} & entities_of(path).keys()
+    }
+
+    def likeness(name: str) -> tuple[bool, int]:
+        entities = entities_of(Path(f"{name}_"))
+        return entities.get("ses") == wanted.get("ses"), len(entities.items() & wanted.items())
+
+    accounts = {name: _account(root / subject, name) for name in names}
+    finished = [name for name in names if not accounts[name].failure]
+    if others := [name for name in finished if not source or accounts[name].source != source]:
+        finished = others
+    elif finished:
+        warn(f"The reference of {scan} was made from the same files, so it is not independent.")
+    best = [name for name in finished if likeness(name) == max(map(likeness, finished))]
+    if len(best) > 1:
+        warn(f"{', '.join(best)} are equally likely references of {scan}. The first was used.")
+    return names[best[0]] if best else None
+
+
+def scan_files(root: Path, subject: str, ending: str) -> Iterable[Path]:
+    """A subject's files with an ending, in all sessions. Both may be glob patterns."""
+    for folder in ("dwi", "ses-*/dwi"):
+        yield from root.glob(f"{subject}/{folder}/sub-*{ending}")
+
+
+def _account(subject: Path, scan: str) -> Account:
+    path = subject / "log" / f"{scan}_account.json"
+    return Account.load(path) if path.exists() else Account()

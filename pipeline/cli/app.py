@@ -1,0 +1,67 @@
+"""The ``ulfdmri`` command."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...algorithms.fod.options import FodOptions
+from ..console.status import Refusal
+from .flags import build_parser
+from .group_flags import check_group_flags
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the BIDS App with command-line arguments, and return its exit status."""
+    args = parse(sys.argv[1:] if argv is None else argv)
+    # Imported late, so that --help answers at once.
+    from ..console.guard import guarded
+    from ..console.terminal import Terminal
+
+    if args.analysis_level == "group":
+        from ..group.level import run_group as run_level
+    else:
+        from ..participant.level import run_participants as run_level
+
+    terminal = Terminal(args.verbose)
+    return guarded(lambda: run_level(args, terminal), terminal)
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    """The arguments, checked against one another. Bad ones exit with status 2."""
+    parser = build_parser()
+    args = parser.parse_args(list(map(str, argv)))
+    try:
+        FodOptions(args.response)
+        check_group_flags(args)
+    except (ValueError, Refusal) as error:
+        parser.error(str(error))
+    if (args.output_spaces or args.reference) and args.stop_after != "evaluation":
+        parser.error("--output-spaces and --reference need the evaluation stage")
+    _check_options_are_used(parser, args)
+    for folder in filter(None, (args.output_dir, args.work_dir)):
+        if _among_raw_data(folder.resolve(), args.bids_dir.resolve()):
+            parser.error(
+                f"{folder} would mix results with the inputs. Use "
+                f"{args.bids_dir}/derivatives/ulfdmri, or a folder outside the dataset"
+            )
+    return args
+
+
+def _check_options_are_used(parser: ArgumentParser, args: Namespace) -> None:
+    """A file that no step would read is a mistake, and must not pass in silence."""
+    needs = {
+        "shd_weights": ("fod_model", ("shd", "shd-tv")),
+        "diffsr_weights": ("super_resolution", ("diffsr", "auto")),
+        "pccnn_weights": ("angular_upsampling", ("pccnn",)),
+        "upsampling_table": ("angular_upsampling", ("pccnn", "sh")),
+    }
+    for option, (setting, methods) in needs.items():
+        if vars(args)[option] and vars(args)[setting] not in methods:
+            parser.error(f"--{option} needs --{setting} {' or '.join(methods)}".replace("_", "-"))
+
+
+def _among_raw_data(folder: Path, dataset: Path) -> bool:
+    if not folder.is_relative_to(dataset):
+        return False
+    return folder == dataset or folder.relative_to(dataset).parts[0].startswith("sub-")

@@ -1,0 +1,221 @@
+"""The flags of ``ulfdmri``. Those that decide results are named as the fields of `Settings`."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from ...algorithms.fod.options import TV_WEIGHTINGS
+from ...algorithms.learning.devices import DEVICES
+from ...algorithms.tracts.methods import FORMATS, TRACKERS
+from ...workflows.plan import FAMILIES
+from ...workflows.settings import STAGES, Settings
+from .arguments import Parser, add_seed_and_cores, gigabytes, number
+from .group_flags import add_group_flags
+
+_PEER_SPELLINGS = {"denoise": ["--denoise-method"], "unring": ["--unringing-method"]}
+_DEFAULT = " (default: %(default)s)"
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="ulfdmri",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        description="Diffusion MRI from 64 mT to 3 T: from a BIDS dataset to tensors, FODs, "
+        "tracts and a report.",
+    )
+    parser.add_argument(
+        "bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset; it is only read"
+    )
+    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the results go")
+    parser.add_argument(
+        "analysis_level",
+        choices=["participant", "group"],
+        help="process each scan, or sum up the processed ones",
+    )
+    parser.add_version()
+    _add_selection(parser.add_argument_group("which scans"))
+    _add_running(parser.add_argument_group("running"))
+    _add_methods(parser.add_argument_group("methods", "auto decides for each scan, and says why"))
+    _add_method_options(parser.add_argument_group("options of the methods"))
+    _add_tracts(parser.add_argument_group("tracts and evaluation"))
+    add_group_flags(parser.add_argument_group("group level"))
+    parser.set_defaults(**vars(Settings()))
+    return parser
+
+
+def absolute_path(text: str) -> Path:
+    return Path(text).absolute()
+
+
+def _space(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9]+(:(res|cohort)-\d+)*", text):
+        raise argparse.ArgumentTypeError(
+            f"{text} is not like MNI152NLin2009cAsym or MNIInfant:cohort-3:res-2"
+        )
+    return text
+
+
+def _add_selection(group: Any) -> None:
+    labels = {"nargs": "+", "action": "extend", "default": [], "metavar": "LABEL"}
+    group.add_argument("--participant-label", **labels, help="with or without sub- (default: all)")
+    group.add_argument(
+        "--session-label", "--session-id", **labels, help="with or without ses- (default: all)"
+    )
+    group.add_argument(
+        "--bids-filter-file",
+        type=absolute_path,
+        metavar="FILE",
+        help='JSON with PyBIDS entities under "dwi"',
+    )
+    group.add_argument(
+        "--skip-bids-validation",
+        action="store_true",
+        help="do not read every image before processing starts",
+    )
+
+
+def _add_running(group: Any) -> None:
+    add_seed_and_cores(group)
+    group.add_argument(
+        "--omp-nthreads",
+        type=number(int, 1),
+        metavar="N",
+        help="threads for each scan (default: an even share)",
+    )
+    group.add_argument(
+        "--mem",
+        "--mem-mb",
+        type=gigabytes,
+        metavar="SIZE",
+        help="such as 16G; a bare number is MB (default: what the job was granted)",
+    )
+    group.add_argument(
+        "-w",
+        "--work-dir",
+        type=absolute_path,
+        metavar="DIR",
+        help="keep intermediate files here, so that a changed setting repeats only its own steps "
+        "(default: OUTPUT_DIR/.work, emptied as scans finish)",
+    )
+    group.add_argument(
+        "--clean-workdir",
+        action="store_true",
+        help="delete the intermediate files of scans that finish",
+    )
+    group.add_argument(
+        "--use-plugin",
+        "--nipype-plugin-file",
+        type=absolute_path,
+        metavar="FILE",
+        help="YAML or JSON with a Nipype plugin and its plugin_args",
+    )
+    group.add_argument("--device", choices=DEVICES, help="for PyTorch" + _DEFAULT)
+    group.add_argument("--stop-after", choices=STAGES, metavar="STAGE", help=", ".join(STAGES))
+    group.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
+    group.add_argument(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="show each step; twice, Nipype's log too",
+    )
+    group.add_argument(
+        "--notrack", action="store_true", help="accepted out of habit: nothing is ever sent"
+    )
+
+
+def _add_methods(group: Any) -> None:
+    group.add_argument(
+        "--field-strength", choices=["auto", "ulf", "high"], help="auto reads the sidecar"
+    )
+    for setting, (_, family) in FAMILIES.items():
+        flags = [f"--{setting.replace('_', '-')}", *_PEER_SPELLINGS.get(setting, [])]
+        group.add_argument(*flags, choices=["auto", *family.methods, "none"], help=family.title)
+
+
+def _add_method_options(group: Any) -> None:
+    group.add_argument(
+        "--repair-gradients",
+        action="store_true",
+        help="undo a flip or swap of gradient axes where one is clearly found",
+    )
+    group.add_argument(
+        "--atlas",
+        type=absolute_path,
+        metavar="FILE",
+        help="an atlas from ulfdmri-tool build-atlas",
+    )
+    group.add_argument(
+        "--response",
+        nargs=2,
+        type=float,
+        metavar=("AD", "RD"),
+        help="a fibre's diffusivities in mm²/s (default: estimated)",
+    )
+    group.add_argument(
+        "--iterations",
+        type=number(int, 1),
+        metavar="N",
+        help="of RUMBA and dRL (default: until they converge), or of SHD's adaptation",
+    )
+    group.add_argument(
+        "--coils",
+        type=number(float, 1),
+        metavar="N",
+        help="effective coils for RUMBA's noise model; 1 is Rician" + _DEFAULT,
+    )
+    group.add_argument(
+        "--tv-weighting", choices=TV_WEIGHTINGS, help="of total variation" + _DEFAULT
+    )
+    for model in ("shd", "diffsr", "pccnn"):
+        group.add_argument(
+            f"--{model}-weights",
+            type=absolute_path,
+            metavar="FILE",
+            help=f"weights from ulfdmri-tool train {model}",
+        )
+    group.add_argument(
+        "--upsampling-table",
+        nargs=2,
+        type=absolute_path,
+        metavar=("BVAL", "BVEC"),
+        help="what angular upsampling predicts (default: 60 even directions on each shell)",
+    )
+    group.add_argument(
+        "--output-resolution",
+        type=number(float, 0.5, 5),
+        metavar="MM",
+        help="voxel size of the fine grid" + _DEFAULT,
+    )
+
+
+def _add_tracts(group: Any) -> None:
+    group.add_argument(
+        "--tracking", choices=list(TRACKERS), help="how fibres are followed" + _DEFAULT
+    )
+    group.add_argument(
+        "--streamlines", type=number(int, 1), metavar="N", help="of the whole brain" + _DEFAULT
+    )
+    group.add_argument(
+        "--bundles",
+        type=absolute_path,
+        metavar="PATH",
+        help="your own bundles: a TOML file, or a mask or folder of masks in MNI space",
+    )
+    group.add_argument(
+        "--reference",
+        type=absolute_path,
+        metavar="DERIVATIVES_DIR",
+        help="compare each scan with its subject's in another ulfdmri output",
+    )
+    group.add_argument(
+        "--output-spaces",
+        nargs="+",
+        type=_space,
+        metavar="TEMPLATE",
+        help="TemplateFlow templates for the scalar maps, such as MNI152NLin2009cAsym:res-2",
+    )
+    group.add_argument(
+        "--tractogram-format", choices=list(FORMATS), help="of streamline files" + _DEFAULT
+    )

@@ -1,0 +1,70 @@
+"""The ``ulfdmri-tool`` command: single steps on plain files, and helpers for whole studies."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ...algorithms.numerics.threads import limit_threads
+from .arguments import Parser, add_seed_and_cores
+
+#: Each is a module of `tools`, with ``add_arguments(parser)`` and ``run(args)``.
+COMMANDS = (
+    "demo",
+    "simulate",
+    "debias",
+    "fod",
+    "superres",
+    "upsample",
+    "track",
+    "build-atlas",
+    "train",
+    "compare",
+    "harmonise",
+    "slurm",
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command with command-line arguments, and return its exit status."""
+    words = list(map(str, sys.argv[1:] if argv is None else argv))
+    # A named command loads its own module only.
+    parser = build_parser([name for name in COMMANDS if name in words[:1]] or COMMANDS)
+    args, unknown = parser.parse_known_args(words)
+    if "app_flags" in args:
+        args.app_flags = [word for word in unknown if word != "--"]
+    elif unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    # Imported late, so that --help answers at once.
+    from ..console.guard import guarded
+    from ..console.terminal import Terminal
+    from ..execution.resources import granted_cores
+
+    limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
+    terminal = Terminal()
+    with terminal.showing_progress():
+        return guarded(lambda: args.run(args), terminal)
+
+
+def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
+    parser = Parser(prog="ulfdmri-tool", description="Run one step of ulfdmri on plain files.")
+    parser.add_version()
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name in names:
+        module = import_module(f".tools.{name.replace('-', '_')}", __package__)
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+        for leaf in _leaves(command):
+            add_seed_and_cores(leaf)
+    return parser
+
+
+def _leaves(parser: Parser) -> list[Parser]:
+    """A command's subcommands, or else the command itself."""
+    nested = [
+        action.choices
+        for action in parser._actions
+        if isinstance(action.choices, dict) and action.nargs == "A..."
+    ]
+    return list(nested[0].values()) if nested else [parser]

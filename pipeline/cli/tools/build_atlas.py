@@ -1,0 +1,125 @@
+"""Fit the atlas for registration and Beta-DSW to a BIDS cohort."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ....algorithms.errors import InputError, ProcessingError, warn
+from .common import protect_inputs, staged
+
+if TYPE_CHECKING:
+    from ....algorithms.bias.cohort import Evidence
+    from ....algorithms.registration.atlas import Atlas
+    from ...bids.dataset import Series
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the cohort")
+    parser.add_argument("out", type=Path, metavar="OUT.safetensors", help="a file for --atlas")
+    parser.add_argument(
+        "--participant-label", nargs="+", default=[], metavar="LABEL", help="default: all"
+    )
+    parser.add_argument(
+        "--exclude",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="subjects or scans to leave out, such as sub-01 or sub-02_run-1",
+    )
+    template = parser.add_mutually_exclusive_group()
+    template.add_argument(
+        "--template",
+        metavar="NAME",
+        help="a fetched TemplateFlow template with tissue maps, such as MNI152NLin2009cAsym or "
+        "MNIInfant:cohort-2 (default: nilearn's MNI152 2009a)",
+    )
+    template.add_argument(
+        "--tissue-maps",
+        type=Path,
+        nargs=2,
+        metavar=("WM", "GM"),
+        help="a template's white and grey matter probabilities",
+    )
+    parser.add_argument(
+        "--peaks",
+        type=Path,
+        metavar="FILE",
+        help="a population's fibre peaks in the template, to shrink a small cohort toward",
+    )
+
+
+def run(args: Namespace) -> None:
+    from ....algorithms.bias.population import read_population
+    from ....algorithms.bias.priors import fit_atlas
+    from ....algorithms.registration.spaces import shares_atlas_space
+    from ...bids.dataset import find_series
+
+    cohort = _without(find_series(args.bids_dir, args.participant_label), args.exclude)
+    white, grey = args.tissue_maps or _tissue_maps(args.template)
+    protect_inputs(args.out, white, grey, args.peaks, *(i for s in cohort for i in s.images))
+    in_mni = not args.tissue_maps and (not args.template or shares_atlas_space(args.template))
+    population = read_population(white, grey, args.peaks, in_mni)
+    with staged(args.out) as path:
+        fit_atlas(_heads(cohort, population.as_atlas()), population).save(path)
+
+
+def _without(cohort: list["Series"], names: Sequence[str]) -> list["Series"]:
+    def named(series: "Series", name: str) -> bool:
+        return f"{series.name}_".startswith(f"sub-{name.removeprefix('sub-')}_")
+
+    for name in names:
+        # A misspelt name would let a held-out head into the atlas.
+        if not any(named(series, name) for series in cohort):
+            raise InputError(cohort[0].root, f"no scan is named {name}", "Check --exclude")
+    return [series for series in cohort if not any(named(series, name) for name in names)]
+
+
+def _tissue_maps(template: str | None) -> list[Path]:
+    if template is None:
+        from nilearn.datasets import GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH
+
+        return [Path(WM_MNI152_FILE_PATH), Path(GM_MNI152_FILE_PATH)]
+    from ...bids.templates import find_template_file
+
+    name, _, cohort = template.partition(":cohort-")
+    entities = {"suffix": "probseg", "cohort": cohort or None}
+    return [find_template_file(name, label=tissue, **entities) for tissue in ("WM", "GM")]
+
+
+def _heads(cohort: list["Series"], target: "Atlas") -> Iterator["Evidence"]:
+    from ....algorithms.bias.cohort import one_head
+
+    for subject, scans in groupby(cohort, key=lambda series: series.subject):
+        repeats = []
+        for series in scans:
+            try:
+                repeats.append(_observe(series, target))
+            except (InputError, ProcessingError) as error:
+                warn(f"{series.name} was left out of the atlas. {error}")
+        print(f"{subject}: {len(repeats)} scan{'s' * (len(repeats) != 1)} used", flush=True)
+        if repeats:
+            yield one_head(repeats)
+
+
+def _observe(series: "Series", target: "Atlas") -> "Evidence":
+    from ....algorithms.bias.cohort import observe
+    from ....algorithms.preprocess.flattening import flatten
+    from ....algorithms.preprocess.gradient_check import check_table
+    from ....algorithms.preprocess.mask import brain_mask
+    from ....algorithms.preprocess.motion.methods import MOTION
+    from ....algorithms.registration.contrast import coarsened
+    from ...bids.field_strength import detect_field
+
+    scan = series.read()
+    if not scan.gradients.determines_tensor:
+        raise ProcessingError("A tensor needs 6 well spread directions.")
+    scan = MOTION.methods["affine"](*coarsened(scan, brain_mask(scan))).scan
+    mask = brain_mask(scan)
+    if detect_field(series.metadata()).method == "ulf":
+        warn(f"{series.name} is an ultra-low-field scan, so its shading was first flattened.")
+        scan = flatten(scan, mask)
+    if fault := check_table(scan, mask).fault:
+        raise ProcessingError(f"Its gradient table seems wrong: {fault}.")
+    return observe(scan, mask, target)

@@ -1,0 +1,48 @@
+"""Choosing the scans of a BIDS dataset to fit to, and those to hold out."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ....algorithms.errors import InputError
+
+if TYPE_CHECKING:
+    from ...bids.dataset import Series
+
+
+def add_cohort_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--bids-dir", type=Path, metavar="DIR", help="a cohort of real scans")
+    for flag, text in {
+        "--participant-label": "the subjects to learn from (default: all that are not held out)",
+        "--validation-label": "subjects to hold out and validate on (default: a synthetic brain)",
+        "--exclude": "subjects or scans to leave out, such as sub-01 or sub-02_run-1",
+    }.items():
+        parser.add_argument(flag, nargs="+", default=[], metavar="LABEL", help=text)
+
+
+def split_cohort(args: Namespace) -> tuple[list["Series"], list["Series"]]:
+    """The scans to learn from, and those to validate on. No subject is in both."""
+    from ...bids.dataset import find_series
+
+    if not args.bids_dir:
+        if args.participant_label or args.validation_label or args.exclude:
+            raise InputError("--bids-dir", "subjects are named but no dataset is", "Give it")
+        return [], []
+    labels = args.participant_label and args.participant_label + args.validation_label
+    cohort = without(find_series(args.bids_dir, labels), args.exclude)
+    learned = without(cohort, [label.split("_")[0] for label in args.validation_label])
+    return learned, [series for series in cohort if series not in learned]
+
+
+def without(cohort: list["Series"], names: Sequence[str]) -> list["Series"]:
+    """The scans other than the named subjects and scans."""
+
+    def named(series: "Series", name: str) -> bool:
+        return f"{series.name}_".startswith(f"sub-{name.removeprefix('sub-')}_")
+
+    for name in names:
+        # A misspelt name would let a held-out head into the fit.
+        if not any(named(series, name) for series in cohort):
+            raise InputError(name, "no chosen scan has this name", "Check its spelling")
+    return [series for series in cohort if not any(named(series, name) for name in names)]

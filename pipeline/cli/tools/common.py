@@ -1,0 +1,55 @@
+"""Arguments and files that the single-step commands share. Nothing heavy is imported."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ....algorithms.dwi.files import SeriesFiles, read_scan
+from ....algorithms.dwi.nifti import read_mask
+from ....algorithms.dwi.scan import Scan
+from ....algorithms.errors import InputError
+from ....algorithms.io.atomic import staged_folder
+
+
+def add_image_arguments(parser: argparse.ArgumentParser, result: str) -> None:
+    """``DWI OUT [--mask FILE]``, as ``args.dwi``, ``args.out`` and ``args.mask``."""
+    parser.add_argument(
+        "dwi", type=Path, metavar="DWI", help="a NIfTI file, with its .bval and .bvec beside it"
+    )
+    parser.add_argument("out", type=nifti_path, metavar="OUT.nii.gz", help=result)
+    parser.add_argument("--mask", type=Path, metavar="FILE", help="default: a brain mask is made")
+
+
+def nifti_path(text: str) -> Path:
+    if not text.endswith((".nii", ".nii.gz")):
+        raise argparse.ArgumentTypeError(f"{text} does not end in .nii or .nii.gz")
+    return Path(text)
+
+
+def read_inputs(args: argparse.Namespace) -> tuple[Scan, np.ndarray]:
+    """The scan and its mask. An output that would replace one of them is refused."""
+    from ....algorithms.preprocess.mask import brain_mask
+
+    protect_inputs(args.out, args.dwi, args.mask)
+    scan = read_scan(args.dwi)
+    return scan, read_mask(args.mask, scan.grid) if args.mask else brain_mask(scan)
+
+
+def protect_inputs(output: Path, *inputs: Path | None) -> None:
+    """Refuse an output that is an input, or that shares an input's gradient table."""
+    for path in filter(None, inputs):
+        same_table = (
+            SeriesFiles.beside(path).bval.resolve() == SeriesFiles.beside(output).bval.resolve()
+        )
+        if same_table or path.resolve() == output.resolve():
+            raise InputError(output, f"writing it would replace {path}", "Choose another name")
+
+
+@contextmanager
+def staged(output: Path) -> Iterator[Path]:
+    """A path to write instead of ``output``. On success it moves there, with its companions."""
+    with staged_folder(output.parent) as folder:
+        yield folder / output.name

@@ -1,0 +1,43 @@
+"""Remove the shading of a scan, by default that of each direction (Beta-DSW)."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ....algorithms.bias.methods import BIAS
+from ....algorithms.dwi.files import write_scan
+from ....algorithms.dwi.nifti import write_image
+from ....algorithms.dwi.protocol import Protocol
+from ....algorithms.errors import InputError
+from ....algorithms.methods import UnsuitableMethod
+from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs, staged
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_image_arguments(parser, "the corrected scan, which gets a .bval and a .bvec too")
+    parser.add_argument(
+        "--method", choices=BIAS.methods, default="beta-dsw", help="default: %(default)s"
+    )
+    parser.add_argument("--atlas", type=Path, metavar="FILE", help="an atlas from build-atlas")
+    parser.add_argument(
+        "--gain", type=nifti_path, metavar="FILE", help="also save the gain that was divided out"
+    )
+
+
+def run(args: Namespace) -> None:
+    from ....algorithms.registration.atlas import load_atlas
+
+    if args.gain:
+        protect_inputs(args.gain, args.dwi, args.mask, args.out)
+    if args.atlas:
+        load_atlas(args.atlas)
+    scan, mask = read_inputs(args)
+    try:
+        BIAS.choose(args.method, Protocol(scan.grid, scan.gradients, ultra_low_field=True))
+    except UnsuitableMethod as error:
+        raise InputError(args.dwi, str(error), "Use --method n4") from None
+    with staged(args.out) as path:
+        gain = BIAS.methods[args.method](scan, mask, atlas=args.atlas)
+        write_scan(scan.with_data(scan.data / gain), path)
+    if args.gain:
+        with staged(args.gain) as path:
+            write_image(path, gain, scan.affine)

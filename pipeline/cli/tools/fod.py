@@ -1,0 +1,120 @@
+"""Estimate fibre orientation distributions, as harmonics in MRtrix3's basis."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ....algorithms.dwi.protocol import Protocol
+from ....algorithms.errors import InputError, warn
+from ....algorithms.fod.methods import FOD, crossing_caveat
+from ....algorithms.fod.options import TV_WEIGHTINGS, FodOptions
+from ....algorithms.learning.devices import DEVICES, choose_device
+from ...console.status import Refusal, Status
+from ..arguments import number
+from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs, staged
+
+_DEFAULT = " (default: %(default)s)"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_image_arguments(parser, "the white-matter FOD; a JSON file beside it has the parameters")
+    add = parser.add_argument
+    add("--model", choices=("auto", *FOD.methods), default="auto", help="default: %(default)s")
+    add("--peaks", type=nifti_path, metavar="FILE", help="write peaks, scaled by amplitude")
+    add(
+        "--fractions",
+        type=nifti_path,
+        metavar="FILE",
+        help="write the fractions of white matter, grey matter and CSF, as three volumes",
+    )
+    add(
+        "--response",
+        nargs=2,
+        type=float,
+        metavar=("AD", "RD"),
+        help="a fibre's diffusivities in mm²/s (default: estimated)",
+    )
+    add(
+        "--iterations",
+        type=number(int, 1),
+        metavar="N",
+        help="take N plain steps of RUMBA or dRL (default: until they converge), or N "
+        "steps of SHD's adaptation",
+    )
+    add("--shd-weights", type=Path, metavar="FILE", help="from train shd; used without adaptation")
+    add(
+        "--coils",
+        type=number(float, 1),
+        default=FodOptions.coils,
+        metavar="N",
+        help="effective coils for RUMBA's noise model; 1 is Rician" + _DEFAULT,
+    )
+    add(
+        "--tv-weighting",
+        choices=TV_WEIGHTINGS,
+        default=FodOptions.tv_weighting,
+        help="by the mean noise variance, or by each voxel's" + _DEFAULT,
+    )
+    add("--device", choices=DEVICES, default=FodOptions.device, help="for PyTorch" + _DEFAULT)
+
+
+def run(args: Namespace) -> None:
+    import numpy as np
+
+    from ....algorithms.dwi.nifti import stem, write_image
+
+    options = _options(args)
+    _check_outputs(args)
+    scan, mask = read_inputs(args)
+    protocol = Protocol(scan.grid, scan.gradients)
+    choice = FOD.choose(args.model, protocol)
+    if choice.skipped:
+        raise InputError(args.dwi, choice.reason, "Use a scan with more directions")
+    if args.fractions and choice.method == "csd":
+        raise Refusal(
+            Status.BAD_FLAGS, "csd has one tissue. For --fractions, choose another --model."
+        )
+    if caveat := crossing_caveat(protocol):
+        warn(caveat)
+    fod = FOD.methods[choice.method](scan, mask, options)
+    if "Caveat" in fod.parameters and args.fractions:
+        warn(fod.parameters["Caveat"])
+
+    with staged(args.out) as path:
+        write_image(path, fod.wm, scan.affine)
+        sidecar = {"Model": choice.method, "Reason": choice.reason, "Parameters": fod.parameters}
+        sidecar["SphericalHarmonicBasis"] = "mrtrix3"
+        Path(f"{stem(path)}.json").write_text(json.dumps(sidecar, indent=2) + "\n")
+    tissues = [
+        np.zeros(mask.shape) if x is None else x for x in (fod.wm_fraction, fod.gm, fod.csf)
+    ]
+    for output, image in (args.peaks, fod.peaks), (args.fractions, np.stack(tissues, axis=-1)):
+        if output:
+            with staged(output) as path:
+                write_image(path, image, scan.affine)
+
+
+def _options(args: Namespace) -> FodOptions:
+    if args.device == "cuda":
+        choose_device(args.device)
+    if args.shd_weights and not args.model.startswith("shd"):
+        raise Refusal(Status.BAD_FLAGS, "--shd-weights needs --model shd or shd-tv.")
+    try:
+        response = args.response and tuple(args.response)
+        return FodOptions(
+            response,
+            args.iterations,
+            args.coils,
+            args.tv_weighting,
+            args.device,
+            args.shd_weights,
+            args.random_seed,
+        )
+    except ValueError as error:
+        raise Refusal(Status.BAD_FLAGS, f"--response: {error}.") from None
+
+
+def _check_outputs(args: Namespace) -> None:
+    outputs = [path for path in (args.out, args.peaks, args.fractions) if path]
+    for index, output in enumerate(outputs):
+        protect_inputs(output, args.dwi, args.mask, *outputs[:index])

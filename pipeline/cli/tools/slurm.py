@@ -1,0 +1,127 @@
+"""Write, and submit, a SLURM array with one task per unfinished subject and a group job."""
+
+import os
+import shutil
+import subprocess
+import time
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...console.status import Refusal, Status
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = (
+        "Any other flag goes to ulfdmri. --nprocs (default: 2) and --mem size one task."
+    )
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR")
+    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR")
+    parser.add_argument("--submit", action="store_true", help="also hand the jobs to sbatch")
+    parser.add_argument("--singularity", type=Path, metavar="IMAGE", help="run through this image")
+    parser.add_argument(
+        "--sbatch",
+        action="append",
+        default=[],
+        metavar="OPTION",
+        help="one more directive, such as --sbatch=--partition=short; may be repeated",
+    )
+    parser.add_argument("--participant-label", nargs="+", default=[], metavar="LABEL")
+    parser.set_defaults(app_flags=[])
+
+
+def run(args: Namespace) -> Status:
+    from ....algorithms.io.text import require_file
+    from ...bids.derivatives import Derivatives
+    from ...bids.provenance import digest
+    from ...console.terminal import Terminal
+    from ...execution.slurm import Batch
+    from ...participant.level import plan_jobs
+    from ..app import parse
+
+    dataset, output = args.bids_dir.resolve(), args.output_dir.resolve()
+    flags = [*args.app_flags, "--random-seed", str(args.random_seed)]
+    app = parse([str(dataset), str(output), "participant", *flags])
+    # Decoding every image is work for the tasks, not for a login node.
+    app.participant_label, app.skip_bids_validation = args.participant_label, True
+    name = f"ulfdmri-{digest([], str(output))[:8]}"
+    if args.singularity:
+        require_file(args.singularity)
+    if args.submit:
+        _check_queue(name)
+
+    derivatives = Derivatives(output)
+    derivatives.check()
+    planned = plan_jobs(app, Terminal())
+    # An image's code cannot be seen from here.
+    known = slice(64) if args.singularity else slice(None)
+    jobs = [
+        job
+        for job in planned.jobs
+        if not derivatives.current(job.series, job.opening.fingerprint[known])
+    ]
+    subjects = sorted({job.series.subject for job in jobs})
+    total = len({job.series.subject for job in planned.jobs})
+    print(f"Unfinished subjects: {len(subjects)} of {total}")
+    if planned.jobs:
+        derivatives.create()
+        folder = output / "slurm" / time.strftime(f"%Y%m%d-%H%M%S-{os.getpid()}")
+        batch = Batch(
+            name,
+            folder,
+            _command(args, app),
+            [str(dataset), str(output), *flags],
+            args.nprocs or 2,
+            args.sbatch,
+        )
+        scripts = {
+            "group.sh": batch.group_script(args.participant_label, total),
+            "submit.sh": batch.submit_script(len(subjects)),
+        }
+        if jobs:
+            scripts["participant.sh"] = batch.participant_script(jobs, subjects, app.mem)
+        _hand_over(folder, scripts, args.submit)
+    return Status.UNUSABLE_INPUT if planned.refused else Status.DONE
+
+
+def _command(args: Namespace, app: Namespace) -> Sequence[str]:
+    from ...execution.slurm import native_command, singularity_command
+
+    if not args.singularity:
+        return native_command()
+    write = [folder for folder in (app.output_dir, app.work_dir) if folder]
+    for folder in write:
+        folder.mkdir(parents=True, exist_ok=True)
+    named = [value.absolute() for value in vars(app).values() if isinstance(value, Path)]
+    read = [path if path.is_dir() else path.parent for path in named]
+    return singularity_command(args.singularity.resolve(), read, write, app.device == "cuda")
+
+
+def _check_queue(name: str) -> None:
+    if not shutil.which("sbatch"):
+        raise Refusal(
+            Status.BAD_FLAGS,
+            "sbatch is not on the PATH. Run this on the cluster, or leave out --submit.",
+        )
+    queue = subprocess.run(
+        ["squeue", "--noheader", f"--name={name}"], capture_output=True, text=True
+    )
+    if queue.stdout.strip():
+        raise Refusal(
+            Status.FAILED,
+            f"Jobs for this output folder are still queued. Wait, or run: scancel --name={name}",
+        )
+
+
+def _hand_over(folder: Path, scripts: dict[str, str], submit: bool) -> None:
+    from ....algorithms.io.atomic import write_text
+
+    for file, script in scripts.items():
+        write_text(folder / file, script)
+    print(f"Scripts and logs: {folder}", flush=True)
+    if not submit:
+        print(f"Submit them with: bash {folder / 'submit.sh'}")
+    elif subprocess.run(["bash", folder / "submit.sh"]).returncode:
+        raise Refusal(
+            Status.FAILED, "sbatch refused the jobs. Give what it asks for with --sbatch."
+        )

@@ -1,0 +1,62 @@
+"""Move a scan to a finer grid, by default with DiffSR."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ....algorithms.dwi.protocol import Protocol
+from ....algorithms.errors import InputError, warn
+from ....algorithms.learning.devices import DEVICES
+from ....algorithms.superres.methods import NEAR_RESOLUTION, SUPERRES, SuperresOptions, best_method
+from ..arguments import number
+from .common import add_image_arguments, read_inputs, staged
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_image_arguments(parser, "the fine series, which gets a .bval and a .bvec too")
+    parser.add_argument(
+        "--method", choices=["auto", *SUPERRES.methods], default="auto", help="default: auto"
+    )
+    parser.add_argument(
+        "--resolution",
+        type=number(float, 0.5, 5),
+        default=2.0,
+        metavar="MM",
+        help="voxel size of the fine grid (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--diffsr-weights", type=Path, metavar="FILE", help="weights from train diffsr"
+    )
+    parser.add_argument("--device", choices=DEVICES, default="auto", help="default: auto")
+
+
+def run(args: Namespace) -> None:
+    from ....algorithms.dwi.files import write_scan
+    from ....algorithms.dwi.resolution import with_measured_resolution
+    from ....algorithms.superres.diffsr.configurations import FORMAT
+    from ....algorithms.superres.misfit import misfit
+
+    if args.diffsr_weights:
+        FORMAT.read(args.diffsr_weights)
+    scan, mask = read_inputs(args)
+    scan = with_measured_resolution(scan)
+    protocol = Protocol(scan.grid, scan.gradients, resolution=scan.resolution)
+    largest = scan.true_voxel_size.max()
+    if args.resolution > NEAR_RESOLUTION * largest:
+        cause = f"its voxels of {largest:.3g} mm are finer than {args.resolution:g} mm"
+        raise InputError(args.dwi, cause, "Give a smaller --resolution")
+    if args.method == "auto":
+        choice = best_method(protocol, args.resolution)
+    else:
+        choice = SUPERRES.choose(args.method, protocol)
+    if args.diffsr_weights and choice.method != "diffsr":
+        warn(f"The method is {choice.method}, so --diffsr-weights was not used.")
+
+    options = SuperresOptions(args.device, args.diffsr_weights)
+    with staged(args.out) as path:
+        target = scan.grid.with_resolution(args.resolution)
+        fine = SUPERRES.methods[choice.method](scan, mask, target, options)
+        write_scan(fine, path)
+    print(f"Method: {choice.method} ({choice.reason})")
+    print(f"Misfit to the measured series: {np.median(misfit(fine, scan, mask)[mask]):.1f}% of b0")

@@ -1,0 +1,187 @@
+"""Train a network on a BIDS cohort, on synthetic brains, or on both."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ....algorithms.errors import InputError, ProcessingError, warn
+from ....algorithms.fod.shd import configurations as shd
+from ....algorithms.learning.devices import DEVICES, choose_device
+from ....algorithms.learning.schedule import PRECISIONS
+from ....algorithms.methods import Method
+from ....algorithms.superres.diffsr import configurations as diffsr
+from ....algorithms.superres.pccnn import configurations as pccnn
+from ..arguments import number
+from .cohort import add_cohort_arguments, split_cohort
+
+if TYPE_CHECKING:
+    from ...bids.dataset import Series
+
+
+@dataclass(frozen=True)
+class Model:
+    """A trainable model.
+
+    Each configuration is a dataclass with a ``schedule``. ``module``, below ``algorithms``, has
+    ``real_heads(name, scan) -> list``, ``synthetic_head(seed)`` and
+    ``fit(real, synthetic, held_out, configuration, run) -> Weights``.
+    """
+
+    summary: str
+    configurations: Mapping[str, Any]
+    module: str
+    #: Flags of this model alone. Each ``dest`` is a field of its configurations.
+    flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def function(self, name: str) -> Callable[..., Any]:
+        return Method(f"{self.module}:{name}", self.summary)
+
+
+MODELS = {
+    "diffsr": Model("super-resolution", diffsr.CONFIGURATIONS, "superres.diffsr.training"),
+    "shd": Model(
+        "deconvolution",
+        shd.CONFIGURATIONS,
+        "fod.shd.training",
+        {
+            "--input-directions": {
+                "dest": "input_directions",
+                "type": number(int, 6),
+                "metavar": "N",
+                "help": "learn to explain whole scans from N directions of their lowest shell",
+            },
+            "--no-tv": {
+                "dest": "total_variation",
+                "action": "store_false",
+                "help": "leave total variation out",
+            },
+        },
+    ),
+    "pccnn": Model(
+        "angular upsampling",
+        pccnn.CONFIGURATIONS,
+        "superres.pccnn.training",
+        {
+            "--variant": {
+                "dest": "variant",
+                "choices": pccnn.VARIANTS,
+                "default": pccnn.Configuration.variant,
+                "help": "what the kernels are told (default: %(default)s)",
+            }
+        },
+    ),
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    commands = parser.add_subparsers(metavar="MODEL", dest="model", required=True)
+    for name, model in MODELS.items():
+        command = commands.add_parser(name, help=model.summary, description=__doc__)
+        add = command.add_argument
+        add("out", type=Path, metavar="OUT.safetensors", help=f"a file for --{name}-weights")
+        add_cohort_arguments(command)
+        whole, default = number(int, 1), "default: the configuration's"
+        add("--synthetic", type=number(int, 0), default=0, metavar="N", help="brains to simulate")
+        add("--config", choices=model.configurations, default="compact", help="default: compact")
+        add("--steps", type=whole, metavar="N", help=default)
+        add("--batch-size", type=whole, metavar="N", help=default)
+        add("--learning-rate", type=number(float, 1e-9, 1), metavar="RATE", help=default)
+        add("--device", choices=DEVICES, default="auto", help="default: CUDA if there is a GPU")
+        add("--precision", choices=PRECISIONS, default="auto", help="default: the faster")
+        add(
+            "--checkpoint-every",
+            type=whole,
+            default=250,
+            metavar="N",
+            help="steps between validations and checkpoints (default: %(default)s)",
+        )
+        add("--resume", action="store_true", help="go on from OUT.checkpoint")
+        for flag, settings in model.flags.items():
+            add(flag, **settings)
+
+
+def run(args: Namespace) -> None:
+    from ....algorithms.learning.loop import Run
+
+    model, checkpoint = MODELS[args.model], _checkpoint(args.out, args.resume)
+    choose_device(args.device)
+    configuration = model.configurations[args.config]
+    changes = {key: vars(args)[key] for key in ("steps", "batch_size", "learning_rate")}
+    schedule = replace(configuration.schedule, **{k: v for k, v in changes.items() if v})
+
+    cohort, held_out = split_cohort(args)
+    real, validation = (_real_heads(model, part) for part in (cohort, held_out))
+    if not real and (args.bids_dir or not args.synthetic):
+        remedy = "Give --bids-dir with usable scans that are not held out, or --synthetic alone"
+        raise InputError(args.bids_dir or "train", "there is nothing to learn from", remedy)
+    if held_out and not validation:
+        raise InputError(args.bids_dir, "no held-out scan is usable", "Check --validation-label")
+    # Seeds this high are never those of the brains that simulate and the benchmarks make.
+    *seeds, spare = np.random.default_rng(args.random_seed).integers(
+        2**32, 2**62, args.synthetic + 1
+    )
+    synthetic = [model.function("synthetic_head")(int(seed)) for seed in seeds]
+    validation = validation or [model.function("synthetic_head")(int(spare))]
+
+    with _progress() as progress:
+        how = Run(
+            args.random_seed,
+            args.device,
+            args.precision,
+            checkpoint,
+            args.checkpoint_every,
+            progress,
+        )
+        own = {flag["dest"]: vars(args)[flag["dest"]] for flag in model.flags.values()}
+        configuration = replace(configuration, schedule=schedule, **own)
+        weights = model.function("fit")(real, synthetic, validation, configuration, how)
+    weights.save(args.out)
+    checkpoint.unlink()
+    print(f"Wrote {args.out}")
+
+
+def _checkpoint(out: Path, resume: bool) -> Path:
+    """Where the checkpoint goes. Hours of work are neither overwritten nor lost to a bad path."""
+    if out.suffix != ".safetensors" or out.is_dir():
+        raise InputError(out, "it is not the name of a .safetensors file", "Choose another name")
+    path = out.with_suffix(".checkpoint")
+    if path.exists() and not resume:
+        raise InputError(path, "an earlier run is unfinished", "Add --resume, or delete this file")
+    if resume and not path.exists():
+        warn(f"There is no {path} to resume from, so training starts from the beginning.")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    TemporaryFile(dir=out.parent).close()
+    return path
+
+
+def _real_heads(model: Model, cohort: Sequence["Series"]) -> list[Any]:
+    heads = []
+    for series in cohort:
+        try:
+            heads += model.function("real_heads")(series.name, series.read())
+            print(f"Prepared {series.name}", flush=True)
+        except (InputError, ProcessingError) as error:
+            warn(f"{series.name} was left out. {error}")
+    return heads
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[int, int, Mapping[str, float]], None]]:
+    """A bar on a terminal, and a line at each validation wherever the output goes."""
+    from rich.progress import Progress
+
+    with Progress(transient=True, refresh_per_second=1) as bar:
+        task = bar.add_task("Training")
+
+        def show(done: int, total: int, row: Mapping[str, float]) -> None:
+            bar.update(task, completed=done, total=total)
+            if terms := [f"{name} {value:.4f}" for name, value in row.items() if name != "step"]:
+                print(f"Step {done}/{total}: {', '.join(terms)}", flush=True)
+
+        yield show

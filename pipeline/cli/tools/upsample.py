@@ -1,0 +1,55 @@
+"""Predict directions and shells that were not scanned, by default with PCCNN."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from functools import partial
+from pathlib import Path
+
+from ....algorithms.dwi.protocol import Protocol
+from ....algorithms.errors import InputError
+from ....algorithms.learning.devices import DEVICES
+from ....algorithms.superres.methods import UPSAMPLING, SuperresOptions
+from ...console.status import Refusal, Status
+from .common import add_image_arguments, read_inputs, staged
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_image_arguments(parser, "the table's volumes; a JSON file beside it lists the predicted")
+    add, add_file = parser.add_argument, partial(parser.add_argument, type=Path, metavar="FILE")
+    add_file("--bval", help="the wanted b-values (default: the scan's shells, and a b0)")
+    add_file("--bvec", help="the wanted directions, in DWI's frame (default: 60 even ones)")
+    add("--method", choices=list(UPSAMPLING.methods), default="pccnn", help="default: pccnn")
+    add_file("--pccnn-weights", help="weights from train pccnn")
+    add("--device", choices=DEVICES, default="auto", help="default: auto")
+
+
+def run(args: Namespace) -> None:
+    from ....algorithms.dwi.files import SeriesFiles, write_scan
+    from ....algorithms.dwi.nifti import stem
+    from ....algorithms.superres import angular
+
+    if bool(args.bval) != bool(args.bvec):
+        raise Refusal(Status.BAD_FLAGS, "Give --bval and --bvec together.")
+    if args.pccnn_weights and args.method != "pccnn":
+        raise Refusal(Status.BAD_FLAGS, "--pccnn-weights needs --method pccnn.")
+    written = SeriesFiles.beside(args.out.resolve())
+    for path in filter(None, (args.bval, args.bvec)):
+        if path.resolve() in (written.bval, written.bvec):
+            raise InputError(args.out, f"writing it would replace {path}", "Choose another name")
+    scan, mask = read_inputs(args)
+    UPSAMPLING.choose(args.method, Protocol(scan.grid, scan.gradients))
+    table = angular.default_table(scan.gradients)
+    if args.bval:
+        table = angular.read_target_table(args.bval, args.bvec, scan.affine)
+        if args.method == "sh":
+            angular.require_scanned_shells(scan.gradients, table, args.bval)
+
+    method = UPSAMPLING.methods[args.method]
+    predicted = angular.predicted_volumes(scan.gradients, table)
+    with staged(args.out) as path:
+        write_scan(
+            method(scan, mask, table, SuperresOptions(args.device, args.pccnn_weights)), path
+        )
+        sidecar = {"Method": args.method, "PredictedVolumes": predicted}
+        Path(f"{stem(path)}.json").write_text(json.dumps(sidecar) + "\n")
+    print(f"Predicted {len(predicted)} of {len(table)} volumes with {args.method}.")

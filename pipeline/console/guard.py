@@ -1,0 +1,70 @@
+"""Turning what can go wrong in a command into a message and an exit status."""
+
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ...algorithms.errors import InputError, ProcessingError, ScanWarning, cannot_write
+from ...algorithms.methods import UnsuitableMethod
+from .status import Refusal, Status
+from .terminal import Terminal
+
+
+class _Terminated(BaseException):
+    """SIGTERM arrived."""
+
+
+def guarded(command: Callable[[], int | None], terminal: Terminal) -> int:
+    """Run a command. Only a fault of ulfdmri's own gets out as a traceback."""
+    # Nipype calls a telemetry server unless this is set before it is imported.
+    os.environ["NIPYPE_NO_ET"] = "1"
+    try:
+        with _ending_on_sigterm(), showing_warnings(terminal.warn):
+            return command() or Status.DONE
+    except Refusal as refusal:
+        message, status = str(refusal), int(refusal.status)
+    except (InputError, UnsuitableMethod) as error:
+        message, status = str(error), Status.UNUSABLE_INPUT
+    except ProcessingError as error:
+        message, status = str(error), Status.FAILED
+    except OSError as error:
+        message, status = cannot_write(error), Status.CANNOT_WRITE
+    except (KeyboardInterrupt, _Terminated) as stop:
+        message = "Interrupted. The same command carries on from here."
+        status = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    terminal.error(message)
+    return status
+
+
+@contextmanager
+def _ending_on_sigterm() -> Iterator[None]:
+    def terminate(*_: Any) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def showing_warnings(tell: Callable[[str], None]) -> Iterator[None]:
+    """Hand the text of each `ScanWarning` to ``tell``."""
+
+    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if category is ScanWarning:
+            tell(str(message))
+        else:
+            usual(message, category, *rest, **more)
+
+    with warnings.catch_warnings(action="default", category=ScanWarning):
+        usual, warnings.showwarning = warnings.showwarning, show
+        yield

@@ -1,0 +1,121 @@
+"""What the user sees: bars on a terminal, and plain lines in a batch job's log."""
+
+import io
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+from ...algorithms.progress import listening
+from ...outputs.record import Account
+
+
+class Terminal:
+    def __init__(self, verbosity: int = 0) -> None:
+        self.verbosity = verbosity
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A batch job's locale may lack a character of a message.
+            sys.stdout.reconfigure(errors="backslashreplace")
+        self._out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._err = Console(
+            markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True
+        )
+        self._live = self._out.is_terminal and verbosity == 0
+        self.progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(20),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[doing]}"),
+            console=self._out,
+            transient=True,
+            disable=not self._live,
+        )
+        self._tasks: dict[str, TaskID] = {}
+        self._stages: dict[str, str] = {}
+        self._starts: dict[str, float] = {}
+
+    def say(self, text: str, style: str = "") -> None:
+        self._out.print(text, style=style)
+
+    def warn(self, text: str) -> None:
+        self._problems.print(f"Warning: {text}", style="yellow")
+
+    def error(self, text: str) -> None:
+        self._problems.print(f"Error: {text}", style="red")
+
+    def plan(self, opening: Account) -> None:
+        lines = [f"  {c['step']:<18} {c['method']:<10} {c['reason']}" for c in opening.choices]
+        lines += [f"  {note}" for note in opening.notes]
+        self.say("\n".join([f"{opening.scan}: {opening.protocol}", *lines]))
+
+    def started(self, opening: Account) -> None:
+        self.plan(opening)
+        self._starts[opening.scan] = time.monotonic()
+        self._tasks[opening.scan] = self.progress.add_task(opening.scan, total=1, doing="starting")
+
+    @contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        """One line for how far a long step of a single-step command has come."""
+        status = self._err.status("")
+
+        def show(doing: str, done: int, total: int) -> None:
+            if self._err.is_terminal:
+                status.start()
+                status.update(f"{doing}: {done} of {total}")
+            elif done % max(total // 4, 1) == 0:
+                self._err.print(f"{doing}: {done} of {total}")
+
+        try:
+            with listening(show):
+                yield
+        finally:
+            status.stop()
+
+    def step(self, scan: str, stage: str, step: str, done: float, detail: str = "") -> None:
+        doing = f"{stage}: {detail or step.replace('_', ' ')}"
+        self.progress.update(self._tasks[scan], completed=done, doing=doing)
+        if not self._live and (self.verbosity or self._stages.get(scan) != stage):
+            self.say(f"{scan}: [{self._elapsed(scan)}] {doing if self.verbosity else stage}")
+        self._stages[scan] = stage
+
+    def up_to_date(self, scan: str) -> None:
+        self.say(f"{scan}: up to date", "green")
+
+    def finished(self, account: Account, log: Path) -> None:
+        if account.scan in self._tasks:
+            self.progress.remove_task(self._tasks.pop(account.scan))
+        for warning in account.warnings:
+            self.warn(f"{account.scan}: {warning}")
+        if account.failure:
+            details = f"\n  Log: {log}" if account.failure_kind == "processing" else ""
+            self.error(f"{account.scan}: {account.failure}{details}")
+        else:
+            self.say(f"{account.scan}: done in {self._elapsed(account.scan)}", "green")
+
+    def summary(
+        self, accounts: Sequence[Account], refused: Sequence[str], reports: Sequence[Path]
+    ) -> None:
+        done = [account for account in accounts if not account.failure]
+        self.say(f"\n{len(done)} of {len(accounts) + len(refused)} scans done.", "bold")
+        lists = {
+            "With warnings": [account.scan for account in done if account.warnings],
+            "Failed": [account.scan for account in accounts if account.failure],
+            "Refused": refused,
+        }
+        for label, names in lists.items():
+            if names:
+                self.say(f"{label}: {', '.join(names)}")
+        for report in reports:
+            self.say(f"Report: {report}")
+
+    @property
+    def _problems(self) -> Console:
+        # Only the console that draws the bars can print above them.
+        return self._out if self._live and self.progress.live.is_started else self._err
+
+    def _elapsed(self, scan: str) -> str:
+        return f"{time.monotonic() - self._starts[scan]:.0f} s"

@@ -1,0 +1,1 @@
+"""Running jobs: workers, resources and SLURM."""

@@ -1,0 +1,16 @@
+"""One scan, ready to be processed."""
+
+from dataclasses import dataclass
+
+from ...outputs.record import Account
+from ...workflows.plan import Plan
+from ..bids.dataset import Series
+
+
+@dataclass(frozen=True)
+class Job:
+    """``record`` is the start of the scan's processing record: all that is known beforehand."""
+
+    series: Series
+    plan: Plan
+    record: Account

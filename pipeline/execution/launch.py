@@ -1,0 +1,125 @@
+"""Starting a worker, and following it to its end."""
+
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...algorithms.errors import ProcessingError
+from ...outputs.record import STEP_FILE, Account
+from ...workflows.plan import Plan
+
+LOG_FILE = "worker.log"
+
+
+@dataclass(frozen=True)
+class Order:
+    """All that a worker needs. ``folder`` is the scan's own work folder."""
+
+    plan: Plan
+    code: str
+    folder: Path
+    threads: int
+    plugin: dict[str, Any]
+    show_log: bool
+
+
+class Worker:
+    """One run of a scan's workflow, in a process group of its own."""
+
+    def __init__(self, order: Order) -> None:
+        self.order = order
+        scratch = order.folder / "tmp"
+        scratch.mkdir(parents=True, exist_ok=True)
+        self._events, writer = os.pipe()
+        with (order.folder / LOG_FILE).open("w") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.worker", str(writer)],
+                stdin=subprocess.PIPE,
+                stdout=None if order.show_log else log,
+                stderr=subprocess.STDOUT,
+                pass_fds=[writer],
+                start_new_session=True,
+                env=_environment(scratch),
+            )
+        os.close(writer)
+
+    def follow(self, on_step: Callable[[Path, float, str], None]) -> tuple[list[Path], Account]:
+        """The folders of the steps that finished, and an account of the failure, if any.
+
+        ``on_step`` hears of each step's folder as it starts, of the share of steps done, and of
+        whatever a long step tells of its progress.
+        """
+        planned: list[Path] = []
+        finished: set[Path] = set()
+        current, last = None, {}
+        for last in self._listen():
+            if last["state"] == "planned":
+                planned = list(map(Path, last["folders"]))
+            elif last["state"] == "start":
+                current = Path(last["folder"])
+                on_step(current, len(finished) / len(planned), "")
+            elif last["state"] == "busy" and current:
+                on_step(current, len(finished) / len(planned), last["detail"])
+            elif last["state"] == "end":
+                finished.add(Path(last["folder"]))
+                current = None
+        ending = Account() if last.get("state") == "done" else self._failure(current, last)
+        return [folder for folder in planned if folder in finished], ending
+
+    def kill(self) -> None:
+        if self._process.returncode is None:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+
+    def _listen(self) -> Iterator[dict[str, Any]]:
+        assert self._process.stdin
+        with suppress(BrokenPipeError), self._process, os.fdopen(self._events) as events:
+            try:
+                self._process.stdin.write(pickle.dumps(self.order))
+                self._process.stdin.flush()
+                yield from (json.loads(line) for line in events if line.endswith("\n"))
+            finally:
+                self.kill()
+
+    def _failure(self, step: Path | None, last: dict[str, Any]) -> Account:
+        account = Account(**last.get("account", {}))
+        if not account.failure:
+            code = self._process.returncode
+            cause = (
+                "was killed, most likely for lack of memory. Grant more, or lower --nprocs"
+                if code == -signal.SIGKILL
+                else f"ended with status {code}"
+            )
+            account.fail(ProcessingError(f"The worker {cause}."))
+        elif step:
+            # Nipype passes on only a traceback, so the step's own account says more.
+            with suppress(OSError, ValueError):
+                told = Account.load(step / STEP_FILE)
+                if told.failure:
+                    account = Account(
+                        warnings=told.warnings,
+                        failure=told.failure,
+                        failure_kind=told.failure_kind,
+                    )
+        if step:
+            account.failure = (
+                f"In step {step.name} of the {step.parent.name} stage: {account.failure}"
+            )
+        return account
+
+
+def _environment(scratch: Path) -> dict[str, str]:
+    """No telemetry, and no writes outside the work folder except to a home that allows them."""
+    environment = {"NIPYPE_NO_ET": "1", "NO_ET": "1", "MPLBACKEND": "Agg", "TMPDIR": str(scratch)}
+    caches = {"NUMBA_CACHE_DIR": str(scratch.parents[1] / ".numba")}
+    if not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111 (Path.home may raise)
+        caches |= {"MPLCONFIGDIR": str(scratch), "XDG_CACHE_HOME": str(scratch)}
+    return caches | dict(os.environ) | environment

@@ -1,0 +1,80 @@
+"""The process that runs one scan's workflow, so that a crash or a kill takes only that scan.
+
+It reads an `Order` from standard input, and writes one JSON event per line to a pipe.
+"""
+
+import json
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...algorithms.numerics.threads import limit_threads
+from ...algorithms.progress import listening
+from ...outputs.record import Account
+
+if TYPE_CHECKING:
+    from .launch import Order
+
+
+def main() -> None:
+    order = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    limit_threads(order.threads)
+    with os.fdopen(int(sys.argv[1]), "w", buffering=1) as pipe:
+        try:
+            _run(order, lambda **event: print(json.dumps(event), file=pipe))
+            print(json.dumps({"state": "done"}), file=pipe)
+        except Exception as error:
+            account = Account()
+            account.fail(error)
+            print(json.dumps({"state": "error", "account": vars(account)}), file=pipe)
+            traceback.print_exc()
+    sys.stdout.flush()
+    # Tearing down PyTorch and ITK takes a second, and serves nothing.
+    os._exit(0)
+
+
+def _run(order: "Order", tell: Any) -> None:
+    from ...workflows.scan import init_scan_wf, steps_of
+
+    workflow = init_scan_wf(order.plan, order.code)
+    workflow.base_dir = str(order.folder)
+    workflow.config["execution"] = {
+        "crashdump_dir": str(order.folder),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "poll_sleep_duration": 0.05,
+        "remove_unnecessary_outputs": False,
+        "stop_on_first_crash": True,
+    }
+    logging.getLogger("nipype").propagate = False
+    folders = [Path(order.folder, workflow.name, *key) for key in steps_of(workflow)]
+    tell(state="planned", folders=list(map(str, folders)))
+
+    def report(node: Any, state: str) -> None:
+        tell(state=state, folder=node.output_dir())
+
+    arguments = order.plugin["plugin_args"] | {"status_callback": report}
+    if order.plugin["plugin"] == "MultiProc":
+        # Forking after threads have started can hang.
+        arguments = {"n_procs": 1, "mp_context": "spawn"} | arguments
+    with listening(
+        lambda doing, done, total: tell(state="busy", detail=f"{doing} {done}/{total}")
+    ):
+        workflow.run(order.plugin["plugin"], arguments)
+
+
+def _end_with_parent() -> None:
+    """The parent holds standard input open for as long as it lives."""
+    os.read(sys.stdin.fileno(), 1)
+    os.killpg(0, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    main()

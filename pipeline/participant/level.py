@@ -1,0 +1,88 @@
+"""The participant level: find, check, plan, run, sum up."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from ...outputs.record import Account
+from ..bids.dataset import find_series
+from ..bids.derivatives import Derivatives
+from ..console.status import Status
+from ..console.terminal import Terminal
+from ..execution.job import Job
+from ..execution.resources import gigabytes_needed, granted_gigabytes, share_out
+from ..execution.runner import Runner
+from .planning import Survey, survey
+from .user_files import read_plugin, resolve_settings
+
+#: The first kind of failure here that occurred gives the exit status.
+_STATUSES = {
+    "output": Status.CANNOT_WRITE,
+    "processing": Status.FAILED,
+    "input": Status.UNUSABLE_INPUT,
+}
+
+
+def run_participants(args: Namespace, terminal: Terminal) -> Status:
+    derivatives = Derivatives(args.output_dir.resolve())
+    derivatives.check()
+    plugin = read_plugin(args.use_plugin)
+    planned = plan_jobs(args, terminal)
+    accounts = []
+    if args.dry_run:
+        for job in planned.jobs:
+            terminal.plan(job.opening)
+        terminal.say(
+            f"Dry run: {len(planned.jobs)} scans would run through the {args.stop_after} stage."
+        )
+    else:
+        accounts = _run(planned.jobs, args, derivatives, plugin, terminal) if planned.jobs else []
+        _report_refusals(planned, derivatives)
+        subjects = dict.fromkeys(job.series.subject for job in planned.jobs)
+        reports = [path for path in map(derivatives.report, subjects) if path.exists()]
+        terminal.summary(accounts, [series.name for series, _ in planned.refused], reports)
+    kinds = {account.failure_kind for account in accounts} | {"input" for _ in planned.refused}
+    return next((status for kind, status in _STATUSES.items() if kind in kinds), Status.DONE)
+
+
+def plan_jobs(args: Namespace, terminal: Terminal) -> Survey:
+    """Find and check the scans, and tell of all that cannot be processed."""
+    found = find_series(
+        args.bids_dir, args.participant_label, args.session_label, args.bids_filter_file
+    )
+    settings, context = resolve_settings(args)
+    planned = survey(found, settings, context, not args.skip_bids_validation)
+    for series in planned.skipped:
+        terminal.say(f"{series.name}: skipped, as it has no weighted volume")
+    for _, error in planned.refused:
+        terminal.error(str(error))
+    return planned
+
+
+def _run(
+    jobs: Sequence[Job],
+    args: Namespace,
+    derivatives: Derivatives,
+    plugin: dict,
+    terminal: Terminal,
+) -> list[Account]:
+    needed = max(gigabytes_needed(job.plan) for job in jobs)
+    if needed > (granted := args.mem or granted_gigabytes()):
+        terminal.warn(f"A scan may need {needed:.1f} GB of memory, and there are {granted:.1f}.")
+    share = share_out(len(jobs), needed, args.nprocs, args.omp_nthreads, args.mem)
+    terminal.say(
+        f"Scans: {len(jobs)}. At a time: {share.scans}. Threads for each: {share.threads}."
+    )
+    derivatives.create()
+    work = (args.work_dir or derivatives.root / ".work").resolve()
+    keep_work = bool(args.work_dir) and not args.clean_workdir
+    with terminal.progress:
+        return Runner(derivatives, work, keep_work, share, plugin, terminal).run(jobs)
+
+
+def _report_refusals(planned: Survey, derivatives: Derivatives) -> None:
+    """A subject's report must not pass over a refused scan, or vouch for its older results."""
+    for series, error in planned.refused:
+        if derivatives.report(series.subject).exists():
+            ending = Account()
+            ending.fail(error)
+            derivatives.publish(series, Account(scan=series.name), [], ending)

@@ -1,0 +1,171 @@
+"""The group report. Its figures sum people up, so it stays small however many there are."""
+
+import base64
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ...algorithms.evaluation.comparison import METRICS
+from ...algorithms.statistics.outliers import FEWEST_PEERS
+from ..pages import QUALITY_LABELS, render
+from . import plots
+
+#: Adjusted p-values below this are listed as findings.
+DISCOVERY_RATE = 0.05
+#: The report lists this many outliers, and the table all.
+MOST_OUTLIERS = 500
+_SCAN_FIGURES = ("snr_b0", "motion_mean_mm", "white_matter_fa", "tracts_found", "warnings")
+
+
+@dataclass
+class Findings:
+    """What the group level has to tell. ``tables`` are by name, as they are written.
+
+    ``facts`` has a row for each subject, with any ``site``, ``group`` and ``kept`` columns.
+    ``processing`` counts the scans of each protocol and set of methods. ``tracts`` are values
+    (people, tracts) by measure, and ``pairs`` such values and their reference's by measure and
+    grid. ``deviations`` are people's percentages by measure, by raw or harmonised, and by site.
+    """
+
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+    facts: pd.DataFrame
+    site: str | None
+    group: str | None
+    kept: list[str]
+    harmonisation: str
+    reference_site: str | None
+    saved_model: bool
+    processing: Mapping[tuple[str, str], int]
+    tracts: dict[str, pd.DataFrame]
+    version: str
+    deviations: dict[str, dict[str, dict[str, np.ndarray]]] = field(default_factory=dict)
+    pairs: dict[tuple[str, str], tuple[pd.DataFrame, pd.DataFrame]] = field(default_factory=dict)
+
+
+def group_page(findings: Findings, descriptions: Mapping[str, str]) -> str:
+    """``descriptions`` say what each table holds."""
+    tables, quality = findings.tables, findings.tables["quality"]
+    flagged = tables["outliers"].groupby("scan").size()
+    scans = quality[["participant_id", "scan", *findings.facts]].assign(
+        outliers=quality.scan.map(flagged).fillna(0).astype(int)
+    )
+    return render(
+        "group.html",
+        findings=findings,
+        files={name: text for name, text in descriptions.items() if name in tables},
+        rate=DISCOVERY_RATE,
+        fewest_peers=FEWEST_PEERS,
+        cohort=_cohort(findings),
+        figures=_figures(findings),
+        left_out=_rows(tables["left_out"]),
+        outliers=_rows(tables["outliers"].head(MOST_OUTLIERS)),
+        scans=_rows(scans.join(quality.filter(_SCAN_FIGURES))),
+        site_effects=_site_effects(tables["site_effects"]) if "site_effects" in tables else [],
+        tests=_tests(tables["group_tests"]) if "group_tests" in tables else None,
+        discriminant=_rows(tables.get("discriminant", pd.DataFrame())),
+        agreement=_agreement(tables["agreement"]) if "agreement" in tables else [],
+        voxelwise=_voxelwise(tables["reference"]) if "reference" in tables else [],
+    )
+
+
+def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return table.to_dict("records")
+
+
+def _cohort(findings: Findings) -> list[dict[str, Any]]:
+    columns = [name for name in (findings.site, findings.group) if name]
+    if not columns:
+        return []
+    counts = findings.facts.groupby(columns, dropna=False).size()
+    return _rows(counts.rename("number of subjects").reset_index())
+
+
+def _figures(findings: Findings) -> dict[str, list[dict[str, str]]]:
+    """Small figures by section, which flow into as many columns as the screen has room for."""
+    quality = findings.tables["quality"]
+    sites = quality[findings.site].fillna("n/a") if findings.site else np.full(len(quality), "all")
+    groups = findings.facts[findings.group] if findings.group else None
+    return {
+        "quality": [
+            _embedded(label, plots.quality_plot(label, dict(list(quality[name].groupby(sites)))))
+            for name, label in QUALITY_LABELS.items()
+            if name in quality and quality[name].notna().any()
+        ],
+        "tracts": [
+            _embedded(f"{name} of each tract", plots.tract_plot(name, values, groups))
+            for name, values in findings.tracts.items()
+        ],
+        "sites": [
+            _embedded(f"{name} by site", plots.site_plot(name, versions))
+            for name, versions in findings.deviations.items()
+        ],
+        "agreement": [
+            _embedded(f"Bland-Altman plot of {name}", plots.bland_altman_plot(name, grid, *pair))
+            for (name, grid), pair in sorted(findings.pairs.items())
+        ],
+    }
+
+
+def _embedded(title: str, figure: Figure) -> dict[str, str]:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="webp", dpi=140, pil_kwargs={"quality": 85, "method": 1})
+    source = f"data:image/webp;base64,{base64.b64encode(stream.getvalue()).decode()}"
+    return {"title": title, "source": source}
+
+
+def _site_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
+    rows = []
+    for measure, own in table.groupby("measure", sort=False):
+        row = {"measure": measure}
+        for name in (name for name in ("raw", "harmonised") if f"p_{name}" in own):
+            p = own[f"p_{name}"]
+            row[f"median η², {name}"] = own[f"eta_squared_{name}"].dropna().median()
+            row[f"tracts with p < 0.05, {name}"] = f"{(p < 0.05).sum()} of {p.count()}"
+        rows.append(row)
+    return rows
+
+
+def _tests(table: pd.DataFrame) -> dict[str, Any]:
+    """The last analysis is the one that allows for the most."""
+    found = table.assign(found=table.q < DISCOVERY_RATE).groupby("analysis", sort=False)
+    counts = found.agg(tests=("q", "count"), findings=("found", "sum")).reset_index()
+    analysis = table.analysis.iloc[-1]
+    final = table[table.analysis == analysis].drop(columns="analysis").sort_values(["q", "p"])
+    first = ["tract", "hemisphere", "measure", "grid", "q", "p"]
+    final = final[[*first, *final.columns.drop(first)]]
+    return {
+        "analysis": analysis,
+        "counts": _rows(counts),
+        "found": _rows(final[final.q < DISCOVERY_RATE]),
+        "others": _rows(final[~(final.q < DISCOVERY_RATE) & final.measure.isin(["fa", "md"])]),
+    }
+
+
+def _agreement(table: pd.DataFrame) -> list[dict[str, Any]]:
+    def with_interval(row: dict[str, Any], name: str) -> str:
+        low, high = row[f"{name}_low"], row[f"{name}_high"]
+        return f"{row[name]:.2f}" + (f" ({low:.2f} to {high:.2f})" if np.isfinite(low) else "")
+
+    return [
+        {
+            **{name: row[name] for name in ("measure", "grid", "subjects", "pairs")},
+            "ICC": with_interval(row, "icc"),
+            "z-scored ICC": with_interval(row, "icc_z"),
+            "bias": f"{row['bias_percent']:+.1f}%",
+            "limits of agreement": f"{row['limit_low']:.3g} to {row['limit_high']:.3g}",
+        }
+        for row in _rows(table[table.tract == "all"])
+    ]
+
+
+def _voxelwise(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The median over people of each one's mean."""
+    people = table.groupby(["metric", "participant_id"], sort=False).mean(numeric_only=True)
+    medians = people.groupby("metric", sort=False).median().rename(index=METRICS)
+    return _rows(medians.set_axis(["finest grid", "acquired grid"], axis=1).reset_index())

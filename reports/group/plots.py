@@ -1,0 +1,104 @@
+"""The figures of the group report. Each is narrow enough for a phone."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ...algorithms.statistics.agreement import limits_of_agreement
+
+_WIDTH = 4.8
+#: Each measure's name, and the factor that gives it in the unit named.
+_AXES = {"fa": ("FA", 1), "md": ("MD (µm²/ms)", 1000), "v1_coherence": ("V1 coherence", 1)}
+#: Up to this many people are drawn one by one, and more as a box.
+_MOST_DOTS = 30
+
+Samples = Mapping[str, np.ndarray]
+
+
+def quality_plot(label: str, by_site: Samples) -> Figure:
+    return _distributions({"": by_site}, label)
+
+
+def tract_plot(measure: str, values: pd.DataFrame, groups: pd.Series | None) -> Figure:
+    """Values (people, tracts), with a colour for each group."""
+    label, factor = _AXES[measure]
+    parts = [("", values)] if groups is None else values.groupby(groups)
+    series = {str(name): dict((factor * part).items()) for name, part in parts}
+    return _distributions(series, f"{label}, raw")
+
+
+def site_plot(measure: str, versions: Mapping[str, Samples]) -> Figure:
+    name = _AXES[measure][0].partition(" (")[0]
+    return _distributions(versions, f"{name} over all tracts (% from the study's mean)")
+
+
+def bland_altman_plot(
+    measure: str, grid: str, values: pd.DataFrame, reference: pd.DataFrame
+) -> Figure:
+    """One point for each person and tract, with the bias and the limits of agreement."""
+    label, factor = _AXES[measure]
+    first, second = (factor * table.to_numpy().ravel() for table in (values, reference))
+    paired = np.isfinite(first - second)
+    mean, difference = (first + second)[paired] / 2, (first - second)[paired]
+    figure = Figure(figsize=(_WIDTH, 3), layout="constrained")
+    axes = figure.subplots()
+    opacity = float(np.clip(20 / np.sqrt(len(mean)), 0.1, 0.8))
+    axes.plot(mean, difference, ".", alpha=opacity, markersize=1 + 7 * opacity, markeredgewidth=0)
+    axes.axhline(0, color="0.7", linewidth=0.8)
+    if len(mean) > 1:
+        for level, style in zip(limits_of_agreement(difference), (":", "-", ":"), strict=True):
+            axes.axhline(level, color="C3", linestyle=style)
+    axes.set(title=f"{label}, {grid} grid", xlabel="Mean of both", ylabel="Scan − reference")
+    return figure
+
+
+def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
+    """A row for each key of the samples, and within it a colour for each series."""
+    rows = list(dict.fromkeys(row for samples in series.values() for row in samples))
+    height = 0.75 + 0.3 * (len(series) > 1) + len(rows) * (0.12 + 0.1 * len(series))
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    axes, step = figure.subplots(), 0.8 / max(len(series), 1)
+    for index, samples in enumerate(series.values()):
+        for row, values in samples.items():
+            place = rows.index(row) - 0.4 + step * (index + 0.5)
+            _draw(axes, np.asarray(values, float), place, 0.8 * step, f"C{index}")
+    axes.set_yticks(range(len(rows)), _plain(rows), size=8)
+    axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+    axes.locator_params("x", nbins=5)
+    axes.grid(axis="x", color="0.9")
+    figure.suptitle(title, size=10)
+    if len(series) > 1:
+        handles = [Patch(color=f"C{index}") for index in range(len(series))]
+        figure.legend(
+            handles, _plain(list(series)), loc="outside lower center", ncols=3, frameon=False
+        )
+    return figure
+
+
+def _draw(axes: Axes, values: np.ndarray, place: float, height: float, colour: str) -> None:
+    values = values[np.isfinite(values)]
+    if len(values) <= _MOST_DOTS:
+        axes.plot(values, np.full(len(values), place), ".", color=colour, alpha=0.7)
+        return
+    line = {"color": colour}
+    axes.boxplot(
+        values,
+        positions=[place],
+        widths=height,
+        orientation="horizontal",
+        manage_ticks=False,
+        showcaps=False,
+        boxprops=line,
+        whiskerprops=line,
+        medianprops=line,
+        flierprops={"marker": ".", "markersize": 2, "markeredgecolor": colour},
+    )
+
+
+def _plain(labels: Sequence[str]) -> list[str]:
+    """A user's labels, short and not read as mathematics."""
+    return [str(label)[:36].replace("$", r"\$") for label in labels]
