@@ -25,9 +25,13 @@ class Method:
     references: tuple[str, ...] = ()
     obstacle: Callable[[Protocol], str | None] = lambda protocol: None
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def resolve(self) -> Callable[..., Any]:
+        """Import the function."""
         module, name = self.function.split(":")
-        return getattr(import_module(f".{module}", __package__), name)(*args, **kwargs)
+        return getattr(import_module(f".{module}", __package__), name)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.resolve()(*args, **kwargs)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from benchmarks.ulf_test import CACHE, SEEDS, SUBJECT, Score, score, simulate
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.statistics.agreement import agreement
-from ulfdmri.pipeline.group.outputs import TRACTS, read_tracts
+from ulfdmri.outputs.names import TRACT_TABLE
+from ulfdmri.pipeline.group.outputs import read_tracts
 
 FOLDER = CACHE / "agreement"
 
@@ -69,6 +70,6 @@ if __name__ == "__main__":
     if not sys.argv[1:]:
         run_app(data_folder() / "scans", reference, "participant", "--participant-label", SUBJECT)
     run_app(FOLDER / "bids", FOLDER / "ulf", "participant")
-    tables = [FOLDER / "ulf" / SUBJECT / "dwi" / f"{name}{TRACTS}" for name in names]
+    tables = [FOLDER / "ulf" / SUBJECT / "dwi" / TRACT_TABLE.of(name) for name in names]
     print_table(voxelwise(names))
-    print_table(rows(tables, reference / SUBJECT / "dwi" / f"{SUBJECT}{TRACTS}"))
+    print_table(rows(tables, reference / SUBJECT / "dwi" / TRACT_TABLE.of(SUBJECT)))

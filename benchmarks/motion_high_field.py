@@ -26,7 +26,9 @@ SIMULATED = {
 
 def corrections(scan: Scan) -> dict[str, Scan]:
     mask = brain_mask(scan)
-    return {"none": scan} | {name: run(scan, mask).scan for name, run in MOTION.methods.items()}
+    return {"none": scan} | {
+        name: run(scan, mask).undone(scan) for name, run in MOTION.methods.items()
+    }
 
 
 def simulated_rows() -> Iterator[dict[str, str]]:

@@ -185,7 +185,7 @@ def _fit_denoised(files: SeriesFiles, realign: bool) -> TensorHead:
         subprocess.run(["dwidenoise", files.image, denoised, *options], check=True)
         subprocess.run(["dwi2mask", denoised, masked, *table, *options], check=True)
         scan, mask = scan.with_data(read_image(denoised)[0].clip(0)), read_mask(masked, scan.grid)
-    return TensorHead.from_scan(affine(scan, mask).scan if realign else scan, mask)
+    return TensorHead.from_scan(affine(scan, mask).undone(scan) if realign else scan, mask)
 
 
 def _baselines() -> Iterator[dict[str, str]]:

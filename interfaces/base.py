@@ -1,4 +1,4 @@
-"""What all steps share: they run in a folder of their own, and give an account of their work."""
+"""What all steps share: they run in a folder of their own, and keep a record of their work."""
 
 import warnings
 from pathlib import Path
@@ -15,12 +15,12 @@ from nipype.interfaces.base import (
 
 from ..algorithms.errors import ScanWarning
 from ..outputs.record import STEP_FILE
-from .recorder import Record
+from .recorder import Recorder
 
 
 class StepInputs(BaseInterfaceInputSpec):
     code = traits.Str(desc="a digest of the software, which Nipype's cache would otherwise ignore")
-    account = File(nohash=True, desc="the previous step's; it keeps the steps in order")
+    previous_record = File(nohash=True, desc="it keeps the steps in order")
 
 
 class ScanInputs(StepInputs):
@@ -33,7 +33,7 @@ class MethodInputs(ScanInputs):
 
 
 class StepOutputs(TraitedSpec):
-    account = File()
+    record = File()
 
 
 class ScanOutputs(StepOutputs):
@@ -41,12 +41,12 @@ class ScanOutputs(StepOutputs):
 
 
 class Step(SimpleInterface):
-    """A step implements `perform`. Its `ScanWarning`s, and any failure, go into its account."""
+    """A step implements `perform`. Its `ScanWarning`s, and any failure, go into its record."""
 
     input_spec: type = StepInputs
     output_spec: type = StepOutputs
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         """Load, call, save. Returns the outputs by name."""
         raise NotImplementedError
 
@@ -55,17 +55,17 @@ class Step(SimpleInterface):
         return Path(value) if isdefined(value) else None
 
     def _run_interface(self, runtime: Any) -> Any:
-        record = Record(Path(runtime.cwd))
+        recorder = Recorder(Path(runtime.cwd))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ScanWarning)
             try:
-                self._results.update(self.perform(record))
+                self._results.update(self.perform(recorder))
             except Exception as error:
-                record.account.fail(error)
+                recorder.record.fail(error)
                 raise
             finally:
-                told = [str(item.message) for item in caught if item.category is ScanWarning]
-                record.account.warnings += dict.fromkeys(told)
-                (record.folder / STEP_FILE).write_text(record.account.to_json())
-        self._results["account"] = str(record.folder / STEP_FILE)
+                messages = [str(item.message) for item in caught if item.category is ScanWarning]
+                recorder.record.warnings += dict.fromkeys(messages)
+                (recorder.folder / STEP_FILE).write_text(recorder.record.to_json())
+        self._results["record"] = str(recorder.folder / STEP_FILE)
         return runtime

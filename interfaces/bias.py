@@ -9,9 +9,10 @@ from ..algorithms.bias.methods import BIAS
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.dwi.tensor import fit_tensor
 from ..algorithms.registration.transform import TemplateTransform
+from ..outputs import names
 from ..reports.slices import Row, colour_fa, mosaic, window
 from .base import MethodInputs, ScanOutputs, Step
-from .recorder import Record
+from .recorder import Recorder
 from .store import load_mask, load_scan, save_scan
 
 _FIELDS_SHOWN = 3
@@ -24,31 +25,31 @@ class CorrectBias(Step):
 
     output_spec = ScanOutputs
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         path = self.optional_path("template")
         template = TemplateTransform.load(path) if path else None
-        method = record.cite(BIAS.methods[self.inputs.method])
+        method = recorder.cite(BIAS.methods[self.inputs.method])
         gain = method(scan, mask, template, self.optional_path("atlas"))
         corrected = scan.with_data(scan.data / gain)
 
-        record.image(
-            "desc-bias_dwimap",
+        recorder.image(
+            names.BIAS_FIELD(),
             gain,
             scan.grid,
             SkullStripped=False,
             Description="The gain that each volume was divided by; one volume if all share it",
         )
         log_gain = np.log(gain[mask])
-        record.account.quality["bias_rms_percent"] = float(100 * log_gain.std())
-        _show_common_field(record, scan, corrected, gain, mask)
+        recorder.record.quality["bias_rms_percent"] = float(100 * log_gain.std())
+        _show_common_field(recorder, scan, corrected, gain, mask)
         if gain.shape[3] > 1:
-            _show_direction_fields(record, scan, corrected, gain, mask)
+            _show_direction_fields(recorder, scan, corrected, gain, mask)
         return {"scan": save_scan(corrected)}
 
 
 def _show_common_field(
-    record: Record, before: Scan, after: Scan, gain: np.ndarray, mask: np.ndarray
+    recorder: Recorder, before: Scan, after: Scan, gain: np.ndarray, mask: np.ndarray
 ) -> None:
     grid, first_b0 = before.grid, int(before.gradients.is_b0.argmax())
     rows = [
@@ -57,11 +58,11 @@ def _show_common_field(
     ]
     rows.append(_field_row("Gain", gain[..., first_b0 % gain.shape[3]], mask, before))
     caption = "The mean b0, and its gain from 0.6 (blue) to 1.6 (red)."
-    record.figure("bias", mosaic(rows, mask, grid), "Bias correction", caption)
+    recorder.figure("bias", mosaic(rows, mask, grid), "Bias correction", caption)
 
 
 def _show_direction_fields(
-    record: Record, before: Scan, after: Scan, gain: np.ndarray, mask: np.ndarray
+    recorder: Recorder, before: Scan, after: Scan, gain: np.ndarray, mask: np.ndarray
 ) -> None:
     grid = before.grid
     relative = gain / gain[..., [before.gradients.is_b0.argmax()]]
@@ -77,7 +78,7 @@ def _show_direction_fields(
         "Colour FA, in which broad washes of one colour should be gone. Below it, the strongest "
         "gains relative to the b0's, from 0.6 (blue) to 1.6 (red)."
     )
-    record.figure("directionbias", mosaic(rows, mask, grid), "Direction-dependent bias", caption)
+    recorder.figure("directionbias", mosaic(rows, mask, grid), "Direction-dependent bias", caption)
 
 
 def _field_row(label: str, gain: np.ndarray, mask: np.ndarray, scan: Scan) -> Row:

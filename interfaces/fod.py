@@ -8,10 +8,11 @@ from nipype.interfaces.base import File, traits
 from ..algorithms.dwi.harmonics import order_of
 from ..algorithms.dwi.protocol import Protocol
 from ..algorithms.fod.methods import FOD, crossing_caveat
+from ..outputs import names
 from ..reports.glyphs import glyph_figure
 from .base import Step, StepOutputs
-from .maps import GridInputs, map_name, orientation
-from .recorder import Record
+from .maps import GridInputs, orientation
+from .recorder import Recorder
 from .store import load_mask, load_scan, load_tensor, save_image
 
 
@@ -21,16 +22,15 @@ class FitFod(Step):
         method = traits.Str(mandatory=True)
         options = traits.Any(mandatory=True, desc="FodOptions")
         weights = File(exists=True)
-        upsampled = traits.Bool(mandatory=True, desc="whether to fit the upsampled series")
-        upsampled_scan = File(exists=True)
+        upsampled_scan = File(exists=True, desc="if given, it is fitted in place of the scan")
 
     class output_spec(StepOutputs):
         fod = File()
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, name, fine = load_scan(self.inputs.scan), self.inputs.method, self.inputs.fine
-        method, grid = record.cite(FOD.methods[name]), scan.grid
-        upsampled = self.inputs.upsampled
+        method, grid = recorder.cite(FOD.methods[name]), scan.grid
+        upsampled = self.optional_path("upsampled_scan") is not None
         fod = method(
             load_scan(self.inputs.upsampled_scan) if upsampled else scan,
             load_mask(self.inputs.mask),
@@ -40,7 +40,8 @@ class FitFod(Step):
         parameters = fod.parameters | {"FittedToPredictedVolumes": upsampled}
         model = {"Description": method.description, "Parameters": parameters}
         # Without a fine grid, the usual names belong to the FODs of the measured series.
-        ending = "_desc-upsampled_dwimap" if upsampled and not fine else "_dwimap"
+        entities = {"model": name.replace("-", ""), "res": names.res(fine)}
+        entities["desc"] = "upsampled" if upsampled and not fine else None
         harmonics = orientation(
             "sh",
             SphericalHarmonicBasis="mrtrix3",
@@ -59,8 +60,8 @@ class FitFod(Step):
             if (image := getattr(fod, parameter)) is not None:
                 # A head may truly hold none of an isotropic tissue.
                 blank = parameter in ("gm", "csf")
-                record.image(
-                    map_name(name, parameter, fine).replace("_dwimap", ending),
+                recorder.image(
+                    names.MODEL_MAP(param=parameter, **entities),
                     image,
                     grid,
                     may_be_blank=blank,
@@ -74,5 +75,5 @@ class FitFod(Step):
         figure = glyph_figure(fod.wm, load_tensor(self.inputs.tensor)[0].fa, grid)
         title = f"Fibre orientations on the {'fine' if fine else 'acquired'} grid"
         title += ", from predicted directions" * upsampled
-        record.figure("finefod" if fine or upsampled else "fod", figure, title, caption)
+        recorder.figure("finefod" if fine or upsampled else "fod", figure, title, caption)
         return {"fod": save_image("fod", fod.wm, grid)}

@@ -1,15 +1,15 @@
-"""Quality figures, measured on the acquired grid."""
+"""Quality metrics, measured on the acquired grid."""
 
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File
 
 from ..algorithms.errors import warn
 from ..algorithms.evaluation import quality
 from ..reports.plots import residual_plot
-from .base import Step, StepInputs
-from .recorder import Record
+from .base import ScanInputs, Step
+from .recorder import Recorder
 from .store import load_mask, load_scan, load_tensor
 
 _LOW_SNR = 5
@@ -19,22 +19,21 @@ _WHITE_MATTER_MD = (0.3e-3, 2e-3)
 
 
 class MeasureQuality(Step):
-    class input_spec(StepInputs):
-        raw_scan = File(exists=True, mandatory=True)
-        aligned_scan = File(exists=True)
-        denoised = traits.Bool(mandatory=True)
-        acquired_scan = File(exists=True, mandatory=True)
-        acquired_mask = File(exists=True, mandatory=True)
-        acquired_tensor = File(exists=True)
+    """All on the acquired grid. Noise is measured on the ``aligned_scan``, if that is given."""
 
-    def perform(self, record: Record) -> dict[str, Any]:
-        region = mask = load_mask(self.inputs.acquired_mask)
-        figures = record.account.quality
-        if path := self.optional_path("acquired_tensor"):
-            scan, tensor = load_scan(self.inputs.acquired_scan), load_tensor(path)[0]
+    class input_spec(ScanInputs):
+        tensor = File(exists=True)
+        raw_scan = File(exists=True, mandatory=True)
+        aligned_scan = File(exists=True, desc="the raw series, resampled but not denoised")
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
+        region = mask = load_mask(self.inputs.mask)
+        metrics = recorder.record.quality
+        if path := self.optional_path("tensor"):
+            scan, tensor = load_scan(self.inputs.scan), load_tensor(path)[0]
             region = quality.white_matter(tensor)
             residuals = quality.fit_residuals(scan, tensor, mask)
-            figures |= {
+            metrics |= {
                 "residual_percent": float(np.nanmean(residuals)),
                 "residual_per_volume_percent": [
                     None if np.isnan(r) else float(r) for r in residuals
@@ -47,27 +46,26 @@ class MeasureQuality(Step):
             }
             caption = "A volume that stands out may hold motion or lost signal."
             plot = residual_plot(residuals, scan.gradients.is_b0)
-            record.figure("residuals", plot, "Misfit of the tensor", caption)
-            _warn_of_doubtful_fit(figures)
-        # Motion passes for noise in the raw series, but a denoised one has none left.
+            recorder.figure("residuals", plot, "Misfit of the tensor", caption)
+            _warn_of_doubtful_fit(metrics)
         raw, aligned = load_scan(self.inputs.raw_scan), self.optional_path("aligned_scan")
-        if aligned and not self.inputs.denoised:
-            figures |= quality.signal_to_noise(load_scan(aligned), mask, region, raw)
+        if aligned:
+            metrics |= quality.signal_to_noise(load_scan(aligned), mask, region, raw)
         else:
-            figures |= quality.signal_to_noise(raw, mask, region)
-        if figures["snr_b0"] is not None and figures["snr_b0"] < _LOW_SNR:
-            warn(f"The b0 SNR is only {figures['snr_b0']:.1f}. Noise raises FA and lowers MD.")
+            metrics |= quality.signal_to_noise(raw, mask, region)
+        if metrics["snr_b0"] is not None and metrics["snr_b0"] < _LOW_SNR:
+            warn(f"The b0 SNR is only {metrics['snr_b0']:.1f}. Noise raises FA and lowers MD.")
         return {}
 
 
-def _warn_of_doubtful_fit(figures: dict[str, Any]) -> None:
-    if figures["implausible_percent"] > _MANY_IMPLAUSIBLE:
+def _warn_of_doubtful_fit(metrics: dict[str, Any]) -> None:
+    if metrics["implausible_percent"] > _MANY_IMPLAUSIBLE:
         warn(
-            f"{figures['implausible_percent']:.0f}% of the brain's tensors are physically "
+            f"{metrics['implausible_percent']:.0f}% of the brain's tensors are physically "
             "implausible. Check the gradient table, the motion and the mask."
         )
-    if not _WHITE_MATTER_MD[0] < figures["white_matter_md"] < _WHITE_MATTER_MD[1]:
+    if not _WHITE_MATTER_MD[0] < metrics["white_matter_md"] < _WHITE_MATTER_MD[1]:
         warn(
-            f"The white-matter MD of {figures['white_matter_md']:.2g} mm²/s is unlike a living "
+            f"The white-matter MD of {metrics['white_matter_md']:.2g} mm²/s is unlike a living "
             "brain's. Check the b-values, and that all volumes share one intensity scale."
         )

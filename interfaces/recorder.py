@@ -15,19 +15,20 @@ from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import ProcessingError
 from ..algorithms.io.tables import write_tsv
 from ..algorithms.methods import Method
-from ..outputs.record import Account
+from ..outputs import names
+from ..outputs.record import ProcessingRecord
 
 
-class Record:
-    """Collects a step's products in its folder. Names lack the scan's own entities."""
+class Recorder:
+    """Collects a step's products in its folder. Their names are from `outputs.names`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.account = Account()
+        self.record = ProcessingRecord()
 
     def file(self, name: str, **sidecar: Any) -> Path:
         """The path at which to write a derivative. Its sidecar, if any, is written now."""
-        self.account.files.append(name)
+        self.record.files.append(name)
         if sidecar:
             self.file(f"{name.partition('.')[0]}.json").write_text(json.dumps(sidecar, indent=2))
         return self.folder / name
@@ -35,7 +36,7 @@ class Record:
     def image(
         self, name: str, data: np.ndarray, grid: Grid, may_be_blank: bool = False, **sidecar: Any
     ) -> None:
-        """Save a brain-only image, such as ``model-tensor_param-fa_dwimap``."""
+        """Save a brain-only image (X, Y, Z, ...) with its sidecar."""
         _check(name, data, may_be_blank)
         write_image(self._image_path(name, grid, sidecar), data, grid.affine)
 
@@ -44,26 +45,26 @@ class Record:
         sidecar = {**sidecar, "SkullStripped": False}
         _check(name, scan.data, may_be_blank=False)
         write_scan(scan, self._image_path(name, scan.grid, sidecar))
-        self.account.files += [f"{name}.bval", f"{name}.bvec"]
+        self.record.files += [name.replace(".nii.gz", table) for table in (".bval", ".bvec")]
 
     def table(
         self, name: str, rows: Sequence[Mapping[str, Any]], title: str = "", **sidecar: Any
     ) -> None:
         """Save a TSV table, in which None and NaN are n/a. With a title, the report shows it."""
-        write_tsv(self.file(f"{name}.tsv", **sidecar), rows)
+        write_tsv(self.file(name, **sidecar), rows)
         if title:
-            self.account.tables.append({"title": title, "rows": list(rows)})
+            self.record.tables.append({"title": title, "rows": list(rows)})
 
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> None:
         """Add a figure to the report. ``name`` is a BIDS label, unique within the scan."""
-        file = f"desc-{name}_dwi.webp"
+        file = names.FIGURE(desc=name)
         figure.savefig(self.folder / file, pil_kwargs={"quality": 88, "method": 1})
-        self.account.figures.append({"file": file, "title": title, "caption": caption})
+        self.record.figures.append({"file": file, "title": title, "caption": caption})
 
     def describe(self, sentence: str, *references: str) -> None:
         """Add to the methods paragraph."""
-        self.account.methods.append(sentence)
-        self.account.references += references
+        self.record.methods.append(sentence)
+        self.record.references += references
 
     def cite(self, method: Method) -> Method:
         self.describe(method.description, *method.references)
@@ -73,11 +74,12 @@ class Record:
         sidecar = {"SkullStripped": True, **sidecar}
         if "res-" in name:
             sidecar["Resolution"] = " x ".join(f"{size:.4g}" for size in grid.voxel_size) + " mm"
-        return self.file(f"{name}.nii.gz", **sidecar)
+        return self.file(name, **sidecar)
 
 
 def _check(name: str, data: np.ndarray, may_be_blank: bool) -> None:
     if not np.isfinite(data).all() or not (may_be_blank or data.any()):
         raise ProcessingError(
-            f"The image {name} came out blank or not finite. Look at the report's earlier steps."
+            f"The image {name.partition('.')[0]} came out blank or not finite. "
+            "Look at the report's earlier steps."
         )

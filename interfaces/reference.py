@@ -20,9 +20,10 @@ from ..algorithms.evaluation.comparison import (
     placed_reference,
 )
 from ..algorithms.tracts.files import read_fod
+from ..outputs import names
 from ..reports.comparison import CAPTION, comparison_figure
 from .base import ScanInputs, Step
-from .recorder import Record
+from .recorder import Recorder
 from .store import load_image, load_mask, load_scan
 
 _COLUMNS = {
@@ -47,23 +48,23 @@ class CompareWithReference(Step):
         reference_fod = File(exists=True)
         reference_tracts = File(exists=True)
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         try:
-            self._compare(record)
+            self._compare(recorder)
         except ProcessingError as error:
             warn(f"{error} The scan was not compared with its reference.")
             return {}
         if tracts := self.optional_path("reference_tracts"):
             description = "The reference scan's tract table, for the group level"
             shutil.copyfile(
-                tracts, record.file("desc-referencetracts_stats.tsv", Description=description)
+                tracts, recorder.file(names.REFERENCE_TRACT_TABLE(), Description=description)
             )
         return {}
 
-    def _compare(self, record: Record) -> None:
+    def _compare(self, recorder: Recorder) -> None:
         inputs = self.inputs
-        names = inputs.reference_dwi, inputs.reference_bval, inputs.reference_bvec
-        other = read_series([SeriesFiles(*map(Path, names))])
+        files = inputs.reference_dwi, inputs.reference_bval, inputs.reference_bvec
+        other = read_series([SeriesFiles(*map(Path, files))])
         other_mask = read_mask(Path(inputs.reference_mask), other.grid)
         scan, mask = load_scan(inputs.acquired_scan), load_mask(inputs.acquired_mask)
         transform, score = align_rigidly(scan, mask, other, other_mask)
@@ -79,20 +80,20 @@ class CompareWithReference(Step):
 
         fine = load_scan(inputs.scan)
         finest = acquired = compare(scan, self._fod("acquired_fod"), reference)
-        _record_maps(record, acquired, scan.grid, "")
+        _record_maps(recorder, acquired, scan.grid, fine=False)
         if not fine.grid.matches(scan.grid):
             finest = compare(fine, self._fod("fod"), reference)
-            _record_maps(record, finest, fine.grid, "_res-sr")
+            _record_maps(recorder, finest, fine.grid, fine=True)
         rows = [
             {"metric": name, "value": value, "value_acquired": acquired.metrics.get(name)}
             for name, value in finest.metrics.items()
         ]
         source = Path(inputs.reference_dwi).name
-        record.table("desc-reference_stats", rows, f"Agreement with {source}", **_COLUMNS)
+        recorder.table(names.REFERENCE_METRICS(), rows, f"Agreement with {source}", **_COLUMNS)
         figure = comparison_figure(finest, reference, load_mask(inputs.mask), fine.grid)
-        record.figure("reference", figure, "Differences from the reference", CAPTION)
-        record.account.quality["reference_score"] = score
-        record.describe(
+        recorder.figure("reference", figure, "Differences from the reference", CAPTION)
+        recorder.record.quality["reference_score"] = score
+        recorder.describe(
             "A reference scan of the same head was aligned rigidly by diffusivity and anisotropy, "
             "its directions were turned with it, and the scan was compared at its voxels."
         )
@@ -102,7 +103,7 @@ class CompareWithReference(Step):
         return load_image(path)[0] if path else None
 
 
-def _record_maps(record: Record, comparison: Comparison, grid: Grid, entity: str) -> None:
+def _record_maps(recorder: Recorder, comparison: Comparison, grid: Grid, fine: bool) -> None:
     for name, image in comparison.maps.items():
-        file = f"param-{name}{entity}_desc-difference_dwimap"
-        record.image(file, image, grid, may_be_blank=True, Description=MAPS[name])
+        file = names.DIFFERENCE_MAP(param=name, res=names.res(fine))
+        recorder.image(file, image, grid, may_be_blank=True, Description=MAPS[name])

@@ -8,14 +8,16 @@ from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.adc import fit_adc
 from ..algorithms.dwi.grids import Grid
+from ..algorithms.dwi.measures import ADC_MEASURES, TENSOR_MEASURES
 from ..algorithms.dwi.nifti import read_image, read_mask
 from ..algorithms.dwi.sampling import sample
 from ..algorithms.registration import spaces
 from ..algorithms.registration.transform import TemplateTransform
+from ..outputs import names
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step
-from .maps import ADC_MAPS, ADC_MODEL, SCALAR_MAPS, TENSOR_MODEL
-from .recorder import Record
+from .maps import ADC_MODEL, TENSOR_MODEL
+from .recorder import Recorder
 from .store import load_image, load_scan, load_tensor
 
 
@@ -28,7 +30,7 @@ class MapToSpace(Step):
         anatomy = File(exists=True, mandatory=True)
         anatomy_mask = File(exists=True)
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         label, (mask, grid) = self.inputs.label, load_image(self.inputs.mask)
         anatomy, target = read_image(Path(self.inputs.anatomy))
         to_atlas, from_atlas = self._link(anatomy, target)
@@ -37,36 +39,31 @@ class MapToSpace(Step):
         push = spaces.displacement_field(
             lambda points: from_atlas(atlas.to_template(points)), grid
         )
-        for name, field in ((f"from-scan_to-{label}", pull), (f"from-{label}_to-scan", push)):
-            path = record.file(
-                f"{name}_mode-image_xfm.nii.gz", Description="ITK displacement field"
-            )
+        for ends, field in ((("scan", label), pull), ((label, "scan"), push)):
+            name = names.TEMPLATE_TRANSFORM(**names.between(*ends))
+            path = recorder.file(name, Description="ITK displacement field")
             spaces.write_itk_field(path, *field)
 
         points = spaces.displaced_points(*pull, target)
         coverage = sample(mask, grid, points)
         inside = coverage >= 0.5
-        res = f"_res-{self.inputs.resolution}" if self.inputs.resolution else ""
+        res = self.inputs.resolution or None
         reference: dict[str, Any] = {"SpatialReference": f"templateflow:tpl-{label}"}
         reference["SourceVoxelSize"] = grid.voxel_size.round(3).tolist()
-        record.image(
-            f"space-{label}{res}_desc-brain_mask", inside, target, Type="Brain", **reference
-        )
+        recorder.image(names.MASK(space=label, res=res), inside, target, Type="Brain", **reference)
         rows = [Row(label, anatomy, target, window(anatomy, inside), outline=inside)]
-        for name, image, sidecar in self._maps(mask):
+        for model, parameter, image, sidecar in self._maps(mask):
             # Dividing by the coverage keeps the zeros outside the brain from darkening its edge.
             moved = inside * sample(image, grid, points) / np.maximum(coverage, 0.5)
-            record.image(
-                f"space-{label}_{name}{res}_dwimap", moved, target, **sidecar, **reference
-            )
+            name = names.MODEL_MAP(space=label, model=model, param=parameter, res=res)
+            recorder.image(name, moved, target, **sidecar, **reference)
             if len(rows) == 1:
                 rows.append(Row(sidecar["Description"], moved, target, window(moved, inside)))
-        record.describe(f"Scalar maps were resampled trilinearly to {label}, from TemplateFlow.")
+        recorder.describe(f"Scalar maps were resampled trilinearly to {label}, from TemplateFlow.")
         caption = "The template under the scan's mask, and the scan's map in its space."
         figure = mosaic(rows, inside, target)
-        record.figure(
-            "".join(filter(str.isalnum, label + res)), figure, f"In {label} space", caption
-        )
+        tag = "".join(filter(str.isalnum, f"{label}res{res}" if res else label))
+        recorder.figure(tag, figure, f"In {label} space", caption)
         return {}
 
     def _link(self, anatomy: np.ndarray, grid: Grid) -> tuple[spaces.PointMap, spaces.PointMap]:
@@ -75,19 +72,16 @@ class MapToSpace(Step):
         brain = anatomy * read_mask(Path(self.inputs.anatomy_mask), grid)
         return spaces.link_to_atlas(brain, grid, Path.cwd())
 
-    def _maps(self, mask: np.ndarray) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
+    def _maps(self, mask: np.ndarray) -> list[tuple[str, str, np.ndarray, dict[str, Any]]]:
+        """Each map's model, parameter, image and sidecar."""
         if path := self.optional_path("tensor"):
             tensor = load_tensor(path)[0]
             return [
-                (
-                    f"model-tensor_param-{name}",
-                    getattr(tensor, name),
-                    {"Model": TENSOR_MODEL, **sidecar},
-                )
-                for name, sidecar in SCALAR_MAPS.items()
+                ("tensor", name, getattr(tensor, name), {"Model": TENSOR_MODEL, **measure.sidecar})
+                for name, measure in TENSOR_MEASURES.items()
             ]
         images = fit_adc(load_scan(self.inputs.scan), mask)
         return [
-            (f"model-adc_param-{name}", image, {"Model": ADC_MODEL, **sidecar})
-            for (name, sidecar), image in zip(ADC_MAPS.items(), images, strict=True)
+            ("adc", name, image, {"Model": ADC_MODEL, **measure.sidecar})
+            for (name, measure), image in zip(ADC_MEASURES.items(), images, strict=True)
         ]

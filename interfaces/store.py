@@ -1,6 +1,8 @@
 """Work files, which pass between steps: uncompressed, exact, and private to one version."""
 
+import pickle
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +24,16 @@ def load_scan(path: str | Path) -> Scan:
     return Scan(data, affine, Gradients(bvals, directions), resolution)
 
 
-def save_array(name: str, array: np.ndarray) -> str:
-    return _save(name, array)
+def save_object(name: str, value: object) -> str:
+    """Anything that is no image. It is pickled, as Nipype's own results in this folder are."""
+    path = Path.cwd() / f"{name}.pickle"
+    path.write_bytes(pickle.dumps(value))
+    return str(path)
 
 
-def load_array(path: str | Path) -> np.ndarray:
-    return _load(path)[0]
+def load_object(path: str | Path) -> Any:
+    """What `save_object` stored."""
+    return pickle.loads(Path(path).read_bytes())
 
 
 def save_image(name: str, data: np.ndarray, grid: Grid) -> str:

@@ -11,7 +11,7 @@ from ..algorithms.superres.methods import SUPERRES, SuperresOptions
 from ..algorithms.superres.misfit import misfit
 from ..reports.slices import Row, colour_fa, mosaic
 from .base import MethodInputs, ScanOutputs, Step, StepInputs
-from .recorder import Record
+from .recorder import Recorder
 from .store import load_mask, load_scan, load_tensor, save_image, save_scan
 
 
@@ -24,15 +24,15 @@ class SuperResolve(Step):
     class output_spec(ScanOutputs):
         mask = File()
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         target = scan.grid.with_resolution(self.inputs.resolution)
-        method = record.cite(SUPERRES.methods[self.inputs.method])
+        method = recorder.cite(SUPERRES.methods[self.inputs.method])
         options = SuperresOptions(self.inputs.device, self.optional_path("weights"))
         fine = method(scan, mask, target, options)
         if options.weights and self.inputs.method == "diffsr":
-            record.describe(f"The network's weights were those of {options.weights.name}.")
-        _report_misfit(record, misfit(fine, scan, mask), mask, scan.grid)
+            recorder.describe(f"The network's weights were those of {options.weights.name}.")
+        _report_misfit(recorder, misfit(fine, scan, mask), mask, scan.grid)
         fine_mask = regrid_mask(mask, scan.grid, target)
         return {"scan": save_scan(fine), "mask": save_image("mask", fine_mask, target)}
 
@@ -42,7 +42,7 @@ class CompareGrids(Step):
         acquired_tensor = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True)
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         acquired, grid = load_tensor(self.inputs.acquired_tensor)
         fine, fine_grid = load_tensor(self.inputs.tensor)
         rows = [
@@ -54,17 +54,19 @@ class CompareGrids(Step):
         caption = (
             "Colour FA and MD on both grids. Detail finer than the acquired voxels is inferred."
         )
-        record.figure("superres", mosaic(rows, acquired.s0 > 0, grid), "Super-resolution", caption)
+        recorder.figure(
+            "superres", mosaic(rows, acquired.s0 > 0, grid), "Super-resolution", caption
+        )
         return {}
 
 
-def _report_misfit(record: Record, image: np.ndarray, mask: np.ndarray, grid: Grid) -> None:
+def _report_misfit(recorder: Recorder, image: np.ndarray, mask: np.ndarray, grid: Grid) -> None:
     median = float(np.median(image[mask]))
-    record.account.quality["superres_misfit_percent"] = median
+    recorder.record.quality["superres_misfit_percent"] = median
     figure = mosaic([Row("Misfit, 0 to 20% of b0", image, grid, (0, 20), "magma")], mask, grid)
     caption = (
         "The fine series, blurred back to the acquired grid, against the measured one: the RMS "
         f"difference over volumes, with a median of {median:.1f}% of b0. Expect noise and the "
         "edges of fluid. A bright patch within tissue is not supported by the measurement."
     )
-    record.figure("misfit", figure, "Misfit of the fine series", caption)
+    recorder.figure("misfit", figure, "Misfit of the fine series", caption)

@@ -6,9 +6,10 @@ from nipype.interfaces.base import File, traits
 
 from ..algorithms.errors import ProcessingError, warn
 from ..algorithms.registration.transform import tissue_probabilities
+from ..outputs import names
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step, StepOutputs
-from .recorder import Record
+from .recorder import Recorder
 from .store import load_mask, load_scan
 
 
@@ -22,7 +23,7 @@ class RegisterTemplate(Step):
     class output_spec(StepOutputs):
         template = File()
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         # PyTorch is loaded only by runs that need it.
         from ..algorithms.registration.registration import register_template
 
@@ -37,16 +38,18 @@ class RegisterTemplate(Step):
                 raise ProcessingError(f"{error} Without --output-spaces, {remedy}.") from None
             warn(f"{error} Named bundles cannot be found without the template.")
             return {}
-        record.describe("The scan was registered to MNI152 space from its diffusion contrast.")
-        record.account.quality["template_score"] = float(transform.score)
+        recorder.describe("The scan was registered to MNI152 space from its diffusion contrast.")
+        recorder.record.quality["template_score"] = float(transform.score)
         white = (
             tissue_probabilities(transform, scan.grid, self.optional_path("atlas"))[..., 0] > 0.5
         )
         row = Row("Mean b0", scan.mean_b0, scan.grid, window(scan.mean_b0, mask), outline=white)
         caption = "The atlas's white matter should hug the ventricles and stay inside the brain."
-        record.figure("template", mosaic([row], mask, scan.grid), "Template registration", caption)
-        path = record.file(
-            "from-scan_to-atlas_mode-points_xfm.safetensors",
+        recorder.figure(
+            "template", mosaic([row], mask, scan.grid), "Template registration", caption
+        )
+        path = recorder.file(
+            names.ATLAS_TRANSFORM(),
             Description="The map between this scan and the atlas",
         )
         transform.save(path)

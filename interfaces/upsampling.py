@@ -8,15 +8,16 @@ from nipype.interfaces.base import File, traits
 from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.superres.angular import predicted_volumes
 from ..algorithms.superres.methods import UPSAMPLING, SuperresOptions
+from ..outputs import names
 from ..reports.slices import Row, mosaic, window
 from .base import Step, StepOutputs
 from .maps import GridInputs
-from .recorder import Record
+from .recorder import Recorder
 from .store import load_mask, load_scan, save_scan
 
 
 class UpsampleDirections(Step):
-    """Its series is not called ``scan``, so that no tensor is ever fitted to it."""
+    """Its series is for FODs alone. No tensor may be fitted to predicted volumes."""
 
     class input_spec(GridInputs):
         method = traits.Str(mandatory=True)
@@ -28,15 +29,15 @@ class UpsampleDirections(Step):
     class output_spec(StepOutputs):
         upsampled_scan = File()
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         table = Gradients(np.array(self.inputs.bvals), np.array(self.inputs.directions))
-        method = record.cite(UPSAMPLING.methods[self.inputs.method])
+        method = recorder.cite(UPSAMPLING.methods[self.inputs.method])
         options = SuperresOptions(self.inputs.device, self.optional_path("weights"))
         dense = method(scan, mask, table, options)
         predicted = predicted_volumes(scan.gradients, table)
-        record.series(
-            f"{'res-sr_' * self.inputs.fine}desc-upsampled_dwi",
+        recorder.series(
+            names.UPSAMPLED_SERIES(res=names.res(self.inputs.fine)),
             dense,
             Description=method.description,
             PredictedVolumes=predicted,
@@ -50,7 +51,7 @@ class UpsampleDirections(Step):
             }
             rows = [Row(name, im, scan.grid, window(im, mask)) for name, im in images.items()]
             caption = f"One of {len(predicted)} predicted volumes. They add no measurement."
-            record.figure(
+            recorder.figure(
                 "upsampling", mosaic(rows, mask, scan.grid), "Angular upsampling", caption
             )
         return {"upsampled_scan": save_scan(dense)}

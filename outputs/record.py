@@ -1,4 +1,4 @@
-"""What processing has to tell of a scan: the content of its report, stored as JSON."""
+"""A scan's processing record: the content of its report, and what a later run resumes from."""
 
 import errno
 import json
@@ -9,14 +9,14 @@ from typing import Any
 from ..algorithms.errors import InputError, ProcessingError, cannot_write
 
 FORMAT_VERSION = 1
-#: The name of a step's account in its work folder.
-STEP_FILE = "account.json"
+#: The name of a step's record in its work folder.
+STEP_FILE = "record.json"
 _CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
 
 
 @dataclass
-class Account:
-    """One step's account, or with `extend` a whole scan's.
+class ProcessingRecord:
+    """One step's record, or with `extend` a whole scan's.
 
     ``files`` are derivatives. Each of ``figures`` has a ``file``, a ``title`` and a ``caption``;
     each of ``tables`` a ``title`` and ``rows``; each of ``choices`` a ``step``, a ``method`` and a
@@ -41,7 +41,7 @@ class Account:
     failure: str = ""
     failure_kind: str = ""
 
-    def extend(self, other: "Account") -> None:
+    def extend(self, other: "ProcessingRecord") -> None:
         """Add what a later step has to tell, without saying anything twice."""
         for entry in fields(self):
             mine, theirs = getattr(self, entry.name), getattr(other, entry.name)
@@ -64,7 +64,7 @@ class Account:
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
 
     @classmethod
-    def load(cls, path: Path) -> "Account":
+    def load(cls, path: Path) -> "ProcessingRecord":
         try:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content.pop("format_version") <= FORMAT_VERSION:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from ..outputs.record import Account
+from ..outputs.record import ProcessingRecord
 
 QUALITY_LABELS = {
     "snr_b0": "SNR of the b0, in white matter",
@@ -26,7 +26,7 @@ QUALITY_LABELS = {
 }
 
 
-def subject_page(subject: str, accounts: Sequence[Account], folder: Path) -> str:
+def subject_page(subject: str, records: Sequence[ProcessingRecord], folder: Path) -> str:
     """The report on a subject's scans. Their figures' paths are relative to ``folder``."""
 
     def embedded(file: str) -> str:
@@ -35,7 +35,7 @@ def subject_page(subject: str, accounts: Sequence[Account], folder: Path) -> str
     return render(
         "subject.html",
         subject=subject,
-        accounts=accounts,
+        records=records,
         labels=QUALITY_LABELS,
         embedded=embedded,
     )

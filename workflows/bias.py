@@ -1,28 +1,34 @@
 """The bias stage, which ends with the maps of the acquired grid."""
 
-from nipype import Node, Workflow
-
 from ..interfaces.bias import CorrectBias
 from ..interfaces.maps import FitAdc, FitTensor, SaveSeries
 from .plan import Plan
-from .wiring import chain, node
+from .preprocessing import Preprocessed
+from .wiring import GridImages, Port, ScanGraph
 
 
-def init_bias_wf(plan: Plan) -> Workflow:
-    """Outputs: ``scan``, ``mask`` and ``tensor``, each also as ``acquired_<name>``."""
-    steps = []
+def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> GridImages:
+    """The corrected series and its tensor, on the acquired grid."""
+    graph.begin_stage("bias")
+    scan, mask = preprocessed.scan, preprocessed.mask
     if method := plan.method("bias_correction"):
-        steps.append(
-            node(CorrectBias, "bias_correction", method=method, atlas=plan.settings.atlas)
-        )
-    kept = {name: f"acquired_{name}" for name in ("scan", "mask", "tensor")}
-    return chain("bias", steps + map_steps(plan, fine=False), also=kept)
+        scan = graph.add(
+            CorrectBias,
+            "bias_correction",
+            scan=scan,
+            mask=mask,
+            template=preprocessed.template,
+            method=method,
+            atlas=plan.settings.atlas,
+        ).scan
+    return add_maps(graph, plan, scan, mask, fine=False)
 
 
-def map_steps(plan: Plan, fine: bool) -> list[Node]:
-    return [
-        node(SaveSeries, "save_series", metadata=plan.metadata, fine=fine),
-        node(FitTensor, "fit_tensor", fine=fine)
-        if plan.has_tensor
-        else node(FitAdc, "fit_adc", fine=fine),
-    ]
+def add_maps(graph: ScanGraph, plan: Plan, scan: Port, mask: Port, fine: bool) -> GridImages:
+    """Save a finished series of either grid, and fit its tensor or else its ADC."""
+    graph.add(SaveSeries, "save_series", scan=scan, mask=mask, fine=fine, metadata=plan.metadata)
+    if not plan.has_tensor:
+        graph.add(FitAdc, "fit_adc", scan=scan, mask=mask, fine=fine)
+        return GridImages(scan, mask)
+    tensor = graph.add(FitTensor, "fit_tensor", scan=scan, mask=mask, fine=fine).tensor
+    return GridImages(scan, mask, tensor)

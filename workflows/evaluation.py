@@ -1,28 +1,65 @@
-"""The evaluation stage."""
-
-from nipype import Workflow
+"""The evaluation stage, which reads both grids and passes nothing on."""
 
 from ..interfaces.quality import MeasureQuality
 from ..interfaces.reference import CompareWithReference
 from ..interfaces.spaces import MapToSpace
+from ..interfaces.tractometry import MeasureTracts
 from .plan import Plan
-from .wiring import chain, node
+from .preprocessing import Preprocessed
+from .wiring import GridImages, Port, ScanGraph
 
 
-def init_evaluation_wf(plan: Plan) -> Workflow:
-    """It has no outputs but its derivatives."""
-    steps = [node(MeasureQuality, "measure_quality", denoised=bool(plan.method("denoise")))]
-    if plan.reference:
-        steps.append(node(CompareWithReference, "compare_with_reference", **plan.reference))
-    for index, space in enumerate(plan.settings.output_spaces, start=1):
-        files = {"anatomy": space.image, "anatomy_mask": space.mask}
-        steps.append(
-            node(
-                MapToSpace,
-                f"output_space_{index}",
-                label=space.label,
-                resolution=space.resolution,
-                **files,
-            )
+def init_evaluation_wf(
+    graph: ScanGraph,
+    plan: Plan,
+    preprocessed: Preprocessed,
+    acquired: GridImages,
+    finest: GridImages,
+    bundles: Port | None,
+) -> None:
+    """The tract tables, the quality metrics, any comparison, and maps in template spaces."""
+    graph.begin_stage("evaluation")
+    if bundles:
+        graph.add(
+            MeasureTracts,
+            "measure_tracts",
+            bundles=bundles,
+            tensor=finest.tensor,
+            acquired_tensor=acquired.tensor,
         )
-    return chain("evaluation", steps)
+    # Motion passes for noise in the raw series, but a denoised one has none left.
+    measurable = plan.method("motion_correction") and not plan.method("denoise")
+    graph.add(
+        MeasureQuality,
+        "measure_quality",
+        scan=acquired.scan,
+        mask=acquired.mask,
+        tensor=acquired.tensor,
+        raw_scan=preprocessed.raw,
+        aligned_scan=preprocessed.scan if measurable else None,
+    )
+    if plan.reference:
+        graph.add(
+            CompareWithReference,
+            "compare_with_reference",
+            scan=finest.scan,
+            mask=finest.mask,
+            fod=finest.fod,
+            acquired_scan=acquired.scan,
+            acquired_mask=acquired.mask,
+            acquired_fod=acquired.fod,
+            **plan.reference,
+        )
+    for index, space in enumerate(plan.settings.output_spaces, start=1):
+        graph.add(
+            MapToSpace,
+            f"output_space_{index}",
+            scan=finest.scan,
+            mask=finest.mask,
+            tensor=finest.tensor,
+            template=preprocessed.template,
+            label=space.label,
+            resolution=space.resolution,
+            anatomy=space.image,
+            anatomy_mask=space.mask,
+        )

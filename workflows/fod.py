@@ -2,25 +2,38 @@
 
 from dataclasses import replace
 
-from nipype import Node, Workflow
-
 from ..algorithms.fod.csd import harmonic_order
 from ..interfaces.fod import FitFod
 from .plan import Plan
-from .wiring import chain, node
+from .wiring import GridImages, Port, ScanGraph
 
 
-def init_fod_wf(plan: Plan) -> Workflow:
-    """Outputs: ``fod``, also as ``acquired_fod``."""
-    return chain("fod", fod_steps(plan, fine=False), also={"fod": "acquired_fod"})
+def init_fod_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> GridImages:
+    """The acquired grid's images, with their FOD."""
+    graph.begin_stage("fod")
+    return add_fod(graph, plan, acquired, fine=False)
 
 
-def fod_steps(plan: Plan, fine: bool, upsampled: bool = False) -> list[Node]:
+def add_fod(
+    graph: ScanGraph, plan: Plan, images: GridImages, fine: bool, upsampled: Port | None = None
+) -> GridImages:
+    """Fit the FOD of either grid: to the ``upsampled`` series, if there is one."""
     if not (method := plan.method("fod_model")):
-        return []
+        return images
     options = plan.settings.fod_options
     if upsampled and plan.method("angular_upsampling") == "sh":
         # Interpolation adds no detail, so a higher order would only add spurious lobes.
         options = replace(options, csd_order=harmonic_order(plan.protocol.gradients))
-    settings = {"options": options, "weights": plan.settings.shd_weights}
-    return [node(FitFod, "fit_fod", method=method, fine=fine, upsampled=upsampled, **settings)]
+    fitted = graph.add(
+        FitFod,
+        "fit_fod",
+        scan=images.scan,
+        mask=images.mask,
+        tensor=images.tensor,
+        upsampled_scan=upsampled,
+        fine=fine,
+        method=method,
+        options=options,
+        weights=plan.settings.shd_weights,
+    )
+    return replace(images, fod=fitted.fod)

@@ -37,6 +37,8 @@ class Plan:
 
     files: tuple[SeriesFiles, ...]
     digest: str
+    #: The whole sidecar of each file, and the entries that are still true after correction.
+    sidecars: tuple[Mapping[str, Any], ...]
     metadata: Mapping[str, Any]
     protocol: Protocol
     slice_axis: int

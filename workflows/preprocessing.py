@@ -1,41 +1,71 @@
-"""The preprocessing stage."""
+"""The preprocessing stage, all on the acquired grid."""
 
-from nipype import Workflow
+from dataclasses import dataclass
 
 from ..interfaces.maps import SaveSeries
-from ..interfaces.preprocessing import (
-    CheckGradients,
-    Conform,
-    CorrectMotion,
-    Denoise,
-    MaskBrain,
-    Unring,
-)
+from ..interfaces.motion import EstimateMotion, Resample
+from ..interfaces.preprocessing import CheckGradients, Conform, Denoise, MaskBrain, Unring
 from ..interfaces.template import RegisterTemplate
 from .plan import Plan
-from .wiring import chain, node
+from .wiring import Port, ScanGraph
 
 
-def init_preprocessing_wf(plan: Plan) -> Workflow:
-    """Outputs: ``raw_scan``, ``scan``, ``mask`` and, if a later stage uses it, ``template``."""
-    settings = plan.settings
-    resolution = None if plan.protocol.resolution is None else plan.protocol.resolution.tolist()
-    steps = [node(Conform, "conform", files=plan.files, digest=plan.digest, resolution=resolution)]
+@dataclass(frozen=True)
+class Preprocessed:
+    """The corrected ``scan`` with its ``mask``, and the series as it was read."""
+
+    raw: Port
+    scan: Port
+    mask: Port
+    #: The registration to the atlas, if a later stage uses one.
+    template: Port | None
+
+
+def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
+    """Read, denoise, unring, realign, mask, check the gradients and register."""
+    graph.begin_stage("preprocessing")
+    settings, resolution = plan.settings, plan.protocol.resolution
+    raw = graph.add(
+        Conform,
+        "conform",
+        files=plan.files,
+        digest=plan.digest,
+        resolution=None if resolution is None else resolution.tolist(),
+    )
+    scan, motion = raw.scan, None
     if method := plan.method("denoise"):
-        steps.append(node(Denoise, "denoise", method=method))
+        scan = graph.add(Denoise, "denoise", scan=scan, mask=raw.mask, method=method).scan
     if method := plan.method("unring"):
-        steps.append(node(Unring, "unring", method=method, across=plan.slice_axis))
+        scan = graph.add(
+            Unring, "unring", scan=scan, mask=raw.mask, method=method, across=plan.slice_axis
+        ).scan
     if method := plan.method("motion_correction"):
-        steps.append(node(CorrectMotion, "motion_correction", method=method))
-    steps.append(node(MaskBrain, "brain_mask"))
+        motion = graph.add(
+            EstimateMotion, "motion_correction", scan=scan, mask=raw.mask, method=method
+        ).motion
+        scan = graph.add(Resample, "resample", scan=scan, mask=raw.mask, motion=motion).scan
+    mask = graph.add(MaskBrain, "brain_mask", scan=scan).mask
     if plan.has_tensor:
-        steps.append(node(CheckGradients, "check_gradients", repair=settings.repair_gradients))
+        scan = graph.add(
+            CheckGradients,
+            "check_gradients",
+            scan=scan,
+            mask=mask,
+            motion=motion,
+            repair=settings.repair_gradients,
+        ).scan
 
+    template = None
     required = plan.method("bias_correction") == "beta-dsw" or bool(settings.output_spaces)
     if required or plan.tracks:
-        steps.append(
-            node(RegisterTemplate, "register_template", atlas=settings.atlas, required=required)
-        )
+        template = graph.add(
+            RegisterTemplate,
+            "register_template",
+            scan=scan,
+            mask=mask,
+            atlas=settings.atlas,
+            required=required,
+        ).template
     if not settings.runs("bias"):
-        steps.append(node(SaveSeries, "save_series", metadata=plan.metadata))
-    return chain("preprocessing", steps)
+        graph.add(SaveSeries, "save_series", scan=scan, mask=mask, metadata=plan.metadata)
+    return Preprocessed(raw.scan, scan, mask, template)

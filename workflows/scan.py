@@ -1,34 +1,36 @@
-"""The workflow of one scan."""
+"""The workflow of one scan: its stages, and what passes between them."""
 
-from importlib import import_module
-
-from nipype import Node, Workflow
-
-from ..interfaces.base import Step
+from .bias import init_bias_wf
 from .plan import Plan
-from .settings import STAGES
-from .wiring import join
+from .preprocessing import init_preprocessing_wf
+from .wiring import ScanGraph
 
 
-def init_scan_wf(plan: Plan, code: str) -> Workflow:
-    """The stages up to ``stop_after``. A new ``code`` digest makes every step run again."""
-    stages = [_init_stage_wf(stage, plan) for stage in STAGES if plan.settings.runs(stage)]
-    workflow = join("scan", stages)
-    for step in steps_of(workflow).values():
-        step.inputs.code = code
-    return workflow
+def init_scan_wf(plan: Plan, code: str) -> ScanGraph:
+    """The stages up to ``stop_after``. A new ``code`` digest makes every step run again.
 
+    The later stages are imported only if they run, as DIPY takes seconds to load.
+    """
+    graph, runs = ScanGraph(code), plan.settings.runs
+    preprocessed = init_preprocessing_wf(graph, plan)
+    if not runs("bias"):
+        return graph
+    acquired = finest = init_bias_wf(graph, plan, preprocessed)
+    if runs("fod"):
+        from .fod import init_fod_wf
 
-def _init_stage_wf(stage: str, plan: Plan) -> Workflow:
-    # A stage is imported only if it runs, as DIPY and PyTorch take seconds to load.
-    return getattr(import_module(f".{stage}", __package__), f"init_{stage}_wf")(plan)
+        acquired = init_fod_wf(graph, plan, acquired)
+    if runs("superres"):
+        from .superres import init_superres_wf
 
+        finest = init_superres_wf(graph, plan, acquired)
+    bundles = None
+    if plan.tracks:
+        from .tractography import init_tractography_wf
 
-def steps_of(workflow: Workflow) -> dict[tuple[str, str], Node]:
-    """The working nodes by stage and name, in the order in which they were chained."""
-    return {
-        (stage.name, step.name): step
-        for stage in workflow._graph
-        for step in stage._graph
-        if isinstance(step.interface, Step)
-    }
+        bundles = init_tractography_wf(graph, plan, finest, preprocessed.template)
+    if runs("evaluation"):
+        from .evaluation import init_evaluation_wf
+
+        init_evaluation_wf(graph, plan, preprocessed, acquired, finest, bundles)
+    return graph

@@ -1,49 +1,51 @@
-"""The super-resolution stage."""
-
-from nipype import Workflow
+"""The super-resolution stage, which goes from the acquired grid to the fine one."""
 
 from ..interfaces.superres import CompareGrids, SuperResolve
 from ..interfaces.upsampling import UpsampleDirections
-from .bias import map_steps
-from .fod import fod_steps
+from .bias import add_maps
+from .fod import add_fod
 from .plan import Plan
-from .wiring import chain, node
+from .wiring import GridImages, ScanGraph
 
 
-def init_superres_wf(plan: Plan) -> Workflow:
-    """Outputs: ``scan``, ``mask``, ``tensor`` and ``fod``, all on the fine grid.
+def init_superres_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> GridImages:
+    """The images of the finest grid, which is the acquired one if no method was chosen.
 
-    Predicted directions go to the FODs alone.
+    Predicted directions go to the FOD alone, and never to a tensor.
     """
-    settings, steps = plan.settings, []
+    graph.begin_stage("superres")
+    settings, finest, upsampled = plan.settings, acquired, None
     if method := plan.method("super_resolution"):
-        steps.append(
-            node(
-                SuperResolve,
-                "super_resolution",
-                method=method,
-                resolution=settings.output_resolution,
-                device=settings.device,
-                weights=settings.diffsr_weights,
-            )
+        fine = graph.add(
+            SuperResolve,
+            "super_resolution",
+            scan=acquired.scan,
+            mask=acquired.mask,
+            method=method,
+            resolution=settings.output_resolution,
+            device=settings.device,
+            weights=settings.diffsr_weights,
         )
-        steps += map_steps(plan, fine=True)
+        finest = add_maps(graph, plan, fine.scan, fine.mask, fine=True)
         if plan.has_tensor:
-            steps.append(node(CompareGrids, "compare_grids"))
+            graph.add(
+                CompareGrids,
+                "compare_grids",
+                acquired_tensor=acquired.tensor,
+                tensor=finest.tensor,
+            )
     if upsampling := plan.method("angular_upsampling"):
         assert plan.target_table is not None
-        steps.append(
-            node(
-                UpsampleDirections,
-                "angular_upsampling",
-                method=upsampling,
-                bvals=plan.target_table.bvals.tolist(),
-                directions=plan.target_table.directions.tolist(),
-                fine=bool(method),
-                device=settings.device,
-                weights=settings.pccnn_weights,
-            )
-        )
-    if method or upsampling:
-        steps += fod_steps(plan, fine=bool(method), upsampled=bool(upsampling))
-    return chain("superres", steps)
+        upsampled = graph.add(
+            UpsampleDirections,
+            "angular_upsampling",
+            scan=finest.scan,
+            mask=finest.mask,
+            fine=bool(method),
+            method=upsampling,
+            bvals=plan.target_table.bvals.tolist(),
+            directions=plan.target_table.directions.tolist(),
+            device=settings.device,
+            weights=settings.pccnn_weights,
+        ).upsampled_scan
+    return add_fod(graph, plan, finest, bool(method), upsampled) if method or upsampled else finest

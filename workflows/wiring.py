@@ -1,70 +1,81 @@
-"""Wiring by name: each file input of a step gets the latest output of the same name.
+"""Connecting steps. Each input is named where its step is added, and a mistake is an error."""
 
-So a step that is left out needs no other connections: the ``scan`` simply passes it by.
-"""
-
-from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
-from nipype import IdentityInterface, Node, Workflow
-from nipype.interfaces.base import File, isdefined
+from nipype import Node, Workflow
+
+from ..interfaces.base import Step
 
 
-def node(interface: type, name: str, **inputs: Any) -> Node:
-    """A node with its settings. None leaves an input unset."""
-    given = {key: value for key, value in inputs.items() if value is not None}
-    return Node(interface(**given), name=name)
+@dataclass(frozen=True)
+class Port:
+    """One output of one step. Given as another step's input, it connects the two."""
+
+    stage: Workflow
+    node: Node
+    field: str
 
 
-def chain(name: str, steps: Sequence[Node], also: Mapping[str, str] | None = None) -> Workflow:
-    """A stage that runs steps in order, between an ``inputnode`` and an ``outputnode``.
+@dataclass(frozen=True)
+class GridImages:
+    """A series and what was fitted to it, all on the acquired grid or all on the fine one."""
 
-    ``also`` gives further names under which the stage passes values on.
-    """
-    also = also or {}
-    wanted = {field for step in steps for field in _open_inputs(step)} | set(also)
-    inputnode = _boundary("inputnode", wanted)
-    latest = dict.fromkeys(wanted, inputnode)
-    workflow = Workflow(name)
-    workflow.add_nodes([inputnode, *steps])
-    for step in steps:
-        for field in _open_inputs(step):
-            workflow.connect(latest[field], field, step, field)
-        latest |= dict.fromkeys(step.outputs.copyable_trait_names(), step)
-
-    passed = {field: field for field, source in latest.items() if source is not inputnode}
-    passed |= {alias: field for field, alias in also.items()}
-    outputnode = _boundary("outputnode", set(passed))
-    workflow.add_nodes([outputnode])
-    for alias, field in passed.items():
-        workflow.connect(latest[field], field, outputnode, alias)
-    return workflow
+    scan: Port
+    mask: Port
+    tensor: Port | None = None
+    fod: Port | None = None
 
 
-def join(name: str, stages: Sequence[Workflow]) -> Workflow:
-    """A workflow of stages. An input that no earlier stage provides stays unset."""
-    workflow = Workflow(name)
-    workflow.add_nodes(stages)
-    latest: dict[str, Workflow] = {}
-    for stage in stages:
-        for field in sorted(_fields(stage, "inputnode") & latest.keys()):
-            workflow.connect(latest[field], f"outputnode.{field}", stage, f"inputnode.{field}")
-        latest |= dict.fromkeys(_fields(stage, "outputnode"), stage)
-    return workflow
+class ScanGraph:
+    """The Nipype workflow of one scan, as it is built. A new ``code`` digest reruns every step."""
 
+    def __init__(self, code: str) -> None:
+        self.workflow = Workflow("scan")
+        #: The names of each step's stage and of the step, in the order in which they run.
+        self.steps: list[tuple[str, str]] = []
+        self._code = code
+        self._stage = self.workflow
+        self._last_record: Port | None = None
 
-def _open_inputs(step: Node) -> list[str]:
-    return [
-        field
-        for field, trait in step.inputs.items()
-        if isinstance(trait.trait_type, File) and not isdefined(getattr(step.inputs, field))
-    ]
+    def begin_stage(self, name: str) -> None:
+        """The steps that follow go into a workflow, and a work folder, of this name."""
+        self._stage = Workflow(name)
 
+    def add(self, step: type[Step], name: str, /, **inputs: Any) -> SimpleNamespace:
+        """Add a step after the last, and return a `Port` for each of its outputs.
 
-def _boundary(name: str, fields: set[str]) -> Node:
-    # An IdentityInterface cannot be empty.
-    return Node(IdentityInterface(sorted(fields) or [f"no_{name}"], mandatory_inputs=False), name)
+        An input is a value or a `Port`. Only one that the step does not declare ``mandatory`` may
+        be left out or be None.
+        """
+        given = {field: value for field, value in inputs.items() if value is not None}
+        spec = step.input_spec()
+        if unknown := inputs.keys() - set(spec.copyable_trait_names()):
+            raise TypeError(f"{step.__name__} has no input {', '.join(sorted(unknown))}")
+        if missing := spec.traits(mandatory=True).keys() - given.keys():
+            raise TypeError(f"nothing provides {', '.join(sorted(missing))} to the step {name}")
 
+        ports = {field: value for field, value in given.items() if isinstance(value, Port)}
+        settings = {field: value for field, value in given.items() if field not in ports}
+        node = Node(step(code=self._code, **settings), name)
+        self._stage.add_nodes([node])
+        self.workflow.add_nodes([self._stage] if self._is_new_stage() else [])
+        for field, port in ports.items():
+            self._connect(port, node, field)
+        if self._last_record:
+            self._connect(self._last_record, node, "previous_record")
+        self.steps.append((self._stage.name, name))
+        outputs = {field: Port(self._stage, node, field) for field in node.outputs.get()}
+        self._last_record = outputs.pop("record")
+        return SimpleNamespace(**outputs)
 
-def _fields(stage: Workflow, boundary: str) -> set[str]:
-    return set(stage.get_node(boundary).inputs.copyable_trait_names())
+    def _is_new_stage(self) -> bool:
+        return not self.steps or self.steps[-1][0] != self._stage.name
+
+    def _connect(self, port: Port, node: Node, field: str) -> None:
+        if port.stage is self._stage:
+            self._stage.connect(port.node, port.field, node, field)
+        else:
+            source, target = f"{port.node.name}.{port.field}", f"{node.name}.{field}"
+            self.workflow.connect(port.stage, source, self._stage, target)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .gradients import Gradients
 from .grids import Grid
+from .phase_encoding import PhaseEncoding
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Protocol:
     ultra_low_field: bool = False
     #: (3,) mm: the size of the voxels that were acquired, if the stored ones are zero-filled.
     resolution: np.ndarray | None = None
+    phase_encoding: PhaseEncoding | None = None
 
     @property
     def true_grid(self) -> Grid:

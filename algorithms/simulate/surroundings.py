@@ -62,7 +62,7 @@ def random_surroundings(brain: np.ndarray, grid: Grid, rng: np.random.Generator)
 
     def beyond(centre: tuple, radii: tuple) -> np.ndarray:
         """Roughly the distance in mm outside an ellipsoid."""
-        relative = (mni - np.float32(centre)) / np.float32(radii)
+        relative = (mni - np.array(centre, np.float32)) / np.array(radii, np.float32)
         return (np.linalg.norm(relative, axis=-1) - 1) * min(radii)
 
     height = -envelope(depth_below(brain, grid), grid) - rng.uniform(0, 1.5)

@@ -23,8 +23,8 @@ _STOP_FA = 0.2
 #: Seeds lie where both are at least this many times as high.
 _SEED_SUPPORT = 1.75
 #: Fluid has at least so many times its MD: the first if it is dark in the b0, the second if
-#: bright. Each is about the MD of a voxel that is two thirds fluid.
-_FLUID_MD = (2.0, 3.0)
+#: bright. Each is about the MD of a voxel that is 60% fluid.
+_FLUID_MD = (1.8, 3.0)
 #: The b0 of fluid over white matter's, up to which it counts as dark, and from which as bright.
 _FLUID_BRIGHTNESS = (1.0, 1.5)
 #: DIPY holds every direction of every voxel in float64. This many voxels take about 2 GB.

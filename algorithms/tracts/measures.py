@@ -1,47 +1,35 @@
-"""The tract table, and profiles along each tract."""
+"""The tract table, and profiles along each tract, of any named scalar maps."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..dwi.grids import Grid
+from ..dwi.measures import TENSOR_MEASURES, Measure, ScalarMaps
 from ..dwi.tensor import Tensor
 from .bundles import Bundle
 from .selection import nodes, voxel_indices
 
-SCALARS = ("fa", "md", "ad", "rd")
-MEASURES = ("volume_mm3", *SCALARS, "v1_coherence")
+#: About one node for each 2 mm voxel of a long tract.
 PROFILE_NODES = 50
-COLUMNS = {
+#: The ending of a column that is measured on the acquired grid.
+ACQUIRED = "_acquired"
+#: What the tract table of a tensor has, for each grid.
+TRACT_MEASURES = ("volume_mm3", *TENSOR_MEASURES, "v1_coherence")
+#: Those that Olchanyi et al. compare with 3 T, and that the group report shows.
+MAIN_MEASURES = ("fa", "md", "v1_coherence")
+#: Users' scripts may count columns, so any other measure's go after these.
+_LEADING = ("volume_mm3", "fa", "md", "ad", "rd", "v1_coherence")
+_DESCRIPTIONS = {
     "tract": "Name of the bundle",
     "hemisphere": "L or R, or n/a for a bundle that crosses the midline",
     "node": "Position along the bundle, from its first end to its second",
     "streamlines": "Streamlines left after pruning, which is no measure of connection strength",
     "volume_mm3": "Volume of the voxels that the streamlines pass, in mm^3",
-    "fa": "Mean fractional anisotropy",
-    "md": "Mean of the mean diffusivity, in mm^2/s",
-    "ad": "Mean axial diffusivity, in mm^2/s",
-    "rd": "Mean radial diffusivity, in mm^2/s",
     "v1_coherence": "Squared length of the mean principal direction: 1 in a straight bundle",
 }
 
 Row = dict[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class TensorMaps:
-    """Tensors (X, Y, Z, 6) in mm²/s and world RAS+, zero outside the brain, and their grid."""
-
-    diffusivity: np.ndarray
-    grid: Grid
-
-    def at(self, points: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        """The tensors of the voxels that hold world points (P, 3), and each point's voxel."""
-        voxels, owner = np.unique(voxel_indices(points, self.grid), return_inverse=True)
-        diffusivity = self.diffusivity[np.unravel_index(voxels, self.grid.shape)]
-        return Tensor(diffusivity, np.ones(len(voxels))), owner
 
 
 def v1_coherence(v1: np.ndarray) -> float:
@@ -54,54 +42,67 @@ def v1_coherence(v1: np.ndarray) -> float:
     return float(np.sum(aligned.mean(axis=0) ** 2))
 
 
-def tract_table(bundles: Sequence[Bundle], finest: TensorMaps, acquired: TensorMaps) -> list[Row]:
+def tract_table(bundles: Sequence[Bundle], finest: ScalarMaps, acquired: ScalarMaps) -> list[Row]:
     """One row per bundle. The same streamlines are measured on both grids; NaN is "not found"."""
-    return [
-        {
-            **_identity(bundle),
-            "streamlines": len(bundle.streamlines) or np.nan,
-            **_measure(bundle, finest),
-            **{f"{name}_acquired": value for name, value in _measure(bundle, acquired).items()},
-        }
-        for bundle in bundles
-    ]
+    rows = []
+    for bundle in bundles:
+        values = _measure(bundle, finest)
+        values |= {name + ACQUIRED: value for name, value in _measure(bundle, acquired).items()}
+        columns = sorted(values, key=lambda name: name.removesuffix(ACQUIRED) not in _LEADING)
+        count = len(bundle.streamlines) or np.nan
+        rows.append({**_identity(bundle), "streamlines": count, **{c: values[c] for c in columns}})
+    return rows
 
 
-def tract_profiles(bundles: Sequence[Bundle], maps: TensorMaps) -> list[Row]:
+def tract_profiles(bundles: Sequence[Bundle], maps: ScalarMaps) -> list[Row]:
     """One row per bundle and node, from the edge of the first end region to that of the second."""
     return [
-        {**_identity(bundle), "node": node, **dict(zip(SCALARS, values, strict=True))}
+        {**_identity(bundle), "node": node, **dict(zip(maps.images, values, strict=True))}
         for bundle in bundles
         for node, values in enumerate(_profile(bundle, maps).tolist(), start=1)
     ]
+
+
+def describe_columns(columns: Iterable[str], measures: dict[str, Measure]) -> dict[str, Any]:
+    """The BIDS sidecar of a tract table or of profiles, whose maps are of these ``measures``."""
+    texts = _DESCRIPTIONS | {
+        name: f"Mean of the {description}" + (f", in {units}" if units else "")
+        for name, (description, units) in measures.items()
+    }
+    texts |= {name + ACQUIRED: f"{text}, on the acquired grid" for name, text in texts.items()}
+    return {column: {"Description": texts[column]} for column in columns}
 
 
 def _identity(bundle: Bundle) -> Row:
     return {"tract": bundle.definition.name, "hemisphere": bundle.definition.hemisphere}
 
 
-def _measure(bundle: Bundle, maps: TensorMaps) -> dict[str, float]:
+def _measure(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
     """Scalars are weighted by the streamlines in each voxel, so that the fringe counts little."""
-    if not bundle.found:
-        return dict.fromkeys(MEASURES, np.nan)
-    tensor, owner = maps.at(np.concatenate(bundle.streamlines))
-    fitted = tensor.diffusivity.any(axis=-1)
+    names = ["volume_mm3", *maps.images] + ["v1_coherence"] * (maps.tensor is not None)
+    points = np.concatenate(bundle.streamlines) if bundle.found else np.zeros((0, 3))
+    passed, density = np.unique(voxel_indices(points, maps.grid), return_counts=True)
+    fitted = maps.fitted[np.unravel_index(passed, maps.grid.shape)]
     if not fitted.any():
-        return dict.fromkeys(MEASURES, np.nan)
-    density = np.bincount(owner) * fitted
-    return {
-        "volume_mm3": fitted.sum() * maps.grid.voxel_volume,
-        **{name: float(np.average(getattr(tensor, name), weights=density)) for name in SCALARS},
-        "v1_coherence": v1_coherence(tensor.v1[fitted]),
-    }
+        return dict.fromkeys(names, np.nan)
+    voxels = np.unravel_index(passed[fitted], maps.grid.shape)
+    values = [fitted.sum() * maps.grid.voxel_volume]
+    values += [
+        np.average(image[voxels], weights=density[fitted]) for image in maps.images.values()
+    ]
+    if maps.tensor is not None:
+        tensors = Tensor(maps.tensor.diffusivity[voxels], maps.tensor.s0[voxels])
+        values.append(v1_coherence(tensors.v1))
+    return dict(zip(names, map(float, values), strict=True))
 
 
-def _profile(bundle: Bundle, maps: TensorMaps) -> np.ndarray:
-    """(nodes, scalars): the mean over the streamlines at each node."""
+def _profile(bundle: Bundle, maps: ScalarMaps) -> np.ndarray:
+    """(nodes, maps): the mean over the streamlines at each node."""
     if not bundle.found:
-        return np.full((PROFILE_NODES, len(SCALARS)), np.nan)
-    tensor, owner = maps.at(nodes(bundle.trunks, PROFILE_NODES).reshape(-1, 3))
-    owner = owner.reshape(-1, PROFILE_NODES)
-    counts = np.asarray(tensor.diffusivity.any(axis=-1))[owner].sum(axis=0)
-    scalars = np.stack([getattr(tensor, name) for name in SCALARS], axis=-1)
-    return scalars[owner].sum(axis=0) / np.where(counts > 0, counts, np.nan)[:, None]
+        return np.full((PROFILE_NODES, len(maps.images)), np.nan)
+    passed = voxel_indices(nodes(bundle.trunks, PROFILE_NODES).reshape(-1, 3), maps.grid)
+    voxels = np.unravel_index(passed.reshape(-1, PROFILE_NODES), maps.grid.shape)
+    fitted = maps.fitted[voxels]
+    values = np.stack([np.where(fitted, image[voxels], 0) for image in maps.images.values()], -1)
+    counts = fitted.sum(axis=0)
+    return values.sum(axis=0) / np.where(counts > 0, counts, np.nan)[:, None]

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 from ...algorithms.dwi.files import SeriesFiles, read_series
 from ...algorithms.dwi.nifti import read_header
+from ...algorithms.dwi.phase_encoding import PhaseEncoding
 from ...algorithms.dwi.scan import Scan
 from ...algorithms.errors import InputError
 from ..console.status import Refusal, Status
@@ -44,9 +45,17 @@ class Series:
     def read(self) -> Scan:
         return read_series(self.files())
 
-    def metadata(self) -> dict[str, Any]:
-        sidecars = map(read_sidecar, inherited(self.images[0], ".json", self.root))
-        return {key: value for sidecar in sidecars for key, value in sidecar.items()}
+    def sidecars(self) -> tuple[dict[str, Any], ...]:
+        """Each image's whole sidecar, with all that it inherits."""
+        return tuple(
+            dict(ChainMap(*map(read_sidecar, reversed(inherited(image, ".json", self.root)))))
+            for image in self.images
+        )
+
+    def phase_encoding(self) -> PhaseEncoding | None:
+        """The one that all its images share, or None if it is unknown or they differ."""
+        found = set(map(PhaseEncoding.of, self.sidecars()))
+        return found.pop() if len(found) == 1 else None
 
     def _table(self, image: Path, extension: str) -> Path:
         if tables := inherited(image, extension, self.root):

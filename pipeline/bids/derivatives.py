@@ -9,7 +9,9 @@ from pathlib import Path
 from filelock import FileLock
 
 from ...algorithms.io.atomic import staged_folder, write_text
-from ...outputs.record import STEP_FILE, Account
+from ...outputs import names
+from ...outputs.record import STEP_FILE, ProcessingRecord
+from ...outputs.staleness import NEW, outdated
 from ...reports.pages import subject_page
 from ..console.status import Refusal, Status
 from .dataset import Series
@@ -67,24 +69,38 @@ class Derivatives:
     def report(self, subject: str) -> Path:
         return self.root / f"{subject}.html"
 
-    def accounts(self, subject: str) -> list[Account]:
-        return [
-            Account.load(path) for path in sorted((self.root / subject).glob("log/*_account.json"))
-        ]
+    def records(self, subject: str) -> list[ProcessingRecord]:
+        """The processing records of all of a subject's scans."""
+        paths = (self.root / subject / "log").glob(names.RECORD.of("*"))
+        return [ProcessingRecord.load(path) for path in sorted(paths)]
 
-    def current(self, series: Series, fingerprint: str) -> Account | None:
-        """The scan's account, if its outputs are whole and come from the same inputs.
+    def record(self, series: Series) -> ProcessingRecord:
+        """The scan's stored record, which is empty if it was never processed."""
+        path = names.record_path(self.root, series.name)
+        return ProcessingRecord.load(path) if path.exists() else ProcessingRecord()
 
-        A fingerprint is ``inputs:code``. Its first half alone accepts any version of the code.
+    def why_process(
+        self, series: Series, planned: ProcessingRecord, any_code: bool = False
+    ) -> str | None:
+        """Why a scan must be computed, as a clause, or None if its outputs are up to date.
+
+        With ``any_code``, outputs of any version of the software will do.
         """
-        account = self._account(series)
-        whole = all((self.root / series.subject / name).is_file() for name in _files(account))
-        whole &= self.report(series.subject).is_file()
-        return account if whole and account.fingerprint.startswith(fingerprint) else None
+        stored, subject = self.record(series), self.root / series.subject
+        if not stored.scan:
+            return NEW
+        if reason := outdated(stored, planned, any_code):
+            return reason
+        files = [self.report(series.subject), *(subject / name for name in sorted(_files(stored)))]
+        return next((f"{path.name} is missing" for path in files if not path.is_file()), None)
 
     def publish(
-        self, series: Series, opening: Account, steps: Sequence[Path], ending: Account
-    ) -> Account:
+        self,
+        series: Series,
+        planned: ProcessingRecord,
+        steps: Sequence[Path],
+        ending: ProcessingRecord,
+    ) -> ProcessingRecord:
         """Move the steps' products in, and write the subject's report.
 
         A failed scan gets its figures, but no derivatives: those of an earlier run stay.
@@ -92,51 +108,44 @@ class Derivatives:
         subject = self.root / series.subject
         (subject / "log").mkdir(parents=True, exist_ok=True)
         with FileLock(subject / "log" / ".lock"):
-            earlier = self._account(series)
+            earlier = self.record(series)
             with staged_folder(subject, series.name) as staging:
-                account = _gather(series, opening, steps, ending, staging)
-                if account.failure:
-                    account.files, account.fingerprint = earlier.files, ""
+                record = _gather(series, planned, steps, ending, staging)
+                if record.failure:
+                    record.files, record.fingerprint = earlier.files, ""
                 # Should this be cut short, the next run knows every name that may be there.
-                names = sorted(_files(earlier) | _files(account))
+                touched = sorted(_files(earlier) | _files(record))
                 self._save(
                     series,
                     replace(
-                        opening, files=names, fingerprint="", failure="The run was interrupted."
+                        planned, files=touched, fingerprint="", failure="The run was interrupted."
                     ),
                 )
-                for name in _files(earlier) - set(account.files if account.failure else ()):
+                for name in _files(earlier) - set(record.files if record.failure else ()):
                     if (subject / name).resolve().is_relative_to(subject.resolve()):
                         (subject / name).unlink(missing_ok=True)
-            others = [
-                other for other in self.accounts(series.subject) if other.scan != series.name
-            ]
-            accounts = sorted([account, *others], key=lambda each: each.scan)
-            write_text(
-                self.report(series.subject), subject_page(series.subject, accounts, subject)
-            )
-            self._save(series, account)
-        return account
+            others = [other for other in self.records(series.subject) if other.scan != series.name]
+            records = sorted([record, *others], key=lambda each: each.scan)
+            write_text(self.report(series.subject), subject_page(series.subject, records, subject))
+            self._save(series, record)
+        return record
 
-    def _account_path(self, series: Series) -> Path:
-        return self.root / series.subject / "log" / f"{series.name}_account.json"
-
-    def _account(self, series: Series) -> Account:
-        path = self._account_path(series)
-        return Account.load(path) if path.exists() else Account()
-
-    def _save(self, series: Series, account: Account) -> None:
-        write_text(self._account_path(series), account.to_json())
+    def _save(self, series: Series, record: ProcessingRecord) -> None:
+        write_text(names.record_path(self.root, series.name), record.to_json())
 
 
-def _files(account: Account) -> set[str]:
-    return {*account.files, *(figure["file"] for figure in account.figures)}
+def _files(record: ProcessingRecord) -> set[str]:
+    return {*record.files, *(figure["file"] for figure in record.figures)}
 
 
 def _gather(
-    series: Series, opening: Account, steps: Sequence[Path], ending: Account, staging: Path
-) -> Account:
-    """Copy the steps' files to their final names below ``staging``, and join their accounts."""
+    series: Series,
+    planned: ProcessingRecord,
+    steps: Sequence[Path],
+    ending: ProcessingRecord,
+    staging: Path,
+) -> ProcessingRecord:
+    """Copy the steps' files to their final names below ``staging``, and join their records."""
     scan_folder = series.folder.relative_to(series.subject)
 
     def place(folder: Path, name: str) -> Path:
@@ -146,26 +155,26 @@ def _gather(
     def copy(source: Path, folder: Path) -> str:
         return str(shutil.copyfile(source, place(folder, source.name)).relative_to(staging))
 
-    account = Account(
+    record = ProcessingRecord(
         scan=series.name,
-        protocol=opening.protocol,
-        source=opening.source,
-        fingerprint=opening.fingerprint,
+        protocol=planned.protocol,
+        source=planned.source,
+        fingerprint=planned.fingerprint,
         failure=ending.failure,
         failure_kind=ending.failure_kind,
     )
-    account.extend(opening)
+    record.extend(planned)
     for step in steps:
-        told = Account.load(step / STEP_FILE)
-        told.files = (
-            [] if ending.failure else [copy(step / name, scan_folder) for name in told.files]
+        own = ProcessingRecord.load(step / STEP_FILE)
+        own.files = (
+            [] if ending.failure else [copy(step / name, scan_folder) for name in own.files]
         )
-        for figure in told.figures:
+        for figure in own.figures:
             figure["file"] = copy(step / figure["file"], Path("figures"))
-        account.extend(told)
-    account.extend(ending)
+        record.extend(own)
+    record.extend(ending)
     if not ending.failure:
-        quality = place(scan_folder, "desc-quality_stats.json")
-        quality.write_text(json.dumps({**account.quality, "warnings": account.warnings}, indent=2))
-        account.files.append(str(quality.relative_to(staging)))
-    return account
+        quality = place(scan_folder, names.QUALITY())
+        quality.write_text(json.dumps({**record.quality, "warnings": record.warnings}, indent=2))
+        record.files.append(str(quality.relative_to(staging)))
+    return record

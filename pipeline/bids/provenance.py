@@ -20,7 +20,16 @@ _LIBRARIES = (
     "scikit-image",
     "qpsolvers",
 )
-_FOLDERS = ("pipeline", "workflows", "interfaces", "reports", "algorithms")
+#: The code that a scan's files and report depend on. A test holds the participant level to it.
+SCAN_CODE = ("pipeline", "workflows", "interfaces", "reports", "outputs", "algorithms")
+#: Within that, what only the group level and the single-step commands run.
+OTHER_CODE = (
+    "pipeline/cli/tools",
+    "pipeline/group",
+    "reports/group",
+    "algorithms/harmonise",
+    "algorithms/statistics",
+)
 
 
 @cache
@@ -29,17 +38,21 @@ def versions() -> dict[str, str]:
     return {name: version(name) for name in names} | {"Python": platform.python_version()}
 
 
-@cache
-def code_digest() -> str:
-    """Of the source, the shipped atlas and weights, and the libraries' versions."""
-    package = Path(__file__).parents[1]
-    files = [
+def scan_code(package: Path) -> list[Path]:
+    """The source and the shipped files that decide a scan's results."""
+    return [
         path
-        for folder in _FOLDERS
+        for folder in SCAN_CODE
         for path in sorted((package / folder).rglob("*"))
         if path.suffix in (".py", ".toml", ".safetensors")
+        and not any(path.is_relative_to(package / other) for other in OTHER_CODE)
     ]
-    return digest(files, str(versions()))
+
+
+@cache
+def code_digest() -> str:
+    """Of the `scan_code` and the libraries' versions."""
+    return digest(scan_code(Path(__file__).parents[2]), str(versions()))
 
 
 def digest(files: Iterable[Path], *texts: str) -> str:

@@ -7,19 +7,20 @@ from ...algorithms.dwi.files import SeriesFiles, read_series
 from ...algorithms.dwi.nifti import read_header, read_mask
 from ...algorithms.errors import InputError, warn
 from ...algorithms.io.text import require_file
-from ...outputs.record import Account
+from ...outputs import names
+from ...outputs.record import ProcessingRecord
 from .sidecars import entities_of
 
-_SERIES = "_desc-preproc_dwi"
-_TRACTS = "_desc-tracts_stats.tsv"
+#: A reference may have been uncompressed.
+_SERIES = names.SERIES().removesuffix(".gz") + "*"
 
 
 def check_reference_folder(root: Path, output: Path) -> None:
     remedy = "Give the output folder of a run of ulfdmri on the reference scans"
     if root.resolve() == output.resolve():
         raise InputError(root, "it is this run's own output folder", remedy)
-    if not any(any(scan_files(root, "sub-*", end)) for end in (f"{_SERIES}.nii*", _TRACTS)):
-        raise InputError(root, f"it holds no sub-*/dwi/*{_SERIES}.nii.gz", remedy)
+    if not any(any(scan_files(root, "sub-*", name)) for name in (_SERIES, names.TRACT_TABLE())):
+        raise InputError(root, f"it holds no sub-*/dwi/{names.SERIES.of('*')}", remedy)
 
 
 def find_reference(
@@ -29,17 +30,20 @@ def find_reference(
 
     If the subject has no reference, there are none, and a warning says so.
     """
-    image = matching_file(root, scan, f"{_SERIES}.nii*", source)
+    image = matching_file(root, scan, _SERIES, source)
     if image is None:
         warn(f"{root} holds no finished scan of this subject, so there is no comparison.")
         return {}
-    name, series = image.name.partition(_SERIES)[0], SeriesFiles.beside(image)
-    mask = image.with_name(image.name.replace(_SERIES, "_desc-brain_mask"))
+    name, series = _scan_of(image), SeriesFiles.beside(image)
+    mask = image.with_name(
+        names.MASK.of(name).removesuffix(".gz") + image.name.partition(".nii")[2]
+    )
     read_mask(mask, read_series([series]).grid if validate else read_header(image)[0])
     files = {"dwi": image, "bval": series.bval, "bvec": series.bvec, "mask": mask}
     for path in files.values():
         require_file(path)
-    optional = {"fod": f"{name}_model-*_param-wm_dwimap.nii*", "tracts": f"{name}{_TRACTS}"}
+    fod = names.MODEL_MAP.of(name, model="*", param="wm").removesuffix(".gz") + "*"
+    optional = {"fod": fod, "tracts": names.TRACT_TABLE.of(name)}
     for key, pattern in optional.items():
         if found := sorted(image.parent.glob(pattern)):
             require_file(found[0])
@@ -55,8 +59,8 @@ def matching_file(root: Path, scan: str, ending: str, source: str = "") -> Path 
     """
     wanted = entities_of(Path(f"{scan}_"))
     subject = f"sub-{wanted['sub']}"
-    names = {
-        path.name.partition("_desc-")[0]: path
+    found = {
+        _scan_of(path): path
         for path in sorted(scan_files(root, subject, ending))
         if not {"res", "space"} & entities_of(path).keys()
     }
@@ -65,24 +69,28 @@ def matching_file(root: Path, scan: str, ending: str, source: str = "") -> Path 
         entities = entities_of(Path(f"{name}_"))
         return entities.get("ses") == wanted.get("ses"), len(entities.items() & wanted.items())
 
-    accounts = {name: _account(root / subject, name) for name in names}
-    finished = [name for name in names if not accounts[name].failure]
-    if others := [name for name in finished if not source or accounts[name].source != source]:
+    records = {name: _record(root, name) for name in found}
+    finished = [name for name in found if not records[name].failure]
+    if others := [name for name in finished if not source or records[name].source != source]:
         finished = others
     elif finished:
         warn(f"The reference of {scan} was made from the same files, so it is not independent.")
     best = [name for name in finished if likeness(name) == max(map(likeness, finished))]
     if len(best) > 1:
         warn(f"{', '.join(best)} are equally likely references of {scan}. The first was used.")
-    return names[best[0]] if best else None
+    return found[best[0]] if best else None
 
 
 def scan_files(root: Path, subject: str, ending: str) -> Iterable[Path]:
-    """A subject's files with an ending, in all sessions. Both may be glob patterns."""
+    """A subject's files of one of `outputs.names`, in all sessions. Both may be glob patterns."""
     for folder in ("dwi", "ses-*/dwi"):
-        yield from root.glob(f"{subject}/{folder}/sub-*{ending}")
+        yield from root.glob(f"{subject}/{folder}/sub-*_{ending}")
 
 
-def _account(subject: Path, scan: str) -> Account:
-    path = subject / "log" / f"{scan}_account.json"
-    return Account.load(path) if path.exists() else Account()
+def _scan_of(path: Path) -> str:
+    return path.name.partition("_desc-")[0]
+
+
+def _record(root: Path, scan: str) -> ProcessingRecord:
+    path = names.record_path(root, scan)
+    return ProcessingRecord.load(path) if path.exists() else ProcessingRecord()

@@ -29,6 +29,7 @@ from ...algorithms.simulate.low_field import (
 from ...algorithms.simulate.protocols import RESEARCH_VOXEL, isocentre_grid
 from ...algorithms.simulate.relaxation import ECHO_TIME, REPETITION_TIME, low_field_contrast
 from ...algorithms.simulate.scanner import Simulation, acquire
+from ...outputs import names
 
 _SIDECAR = {
     "Manufacturer": "Hyperfine",
@@ -139,14 +140,15 @@ def _real_head(
 def _write_head(prefix: Path, head: Head, diseased: np.ndarray, gradients: Gradients) -> None:
     """The head on its own grid, under the names of the app's outputs."""
     scan = Scan(head.signal(gradients), head.grid.affine, gradients)
-    write_scan(scan, f"{prefix}_desc-preproc_dwi.nii.gz")
-    images = {"desc-brain_mask": head.mask, "desc-lesion_mask": diseased}
+    write_scan(scan, f"{prefix}_{names.SERIES()}")
+    images = {names.MASK(): head.mask, names.MASK(desc="lesion"): diseased}
     if gradients.determines_tensor:
         tensor = fit_tensor(scan, head.mask)
         for name in ("fa", "md", "v1", "diffusivity"):
-            images[f"model-tensor_param-{name}_dwimap"] = (getattr(tensor, name).T * head.mask.T).T
+            file = names.MODEL_MAP(model="tensor", param=name)
+            images[file] = (getattr(tensor, name).T * head.mask.T).T
     for name, image in images.items():
-        write_image(Path(f"{prefix}_{name}.nii.gz"), image, scan.affine)
+        write_image(Path(f"{prefix}_{name}"), image, scan.affine)
 
 
 def _write_effects(prefix: Path, simulation: Simulation, effects: Effects) -> None:

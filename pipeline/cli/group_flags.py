@@ -39,7 +39,7 @@ def add_group_flags(group: Any) -> None:
         "--discriminant-tracts",
         **several,
         metavar="TRACT",
-        help="tracts, chosen beforehand, from which groups are told apart (default: all)",
+        help="tracts, chosen beforehand, from which groups are warned apart (default: all)",
     )
 
 

@@ -11,7 +11,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from ...algorithms.progress import listening
-from ...outputs.record import Account
+from ...outputs.record import ProcessingRecord
+from ...outputs.staleness import NEW
 
 
 class Terminal:
@@ -47,15 +48,19 @@ class Terminal:
     def error(self, text: str) -> None:
         self._problems.print(f"Error: {text}", style="red")
 
-    def plan(self, opening: Account) -> None:
-        lines = [f"  {c['step']:<18} {c['method']:<10} {c['reason']}" for c in opening.choices]
-        lines += [f"  {note}" for note in opening.notes]
-        self.say("\n".join([f"{opening.scan}: {opening.protocol}", *lines]))
+    def plan(self, planned: ProcessingRecord, reason: str | None) -> None:
+        """A scan's methods, and the ``reason`` to compute it. None means that it is up to date."""
+        lines = [f"  {c['step']:<18} {c['method']:<10} {c['reason']}" for c in planned.choices]
+        lines += [f"  {note}" for note in planned.notes]
+        if reason != NEW:
+            lines.append(f"  To be computed again: {reason}." if reason else "  It is up to date.")
+        self.say("\n".join([f"{planned.scan}: {planned.protocol}", *lines]))
 
-    def started(self, opening: Account) -> None:
-        self.plan(opening)
-        self._starts[opening.scan] = time.monotonic()
-        self._tasks[opening.scan] = self.progress.add_task(opening.scan, total=1, doing="starting")
+    def started(self, planned: ProcessingRecord, reason: str) -> None:
+        """Show a scan's `plan`, and start its clock."""
+        self.plan(planned, reason)
+        self._starts[planned.scan] = time.monotonic()
+        self._tasks[planned.scan] = self.progress.add_task(planned.scan, total=1, doing="starting")
 
     @contextmanager
     def showing_progress(self) -> Iterator[None]:
@@ -85,25 +90,25 @@ class Terminal:
     def up_to_date(self, scan: str) -> None:
         self.say(f"{scan}: up to date", "green")
 
-    def finished(self, account: Account, log: Path) -> None:
-        if account.scan in self._tasks:
-            self.progress.remove_task(self._tasks.pop(account.scan))
-        for warning in account.warnings:
-            self.warn(f"{account.scan}: {warning}")
-        if account.failure:
-            details = f"\n  Log: {log}" if account.failure_kind == "processing" else ""
-            self.error(f"{account.scan}: {account.failure}{details}")
+    def finished(self, record: ProcessingRecord, log: Path) -> None:
+        if record.scan in self._tasks:
+            self.progress.remove_task(self._tasks.pop(record.scan))
+        for warning in record.warnings:
+            self.warn(f"{record.scan}: {warning}")
+        if record.failure:
+            details = f"\n  Log: {log}" if record.failure_kind == "processing" else ""
+            self.error(f"{record.scan}: {record.failure}{details}")
         else:
-            self.say(f"{account.scan}: done in {self._elapsed(account.scan)}", "green")
+            self.say(f"{record.scan}: done in {self._elapsed(record.scan)}", "green")
 
     def summary(
-        self, accounts: Sequence[Account], refused: Sequence[str], reports: Sequence[Path]
+        self, records: Sequence[ProcessingRecord], refused: Sequence[str], reports: Sequence[Path]
     ) -> None:
-        done = [account for account in accounts if not account.failure]
-        self.say(f"\n{len(done)} of {len(accounts) + len(refused)} scans done.", "bold")
+        done = [record for record in records if not record.failure]
+        self.say(f"\n{len(done)} of {len(records) + len(refused)} scans done.", "bold")
         lists = {
-            "With warnings": [account.scan for account in done if account.warnings],
-            "Failed": [account.scan for account in accounts if account.failure],
+            "With warnings": [record.scan for record in done if record.warnings],
+            "Failed": [record.scan for record in records if record.failure],
             "Refused": refused,
         }
         for label, names in lists.items():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...outputs.record import Account
+from ...outputs.record import ProcessingRecord
 from ...workflows.plan import Plan
 from ..bids.dataset import Series
 
@@ -13,4 +13,4 @@ class Job:
 
     series: Series
     plan: Plan
-    record: Account
+    record: ProcessingRecord

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ...algorithms.errors import ProcessingError
-from ...outputs.record import STEP_FILE, Account
+from ...outputs.record import STEP_FILE, ProcessingRecord
 from ...workflows.plan import Plan
 
 LOG_FILE = "worker.log"
@@ -51,8 +51,10 @@ class Worker:
             )
         os.close(writer)
 
-    def follow(self, on_step: Callable[[Path, float, str], None]) -> tuple[list[Path], Account]:
-        """The folders of the steps that finished, and an account of the failure, if any.
+    def follow(
+        self, on_step: Callable[[Path, float, str], None]
+    ) -> tuple[list[Path], ProcessingRecord]:
+        """The folders of the steps that finished, and a record of the failure, if any.
 
         ``on_step`` hears of each step's folder as it starts, of the share of steps done, and of
         whatever a long step tells of its progress.
@@ -71,7 +73,9 @@ class Worker:
             elif last["state"] == "end":
                 finished.add(Path(last["folder"]))
                 current = None
-        ending = Account() if last.get("state") == "done" else self._failure(current, last)
+        ending = (
+            ProcessingRecord() if last.get("state") == "done" else self._failure(current, last)
+        )
         return [folder for folder in planned if folder in finished], ending
 
     def kill(self) -> None:
@@ -89,31 +93,31 @@ class Worker:
             finally:
                 self.kill()
 
-    def _failure(self, step: Path | None, last: dict[str, Any]) -> Account:
-        account = Account(**last.get("account", {}))
-        if not account.failure:
+    def _failure(self, step: Path | None, last: dict[str, Any]) -> ProcessingRecord:
+        record = ProcessingRecord(**last.get("record", {}))
+        if not record.failure:
             code = self._process.returncode
             cause = (
                 "was killed, most likely for lack of memory. Grant more, or lower --nprocs"
                 if code == -signal.SIGKILL
                 else f"ended with status {code}"
             )
-            account.fail(ProcessingError(f"The worker {cause}."))
+            record.fail(ProcessingError(f"The worker {cause}."))
         elif step:
-            # Nipype passes on only a traceback, so the step's own account says more.
+            # Nipype passes on only a traceback, so the step's own record says more.
             with suppress(OSError, ValueError):
-                told = Account.load(step / STEP_FILE)
-                if told.failure:
-                    account = Account(
-                        warnings=told.warnings,
-                        failure=told.failure,
-                        failure_kind=told.failure_kind,
+                own = ProcessingRecord.load(step / STEP_FILE)
+                if own.failure:
+                    record = ProcessingRecord(
+                        warnings=own.warnings,
+                        failure=own.failure,
+                        failure_kind=own.failure_kind,
                     )
         if step:
-            account.failure = (
-                f"In step {step.name} of the {step.parent.name} stage: {account.failure}"
+            record.failure = (
+                f"In step {step.name} of the {step.parent.name} stage: {record.failure}"
             )
-        return account
+        return record
 
 
 def _environment(scratch: Path) -> dict[str, str]:

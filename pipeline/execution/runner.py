@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ...algorithms.errors import InputError
-from ...outputs.record import Account
+from ...outputs.record import ProcessingRecord
 from ..bids.derivatives import Derivatives
 from ..bids.provenance import code_digest
 from ..console.terminal import Terminal
@@ -36,8 +36,8 @@ class Runner:
     _workers: set[Worker] = field(default_factory=set, init=False)
     _stop: threading.Event = field(default_factory=threading.Event, init=False)
 
-    def run(self, jobs: Sequence[Job]) -> list[Account]:
-        """Each job's account. An interruption kills the workers at once, and publishes nothing."""
+    def run(self, jobs: Sequence[Job]) -> list[ProcessingRecord]:
+        """Each job's record. An interruption kills the workers at once, and publishes nothing."""
         with ThreadPoolExecutor(self.share.scans) as pool:
             try:
                 return list(pool.map(self._run_job, jobs))
@@ -46,24 +46,24 @@ class Runner:
                 for worker in list(self._workers):
                     worker.kill()
 
-    def _run_job(self, job: Job) -> Account:
+    def _run_job(self, job: Job) -> ProcessingRecord:
         name = job.series.name
         try:
             with self._claimed(name) as folder:
-                if account := self.derivatives.current(job.series, job.opening.fingerprint):
+                if not (reason := self.derivatives.why_process(job.series, job.record)):
                     self.terminal.up_to_date(name)
-                    return account
-                self.terminal.started(job.opening)
-                account = self._process(job, folder)
-                if not account.failure and not self.keep_work:
+                    return self.derivatives.record(job.series)
+                self.terminal.started(job.record, reason)
+                record = self._process(job, folder)
+                if not record.failure and not self.keep_work:
                     shutil.rmtree(folder)
         except (OSError, InputError) as error:
-            account = Account(scan=name)
-            account.fail(error)
-        self.terminal.finished(account, self.work / name / LOG_FILE)
-        return account
+            record = ProcessingRecord(scan=name)
+            record.fail(error)
+        self.terminal.finished(record, self.work / name / LOG_FILE)
+        return record
 
-    def _process(self, job: Job, folder: Path) -> Account:
+    def _process(self, job: Job, folder: Path) -> ProcessingRecord:
         show_log = self.terminal.verbosity > 1
         worker = Worker(
             Order(job.plan, code_digest(), folder, self.share.threads, self.plugin, show_log)
@@ -79,21 +79,21 @@ class Runner:
         self._workers.discard(worker)
         if self._stop.is_set():
             raise _Stopped
-        return self.derivatives.publish(job.series, job.opening, steps, ending)
+        return self.derivatives.publish(job.series, job.record, steps, ending)
 
     @contextmanager
     def _claimed(self, name: str) -> Iterator[Path]:
         """The scan's work folder, once no other command is using it."""
         self.work.mkdir(parents=True, exist_ok=True)
-        lock, told = FileLock(self.work / f".{name}.lock"), False
+        lock, warned = FileLock(self.work / f".{name}.lock"), False
         while not lock.is_locked:
             if self._stop.is_set():
                 raise _Stopped
             with suppress(Timeout):
                 lock.acquire(timeout=0.5)
-            if not lock.is_locked and not told:
+            if not lock.is_locked and not warned:
                 self.terminal.say(f"{name}: waiting for another command that is processing it")
-                told = True
+                warned = True
         try:
             yield self.work / name
         finally:

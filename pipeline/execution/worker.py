@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...algorithms.numerics.threads import limit_threads
 from ...algorithms.progress import listening
-from ...outputs.record import Account
+from ...outputs.record import ProcessingRecord
 
 if TYPE_CHECKING:
     from .launch import Order
@@ -31,9 +31,9 @@ def main() -> None:
             _run(order, lambda **event: print(json.dumps(event), file=pipe))
             print(json.dumps({"state": "done"}), file=pipe)
         except Exception as error:
-            account = Account()
-            account.fail(error)
-            print(json.dumps({"state": "error", "account": vars(account)}), file=pipe)
+            record = ProcessingRecord()
+            record.fail(error)
+            print(json.dumps({"state": "error", "record": vars(record)}), file=pipe)
             traceback.print_exc()
     sys.stdout.flush()
     # Tearing down PyTorch and ITK takes a second, and serves nothing.
@@ -41,9 +41,10 @@ def main() -> None:
 
 
 def _run(order: "Order", tell: Any) -> None:
-    from ...workflows.scan import init_scan_wf, steps_of
+    from ...workflows.scan import init_scan_wf
 
-    workflow = init_scan_wf(order.plan, order.code)
+    graph = init_scan_wf(order.plan, order.code)
+    workflow = graph.workflow
     workflow.base_dir = str(order.folder)
     workflow.config["execution"] = {
         "crashdump_dir": str(order.folder),
@@ -54,7 +55,7 @@ def _run(order: "Order", tell: Any) -> None:
         "stop_on_first_crash": True,
     }
     logging.getLogger("nipype").propagate = False
-    folders = [Path(order.folder, workflow.name, *key) for key in steps_of(workflow)]
+    folders = [Path(order.folder, workflow.name, *key) for key in graph.steps]
     tell(state="planned", folders=list(map(str, folders)))
 
     def report(node: Any, state: str) -> None:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.statistics.agreement import agreement
+from ...algorithms.tracts.measures import ACQUIRED, MAIN_MEASURES
+from ...outputs.names import REFERENCE_TRACT_TABLE, TRACT_TABLE
 from ..bids.reference import check_reference_folder, matching_file
-from .outputs import ACQUIRED, SCAN, TRACT, TRACTS, per_person, read_tracts, stacked, tract_names
+from .outputs import SCAN, TRACT, per_person, read_tracts, stacked, tract_names
 from .study import Study
-
-COMPARED = ("fa", "md", "v1_coherence")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +31,9 @@ def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFr
     if root:
         check_reference_folder(root, output)
     paths = {
-        scan.name: matching_file(root, scan.name, TRACTS, scan.source)
+        scan.name: matching_file(root, scan.name, TRACT_TABLE(), scan.source)
         if root
-        else scan.file("_desc-referencetracts_stats.tsv")
+        else scan.file(REFERENCE_TRACT_TABLE)
         for scan in study.scans
         if scan.tracts is not None
     }
@@ -53,7 +53,7 @@ def pair_up(study: Study, reference: pd.DataFrame) -> list[Paired]:
 
     A super-resolved reference would share the network's errors, and so flatter it.
     """
-    measures = [name for name in COMPARED if name in reference]
+    measures = [name for name in MAIN_MEASURES if name in reference]
     if not measures:
         return []
     reference = reference.assign(
@@ -80,11 +80,11 @@ def agreement_table(study: Study, pairs: list[Paired], seed: int) -> pd.DataFram
     def rows(pair: Paired) -> Iterator[dict[str, Any]]:
         choices = [({"tract": "all", "hemisphere": None}, list(pair.values))]
         for name, labels in choices + [(names[label], [label]) for label in pair.values]:
-            figures = agreement(
+            metrics = agreement(
                 pair.values[labels].to_numpy(), pair.reference[labels].to_numpy(), seed
             )
-            if "icc" in figures:
-                yield {"grid": pair.grid, "measure": pair.measure, **name, **figures}
+            if "icc" in metrics:
+                yield {"grid": pair.grid, "measure": pair.measure, **name, **metrics}
 
     names = tract_names(study.tracts)
     return pd.DataFrame(row for pair in pairs for row in rows(pair))

@@ -9,11 +9,12 @@ import pandas as pd
 from ...algorithms.errors import listed, warn
 from ...algorithms.statistics.discriminant import FEWEST_PER_GROUP, Bootstrapped, held_out_auc
 from ...algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
+from ...algorithms.tracts.measures import TRACT_MEASURES
 from ..console.status import Refusal, Status
 from .outputs import per_person, tract_names
 from .study import Study
 
-TESTED = ("fa", "md", "ad", "rd", "v1_coherence")
+TESTED = tuple(name for name in TRACT_MEASURES if name != "volume_mm3")
 
 
 def group_tests(study: Study, harmonised: pd.DataFrame | None) -> pd.DataFrame:

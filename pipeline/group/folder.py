@@ -11,20 +11,7 @@ from filelock import FileLock
 from ...algorithms.errors import warn
 from ...algorithms.io.atomic import staged_folder
 from ...algorithms.io.tables import write_tsv
-
-#: Every table that a run may write. Other files in the folder are the user's, and stay.
-TABLES = {
-    "tracts": "Raw measures of each scan and tract",
-    "tracts_harmonised": "Harmonised measures, beside raw ones that end in _raw",
-    "quality": "Quality figures of each scan",
-    "outliers": "Each outlying value, with its robust z-score",
-    "left_out": "Scans that are in no table, and why",
-    "reference": "Each scan's voxelwise agreement with its reference",
-    "agreement": "ICC and Bland-Altman limits of tract measures against the reference",
-    "group_tests": "Rank-sum tests between groups",
-    "discriminant": "Leave-one-subject-out AUC",
-    "site_effects": "The share of each measure's variance that the site explains",
-}
+from ...outputs import names
 
 
 @contextmanager
@@ -39,8 +26,8 @@ def replacing(root: Path) -> Iterator[Path]:
         (staging / "group").mkdir()
         yield staging
         # The old files go first, so that an interruption cannot leave a mixture of two runs.
-        (root / "group.html").unlink(missing_ok=True)
-        for table in TABLES:
+        (root / names.GROUP_REPORT).unlink(missing_ok=True)
+        for table in names.GROUP_TABLES:
             (folder / f"{table}.tsv").unlink(missing_ok=True)
         if (folder / "harmonised").exists():
             before, now = (_harmonised(each) for each in (folder, staging / "group"))
@@ -53,9 +40,9 @@ def replacing(root: Path) -> Iterator[Path]:
 
 
 def _harmonised(folder: Path) -> set[str]:
-    return {path.name for path in folder.glob("harmonised/**/*_dwi.nii.gz")}
+    return {path.name for path in folder.glob(f"harmonised/**/{names.HARMONISED_SERIES.of('*')}")}
 
 
 def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
-    for name in filter(tables.__contains__, TABLES):
+    for name in filter(tables.__contains__, names.GROUP_TABLES):
         write_tsv(folder / f"{name}.tsv", tables[name].to_dict("records"), list(tables[name]))

@@ -10,6 +10,7 @@ from ...algorithms.errors import InputError
 from ...algorithms.harmonise.design import Design
 from ...algorithms.harmonise.rish import RishModel
 from ...algorithms.harmonise.table_model import TableModel
+from ...outputs import names
 from ..console.terminal import Terminal
 from .outputs import SCAN, TRACT, tract_labels
 from .rish import apply_rish, fit_rish, plan_rish
@@ -59,5 +60,5 @@ def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path
     regions = tract_labels(tracts).to_numpy(object)
     rows = tracts[study.measures], regions, facts.loc[tracts.participant_id]
     model = saved or TableModel.fit(*rows, design)
-    model.save(folder / "combat_model.json")
+    model.save(folder / names.COMBAT_MODEL)
     return study.tracts[SCAN + TRACT].join(model.apply(*rows))

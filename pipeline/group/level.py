@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...algorithms.errors import listed, warn
 from ...algorithms.numerics.threads import limit_threads
+from ...outputs.names import GROUP_REPORT, GROUP_TABLES
 from ...reports.group.page import Findings, group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
@@ -19,7 +20,7 @@ from ..console.status import Refusal, Status
 from ..console.terminal import Terminal
 from ..execution.resources import granted_cores
 from . import agreement, comparisons, harmonisation, sites
-from .folder import TABLES, replacing, write_tables
+from .folder import replacing, write_tables
 from .outputs import Outputs, gather, per_person
 from .screening import screen
 from .study import Study
@@ -29,7 +30,7 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
     limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
     root = args.output_dir.resolve()
     Derivatives(root).check()
-    with _collected_warnings(terminal) as told:
+    with _collected_warnings(terminal) as warned:
         outputs, saved = _gather(args, root), harmonisation.saved_model(args)
         study = Study.of(outputs.scans, args, saved.design if saved else None)
         harmonise = harmonisation.prepare(study, args, saved, terminal)
@@ -41,14 +42,14 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
         else:
             with replacing(root) as staging:
                 harmonised = harmonise(staging / "group") if harmonise else None
-                findings = _overview(study, outputs, args, told)
+                findings = _overview(study, outputs, args, warned)
                 _add_sites(findings, study, harmonised)
                 _add_groups(findings, study, harmonised, labels, args.random_seed)
                 _add_agreement(findings, study, reference, args.random_seed)
                 write_tables(findings.tables, staging / "group")
-                page = group_page(findings, TABLES)
-                (staging / "group.html").write_text(page, encoding="utf-8")
-            terminal.say(f"Report: {root / 'group.html'}")
+                page = group_page(findings, GROUP_TABLES)
+                (staging / GROUP_REPORT).write_text(page, encoding="utf-8")
+            terminal.say(f"Report: {root / GROUP_REPORT}")
     return Status.UNUSABLE_INPUT if outputs.damaged else Status.DONE
 
 
@@ -68,12 +69,12 @@ def _gather(args: Namespace, root: Path) -> Outputs:
     return outputs
 
 
-def _overview(study: Study, outputs: Outputs, args: Namespace, told: list[str]) -> Findings:
+def _overview(study: Study, outputs: Outputs, args: Namespace, warned: list[str]) -> Findings:
     left_out = pd.DataFrame(outputs.left_out.items(), columns=["scan", "reason"])
     shown = [name for name in ("fa", "md") if name in study.measures]
     return Findings(
         tables=screen(study) | {"left_out": left_out},
-        warnings=told,
+        warnings=warned,
         facts=study.facts,
         site=study.site,
         group=study.group,
@@ -119,12 +120,12 @@ def _add_agreement(findings: Findings, study: Study, reference: pd.DataFrame, se
 @contextmanager
 def _collected_warnings(terminal: Terminal) -> Iterator[list[str]]:
     """Each warning is shown at once, and kept for the report."""
-    told: list[str] = []
+    warned: list[str] = []
 
     def tell(message: str) -> None:
-        if message not in told:
-            told.append(message)
+        if message not in warned:
+            warned.append(message)
             terminal.warn(message)
 
     with showing_warnings(tell):
-        yield told
+        yield warned

@@ -9,18 +9,17 @@ import pandas as pd
 
 from ...algorithms.errors import InputError
 from ...algorithms.io.tables import read_tsv
-from ...algorithms.tracts.measures import MEASURES
-from ...outputs.record import Account
+from ...algorithms.tracts.measures import ACQUIRED, TRACT_MEASURES
+from ...outputs import names
+from ...outputs.record import ProcessingRecord
 from ..bids.dataset import select_labels
 from ..bids.reference import scan_files
 from ..bids.sidecars import read_sidecar
 from ..console.status import Refusal, Status
 
-TRACTS, QUALITY = "_desc-tracts_stats.tsv", "_desc-quality_stats.json"
 #: The columns that say whose scan a row is of, and which tract.
 SCAN, TRACT = ["participant_id", "scan"], ["tract", "hemisphere"]
-ACQUIRED = "_acquired"
-TRACT_MEASURES = [*MEASURES, *(name + ACQUIRED for name in MEASURES)]
+MEASURE_COLUMNS = [*TRACT_MEASURES, *(name + ACQUIRED for name in TRACT_MEASURES)]
 _NOT_YET = "It has no outputs yet."
 
 
@@ -42,8 +41,9 @@ class ScanOutputs:
     def subject(self) -> str:
         return self.name.split("_")[0]
 
-    def file(self, ending: str) -> Path:
-        return self.folder / f"{self.name}{ending}"
+    def file(self, kind: names.Name, **entities: str | None) -> Path:
+        """Where its file of this kind is, or would be."""
+        return self.folder / kind.of(self.name, **entities)
 
 
 @dataclass
@@ -64,31 +64,27 @@ def gather(
 ) -> Outputs:
     """The scans of the given subjects and sessions, and of ``only`` those names if it is given."""
     folders = {
-        path.name.removesuffix(ending): path.parent
-        for ending in (QUALITY, TRACTS)
-        for path in scan_files(root, "sub-*", ending)
+        kind.scan_of(path): path.parent
+        for kind in (names.QUALITY, names.TRACT_TABLE)
+        for path in scan_files(root, "sub-*", kind())
     }
-    begun = {
-        path.name.removesuffix("_account.json") for path in root.glob("sub-*/log/*_account.json")
-    }
-    raw = {
-        path.name.partition("_dwi.nii")[0] for path in scan_files(dataset, "sub-*", "_dwi.nii*")
-    }
+    begun = set(map(names.RECORD.scan_of, root.glob(str(names.record_path(Path(), "sub-*")))))
+    raw = {path.name.partition("_dwi.nii")[0] for path in scan_files(dataset, "sub-*", "dwi.nii*")}
     # Runs of one volume each were joined under a name without the run.
     raw = {name for name in raw if re.sub(r"_run-[^_]+", "", name) not in begun}
-    names = sorted({*folders, *begun, *raw})
-    names = _selected(_selected(names, "sub", subjects, root), "ses", sessions, root)
+    scans = sorted({*folders, *begun, *raw})
+    scans = _selected(_selected(scans, "sub", subjects, root), "ses", sessions, root)
     outputs = Outputs()
-    for name in names if only is None else filter(only.__contains__, names):
+    for name in scans if only is None else filter(only.__contains__, scans):
         try:
-            path = root / name.split("_")[0] / "log" / f"{name}_account.json"
-            account = Account.load(path) if name in begun else Account()
-            if account.failure or name not in folders:
+            path = names.record_path(root, name)
+            record = ProcessingRecord.load(path) if name in begun else ProcessingRecord()
+            if record.failure or name not in folders:
                 outputs.left_out[name] = (
-                    f"It failed: {account.failure}" if account.failure else _NOT_YET
+                    f"It failed: {record.failure}" if record.failure else _NOT_YET
                 )
             else:
-                outputs.scans.append(_read_scan(name, folders[name], account))
+                outputs.scans.append(_read_scan(name, folders[name], record))
         except InputError as error:
             outputs.left_out[name], outputs.damaged = str(error), True
     if not outputs.scans:
@@ -104,11 +100,11 @@ def gather(
 def read_tracts(path: Path) -> pd.DataFrame:
     """A scan's tract table, with those of its usual columns that it has."""
     table = read_tsv(path, "tract")
-    names = list(zip(table.cells[table.name("tract")], table.texts("hemisphere"), strict=True))
-    if len(set(names)) < len(names):
+    tracts = list(zip(table.cells[table.name("tract")], table.texts("hemisphere"), strict=True))
+    if len(set(tracts)) < len(tracts):
         raise InputError(path, "it lists a tract twice", "Run the participant level again")
-    present = [name for name in ("streamlines", *TRACT_MEASURES) if name in table.cells]
-    columns = dict(zip(TRACT, zip(*names, strict=True), strict=True))
+    present = [name for name in ("streamlines", *MEASURE_COLUMNS) if name in table.cells]
+    columns = dict(zip(TRACT, zip(*tracts, strict=True), strict=True))
     return pd.DataFrame(columns | {name: table.numbers(name) for name in present})
 
 
@@ -117,7 +113,7 @@ def stacked(tables: dict[str, pd.DataFrame | None]) -> pd.DataFrame:
     present = {name: table for name, table in tables.items() if table is not None}
     if not present:
         return pd.DataFrame(columns=SCAN)
-    frame = pd.concat(present, names=["scan", None]).reset_index("scan").reset_index(drop=True)
+    frame = pd.concat(present, scans=["scan", None]).reset_index("scan").reset_index(drop=True)
     frame.insert(0, "participant_id", frame.scan.str.split("_").str[0])
     return frame
 
@@ -141,27 +137,28 @@ def per_person(tracts: pd.DataFrame, measures: Sequence[str]) -> pd.DataFrame:
     return means.reindex(columns=pd.MultiIndex.from_product([measures, labels.unique()]))
 
 
-def _selected(names: list[str], key: str, labels: Sequence[str], root: Path) -> list[str]:
+def _selected(scans: list[str], key: str, labels: Sequence[str], root: Path) -> list[str]:
     if not labels:
-        return names
-    found = (part for name in names for part in name.split("_") if part.startswith(f"{key}-"))
+        return scans
+    found = (part for name in scans for part in name.split("_") if part.startswith(f"{key}-"))
     wanted = set(select_labels(key, labels, found, root))
-    return [name for name in names if wanted.intersection(name.split("_"))]
+    return [name for name in scans if wanted.intersection(name.split("_"))]
 
 
-def _read_scan(name: str, folder: Path, account: Account) -> ScanOutputs:
+def _read_scan(name: str, folder: Path, record: ProcessingRecord) -> ScanOutputs:
     quality, tracts, metrics = (
-        folder / f"{name}{ending}" for ending in (QUALITY, TRACTS, "_desc-reference_stats.tsv")
+        folder / kind.of(name)
+        for kind in (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS)
     )
-    figures = read_sidecar(quality) if _there(quality) else {}
+    recorded = read_sidecar(quality) if _there(quality) else {}
     return ScanOutputs(
         name,
         folder,
-        account.source,
-        account.protocol,
-        methods=", ".join(f"{choice['step']}: {choice['method']}" for choice in account.choices),
-        quality={key: value for key, value in figures.items() if type(value) in (int, float)},
-        warnings=len(told) if isinstance(told := figures.get("warnings"), list) else 0,
+        record.source,
+        record.protocol,
+        methods=", ".join(f"{choice['step']}: {choice['method']}" for choice in record.choices),
+        quality={key: value for key, value in recorded.items() if type(value) in (int, float)},
+        warnings=len(listed) if isinstance(listed := recorded.get("warnings"), list) else 0,
         tracts=read_tracts(tracts) if _there(tracts) else None,
         reference_metrics=_read_metrics(metrics) if _there(metrics) else None,
     )

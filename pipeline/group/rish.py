@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...algorithms.dwi.files import SeriesFiles, read_layout, read_scan, write_scan
+from ...algorithms.dwi.measures import ScalarMaps
 from ...algorithms.dwi.nifti import read_mask
 from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.dwi.scan import Scan
@@ -19,17 +20,17 @@ from ...algorithms.harmonise.rish import RishModel, apply_scales, fit_scales, ri
 from ...algorithms.registration.transform import TemplateTransform
 from ...algorithms.tracts.bundles import Bundle
 from ...algorithms.tracts.files import read_tractogram
-from ...algorithms.tracts.measures import TensorMaps, tract_table
+from ...algorithms.tracts.measures import tract_table
 from ...algorithms.tracts.methods import FORMATS
 from ...algorithms.tracts.regions import Definition
+from ...outputs import names
 from ..bids.sidecars import read_sidecar
 from ..console.terminal import Terminal
 from .outputs import SCAN, TRACT, ScanOutputs, stacked
 from .study import Study
 
-_TRANSFORM = "_from-scan_to-atlas_mode-points_xfm.safetensors"
-#: The entity in the names of each grid's files.
-_GRIDS = {"acquired": "", "fine": "_res-sr"}
+#: The ``res`` entity in the names of each grid's files.
+_GRIDS = {"acquired": names.res(False), "fine": names.res(True)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ def plan_rish(study: Study, root: Path, saved: RishModel | None) -> RishPlan:
     """From headers alone. Refuses scans that lack a file, or whose protocols are too different."""
     facts = study.design_facts
     scans = [scan for scan in study.scans if scan.subject in facts.index]
-    if lacking := [scan.name for scan in scans if not scan.file(_TRANSFORM).exists()]:
+    if lacking := [scan.name for scan in scans if not scan.file(names.ATLAS_TRANSFORM).exists()]:
         cause = (
             f"RISH needs a registration to the template, and there is none of {listed(lacking)}"
         )
@@ -87,7 +88,7 @@ def apply_rish(
     study: Study, plan: RishPlan, model: RishModel, folder: Path, terminal: Terminal
 ) -> pd.DataFrame:
     """Write the model and the harmonised series into ``folder``, and return their tract table."""
-    model.save(folder / "rish_model.safetensors")
+    model.save(folder / names.RISH_MODEL)
     tables: dict[str, pd.DataFrame | None] = {}
     for scan, site in zip(plan.scans, model.design.site_indices(plan.facts), strict=True):
         terminal.say(f"RISH: harmonising {scan.name}")
@@ -95,8 +96,8 @@ def apply_rish(
         for grid, common in model.protocols.items():
             series, mask, transform = _load(scan, grid)
             series = apply_scales(series, mask, transform, common, model.scales[grid][site])
-            _write(series, _series(scan, grid), folder / "harmonised", scan.subject)
-            maps.append(TensorMaps(fit_tensor(series, mask).diffusivity, series.grid))
+            _write(series, scan, grid, folder / "harmonised")
+            maps.append(ScalarMaps.of_tensor(fit_tensor(series, mask), series.grid))
         if scan.tracts is not None:
             tables[scan.name] = pd.DataFrame(tract_table(_bundles(scan), maps[-1], maps[0]))
     keys = {"hemisphere": object}
@@ -105,34 +106,33 @@ def apply_rish(
 
 
 def _series(scan: ScanOutputs, grid: str) -> Path:
-    return scan.file(f"{_GRIDS[grid]}_desc-preproc_dwi.nii.gz")
+    return scan.file(names.SERIES, res=_GRIDS[grid])
 
 
 def _load(scan: ScanOutputs, grid: str) -> tuple[Scan, np.ndarray, TemplateTransform]:
     series = read_scan(_series(scan, grid))
-    mask = read_mask(scan.file(f"{_GRIDS[grid]}_desc-brain_mask.nii.gz"), series.grid)
-    return series, mask, TemplateTransform.load(scan.file(_TRANSFORM))
+    mask = read_mask(scan.file(names.MASK, res=_GRIDS[grid]), series.grid)
+    return series, mask, TemplateTransform.load(scan.file(names.ATLAS_TRANSFORM))
 
 
-def _write(series: Scan, source: Path, folder: Path, subject: str) -> None:
-    session = source.parent.parent.name
-    folder = folder / subject / ("" if session == subject else session) / "dwi"
+def _write(series: Scan, scan: ScanOutputs, grid: str, folder: Path) -> None:
+    source, session = _series(scan, grid), scan.folder.parent.name
+    folder = folder / scan.subject / ("" if session == scan.subject else session) / "dwi"
     folder.mkdir(parents=True, exist_ok=True)
-    name = source.name.removesuffix(".nii.gz")
-    sidecar = source.with_name(f"{name}.json")
-    details = read_sidecar(sidecar) if sidecar.exists() else {}
-    details["Description"] = f"{source.name}, harmonised across sites by its RISH features"
-    name = name.replace("desc-preproc", "desc-harmonised")
-    write_scan(series, folder / f"{name}.nii.gz")
-    (folder / f"{name}.json").write_text(json.dumps(details, indent=2))
+    target = folder / names.HARMONISED_SERIES.of(scan.name, res=_GRIDS[grid])
+    old, new = (path.with_suffix("").with_suffix(".json") for path in (source, target))
+    sidecar = read_sidecar(old) if old.exists() else {}
+    sidecar["Description"] = f"{source.name}, harmonised across sites by its RISH features"
+    write_scan(series, target)
+    new.write_text(json.dumps(sidecar, indent=2))
 
 
 def _bundles(scan: ScanOutputs) -> list[Bundle]:
     """The bundles as they were tracked, so that only the signal differs from the raw table's."""
     bundles = []
     for row in pd.DataFrame(scan.tracts).fillna({"hemisphere": ""}).itertuples():
-        side = f"_hemi-{row.hemisphere}" if row.hemisphere else ""
-        pattern = f"{scan.name}{side}_tract-{row.tract}_track-*_tractogram.*"
+        pattern = names.TRACTOGRAM.of(scan.name, hemi=row.hemisphere, tract=row.tract, track="*")
+        pattern += ".*"
         files = [path for path in scan.folder.glob(pattern) if path.suffix[1:] in FORMATS]
         if not files and np.isfinite(row.fa):
             raise InputError(

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ...algorithms.statistics.outliers import outlier_scores
+from ...algorithms.tracts.measures import MAIN_MEASURES
 from .outputs import SCAN, TRACT, stacked, tract_labels
 from .study import Study
 
 #: A site with this many subjects is its own standard. A smaller one is judged by the whole study.
 OWN_STANDARD = 10
-SCREENED = ("fa", "md", "v1_coherence")
 
 
 def screen(study: Study) -> dict[str, pd.DataFrame]:
@@ -25,7 +25,7 @@ def screen(study: Study) -> dict[str, pd.DataFrame]:
     ]
     quality["warnings"] = [scan.warnings for scan in study.scans]
     tables = {"quality": study.with_facts(quality.assign(outliers=_flags(scores)))}
-    if measures := [name for name in SCREENED if name in study.measures]:
+    if measures := [name for name in MAIN_MEASURES if name in study.measures]:
         tracts = study.tracts.assign(label=tract_labels(study.tracts))
         scores = pd.concat(
             _scores(rows[measures], rows.participant_id, study)

@@ -10,7 +10,8 @@ import pandas as pd
 
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.harmonise.design import Design, complete_rows
-from .outputs import ACQUIRED, SCAN, TRACT, TRACT_MEASURES, ScanOutputs, stacked
+from ...algorithms.tracts.measures import ACQUIRED
+from .outputs import MEASURE_COLUMNS, SCAN, TRACT, ScanOutputs, stacked
 from .participants import check_model_flags, read_participants
 
 #: A column with more values than this holds no groups.
@@ -44,7 +45,13 @@ class Study:
             check_model_flags(saved, site, args.keep, args.reference_site)
             site, kept = saved.site_column, list(saved.covariates)
         labels = list(filter(None, (site, group)))
-        if taken := {*labels, *kept} & {*SCAN, *TRACT, *TRACT_MEASURES, "streamlines", "outliers"}:
+        if taken := {*labels, *kept} & {
+            *SCAN,
+            *TRACT,
+            *MEASURE_COLUMNS,
+            "streamlines",
+            "outliers",
+        }:
             cause = f"the group tables have a column {min(taken)} of their own"
             raise InputError(source, cause, "Rename it here")
         facts = read_participants(source, labels, kept, saved) if labels else pd.DataFrame()
@@ -60,7 +67,7 @@ class Study:
     def measures(self) -> list[str]:
         return [
             name
-            for name in TRACT_MEASURES
+            for name in MEASURE_COLUMNS
             if name in self.tracts and self.tracts[name].notna().any()
         ]
 
@@ -103,13 +110,13 @@ class Study:
             raise InputError(
                 self.source,
                 f"{self.group} is confounded with the site: no site has subjects of two groups, "
-                "so a difference between groups cannot be told from one between sites",
+                "so a difference between groups cannot be warned from one between sites",
                 "Harmonising and comparing groups need sites that scanned several groups",
             )
 
     def _warn_of_mixtures(self) -> None:
         if lacking := [scan.name for scan in self.scans if scan.tracts is None]:
-            warn(f"No tract table, so only quality figures count: {listed(lacking)}.")
+            warn(f"No tract table, so only quality metrics count: {listed(lacking)}.")
         kinds = defaultdict(set)
         for scan in self.scans:
             kinds[scan.subject].add((*re.findall(r"_acq-[^_]+", scan.name), scan.methods))

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from ...outputs.record import Account
+from ...outputs.record import ProcessingRecord
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
 from ..console.status import Status
@@ -27,20 +27,20 @@ def run_participants(args: Namespace, terminal: Terminal) -> Status:
     derivatives.check()
     plugin = read_plugin(args.use_plugin)
     planned = plan_jobs(args, terminal)
-    accounts = []
+    records = []
     if args.dry_run:
         for job in planned.jobs:
-            terminal.plan(job.opening)
+            terminal.plan(job.record, derivatives.why_process(job.series, job.record))
         terminal.say(
             f"Dry run: {len(planned.jobs)} scans would run through the {args.stop_after} stage."
         )
     else:
-        accounts = _run(planned.jobs, args, derivatives, plugin, terminal) if planned.jobs else []
+        records = _run(planned.jobs, args, derivatives, plugin, terminal) if planned.jobs else []
         _report_refusals(planned, derivatives)
         subjects = dict.fromkeys(job.series.subject for job in planned.jobs)
         reports = [path for path in map(derivatives.report, subjects) if path.exists()]
-        terminal.summary(accounts, [series.name for series, _ in planned.refused], reports)
-    kinds = {account.failure_kind for account in accounts} | {"input" for _ in planned.refused}
+        terminal.summary(records, [series.name for series, _ in planned.refused], reports)
+    kinds = {record.failure_kind for record in records} | {"input" for _ in planned.refused}
     return next((status for kind, status in _STATUSES.items() if kind in kinds), Status.DONE)
 
 
@@ -64,7 +64,7 @@ def _run(
     derivatives: Derivatives,
     plugin: dict,
     terminal: Terminal,
-) -> list[Account]:
+) -> list[ProcessingRecord]:
     needed = max(gigabytes_needed(job.plan) for job in jobs)
     if needed > (granted := args.mem or granted_gigabytes()):
         terminal.warn(f"A scan may need {needed:.1f} GB of memory, and there are {granted:.1f}.")
@@ -83,6 +83,6 @@ def _report_refusals(planned: Survey, derivatives: Derivatives) -> None:
     """A subject's report must not pass over a refused scan, or vouch for its older results."""
     for series, error in planned.refused:
         if derivatives.report(series.subject).exists():
-            ending = Account()
+            ending = ProcessingRecord()
             ending.fail(error)
-            derivatives.publish(series, Account(scan=series.name), [], ending)
+            derivatives.publish(series, ProcessingRecord(scan=series.name), [], ending)

@@ -17,7 +17,8 @@ from ...algorithms.fod.methods import FOD
 from ...algorithms.methods import Choice, UnsuitableMethod
 from ...algorithms.preprocess.slices import slice_axis
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
-from ...outputs.record import Account
+from ...outputs.record import ProcessingRecord
+from ...outputs.staleness import fingerprint
 from ...workflows.plan import FAMILIES, Plan, choose_methods
 from ...workflows.settings import Settings
 from ..bids.dataset import Series
@@ -66,12 +67,15 @@ def survey(found: Sequence[Series], settings: Settings, context: str, validate: 
 
 
 def _job(series: Series, settings: Settings, context: str, validate: bool) -> Job:
-    files, metadata = series.files(), series.metadata()
+    files, sidecars = series.files(), series.sidecars()
+    metadata = sidecars[0]
     grid, gradients, _ = read_layout(files)
     strength = Choice(settings.field_strength, "as requested")
     if strength.method == "auto":
         strength = detect_field(metadata)
-    protocol = Protocol(grid, gradients, strength.method == "ulf")
+    protocol = Protocol(
+        grid, gradients, strength.method == "ulf", phase_encoding=series.phase_encoding()
+    )
     if protocol.ultra_low_field:
         # The methods depend on the true resolution, and these series are small.
         resolution = with_measured_resolution(read_series(files)).resolution
@@ -79,13 +83,14 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
     elif validate:
         read_series(files)
     source, reference = digest(path for part in files for path in vars(part).values()), {}
-    with warnings.catch_warnings(record=True, action="always", category=ScanWarning) as doubts:
+    with warnings.catch_warnings(record=True, action="always", category=ScanWarning) as caught:
         if settings.reference:
             reference = find_reference(settings.reference, series.name, source, validate)
     choices = choose_methods(settings, protocol)
     plan = Plan(
         files=files,
         digest=source,
+        sidecars=sidecars,
         metadata={key: metadata[key] for key in _LASTING_METADATA if key in metadata},
         protocol=protocol,
         slice_axis=slice_axis(grid, metadata),
@@ -94,17 +99,17 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
         reference=reference,
         target_table=_target_table(settings, protocol, choices),
     )
-    opening = _opening(series, plan, strength)
-    opening.warnings += [str(doubt.message) for doubt in doubts if doubt.category is ScanWarning]
+    record = _first_record(series, plan, strength)
+    record.warnings += [str(each.message) for each in caught if each.category is ScanWarning]
     inputs = digest(
         map(Path, reference.values()),
         plan.digest,
-        json.dumps([plan.metadata, plan.slice_axis]),
+        json.dumps([plan.metadata, plan.slice_axis, repr(protocol.phase_encoding)]),
         repr(strength),
         context,
     )
-    opening.fingerprint = f"{inputs}:{code_digest()}"
-    return Job(series, plan, opening)
+    record.fingerprint = fingerprint(inputs, code_digest())
+    return Job(series, plan, record)
 
 
 def _target_table(
@@ -126,11 +131,11 @@ def _target_table(
     return table
 
 
-def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
+def _first_record(series: Series, plan: Plan, strength: Choice) -> ProcessingRecord:
     choices = {"Field strength": strength}
     choices |= {FAMILIES[setting][1].title: choice for setting, choice in plan.choices.items()}
     scanner = " ".join(str(plan.metadata.get(key, "")) for key in _LASTING_METADATA[:2]).strip()
-    account = Account(
+    record = ProcessingRecord(
         scan=series.name,
         source=plan.digest,
         protocol=f"{plan.protocol}{f' ({scanner})' if scanner else ''}",
@@ -147,18 +152,18 @@ def _opening(series: Series, plan: Plan, strength: Choice) -> Account:
         ],
         versions=versions(),
     )
-    account.warnings += _doubts(plan, strength)
+    record.warnings += _warnings(plan, strength)
     if len(series.images) > 1:
         names = ", ".join(image.name for image in series.images)
-        account.notes.append(
+        record.notes.append(
             f"Joined {len(series.images)} single volumes into one series: {names}."
         )
-    if "PhaseEncodingDirection" in plan.metadata and not plan.protocol.ultra_low_field:
-        account.notes.append("Susceptibility distortion is not corrected.")
-    return account
+    if plan.protocol.phase_encoding and not plan.protocol.ultra_low_field:
+        record.notes.append("Susceptibility distortion is not corrected.")
+    return record
 
 
-def _doubts(plan: Plan, strength: Choice) -> Iterator[str]:
+def _warnings(plan: Plan, strength: Choice) -> Iterator[str]:
     if strength.reason == ASSUMED:
         yield f"A high field strength was {ASSUMED}."
     if plan.protocol.resolution is not None and (plan.method("denoise") or plan.method("unring")):

@@ -17,7 +17,7 @@ from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire
 from ulfdmri.interfaces.reference import CompareWithReference
 from ulfdmri.interfaces.store import save_image, save_scan
-from ulfdmri.outputs.record import Account
+from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.pipeline.bids.reference import check_reference_folder, find_reference, matching_file
 from ulfdmri.pipeline.cli.tool import main
 
@@ -84,14 +84,15 @@ def test_the_finished_scan_of_the_same_session_is_chosen(tmp_path):
         for entity in ("", "_res-sr"):
             (tmp_path / f"sub-1/ses-{session}/dwi/sub-1_ses-{session}{entity}_desc-x.tsv").touch()
     (tmp_path / "sub-1/log").mkdir()
-    (tmp_path / "sub-1/log/sub-1_ses-a_account.json").write_text(Account(failure="x").to_json())
+    (tmp_path / "sub-1/log/sub-1_ses-a_account.json").write_text(
+        ProcessingRecord(failure="x").to_json()
+    )
     assert (
-        matching_file(tmp_path, "sub-1_ses-c_run-2", "_desc-x.tsv").name
-        == "sub-1_ses-c_desc-x.tsv"
+        matching_file(tmp_path, "sub-1_ses-c_run-2", "desc-x.tsv").name == "sub-1_ses-c_desc-x.tsv"
     )
     with pytest.warns(ScanWarning, match="equally likely"):
         assert (
-            matching_file(tmp_path, "sub-1_ses-a", "_desc-x.tsv").name == "sub-1_ses-b_desc-x.tsv"
+            matching_file(tmp_path, "sub-1_ses-a", "desc-x.tsv").name == "sub-1_ses-b_desc-x.tsv"
         )
 
 
@@ -100,10 +101,10 @@ def test_a_scan_is_its_own_reference_only_as_a_last_resort(tmp_path):
         for folder, file in ("dwi", "desc-x.tsv"), ("log", "account.json"):
             (tmp_path / "sub-1" / folder).mkdir(parents=True, exist_ok=True)
             path = tmp_path / "sub-1" / folder / f"{name}_{file}"
-            path.write_text(Account(source=source).to_json())
+            path.write_text(ProcessingRecord(source=source).to_json())
 
     finish("sub-1_acq-low", "a")
     with pytest.warns(ScanWarning, match="not independent"):
-        assert "low" in matching_file(tmp_path, "sub-1_acq-low", "_desc-x.tsv", "a").name
+        assert "low" in matching_file(tmp_path, "sub-1_acq-low", "desc-x.tsv", "a").name
     finish("sub-1_acq-high", "b")
-    assert "high" in matching_file(tmp_path, "sub-1_acq-low", "_desc-x.tsv", "a").name
+    assert "high" in matching_file(tmp_path, "sub-1_acq-low", "desc-x.tsv", "a").name

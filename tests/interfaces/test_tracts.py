@@ -1,15 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tubes import tube
 
+from tubes import tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.dwi.tensor import Tensor
 from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.tracts.files import read_tractogram
 from ulfdmri.interfaces.store import save_image, save_tensor
-from ulfdmri.interfaces.tracts import Track
+from ulfdmri.interfaces.tracking import Track
+from ulfdmri.interfaces.tractometry import MeasureTracts
 
 GRID = Grid.centred((25, 25, 12), 2.5)
 
@@ -28,17 +29,17 @@ def step(tmp_path, monkeypatch):
         fod=save_image("fod", fod, GRID),
         mask=save_image("mask", mask, GRID),
         tensor=tensor,
-        acquired_tensor=tensor,
         method="probabilistic",
         streamlines=60,
         extension="trx",
         random_seed=0,
-        bundles=str(tmp_path / "masks"),
-        measure=True,
+        definitions=str(tmp_path / "masks"),
     )
 
 
 def table(folder):
+    tensor = folder / "tensor.npz"
+    MeasureTracts(bundles=folder / "bundles.pickle", tensor=tensor, acquired_tensor=tensor).run()
     return pd.read_csv(folder / "desc-tracts_stats.tsv", sep="\t", keep_default_na=False)
 
 
@@ -47,11 +48,11 @@ def test_a_users_masks_give_tractograms_and_a_table(step, tmp_path):
     step.run(template=tmp_path / "same")
     (path,) = tmp_path.glob("hemi-*.trx")
     assert path.name == "hemi-R_tract-Tube_track-probabilistic_tractogram.trx"
+    assert "Tube L" in (tmp_path / "record.json").read_text()
     left, right = table(tmp_path).itertuples()
     assert (left.hemisphere, left.streamlines, left.fa) == ("L", "n/a", "n/a")
     assert int(right.streamlines) == len(read_tractogram(path))
     assert float(right.md) == pytest.approx(0.7e-3)
-    assert "Tube L" in (tmp_path / "account.json").read_text()
 
 
 def test_without_a_template_the_whole_brain_is_still_tracked(step, tmp_path):

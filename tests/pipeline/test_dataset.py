@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from testbed.oblique_phantom import add_scan, beside, phantom
+from ulfdmri.algorithms.dwi.phase_encoding import PhaseEncoding
 from ulfdmri.algorithms.errors import InputError
 from ulfdmri.pipeline.bids.dataset import find_series
 from ulfdmri.pipeline.bids.field_strength import detect_field
@@ -69,7 +70,7 @@ def test_tables_and_sidecars_are_inherited(tmp_path):
     (tmp_path / "acq-b_dwi.json").write_text('{"Manufacturer": "Other"}')
     (tmp_path / "dwi.json").write_text('{"EchoTime": 1, "FlipAngle": 90}', encoding="utf-8-sig")
     (series,) = find_series(tmp_path)
-    assert series.metadata() == {"EchoTime": 0.08, "FlipAngle": 90}
+    assert series.sidecars()[0] == {"EchoTime": 0.08, "FlipAngle": 90}
     np.testing.assert_array_equal(series.read().gradients.bvals, SCAN.gradients.bvals)
 
 
@@ -110,3 +111,26 @@ def test_field_strength(metadata, field):
 def test_a_real_hyperfine_sidecar(reference_data):
     choice = detect_field(json.loads((reference_data / "hyperfine_sidecar.json").read_text()))
     assert choice.method == "ulf" and "0.063 T" in choice.reason
+
+
+@pytest.mark.parametrize(
+    ("sidecar", "expected"),
+    [
+        ({"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}, PhaseEncoding(1, -1, 0.05)),
+        ({"PhaseEncodingDirection": "i", "TotalReadoutTime": "soon"}, PhaseEncoding(0, 1)),
+        ({"PhaseEncodingAxis": "k"}, PhaseEncoding(2)),
+        ({"PhaseEncodingDirection": ["j"]}, None),
+    ],
+)
+def test_a_series_carries_its_phase_encoding(tmp_path, sidecar, expected):
+    add_scan(tmp_path, sidecar=sidecar)
+    (series,) = find_series(tmp_path)
+    assert series.phase_encoding() == expected
+
+
+def test_joined_volumes_keep_all_their_sidecars(tmp_path):
+    sidecars = [{"PhaseEncodingDirection": direction} for direction in ("j", "j-")]
+    for run, sidecar in enumerate(sidecars):
+        add_scan(tmp_path, f"sub-01_run-{run}", phantom()[0].select([run]), sidecar=sidecar)
+    (series,) = find_series(tmp_path)
+    assert list(series.sidecars()) == sidecars and series.phase_encoding() is None

@@ -1,6 +1,7 @@
 """Running again, and being stopped."""
 
 import errno
+import json
 import os
 import shutil
 import signal
@@ -75,6 +76,26 @@ def test_new_code_is_unfinished_work(finished, monkeypatch):
     before = written(finished, "brain_mask/mask.npz")
     assert main(arguments(finished)) == 0
     assert written(finished, "brain_mask/mask.npz") > before
+
+
+def test_the_plan_says_why_a_scan_will_be_computed_again(finished, capsys):
+    def plan(*flags):
+        capsys.readouterr()
+        assert main(arguments(finished, "--dry-run", *flags)) == 0
+        return capsys.readouterr().out
+
+    assert "It is up to date" in plan()
+    assert "again: a setting" in plan("--random-seed", 1)
+    (finished / FA_MAP).unlink()
+    assert f"again: {Path(FA_MAP).name} is missing" in plan()
+    path = finished / "out/sub-01/log/sub-01_account.json"
+    record = json.loads(path.read_text())
+    record["versions"]["ulfdmri"], record["fingerprint"] = "0.1.0", "other inputs:other code"
+    path.write_text(json.dumps(record))
+    assert "again: it was processed with ulfdmri 0.1.0" in plan()
+    table = beside(finished / "bids/sub-01/dwi/sub-01_dwi.nii.gz", ".bval")
+    table.write_text(table.read_text().replace("1000", "1250"))
+    assert "again: its image or gradient table has changed" in plan()
 
 
 def test_a_full_disk_tears_nothing_and_the_command_resumes(finished, monkeypatch):

@@ -1,6 +1,6 @@
 import numpy as np
-from tubes import line
 
+from tubes import line
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.reports.tracts import bundles_figure
 

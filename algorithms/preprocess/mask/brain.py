@@ -23,7 +23,7 @@ def brain_mask(scan: Scan) -> np.ndarray:
     # PyTorch takes a second to load, which only those who need a mask should pay.
     from .inference import brain_odds
 
-    view = scan.grid.shape * scan.grid.voxel_size
+    view = scan.grid.voxel_size * scan.grid.shape
     brain = brain_odds(scan) > 0 if view.max() < _LONGEST_VIEW else np.zeros(scan.grid.shape, bool)
     if brain.any():
         brain = _filled(_largest(brain))

@@ -61,7 +61,8 @@ def synthetic_head(seed: int) -> TrainingHead:
 
 def easy_patches(cohort: Sequence[TrainingHead], rng: np.random.Generator) -> Example:
     """A stack of two cubes, each as `_patch` gives it."""
-    return _stacked([_patch(cohort[rng.integers(len(cohort))], _CUBE, 0, rng) for _ in range(2)])
+    heads = rng.integers(len(cohort), size=2)
+    return _stacked([_patch(cohort[head], _CUBE, 0, rng) for head in heads])
 
 
 def hard_patches(cohort: Sequence[TrainingHead], rng: np.random.Generator) -> Example:
@@ -181,7 +182,7 @@ def _with_lesion(
     b0, weighted = np.median(images.reshape(2, -1)[:, inner[::7]], axis=1)
     levels = log_uniform(rng, 0.35, 3.5) * np.array([b0, weighted * log_uniform(rng, 0.12, 1.5)])
     own = images * (brain > 0.5)
-    return images + lesion * (np.float32(levels)[:, None, None, None] * brain - own)
+    return images + lesion * (levels.astype(np.float32)[:, None, None, None] * brain - own)
 
 
 def _scanned(images: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.ndarray:

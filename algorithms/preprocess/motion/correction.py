@@ -1,6 +1,8 @@
-"""Motion correction, and the one resampling that ends it."""
+"""Estimating how a head moved. No image changes until the `Motion` is undone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -9,75 +11,90 @@ from ...dwi.grids import bounding_box
 from ...dwi.scan import Scan
 from ...errors import warn
 from ...numerics.threads import thread_map
+from ..resampling import Sources, resample_series
 from .estimation import WARP_DEGREE, estimate
-from .lattice import Lattice, Region, Warp, interpolate, spline_coefficients
+from .lattice import Lattice, Region, Warp
 
-#: A resampled value is at least this share of the trilinear one.
-_LOWEST_SHARE = 0.5
 #: Mean squared differences two voxels apart over those one apart: 1 for noise, 2 for sharp edges.
 _LEAST_STRUCTURE = 1.15
 
 
 @dataclass(frozen=True, eq=False)
-class MotionCorrection:
-    """The aligned scan, and how the head had moved from the first b0 volume, in world RAS+."""
+class Motion:
+    """How the head had moved from the first b0 volume, and how each volume is distorted.
 
-    scan: Scan
-    #: (N, 3) mm, of the middle of the brain.
-    translations: np.ndarray
-    #: (N, 3) rotation vectors in degrees. Small ones are the angles about x, y and z.
-    rotations: np.ndarray
+    ``warps`` has one for each volume, in the frame of the ``region``, with polynomials up to
+    ``degree``. Degree 0 is rigid, and None means that the motion could not be followed.
+    """
+
+    region: Region
+    warps: list[Warp]
+    degree: int | None
     #: (N,) mm: the mean over the brain of how far a voxel was moved, distortion included.
     displacement: np.ndarray
 
+    @property
+    def translations(self) -> np.ndarray:
+        """(N, 3) mm in world RAS+, of the middle of the brain."""
+        return np.array([warp.pose[:3, 3] for warp in self.warps]) @ self.region.to_world[:3, :3].T
 
-def rigid(scan: Scan, mask: np.ndarray) -> MotionCorrection:
-    return _correct(scan, mask, 0)
+    @property
+    def turns(self) -> np.ndarray:
+        """(N, 3, 3): the head's rotations, in world RAS+."""
+        axes = self.region.to_world[:3, :3]
+        return axes @ np.array([warp.pose[:3, :3] for warp in self.warps]) @ axes.T
 
+    @property
+    def rotations(self) -> np.ndarray:
+        """(N, 3) rotation vectors in degrees. Small ones are the angles about x, y and z."""
+        return Rotation.from_matrix(self.turns).as_rotvec(degrees=True)
 
-def affine(scan: Scan, mask: np.ndarray) -> MotionCorrection:
-    return _correct(scan, mask, 1)
+    def sources(self) -> Callable[[int], Sources]:
+        """From a volume's index to where it shows each voxel of the first b0."""
+        return partial(self._sources, Lattice.of_voxels(self.region, max(self.degree or 0, 1)))
 
+    def undone(self, scan: Scan) -> Scan:
+        """The scan resampled to the first b0's pose, with its gradients turned with the head."""
+        if self.degree is None:
+            return scan
+        data = resample_series(scan.data, self.sources())
+        return replace(
+            scan, data=data, gradients=scan.gradients.rotated(self.turns.swapaxes(1, 2))
+        )
 
-def nonlinear(scan: Scan, mask: np.ndarray) -> MotionCorrection:
-    return _correct(scan, mask, WARP_DEGREE)
-
-
-def resampled(
-    scan: Scan, mask: np.ndarray, region: Region, warps: list[Warp], degree: int
-) -> MotionCorrection:
-    """Apply one warp to each volume, and turn its gradient with the head."""
-    lattice = Lattice.of_voxels(region, max(degree, 1))
-    data = np.empty_like(scan.data)
-
-    def resample(volume: int) -> float:
-        voxels = lattice.carried(warps[volume])
-        source = np.ascontiguousarray(scan.data[..., volume])
-        cubic = interpolate(spline_coefficients(source), voxels, order=3)
-        # Beside bright fluid a spline rings down to zero, which no fit of log S survives.
-        image = np.maximum(cubic, _LOWEST_SHARE * interpolate(source, voxels))
-        data[..., volume] = image * _expansion(lattice, warps[volume]) if degree else image
-        moved = scan.affine[:3, :3] @ (voxels - lattice.voxels)[:, mask]
-        return float(np.linalg.norm(moved, axis=0).mean())
-
-    displacement = np.array(thread_map(resample, range(len(warps))))
-    axes = region.to_world[:3, :3]
-    poses = np.array([warp.pose for warp in warps])
-    turns = axes @ poses[:, :3, :3] @ axes.T
-    return MotionCorrection(
-        replace(scan, data=data, gradients=scan.gradients.rotated(turns.swapaxes(1, 2))),
-        poses[:, :3, 3] @ axes.T,
-        Rotation.from_matrix(turns).as_rotvec(degrees=True),
-        displacement,
-    )
+    def _sources(self, lattice: Lattice, volume: int) -> Sources:
+        warp = self.warps[volume]
+        return Sources(lattice.carried(warp), _expansion(lattice, warp) if self.degree else 1.0)
 
 
-def _correct(scan: Scan, mask: np.ndarray, degree: int) -> MotionCorrection:
+def rigid(scan: Scan, mask: np.ndarray) -> Motion:
+    """A pose for each volume, within a rough brain mask (X, Y, Z)."""
+    return _estimated(scan, mask, 0)
+
+
+def affine(scan: Scan, mask: np.ndarray) -> Motion:
+    """As `rigid`, with the stretch and shear of eddy currents."""
+    return _estimated(scan, mask, 1)
+
+
+def nonlinear(scan: Scan, mask: np.ndarray) -> Motion:
+    """As `affine`, with a smooth polynomial warp."""
+    return _estimated(scan, mask, WARP_DEGREE)
+
+
+def _estimated(scan: Scan, mask: np.ndarray, degree: int) -> Motion:
     if not _shows_structure(scan.data[bounding_box(mask, 3)].mean(axis=-1)):
         warn("The image shows no edges by which to follow motion, so its volumes were not moved.")
-        count = len(scan.gradients)
-        return MotionCorrection(scan, np.zeros((count, 3)), np.zeros((count, 3)), np.zeros(count))
-    return resampled(scan, mask, *estimate(scan, mask, degree), degree)
+        count, region = len(scan.gradients), Region.around(mask, scan.grid)
+        return Motion(region, [Warp.identity()] * count, None, np.zeros(count))
+    region, warps = estimate(scan, mask, degree)
+    lattice = Lattice.of_voxels(region, max(degree, 1))
+
+    def displacement(warp: Warp) -> float:
+        moved = scan.affine[:3, :3] @ (lattice.carried(warp) - lattice.voxels)[:, mask]
+        return float(np.linalg.norm(moved, axis=0).mean())
+
+    return Motion(region, warps, degree, np.array(thread_map(displacement, warps)))
 
 
 def _shows_structure(image: np.ndarray) -> bool:

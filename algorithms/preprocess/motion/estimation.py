@@ -5,9 +5,10 @@ from collections import ChainMap
 import numpy as np
 
 from ...dwi.scan import Scan
+from ...numerics.splines import interpolate
 from ...numerics.threads import thread_map
 from .alignment import align_within, offset_between, tempered
-from .lattice import Lattice, Region, Warp, interpolate
+from .lattice import Lattice, Region, Warp
 from .level import Level
 
 #: The total degree of a nonlinear warp: 84 terms for each axis.

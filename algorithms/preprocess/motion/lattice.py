@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ...dwi.grids import Grid, bounding_box, nearest_rotation
+from ...numerics.splines import interpolate, spline_coefficients
 from .polynomials import Polynomials
 
 
@@ -133,19 +133,6 @@ class Lattice:
             else np.zeros_like(image)
             for index, axis in enumerate(self.axes)
         ]
-
-
-def spline_coefficients(volume: np.ndarray) -> np.ndarray:
-    return ndimage.spline_filter(volume, output=np.float32, mode="mirror")
-
-
-def interpolate(volume: np.ndarray, voxels: np.ndarray, order: int = 1) -> np.ndarray:
-    """Values at voxel coordinates (3, ...), of an image or, if cubic, of `spline_coefficients`.
-
-    The edge slices continue outward, since a slab may cut the brain.
-    """
-    within = [axis.clip(0, size - 1) for axis, size in zip(voxels, volume.shape, strict=True)]
-    return ndimage.map_coordinates(volume, within, np.float32, order, "mirror", prefilter=False)
 
 
 def _transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from ...numerics.splines import interpolate, spline_coefficients
 from ...numerics.threads import thread_map
-from .lattice import Lattice, Region, Warp, interpolate, spline_coefficients
+from .lattice import Lattice, Region, Warp
 from .polynomials import Polynomials
 
 #: Lattice points beyond the mask that are compared, since the brain's edge shows motion best.

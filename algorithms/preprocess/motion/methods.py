@@ -1,6 +1,6 @@
 """The ways to align the volumes of a scan, and the rule that picks one.
 
-Each is called as ``method(scan, mask)``, and returns a `correction.MotionCorrection`.
+Each is called as ``method(scan, mask)``, and returns a `correction.Motion`.
 """
 
 from ...dwi.protocol import Protocol

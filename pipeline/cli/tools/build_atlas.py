@@ -115,9 +115,10 @@ def _observe(series: "Series", target: "Atlas") -> "Evidence":
     scan = series.read()
     if not scan.gradients.determines_tensor:
         raise ProcessingError("A tensor needs 6 well spread directions.")
-    scan = MOTION.methods["affine"](*coarsened(scan, brain_mask(scan))).scan
+    scan, mask = coarsened(scan, brain_mask(scan))
+    scan = MOTION.methods["affine"](scan, mask).undone(scan)
     mask = brain_mask(scan)
-    if detect_field(series.metadata()).method == "ulf":
+    if detect_field(series.sidecars()[0]).method == "ulf":
         warn(f"{series.name} is an ultra-low-field scan, so its shading was first flattened.")
         scan = flatten(scan, mask)
     if fault := check_table(scan, mask).fault:

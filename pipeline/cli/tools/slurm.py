@@ -54,11 +54,9 @@ def run(args: Namespace) -> Status:
     derivatives.check()
     planned = plan_jobs(app, Terminal())
     # An image's code cannot be seen from here.
-    known = slice(64) if args.singularity else slice(None)
+    any_code = bool(args.singularity)
     jobs = [
-        job
-        for job in planned.jobs
-        if not derivatives.current(job.series, job.opening.fingerprint[known])
+        job for job in planned.jobs if derivatives.why_process(job.series, job.record, any_code)
     ]
     subjects = sorted({job.series.subject for job in jobs})
     total = len({job.series.subject for job in planned.jobs})

@@ -39,7 +39,7 @@ class Model:
     #: Flags of this model alone. Each ``dest`` is a field of its configurations.
     flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
-    def function(self, name: str) -> Callable[..., Any]:
+    def function(self, name: str) -> Method:
         return Method(f"{self.module}:{name}", self.summary)
 
 
@@ -72,7 +72,7 @@ MODELS = {
                 "dest": "variant",
                 "choices": pccnn.VARIANTS,
                 "default": pccnn.Configuration.variant,
-                "help": "what the kernels are told (default: %(default)s)",
+                "help": "what the kernels are warned (default: %(default)s)",
             }
         },
     ),

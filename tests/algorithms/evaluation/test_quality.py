@@ -29,7 +29,7 @@ def test_signal_that_rises_with_weighting_is_implausible():
 
 
 def test_snr_of_a_moving_head_in_correlated_noise():
-    raw, scan, mask = scanned().scan, aligned().scan, scanned().mask
+    raw, scan, mask = scanned().scan, aligned(), scanned().mask
     white = resample_mask(head().white_matter, head().grid, scan.grid)
     true = np.median(scan.mean_b0[white]) / scanned().sigma
     found = quality.signal_to_noise(scan, mask, white, raw)["snr_b0"]

@@ -16,7 +16,7 @@ SMALLER = {"diffsr": {"widths": (16, 16), "patch": 6}, "shd": {"patch": 4}, "pcc
 
 
 def short(schedule):
-    return replace(schedule, steps=1, batch_size=1)
+    return replace(schedule, steps=2, batch_size=1)
 
 
 def assert_alike(fit):

@@ -15,15 +15,17 @@ from ulfdmri.algorithms.preprocess.motion.correction import rigid
     [(np.diag([1.0, -1, 1]), "y axis"), (np.eye(3)[[2, 1, 0]], "x and z axes")],
 )
 def test_a_wrong_axis_of_a_moving_head_is_named_and_repaired(fault, words):
-    wrong = rigid(TableFault(fault).repaired(scanned().scan), scanned().mask)
-    found = check_table(wrong.scan, scanned().mask).fault
+    raw = TableFault(fault).repaired(scanned().scan)
+    motion = rigid(raw, scanned().mask)
+    wrong = motion.undone(raw)
+    found = check_table(wrong, scanned().mask).fault
     assert words in str(found)
-    repaired = found.repaired(wrong.scan, wrong.rotations).gradients.directions
-    np.testing.assert_allclose(repaired, aligned().scan.gradients.directions, atol=2e-3)
+    repaired = found.repaired(wrong, motion.rotations).gradients.directions
+    np.testing.assert_allclose(repaired, aligned().gradients.directions, atol=2e-3)
 
 
 def test_a_right_table_is_confirmed():
-    assert check_table(aligned().scan, scanned().mask) == TableCheck(None, confirmed=True)
+    assert check_table(aligned(), scanned().mask) == TableCheck(None, confirmed=True)
 
 
 def test_a_right_table_is_not_accused_even_if_motion_is_left_in():

@@ -6,6 +6,7 @@ from scipy import ndimage
 import shaded_head
 from low_field_head import head, scanned
 from testbed.oblique_phantom import AXIS_ORDERS, phantom
+from testbed.scalp import outer_share
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.scan import Scan
@@ -82,11 +83,9 @@ def test_a_speck_is_no_brain():
 def test_real_55_mt_slices_keep_their_lesion_and_lose_their_scalp(reference_data, patient):
     scan = read_scan(reference_data / f"ulf55/sub-{patient}/dwi/sub-{patient}_dwi.nii.gz")
     mask = brain_mask(scan)
-    for image, b0, inside in zip(scan.data.sum(axis=3).T, scan.mean_b0.T, mask.T, strict=True):
-        smooth = ndimage.gaussian_filter(image, 2)
-        head = ndimage.binary_fill_holes(smooth > 0.4 * np.median(smooth[inside]))
-        depth = ndimage.distance_transform_edt(head)
-        assert inside[head & (depth <= 5)].mean() <= 0.1
-        assert inside[depth > 28].mean() > 0.99
+    assert outer_share(mask, scan) <= 0.1
+    for b0, inside in zip(scan.mean_b0.T, mask.T, strict=True):
+        head = ndimage.binary_fill_holes(ndimage.gaussian_filter(b0, 2) > 0.4 * b0[inside].mean())
+        assert inside[ndimage.distance_transform_edt(head) > 28].mean() > 0.99
         # In each patient, the lesion is the brightest large thing in the b0.
         assert inside.flat[ndimage.gaussian_filter(b0, 5).argmax()]

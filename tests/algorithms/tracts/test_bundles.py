@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from tubes import line, lobe, tube
 
+from tubes import line, lobe, tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.spheres import normalised
 from ulfdmri.algorithms.errors import ScanWarning

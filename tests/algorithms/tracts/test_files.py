@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from tubes import line
 
+from tubes import line
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.tracts.files import read_tractogram, write_tractogram
 from ulfdmri.algorithms.tracts.methods import FORMATS

@@ -3,12 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
-from tubes import line
 
+from tubes import line
 from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.measures import ScalarMaps
+from ulfdmri.algorithms.dwi.tensor import Tensor
 from ulfdmri.algorithms.tracts.bundles import Bundle
 from ulfdmri.algorithms.tracts.measures import (
-    TensorMaps,
     tract_profiles,
     tract_table,
     v1_coherence,
@@ -19,7 +20,7 @@ from ulfdmri.algorithms.tracts.regions import Definition
 def along_y(grid, axial, radial):
     diffusivity = np.zeros((*grid.shape, 6))
     diffusivity[..., [0, 5]], diffusivity[..., 3] = radial, axial
-    return TensorMaps(diffusivity, grid)
+    return ScalarMaps.of_tensor(Tensor(diffusivity, np.ones(grid.shape)), grid)
 
 
 def bundle(*streamlines):
@@ -65,7 +66,7 @@ def test_the_table_measures_both_grids():
 def test_voxels_count_by_their_streamlines_and_not_at_all_outside_the_brain():
     grid = Grid.centred((11, 21, 11), 2.0)
     maps = along_y(grid, np.where(grid.points()[..., 0] > 0, 2e-3, 1e-3), 0.3e-3)
-    maps.diffusivity[:, :8] = 0
+    maps.fitted[:, :8], maps.images["ad"][:, :8] = False, 1.0
     left, right = line((-4, -15, 0), (-4, 15, 0)), line((4, -15, 0), (4, 15, 0))
     (row,) = tract_table([bundle(left, left, left, right)], maps, maps)
     assert row["ad"] == pytest.approx(1.25e-3)
@@ -77,3 +78,14 @@ def test_a_profile_runs_from_the_first_end_to_the_second():
     rows = tract_profiles([bundle(line((0, 25, 0), (0, -24, 0)))], maps)
     assert [row["node"] for row in rows] == list(range(1, 51))
     np.testing.assert_allclose([row["ad"] for row in rows], np.linspace(1.75e-3, 1.26e-3, 50))
+
+
+def test_any_named_map_is_measured_and_its_columns_come_last():
+    grid = Grid.centred((11, 21, 11), 2.0)
+    usual = along_y(grid, 1.7e-3, 0.2e-3)
+    maps = ScalarMaps({"y": grid.points()[..., 1], **usual.images}, usual.fitted, grid)
+    rod = [bundle(line((0, 2, 0), (0, 14, 0)))]
+    (row,) = tract_table(rod, maps, maps)
+    assert list(row)[-3:] == ["rd_acquired", "y", "y_acquired"]
+    assert row["y"] == pytest.approx(8, abs=0.5)
+    assert [node["y"] for node in tract_profiles(rod, maps)][::49] == [2, 14]

@@ -3,8 +3,8 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from tubes import OBLIQUE, course_error, lobe, tube
 
+from tubes import OBLIQUE, course_error, lobe, tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.errors import ProcessingError, ScanWarning
 from ulfdmri.algorithms.tracts import field

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from testbed.cohort import simulate_cohort, write_outputs
-from ulfdmri.outputs.record import Account
+from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.pipeline.cli.app import main
 
 DESIGN = ["--site-column", "site", "--group-column", "group", "--keep", "age"]
@@ -114,7 +114,7 @@ def test_a_run_without_harmonisation_leaves_the_model(finished, tmp_path):
 def test_subjects_processed_differently_are_warned_of(study, capsys):
     for subject, method in ("sub-0001", "n4"), ("sub-0002", "beta-dsw"):
         (study / subject / "log").mkdir()
-        account = Account(choices=[{"step": "Bias correction", "method": method}])
+        account = ProcessingRecord(choices=[{"step": "Bias correction", "method": method}])
         (study / subject / f"log/{subject}_ses-a_account.json").write_text(account.to_json())
     assert group(study) == 0
     assert "not all processed alike" in capsys.readouterr().err
@@ -133,7 +133,7 @@ def test_repeated_scans_count_once(study, finished):
 
 def test_failed_waiting_damaged_and_undescribed_scans_are_named(study, capsys):
     (study / "sub-0001/log").mkdir()
-    failed = Account(scan="sub-0001_ses-a", failure="No streamlines.")
+    failed = ProcessingRecord(scan="sub-0001_ses-a", failure="No streamlines.")
     (study / "sub-0001/log/sub-0001_ses-a_account.json").write_text(failed.to_json())
     (study.with_name("bids") / "sub-late/dwi").mkdir(parents=True)
     (study.with_name("bids") / "sub-late/dwi/sub-late_dwi.nii.gz").touch()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from tubes import OBLIQUE, course_error, tube
 
+from tubes import OBLIQUE, course_error, tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.tracts.files import read_tractogram

@@ -12,6 +12,7 @@ from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
 from ulfdmri.algorithms.errors import ScanWarning
 from ulfdmri.algorithms.preprocess.motion.methods import MOTION
+from ulfdmri.algorithms.preprocess.resampling import Sources, resample_series
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import ulf_grid
 from ulfdmri.algorithms.simulate.scanner import acquire
@@ -61,18 +62,21 @@ def test_large_moves_are_found_under_shading_on_a_tilted_mirrored_grid():
 
     turns = assert_true_poses(result, moved, 0.8)
     felt = turns.inv().apply(SHORT.directions)
-    assert axis_angle(result.scan.gradients.directions, felt)[~SHORT.is_b0].max() < 0.8
+    assert axis_angle(result.undone(tiny).gradients.directions, felt)[~SHORT.is_b0].max() < 0.8
     points = grid.points()[moved.mask]
     true = [np.linalg.norm(transform_points(p, points) - points, axis=1) for p in moved.poses]
     assert result.displacement == pytest.approx(np.mean(true, axis=1), abs=0.6)
-    assert np.allclose(result.scan.data[..., 1], tiny.data[..., 1], rtol=1e-3, atol=1e-8)
+    assert np.allclose(result.undone(tiny).data[..., 1], tiny.data[..., 1], rtol=1e-3, atol=1e-8)
 
 
 def test_a_still_scan_is_neither_moved_nor_blurred():
     still = scanned(direction_gain=0.15)
     result = NONLINEAR(still.scan, still.mask)
     assert result.displacement.max() < 0.2
-    detail = [np.diff(scan.data, axis=0).std(axis=(0, 1, 2)) for scan in (result.scan, still.scan)]
+    detail = [
+        np.diff(scan.data, axis=0).std(axis=(0, 1, 2))
+        for scan in (result.undone(still.scan), still.scan)
+    ]
     assert detail[0] / detail[1] == pytest.approx(1, abs=0.01)
 
 
@@ -83,7 +87,7 @@ def test_a_still_scan_is_neither_moved_nor_blurred():
 def test_each_method_undoes_what_the_one_before_cannot(simpler, method, effect):
     true, bent = scanned(snr=np.inf), scanned(snr=100, field_width=30, **{effect: 2.0})
     errors = [
-        rms((each(bent.scan, bent.mask).scan.data - true.scan.data)[true.mask])
+        rms((each(bent.scan, bent.mask).undone(bent.scan).data - true.scan.data)[true.mask])
         for each in (simpler, method)
     ]
     assert errors[1] < 0.8 * errors[0]
@@ -101,10 +105,11 @@ def test_a_slab_of_thick_slices_keeps_its_edge_slices():
     moved = scanned(grid=slab, motion=1.0)
     result = RIGID(moved.scan, moved.mask)
     assert_true_poses(result, moved, 0.8)
+    aligned = result.undone(moved.scan)
     for edge in (0, -1):
-        after, before = (s.data[:, :, edge].mean(axis=(0, 1)) for s in (result.scan, moved.scan))
+        after, before = (s.data[:, :, edge].mean(axis=(0, 1)) for s in (aligned, moved.scan))
         assert after == pytest.approx(before, rel=0.05)
-    assert result.scan.data[moved.mask].min() > 0
+    assert aligned.data[moved.mask].min() > 0
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (20, 20, 1), (12, 12, 12)])
@@ -112,7 +117,7 @@ def test_a_featureless_image_is_left_alone_with_a_warning(shape):
     scan = Scan(np.random.default_rng(0).normal(100, 3, (*shape, len(SHORT))), np.eye(4), SHORT)
     with pytest.warns(ScanWarning, match="no edges"):
         result = NONLINEAR(scan, np.ones(shape, bool))
-    assert np.array_equal(result.scan.data, scan.data) and not result.displacement.any()
+    assert np.array_equal(result.undone(scan).data, scan.data) and not result.displacement.any()
 
 
 @pytest.mark.parametrize(
@@ -122,3 +127,13 @@ def test_a_featureless_image_is_left_alone_with_a_warning(shape):
 def test_auto(shape, ultra_low_field, expected):
     protocol = Protocol(Grid.centred(shape, 3.5), SHORT, ultra_low_field)
     assert MOTION.choose("auto", protocol).method == expected
+
+
+def test_another_distortion_joins_the_one_interpolation():
+    moved = scanned(motion=2.0)
+    motion = RIGID(moved.scan, moved.mask)
+    sources, shift = motion.sources(), np.reshape([0, 2, 0], (3, 1, 1, 1))
+    distorted = np.roll(moved.scan.data, 2, axis=1) / 1.25
+    joined = resample_series(distorted, lambda index: Sources(sources(index).voxels + shift, 1.25))
+    expected = motion.undone(moved.scan).data
+    assert rms((joined - expected)[moved.mask]) < 1e-3 * expected[moved.mask].mean()

@@ -2,9 +2,9 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from tubes import line
 
 from testbed.tractometer import TrueBundle, tractometer
+from tubes import line
 from ulfdmri.algorithms.dwi.grids import Grid
 
 GRID = Grid.centred((61, 61, 31), 1.0)

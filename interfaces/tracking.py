@@ -1,4 +1,4 @@
-"""Whole-brain tractography, the named bundles and their measures."""
+"""Whole-brain tractography, and the named bundles."""
 
 from typing import Any
 
@@ -7,17 +7,17 @@ from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.registration.transform import TemplateTransform
-from ..algorithms.tracts.bundles import MIN_STREAMLINES, Bundle, track_bundles
+from ..algorithms.tracts.bundles import Bundle, track_bundles
 from ..algorithms.tracts.definitions import load_definitions
 from ..algorithms.tracts.field import fibre_field
 from ..algorithms.tracts.files import Streamlines, write_tractogram
-from ..algorithms.tracts.measures import COLUMNS, TensorMaps, tract_profiles, tract_table
 from ..algorithms.tracts.methods import TRACKERS
 from ..algorithms.tracts.tracker import MAX_ANGLE, MAX_LENGTH, MIN_LENGTH, STEP
-from ..reports.tracts import bundles_figure, profiles_figure, tractogram_figure
-from .base import Step, StepInputs
-from .recorder import Record
-from .store import load_image, load_mask, load_tensor
+from ..outputs import names
+from ..reports.tracts import bundles_figure, tractogram_figure
+from .base import Step, StepInputs, StepOutputs
+from .recorder import Recorder
+from .store import load_image, load_mask, load_tensor, save_object
 
 _COLOURS = "Red is left-right, green front-back and blue up-down."
 
@@ -29,64 +29,64 @@ class Track(Step):
         fod = File(exists=True, mandatory=True)
         mask = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True)
-        acquired_tensor = File(exists=True, mandatory=True)
         template = File(exists=True)
         method = traits.Str(mandatory=True)
         streamlines = traits.Int(mandatory=True)
         extension = traits.Str(mandatory=True)
         random_seed = traits.Int(mandatory=True)
-        bundles = traits.Str(desc="a user's definitions: a file or a folder")
-        bundle_files = traits.List(File(exists=True), desc="its files, for the cache to watch")
+        definitions = traits.Str(desc="a user's definitions: a file or a folder")
+        definition_files = traits.List(File(exists=True), desc="its files, for the cache to watch")
         bundle_names = traits.List(desc="likewise, since a mask's file name is its tract's")
-        measure = traits.Bool(desc="whether to write the tract table and the profiles")
 
-    def perform(self, record: Record) -> dict[str, Any]:
+    class output_spec(StepOutputs):
+        bundles = File(desc="a list of Bundle")
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
         (fod, grid), mask = load_image(self.inputs.fod), load_mask(self.inputs.mask)
         tensor, seed = load_tensor(self.inputs.tensor)[0], self.inputs.random_seed
-        method = record.cite(TRACKERS[self.inputs.method])
+        method = recorder.cite(TRACKERS[self.inputs.method])
         tracker = method(fibre_field(fod, grid, mask, tensor.fa, tensor.md, tensor.s0))
 
         whole_brain = tracker.whole_brain(self.inputs.streamlines, seed)
-        self._write(record, "tract-wholebrain", whole_brain, grid, "white matter")
+        self._write(recorder, whole_brain, grid, "white matter", tract="wholebrain")
         caption = f"Slabs of the whole-brain tractogram. {_COLOURS}"
         figure = tractogram_figure(whole_brain, mask, grid)
-        record.figure("tractogram", figure, "Tractogram", caption)
+        recorder.figure("tractogram", figure, "Tractogram", caption)
 
         template = self.optional_path("template")
         to_template = TemplateTransform.load(template).to_template if template else None
-        definitions = load_definitions(self.optional_path("bundles"))
+        definitions = load_definitions(self.optional_path("definitions"))
         bundles = track_bundles(tracker, definitions, to_template, seed)
         if template:
-            self._record_bundles(record, bundles, mask, grid)
-        if self.inputs.measure:
-            acquired, acquired_grid = load_tensor(self.inputs.acquired_tensor)
-            finest = TensorMaps(tensor.diffusivity, grid)
-            _record_measures(
-                record, bundles, finest, TensorMaps(acquired.diffusivity, acquired_grid)
-            )
-        return {}
+            self._record_bundles(recorder, bundles, mask, grid)
+        return {"bundles": save_object("bundles", bundles)}
 
     def _record_bundles(
-        self, record: Record, bundles: list[Bundle], mask: np.ndarray, grid: Grid
+        self, recorder: Recorder, bundles: list[Bundle], mask: np.ndarray, grid: Grid
     ) -> None:
-        record.describe(
+        recorder.describe(
             "Named bundles were seeded and selected with regions in MNI space, carried to the "
             "scan by its registration to the template, and stray streamlines were pruned."
         )
         for bundle in filter(lambda bundle: bundle.found, bundles):
             name, side = bundle.definition.name, bundle.definition.hemisphere
-            entities = f"hemi-{side}_tract-{name}" if side else f"tract-{name}"
-            self._write(record, entities, bundle.streamlines, grid, "white matter in its regions")
+            seeding = "white matter in its regions"
+            self._write(recorder, bundle.streamlines, grid, seeding, tract=name, hemi=side)
         labelled = {bundle.definition.label: bundle.streamlines for bundle in bundles}
         caption = f"Each bundle from two sides, with its count of streamlines. {_COLOURS}"
-        record.figure("bundles", bundles_figure(labelled, mask, grid), "Named bundles", caption)
+        recorder.figure("bundles", bundles_figure(labelled, mask, grid), "Named bundles", caption)
 
     def _write(
-        self, record: Record, entities: str, streamlines: Streamlines, grid: Grid, seeding: str
+        self,
+        recorder: Recorder,
+        streamlines: Streamlines,
+        grid: Grid,
+        seeding: str,
+        **entities: str | None,
     ) -> None:
         method = self.inputs.method
-        path = record.file(
-            f"{entities}_track-{method}_tractogram.{self.inputs.extension}",
+        path = recorder.file(
+            f"{names.TRACTOGRAM(track=method, **entities)}.{self.inputs.extension}",
             Description=TRACKERS[method].description,
             Count=len(streamlines),
             StreamlineSeeding={"Sources": [{"Type": "random", "Source": seeding}]},
@@ -105,26 +105,3 @@ class Track(Step):
             },
         )
         write_tractogram(path, streamlines, grid)
-
-
-def _record_measures(
-    record: Record, bundles: list[Bundle], finest: TensorMaps, acquired: TensorMaps
-) -> None:
-    table, profiles = tract_table(bundles, finest, acquired), tract_profiles(bundles, finest)
-    record.table("desc-tracts_stats", table, "Tract measures", **_described(table[0]))
-    record.table("desc-tractprofiles_stats", profiles, **_described(profiles[0]))
-    if any(bundle.found for bundle in bundles):
-        record.describe(
-            "Tensor measures were averaged over each bundle, weighted by streamline density, and "
-            f"a bundle with fewer than {MIN_STREAMLINES} streamlines was treated as missing."
-        )
-        caption = "FA from each tract's first end to its second. Left is blue, right is orange."
-        record.figure("profiles", profiles_figure(profiles), "Tract profiles", caption)
-
-
-def _described(row: dict[str, Any]) -> dict[str, Any]:
-    """A table's sidecar."""
-    descriptions = COLUMNS | {
-        f"{name}_acquired": f"{text}, on the acquired grid" for name, text in COLUMNS.items()
-    }
-    return {column: {"Description": descriptions[column]} for column in row}

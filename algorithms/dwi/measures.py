@@ -1,0 +1,59 @@
+"""The one list of scalar measures, and maps of them by name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .grids import Grid
+from .tensor import Tensor
+
+DIFFUSIVITY_UNITS = "mm^2/s"
+
+
+class Measure(NamedTuple):
+    """What a sidecar says of a scalar. The ``description`` is a noun phrase in lower case."""
+
+    description: str
+    units: str = ""
+
+    @property
+    def sidecar(self) -> dict[str, Any]:
+        """Its BIDS ``Description`` and ``Units``."""
+        description = self.description[0].upper() + self.description[1:]
+        return {"Description": description} | ({"Units": self.units} if self.units else {})
+
+
+#: Each is a property of `Tensor`. A row here gives a map on each grid and in each template space,
+#: columns of the tract table and the profiles, and tests at the group level.
+TENSOR_MEASURES = {
+    "fa": Measure("fractional anisotropy"),
+    "md": Measure("mean diffusivity", DIFFUSIVITY_UNITS),
+    "ad": Measure("axial diffusivity", DIFFUSIVITY_UNITS),
+    "rd": Measure("radial diffusivity", DIFFUSIVITY_UNITS),
+}
+#: What `adc.fit_adc` returns, in its order.
+ADC_MEASURES = {
+    "adc": Measure("apparent diffusion coefficient", DIFFUSIVITY_UNITS),
+    "trace": Measure("geometric mean of the highest shell"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarMaps:
+    """Named ``images`` (X, Y, Z) on one grid, which hold a value where ``fitted`` is true.
+
+    ``tensor`` (X, Y, Z) is given if fibre directions are to be measured too.
+    """
+
+    images: Mapping[str, np.ndarray]
+    fitted: np.ndarray
+    grid: Grid
+    tensor: Tensor | None = None
+
+    @classmethod
+    def of_tensor(cls, tensor: Tensor, grid: Grid) -> "ScalarMaps":
+        """All `TENSOR_MEASURES` of tensors (X, Y, Z) that are zero outside the brain."""
+        images = {name: getattr(tensor, name) for name in TENSOR_MEASURES}
+        return cls(images, np.asarray(tensor.diffusivity.any(axis=-1)), grid, tensor)

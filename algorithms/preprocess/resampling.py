@@ -1,0 +1,40 @@
+"""The one interpolation of a series, which undoes its motion and all its distortions together."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.splines import interpolate, spline_coefficients
+from ..numerics.threads import thread_map
+
+#: A resampled value is at least this share of the trilinear one. Smooth tissue never comes near
+#: it, so it acts only where a spline rings.
+_LOWEST_SHARE = 0.5
+
+
+class Sources(NamedTuple):
+    """Where each voxel of a corrected volume lies in the acquired one.
+
+    ``voxels`` (3, X, Y, Z) are voxel coordinates. ``jacobian`` (X, Y, Z) gathers spread signal
+    again. A further distortion adds its shifts to the one, and multiplies the other.
+    """
+
+    voxels: np.ndarray
+    jacobian: np.ndarray | float = 1.0
+
+
+def resample_series(data: np.ndarray, sources: Callable[[int], Sources]) -> np.ndarray:
+    """Volumes (X, Y, Z, N), each read once with cubic splines at the ``sources`` of its index."""
+    resampled = np.empty_like(data)
+
+    def resample(volume: int) -> None:
+        voxels, jacobian = sources(volume)
+        image = np.ascontiguousarray(data[..., volume])
+        cubic = interpolate(spline_coefficients(image), voxels, order=3)
+        # Beside bright fluid a spline rings down to zero, which no fit of log S survives.
+        floor = _LOWEST_SHARE * interpolate(image, voxels)
+        resampled[..., volume] = np.maximum(cubic, floor) * jacobian
+
+    thread_map(resample, range(data.shape[3]))
+    return resampled

@@ -1,0 +1,90 @@
+"""The one table of output names, for writers and readers alike. docs/outputs.md describes them.
+
+A scan's files are named ``<scan>_<name>``. Every name here is promised to users.
+"""
+
+from pathlib import Path
+
+#: As in the BIDS schema, and in its drafts for diffusion models, tractograms and transforms.
+_ENTITY_ORDER = "from to mode hemi space tract track model param res desc".split()  # noqa: SIM905
+
+
+class Name:
+    """A kind of file: its suffix with any extension, and the entities that it always has."""
+
+    def __init__(self, suffix: str, **entities: str) -> None:
+        self.suffix, self.entities = suffix, entities
+
+    def __call__(self, **more: str | None) -> str:
+        """Such as ``res-sr_desc-brain_mask.nii.gz``. An empty entity is left out."""
+        entities = {**self.entities, **more}
+        keys = sorted(entities, key=_ENTITY_ORDER.index)
+        return "_".join(
+            [*(f"{key}-{entities[key]}" for key in keys if entities[key]), self.suffix]
+        )
+
+    def of(self, scan: str, **more: str | None) -> str:
+        """The whole name of a scan's file. With ``*`` for any part, it is a glob pattern."""
+        return f"{scan}_{self(**more)}"
+
+    def scan_of(self, path: Path) -> str:
+        """The scan that a file of this kind belongs to."""
+        return path.name.removesuffix(f"_{self()}")
+
+
+def res(fine: bool) -> str | None:
+    """The ``res`` entity of a file on the fine grid, or on the acquired one."""
+    return "sr" if fine else None
+
+
+def between(source: str, target: str) -> dict[str, str]:
+    """The entities of a transform."""
+    return {"from": source, "to": target}
+
+
+# In <subject>/[<session>/]dwi/
+SERIES = Name("dwi.nii.gz", desc="preproc")
+UPSAMPLED_SERIES = Name("dwi.nii.gz", desc="upsampled")
+MASK = Name("mask.nii.gz", desc="brain")
+BIAS_FIELD = Name("dwimap.nii.gz", desc="bias")
+#: With ``model`` and ``param``.
+MODEL_MAP = Name("dwimap.nii.gz")
+#: With ``param``.
+DIFFERENCE_MAP = Name("dwimap.nii.gz", desc="difference")
+#: With ``tract`` and ``track``, and then the extension of its format.
+TRACTOGRAM = Name("tractogram")
+TRACT_TABLE = Name("stats.tsv", desc="tracts")
+TRACT_PROFILES = Name("stats.tsv", desc="tractprofiles")
+QUALITY = Name("stats.json", desc="quality")
+REFERENCE_METRICS = Name("stats.tsv", desc="reference")
+REFERENCE_TRACT_TABLE = Name("stats.tsv", desc="referencetracts")
+ATLAS_TRANSFORM = Name("xfm.safetensors", **between("scan", "atlas"), mode="points")
+#: With the entities of `between`.
+TEMPLATE_TRANSFORM = Name("xfm.nii.gz", mode="image")
+
+# In <subject>/figures/, with ``desc``, and in <subject>/log/
+FIGURE = Name("dwi.webp")
+RECORD = Name("account.json")
+
+# Of the group level. All but its report are in group/.
+GROUP_REPORT = "group.html"
+COMBAT_MODEL, RISH_MODEL = "combat_model.json", "rish_model.safetensors"
+HARMONISED_SERIES = Name("dwi.nii.gz", desc="harmonised")
+#: Each is a TSV file. Other files in the folder are the user's, and stay.
+GROUP_TABLES = {
+    "tracts": "Raw measures of each scan and tract",
+    "tracts_harmonised": "Harmonised measures, beside raw ones that end in _raw",
+    "quality": "Quality metrics of each scan",
+    "outliers": "Each outlying value, with its robust z-score",
+    "left_out": "Scans that are in no table, and why",
+    "reference": "Each scan's voxelwise agreement with its reference",
+    "agreement": "ICC and Bland-Altman limits of tract measures against the reference",
+    "group_tests": "Rank-sum tests between groups",
+    "discriminant": "Leave-one-subject-out AUC",
+    "site_effects": "The share of each measure's variance that the site explains",
+}
+
+
+def record_path(root: Path, scan: str) -> Path:
+    """Where an output folder keeps a scan's processing record."""
+    return root / scan.split("_")[0] / "log" / RECORD.of(scan)

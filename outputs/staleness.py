@@ -1,0 +1,39 @@
+"""Whether a scan's stored results still hold, and why not."""
+
+from .record import ProcessingRecord
+
+NEW = "it has not been processed yet"
+
+
+def fingerprint(inputs: str, code: str) -> str:
+    """What a record keeps of the digests of a scan's inputs and settings, and of the software."""
+    return f"{inputs}:{code}"
+
+
+def outdated(
+    stored: ProcessingRecord, planned: ProcessingRecord, any_code: bool = False
+) -> str | None:
+    """Why the ``stored`` results are not those that are ``planned``, as a clause, or None.
+
+    With ``any_code``, the software is not compared.
+    """
+    if stored.failure:
+        return "its last run did not finish"
+    (old_inputs, _, old_code), (inputs, _, code) = (
+        record.fingerprint.partition(":") for record in (stored, planned)
+    )
+    if stored.source != planned.source:
+        return "its image or gradient table has changed"
+    # Another version may digest the same settings differently, so the software comes first.
+    if old_code != code and not any_code:
+        return _software_change(stored.versions, planned.versions)
+    if old_inputs != inputs:
+        return "a setting, its sidecar, or a file that a flag names has changed"
+    return None
+
+
+def _software_change(old: dict[str, str], new: dict[str, str]) -> str:
+    for name, version in new.items():
+        if old.get(name, version) != version:
+            return f"it was processed with {name} {old[name]}, and this is {version}"
+    return "the code of ulfdmri, or a file that it ships, has changed"
