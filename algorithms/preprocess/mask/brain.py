@@ -16,6 +16,13 @@ _LEAST_VOLUME = 2
 _LONGEST_VIEW = 800
 #: A view thinner than this, in mm, holds only part of an adult's brain.
 _SLAB = 70
+#: Tissue is bright from this share of the brain's median weighted signal. It and the next three
+#: were chosen on eleven real 3 T scans and ten simulated 64 mT ones.
+_BRIGHT = 0.5
+#: The scalp lies between these distances in mm, and is dark if less than this share is bright.
+_SCALP, _DARK_SCALP = (4, 16), 0.15
+#: How far in mm the mask may grow.
+_REACH = 12
 
 
 def brain_mask(scan: Scan) -> np.ndarray:
@@ -26,7 +33,7 @@ def brain_mask(scan: Scan) -> np.ndarray:
     view = scan.grid.voxel_size * scan.grid.shape
     brain = brain_odds(scan) > 0 if view.max() < _LONGEST_VIEW else np.zeros(scan.grid.shape, bool)
     if brain.any():
-        brain = _filled(_largest(brain))
+        brain = _filled(_with_pile_ups(scan, _largest(brain)))
     volume = brain.sum() * scan.grid.voxel_volume / 1000
     if volume < _LEAST_VOLUME:
         raise ProcessingError(
@@ -36,6 +43,22 @@ def brain_mask(scan: Scan) -> np.ndarray:
     if volume > _PLAUSIBLE_VOLUME[1] or (volume < _PLAUSIBLE_VOLUME[0] and view.min() > _SLAB):
         warn(f"The brain mask holds {volume:.0f} ml, unlike a human brain. Check its outline.")
     return brain
+
+
+def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
+    """Under a dark scalp, add the bright tissue that adjoins the brain.
+
+    Echo-planar distortion piles signal up at the skull's base, which the network takes for fat.
+    """
+    weighted, b0 = scan.mean_weighted, scan.mean_b0
+    distance = ndimage.distance_transform_edt(~brain, scan.grid.voxel_size)
+    level, scalp = np.median(weighted[brain]), (distance > _SCALP[0]) & (distance < _SCALP[1])
+    bright = weighted > _BRIGHT * level
+    if np.sum(bright & scalp) >= _DARK_SCALP * scalp.sum():
+        return brain
+    # Fat hardly attenuates. Tissue must do so half as much as the brain does.
+    tissue = bright & (2 * weighted < b0 * (1 + level / max(np.median(b0[brain]), level)))
+    return ndimage.binary_propagation(brain, mask=brain | tissue & (distance <= _REACH))
 
 
 def _largest(mask: np.ndarray) -> np.ndarray:

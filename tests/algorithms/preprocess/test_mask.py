@@ -33,6 +33,15 @@ def test_in_long_tr_contrast_neither_scalp_nor_eyes_get_in():
         assert mask[resample(tissue, brain.grid, simulation.scan.grid) > 0.5].mean() < 0.02
 
 
+def test_signal_that_distortion_piled_up_under_a_dark_scalp_is_kept():
+    scan, truth = shaded_head.shaded().scan, shaded_head.shaded().mask
+    side = np.argwhere(truth)[np.argwhere(truth)[:, 0].argmax()]
+    pile = np.linalg.norm(np.indices(truth.shape).T - side, axis=-1).T < 2.5
+    piled = np.where(pile[..., None], 3 * np.median(scan.data[truth], axis=0), scan.data)
+    dark = ndimage.binary_dilation(truth) | pile
+    assert brain_mask(scan.with_data(piled * np.where(dark, 1, 0.4)[..., None]))[pile].all()
+
+
 def test_one_direction_is_enough():
     assert dice(brain_mask(scanned().scan.select([2, 0])), scanned().mask) > 0.94
 
