@@ -127,7 +127,8 @@ def test_every_function_that_a_string_names_exists():
 
 def test_the_code_digest_covers_all_that_a_scan_runs():
     reached = {ROOT / "pipeline/participant/level.py", ROOT / "pipeline/execution/worker.py"}
-    reached |= {file_of(method.resolve().__module__.split(".")) for method in method_tables()}
+    modules = {f"ulfdmri.algorithms.{method.function.split(':')[0]}" for method in method_tables()}
+    reached |= {file_of(module.split(".")) for module in modules}
     while new := set().union(*map(own_imports, reached)) - reached:
         reached |= new
     assert len(reached) > 100 and reached - set(scan_code(ROOT)) == set()

@@ -23,7 +23,7 @@ DOCS = "".join(path.read_text() for path in (ROOT / "docs").rglob("*.md"))
 def test_help_imports_nothing_heavy():
     script = """
 import sys
-from ulfdmri.pipeline import app, tool
+from ulfdmri.pipeline.cli import app, tool
 app.build_parser().format_help(), tool.build_parser().format_help()
 heavy = {"torch", "dipy", "nipype", "bids", "matplotlib", "pandas", "numba", "ants"}
 print(heavy & set(sys.modules))

@@ -30,6 +30,13 @@ def staged_folder(destination: Path, label: str = "") -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
+@contextmanager
+def staged(output: Path) -> Iterator[Path]:
+    """A path to write instead of ``output``. On success it moves there, with its companions."""
+    with staged_folder(output.parent) as folder:
+        yield folder / output.name
+
+
 def write_text(path: Path, text: str) -> None:
     with staged_folder(path.parent) as folder:
         (folder / path.name).write_text(text, encoding="utf-8")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
-from .diffsr.domain import departures, obstacle
+from .diffsr_domain import departures, obstacle
 
 #: Voxels at most this much larger than the output's gain nothing from a finer grid.
 NEAR_RESOLUTION = 1.15

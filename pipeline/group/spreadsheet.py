@@ -10,8 +10,8 @@ import pandas as pd
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.harmonise.design import Design, complete_rows
 from ...algorithms.harmonise.table_model import TableModel
+from ...algorithms.io.atomic import staged
 from ...algorithms.io.tables import Table, folded, read_tsv, write_tsv
-from ..cli.tools.common import staged
 from ..console.status import Refusal, Status
 from .participants import check_model_flags, read_facts
 

@@ -5,12 +5,6 @@ from dataclasses import dataclass
 from ...learning.schedule import Schedule
 from ...learning.weights import ModelFormat
 
-#: The ranges of the training examples: voxel size over the output's, b-value in s/mm², and the
-#: tissue's b0 signal over the noise.
-COARSENESS = (1.0, 2.0)
-B_VALUES = (500.0, 3000.0)
-SNR = (7.0, 150.0)
-
 
 @dataclass(frozen=True)
 class Architecture:

@@ -6,9 +6,9 @@ from scipy.spatial.transform import Rotation
 from ...dwi.grids import along_axes
 from ...dwi.sampling import spline_matrix
 from ...learning.chance import log_uniform
+from ..diffsr_domain import B_VALUES, COARSENESS, SNR
 from . import augmentation
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
-from .configurations import B_VALUES, COARSENESS, SNR
 from .degradation import PointSpread, coarse_scan, random_gradients
 from .heads import TrainingHead
 

@@ -12,11 +12,11 @@ from ...dwi.sampling import regrid, regrid_mask
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 from ...learning.devices import choose_device
+from ..diffsr_domain import COARSENESS, doubts, network_shells
 from ..methods import SuperresOptions
 from ..misfit import consistency_gain
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
-from .configurations import COARSENESS, FORMAT
-from .domain import doubts, network_shells
+from .configurations import FORMAT
 from .network import DiffSR
 from .tiles import predict
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ....algorithms.errors import InputError, ProcessingError, warn
-from .common import protect_inputs, staged
+from ....algorithms.io.atomic import staged
+from .common import protect_inputs
 
 if TYPE_CHECKING:
     from ....algorithms.bias.cohort import Evidence

@@ -1,8 +1,6 @@
 """Arguments and files that the single-step commands share. Nothing heavy is imported."""
 
 import argparse
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +9,6 @@ from ....algorithms.dwi.files import SeriesFiles, read_scan
 from ....algorithms.dwi.nifti import read_mask
 from ....algorithms.dwi.scan import Scan
 from ....algorithms.errors import InputError
-from ....algorithms.io.atomic import staged_folder
 
 
 def add_image_arguments(parser: argparse.ArgumentParser, result: str) -> None:
@@ -46,10 +43,3 @@ def protect_inputs(output: Path, *inputs: Path | None) -> None:
         )
         if same_table or path.resolve() == output.resolve():
             raise InputError(output, f"writing it would replace {path}", "Choose another name")
-
-
-@contextmanager
-def staged(output: Path) -> Iterator[Path]:
-    """A path to write instead of ``output``. On success it moves there, with its companions."""
-    with staged_folder(output.parent) as folder:
-        yield folder / output.name

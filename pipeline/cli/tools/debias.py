@@ -8,8 +8,9 @@ from ....algorithms.dwi.files import write_scan
 from ....algorithms.dwi.nifti import write_image
 from ....algorithms.dwi.protocol import Protocol
 from ....algorithms.errors import InputError
+from ....algorithms.io.atomic import staged
 from ....algorithms.methods import UnsuitableMethod
-from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs, staged
+from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:

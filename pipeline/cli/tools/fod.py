@@ -8,10 +8,11 @@ from ....algorithms.dwi.protocol import Protocol
 from ....algorithms.errors import InputError, warn
 from ....algorithms.fod.methods import FOD, crossing_caveat
 from ....algorithms.fod.options import TV_WEIGHTINGS, FodOptions
+from ....algorithms.io.atomic import staged
 from ....algorithms.learning.devices import DEVICES, choose_device
 from ...console.status import Refusal, Status
 from ..arguments import number
-from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs, staged
+from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
 
 _DEFAULT = " (default: %(default)s)"
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from ....algorithms.dwi.protocol import Protocol
 from ....algorithms.errors import InputError, warn
+from ....algorithms.io.atomic import staged
 from ....algorithms.learning.devices import DEVICES
 from ....algorithms.superres.methods import NEAR_RESOLUTION, SUPERRES, SuperresOptions, best_method
 from ..arguments import number
-from .common import add_image_arguments, read_inputs, staged
+from .common import add_image_arguments, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:

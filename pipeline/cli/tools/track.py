@@ -3,9 +3,9 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ....algorithms.io.atomic import staged
 from ....algorithms.tracts.methods import TRACKERS
 from ..arguments import number
-from .common import staged
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from ....algorithms.dwi.protocol import Protocol
 from ....algorithms.errors import InputError
+from ....algorithms.io.atomic import staged
 from ....algorithms.learning.devices import DEVICES
 from ....algorithms.superres.methods import UPSAMPLING, SuperresOptions
 from ...console.status import Refusal, Status
-from .common import add_image_arguments, read_inputs, staged
+from .common import add_image_arguments, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from ...dwi.gradients import Gradients
-from ...dwi.grids import Grid
-from ...dwi.protocol import Protocol
-from .configurations import B_VALUES, COARSENESS, SNR
+from ..dwi.gradients import Gradients
+from ..dwi.grids import Grid
+from ..dwi.protocol import Protocol
+
+#: The ranges of the training examples: voxel size over the output's, b-value in s/mm², and the
+#: tissue's b0 signal over the noise.
+COARSENESS = (1.0, 2.0)
+B_VALUES = (500.0, 3000.0)
+SNR = (7.0, 150.0)
 
 #: Acquired voxel sides in mm on which it has been measured.
 VOXEL_SIZES = (2.0, 4.0)
