@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import healpix
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
+
+from .healpix_grid import pixel_centres
 
 #: The σ of the edge weights, in pixel widths. Wide weights make the filters nearly isotropic.
 _WIDTH = 1.5
@@ -49,8 +50,7 @@ class Sphere:
 
     @cached_property
     def _pixels(self) -> np.ndarray:
-        numbers = np.arange(12 * self.nside**2)
-        return np.column_stack(healpix.pix2vec(self.nside, numbers, nest=True))
+        return pixel_centres(self.nside)
 
     @cached_property
     def _kept(self) -> np.ndarray:
