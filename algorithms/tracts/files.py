@@ -2,7 +2,9 @@
 
 import json
 import zipfile
+import zlib
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import nibabel as nib
@@ -78,13 +80,30 @@ def read_tractogram(path: Path) -> list[np.ndarray]:
     require_file(path)
     if tractogram_format(path) != "trx":
         return list(nib.streamlines.load(path).streamlines)
-    from trx import trx_file_memmap
-
-    trx = trx_file_memmap.load(str(path))
     try:
-        return [np.array(points) for points in trx.streamlines]
-    finally:
-        trx.close()
+        return _read_trx(path)
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError) as error:
+        raise InputError(path, "it is not a whole TRX file", "Copy or track it again") from error
+
+
+def _read_trx(path: Path) -> list[np.ndarray]:
+    """trx-python opens a file for writing too, which fails on one that is read-only."""
+    with zipfile.ZipFile(path) as archive:
+        header = json.loads(archive.read("header.json"))
+        if not header["NB_STREAMLINES"]:
+            return []
+        positions = _trx_array(archive, "positions.3").reshape(header["NB_VERTICES"], 3)
+        # Older files lack the last offset, which is the count of vertices.
+        starts = _trx_array(archive, "offsets")[: header["NB_STREAMLINES"]].tolist()
+    return [positions[start:end].copy() for start, end in pairwise([*starts, len(positions)])]
+
+
+def _trx_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """The flat, little-endian array of the member ``name.dtype``."""
+    for dtype in ("float16", "float32", "float64", "uint32", "uint64", "int32", "int64"):
+        if (member := f"{name}.{dtype}") in archive.namelist():
+            return np.frombuffer(archive.read(member), np.dtype(dtype).newbyteorder("<"))
+    raise KeyError(name)
 
 
 def _write_trx(path: Path, streamlines: Streamlines, grid: Grid) -> None:

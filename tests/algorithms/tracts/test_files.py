@@ -1,9 +1,14 @@
+import builtins
+import io
+import zipfile
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from tubes import line
 from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.errors import InputError
 from ulfdmri.algorithms.tracts.files import read_tractogram, write_tractogram
 from ulfdmri.algorithms.tracts.methods import FORMATS
 
@@ -22,6 +27,50 @@ def test_streamlines_come_back_in_world_millimetres(tmp_path, extension):
     write_tractogram(path, STREAMLINES, GRID)
     for read, written in zip(read_tractogram(path), STREAMLINES, strict=True):
         np.testing.assert_allclose(read, written, atol=1e-3)
+
+
+@pytest.mark.parametrize("extension", FORMATS)
+def test_a_read_only_file_opens(tmp_path, monkeypatch, extension):
+    path, real_open = tmp_path / f"tracts.{extension}", open
+    write_tractogram(path, STREAMLINES, GRID)
+
+    # Root may write to any file, so permissions alone would prove nothing.
+    def read_only_open(file, mode="r", *args, **kwargs):
+        if str(file) == str(path) and set(mode) & set("wax+"):
+            raise PermissionError(file)
+        return real_open(file, mode, *args, **kwargs)
+
+    for module in builtins, io:
+        monkeypatch.setattr(module, "open", read_only_open)
+    np.testing.assert_allclose(read_tractogram(path)[1], STREAMLINES[1], atol=1e-3)
+
+
+@pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_trx_files_of_the_reference_library_are_read(tmp_path, compression, dtype):
+    from trx import trx_file_memmap
+
+    ours, theirs = tmp_path / "ours.trx", tmp_path / "theirs.trx"
+    write_tractogram(ours, STREAMLINES, GRID)
+    trx = trx_file_memmap.load(str(ours)).to_memory()
+    trx.streamlines._data = trx.streamlines._data.astype(dtype)
+    trx.streamlines._offsets = trx.streamlines._offsets.astype(np.uint32)
+    trx_file_memmap.save(trx, str(theirs), compression)
+    for read, written in zip(read_tractogram(theirs), trx.streamlines, strict=True):
+        np.testing.assert_array_equal(read, written, strict=True)
+
+
+def test_a_trx_file_may_be_empty(tmp_path):
+    write_tractogram(tmp_path / "tracts.trx", [], GRID)
+    assert read_tractogram(tmp_path / "tracts.trx") == []
+
+
+def test_a_truncated_trx_file_is_refused(tmp_path):
+    path = tmp_path / "tracts.trx"
+    write_tractogram(path, STREAMLINES, GRID)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match="not a whole TRX file"):
+        read_tractogram(path)
 
 
 @pytest.mark.parametrize("extension", ["trx", "trk"])
