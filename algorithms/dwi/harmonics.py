@@ -1,10 +1,10 @@
 """Real, even spherical harmonics in MRtrix3's basis. Coefficient (l, m) is at l(l+1)/2 + m."""
 
 import numpy as np
-from scipy.special import sph_harm_y
 
 
 def coefficient_count(order: int) -> int:
+    """The number of coefficients up to an even order: 45 for order 8."""
     return (order + 1) * (order + 2) // 2
 
 
@@ -14,7 +14,7 @@ def order_of(count: int) -> int:
 
 
 def degrees(order: int) -> np.ndarray:
-    """The degree l of each coefficient."""
+    """The degree l of each coefficient up to an even order, (coefficients,)."""
     even = np.arange(0, order + 1, 2)
     return np.repeat(even, 2 * even + 1)
 
@@ -24,16 +24,19 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
 
     Y(l, m) is √2·Im Y_l^|m| for m < 0, Y_l^0 for m = 0, and √2·Re Y_l^m for m > 0.
     """
-    degree = degrees(order)
-    m = np.arange(len(degree)) - degree * (degree + 1) // 2
-    polar = np.arccos(np.clip(directions[:, 2:], -1, 1))
-    azimuth = np.arctan2(directions[:, 1:2], directions[:, :1])
-    values = sph_harm_y(degree, np.abs(m), polar, azimuth)
-    return np.where(m < 0, values.imag, values.real) * np.where(m == 0, 1, np.sqrt(2))
+    # Planning imports this module, and must not load DIPY.
+    from dipy.reconst.shm import real_sh_tournier
+
+    polar = np.arccos(np.clip(directions[:, 2], -1, 1))
+    azimuth = np.arctan2(directions[:, 1], directions[:, 0])
+    return real_sh_tournier(order, polar, azimuth, legacy=False)[0]
 
 
 def fitting_matrix(directions: np.ndarray, order: int, smoothing: float = 0.0) -> np.ndarray:
-    """The (coefficients, N) matrix that minimises ‖Bc − s‖² + smoothing·‖l(l+1)c‖²."""
+    """The (coefficients, N) matrix that minimises ‖Bc − s‖² + smoothing·‖l(l+1)c‖².
+
+    B is the `basis` at unit directions (N, 3), and the penalty is the Laplace-Beltrami one.
+    """
     design, degree = basis(directions, order), degrees(order)
     penalty = smoothing * np.diag((degree * (degree + 1.0)) ** 2)
     return np.linalg.pinv(design.T @ design + penalty, hermitian=True) @ design.T

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from dipy.reconst.shm import real_sh_tournier
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,10 +11,12 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
 
 def test_harmonics_are_those_of_mrtrix():
     points = hemisphere(60)
-    angles = np.arccos(points[:, 2]), np.arctan2(points[:, 1], points[:, 0])
-    np.testing.assert_allclose(
-        harmonics.basis(points, 8), real_sh_tournier(8, *angles, legacy=False)[0], atol=1e-12
-    )
+    x, y, z = points.T
+    degree_two = [x * y, -y * z, (3 * z**2 - 1) / np.sqrt(12), -x * z, (x**2 - y**2) / 2]
+    expected = np.column_stack([np.ones(60), np.sqrt(15) * np.transpose(degree_two)])
+    basis = harmonics.basis(points, 8)
+    assert basis.shape == (60, 45)
+    np.testing.assert_allclose(basis[:, :6], expected / np.sqrt(4 * np.pi), atol=1e-12)
     assert [harmonics.order_of(count) for count in (6, 14, 15, 45)] == [2, 2, 4, 8]
 
 
