@@ -30,6 +30,7 @@ def warn(message: str) -> None:
 
 
 def cannot_write(error: OSError) -> str:
+    """The message for a failed write, with its remedy."""
     return (
         f"A file cannot be written ({error}). Free some space, or check the path and its "
         "permissions, and run again."
@@ -37,4 +38,5 @@ def cannot_write(error: OSError) -> str:
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:
+    """Names joined by commas. Those beyond the first ``most`` are only counted."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

@@ -43,6 +43,7 @@ class Choice:
 
     @property
     def skipped(self) -> bool:
+        """Whether the step is left out."""
         return self.method == "none"
 
 

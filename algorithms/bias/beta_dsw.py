@@ -1,4 +1,4 @@
-"""Beta-DSW (Olchanyi et al.): a gain for each direction, under atlas priors on the tensor."""
+"""Beta-DSW (Olchanyi et al.): a bias field for each direction, under priors on the tensor."""
 
 from pathlib import Path
 
@@ -13,13 +13,14 @@ from ..registration.atlas import FLUID, load_atlas
 from ..registration.contrast import apparent_diffusivity, coarsened
 from ..registration.registration import register_template
 from ..registration.transform import TemplateTransform
+from .direction_fields import fit_direction_fields
 from .local_priors import LocalPriors
-from .shading import fit_shading
 from .tissues import segment
 
-#: A scan with less than this share of the atlas's anisotropy is reported.
+#: A scan with less than this share of the atlas's anisotropy is reported. Chosen by hand.
 LEAST_ANISOTROPY = 0.6
 #: Tissue with a higher median ADC (mm²/s) is reported. An adult's is near 0.85e-3 at 3.5 mm.
+#: Chosen by hand.
 MOST_DIFFUSIVITY = 1.15e-3
 
 
@@ -29,20 +30,20 @@ def beta_dsw(
     template: TemplateTransform | None = None,
     atlas: Path | None = None,
 ) -> np.ndarray:
-    """The gain (X, Y, Z, N): that of the mean b0, times one for each direction.
+    """The bias field (X, Y, Z, N): that of the mean b0, times one for each direction.
 
-    The second has a geometric mean of 1 over each shell in every voxel, so that dividing by the
-    gain leaves the mean diffusivity as it was. Warns of a brain that is unlike the atlas's.
+    The second has a geometric mean of 1 over each shell in every voxel, so that dividing by it
+    leaves the mean diffusivity as it was. Warns of a brain that is unlike the atlas's.
     """
     template = template or register_template(scan, mask, atlas)
     coarse, inside = coarsened(scan, mask)
     priors = LocalPriors.at(coarse.grid.points()[inside], load_atlas(atlas), template)
     tissues = segment(coarse, inside, priors.tissues)
-    shading = fit_shading(coarse, inside, priors, tissues.classes)
+    directional = fit_direction_fields(coarse, inside, priors, tissues.classes)
 
-    if shading.anisotropy < LEAST_ANISOTROPY:
+    if directional.anisotropy < LEAST_ANISOTROPY:
         warn(
-            f"The scan shows only {shading.anisotropy:.0%} of the anisotropy that the atlas "
+            f"The scan shows only {directional.anisotropy:.0%} of the anisotropy that the atlas "
             "expects, as in an infant, in widespread disease, or with a wrong gradient table. "
             "The priors were weakened to match. Check the colour FA."
         )
@@ -54,11 +55,11 @@ def beta_dsw(
             "atlas's adults, as in an infant. Bias correction kept it. For infants, make an "
             "atlas of their age with build-atlas."
         )
-    log_gain = shading.log_gain + tissues.log_gain[..., None]
-    return np.exp(_extended(log_gain, coarse.grid, scan.grid))
+    log_bias = directional.log_bias + tissues.log_gain[..., None]
+    return np.exp(_extrapolated(log_bias, coarse.grid, scan.grid))
 
 
-def _extended(fields: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+def _extrapolated(fields: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
     """Fields (X, Y, Z, N) on a larger or finer grid, constant beyond their own."""
     matrix = np.linalg.inv(grid.affine) @ target.affine
 

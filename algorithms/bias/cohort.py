@@ -18,11 +18,11 @@ from .tissues import segment
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Sums over heads, on the atlas's grid.
+    """Sufficient statistics for an atlas: sums over heads, on its grid.
 
     ``seen`` (X, Y, Z) counts the heads in view. With p the tissue posterior, ``tissues``, ``fa``
     and ``fa_squared`` (X, Y, Z, 3) sum p, p·FA and p·FA². ``scatter`` (X, Y, Z, 3, 3) sums
-    FA·v·vᵀ, for the principal direction v.
+    FA·v·vᵀ, for the principal direction v in the template's RAS+.
     """
 
     seen: np.ndarray
@@ -36,11 +36,12 @@ class Evidence:
 
     @property
     def maps(self) -> list[np.ndarray]:
+        """The five sums, in the order of the fields."""
         return [getattr(self, field.name) for field in fields(self)]
 
 
 def observe(scan: Scan, mask: np.ndarray, target: Atlas) -> Evidence:
-    """Register a scan that has no direction-dependent gain, and carry it to the template."""
+    """One scan's sums on the atlas's grid. It must have no direction-dependent bias field."""
     transform = register_template(scan, mask, target)
     scan, mask = coarsened(scan, mask)
     grid = scan.grid

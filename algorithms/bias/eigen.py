@@ -14,6 +14,7 @@ def deviatoric(tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
 
 
 def squared_norm(tensors: torch.Tensor | tuple[torch.Tensor, ...]) -> torch.Tensor:
+    """The squared Frobenius norm (V,), tr D²."""
     xx, xy, xz, yy, yz, zz = tensors
     return xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)
 
@@ -25,7 +26,7 @@ def fa_and_alignment(
 
     With the deviatoric A scaled to tr A² = 6, its largest eigenvalue is λ = 2·cos(⅓·acos(½·det A))
     and v₁v₁ᵀ = (A² + λA + (λ² − 3)·I) / (3λ² − 3). ``softness`` keeps both results smooth where
-    eigenvalues meet and v₁ is undefined.
+    eigenvalues meet and v₁ is undefined. Its default was chosen by hand.
     """
     parts = deviatoric(tensors)
     total = squared_norm(tensors) + 1e-12

@@ -1,4 +1,4 @@
-"""The atlas, carried to a scan's voxels and turned with the head."""
+"""The atlas, sampled at a scan's voxels and rotated with the head."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from ..registration.atlas import Atlas
 from ..registration.transform import TemplateTransform
 from .watson import mean_squared_cosine
 
-#: α and β of a wide density, for points where the atlas has no brain.
+#: α and β of a wide density, for points where the atlas has no brain. Chosen by hand.
 _VAGUE = (1.5, 6.0)
 
 
@@ -29,22 +29,23 @@ class LocalPriors:
 
     @classmethod
     def at(cls, points: np.ndarray, atlas: Atlas, template: TemplateTransform) -> "LocalPriors":
-        placed = template.to_template(points)
+        """The atlas at points (V, 3) of the scan's world, in RAS+ mm."""
+        in_template = template.to_template(points)
 
-        def carried(image: np.ndarray) -> np.ndarray:
-            return sample(image, atlas.grid, placed)
+        def sampled(image: np.ndarray) -> np.ndarray:
+            return sample(image, atlas.grid, in_template)
 
         # Axes have no sign, so it is their outer products that are interpolated.
         rows, columns = np.triu_indices(3)
         dyads = atlas.direction[..., rows] * atlas.direction[..., columns]
-        scatter = carried(dyads * atlas.concentration[..., None])[:, MATRIX_INDEX]
+        scatter = sampled(dyads * atlas.concentration[..., None])[:, MATRIX_INDEX]
         values, vectors = np.linalg.eigh(scatter)
         direction = np.einsum("vji,vj->vi", template.rotations(points), vectors[..., 2])
-        missing = 1 - carried(atlas.brain > 0)[:, None]
-        alpha = carried(atlas.alpha) + _VAGUE[0] * missing
-        size = alpha + carried(atlas.beta) + _VAGUE[1] * missing
+        missing = 1 - sampled(atlas.brain > 0)[:, None]
+        alpha = sampled(atlas.alpha) + _VAGUE[0] * missing
+        size = alpha + sampled(atlas.beta) + _VAGUE[1] * missing
         concentration = values[:, 2] - values[:, 1]
-        return cls(carried(atlas.tissues), alpha / size, size, direction, concentration)
+        return cls(sampled(atlas.tissues), alpha / size, size, direction, concentration)
 
     def scaled(self, anisotropy: np.ndarray) -> "LocalPriors":
         """The priors of a brain that has this share (V,) of the atlas's anisotropy."""

@@ -1,7 +1,7 @@
-"""The ways to estimate the gain, and the rule that picks one.
+"""The ways to estimate the bias field, and the rule that picks one.
 
 Each is called as ``method(scan, mask, template=None, atlas=None)``, and returns a positive float32
-gain, (X, Y, Z, N) or (X, Y, Z, 1). The corrected data are ``scan.data / gain``.
+bias field, (X, Y, Z, N) or (X, Y, Z, 1). The corrected data are the scan's divided by it.
 """
 
 from ..dwi.protocol import Protocol
@@ -16,10 +16,12 @@ def _lacks_tensor(protocol: Protocol) -> str | None:
 
 def _auto(protocol: Protocol) -> Choice:
     if not protocol.ultra_low_field:
-        return Choice("n4", "at high field, all volumes share one gain")
+        return Choice("n4", "at high field, all volumes share one bias field")
     if _lacks_tensor(protocol):
-        return Choice("n4", "without a tensor, only the gain that all volumes share can be found")
-    return Choice("beta-dsw", "at ultra-low field, the gain differs between directions")
+        return Choice(
+            "n4", "without a tensor, only a bias field common to all volumes can be found"
+        )
+    return Choice("beta-dsw", "at ultra-low field, the bias field differs between directions")
 
 
 BIAS = Family(
@@ -27,17 +29,18 @@ BIAS = Family(
     {
         "beta-dsw": Method(
             "bias.beta_dsw:beta_dsw",
-            "A smooth gain was estimated for each diffusion direction, by maximum a posteriori "
-            "under Beta priors on FA and Watson priors on the principal direction (Beta-DSW), and "
-            "divided out together with the gain of the mean b0 image. Any gain that the weighted "
-            "volumes alone share cannot be told from diffusivity, and was left in place.",
+            "A smooth bias field was estimated for each diffusion direction, by maximum a "
+            "posteriori under Beta priors on FA and Watson priors on the principal direction "
+            "(Beta-DSW), and divided out together with that of the mean b0 image. Any bias that "
+            "the weighted volumes alone share cannot be told from diffusivity, and was left in "
+            "place.",
             ("Olchanyi et al., Enhanced portable ultra low-field diffusion tensor imaging",),
             _lacks_tensor,
         ),
         "n4": Method(
             "bias.n4:n4",
-            "One smooth gain was estimated from the mean b0 image with N4, and divided out of all "
-            "volumes.",
+            "One smooth bias field was estimated from the mean b0 image with N4, and divided out "
+            "of all volumes.",
             ("Tustison et al. 2010, N4ITK: improved N3 bias correction",),
         ),
     },

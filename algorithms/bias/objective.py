@@ -11,10 +11,12 @@ from ..registration.atlas import GREY
 from .eigen import fa_and_alignment
 from .local_priors import LocalPriors
 
+# These values were chosen by hand (docs/methods/bias.md).
 #: The share of each prior that is given to a wide density, so that no voxel can pull hard.
 _OUTLIERS = 0.05
 #: λ_GM. More than this removes true anisotropy where noise is strong.
 _GREY_PENALTY = 5.0
+#: L-BFGS iterations for the prior scales.
 _ADAPTATION_STEPS = 12
 
 
@@ -22,8 +24,8 @@ class TensorCost:
     """−log p(D) of the tensors D (6, V), summed over voxels, plus λ_GM·Σ p(GM)·FA².
 
     ``classes`` (V, 3) are the tissue probabilities, and ``noise`` (V,) is roughly the FA that
-    noise alone gives. The atlas knows neither this scan's noise nor its patient, so five numbers
-    that adapt it are first fitted to the tensors ``start``, by maximum likelihood.
+    noise alone gives. The atlas knows neither this scan's noise nor its patient, so five prior
+    scales are first fitted to the tensors ``start``, by maximum likelihood.
     """
 
     def __init__(
@@ -34,9 +36,9 @@ class TensorCost:
         self._concentration, self._noise = as_tensor(priors.concentration), as_tensor(noise)
         observed = fa_and_alignment(start, self._axes)
 
-        def misfit(logarithms: torch.Tensor) -> torch.Tensor:
-            self._adapt(logarithms)
-            return self._surprise(*observed).mean()
+        def misfit(log_scales: torch.Tensor) -> torch.Tensor:
+            self._adapt(log_scales)
+            return self._negative_log_likelihood(*observed).mean()
 
         self._adapt(lbfgs(misfit, torch.zeros(5), _ADAPTATION_STEPS))
 
@@ -44,21 +46,23 @@ class TensorCost:
         fa, alignment = fa_and_alignment(tensors, self._axes)
         soft = torch.hypot(fa, self._floor).clamp(max=0.99)
         # FA is a radius in the five dimensions of anisotropy, so p(D) = p(FA)·p(v₁) / FA⁴.
-        # Without that factor the Beta term drives FA away from zero, with shading if need be.
-        surprise = self._surprise(soft, alignment) + 4 * soft.log()
-        return (surprise + _GREY_PENALTY * self._classes[GREY] * fa**2).sum()
+        # Without that factor the Beta term invents a bias field to keep FA away from zero.
+        cost = self._negative_log_likelihood(soft, alignment) + 4 * soft.log()
+        return (cost + _GREY_PENALTY * self._classes[GREY] * fa**2).sum()
 
-    def _adapt(self, logarithms: torch.Tensor) -> None:
-        scale, noise, narrowing, sharpening, blunting = (4 * (logarithms / 4).tanh()).exp()
-        self._floor = noise * self._noise
-        mean = torch.hypot(scale * self._mean, self._floor).clamp(max=0.8)
-        size = narrowing * self._size
+    def _adapt(self, log_scales: torch.Tensor) -> None:
+        """Set the densities from the logs (5,) of the prior scales, softly held within ±4."""
+        scales = (4 * (log_scales / 4).tanh()).exp()
+        mean_scale, floor_scale, size_scale, kappa_scale, dispersion_scale = scales
+        self._floor = floor_scale * self._noise
+        mean = torch.hypot(mean_scale * self._mean, self._floor).clamp(max=0.8)
+        size = size_scale * self._size
         self._alpha, self._beta = mean * size, (1 - mean) * size
         self._log_normaliser = self._alpha.lgamma() + self._beta.lgamma() - size.lgamma()
-        kappa = sharpening * self._concentration
-        self._kappa = kappa / (1 + blunting * kappa * self._noise**2)
+        kappa = kappa_scale * self._concentration
+        self._kappa = kappa / (1 + dispersion_scale * kappa * self._noise**2)
 
-    def _surprise(self, fa: torch.Tensor, alignment: torch.Tensor) -> torch.Tensor:
+    def _negative_log_likelihood(self, fa: torch.Tensor, alignment: torch.Tensor) -> torch.Tensor:
         log_beta = (self._alpha - 1) * fa.log() + (self._beta - 1) * (-fa).log1p()
         beta = (self._classes * (log_beta - self._log_normaliser).exp()).sum(dim=0)
         kappa = self._kappa * fa

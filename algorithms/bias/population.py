@@ -14,10 +14,15 @@ from ..registration.atlas import Atlas, load_atlas
 from ..registration.contrast import RESOLUTION, Contrast
 from ..registration.registration import register_contrast
 
+# These values were chosen by hand.
+#: Of an atlas, in mm.
 VOXEL_SIZE = 3.0
+#: The margin (mm) of its grid around the grey matter.
 _MARGIN = 18.0
 #: Roughly the FA of white matter, grey matter and fluid.
 _TYPICAL_FA = (0.4, 0.13, 0.08)
+#: The weights in the first guess of FA: of the tissue maps, and of the peaks' anisotropy.
+_FA_BLEND = (0.4, 0.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,7 @@ def read_population(
     """
     maps = [_read_fraction(path) for path in (white, grey)]
     grid = _symmetric_grid(*maps[1])
-    solid = np.stack([_lowered(image, own, grid) for image, own in maps], axis=-1)
+    solid = np.stack([_downsampled(image, own, grid) for image, own in maps], axis=-1)
     # Fluid is whatever else lies within the brain's hull.
     hull = ndimage.binary_fill_holes(ndimage.binary_closing(solid.sum(-1) > 0.3, iterations=3))
     if hull.mean() < 0.05:
@@ -65,7 +70,9 @@ def read_population(
         strength = np.sqrt(values[..., 2] - values[..., 1]) * hull
         if not strength.any():
             raise InputError(peaks, "no peak lies in the brain", "Give peaks in the template")
-        fa = (0.4 * fa + 0.6 * strength * fa.sum() / strength.sum()).clip(max=0.9)
+        fa = (_FA_BLEND[0] * fa + _FA_BLEND[1] * strength * fa.sum() / strength.sum()).clip(
+            max=0.9
+        )
         scatter /= values.sum(axis=-1).clip(1e-12)[..., None, None]
     read = Population(grid, tissues, fa, scatter)
     placed = read if in_mni else _moved_to_mni(read)
@@ -73,7 +80,10 @@ def read_population(
 
 
 def symmetric(image: np.ndarray) -> np.ndarray:
-    """The mean of an image and its mirror image. One of (X, Y, Z, 3, 3) holds tensors."""
+    """The mean of an image and its left-right mirror image, on a `Population`'s grid.
+
+    An image (X, Y, Z, 3, 3) holds tensors, which are reflected too.
+    """
     signs = np.outer([-1, 1, 1], [-1, 1, 1]).astype(np.float32) if image.ndim == 5 else 1
     return (image + signs * image[::-1]) / 2
 
@@ -107,7 +117,7 @@ def _read_dyads(path: Path, grid: Grid) -> np.ndarray:
         raise InputError(path, "its volumes are not in threes", "Give x, y and z for each peak")
     peaks = np.nan_to_num(image).reshape(*own.shape, -1, 3)
     dyads = (peaks.swapaxes(-1, -2) @ peaks).reshape(*own.shape, 9)
-    return _lowered(dyads, own, grid).reshape(*grid.shape, 3, 3)
+    return _downsampled(dyads, own, grid).reshape(*grid.shape, 3, 3)
 
 
 def _symmetric_grid(image: np.ndarray, grid: Grid) -> Grid:
@@ -122,7 +132,7 @@ def _symmetric_grid(image: np.ndarray, grid: Grid) -> Grid:
     return result
 
 
-def _lowered(image: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+def _downsampled(image: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
     blur = np.sqrt((RESOLUTION**2 - grid.voxel_size**2).clip(0)) / FWHM_PER_SIGMA
     smooth = ndimage.gaussian_filter(image, blur / grid.voxel_size, axes=(0, 1, 2))
     return resample(smooth, grid, target)

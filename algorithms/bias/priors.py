@@ -12,14 +12,20 @@ from .cohort import Evidence
 from .population import Population
 from .watson import concentration_for
 
+# These values were chosen by hand.
 #: The template counts as this many heads.
 TEMPLATE_HEADS = 4.0
-_FAINTEST_BRAIN = 0.02
+#: The atlas is zero where the probability of brain is below this.
+_MIN_BRAIN_PROBABILITY = 0.02
+#: Bounds on α + β.
+_BETA_SIZE_RANGE = (2, 100)
 
 
 def fit_atlas(heads: Iterable[Evidence], population: Population) -> Atlas:
     """Fit tissue probabilities, Beta parameters and Watson parameters. Heads are read once."""
-    near = ndimage.binary_dilation(population.tissues.sum(axis=-1) > _FAINTEST_BRAIN, iterations=2)
+    near = ndimage.binary_dilation(
+        population.tissues.sum(axis=-1) > _MIN_BRAIN_PROBABILITY, iterations=2
+    )
     total, scatters = None, []
     for head in heads:
         total = head if total is None else total + head
@@ -32,7 +38,7 @@ def fit_atlas(heads: Iterable[Evidence], population: Population) -> Atlas:
     alpha, beta = np.stack([_beta(total, population, tissue) for tissue in range(3)], axis=-1)
     fa = np.sum(tissues * alpha / (alpha + beta), axis=-1) / tissues.sum(axis=-1).clip(1e-6)
     direction, concentration = _watson(scatters, population, fa, near)
-    support = near & (tissues.sum(axis=-1) > _FAINTEST_BRAIN)
+    support = near & (tissues.sum(axis=-1) > _MIN_BRAIN_PROBABILITY)
     maps = (tissues, alpha, beta, direction, concentration)
     return Atlas(population.grid, *(unmask(m[support].astype(np.float32), support) for m in maps))
 
@@ -58,7 +64,7 @@ def _beta(total: Evidence, population: Population, tissue: int) -> np.ndarray:
     squares = squares_about(mean) + TEMPLATE_HEADS * (variance + (mean - expected) ** 2)
     # A new head also differs by the error of the mean.
     variance = squares / heads * (1 + 1 / heads)
-    size = (mean * (1 - mean) / variance.clip(1e-6) - 1).clip(2, 100)
+    size = (mean * (1 - mean) / variance.clip(1e-6) - 1).clip(*_BETA_SIZE_RANGE)
     return np.stack([mean * size, (1 - mean) * size])
 
 
@@ -78,7 +84,7 @@ def _watson(
         others = _principal(pooled - scatter)
         agreement += np.einsum("vi,vij,vj->v", others, scatter, others)
         weight += np.trace(scatter, axis1=1, axis2=2, dtype=float)
-    # Neighbours lend evidence, and half a head with random directions lends doubt.
+    # Pool over neighbours, and shrink by a prior of half a head with uniform directions.
     agreement, weight = (
         ndimage.gaussian_filter(unmask(m, near), 0.6) for m in (agreement, weight)
     )

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from ..numerics.cosines import Cosines
 
+# These values were chosen by hand.
 #: The Matérn order of the prior: very smooth, with a heavier tail than a Gaussian spectrum.
 _SMOOTHNESS = 4.0
 #: Bounds on the fields' RMS, and on their correlation length in millimetres.
@@ -33,12 +34,13 @@ def fit_smooth(
     precision: np.ndarray,
     deviations: np.ndarray | None = None,
 ) -> SmoothFit:
-    """The most probable fields in images (X, Y, Z, F), whose errors have a ``precision`` image.
+    """The MAP fields in images (X, Y, Z, F), whose errors have a ``precision`` (X, Y, Z).
 
-    Unless it is given, the prior is the one that maximises the marginal likelihood. Images with
-    no smooth part thus give fields near zero.
+    ``voxel_size`` (3,) is in mm. Unless its standard ``deviations`` (K,) are given, the prior is
+    the one that maximises the marginal likelihood. Images with no smooth part thus give fields
+    near zero.
     """
-    gram, pull = cosines.gram(precision), cosines.project(precision[..., None] * images)
+    gram, projection = cosines.gram(precision), cosines.project(precision[..., None] * images)
     squared = cosines.squared_wavenumbers(voxel_size)
 
     def spectrum(logarithms: np.ndarray) -> np.ndarray:
@@ -49,17 +51,19 @@ def fit_smooth(
     def factorised(deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         normal = gram * np.outer(deviations, deviations) + np.eye(len(gram))
         lower = linalg.cholesky(normal, lower=True, check_finite=False)
-        return lower, linalg.solve_triangular(lower, deviations[:, None] * pull, lower=True)
+        return lower, linalg.solve_triangular(lower, deviations[:, None] * projection, lower=True)
 
-    def surprise(logarithms: np.ndarray) -> float:
+    def negative_log_evidence(logarithms: np.ndarray) -> float:
         lower, explained = factorised(spectrum(logarithms))
-        return np.log(lower.diagonal()).sum() - 0.5 * np.sum(explained**2) / pull.shape[1]
+        return np.log(lower.diagonal()).sum() - 0.5 * np.sum(explained**2) / projection.shape[1]
 
     if deviations is None:
         simplex = np.log([[0.05, 60], [0.15, 60], [0.05, 110]])
         options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.5}
         bounds = np.log([_RMS, _LENGTH])
-        best = minimize(surprise, simplex[0], method="Nelder-Mead", bounds=bounds, options=options)
+        best = minimize(
+            negative_log_evidence, simplex[0], method="Nelder-Mead", bounds=bounds, options=options
+        )
         deviations = spectrum(best.x)
     lower, explained = factorised(deviations)
     whitening = deviations[:, None] * linalg.lapack.dtrtri(lower, lower=True)[0].T

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import hyp1f1
 
-MOST_CONCENTRATED = 60.0
+#: The largest κ, at which axes lie about 7° from their mean. Chosen by hand.
+MAX_CONCENTRATION = 60.0
 
 
 def mean_squared_cosine(concentration: np.ndarray) -> np.ndarray:
@@ -12,6 +13,6 @@ def mean_squared_cosine(concentration: np.ndarray) -> np.ndarray:
 
 
 def concentration_for(squared_cosine: np.ndarray) -> np.ndarray:
-    """The maximum-likelihood κ for a mean of (μ·v)², between 0 and `MOST_CONCENTRATED`."""
-    table = np.linspace(0, MOST_CONCENTRATED, 600)
+    """The maximum-likelihood κ for a mean of (μ·v)², between 0 and `MAX_CONCENTRATION`."""
+    table = np.linspace(0, MAX_CONCENTRATION, 600)
     return np.interp(squared_cosine, mean_squared_cosine(table), table)

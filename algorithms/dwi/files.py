@@ -29,6 +29,7 @@ class SeriesFiles:
 
     @classmethod
     def beside(cls, image: str | PathLike[str]) -> "SeriesFiles":
+        """An image with the ``.bval`` and ``.bvec`` of its own name, which need not exist."""
         base = stem(Path(image))
         return cls(Path(image), Path(f"{base}.bval"), Path(f"{base}.bvec"))
 
@@ -58,7 +59,10 @@ def read_series(parts: Sequence[SeriesFiles]) -> Scan:
 
 
 def read_layout(parts: Sequence[SeriesFiles]) -> tuple[Grid, Gradients, np.ndarray]:
-    """From headers and tables alone: the grid, the gradients, and which volumes they keep."""
+    """From headers and tables alone: the grid, the gradients, and the volumes to keep.
+
+    The last is a boolean for each stored volume, and is false for a dropped trace volume.
+    """
     first, headers = parts[0], [read_header(part.image) for part in parts]
     tables = []
     for part, (grid, volumes) in zip(parts, headers, strict=True):

@@ -11,7 +11,8 @@ from .gradients import B0_THRESHOLD, Gradients
 from .grids import nearest_rotation
 from .spheres import normalised
 
-#: A vector whose length is further from 1 than this is reported.
+#: A vector whose length is further from 1 than this is reported. Chosen by hand, well above the
+#: rounding of a written table.
 LENGTH_TOLERANCE = 0.05
 #: No scanner reaches this b-value in s/mm²; a table above it is probably in s/m².
 MAX_BVALUE = 100_000
@@ -49,9 +50,10 @@ def read_table(
 def world_gradients(
     bvals: np.ndarray, vectors: np.ndarray, affine: np.ndarray, source: Path
 ) -> tuple[Gradients, np.ndarray]:
-    """A table's gradients in world RAS+, and which volumes they keep.
+    """Gradients in world RAS+, from b-values (N,) and vectors (N, 3) in FSL's frame.
 
-    Trace volumes (weighted, with no direction) are dropped unless they are all there is.
+    Trace volumes (weighted, with no direction) are dropped unless they are all there is. The
+    second result (N,) is true for the volumes that are kept. Warnings name ``source``.
     """
     weighted = bvals > B0_THRESHOLD
     length = np.linalg.norm(vectors.clip(-1e6, 1e6), axis=1)
@@ -71,6 +73,7 @@ def world_gradients(
 
 
 def write_table(gradients: Gradients, affine: np.ndarray, bval: Path, bvec: Path) -> None:
+    """Write b-values in one row, and vectors in three, in FSL's frame for this (4, 4) affine."""
     vectors = gradients.directions @ fsl_to_world(affine)
     np.savetxt(bval, gradients.bvals[None], fmt="%.8g")
     np.savetxt(bvec, vectors.T.round(8) + 0.0, fmt="%.8g")

@@ -5,12 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-#: Volumes at or below this b-value (s/mm²) are unweighted, in every step.
+#: Volumes at or below this b-value (s/mm²) are unweighted, in every step. It is DIPY's default.
 B0_THRESHOLD = 50.0
-#: Sorted b-values further apart than this (s/mm²) belong to different shells.
+#: Sorted b-values further apart than this (s/mm²) belong to different shells. Chosen by hand.
 SHELL_GAP = 80.0
-#: Directions closer than this (degrees) repeat one another. It leaves room for head motion.
+#: Directions closer than this (degrees) repeat one another. It leaves room for head motion. Chosen
+#: by hand.
 REPEAT_ANGLE = 5.0
+#: Directions determine a tensor if their `dyads` have a lower condition number. Chosen by hand.
+_MAX_CONDITION = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +45,12 @@ class Gradients:
 
     @property
     def is_b0(self) -> np.ndarray:
+        """(N,) bool: the unweighted volumes."""
         return self.bvals == 0
 
     @cached_property
     def shells(self) -> dict[int, np.ndarray]:
-        """The volume indices of each weighted shell, by rising mean b-value."""
+        """The volume indices of each weighted shell, by rising mean b-value in s/mm²."""
         order = np.argsort(self.bvals, kind="stable")[self.is_b0.sum() :]
         groups = np.split(order, np.flatnonzero(np.diff(self.bvals[order]) > SHELL_GAP) + 1)
         return {round(self.bvals[group].mean()): np.sort(group) for group in groups if len(group)}
@@ -71,7 +75,7 @@ class Gradients:
     @property
     def determines_tensor(self) -> bool:
         """Whether there are six directions that lie neither in a plane nor on a cone."""
-        return self.direction_count >= 6 and bool(np.linalg.cond(self.dyads) < 100)
+        return self.direction_count >= 6 and bool(np.linalg.cond(self.dyads) < _MAX_CONDITION)
 
     @property
     def tensor_shells(self) -> dict[int, np.ndarray]:
@@ -81,5 +85,5 @@ class Gradients:
         }
 
     def rotated(self, rotations: np.ndarray) -> "Gradients":
-        """Turn the directions by one (3, 3) rotation, or by one for each volume (N, 3, 3)."""
+        """The directions after a rotation in world RAS+: one (3, 3), or one each (N, 3, 3)."""
         return Gradients(self.bvals, (rotations @ self.directions[..., None])[..., 0])

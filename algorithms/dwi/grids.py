@@ -15,30 +15,35 @@ class Grid:
 
     @classmethod
     def centred(cls, shape: tuple[int, ...], voxel_size: float) -> "Grid":
-        """An isotropic grid along the world axes, with its middle at the origin."""
+        """An isotropic grid (``voxel_size`` in mm) along the world axes, centred on the origin."""
         affine = np.diag([voxel_size] * 3 + [1.0])
         affine[:3, 3] = -voxel_size * (np.array(shape) - 1) / 2
         return cls(shape, affine)
 
     @property
     def voxel_size(self) -> np.ndarray:
+        """(3,) mm, along the voxel axes."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def voxel_volume(self) -> float:
+        """The volume of one voxel in mm³."""
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
     def matches(self, other: "Grid") -> bool:
+        """Whether the shapes are equal, and the affines agree to about 0.01 mm."""
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-2)
 
     def points(self) -> np.ndarray:
-        """World coordinates of the voxel centres, (X, Y, Z, 3)."""
+        """The voxel centres (X, Y, Z, 3) in world RAS+ mm."""
         return self.to_world(np.moveaxis(np.indices(self.shape), 0, -1))
 
     def to_world(self, voxels: np.ndarray) -> np.ndarray:
+        """World RAS+ mm (..., 3) of voxel coordinates (..., 3)."""
         return transform_points(self.affine, voxels)
 
     def to_voxels(self, points: np.ndarray) -> np.ndarray:
+        """Fractional voxel coordinates (..., 3) of world RAS+ mm (..., 3)."""
         return transform_points(np.linalg.inv(self.affine), points)
 
     def with_resolution(self, millimetres: float) -> "Grid":
@@ -62,6 +67,7 @@ class Grid:
         return self.with_shape(np.round(self.shape * self.voxel_size / millimetres))
 
     def shifted(self, millimetres: np.ndarray) -> "Grid":
+        """The grid translated by a vector (3,) in world RAS+."""
         affine = self.affine.copy()
         affine[:3, 3] += millimetres
         return Grid(self.shape, affine)

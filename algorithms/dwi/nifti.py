@@ -1,4 +1,4 @@
-"""NIfTI images, read with every check that a stranger's file needs."""
+"""NIfTI images, read with the checks that an untrusted file needs."""
 
 import math
 import zlib
@@ -17,8 +17,9 @@ from .grids import Grid
 
 #: The most values in one image: about four times a whole HCP diffusion series.
 MAX_VALUES = 2**32
-#: Deflate cannot shrink a file by more than this factor.
+#: Deflate cannot shrink a file by more than about 1032 times.
 _MAX_COMPRESSION = 1100
+#: By NIfTI's codes for the metre and the micrometre.
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}
 _DAMAGE = (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error, ValueError)
 
@@ -38,7 +39,7 @@ def read_header(path: Path) -> tuple[Grid, int]:
 
 
 def read_mask(path: Path, grid: Grid) -> np.ndarray:
-    """A mask that must lie on ``grid``."""
+    """The positive voxels (X, Y, Z) of a file. Refuses one that is empty or not on ``grid``."""
     data, mask_grid = read_image(path)
     if not mask_grid.matches(grid) or data.size != math.prod(grid.shape):
         raise InputError(path, "the mask is not on the image's grid", "Resample it to that grid")

@@ -11,7 +11,7 @@ from .phase_encoding import PhaseEncoding
 
 @dataclass(frozen=True)
 class Protocol:
-    """All that an ``auto`` rule may look at."""
+    """A scan's grid, gradients and sequence: all that an ``auto`` rule may look at."""
 
     grid: Grid
     gradients: Gradients

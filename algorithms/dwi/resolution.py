@@ -8,13 +8,17 @@ from scipy import fft, ndimage
 from .sampling import regrid
 from .scan import Scan
 
-#: Zero-filling by less than 1.2 is not looked for, nor by more than 6.
-_CUTS = np.linspace(1 / 6, 1 / 1.2, 135)
+#: The edges of k-space that are tried, as shares of the Nyquist frequency: zero-filling by 1.2 to
+#: 6. Chosen by hand.
+_CUTOFFS = np.linspace(1 / 6, 1 / 1.2, 135)
+#: Power is compared this far below and above an edge, in the same unit. Chosen by hand.
+_HALF_GAP = 0.08
 #: Across the edge of what was acquired, power falls by at least this factor. Simulated scans that
 #: are not zero-filled stay below 5. Those that are, and real ones at 55 mT, are above 40.
-_LEAST_FALL = 12.0
-#: A shorter axis has too coarse a spectrum.
+_MIN_POWER_DROP = 12.0
+#: A shorter axis has too coarse a spectrum. Chosen by hand.
 _FEWEST_VOXELS = 24
+#: The number of weighted volumes whose spectra are averaged. Chosen by hand.
 _VOLUMES = 3
 
 
@@ -27,8 +31,8 @@ def with_measured_resolution(scan: Scan) -> Scan:
     resolution = scan.grid.voxel_size.copy()
     volumes = scan.data[..., ~scan.gradients.is_b0][..., :_VOLUMES]
     for axis in np.flatnonzero(np.array(scan.grid.shape) >= _FEWEST_VOXELS):
-        cut, fall = _steepest_fall(_power(volumes, axis))
-        if fall > _LEAST_FALL:
+        cut, fall = _steepest_drop(_power(volumes, axis))
+        if fall > _MIN_POWER_DROP:
             resolution[axis] /= cut
     measured = replace(scan, resolution=resolution)
     return measured if measured.zero_filled else scan
@@ -56,12 +60,14 @@ def _power(volumes: np.ndarray, axis: int) -> np.ndarray:
     return np.mean(np.abs(lines.reshape(len(lines), -1)) ** 2, axis=1, dtype=float)
 
 
-def _steepest_fall(power: np.ndarray) -> tuple[float, float]:
+def _steepest_drop(power: np.ndarray) -> tuple[float, float]:
     """Where the power falls most, as a share of the Nyquist frequency, and by what factor."""
     frequencies, level = np.linspace(0, 1, len(power)), np.log(power + 1e-30)
-    below, above = (np.interp(_CUTS + step, frequencies, level) for step in (-0.08, 0.08))
+    below, above = (
+        np.interp(_CUTOFFS + step, frequencies, level) for step in (-_HALF_GAP, _HALF_GAP)
+    )
     best = np.argmax(below - above)
     # The window blurs the cliff, whose edge is where half of the power is left.
-    around = np.linspace(-0.08, 0.08, 33) + _CUTS[best]
+    around = np.linspace(-_HALF_GAP, _HALF_GAP, 33) + _CUTOFFS[best]
     edge = around[np.argmax(np.interp(around, frequencies, level) < below[best] - np.log(2))]
     return float(edge), float(np.exp(below[best] - above[best]))

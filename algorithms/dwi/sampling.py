@@ -9,13 +9,15 @@ from scipy.interpolate import BSpline, make_interp_spline
 from ..numerics.threads import thread_map
 from .grids import Grid, along_axes
 
+#: Of a Gaussian.
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 def sample(image: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) -> np.ndarray:
-    """Values of a 3D or 4D image at world points (..., 3), in float32.
+    """Values (...) or (..., N) in float32 of a 3D or 4D image, at world RAS+ mm (..., 3).
 
-    The image extends to the outer faces of its voxels, and is zero beyond them.
+    ``order`` is the spline's. The image extends to the outer faces of its voxels, and is zero
+    beyond them.
     """
     voxels = grid.to_voxels(points)
     inside = np.all((voxels >= -0.5) & (voxels <= np.array(grid.shape) - 0.5), axis=-1)
@@ -36,15 +38,20 @@ def resample(image: np.ndarray, grid: Grid, target: Grid, order: int = 1) -> np.
 
 
 def resample_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+    """A mask (X, Y, Z) on another grid: true where trilinear interpolation gives half or more."""
     return resample(mask, grid, target) >= 0.5
 
 
 def regrid_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+    """As `resample_mask`, by `regrid`: for parallel axes, and mirrored beyond the image."""
     return regrid(mask, grid, target, 1) >= 0.5 - 1e-4
 
 
 def regrid(image: np.ndarray, grid: Grid, target: Grid, order: int) -> np.ndarray:
-    """A 3D or 4D image on a grid with parallel axes, by one matrix product per axis."""
+    """A 3D or 4D image on a grid with parallel axes, by one matrix product per axis.
+
+    ``order`` is the spline's. The result is float32, and mirrors the image beyond its faces.
+    """
     to_source = np.linalg.inv(grid.affine) @ target.affine
     if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-4):
         raise ValueError("the two grids' axes must be parallel")
@@ -57,7 +64,10 @@ def regrid(image: np.ndarray, grid: Grid, target: Grid, order: int) -> np.ndarra
 
 
 def spline_matrix(length: int, positions: np.ndarray, order: int = 3) -> np.ndarray:
-    """The (..., length) weights that interpolate a line, mirrored at its outer faces."""
+    """The (..., length) weights that interpolate a line at ``positions`` (...) in voxels.
+
+    The line is mirrored at its outer faces.
+    """
     weights = _impulse_splines(length, order)(positions)
     # The far tails would be subnormal in float32, which is slow to multiply.
     return np.where(np.abs(weights) > 1e-9, weights, 0).astype(np.float32)

@@ -27,6 +27,7 @@ class Scan:
 
     @property
     def grid(self) -> Grid:
+        """The grid of the stored voxels."""
         return Grid(self.data.shape[:3], self.affine)
 
     @property
@@ -36,18 +37,23 @@ class Scan:
 
     @property
     def zero_filled(self) -> bool:
+        """Whether the stored voxels differ in size from those that were acquired."""
         return not np.allclose(self.true_voxel_size, self.grid.voxel_size)
 
     @property
     def mean_b0(self) -> np.ndarray:
+        """The mean (X, Y, Z) of the unweighted volumes."""
         return self.data[..., self.gradients.is_b0].mean(axis=-1)
 
     @property
     def mean_weighted(self) -> np.ndarray:
+        """The mean (X, Y, Z) of the weighted volumes of all shells."""
         return self.data[..., ~self.gradients.is_b0].mean(axis=-1)
 
     def with_data(self, data: np.ndarray) -> "Scan":
+        """A scan with other values (X, Y, Z, N), and this affine, gradients and resolution."""
         return replace(self, data=data)
 
     def select(self, volumes: np.ndarray | slice | list[int]) -> "Scan":
+        """The volumes at these indices, or where a boolean (N,) is true, with their gradients."""
         return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])

@@ -10,6 +10,7 @@ def hemisphere(count: int) -> np.ndarray:
     """``count`` unit vectors (count, 3) with z ≥ 0, evenly spread together with their antipodes.
 
     A Fibonacci spiral is relaxed by electrostatic repulsion. The result is read-only.
+    DIPY's ``disperse_charges`` takes 0.2 s to import, and from this start ends up to 7° away.
     """
     height = (np.arange(count) + 0.5) / count
     azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(count)
@@ -30,9 +31,9 @@ def hemisphere(count: int) -> np.ndarray:
 def furthest_points(
     axes: np.ndarray, count: int, rng: np.random.Generator | None = None
 ) -> np.ndarray:
-    """Indices of ``count`` axes (N, 3), each the furthest from those before it.
+    """Indices (count,) among unit axes (N, 3), by farthest-point sampling.
 
-    The first is random, or without a generator the first.
+    The first is random, or without a generator index 0.
     """
     closeness = np.abs(axes @ axes.T) + np.eye(len(axes))
     chosen = [int(rng.integers(len(axes))) if rng else 0]

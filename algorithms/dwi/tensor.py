@@ -1,4 +1,7 @@
-"""The diffusion tensor: S = S0·exp(−b·gᵀDg)."""
+"""The diffusion tensor: S = S0·exp(−b·gᵀDg).
+
+DIPY's ``TensorModel`` takes a second to import, and about seven times as long to fit.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +13,14 @@ from .gradients import Gradients
 from .grids import unmask
 from .scan import Scan
 
-#: Above this b-value (s/mm²) the decay is far from Gaussian.
+#: Above this b-value (s/mm²) the decay is far from Gaussian. A rule of thumb.
 GAUSSIAN_LIMIT = 1500.0
 #: Where each entry of the 3×3 matrix is among xx, xy, xz, yy, yz, zz.
 MATRIX_INDEX = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+#: Voxels in one thread's task. Chosen by hand.
 _BLOCK = 10_000
+#: The least signal, as a share of the voxel's largest, which keeps the log finite. Chosen by hand.
+_SIGNAL_FLOOR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +35,7 @@ class Tensor:
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        """(..., 3), largest first, negative ones included, by the roots of the cubic."""
+        """(..., 3) in mm²/s, largest first, negative ones included, by the roots of the cubic."""
         fitted = np.asarray(self.diffusivity.any(axis=-1))
         xx, xy, xz, yy, yz, zz = self.diffusivity[fitted].T.astype(float)
         mean = (xx + yy + zz) / 3
@@ -42,6 +48,7 @@ class Tensor:
 
     @cached_property
     def v1(self) -> np.ndarray:
+        """The unit principal eigenvector (..., 3) in world RAS+, of either sign, or zero."""
         fitted = np.asarray(self.diffusivity.any(axis=-1))
         blocks = _in_blocks(self.diffusivity[fitted][:, MATRIX_INDEX])
         vectors = thread_map(lambda block: np.linalg.eigh(block)[1][..., 2], blocks)
@@ -49,18 +56,22 @@ class Tensor:
 
     @property
     def md(self) -> np.ndarray:
+        """Mean diffusivity (...) in mm²/s: (λ₁ + λ₂ + λ₃) / 3."""
         return self.eigenvalues.clip(0).mean(axis=-1)
 
     @property
     def ad(self) -> np.ndarray:
+        """Axial diffusivity (...) in mm²/s: λ₁."""
         return self.eigenvalues[..., 0].clip(0)
 
     @property
     def rd(self) -> np.ndarray:
+        """Radial diffusivity (...) in mm²/s: (λ₂ + λ₃) / 2."""
         return self.eigenvalues[..., 1:].clip(0).mean(axis=-1)
 
     @cached_property
     def fa(self) -> np.ndarray:
+        """Fractional anisotropy (...): √(3/2 · Σ(λᵢ − MD)² / Σλᵢ²)."""
         values = self.eigenvalues.clip(0)
         power = np.maximum(np.mean(values**2, axis=-1), 1e-30)
         return np.sqrt(1.5 * values.var(axis=-1) / power).clip(max=1)
@@ -72,7 +83,7 @@ class Tensor:
 
 
 def tensor_volumes(gradients: Gradients) -> np.ndarray:
-    """Which volumes to fit: those up to `GAUSSIAN_LIMIT` if they suffice, or else all."""
+    """(N,) bool: the volumes up to `GAUSSIAN_LIMIT` if they determine a tensor, or else all."""
     low = gradients.bvals <= GAUSSIAN_LIMIT
     return low if gradients[low].determines_tensor else np.ones_like(low)
 
@@ -104,7 +115,7 @@ def _in_blocks(rows: np.ndarray) -> list[np.ndarray]:
 
 
 def _fit_block(signal: np.ndarray, design: np.ndarray, reweightings: int) -> np.ndarray:
-    floor = np.maximum(1e-3 * signal.max(axis=1, keepdims=True), 1e-30)
+    floor = np.maximum(_SIGNAL_FLOOR * signal.max(axis=1, keepdims=True), 1e-30)
     log_signal = np.log(np.maximum(signal, floor), dtype=float)
     fit = log_signal @ np.linalg.pinv(design).T
     products = (design[:, :, None] * design[:, None, :]).reshape(len(design), 49)

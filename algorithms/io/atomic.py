@@ -38,6 +38,7 @@ def staged(output: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file whole or not at all, and make its folder if need be."""
     with staged_folder(path.parent) as folder:
         (folder / path.name).write_text(text, encoding="utf-8")
 

@@ -15,7 +15,7 @@ _PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
 _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
-def readings(text: str) -> dict[str, float]:
+def values_by_decimal_mark(text: str) -> dict[str, float]:
     """The finite value of a text under each decimal mark that makes it a number."""
     # A leading apostrophe is how a spreadsheet keeps a number as text.
     text = text.translate(_PLAIN).removeprefix("'")
@@ -29,4 +29,9 @@ def readings(text: str) -> dict[str, float]:
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The marks that some of the texts must be read with. 0,5 shows one, and 1,234 does not."""
-    return {mark for options in map(readings, texts) if len(options) == 1 for mark in options}
+    return {
+        mark
+        for options in map(values_by_decimal_mark, texts)
+        if len(options) == 1
+        for mark in options
+    }

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .numerals import decimal_marks, readings
+from .numerals import decimal_marks, values_by_decimal_mark
 from .text import read_text
 
 MISSING = "n/a"
 _BLANKS = {"", MISSING, "#n/a", "na", "nan", "null"}
 _NO_NUMBER = {"-", "–", "—", ".", "none"}
 _DELIMITERS = "\t;,|"
-#: A title or notes may stand above the header, on up to this many lines.
+#: A title or notes may stand above the header, on up to this many lines. Chosen by hand.
 _PREAMBLE = 20
 
 
@@ -59,7 +59,9 @@ class Table:
     def is_numeric(self, column: str) -> bool:
         """Whether numbers fill half of a column or more, so that the rest must be mistakes."""
         present = [text for text in self.texts(column) if text and text.lower() not in _NO_NUMBER]
-        return bool(present) and 2 * sum(bool(readings(t)) for t in present) >= len(present)
+        return bool(present) and 2 * sum(bool(values_by_decimal_mark(t)) for t in present) >= len(
+            present
+        )
 
     def numbers(self, column: str) -> np.ndarray:
         """A column as floats, with NaN for missing values."""
@@ -71,7 +73,10 @@ class Table:
         return numbers
 
     def _number(self, text: str, column: str, row: int) -> float:
-        options, place = readings(text), f"line {self.lines[row]} has {text!r} under {column}"
+        options, place = (
+            values_by_decimal_mark(text),
+            f"line {self.lines[row]} has {text!r} under {column}",
+        )
         if not options:
             raise InputError(self.path, f"{place}, which is no number", "Correct it, or write n/a")
         if len(set(options.values())) == 1:
@@ -93,6 +98,7 @@ class Table:
 
 
 def folded(name: str) -> str:
+    """A name for comparing: case-folded, with an underscore for each inner run of spaces."""
     return "_".join(name.casefold().split())
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from ..errors import InputError
 
-#: No table or sidecar comes near this size.
+#: No table or sidecar comes near this size. Chosen by hand.
 MAX_TEXT_BYTES = 64 * 2**20
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -41,7 +41,7 @@ def read_text(path: Path) -> str:
 
 
 def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     if b"\0" in content[:2]:

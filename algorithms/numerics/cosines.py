@@ -33,6 +33,7 @@ class Cosines:
 
     @property
     def counts(self) -> tuple[int, ...]:
+        """The number of cosines along each axis. Their product is K."""
         return tuple(factor.shape[1] for factor in self.factors)
 
     @property
@@ -45,7 +46,7 @@ class Cosines:
         return np.indices(self.counts).reshape(3, -1).T
 
     def squared_wavenumbers(self, voxel_size: np.ndarray) -> np.ndarray:
-        """|k|² (K,) of each product, in rad²/mm²."""
+        """|k|² (K,) of each product in rad²/mm², for a voxel size (3,) in mm."""
         return np.sum((np.pi * self._orders / (self.spans * voxel_size)) ** 2, axis=1)
 
     def field(self, coefficients: np.ndarray) -> np.ndarray:

@@ -12,9 +12,12 @@ from scipy.optimize import minimize
 from .cosines import Cosines
 
 Cost = Callable[[torch.Tensor], torch.Tensor]
+#: Adam's 1 − β₁ and 1 − β₂. Chosen by hand: these fits take only tens of steps.
+_MEAN_RATE, _POWER_RATE = 0.2, 0.05
 
 
 def as_tensor(array: np.ndarray) -> torch.Tensor:
+    """A contiguous float32 copy of an array."""
     return torch.from_numpy(np.array(array, np.float32, order="C"))
 
 
@@ -23,8 +26,9 @@ def adam(cost: Cost, start: torch.Tensor, steps: int, step_size: float) -> torch
     point, mean, power = start, torch.zeros_like(start), torch.zeros_like(start)
     for step in range(1, steps + 1):
         gradient = _value_and_gradient(cost, point)[1]
-        mean, power = mean.lerp(gradient, 0.2), power.lerp(gradient**2, 0.05)
-        direction = mean / (1 - 0.8**step) / ((power / (1 - 0.95**step)).sqrt() + 1e-8)
+        mean, power = mean.lerp(gradient, _MEAN_RATE), power.lerp(gradient**2, _POWER_RATE)
+        rms = (power / (1 - (1 - _POWER_RATE) ** step)).sqrt()
+        direction = mean / (1 - (1 - _MEAN_RATE) ** step) / (rms + 1e-8)
         point = point - step_size * (1 - (step - 1) / steps) * direction
     return point
 

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 
 def spline_coefficients(volume: np.ndarray) -> np.ndarray:
+    """The cubic B-spline coefficients (X, Y, Z) of a volume, in float32, for `interpolate`."""
     return ndimage.spline_filter(volume, output=np.float32, mode="mirror")
 
 

@@ -36,7 +36,7 @@ def limit_threads(count: int) -> None:
 
 
 def thread_count() -> int:
-    """The limit in force."""
+    """The limit in force: ``OMP_NUM_THREADS``, or else `usable_cores`."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return max(int(limit), 1) if limit.isdigit() else usable_cores()
 

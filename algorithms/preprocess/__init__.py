@@ -1,1 +1,1 @@
-"""Denoising, Gibbs removal, motion, masks and template registration."""
+"""Denoising, Gibbs removal, motion, resampling, the mask and the gradient check."""

@@ -1,6 +1,6 @@
 """Flattening: remove whatever is smooth in each direction's departure from its shell's mean.
 
-It needs no atlas. It cannot tell shading from smooth true anisotropy, and removes both.
+It needs no atlas. It cannot tell a bias field from smooth true anisotropy, and removes both.
 """
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..dwi.scan import Scan
 from ..numerics.cosines import Cosines
 
+#: Rounds of iteratively reweighted least squares. Chosen by hand.
 _REWEIGHTINGS = 5
 #: The scale of the Cauchy weights in median absolute residuals: 95% efficient for normal errors.
 _CAUCHY_SCALE = 2.385 * 1.4826
@@ -19,15 +20,15 @@ def flatten(scan: Scan, mask: np.ndarray, count: int = 4) -> Scan:
 
 
 def flattening_gain(scan: Scan, mask: np.ndarray, count: int = 4) -> np.ndarray:
-    """The gain (X, Y, Z, N), from ``count``³ cosines over the grid. It is 1 for b0 volumes."""
+    """The bias field (X, Y, Z, N), from ``count``³ cosines over the grid. It is 1 for a b0."""
     cosines = Cosines.on(mask.shape, count)
     log_signal = np.log(scan.data.clip(1e-3 * scan.mean_b0[mask].mean()))
-    log_gain = np.zeros_like(log_signal)
+    log_bias = np.zeros_like(log_signal)
     for shell in scan.gradients.shells.values():
         mean = log_signal[..., shell].mean(axis=-1)
         for volume in shell:
-            log_gain[..., volume] = _robust_field(cosines, log_signal[..., volume] - mean, mask)
-    return np.exp(log_gain)
+            log_bias[..., volume] = _robust_field(cosines, log_signal[..., volume] - mean, mask)
+    return np.exp(log_bias)
 
 
 def _robust_field(cosines: Cosines, image: np.ndarray, mask: np.ndarray) -> np.ndarray:

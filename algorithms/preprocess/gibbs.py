@@ -12,19 +12,21 @@ from ..dwi.scan import Scan
 from ..numerics.threads import thread_map
 from .slices import slice_axis
 
-#: In voxels, from small to large, so that a tie keeps the smaller shift.
+#: In voxels, from small to large, so that a tie keeps the smaller shift. Their number was chosen
+#: by hand.
 _SHIFTS = sorted(np.linspace(-0.5, 0.5, 21), key=abs)
+#: Lines in one matrix product. Chosen by hand.
 _LINES_PER_BLOCK = 256
 
 
 def unring_slices(scan: Scan, across: int | None = None) -> Scan:
-    """Unring each slice of a multi-slice acquisition. ``across`` defaults to `slice_axis`."""
+    """Unring each slice. ``across`` is the voxel axis across them, by default `slice_axis`."""
     across = slice_axis(scan.grid, {}) if across is None else across
     return _unring(scan, tuple(axis for axis in range(3) if axis != across))
 
 
 def unring_volumes(scan: Scan, across: int | None = None) -> Scan:
-    """Unring a 3D acquisition, which rings along all three axes."""
+    """Unring a 3D acquisition, which rings along all three axes. ``across`` is ignored."""
     return _unring(scan, (0, 1, 2))
 
 

@@ -1,6 +1,6 @@
 """Finding flipped or swapped gradient axes by fibre coherence (Schilling 2019).
 
-A fibre leads to more of itself. With a wrong table, V1 points out of its bundle instead.
+A fibre differences to more of itself. With a wrong table, V1 points out of its bundle instead.
 """
 
 from dataclasses import dataclass, replace
@@ -18,19 +18,25 @@ from ..dwi.spheres import hemisphere
 from ..dwi.tensor import MATRIX_INDEX, fit_tensor
 
 # These lengths in mm gave the clearest verdicts on simulated 64 mT scans, among seven settings.
-#: Anisotropy is kept between these two Gaussians: finer is noise, and broader is shading.
-_NOISE_SCALE, _SHADING_SCALE = 2.0, 12.0
+#: Anisotropy is kept between these two Gaussians: finer is noise, and broader is the bias field.
+_NOISE_SCALE, _BIAS_SCALE = 2.0, 12.0
+#: The distance to the neighbours that a voxel is compared with.
 _STEP = 6.0
 #: Errors are judged by the scatter between cubes of this side, since neighbours share them.
 _BLOCK = 16.0
+#: With fewer cubes there is no verdict. Chosen by hand.
 _FEWEST_BLOCKS = 30
+#: The most voxels that are scored. Chosen by hand.
 _SAMPLES = 20_000
+#: Only tissue above this percentile of anisotropy is scored. Chosen by hand.
+_ANISOTROPY_PERCENTILE = 60
 #: Standard errors by which a table must beat the given one, and then every other. Without any
 #: fibres, one of 23 tables passes the first in fewer than 1 scan of 10,000.
-_TO_ACCUSE, _TO_SINGLE_OUT = 4.5, 2.5
-#: Tissue keeps this share of the weighted signal around it. Fluid does not, and is noisy.
+_Z_OVER_GIVEN, _Z_OVER_OTHERS = 4.5, 2.5
+#: Tissue keeps this share of the weighted signal around it. Fluid does not, and is noisy. Chosen
+#: by hand.
 _TISSUE_LEVEL = 0.6
-#: mm²/s. Less anisotropy than this is rounding error.
+#: mm²/s. Less anisotropy than this is rounding error. Chosen by hand.
 _LEAST_ANISOTROPY = 1e-6
 
 
@@ -56,13 +62,14 @@ class TableFault:
     def repaired(self, scan: Scan, rotations: np.ndarray | None = None) -> Scan:
         """The scan with the right table.
 
-        ``rotations`` (N, 3) are the head's, in degrees, if its gradients were already turned back.
+        ``rotations`` (N, 3) are the head's rotation vectors, in degrees and world RAS+, if motion
+        correction has already rotated the gradients.
         """
         frame = fsl_to_world(scan.affine)
         repair = frame @ self.repair @ frame.T
         if rotations is not None:
-            turns = Rotation.from_rotvec(rotations, degrees=True).as_matrix()
-            repair = turns.mT @ repair @ turns
+            matrices = Rotation.from_rotvec(rotations, degrees=True).as_matrix()
+            repair = matrices.mT @ repair @ matrices
         return replace(scan, gradients=scan.gradients.rotated(repair))
 
 
@@ -80,13 +87,17 @@ def check_table(scan: Scan, mask: np.ndarray) -> TableCheck:
     if scores.shape[1] < _FEWEST_BLOCKS:
         return TableCheck()
     best = int(scores.sum(axis=1).argmax())
-    leads = scores[best] - scores
-    margins = leads.mean(axis=1) * np.sqrt(leads.shape[1]) / leads.std(axis=1).clip(1e-30)
-    if np.delete(margins, best).min() < _TO_SINGLE_OUT:
+    differences = scores[best] - scores
+    z_scores = (
+        differences.mean(axis=1)
+        * np.sqrt(differences.shape[1])
+        / differences.std(axis=1).clip(1e-30)
+    )
+    if np.delete(z_scores, best).min() < _Z_OVER_OTHERS:
         return TableCheck()
     if best == 0:
         return TableCheck(confirmed=True)
-    return TableCheck(TableFault(repairs[best]) if margins[0] > _TO_ACCUSE else None)
+    return TableCheck(TableFault(repairs[best]) if z_scores[0] > _Z_OVER_GIVEN else None)
 
 
 def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.ndarray:
@@ -97,7 +108,7 @@ def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.nd
     """
     anisotropy, tissue = _local_anisotropy(scan, mask)
     strength = np.linalg.norm(anisotropy, axis=-1)
-    least = np.percentile(strength[tissue], 60) if tissue.any() else 0
+    least = np.percentile(strength[tissue], _ANISOTROPY_PERCENTILE) if tissue.any() else 0
     voxels = np.argwhere(tissue & (strength > max(least, _LEAST_ANISOTROPY)))
     if not len(voxels):
         return np.zeros((len(repairs), 0))
@@ -105,13 +116,13 @@ def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.nd
     tensors, points = anisotropy[tuple(voxels.T)][:, MATRIX_INDEX], scan.grid.to_world(voxels)
     steps = _STEP * hemisphere(6)
     around = sample(anisotropy, scan.grid, points + np.stack([steps, -steps])[:, :, None]).sum(0)
-    likeness = np.einsum("dvij,vij->dv", around[..., MATRIX_INDEX], tensors, dtype=float)
-    extent = np.einsum("dv,di,dj->vij", likeness, steps, steps)
+    similarity = np.einsum("dvij,vij->dv", around[..., MATRIX_INDEX], tensors, dtype=float)
+    extent = np.einsum("dv,di,dj->vij", similarity, steps, steps)
     unit = tensors / np.linalg.norm(tensors, axis=(1, 2), keepdims=True)
     blocks = np.unique(points // _BLOCK, axis=0, return_inverse=True)[1].ravel()
     frame = fsl_to_world(scan.affine)
-    turns = (frame @ repair @ frame.T for repair in repairs)
-    return np.array([np.bincount(blocks, (p @ unit @ p.T * extent).sum((1, 2))) for p in turns])
+    matrices = (frame @ repair @ frame.T for repair in repairs)
+    return np.array([np.bincount(blocks, (p @ unit @ p.T * extent).sum((1, 2))) for p in matrices])
 
 
 def _local_anisotropy(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,8 +133,8 @@ def _local_anisotropy(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndar
         return ndimage.gaussian_filter(image, widths, truncate=2.5, axes=(0, 1, 2))
 
     def background(image: np.ndarray, region: np.ndarray) -> np.ndarray:
-        coverage = smoothed(region.astype(np.float32), _SHADING_SCALE).clip(1e-3)
-        return smoothed(image * region, _SHADING_SCALE) / coverage
+        coverage = smoothed(region.astype(np.float32), _BIAS_SCALE).clip(1e-3)
+        return smoothed(image * region, _BIAS_SCALE) / coverage
 
     weighted, rim = scan.mean_weighted, round(min(scan.true_voxel_size / scan.grid.voxel_size))
     tissue = ndimage.binary_erosion(mask, iterations=rim)

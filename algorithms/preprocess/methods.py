@@ -3,7 +3,8 @@
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
 
-#: With fewer volumes, MP-PCA helps or harms by the SNR, which a plan does not know.
+#: With fewer volumes, MP-PCA helps or harms by the SNR, which a plan does not know. From
+#: benchmarks/preprocessing.py.
 _MPPCA_VOLUMES = 13
 
 
@@ -18,7 +19,7 @@ def _auto_denoising(protocol: Protocol) -> Choice:
 
 def _auto_unringing(protocol: Protocol) -> Choice:
     if protocol.ultra_low_field:
-        return Choice("none", "at ultra-low field, it blurs more than it mends")
+        return Choice("none", "at ultra-low field, its blur outweighs the ringing that it removes")
     return Choice("subvoxel", "high-field slices ring at sharp edges")
 
 

@@ -11,13 +11,16 @@ from ..dwi.grids import bounding_box
 from ..dwi.scan import Scan
 from ..numerics.threads import thread_map
 
+#: Bounds the memory of the patches that are decomposed together. Chosen by hand.
 _VALUES_PER_BATCH = 2_000_000
+#: The least side of a patch in voxels. Chosen by hand.
+_MIN_WIDTH = 5
 
 
 def denoise(scan: Scan, mask: np.ndarray) -> Scan:
     """Remove the principal components that noise explains, in and around the mask."""
     volumes = len(scan.gradients)
-    width = max(5, int(np.ceil(np.cbrt(volumes))) // 2 * 2 + 1)
+    width = max(_MIN_WIDTH, int(np.ceil(np.cbrt(volumes))) // 2 * 2 + 1)
     box = bounding_box(mask, width)
     data = scan.data[box] / scan.data.max()
     window = tuple(min(width, length) for length in data.shape[:3])
@@ -33,12 +36,12 @@ def denoise(scan: Scan, mask: np.ndarray) -> Scan:
         parts = thread_map(_truncate, np.array_split(matrices, min(4, len(batch))))
         clean, rank = map(np.concatenate, zip(*parts, strict=True))
         # Patches that keep few components are the least noisy (Manjón 2013).
-        trust = 1 / (1 + rank.astype(np.float32))
-        clean *= trust[:, None, None]
+        patch_weight = 1 / (1 + rank.astype(np.float32))
+        clean *= patch_weight[:, None, None]
         for index, offset in enumerate(offsets):
             voxels = tuple((batch + offset).T)
             total[voxels] += clean[:, :, index]
-            weight[voxels] += trust
+            weight[voxels] += patch_weight
 
     result, covered = scan.data.copy(), weight > 0
     result[box][covered] = (total[covered] / weight[covered, None]).clip(0) * scan.data.max()

@@ -9,15 +9,15 @@ from ..numerics.splines import interpolate, spline_coefficients
 from ..numerics.threads import thread_map
 
 #: A resampled value is at least this share of the trilinear one. Smooth tissue never comes near
-#: it, so it acts only where a spline rings.
+#: it, so it acts only where a spline rings. Chosen by hand.
 _LOWEST_SHARE = 0.5
 
 
 class Sources(NamedTuple):
     """Where each voxel of a corrected volume lies in the acquired one.
 
-    ``voxels`` (3, X, Y, Z) are voxel coordinates. ``jacobian`` (X, Y, Z) gathers spread signal
-    again. A further distortion adds its shifts to the one, and multiplies the other.
+    ``voxels`` (3, X, Y, Z) are voxel coordinates. ``jacobian`` (X, Y, Z) modulates the
+    intensity. A further distortion adds its shifts to the one, and multiplies the other.
     """
 
     voxels: np.ndarray

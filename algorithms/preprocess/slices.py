@@ -9,7 +9,7 @@ from ..dwi.grids import Grid
 
 
 def slice_axis(grid: Grid, sidecar: Mapping[str, Any]) -> int:
-    """The axis across the slices, however the file is stored.
+    """The voxel axis (0, 1 or 2) across the slices, however the file is stored.
 
     It is the sidecar's ``SliceEncodingDirection``, or one as long as its ``SliceTiming``. Among
     equals it has the thickest voxels, or else leaves square slices, or else is the shortest.

@@ -36,15 +36,17 @@ class Atlas:
 
     @property
     def brain(self) -> np.ndarray:
+        """The probability (X, Y, Z) of being inside the brain."""
         return self.tissues.sum(axis=-1)
 
     @property
     def fa(self) -> np.ndarray:
-        """The expected FA, which fades to zero with the brain."""
+        """The expected FA (X, Y, Z), which fades to zero with the brain."""
         means = self.alpha / np.maximum(self.alpha + self.beta, 1e-6)
         return np.sum(self.tissues * means, axis=-1)
 
     def save(self, path: Path) -> None:
+        """Write the maps within the brain, in float16, for `load_atlas`."""
         support = self.brain > 0
         maps = {name: getattr(self, name)[support].astype(np.float16) for name in _MAPS}
         write_arrays(path, _FORMAT, {**maps, "support": support, "affine": self.grid.affine})

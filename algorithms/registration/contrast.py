@@ -1,4 +1,4 @@
-"""Images that look alike in every scan and in the atlas, whatever the gain and b-value."""
+"""Images that look alike in every scan and in the atlas, whatever the bias field and b-value."""
 
 from dataclasses import dataclass
 
@@ -13,14 +13,22 @@ from ..errors import ProcessingError
 from ..preprocess.flattening import flatten
 from .atlas import FLUID, Atlas
 
-#: The voxel size (mm) at which scans are compared with the atlas.
+#: The voxel size (mm) at which scans are compared with the atlas: the 64 mT research protocol's.
 RESOLUTION = 3.5
+#: The order of the last axis of `Contrast.images`.
 OUTLINE, TISSUE, ANISOTROPY, COMPARABLE = range(4)
+
+# These values were chosen by hand.
 #: Fluid that holds a ball of this radius (mm) is a cavity or a swollen ventricle.
 _CAVITY_RADIUS = 9.0
+#: The thickness (mm) of the wall that is ignored with a cavity.
 _WALL = 6.0
+#: The margin (mm) around the brain that cropping keeps.
 _MARGIN = 14.0
+#: A mask with fewer voxels of `RESOLUTION` is no brain.
 _FEWEST_VOXELS = 500
+#: The percentiles of the brain's ADC that are taken as pure tissue and as pure fluid.
+_ADC_PERCENTILES = (40, 97)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,7 @@ class Contrast:
 
     @classmethod
     def of_atlas(cls, atlas: Atlas) -> "Contrast":
+        """The atlas's expected images on its own grid. All of its brain is comparable."""
         tissue = atlas.brain - atlas.tissues[..., FLUID]
         return cls(np.stack([atlas.brain, tissue, atlas.fa, atlas.brain], axis=-1), atlas.grid)
 
@@ -42,7 +51,7 @@ class Contrast:
     def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":
         """For a scan from `coarsened`. Without a tensor, the FA image is blank."""
         diffusivity = apparent_diffusivity(scan, mask)
-        low, high = np.percentile(diffusivity[mask], [40, 97])
+        low, high = np.percentile(diffusivity[mask], _ADC_PERCENTILES)
         tissue = mask * ((high - diffusivity) / max(high - low, 1e-9)).clip(0, 1)
         fa = np.zeros(mask.shape)
         if scan.gradients.determines_tensor:
@@ -54,6 +63,7 @@ class Contrast:
 
     @property
     def mask(self) -> np.ndarray:
+        """The brain (X, Y, Z), as a boolean image."""
         return self.images[..., OUTLINE] > 0.5
 
     def smoothed(self, sigma: float) -> "Contrast":
@@ -85,7 +95,7 @@ def coarsened(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
 
 
 def apparent_diffusivity(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The ADC (mm²/s) of the lowest shell's mean, in which a gain shared with the b0 cancels."""
+    """The ADC (X, Y, Z) in mm²/s of the lowest shell's mean. A common bias field cancels in it."""
     bvalue, volumes = next(iter(scan.gradients.shells.items()))
     floor = 1e-3 * scan.mean_b0[mask].mean()
     weighted = scan.data[..., volumes].mean(axis=-1)

@@ -10,6 +10,7 @@ from ..numerics.descent import adam, as_tensor
 from .contrast import Contrast
 from .similarity import Similarity
 
+# These values were chosen by hand. benchmarks/registration.py measures the result.
 #: Each round's blur (mm), spacing of samples (mm), steps, step size, and the poses that it keeps.
 _ROUNDS = ((7.0, 17.0, 25, 0.07, 10), (4.0, 12.0, 30, 0.04, 1), (2.0, 7.0, 40, 0.015, 1))
 #: A step of 1 in the parameters is one radian, or this many millimetres.
@@ -29,13 +30,13 @@ def find_affine(scan: Contrast, atlas: Contrast) -> np.ndarray:
     centre, length = _centre_and_length(scan)
     atlas_centre, atlas_length = _centre_and_length(atlas)
     scale = atlas_length / length
-    reach = ndimage.distance_transform_edt(~scan.mask, sampling=scan.grid.voxel_size)
+    distance = ndimage.distance_transform_edt(~scan.mask, sampling=scan.grid.voxel_size)
     starts = as_tensor(Rotation.create_group("I").as_matrix())
     # The top row holds the shift, and the other three the logarithm of the linear part.
     poses = torch.zeros(len(starts), 4, 3)
     for blur, spacing, steps, step_size, kept in _ROUNDS:
         points = scan.grid.with_resolution(spacing / scale).points().reshape(-1, 3)
-        points = points[sample(reach, scan.grid, points) < _REACH / scale]
+        points = points[sample(distance, scan.grid, points) < _REACH / scale]
         values = sample(scan.smoothed(blur / scale).images, scan.grid, points)
         similarity = Similarity(values, atlas.smoothed(blur))
         offsets = as_tensor((points - centre) * scale)

@@ -18,11 +18,16 @@ from .warp import find_warp
 
 #: Right poses score above this, and wrong ones below it (docs/methods/registration.md).
 LOWEST_SCORE = 0.3
-#: Brains below this volume (ml) are smaller than nearly any adult's.
+#: Brains below this volume (ml) are smaller than nearly any adult's. It and the rest were chosen
+#: by hand.
 SMALLEST_ADULT = 950.0
+#: The largest ratio between the affine's singular values that is accepted.
 _MOST_STRETCH = 1.6
+#: A larger share of the brain in cavities is reported.
 _MOST_CAVITY = 0.06
+#: The score is taken at least this far (mm) inside the brain.
 _DEPTH = 7.0
+#: Its detail is the difference of two Gaussians of these widths (σ, mm).
 _DETAIL = (2.0, 10.0)
 
 
@@ -43,7 +48,7 @@ def register_template(
 
 
 def register_contrast(own: Contrast, target: Contrast) -> TemplateTransform:
-    """The checked transform between two sets of contrast images."""
+    """The transform from ``own``'s world to ``target``'s. A poor match is a `ProcessingError`."""
     affine = find_affine(own, target)
     # A warp can make a wrong pose look right, so the affine is judged alone.
     score = match_score(own, target, affine)
@@ -71,7 +76,10 @@ def _check_adult(scan: Contrast, atlas: Atlas, affine: np.ndarray) -> None:
 
 
 def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
-    """The mean correlation of tissue and FA detail, deep enough that the outline plays no part."""
+    """The mean correlation of tissue and FA detail, deep enough that the outline plays no part.
+
+    ``affine`` (4, 4) maps the scan's world to the atlas's.
+    """
     scale = np.cbrt(np.linalg.det(affine))
     depth = ndimage.distance_transform_edt(scan.mask, sampling=scan.grid.voxel_size * scale)
     deep = (depth > _DEPTH) & (scan.images[..., COMPARABLE] > 0.5)

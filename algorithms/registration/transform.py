@@ -12,8 +12,8 @@ from ..io.array_files import read_arrays, write_arrays
 from .atlas import load_atlas
 
 _FORMAT = "ulfdmri template transform 1"
-_INVERSE_TOLERANCE = 1e-3
-_INVERSE_STEPS = 200
+#: The inverse's tolerance in mm, its most iterations, and their damping. Chosen by hand.
+_INVERSE_TOLERANCE, _INVERSE_STEPS, _INVERSE_DAMPING = 1e-3, 200, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +30,18 @@ class TemplateTransform:
     score: float
 
     def to_template(self, points: np.ndarray) -> np.ndarray:
-        """The template's world points (..., 3) for the scan's."""
+        """The template's points (..., 3) for the scan's, both in world RAS+ mm."""
         aligned = transform_points(self.affine, points)
         return aligned + self._displacement_at(aligned)
 
     def to_scan(self, points: np.ndarray) -> np.ndarray:
-        """The inverse of `to_template`, by damped fixed-point iteration."""
+        """The scan's points (..., 3) for the template's, by damped fixed-point iteration."""
         target = np.asarray(points, float).reshape(-1, 3)
         aligned, pending = target.copy(), np.arange(len(target))
         for _ in range(_INVERSE_STEPS):
-            miss = target[pending] - aligned[pending] - self._displacement_at(aligned[pending])
-            aligned[pending] += 0.8 * miss
-            pending = pending[np.abs(miss).max(axis=1) > _INVERSE_TOLERANCE]
+            residual = target[pending] - aligned[pending] - self._displacement_at(aligned[pending])
+            aligned[pending] += _INVERSE_DAMPING * residual
+            pending = pending[np.abs(residual).max(axis=1) > _INVERSE_TOLERANCE]
             if not len(pending):
                 break
         return transform_points(np.linalg.inv(self.affine), aligned).reshape(np.shape(points))
@@ -52,10 +52,11 @@ class TemplateTransform:
         return np.stack(columns, axis=-1) / 2
 
     def rotations(self, points: np.ndarray) -> np.ndarray:
-        """(..., 3, 3) matrices that turn the scan's directions into the template's."""
+        """Rotations (..., 3, 3) of directions into the template, at the scan's points (..., 3)."""
         return nearest_rotation(self.jacobians(points))
 
     def save(self, path: Path) -> None:
+        """Write an array file for `load`."""
         arrays = {
             "affine": self.affine,
             "grid": self.grid.affine,
@@ -66,6 +67,7 @@ class TemplateTransform:
 
     @classmethod
     def load(cls, path: Path) -> "TemplateTransform":
+        """Read what `save` wrote. Raises `InputError` for a file of another format."""
         arrays, _ = read_arrays(path, _FORMAT, "Register the scan again")
         grid = Grid(arrays["displacement"].shape[:3], arrays["grid"])
         return cls(arrays["affine"], grid, arrays["displacement"], float(arrays["score"][0]))

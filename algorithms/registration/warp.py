@@ -12,7 +12,10 @@ from ..numerics.descent import as_tensor, cosine_fields, lbfgs
 from .contrast import Contrast
 from .similarity import Similarity
 
+# These values were chosen by hand. benchmarks/registration.py measures the result.
+#: The voxel size (mm) of the displacement field.
 _SPACING = 4.0
+#: Along each axis.
 _COSINES = 14
 #: Each round's blur (mm) and iterations.
 _ROUNDS = ((3.0, 20), (1.0, 30))
@@ -22,6 +25,8 @@ _WEIGHTS = (0.5, 0.7, 1.0)
 _STRETCHING, _BENDING = 1.0, 150.0
 #: A displacement whose gradient stays below 1 cannot fold.
 _STEEPEST = 0.85
+#: The factors on both penalties, which are tried in turn.
+_STIFFENINGS = (1, 4, 16, 64)
 
 
 def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid, np.ndarray]:
@@ -29,11 +34,11 @@ def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid
 
     The warp is stiffened until it is one-to-one and `TemplateTransform.to_scan` can invert it.
     """
-    for stiffening in (1, 4, 16, 64):
+    for stiffening in _STIFFENINGS:
         grid, displacement = _fit_warp(scan, atlas, affine, stiffening)
-        slopes = np.stack(np.gradient(displacement, _SPACING, axis=(0, 1, 2)), axis=-1)
-        steep = np.sum(slopes**2, axis=(-1, -2)) > _STEEPEST**2
-        if np.all(np.linalg.norm(slopes[steep], ord=2, axis=(1, 2)) < _STEEPEST):
+        jacobians = np.stack(np.gradient(displacement, _SPACING, axis=(0, 1, 2)), axis=-1)
+        steep = np.sum(jacobians**2, axis=(-1, -2)) > _STEEPEST**2
+        if np.all(np.linalg.norm(jacobians[steep], ord=2, axis=(1, 2)) < _STEEPEST):
             return grid, displacement
     raise ProcessingError(
         "The scan could not be registered to the template: even a stiff warp folds. Check the "

@@ -10,16 +10,18 @@ from ..dwi.grids import Grid
 from ..dwi.sampling import sample
 from .fields import smooth_fields
 
-#: The middle of the template's brain, and of its right eye, in mm.
+# These values, and the ranges that are drawn from below, were chosen by hand.
+#: The middle of the template's brain, and of its right eye, in MNI mm.
 CENTRE = np.array([0.0, -18.0, 8.0])
 _EYE = np.array([33.0, 60.0, -40.0])
 _EYE_RADIUS = 12.0
+#: The field of view in mm.
 _VIEW = (192, 228, 188)
 
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """Each tissue's share (X, Y, Z) of each voxel. The rest is bone or air."""
+    """Each tissue's volume fraction (X, Y, Z). The rest is bone or air."""
 
     grid: Grid
     #: (X, Y, Z, 3): each voxel's place in the template, in mm, leaving out the cortex's folding.
@@ -32,6 +34,7 @@ class Anatomy:
 
     @property
     def mask(self) -> np.ndarray:
+        """The brain with its fluid: (X, Y, Z) bool."""
         return self.white + self.grey + self.fluid > 0.5
 
     def from_mni(self, points: np.ndarray) -> np.ndarray:
@@ -64,11 +67,11 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
     white, grey, fluid = inside * shares / shares.sum(axis=0)
 
     skull = envelope(depth, grid)
-    fluid += (1 - inside) * rng.uniform(0.3, 0.8) * share_beyond(depth + 1.5, voxel_size)
+    fluid += (1 - inside) * rng.uniform(0.3, 0.8) * partial_volume(depth + 1.5, voxel_size)
     bone, skin = rng.uniform(5, 7), rng.uniform(4, 6)
     to_eye = np.linalg.norm(np.concatenate([abs(mni[..., :1]), mni[..., 1:]], -1) - _EYE, axis=-1)
-    eyes = share_beyond(_EYE_RADIUS - to_eye, voxel_size) * (depth < -3)
-    scalp = share_beyond(skin / 2 - abs(skull + bone + skin / 2), voxel_size) * (1 - eyes)
+    eyes = partial_volume(_EYE_RADIUS - to_eye, voxel_size) * (depth < -3)
+    scalp = partial_volume(skin / 2 - abs(skull + bone + skin / 2), voxel_size) * (1 - eyes)
     images = (image.astype(np.float32) for image in (mni, white, grey, fluid, scalp, eyes))
     return Anatomy(grid, *images)
 
@@ -91,10 +94,10 @@ def depth_below(mask: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def envelope(depth: np.ndarray, grid: Grid) -> np.ndarray:
-    """A depth whose level sets bridge the brain's clefts, as the skull does."""
+    """A `depth_below` (X, Y, Z) in mm whose level sets bridge the clefts, as the skull does."""
     return np.maximum(ndimage.gaussian_filter(depth, 6 / grid.voxel_size) + 1, depth)
 
 
-def share_beyond(distance: np.ndarray, voxel_size: float) -> np.ndarray:
-    """The share of a voxel that lies on the positive side of a surface."""
+def partial_volume(distance: np.ndarray, voxel_size: float) -> np.ndarray:
+    """The fraction of a voxel on a surface's positive side, from its signed distance in mm."""
     return (0.5 + distance / voxel_size).clip(0, 1)

@@ -13,14 +13,16 @@ from .anatomy import Anatomy, random_anatomy
 from .fields import smooth_fields
 from .pathways import Pathway, random_pathways
 
+# These values, and the ranges that are drawn from below, were chosen by hand to be plausible.
 #: Fibre populations in a voxel.
 POPULATIONS = 3
 #: Share, and axial and radial diffusivity in mm²/s, within and between slightly dispersed axons.
 _FIBRE = ((0.55, 1.75e-3, 0.08e-3), (0.45, 1.6e-3, 0.6e-3))
 #: The same for tissue with no direction.
 _CELLS = ((0.7, 1.05e-3), (0.3, 0.35e-3))
-WATER_DIFFUSIVITY, _SCALP = 3.0e-3, 1.2e-3
-#: The b0 signal of white matter.
+#: In mm²/s. The first is that of free water at body temperature.
+WATER_DIFFUSIVITY, _SCALP_DIFFUSIVITY = 3.0e-3, 1.2e-3
+#: The b0 signal of white matter, in arbitrary units.
 WHITE_MATTER_LEVEL = 1000.0
 
 
@@ -35,22 +37,26 @@ class Compartments:
     water: np.ndarray
     scalp: np.ndarray
     #: The factor on the diffusivities of fibres and cells.
-    mobility: np.ndarray
+    diffusivity_scale: np.ndarray
 
     def within(self, box: tuple) -> "Compartments":
+        """The part ``image[box]`` of every image."""
         return Compartments(*(getattr(self, field.name)[box] for field in fields(Compartments)))
 
     def signal(self, gradients: Gradients) -> np.ndarray:
         """The noise-free signal (X, Y, Z, N)."""
         tissue = self.cells > 0
         fibres, axes = self.fibres[tissue], self.directions[tissue].reshape(-1, 3)
-        cells, mobility = self.cells[tissue], self.mobility[tissue]
+        cells, diffusivity_scale = self.cells[tissue], self.diffusivity_scale[tissue]
         volumes = np.empty((len(gradients), *tissue.shape), np.float32)
         table = zip(gradients.bvals.tolist(), gradients.directions.astype(np.float32), strict=True)
         for volume, (b_value, direction) in zip(volumes, table, strict=True):
             volume[:] = self.water * np.exp(np.float32(-b_value * WATER_DIFFUSIVITY))
-            volume += self.scalp * np.exp(np.float32(-b_value * _SCALP))
-            weighting, along = -b_value * mobility, (axes @ direction).reshape(fibres.shape) ** 2
+            volume += self.scalp * np.exp(np.float32(-b_value * _SCALP_DIFFUSIVITY))
+            weighting, along = (
+                -b_value * diffusivity_scale,
+                (axes @ direction).reshape(fibres.shape) ** 2,
+            )
             total = cells * sum(share * np.exp(weighting * rate) for share, rate in _CELLS)
             for share, axial, radial in _FIBRE:
                 decay = np.exp(weighting[:, None] * (radial + (axial - radial) * along))
@@ -61,7 +67,7 @@ class Compartments:
 
 @dataclass(frozen=True, eq=False)
 class SyntheticBrain(Compartments):
-    """A `heads.Head`."""
+    """A `heads.Head` with known compartments, anatomy, bundles and ``lesions`` (a mask)."""
 
     anatomy: Anatomy
     #: Where each named bundle runs, as a mask.
@@ -70,23 +76,27 @@ class SyntheticBrain(Compartments):
 
     @property
     def grid(self) -> Grid:
+        """The grid of all its images, along the axes of MNI space."""
         return self.anatomy.grid
 
     @property
     def mask(self) -> np.ndarray:
+        """The brain with its fluid: (X, Y, Z) bool."""
         return self.anatomy.mask
 
     @property
     def white_matter(self) -> np.ndarray:
+        """(X, Y, Z) bool: voxels that are over 90% white matter."""
         return self.anatomy.white > 0.9
 
     def compartments(self) -> Compartments:
         """The brain alone, scaled to a white-matter b0 of 1."""
         scale = self.mask / np.float32(WHITE_MATTER_LEVEL)
-        images = scale * self.cells, scale * self.water, 0 * self.scalp, self.mobility
+        images = scale * self.cells, scale * self.water, 0 * self.scalp, self.diffusivity_scale
         return Compartments(scale[..., None] * self.fibres, self.directions, *images)
 
     def scan(self, gradients: Gradients) -> Scan:
+        """The noise-free scan on the brain's own grid."""
         return Scan(self.signal(gradients), self.grid.affine, gradients)
 
 
@@ -103,41 +113,43 @@ def synthetic_brain(
     Lesions are by turns infarcts and patches of oedema. ``fluid`` and ``grey`` are b0 signals over
     that of white matter: by default 2.5 to 4 and 1.2 to 1.5, as with a long TR.
     """
-    shaping, wiring, contrast, disease = np.random.default_rng(seed).spawn(4)
-    anatomy = random_anatomy(voxel_size, shaping)
-    grid, pathways = anatomy.grid, list(random_pathways(anatomy, wiring))
-    shares, directions = _fibre_shares(anatomy, pathways, wiring)
+    anatomy_rng, fibre_rng, contrast, lesion_rng = np.random.default_rng(seed).spawn(4)
+    anatomy = random_anatomy(voxel_size, anatomy_rng)
+    grid, pathways = anatomy.grid, list(random_pathways(anatomy, fibre_rng))
+    shares, directions = _fibre_shares(anatomy, pathways, fibre_rng)
 
-    grain = smooth_fields(grid, 3, 3.0, contrast)
-    white = anatomy.white * WHITE_MATTER_LEVEL * np.exp(0.03 * grain[..., 0])
+    texture = smooth_fields(grid, 3, 3.0, contrast)
+    white = anatomy.white * WHITE_MATTER_LEVEL * np.exp(0.03 * texture[..., 0])
     grey_level = contrast.uniform(1.2, 1.5) if grey is None else grey
-    cortex = anatomy.grey * WHITE_MATTER_LEVEL * grey_level * np.exp(0.03 * grain[..., 0])
-    fibres = shares * (white * np.exp(0.08 * grain[..., 1]).clip(max=1) + 0.25 * cortex)[..., None]
-    mobility = contrast.uniform(0.92, 1.05) * np.exp(0.03 * grain[..., 2])
+    cortex = anatomy.grey * WHITE_MATTER_LEVEL * grey_level * np.exp(0.03 * texture[..., 0])
+    fibres = (
+        shares * (white * np.exp(0.08 * texture[..., 1]).clip(max=1) + 0.25 * cortex)[..., None]
+    )
+    diffusivity_scale = contrast.uniform(0.92, 1.05) * np.exp(0.03 * texture[..., 2])
     scalp = (
         anatomy.scalp
         * WHITE_MATTER_LEVEL
         * contrast.uniform(0.4, 0.9)
-        * np.exp(0.15 * grain[..., 1])
+        * np.exp(0.15 * texture[..., 1])
     )
     fluid_level = WHITE_MATTER_LEVEL * (contrast.uniform(2.5, 4.0) if fluid is None else fluid)
     water = (anatomy.fluid + anatomy.eyes) * fluid_level
 
     tissue, diseased = white + cortex, np.zeros(grid.shape, bool)
     for index in range(lesions):
-        extent = _lesion(anatomy, lesion_radii, disease)
+        extent = _lesion(anatomy, lesion_radii, lesion_rng)
         diseased |= (extent > 0.5) & anatomy.mask
         fibres *= 1 - 0.7 * extent[..., None]
         if index % 2:
             water += 0.5 * extent * tissue
         else:
-            mobility *= 1 - 0.4 * extent
+            diffusivity_scale *= 1 - 0.4 * extent
 
     bundles = {pathway.name: np.zeros(grid.shape, bool) for pathway in pathways}
     for pathway in pathways:
         bundles[pathway.name].flat[pathway.voxels] = pathway.density > 0.5
         bundles[pathway.name] &= anatomy.white > 0.3
-    images = fibres, directions, tissue - fibres.sum(axis=-1), water, scalp, mobility
+    images = fibres, directions, tissue - fibres.sum(axis=-1), water, scalp, diffusivity_scale
     parts = Compartments(*(image.astype(np.float32) for image in images))
     return SyntheticBrain(**vars(parts), anatomy=anatomy, bundles=bundles, lesions=diseased)
 

@@ -13,11 +13,11 @@ class Effects:
     snr: float = 20.0
     #: Channels joined by root sum of squares: 1 gives Rician noise, more give non-central chi.
     coils: int = 1
-    #: RMS over the brain of the log gain of the weighted volumes, each with a field of its own.
+    #: RMS over the brain of the log bias fields of the weighted volumes, one for each.
     direction_gain: float = 0.0
-    #: RMS of the log gain that all volumes share.
+    #: RMS of the log bias field that all volumes share.
     common_gain: float = 0.0
-    #: The log gain that the weighted volumes share and the b0 lacks. It varies by 30% with place.
+    #: The log bias that the weighted volumes share and the b0 lacks. It varies by 30% with place.
     shared_gain: float = 0.0
     #: RMS of log Υ, the factor on each weighted volume's b-value.
     b_error: float = 0.0
@@ -33,11 +33,12 @@ class Effects:
     point_spread: float | None = None
     #: With a readout, images come from its k-space, and have no Gaussian point spread.
     readout: Readout | None = None
-    #: The seed of a scanner whose faults repeat for every head. None draws them for each scan.
+    #: The seed of a scanner whose artefacts repeat for every head. None draws them for each scan.
     magnet: int | None = None
 
 
-#: A scan as it comes from a 64 mT magnet: noisy, shaded, and of a head that moves.
+#: A 64 mT scan with noise, bias fields and motion. The sizes are by judgement, since no real
+#: diffusion scan at that field is public.
 TYPICAL = Effects(
     snr=12.0, direction_gain=0.15, common_gain=0.15, motion=1.5, readout=Readout(), magnet=0
 )

@@ -1,4 +1,4 @@
-"""Smooth random fields: shading, b-value error, distortion and anatomical variation."""
+"""Smooth random fields: bias, b-value error, distortion and anatomical variation."""
 
 import numpy as np
 

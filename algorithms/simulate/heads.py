@@ -11,7 +11,8 @@ from ..dwi.grids import Grid
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, fit_tensor
 
-#: MD (mm²/s) above which a voxel counts as fluid, and FA above which tissue counts as white.
+#: MD (mm²/s) above which a voxel counts as fluid, and FA above which tissue counts as white. Both
+#: were chosen by hand.
 TISSUE_MD = 1.2e-3
 WHITE_MATTER_FA = 0.35
 _IDENTITY = np.array([1, 0, 0, 1, 0, 1], np.float32)
@@ -21,15 +22,19 @@ class Head(Protocol):
     """Anything that gives a noise-free signal on its own grid, for any gradient table."""
 
     @property
-    def grid(self) -> Grid: ...
+    def grid(self) -> Grid:
+        """The grid of its images."""
 
     @property
-    def mask(self) -> np.ndarray: ...
+    def mask(self) -> np.ndarray:
+        """The brain: (X, Y, Z) bool."""
 
     @property
-    def white_matter(self) -> np.ndarray: ...
+    def white_matter(self) -> np.ndarray:
+        """(X, Y, Z) bool: the voxels whose mean b0 signal defines the SNR."""
 
-    def signal(self, gradients: Gradients) -> np.ndarray: ...
+    def signal(self, gradients: Gradients) -> np.ndarray:
+        """The noise-free signal (X, Y, Z, N), for directions in world RAS+."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +66,16 @@ class TensorHead:
 
     @property
     def tissue(self) -> np.ndarray:
+        """(X, Y, Z) bool: the brain without its fluid and its outer two voxels."""
         return ndimage.binary_erosion(self.mask, iterations=2) & (self.tensor.md < TISSUE_MD)
 
     @property
     def white_matter(self) -> np.ndarray:
+        """(X, Y, Z) bool: the `tissue` with an FA above `WHITE_MATTER_FA`."""
         return self.tissue & (self.tensor.fa > WHITE_MATTER_FA)
 
     def signal(self, gradients: Gradients) -> np.ndarray:
+        """S0·exp(−b·gᵀDg), (X, Y, Z, N), and never above S0."""
         return np.minimum(self.tensor.predict(gradients), self.tensor.s0[..., None])
 
     def altered(
@@ -108,13 +116,16 @@ class PlacedHead:
 
     @property
     def mask(self) -> np.ndarray:
+        """The head's own brain mask (X, Y, Z)."""
         return self.head.mask
 
     @property
     def white_matter(self) -> np.ndarray:
+        """The head's own white-matter mask (X, Y, Z)."""
         return self.head.white_matter
 
     def signal(self, gradients: Gradients) -> np.ndarray:
+        """The head's own noise-free signal (X, Y, Z, N)."""
         return self.head.signal(gradients)
 
 

@@ -15,6 +15,7 @@ from .heads import Head, TensorHead
 from .relaxation import TissueContrast
 from .surroundings import head_margins, random_surroundings
 
+# These values are round numbers, chosen by hand.
 #: mm²/s. Fat's follows from its keeping nearly all of its signal at b=700.
 _FAT_DIFFUSIVITY, _MUSCLE_DIFFUSIVITY = 0.03e-3, 1.5e-3
 #: mm²/s. Whatever MD a real voxel has above this is put down to fluid.
@@ -42,14 +43,17 @@ class WholeHead:
 
     @property
     def grid(self) -> Grid:
+        """The brain's grid with the margins added."""
         return self.brain.grid.padded(self.margins)
 
     @property
     def mask(self) -> np.ndarray:
+        """The brain, (X, Y, Z) bool, on the larger grid."""
         return np.pad(self.brain.mask, self.margins)
 
     @property
     def white_matter(self) -> np.ndarray:
+        """Its white matter, (X, Y, Z) bool, on the larger grid."""
         return np.pad(self.brain.white_matter, self.margins)
 
     def signal(self, gradients: Gradients) -> np.ndarray:

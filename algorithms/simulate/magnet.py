@@ -1,4 +1,4 @@
-"""The faults of a scanner, which stay with its magnet: gain, b-value error and distortion."""
+"""The artefacts that stay with a scanner's magnet: bias fields, b-value error and distortion."""
 
 from dataclasses import dataclass
 
@@ -10,32 +10,41 @@ from ..dwi.sampling import regrid
 from .effects import Effects
 from .fields import smooth_fields, standardised
 
-#: A named magnet's faults are drawn in this box around the isocentre, whatever the protocol.
+# These values were chosen by hand.
+#: A named magnet's artefacts are drawn in this box around the isocentre, whatever the protocol.
 _BORE = Grid.centred((45, 45, 45), 6.0)
 #: Their size is set within an ellipsoid of these radii in mm, which is an adult's brain.
 _BRAIN_RADII = (66, 84, 64)
+#: The RMS by which the bias that the weighted volumes share varies with place, over its mean.
 _SHARED_VARIATION = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Faults:
-    """On ``grid``: Γ and Υ, both (X, Y, Z, N), and the distortion (X, Y, Z, N, 3) in world mm."""
+class Artefacts:
+    """On ``grid``: the bias field Γ and the b-value's factor Υ, both (X, Y, Z, N).
+
+    ``distortion`` (X, Y, Z, N, 3) is in world RAS+ mm.
+    """
 
     grid: Grid
-    gain: np.ndarray
+    bias_field: np.ndarray
     b_scale: np.ndarray
     distortion: np.ndarray
 
     def of_volume(self, index: int, grid: Grid) -> list[np.ndarray]:
-        """One volume's three fields, on a grid with parallel axes."""
-        fields = [self.gain[..., index], self.b_scale[..., index], self.distortion[..., index, :]]
+        """One volume's Γ, Υ and distortion, on a grid with parallel axes."""
+        fields = [
+            self.bias_field[..., index],
+            self.b_scale[..., index],
+            self.distortion[..., index, :],
+        ]
         return fields if grid is self.grid else [regrid(f, self.grid, grid, 1) for f in fields]
 
 
-def magnet_faults(
+def magnet_artefacts(
     effects: Effects, gradients: Gradients, grid: Grid, brain: np.ndarray, seed: int
-) -> Faults:
-    """The faults on a scan's grid.
+) -> Artefacts:
+    """The artefacts on a scan's grid.
 
     If the effects name a magnet, they depend on that alone, and the grid must lie along the world
     axes with the isocentre at the origin. Otherwise they follow from the scan's ``seed``, and
@@ -45,18 +54,19 @@ def magnet_faults(
         return _drawn(effects, gradients, grid, brain, np.random.default_rng(seed))
     inside = np.linalg.norm(_BORE.points() / _BRAIN_RADII, axis=-1) < 1
     bore = _drawn(effects, gradients, _BORE, inside, np.random.default_rng([effects.magnet, 1]))
-    gain, b_scale, shifts = (
+    bias_field, b_scale, shifts = (
         regrid(field.reshape(*_BORE.shape, -1), _BORE, grid, 1)
-        for field in (bore.gain, bore.b_scale, bore.distortion)
+        for field in (bore.bias_field, bore.b_scale, bore.distortion)
     )
-    return Faults(grid, gain, b_scale, shifts.reshape(*grid.shape, -1, 3))
+    return Artefacts(grid, bias_field, b_scale, shifts.reshape(*grid.shape, -1, 3))
 
 
 def _drawn(
     effects: Effects, gradients: Gradients, grid: Grid, brain: np.ndarray, rng: np.random.Generator
-) -> Faults:
+) -> Artefacts:
     # The streams that are passed over are the scan's own: its motion and its noise.
-    _, warping, shading, receiving, weighting, _, eddying, sharing = rng.spawn(8)
+    streams = rng.spawn(8)
+    _, distortion_rng, direction_rng, common_rng, b_error_rng, _, eddy_rng, shared_rng = streams
     weighted = ~gradients.is_b0
 
     def smooth(count: int, rms: float, rng: np.random.Generator) -> np.ndarray:
@@ -68,14 +78,18 @@ def _drawn(
             fields[..., weighted] = smooth(int(weighted.sum()), rms, rng)
         return fields
 
-    distortion = np.stack([per_direction(effects.distortion / 3**0.5, warping) for _ in "xyz"], -1)
+    distortion = np.stack(
+        [per_direction(effects.distortion / 3**0.5, distortion_rng) for _ in "xyz"], -1
+    )
     if effects.eddy_currents:
-        distortion[..., 1] += effects.eddy_currents * _eddy_shifts(grid, brain, gradients, eddying)
-    log_gain = smooth(1, effects.common_gain, receiving)
-    log_gain = log_gain + per_direction(effects.direction_gain, shading)
-    log_gain[..., weighted] += effects.shared_gain * (1 + smooth(1, _SHARED_VARIATION, sharing))
-    b_scale = np.exp(per_direction(effects.b_error, weighting))
-    return Faults(grid, np.exp(log_gain), b_scale, distortion)
+        distortion[..., 1] += effects.eddy_currents * _eddy_shifts(
+            grid, brain, gradients, eddy_rng
+        )
+    log_bias = smooth(1, effects.common_gain, common_rng)
+    log_bias = log_bias + per_direction(effects.direction_gain, direction_rng)
+    log_bias[..., weighted] += effects.shared_gain * (1 + smooth(1, _SHARED_VARIATION, shared_rng))
+    b_scale = np.exp(per_direction(effects.b_error, b_error_rng))
+    return Artefacts(grid, np.exp(log_bias), b_scale, distortion)
 
 
 def _eddy_shifts(

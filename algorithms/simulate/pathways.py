@@ -12,7 +12,8 @@ from ..dwi.spheres import normalised
 from .anatomy import Anatomy
 
 # Each bundle of the right hemisphere: its radius, then one or more courses, as x y z in MNI mm.
-# Strands fill the sheet between neighbouring courses. This is a caricature, not an atlas.
+# Strands fill the sheet between neighbouring courses. This is a caricature, not an atlas: all
+# values in this module were chosen by hand.
 _BUNDLES: dict[str, tuple] = {
     "CorpusCallosum": (
         4.5,
@@ -71,6 +72,7 @@ _BUNDLES: dict[str, tuple] = {
     "SuperiorCerebellarPeduncle": (3.0, "13 -54 -32, 6 -40 -24, 4 -28 -14, 10 -18 0"),
 }
 _STRANDS_PER_COURSE = 90
+#: Points along each strand.
 _STEPS = 120
 
 

@@ -8,8 +8,9 @@ from ..dwi.grids import Grid
 from ..dwi.spheres import hemisphere
 from .heads import Head, brain_centre
 
-#: Voxel sides in mm.
+#: Voxel sides in mm, of the protocols of `ulf_gradients` and `clinical_gradients`.
 RESEARCH_VOXEL, CLINICAL_VOXEL = (3.5, 3.5, 3.5), (2.4, 2.4, 6.0)
+#: The field of view in mm: 56×64×52 voxels of the research protocol.
 _VIEW = (196, 224, 182)
 
 
@@ -41,7 +42,7 @@ def ulf_grid(head: Head, voxel_size: float = 3.5) -> Grid:
 
 
 def shell_gradients(directions: int, *bvals: float) -> Gradients:
-    """One b0, then evenly spread directions at each b-value, turned from shell to shell."""
-    turns = [Rotation.from_rotvec(np.array([0.3, 0.5, 0.7]) * k) for k in range(len(bvals))]
-    shells = [turn.apply(hemisphere(directions).copy()) for turn in turns]
+    """One b0, then evenly spread directions at each b-value, rotated from shell to shell."""
+    rotations = [Rotation.from_rotvec(np.array([0.3, 0.5, 0.7]) * k) for k in range(len(bvals))]
+    shells = [rotation.apply(hemisphere(directions).copy()) for rotation in rotations]
     return Gradients(np.r_[0, np.repeat(bvals, directions)], np.vstack([np.zeros(3), *shells]))

@@ -22,7 +22,7 @@ class Relaxation(NamedTuple):
 #: The fast spin echo of Olchanyi et al., in ms. Nothing in it suppresses fat.
 REPETITION_TIME, ECHO_TIME = 700.0, 77.7
 
-#: Round figures for 50 to 64 mT. Muscle's are a guess.
+#: Round values for 50 to 64 mT. Muscle's are a guess.
 _TISSUES = {
     "white": Relaxation(0.70, 290, 90),
     "grey": Relaxation(0.82, 400, 100),

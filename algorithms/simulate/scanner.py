@@ -1,4 +1,4 @@
-"""A low-field scanner: point spread, motion, distortion, shading and noise, with their truth.
+"""A low-field scanner: point spread, motion, distortion, bias and noise, with their truth.
 
 Volume i is Γᵢ·S0·(S/S0)^Υᵢ, which for a tensor is Eq. 2 of Olchanyi et al. The fields Γ and Υ
 and the distortion stay with the magnet while the head moves through them.
@@ -19,7 +19,7 @@ from ..dwi.scan import Scan
 from ..numerics.threads import thread_map
 from .effects import Effects
 from .heads import Head, brain_centre
-from .magnet import magnet_faults
+from .magnet import magnet_artefacts
 from .protocols import ulf_gradients, ulf_grid
 
 
@@ -36,9 +36,9 @@ class Simulation:
     poses: np.ndarray
     #: (X, Y, Z, N, 3): the voxel at world point y shows what lay at y + distortion.
     distortion: np.ndarray
-    #: (X, Y, Z, N): Γ, the common gain included.
+    #: (X, Y, Z, N): the bias field Γ, its common part included.
     gain: np.ndarray
-    #: (X, Y, Z, N): Υ.
+    #: (X, Y, Z, N): Υ, the factor on the b-value.
     b_scale: np.ndarray
 
 
@@ -60,14 +60,14 @@ def acquire(
     moving, *_, noise, _ = np.random.default_rng(seed).spawn(7)
     mask = resample_mask(head.mask, head.grid, grid)
     poses = random_poses(gradients, effects.motion, brain_centre(head), moving)
-    faults = magnet_faults(effects, gradients, grid, mask, seed)
+    artefacts = magnet_artefacts(effects, gradients, grid, mask, seed)
 
     # The head turns under fixed gradients, so it feels them turned the other way.
     signal = head.signal(gradients.rotated(poses[:, :3, :3].swapaxes(1, 2)))
     s0 = head.signal(Gradients(np.zeros(1), np.zeros((1, 3))))[..., 0]
     sigma = float(s0[head.white_matter].mean() / effects.snr)
     if readout:
-        # Faults act on the object, which is sampled as finely as the head is known.
+        # Artefacts act on the object, which is sampled as finely as the head is known.
         finer = np.ceil(acquired.shape * acquired.voxel_size / head.grid.voxel_size.min())
         sampled, spread = acquired.with_shape(np.maximum(finer, acquired.shape)), 0.0
     else:
@@ -75,7 +75,7 @@ def acquire(
     blurred_s0, points = _blurred(s0, head.grid, spread), sampled.points().astype(np.float32)
 
     def image(index: int) -> np.ndarray:
-        gain, b_scale, shift = faults.of_volume(index, sampled)
+        bias, b_scale, shift = artefacts.of_volume(index, sampled)
         seen = transform_points(np.linalg.inv(poses[index]), points + shift)
         volume = sample(_blurred(signal[..., index], head.grid, spread), head.grid, seen, 3).clip(
             0
@@ -83,7 +83,7 @@ def acquire(
         if effects.b_error and not gradients.is_b0[index]:
             unweighted = sample(blurred_s0, head.grid, seen, 3).clip(1e-12)
             volume = unweighted * (volume / unweighted).clip(max=1) ** b_scale
-        volume = gain * (volume * _pile_up(shift, sampled) if shift.any() else volume)
+        volume = bias * (volume * _jacobian(shift, sampled) if shift.any() else volume)
         return readout.image(volume, acquired) if readout else volume
 
     clean = np.stack(thread_map(image, range(len(gradients))), axis=-1)
@@ -92,13 +92,19 @@ def acquire(
     else:
         data = magnitude_noise(clean, sigma, effects.coils, noise)
     scan = Scan(data, grid.affine, gradients)
-    return Simulation(scan, mask, sigma, poses, faults.distortion, faults.gain, faults.b_scale)
+    return Simulation(
+        scan, mask, sigma, poses, artefacts.distortion, artefacts.bias_field, artefacts.b_scale
+    )
 
 
 def random_poses(
     gradients: Gradients, size: float, centre: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Rigid transforms (N, 4, 4) about a centre. That of the first b0 volume is the identity."""
+    """Rigid transforms (N, 4, 4) about a centre. That of the first b0 volume is the identity.
+
+    ``centre`` (3,) is in world mm. ``size`` is the standard deviation on each axis, in mm and in
+    degrees.
+    """
     shifts, angles = size * rng.standard_normal((2, len(gradients), 3))
     shifts[gradients.is_b0.argmax()] = angles[gradients.is_b0.argmax()] = 0
     poses = np.tile(np.eye(4), (len(gradients), 1, 1))
@@ -110,7 +116,11 @@ def random_poses(
 def magnitude_noise(
     signal: np.ndarray, sigma: float, coils: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The root sum of squares of ``coils`` complex channels that share the signal."""
+    """The root sum of squares of ``coils`` complex channels that share the signal.
+
+    ``sigma`` is the standard deviation of each real and imaginary part. One coil gives Rician
+    noise, and more give non-central chi.
+    """
     in_phase = signal + sigma * rng.standard_normal(signal.shape, np.float32)
     others = sigma**2 * rng.chisquare(2 * coils - 1, signal.shape)
     return np.sqrt(in_phase**2 + others).astype(np.float32)
@@ -134,7 +144,7 @@ def _blurred(volume: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:
     return ndimage.gaussian_filter(volume, added / FWHM_PER_SIGMA / grid.voxel_size)
 
 
-def _pile_up(shift: np.ndarray, grid: Grid) -> np.ndarray:
+def _jacobian(shift: np.ndarray, grid: Grid) -> np.ndarray:
     """The Jacobian determinant of y + shift(y): distortion moves signal, and keeps its sum."""
     per_voxel = np.stack(np.gradient(shift, axis=(0, 1, 2)), axis=-1)
     return np.linalg.det(np.eye(3) + per_voxel @ np.linalg.inv(grid.affine[:3, :3])).clip(0)

@@ -11,9 +11,10 @@ from scipy import ndimage
 from scipy.special import expit
 
 from ..dwi.grids import Grid, bounding_box
-from .anatomy import depth_below, envelope, share_beyond
+from .anatomy import depth_below, envelope, partial_volume
 from .fields import smooth_fields
 
+# These values, and the ranges that are drawn from below, were chosen by hand.
 #: The template brain's length, and the point above its middle that is level with its top.
 _LENGTH, _CROWN = 180.0, np.array([0.0, -17.0, 82.0])
 #: The corners of a box that holds the head.
@@ -30,7 +31,7 @@ _AIR = (((0, 48, -62), (13, 44, 30)), ((25, 46, -72), (15, 19, 15)), ((0, 6, -90
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    """Each tissue's share (X, Y, Z) of each voxel. The rest is brain, bone or air."""
+    """Each tissue's volume fraction (X, Y, Z). The rest is brain, bone or air."""
 
     #: The fat of the scalp, the face and the neck.
     fat: np.ndarray
@@ -58,7 +59,7 @@ def random_surroundings(brain: np.ndarray, grid: Grid, rng: np.random.Generator)
     broad, fine = (np.moveaxis(smooth_fields(grid, 3, mm, rng), 3, 0) for mm in (22.0, 6.0))
 
     def within(distance: np.ndarray) -> np.ndarray:
-        return share_beyond(-distance, grid.voxel_size.max())
+        return partial_volume(-distance, grid.voxel_size.max())
 
     def beyond(centre: tuple, radii: tuple) -> np.ndarray:
         """Roughly the distance in mm outside an ellipsoid."""

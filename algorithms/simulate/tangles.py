@@ -10,7 +10,10 @@ from .fields import smooth_fields
 
 
 def random_tangle(side: int, rng: np.random.Generator) -> Compartments:
-    """A cube of up to three bundles amid grey matter and fluid. White matter's b0 is about 1."""
+    """A cube of up to three bundles amid grey matter and fluid. White matter's b0 is about 1.
+
+    ``side`` is in voxels. The ranges that are drawn from were chosen by hand.
+    """
     grid = Grid.centred((side,) * 3, 1.0)
     # Each bundle, and the fluid, fills a region with a smooth border, or else the whole cube.
     regions = smooth_fields(grid, POPULATIONS + 1, rng.uniform(2.5, 6), rng)

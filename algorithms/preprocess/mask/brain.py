@@ -8,13 +8,13 @@ from scipy import ndimage
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 
-#: Millilitres, from a preterm infant's brain to a very large adult's.
+#: Millilitres, from a preterm infant's brain to a very large adult's. By judgement.
 _PLAUSIBLE_VOLUME = (150, 2200)
-#: Millilitres. Anything smaller is a speck.
+#: Millilitres. Anything smaller is a speck. By judgement.
 _LEAST_VOLUME = 2
-#: No scanner's field of view is this long, in mm.
+#: No scanner's field of view is this long, in mm. By judgement.
 _LONGEST_VIEW = 800
-#: A view thinner than this, in mm, holds only part of an adult's brain.
+#: A view thinner than this, in mm, holds only part of an adult's brain. By judgement.
 _SLAB = 70
 #: Tissue is bright from this share of the brain's median weighted signal. It and the next three
 #: were chosen on eleven real 3 T scans and ten simulated 64 mT ones.
@@ -23,15 +23,19 @@ _BRIGHT = 0.5
 _SCALP, _DARK_SCALP = (4, 16), 0.15
 #: How far in mm the mask may grow.
 _REACH = 12
+#: A connected component is kept above this share of the largest. Chosen by hand.
+_SMALLEST_COMPONENT = 0.2
 
 
 def brain_mask(scan: Scan) -> np.ndarray:
     """The brain with its ventricles, sulci and lesions, without scalp and eyes: (X, Y, Z) bool."""
     # PyTorch takes a second to load, which only those who need a mask should pay.
-    from .inference import brain_odds
+    from .inference import brain_logits
 
     view = scan.grid.voxel_size * scan.grid.shape
-    brain = brain_odds(scan) > 0 if view.max() < _LONGEST_VIEW else np.zeros(scan.grid.shape, bool)
+    brain = (
+        brain_logits(scan) > 0 if view.max() < _LONGEST_VIEW else np.zeros(scan.grid.shape, bool)
+    )
     if brain.any():
         brain = _filled(_with_pile_ups(scan, _largest(brain)))
     volume = brain.sum() * scan.grid.voxel_volume / 1000
@@ -62,10 +66,10 @@ def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
 
 
 def _largest(mask: np.ndarray) -> np.ndarray:
-    """The largest body, and any of a fifth of its size: a slab may part the hemispheres."""
+    """The large connected components. There may be two, as a slab may part the hemispheres."""
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels[mask])
-    return (sizes > 0.2 * sizes.max())[labels]
+    return (sizes > _SMALLEST_COMPONENT * sizes.max())[labels]
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:

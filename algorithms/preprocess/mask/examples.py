@@ -21,6 +21,8 @@ from ...simulate.fields import smooth_fields
 from ...simulate.surroundings import head_margins, random_surroundings
 from .network import VOXEL_SIZE, input_channels, typical_level
 
+# These values, and every range that is drawn from below, were chosen by hand.
+#: The voxel size of a `TrainingHead` in mm.
 _HEAD_VOXEL = 2.5
 _CUBE, _SLAB = (Grid.centred(shape, VOXEL_SIZE) for shape in ((48, 48, 48), (64, 64, 8)))
 #: The shares of examples that are phantoms, are stripped, show a slab, or have a lesion.
@@ -31,7 +33,7 @@ _THIN, _CROWDED = 0.65, 0.55
 
 @dataclass(frozen=True, eq=False)
 class TrainingHead:
-    """``shares`` (9, X, Y, Z): white, grey, fluid, the `Surroundings`, and last the brain mask."""
+    """Volume fractions (9, X, Y, Z): white, grey, fluid, the `Surroundings`, and the mask."""
 
     shares: np.ndarray
     #: The brain's middle, in voxels.
@@ -145,9 +147,9 @@ def _posed(
         # Echo-planar imaging shifts fat against water.
         around = np.roll(around, rng.choice([-1, 1]), rng.choice([1, 2, 2]))
     tilt = Rotation.from_rotvec(rng.normal(0, [14, 8, 8]), degrees=True)
-    turn = (Rotation.random(rng=rng) if rng.random() < 0.15 else tilt).as_matrix()
+    rotation = (Rotation.random(rng=rng) if rng.random() < 0.15 else tilt).as_matrix()
     size = rng.uniform(0.55, 0.9) if rng.random() < 0.2 else rng.uniform(0.88, 1.1)
-    linear = turn * rng.lognormal(0, 0.06, 3) * [rng.choice([-1, 1]), 1, 1] / size
+    linear = rotation * rng.lognormal(0, 0.06, 3) * [rng.choice([-1, 1]), 1, 1] / size
     offset = (
         rng.uniform([-15, -15, -50], [15, 15, 68]) if grid is _SLAB else rng.uniform(-45, 45, 3)
     )
@@ -186,11 +188,11 @@ def _with_lesion(
 
 
 def _scanned(images: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.ndarray:
-    """With texture, shading, blur or ringing, thick slices, a noise floor and noise."""
+    """With texture, a bias field, blur or ringing, thick slices, a noise floor and noise."""
     texture = smooth_fields(grid, 2, rng.uniform(3, 7), rng) * np.float32(rng.random(2) ** 2)
-    shading = smooth_fields(grid, 2, rng.uniform(30, 60), rng) * np.float32(rng.random(2))
-    common = 0.15 * texture[..., 0] + 0.35 * shading[..., 0]
-    own = 0.25 * texture[..., 1] + 0.2 * shading[..., 1]
+    log_bias = smooth_fields(grid, 2, rng.uniform(30, 60), rng) * np.float32(rng.random(2))
+    common = 0.15 * texture[..., 0] + 0.35 * log_bias[..., 0]
+    own = 0.25 * texture[..., 1] + 0.2 * log_bias[..., 1]
     images = images * np.exp([common, common + own])
     blur = rng.uniform(0, 0.75) * rng.uniform(0.6, 1.1, 3)
     if rng.random() < 0.3:

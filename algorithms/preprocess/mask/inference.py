@@ -14,7 +14,7 @@ from ...dwi.scan import Scan
 from .network import FORMAT, VOXEL_SIZE, MaskNetwork, input_channels, typical_level
 
 
-def brain_odds(scan: Scan) -> np.ndarray:
+def brain_logits(scan: Scan) -> np.ndarray:
     """The log odds (X, Y, Z) that each voxel is brain.
 
     The network sees the scan in RAS order and in its mirror image, so neither the order in which
@@ -29,9 +29,9 @@ def brain_odds(scan: Scan) -> np.ndarray:
     seen = grid.with_resolution(VOXEL_SIZE)
     blur = np.sqrt(((VOXEL_SIZE / grid.voxel_size) ** 2 - 1).clip(0)) / FWHM_PER_SIGMA
     images = regrid(ndimage.gaussian_filter(images, blur, axes=(0, 1, 2)), grid, seen, 3)
-    odds = (_predicted(images) + _predicted(images[::-1])[::-1]) / 2
+    logits = (_predicted(images) + _predicted(images[::-1])[::-1]) / 2
     from_ras = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), to_ras)
-    return orientations.apply_orientation(regrid(odds, seen, grid, 1), from_ras)
+    return orientations.apply_orientation(regrid(logits, seen, grid, 1), from_ras)
 
 
 @torch.no_grad()

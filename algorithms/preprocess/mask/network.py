@@ -9,7 +9,8 @@ from torch.nn import functional
 
 from ...learning.weights import ModelFormat
 
-#: The side in mm of the voxels that the network sees.
+#: The side in mm of the voxels that the network sees. Chosen by hand. The shipped weights depend
+#: on it.
 VOXEL_SIZE = 3.0
 _CHANNELS = 4
 
@@ -77,6 +78,7 @@ class MaskNetwork(nn.Module):
         self.octants = nn.Sequential(_Residual(widths[0]), nn.SiLU(), nn.Conv3d(widths[0], 8, 1))
 
     def forward(self, channels: Tensor) -> Tensor:
+        """Logits (B, X, Y, Z) from channels (B, 4, X, Y, Z)."""
         levels = [self.stem(channels.contiguous(memory_format=torch.channels_last_3d))]
         for down in self.down:
             levels.append(down(levels[-1]))

@@ -18,7 +18,8 @@ from ...numerics.threads import thread_map
 from .examples import TrainingHead, easy_patches, hard_patches, synthetic_head
 from .network import FORMAT, Architecture, MaskNetwork
 
-#: The network first learns what a head is, and then the heads on which it still errs.
+#: The network first learns what a head is, and then the heads on which it still errs. The
+#: schedules were chosen by hand.
 STAGES = {
     easy_patches: Schedule(steps=5000, batch_size=1, learning_rate=3e-3, optimiser="muon"),
     hard_patches: Schedule(steps=500, batch_size=2, learning_rate=1.5e-3, optimiser="muon"),
@@ -53,8 +54,8 @@ def _losses(network: MaskNetwork, batch: Batch) -> dict[str, Tensor]:
     """The mean cross-entropy within the field of view, with slabs counted above their size."""
     view = batch["view"]
     weights = view / view.sum((1, 2, 3), keepdim=True).sqrt()
-    odds = network(batch["channels"])
-    total = functional.binary_cross_entropy_with_logits(odds, batch["brain"], weights)
+    logits = network(batch["channels"])
+    total = functional.binary_cross_entropy_with_logits(logits, batch["brain"], weights)
     return {"cross_entropy": total / weights.mean()}
 
 

@@ -8,8 +8,10 @@ from .contrast import contrast_features, predicted
 from .lattice import Warp
 from .level import Level
 from .polynomials import Polynomials
-from .solver import Solution, first_variances, learned_variances, solve
+from .solver import Solution, initial_variances, learned_variances, solve
 
+# These values were chosen by hand. benchmarks/motion.py measures the result.
+#: Limits on the Gauss-Newton steps at one scale.
 _MOST_STEPS, _MOST_RIGID_STEPS = 12, 30
 #: Iteration ends once no step moves the brain by more than this share of the lattice's spacing.
 _TOLERANCE = 0.01
@@ -21,7 +23,10 @@ _OUTLIER = 3.0
 _POOL, _FLOOR = 1.0, 0.3
 #: Between contrasts, the depth in points of the brain's rim, and the weight that it keeps.
 _RIM_DEPTH, _RIM_WEIGHT = 2, 0.05
-_SHADING_DEGREE = 2
+#: The degree of the bias field that is divided out of both contrasts.
+_BIAS_DEGREE = 2
+#: Bounds on the bias field between two contrasts.
+_BIAS_RANGE = (0.3, 3)
 #: In a weighted image, tissue is brighter than this share of the mean around it.
 _TISSUE_LEVEL = 0.5
 #: What anatomy alone adds to an offset between contrasts, in spacings: 0.5 mm for an adult.
@@ -33,9 +38,10 @@ def align_within(
 ) -> tuple[dict[int, Warp], np.ndarray | None]:
     """Align the volumes of a shell to their mean, which itself stays in place.
 
-    Also gives the prior variances (3, K) that their distortions turned out to have, if any.
+    ``warps`` are by volume index, and stay rigid unless ``deform``. Also gives the prior
+    variances (3, K) in mm² that their distortions turned out to have, if any.
     """
-    variances = first_variances(level.lattice) if deform else None
+    variances = initial_variances(level.lattice) if deform else None
     if len(warps) == 1:
         return warps, variances
     for _ in range(_MOST_STEPS if deform else _MOST_RIGID_STEPS):
@@ -61,48 +67,51 @@ def offset_between(
 
     The rim guides large moves. It misleads by over half a millimetre, since the fluid around the
     brain shows only in a b0 and is thickest at the top, so the last steps rest on the interior.
+    ``variances`` (3, K) in mm² are the prior of its distortion, and None makes it rigid.
     """
     (image, inside), (reference, seen) = level.mean(moving), level.mean(fixed)
     lattice, inside = level.lattice, inside * seen
     flat = np.ones_like(image)
-    shading = Polynomials(lattice.coordinates, _SHADING_DEGREE).gain(
+    shared_bias = Polynomials(lattice.coordinates, _BIAS_DEGREE).bias_field(
         image, flat, flat * level.brain
     )
-    shading = shading.clip(0.2 * image[level.brain].mean() + 1e-12)
-    image, features = image / shading, contrast_features(reference / shading)
+    shared_bias = shared_bias.clip(0.2 * image[level.brain].mean() + 1e-12)
+    image, features = image / shared_bias, contrast_features(reference / shared_bias)
     if not trust_rim:
         inside[~_interior(level.brain & (image > _TISSUE_LEVEL))] *= _RIM_WEIGHT
 
     moved = lattice.interpolator(image, level.compared)
-    warp, gain = Warp.identity(len(lattice.polynomials.powers)), flat
+    warp, bias = Warp.identity(len(lattice.polynomials.powers)), flat
     for _ in range(_MOST_RIGID_STEPS if trust_rim else _MOST_STEPS):
         image = moved(warp)
-        model = predicted(features, image / gain, inside)
-        gain = level.gains.gain(image, model, inside).clip(0.3, 3)
-        residual = image - gain * model
+        model = predicted(features, image / bias, inside)
+        bias = level.bias_basis.bias_field(image, model, inside).clip(*_BIAS_RANGE)
+        residual = image - bias * model
         weights = inside * _weights(residual, _local_variance(level, residual**2))
-        slopes = lattice.gradient(gain * model)
-        step = solve(lattice, residual, slopes, weights, warp.distortion, variances).step
+        derivatives = lattice.gradient(bias * model)
+        step = solve(lattice, residual, derivatives, weights, warp.distortion, variances).step
         warp = warp.updated(step)
         if _negligible(level, step):
             break
     return warp
 
 
-def tempered(level: Level, shell: dict[int, Warp], fixed: dict[int, Warp]) -> dict[int, Warp]:
-    """Shrink the mean pose of a shell toward that of the fixed volumes, as far as it is in doubt.
+def shrink_offset(level: Level, shell: dict[int, Warp], fixed: dict[int, Warp]) -> dict[int, Warp]:
+    """Shrink the mean pose of a shell toward that of the fixed volumes, by its uncertainty.
 
     A head that lay still within each contrast hardly moved between them, so an offset is kept
     if the scatter of the poses makes it likely, or if it is too large to be an error.
     """
     length, error = level.lattice.region.length, _CONTRAST_ERROR * level.spacing
-    own, others = (np.array([warp.movement for warp in each.values()]) for each in (shell, fixed))
+    own, others = (
+        np.array([warp.pose_parameters for warp in each.values()]) for each in (shell, fixed)
+    )
     offset = own.mean(axis=0) - others.mean(axis=0)
     scatter = max(length(own.std(axis=0)), length(others.std(axis=0)))
     expected = scatter**2 * (1 / len(own) + 1 / len(others))
     expected += max(length(offset) ** 2 - (2 * error) ** 2, 0)
-    doubt = error**2 / (error**2 + expected)
-    return {volume: warp.updated(-doubt * offset) for volume, warp in shell.items()}
+    shrinkage = error**2 / (error**2 + expected)
+    return {volume: warp.updated(-shrinkage * offset) for volume, warp in shell.items()}
 
 
 def _steps_toward_mean(
@@ -110,18 +119,18 @@ def _steps_toward_mean(
 ) -> list[Solution]:
     views, distortions = level.views(warps), [warp.distortion for warp in warps.values()]
     count, mean = len(views), np.mean([image for image, _ in views], axis=0)
-    gains = thread_map(lambda view: level.gains.gain(view[0], mean, view[1]), views)
-    residuals = [image - gain * mean for (image, _), gain in zip(views, gains, strict=True)]
+    biases = thread_map(lambda view: level.bias_basis.bias_field(view[0], mean, view[1]), views)
+    residuals = [image - bias * mean for (image, _), bias in zip(views, biases, strict=True)]
     # White matter differs between directions however well they are aligned, so it counts less.
     variance = _local_variance(level, np.square(residuals).sum(axis=0) / (count - 1))
 
     def step(index: int) -> Solution:
         (image, inside), residual = views[index], residuals[index]
-        # Slopes that shared the volume's own noise would draw it toward half-voxel shifts.
+        # Derivatives that shared the volume's own noise would draw it toward half-voxel shifts.
         others = (count * mean - image) / (count - 1)
-        slopes = [gains[index] * slope for slope in level.lattice.gradient(others)]
+        derivatives = [biases[index] * derivative for derivative in level.lattice.gradient(others)]
         weights = inside * _weights(residual, variance)
-        return solve(level.lattice, residual, slopes, weights, distortions[index], variances)
+        return solve(level.lattice, residual, derivatives, weights, distortions[index], variances)
 
     return thread_map(step, range(count))
 

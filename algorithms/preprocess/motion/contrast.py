@@ -5,8 +5,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import ndimage
 
+# These values were chosen by hand.
 #: Standard deviations, in points, of the neighbourhoods that describe a point.
 _SCALES = (0.0, 0.8, 1.6, 3.0)
+#: Of the polynomial in those neighbourhoods' means.
 _DEGREE = 3
 
 
@@ -29,7 +31,7 @@ def contrast_features(source: np.ndarray) -> np.ndarray:
 
 
 def predicted(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted least-squares fit of the features to a target image."""
+    """The weighted least-squares fit (X, Y, Z) of features (F, points) to a target image."""
     weighted = features * weights.ravel()
     fit = np.linalg.lstsq(weighted @ features.T, weighted @ target.ravel(), rcond=1e-10)[0]
     return (fit @ features).reshape(target.shape).astype(np.float32)

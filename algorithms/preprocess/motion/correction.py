@@ -16,7 +16,10 @@ from .estimation import WARP_DEGREE, estimate
 from .lattice import Lattice, Region, Warp
 
 #: Mean squared differences two voxels apart over those one apart: 1 for noise, 2 for sharp edges.
+#: The threshold between them was chosen by hand.
 _LEAST_STRUCTURE = 1.15
+#: Bounds on the intensity modulation. Chosen by hand.
+_JACOBIAN_RANGE = (0.5, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Motion:
         return np.array([warp.pose[:3, 3] for warp in self.warps]) @ self.region.to_world[:3, :3].T
 
     @property
-    def turns(self) -> np.ndarray:
+    def rotation_matrices(self) -> np.ndarray:
         """(N, 3, 3): the head's rotations, in world RAS+."""
         axes = self.region.to_world[:3, :3]
         return axes @ np.array([warp.pose[:3, :3] for warp in self.warps]) @ axes.T
@@ -47,24 +50,28 @@ class Motion:
     @property
     def rotations(self) -> np.ndarray:
         """(N, 3) rotation vectors in degrees. Small ones are the angles about x, y and z."""
-        return Rotation.from_matrix(self.turns).as_rotvec(degrees=True)
+        return Rotation.from_matrix(self.rotation_matrices).as_rotvec(degrees=True)
 
     def sources(self) -> Callable[[int], Sources]:
         """From a volume's index to where it shows each voxel of the first b0."""
         return partial(self._sources, Lattice.of_voxels(self.region, max(self.degree or 0, 1)))
 
     def undone(self, scan: Scan) -> Scan:
-        """The scan resampled to the first b0's pose, with its gradients turned with the head."""
+        """The scan resampled to the first b0's pose, with its gradients rotated with the head."""
         if self.degree is None:
             return scan
         data = resample_series(scan.data, self.sources())
         return replace(
-            scan, data=data, gradients=scan.gradients.rotated(self.turns.swapaxes(1, 2))
+            scan,
+            data=data,
+            gradients=scan.gradients.rotated(self.rotation_matrices.swapaxes(1, 2)),
         )
 
     def _sources(self, lattice: Lattice, volume: int) -> Sources:
         warp = self.warps[volume]
-        return Sources(lattice.carried(warp), _expansion(lattice, warp) if self.degree else 1.0)
+        return Sources(
+            lattice.transform_points(warp), _jacobian(lattice, warp) if self.degree else 1.0
+        )
 
 
 def rigid(scan: Scan, mask: np.ndarray) -> Motion:
@@ -91,7 +98,7 @@ def _estimated(scan: Scan, mask: np.ndarray, degree: int) -> Motion:
     lattice = Lattice.of_voxels(region, max(degree, 1))
 
     def displacement(warp: Warp) -> float:
-        moved = scan.affine[:3, :3] @ (lattice.carried(warp) - lattice.voxels)[:, mask]
+        moved = scan.affine[:3, :3] @ (lattice.transform_points(warp) - lattice.voxels)[:, mask]
         return float(np.linalg.norm(moved, axis=0).mean())
 
     return Motion(region, warps, degree, np.array(thread_map(displacement, warps)))
@@ -107,7 +114,8 @@ def _shows_structure(image: np.ndarray) -> bool:
     return bool(far > _LEAST_STRUCTURE * near)
 
 
-def _expansion(lattice: Lattice, warp: Warp) -> np.ndarray:
-    """The Jacobian determinant to first order, 1 + div u, which gathers spread signal again."""
+def _jacobian(lattice: Lattice, warp: Warp) -> np.ndarray:
+    """The Jacobian determinant to first order, 1 + div u, for intensity modulation."""
     fields = enumerate(lattice.displacement(warp))
-    return np.clip(1 + sum(lattice.gradient(field)[axis] for axis, field in fields), 0.5, 2)
+    divergence = sum(lattice.gradient(field)[axis] for axis, field in fields)
+    return np.clip(1 + divergence, *_JACOBIAN_RANGE)

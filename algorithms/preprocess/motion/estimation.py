@@ -7,23 +7,25 @@ import numpy as np
 from ...dwi.scan import Scan
 from ...numerics.splines import interpolate
 from ...numerics.threads import thread_map
-from .alignment import align_within, offset_between, tempered
+from .alignment import align_within, offset_between, shrink_offset
 from .lattice import Lattice, Region, Warp
 from .level import Level
 
+# These values were chosen by hand. benchmarks/motion.py measures the result.
 #: The total degree of a nonlinear warp: 84 terms for each axis.
 WARP_DEGREE = 6
 #: Points within the brain on the finest lattice. For an adult they lie 3.4 mm apart.
 _POINTS = 36_000
-#: Each lattice's spacing over that of the finest, and the highest degree of its warp and gain.
-#: A supple gain on a coarse lattice would take large moves for shading.
+#: Each lattice's spacing over that of the finest, and the highest degrees of its warp and its bias
+#: field. A flexible bias field on a coarse lattice would absorb large moves.
 _SCHEDULE = ((4, 0, 2), (2, 2, 4), (1, WARP_DEGREE, 7))
 #: The prior variance of a shell's mean distortion over that of one volume's: for affine terms,
 #: since eddy currents do not cancel over a hemisphere of directions, and for curved terms.
 _SHARED_AFFINE, _SHARED_CURVED = 0.3, 0.03
-_MOST_VOTERS = 16
-#: Below this b-value (s/mm²) fluid can match tissue, so such a shell guides no other.
-_GUIDING_B = 600
+#: The most volumes that vote on the mask, and the share of them that a voxel needs.
+_MOST_VOTERS, _MAJORITY = 16, 0.7
+#: Below this b-value (s/mm²) fluid can match tissue, so no other shell is aligned to such a one.
+_MIN_REFERENCE_B = 600
 
 
 def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Warp]]:
@@ -32,12 +34,12 @@ def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Wa
     spacing = (mask.sum() * scan.grid.voxel_volume / _POINTS) ** (1 / 3)
     indices = [np.flatnonzero(scan.gradients.is_b0), *scan.gradients.shells.values()]
     shells = [dict.fromkeys(shell.tolist(), Warp.identity()) for shell in indices]
-    guides = scan.gradients.bvals >= _GUIDING_B
+    is_reference = scan.gradients.bvals >= _MIN_REFERENCE_B
     region = Region.around(mask, scan.grid)
-    for scale, highest, gain_degree in _SCHEDULE:
+    for scale, highest, bias_degree in _SCHEDULE:
         fitted = min(degree, highest)
-        level = Level(volumes, mask, region, scale * spacing, max(fitted, 1), gain_degree)
-        shells = _aligned(level, shells, guides, deform=fitted > 0, last=scale == 1)
+        level = Level(volumes, mask, region, scale * spacing, max(fitted, 1), bias_degree)
+        shells = _aligned(level, shells, is_reference, deform=fitted > 0, last=scale == 1)
         if not highest:
             mask, region, shells = _recentred(mask, region, shells)
     warps = ChainMap(*shells)
@@ -45,16 +47,16 @@ def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Wa
 
 
 def _aligned(
-    level: Level, shells: list[dict[int, Warp]], guides: np.ndarray, deform: bool, last: bool
+    level: Level, shells: list[dict[int, Warp]], is_reference: np.ndarray, deform: bool, last: bool
 ) -> list[dict[int, Warp]]:
-    """Align each shell within itself, then to the ``guides`` below it, or else to the b0."""
+    """Align each shell within itself, then to the reference shells below it, or else to the b0."""
     terms = len(level.lattice.polynomials.powers)
     shares = np.where(np.arange(terms) < 4, _SHARED_AFFINE, _SHARED_CURVED)
     done: list[dict[int, Warp]] = []
     for shell in shells:
         shell = {volume: warp.with_terms(terms) for volume, warp in shell.items()}
         shell, variances = align_within(level, shell, deform)
-        below = [other for other in done if guides[min(other)]]
+        below = [other for other in done if is_reference[min(other)]]
         fixed = dict(ChainMap(*(below or done[:1])))
         if fixed:
             shared = shares * variances if last and variances is not None else None
@@ -62,7 +64,7 @@ def _aligned(
         else:
             offset = shell[min(shell)].inverse()
         shell = {volume: warp.after(offset) for volume, warp in shell.items()}
-        done.append(tempered(level, shell, fixed) if fixed and last else shell)
+        done.append(shrink_offset(level, shell, fixed) if fixed and last else shell)
     return done
 
 
@@ -73,8 +75,10 @@ def _recentred(
     warps = list(ChainMap(*shells).values())
     lattice = Lattice.of_voxels(region, 1)
     voters = warps[:: -(-len(warps) // _MOST_VOTERS)]
-    votes = np.sum(thread_map(lambda w: interpolate(mask, lattice.carried(w), 0), voters), axis=0)
-    mask = votes >= min(0.7 * len(voters), np.max(votes))
+    votes = np.sum(
+        thread_map(lambda w: interpolate(mask, lattice.transform_points(w), 0), voters), axis=0
+    )
+    mask = votes >= min(_MAJORITY * len(voters), np.max(votes))
     moved = Region.around(mask, region.grid)
     change = Warp(np.linalg.inv(region.to_world) @ moved.to_world, np.zeros((3, 4)))
     shells = [

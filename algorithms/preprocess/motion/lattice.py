@@ -1,4 +1,4 @@
-"""The points at which volumes are compared, and the warps that carry them into each volume."""
+"""The points at which volumes are compared, and the warps that map them into each volume."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,11 +24,12 @@ class Warp:
 
     @classmethod
     def identity(cls, terms: int = 4) -> "Warp":
+        """The warp that moves nothing, with K = ``terms`` polynomial coefficients per axis."""
         return cls(np.eye(4), np.zeros((3, terms)))
 
     @property
-    def movement(self) -> np.ndarray:
-        """The pose as a step (6,) for `updated`."""
+    def pose_parameters(self) -> np.ndarray:
+        """The pose as a step (6,) for `updated`: translation in mm, rotation in radians."""
         return np.append(self.pose[:3, 3], Rotation.from_matrix(self.pose[:3, :3]).as_rotvec())
 
     def with_terms(self, terms: int) -> "Warp":
@@ -59,15 +60,17 @@ class Region:
     grid: Grid
     #: The box's middle and half its sides, in voxels.
     middle: np.ndarray
-    reach: np.ndarray
+    half_size: np.ndarray
 
     @classmethod
     def around(cls, mask: np.ndarray, grid: Grid) -> "Region":
+        """The bounding box of a mask (X, Y, Z) on ``grid``."""
         first, last = np.array([(side.start, side.stop - 1) for side in bounding_box(mask)]).T
         return cls(grid, (first + last) / 2, (last - first + 1) / 2)
 
     @cached_property
     def to_world(self) -> np.ndarray:
+        """The (4, 4) transform from the region's frame to world RAS+ mm, which keeps lengths."""
         frame = np.eye(4)
         frame[:3, :3] = nearest_rotation(self.grid.affine[:3, :3] / self.grid.voxel_size)
         frame[:3, 3] = self.grid.to_world(self.middle)
@@ -75,11 +78,12 @@ class Region:
 
     @cached_property
     def from_voxels(self) -> np.ndarray:
+        """The (4, 4) affine from voxel coordinates to the region's frame."""
         return np.linalg.inv(self.to_world) @ self.grid.affine
 
     def length(self, step: np.ndarray) -> float:
         """About how far, in RMS mm, a step for `Warp.updated` moves the brain within the box."""
-        lever = 0.6 * np.mean(self.reach * self.grid.voxel_size)
+        lever = 0.6 * np.mean(self.half_size * self.grid.voxel_size)
         return float(np.linalg.norm([*step[:3], *lever * step[3:6], *step[6:] / 2]))
 
 
@@ -92,8 +96,8 @@ class Lattice:
         self.voxels = np.array(np.meshgrid(*axes, indexing="ij"), np.float32)
         self.points = _transform(region.from_voxels, self.voxels)
         self.coordinates = tuple(
-            (axis - middle) / reach
-            for axis, middle, reach in zip(axes, region.middle, region.reach, strict=True)
+            (axis - middle) / half_size
+            for axis, middle, half_size in zip(axes, region.middle, region.half_size, strict=True)
         )
         self.polynomials = Polynomials(self.coordinates, degree)
 
@@ -103,10 +107,10 @@ class Lattice:
         return cls(region, [np.arange(size) for size in region.grid.shape], degree)
 
     def displacement(self, warp: Warp) -> np.ndarray:
-        """u at the points, (3, X, Y, Z)."""
+        """u at the points, (3, X, Y, Z), in mm along the region's axes."""
         return np.array([self.polynomials.field(row) for row in warp.distortion])
 
-    def carried(self, warp: Warp) -> np.ndarray:
+    def transform_points(self, warp: Warp) -> np.ndarray:
         """Voxel coordinates (3, X, Y, Z) of the points within the warp's volume."""
         points = self.points + self.displacement(warp) if warp.distortion.any() else self.points
         return _transform(np.linalg.inv(self.region.from_voxels) @ warp.pose, points)
@@ -118,14 +122,14 @@ class Lattice:
         pitch = np.array([[np.diff(axis).max(initial=1)] for axis in self.axes])
 
         def warped(warp: Warp) -> np.ndarray:
-            at, result = (self.carried(warp)[:, where] - origin) / pitch, image.copy()
+            at, result = (self.transform_points(warp)[:, where] - origin) / pitch, image.copy()
             result[where] = interpolate(splines, at, order=3)
             return result
 
         return warped
 
     def gradient(self, image: np.ndarray) -> list[np.ndarray]:
-        """The change per mm along each axis. It is zero across a single slice."""
+        """An image's derivative (X, Y, Z) per mm along each axis, or 0 across a single slice."""
         sizes = self.region.grid.voxel_size
         return [
             np.gradient(image, float((axis[1] - axis[0]) * sizes[index]), axis=index)

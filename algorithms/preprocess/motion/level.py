@@ -8,6 +8,7 @@ from ...numerics.threads import thread_map
 from .lattice import Lattice, Region, Warp
 from .polynomials import Polynomials
 
+# These values were chosen by hand.
 #: Lattice points beyond the mask that are compared, since the brain's edge shows motion best.
 _MARGIN = 2
 #: The standard deviation of a lattice point's footprint in spacings, and of a voxel's in voxels.
@@ -17,7 +18,10 @@ _THIN = 5
 
 
 class Level:
-    """Volumes (N, X, Y, Z), smoothed to suit a lattice whose points are ``spacing`` mm apart."""
+    """Volumes (N, X, Y, Z), smoothed to suit a lattice whose points are ``spacing`` mm apart.
+
+    ``degree`` is that of the warps' polynomials, and ``bias_degree`` that of the bias fields.
+    """
 
     def __init__(
         self,
@@ -26,19 +30,19 @@ class Level:
         region: Region,
         spacing: float,
         degree: int,
-        gain_degree: int,
+        bias_degree: int,
     ) -> None:
         self.spacing = spacing
         steps = (spacing / region.grid.voxel_size).clip(1)
         axes = []
-        for middle, reach, step, size in zip(
-            region.middle, region.reach, steps, mask.shape, strict=True
+        for middle, half_size, step, size in zip(
+            region.middle, region.half_size, steps, mask.shape, strict=True
         ):
-            count = np.ceil(reach / step) + _MARGIN
+            count = np.ceil(half_size / step) + _MARGIN
             axis = np.floor(middle) + step * np.arange(-count, count + 1)
             axes.append(axis[(axis >= 0) & (axis <= size - 1)])
         self.lattice = Lattice(region, axes, degree)
-        self.gains = Polynomials(self.lattice.coordinates, gain_degree)
+        self.bias_basis = Polynomials(self.lattice.coordinates, bias_degree)
         self.brain = interpolate(mask.astype(np.float32), self.lattice.voxels) > 0.25
         self.compared = ndimage.binary_dilation(self.brain, np.ones((3, 3, 3)), _MARGIN)
         self._sampled = ndimage.binary_dilation(self.compared)
@@ -54,7 +58,11 @@ class Level:
 
     def view(self, volume: int, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
         """A volume on the lattice, and weights that fall to 0 at the field of view's faces."""
-        voxels = self.lattice.carried(warp).reshape(3, -1).compress(self._sampled.ravel(), axis=1)
+        voxels = (
+            self.lattice.transform_points(warp)
+            .reshape(3, -1)
+            .compress(self._sampled.ravel(), axis=1)
+        )
         image, inside = np.zeros((2, *self.lattice.shape), np.float32)
         image[self._sampled] = interpolate(self._volumes[volume], voxels, self._order)
         sizes = np.array(self._volumes[volume].shape, np.float32)[:, None]
@@ -63,6 +71,7 @@ class Level:
         return image, inside * self.compared
 
     def views(self, warps: dict[int, Warp]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The `view` of each volume, from warps by volume index."""
         return thread_map(lambda item: self.view(*item), warps.items())
 
     def mean(self, warps: dict[int, Warp]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ Each is called as ``method(scan, mask)``, and returns a `correction.Motion`.
 from ...dwi.protocol import Protocol
 from ...methods import Choice, Family, Method
 
-#: A view narrower than this (mm) along two axes holds too little anatomy to align.
+#: A view narrower than this (mm) along two axes holds too little anatomy to align. By judgement.
 _SMALLEST_VIEW = 50.0
 
 
@@ -14,7 +14,7 @@ def _method(name: str, transform: str) -> Method:
     return Method(
         f"preprocess.motion.correction:{name}",
         f"Each volume was aligned to the first b0 volume by {transform}, fitted to the mean of "
-        "its shell under a smooth gain. It was resampled once with cubic splines, and its "
+        "its shell under a smooth bias field. It was resampled once with cubic splines, and its "
         "gradient was rotated with the head.",
     )
 

@@ -50,8 +50,8 @@ class Polynomials:
         index = self.powers.T[:, :, None] * (self.degree + 1) + self.powers.T[:, None, :]
         return _contract(weights, pairs)[*index].astype(float)
 
-    def gain(self, image: np.ndarray, model: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The smooth field g that minimises Σ weights·(image − g·model)²."""
+    def bias_field(self, image: np.ndarray, model: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The smooth field g (X, Y, Z) that minimises Σ weights·(image − g·model)²."""
         weighted = weights * model
         gram = self.gram(weighted * model)
         gram += (1e-4 * gram[0, 0] + 1e-12) * np.diag(np.minimum(np.arange(len(gram)), 1) + 1e-3)

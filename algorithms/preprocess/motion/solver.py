@@ -7,10 +7,12 @@ import numpy as np
 
 from .lattice import Lattice, Warp
 
+# These values were chosen by hand.
 #: Keeps a step short along whatever the image cannot show, such as a sphere's rotation.
 _RIGID_DAMPING = 1 / np.repeat([3.0, np.radians(3.0)], 3) ** 2
 #: The prior's standard deviation in mm before anything is learned, for terms of degree 1.
-_FIRST_WIDTH = 0.5
+_INITIAL_SD = 0.5
+#: In mm². It keeps the prior's precision finite.
 _SMALLEST_VARIANCE = 1e-8
 
 
@@ -25,39 +27,44 @@ class Solution:
 def solve(
     lattice: Lattice,
     residual: np.ndarray,
-    slopes: list[np.ndarray],
+    derivatives: list[np.ndarray],
     weights: np.ndarray,
     distortion: np.ndarray,
     variances: np.ndarray | None,
 ) -> Solution:
-    """Minimise Σ weights·(residual + slopes·δ)² + Σ (distortion + its change)²/variances.
+    """Minimise Σ weights·(residual + derivatives·δ)² + Σ (distortion + its change)²/variances.
 
-    δ is the displacement that the step adds. With no ``variances`` (3, K) the step is rigid.
+    δ is the displacement in mm that the step adds, and ``derivatives`` are the model's per mm. All
+    images are on the lattice. With no ``variances`` (3, K), in mm², the step is rigid.
     """
     basis = lattice.polynomials
     blocks = np.empty((3, len(basis.powers)) * 2)
     for row, column in combinations_with_replacement(range(3), 2):
-        gram = basis.gram(weights * slopes[row] * slopes[column])
+        gram = basis.gram(weights * derivatives[row] * derivatives[column])
         blocks[row, :, column] = blocks[column, :, row] = gram
-    curvature = blocks.reshape(distortion.size, distortion.size)
-    force = -np.concatenate([basis.project(weights * slope * residual) for slope in slopes])
+    hessian = blocks.reshape(distortion.size, distortion.size)
+    descent = -np.concatenate(
+        [basis.project(weights * derivative * residual) for derivative in derivatives]
+    )
 
     modes = _rigid_modes(lattice)
     if variances is None:
-        normal = modes.T @ curvature @ modes + np.diag(_RIGID_DAMPING)
-        return Solution(np.linalg.solve(normal, modes.T @ force), np.zeros_like(distortion))
+        normal = modes.T @ hessian @ modes + np.diag(_RIGID_DAMPING)
+        return Solution(np.linalg.solve(normal, modes.T @ descent), np.zeros_like(distortion))
     precision = 1 / variances.clip(_SMALLEST_VARIANCE).ravel()
-    coupling = curvature @ modes
-    normal = np.block([[modes.T @ coupling, coupling.T], [coupling, curvature]])
+    coupling = hessian @ modes
+    normal = np.block([[modes.T @ coupling, coupling.T], [coupling, hessian]])
     covariance = np.linalg.inv(normal + np.diag([*_RIGID_DAMPING, *precision]))
-    step = covariance @ np.concatenate([modes.T @ force, force - precision * distortion.ravel()])
+    step = covariance @ np.concatenate(
+        [modes.T @ descent, descent - precision * distortion.ravel()]
+    )
     return Solution(step, (1 - precision * covariance.diagonal()[6:]).reshape(3, -1))
 
 
-def first_variances(lattice: Lattice) -> np.ndarray:
-    """A wide prior (3, K). The constant term is the pose's translation, and so is held at 0."""
+def initial_variances(lattice: Lattice) -> np.ndarray:
+    """A wide prior (3, K) in mm². The constant term is the pose's translation, so is held at 0."""
     degrees = lattice.polynomials.powers.sum(axis=1)
-    return np.tile((degrees > 0) * (_FIRST_WIDTH / degrees.clip(1)) ** 2, (3, 1))
+    return np.tile((degrees > 0) * (_INITIAL_SD / degrees.clip(1)) ** 2, (3, 1))
 
 
 def learned_variances(
@@ -78,6 +85,6 @@ def _rigid_modes(lattice: Lattice) -> np.ndarray:
     """(3K, 6): the polynomial coefficients of unit translations and of small unit rotations."""
     modes = np.zeros((3, len(lattice.polynomials.powers), 6))
     modes[:, 0, :3] = np.eye(3)
-    position = np.diag(lattice.region.reach * lattice.region.grid.voxel_size / np.sqrt(3))
+    position = np.diag(lattice.region.half_size * lattice.region.grid.voxel_size / np.sqrt(3))
     modes[:, 1:4, 3:] = np.cross(np.eye(3)[:, None], position).T
     return modes.reshape(-1, 6)

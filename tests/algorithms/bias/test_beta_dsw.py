@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from shaded_head import SHADED, brain, gain, shaded, template
 from ulfdmri.algorithms.bias.beta_dsw import beta_dsw
-from ulfdmri.algorithms.bias.shading import patterns
+from ulfdmri.algorithms.bias.direction_fields import patterns
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import hemisphere

@@ -31,13 +31,13 @@ def test_separable_products_match_the_dense_basis():
 def test_a_polynomial_gain_is_recovered():
     basis, model = Polynomials(AXES, 2), np.random.default_rng(0).uniform(1, 2, SHAPE)
     gain = basis.field(np.array([1, 0.1, 0, -0.1, 0, 0.05, 0, 0, 0, 0.05]))
-    assert np.allclose(basis.gain(gain * model, model, np.ones(SHAPE)), gain, atol=1e-3)
+    assert np.allclose(basis.bias_field(gain * model, model, np.ones(SHAPE)), gain, atol=1e-3)
 
 
 @given(STEPS)
 def test_a_pose_gives_back_its_step_and_cancels_its_inverse(step):
     warp = Warp.identity().updated(step)
-    assert warp.movement == pytest.approx(step, abs=1e-9)
+    assert warp.pose_parameters == pytest.approx(step, abs=1e-9)
     assert warp.after(warp.inverse()).pose == pytest.approx(np.eye(4), abs=1e-9)
 
 

@@ -1,4 +1,4 @@
-"""The log gain of each direction, as smooth fields times patterns over the volumes.
+"""The log bias field of each direction, as smooth fields times patterns over the volumes.
 
 Patterns are of three kinds. What all directions of a shell share is exactly a change of
 diffusivity, and is never touched. What a tensor can mimic is told from anatomy by the atlas. What
@@ -22,26 +22,39 @@ from .local_priors import LocalPriors
 from .objective import TensorCost
 from .smooth_fit import SmoothFit, fit_smooth
 
+# These values were chosen by hand. docs/methods/bias.md says on which scans.
+#: Cosines along each axis, and their margin as a share of each side.
 _COSINES, _MARGIN = 9, 0.15
 #: Neighbours depart from the atlas together, so this many voxels count as one observation.
 _VOXELS_PER_OBSERVATION = 12.0
 #: The degrees of freedom of the Student-t errors in the linear fits.
-_FREEDOM = 5.0
+_STUDENT_DOF = 5.0
 #: The width (σ, mm) over which a patient's anisotropy is compared with the atlas's.
 _REGION = 15.0
+#: Of brain tissue, in mm²/s.
 _TYPICAL_DIFFUSIVITY = 0.8e-3
+#: The variance of anatomy about the atlas per unit of FA², where typical noise has 1.
+_ANATOMY_VARIANCE = 12
+#: The FA that noise alone gives in a typical voxel, and at most.
+_NOISE_FA, _MAX_NOISE_FA = 0.15, 0.75
+#: The MAP search, which starts from the linear fit.
+_ADAM_STEPS, _ADAM_STEP_SIZE, _LBFGS_STEPS = 8, 0.1, 12
+#: The prior's standard deviation of each coefficient, until it is learned.
+_INITIAL_SD = 0.03
+#: A region has at most this multiple of the atlas's anisotropy.
+_MAX_ANISOTROPY = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Shading:
-    """``log_gain`` (X, Y, Z, N), and the share of the atlas's ``anisotropy`` that the scan has."""
+class DirectionFields:
+    """``log_bias`` (X, Y, Z, N), and the share of the atlas's ``anisotropy`` that the scan has."""
 
-    log_gain: np.ndarray
+    log_bias: np.ndarray
     anisotropy: float
 
 
 def patterns(gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal gains over the volumes, (N, 5) that a tensor can mimic and (N, M) that none can.
+    """Orthonormal patterns of log bias: (N, 5) that a tensor can mimic, and (N, M) that none can.
 
     Both are zero for the b0 volumes, and sum to zero over each shell.
     """
@@ -52,10 +65,12 @@ def patterns(gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
     return axes[:, :5], axes[:, 5:]
 
 
-def fit_shading(scan: Scan, mask: np.ndarray, priors: LocalPriors, classes: np.ndarray) -> Shading:
+def fit_direction_fields(
+    scan: Scan, mask: np.ndarray, priors: LocalPriors, classes: np.ndarray
+) -> DirectionFields:
     """Find the fields by MAP. ``classes`` (V, 3) are the mask's tissue probabilities."""
     gradients = scan.gradients
-    mimicked, rest = patterns(gradients)
+    tensor_like, non_tensor = patterns(gradients)
     cosines = Cosines.on(mask.shape, _COSINES, _MARGIN)
     log_signal = np.log((scan.data[mask] / scan.mean_b0[mask].mean()).clip(1e-3))
     diffusivity = apparent_diffusivity(scan, mask)[mask].clip(2e-4)
@@ -65,19 +80,19 @@ def fit_shading(scan: Scan, mask: np.ndarray, priors: LocalPriors, classes: np.n
     noise /= np.median(noise)
 
     anisotropy = priors.mean_anisotropy(classes, gradients.directions)
-    expected = -(diffusivity[:, None] * gradients.bvals * anisotropy) @ mimicked
-    variance = noise**2 + 12 * (priors.mean_fa(classes) * relative) ** 2
-    start, share = _linear_fit(cosines, scan, mask, log_signal @ mimicked, expected, variance)
+    expected = -(diffusivity[:, None] * gradients.bvals * anisotropy) @ tensor_like
+    variance = noise**2 + _ANATOMY_VARIANCE * (priors.mean_fa(classes) * relative) ** 2
+    start, share = _linear_fit(cosines, scan, mask, log_signal @ tensor_like, expected, variance)
 
     solver = np.linalg.pinv(design_matrix(gradients))[:6]
-    observed, effect = as_tensor(solver @ log_signal.T), as_tensor(solver @ mimicked)
+    observed, effect = as_tensor(solver @ log_signal.T), as_tensor(solver @ tensor_like)
     inside = torch.from_numpy(np.flatnonzero(mask))
     origin, whitening = as_tensor(start.coefficients.T), as_tensor(start.whitening.T)
 
     def tensors(coefficients: torch.Tensor) -> torch.Tensor:
         return observed - effect @ cosine_fields(cosines, coefficients).index_select(1, inside)
 
-    noise_fa = (0.15 * noise / relative).clip(max=0.75)
+    noise_fa = (_NOISE_FA * noise / relative).clip(max=_MAX_NOISE_FA)
     tensor_cost = TensorCost(priors.scaled(share), classes, noise_fa, tensors(origin))
 
     def cost(steps: torch.Tensor) -> torch.Tensor:
@@ -85,14 +100,15 @@ def fit_shading(scan: Scan, mask: np.ndarray, priors: LocalPriors, classes: np.n
         penalty = (coefficients / as_tensor(start.deviations)).square().sum() / 2
         return tensor_cost(tensors(coefficients)) / _VOXELS_PER_OBSERVATION + penalty
 
-    steps = lbfgs(cost, adam(cost, torch.zeros_like(origin), 8, 0.1), 12)
-    coefficients = (origin + steps @ whitening).numpy().T @ mimicked.T
-    if rest.size:
-        values = log_signal @ rest
+    steps = adam(cost, torch.zeros_like(origin), _ADAM_STEPS, _ADAM_STEP_SIZE)
+    steps = lbfgs(cost, steps, _LBFGS_STEPS)
+    coefficients = (origin + steps @ whitening).numpy().T @ tensor_like.T
+    if non_tensor.size:
+        values = log_signal @ non_tensor
         fit, _ = _linear_fit(cosines, scan, mask, values, np.zeros_like(values), noise**2)
-        coefficients += fit.coefficients @ rest.T
+        coefficients += fit.coefficients @ non_tensor.T
     typical = np.average(share, weights=np.sum(expected**2, axis=1) / variance + 1e-12)
-    return Shading(cosines.field(coefficients), float(typical))
+    return DirectionFields(cosines.field(coefficients), float(typical))
 
 
 def _linear_fit(
@@ -105,8 +121,8 @@ def _linear_fit(
 ) -> tuple[SmoothFit, np.ndarray]:
     """Fit values (V, F) = smooth fields + share · expected, robustly. Also gives the share (V,).
 
-    The share is regional, and is fixed by the fine pattern of the tracts, which no shading can
-    mimic. Where a patient has lost anisotropy, the atlas then asks for none.
+    The share is regional, and is fixed by the fine pattern of the tracts, which no bias field
+    can mimic. Where a patient has lost anisotropy, the atlas then asks for none.
     """
     size, count = scan.grid.voxel_size, values.shape[1]
 
@@ -114,7 +130,7 @@ def _linear_fit(
         return ndimage.gaussian_filter(unmask(terms.sum(axis=1), mask), _REGION / size)[mask]
 
     weights, share = 1 / (0.01 * variance), np.zeros(len(values))
-    deviations: np.ndarray | None = np.full(np.prod(cosines.counts), 0.03)
+    deviations: np.ndarray | None = np.full(np.prod(cosines.counts), _INITIAL_SD)
     for round_ in range(5):
         departures = unmask(values - share[:, None] * expected, mask)
         precision = unmask(weights / _VOXELS_PER_OBSERVATION, mask)
@@ -123,8 +139,9 @@ def _linear_fit(
         deviations = fit.deviations
         detail = values - cosines.field(fit.coefficients)[mask]
         weighted = weights[:, None] * expected
-        share = (regional(weighted * detail) / (regional(weighted * expected) + 1e-6)).clip(0, 1.5)
+        share = regional(weighted * detail) / (regional(weighted * expected) + 1e-6)
+        share = share.clip(0, _MAX_ANISOTROPY)
         squares = np.sum((detail - share[:, None] * expected) ** 2, axis=1) / variance
         scale = max(np.median(squares) / (count - 0.6), 1e-6)
-        weights = (_FREEDOM + count) / (_FREEDOM * scale + squares) / variance
+        weights = (_STUDENT_DOF + count) / (_STUDENT_DOF * scale + squares) / variance
     return fit, share
