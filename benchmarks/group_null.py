@@ -34,7 +34,7 @@ def _rank_tests() -> Iterator[dict[str, str]]:
         for seed in range(STUDIES):
             cohort = simulate_cohort(sizes, seed, TRACTS, shares, ageing=0)
             patient, sites = (
-                cohort.facts.group.eq("patient").to_numpy(),
+                cohort.participants.group.eq("patient").to_numpy(),
                 np.repeat(range(len(sizes)), sizes),
             )
             analyses = {"raw": (cohort.observed, None)}

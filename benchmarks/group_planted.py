@@ -1,6 +1,6 @@
 """A fall of FA, planted in two tracts of one group, after degradation and the whole pipeline.
 
-Each subject is another synthetic brain, scanned at 64 mT with shading and motion. In patients, a
+Each subject is another synthetic brain, scanned at 64 mT with bias and motion. In patients, a
 share of the fibres within the two bundles becomes tissue without a direction.
 """
 

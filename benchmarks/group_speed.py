@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.common import peak_gigabytes, print_table, timed
 from testbed.cohort import simulate_cohort, write_outputs
 
-_APP = "from ulfdmri.pipeline.app import main; raise SystemExit(main())"
+_APP = "from ulfdmri.pipeline.cli.app import main; raise SystemExit(main())"
 _FLAGS = "--site-column site --group-column group --keep age --harmonise combat"
 
 if __name__ == "__main__":
@@ -21,7 +21,7 @@ if __name__ == "__main__":
         command = [sys.executable, "-c", _APP, *words]
         _, seconds = timed(subprocess.run, command, check=True, stdout=sys.stderr)
         row = {
-            "Subjects": len(cohort.facts),
+            "Subjects": len(cohort.participants),
             "Wall time": f"{seconds:.0f} s",
             "Processor time": f"{sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]):.0f} s",
             "Peak memory": f"{peak_gigabytes(resource.RUSAGE_CHILDREN):.2f} GB",

@@ -17,7 +17,7 @@ from ulfdmri.algorithms.dwi.sampling import resample_mask
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
-from ulfdmri.algorithms.harmonise.protocols import Common
+from ulfdmri.algorithms.harmonise.protocols import CommonProtocol
 from ulfdmri.algorithms.harmonise.rish import apply_scales, fit_scales, rish_features
 from ulfdmri.algorithms.registration.registration import register_template
 from ulfdmri.algorithms.registration.transform import TemplateTransform
@@ -74,7 +74,7 @@ def _means(subjects: list[Subject], scans: list[Scan]) -> tuple[np.ndarray, np.n
     return np.mean(means, axis=0), np.vstack([fit.v1[tissues["WM"]] for fit, tissues in fits])
 
 
-def _features(subjects: list[Subject], site: str, common: Common) -> list[np.ndarray]:
+def _features(subjects: list[Subject], site: str, common: CommonProtocol) -> list[np.ndarray]:
     return [rish_features(s.scans[site], s.mask, s.transform, common) for s in subjects]
 
 
@@ -82,7 +82,7 @@ def _rows() -> Iterator[dict[str, str]]:
     home = [_subject(seed, False) for seed in range(PER_SITE)]
     away = [_subject(PER_SITE + seed, True) for seed in range(PER_SITE)]
     scan = home[0].scans["reference"]
-    common = Common.of(Protocol(scan.grid, scan.gradients))
+    common = CommonProtocol.of(Protocol(scan.grid, scan.gradients))
     fitted = _features(home, "reference", common)
     cohort = np.repeat([0, 1], PER_SITE), np.empty((2 * PER_SITE, 0)), np.ones(2 * PER_SITE)
     target, true = (_means(site, [s.scans["reference"] for s in site])[0] for site in (home, away))

@@ -17,17 +17,19 @@ COHORTS = 50
 
 
 def harmonised(cohort: Cohort, keep: list[str]) -> np.ndarray:
-    facts, values = (
-        cohort.facts[["site", *keep]],
+    participants, values = (
+        cohort.participants[["site", *keep]],
         pd.DataFrame(cohort.observed).rename(columns=str),
     )
-    rows = values, np.full(len(values), "", object), facts
-    return TableModel.fit(*rows, Design.of(facts, "site")).apply(*rows).to_numpy()
+    rows = values, np.full(len(values), "", object), participants
+    return TableModel.fit(*rows, Design.of(participants, "site")).apply(*rows).to_numpy()
 
 
 def site_offsets(cohort: Cohort, values: np.ndarray) -> np.ndarray:
     """Each site's centred offset (sites, tracts), fitted jointly with age."""
-    design = np.column_stack([indicators(cohort.facts.site.to_numpy()), cohort.facts.age - 50])
+    design = np.column_stack(
+        [indicators(cohort.participants.site.to_numpy()), cohort.participants.age - 50]
+    )
     fit = np.linalg.lstsq(design, values)[0]
     return fit[:-1] - fit[:-1].mean(axis=0)
 
@@ -50,7 +52,7 @@ def _scores(cohort: Cohort, keep: list[str]) -> list[float]:
         cohort.offsets - cohort.offsets.mean(0),
     )
     # Whoever trusts the harmonisation fits age alone.
-    slopes = np.polyfit(cohort.facts.age, values, 1)[0]
+    slopes = np.polyfit(cohort.participants.age, values, 1)[0]
     return [
         1 - np.linalg.norm(after) / np.linalg.norm(before),
         1 - np.linalg.norm(error) / np.linalg.norm(planted),

@@ -19,24 +19,34 @@ from .recorder import Recorder
 
 
 class StepInputs(BaseInterfaceInputSpec):
+    """The inputs of every step. `ScanGraph` sets them."""
+
     code = traits.Str(desc="a digest of the software, which Nipype's cache would otherwise ignore")
     previous_record = File(nohash=True, desc="it keeps the steps in order")
 
 
 class ScanInputs(StepInputs):
+    """The work files of a series and its brain mask, on one grid."""
+
     scan = File(exists=True, mandatory=True)
     mask = File(exists=True, mandatory=True)
 
 
 class MethodInputs(ScanInputs):
+    """A series, its mask, and the name of a method in the step's family."""
+
     method = traits.Str(mandatory=True)
 
 
 class StepOutputs(TraitedSpec):
+    """The output of every step: its processing record."""
+
     record = File()
 
 
 class ScanOutputs(StepOutputs):
+    """The outputs of a step that passes on a series, as a work file."""
+
     scan = File()
 
 
@@ -51,6 +61,7 @@ class Step(SimpleInterface):
         raise NotImplementedError
 
     def optional_path(self, name: str) -> Path | None:
+        """The path of a file input, or None if it was not given."""
         value = getattr(self.inputs, name)
         return Path(value) if isdefined(value) else None
 

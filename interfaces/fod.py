@@ -17,6 +17,11 @@ from .store import load_mask, load_scan, load_tensor, save_image
 
 
 class FitFod(Step):
+    """Fits and saves FODs and their peaks, on the acquired grid or the fine one.
+
+    ``fod`` holds the white matter's harmonics (X, Y, Z, C), in MRtrix3's basis and world RAS+.
+    """
+
     class input_spec(GridInputs):
         tensor = File(exists=True, mandatory=True)
         method = traits.Str(mandatory=True)

@@ -22,6 +22,8 @@ ADC_MODEL = {"Description": "Mono-exponential decay", "Parameters": {"FitMethod"
 
 
 class GridInputs(ScanInputs):
+    """The inputs of a step that runs on either grid. ``fine`` decides its files' names."""
+
     fine = traits.Bool(False, usedefault=True, desc="whether this is the super-resolved grid")
 
 
@@ -31,6 +33,8 @@ def orientation(kind: str, **details: Any) -> dict[str, Any]:
 
 
 class SaveSeries(Step):
+    """Saves a corrected series and its mask as derivatives, on either grid."""
+
     class input_spec(GridInputs):
         metadata = traits.Dict(mandatory=True, desc="what stays true of the input's sidecar")
 
@@ -42,6 +46,8 @@ class SaveSeries(Step):
 
 
 class FitTensor(Step):
+    """Fits the tensor, in mm²/s and world RAS+, and saves its maps, on either grid."""
+
     input_spec = GridInputs
 
     class output_spec(StepOutputs):
@@ -93,6 +99,8 @@ class FitTensor(Step):
 
 
 class FitAdc(Step):
+    """Saves the ADC in mm²/s and the trace image, on either grid, for a scan with no tensor."""
+
     input_spec = GridInputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:

@@ -16,11 +16,12 @@ from .recorder import Recorder
 from .store import load_mask, load_object, load_scan, save_object, save_scan
 
 #: A head that moves by more than this many voxels between volumes has likely moved within one too.
+#: Chosen by hand.
 _LARGE_MOVE = 2
 
 
 class EstimateMotion(Step):
-    """Finds each volume's pose and distortion, and changes no image."""
+    """Finds each volume's pose and distortion on the acquired grid, and changes no image."""
 
     input_spec = MethodInputs
 
@@ -47,7 +48,10 @@ class EstimateMotion(Step):
 
 
 class Resample(Step):
-    """Interpolates each volume once. Any further distortion belongs among its inputs."""
+    """Undoes the motion on the acquired grid, by interpolating each volume once.
+
+    Any further distortion belongs among its inputs.
+    """
 
     class input_spec(ScanInputs):
         motion = File(exists=True, mandatory=True)

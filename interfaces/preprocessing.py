@@ -18,7 +18,7 @@ from .store import load_mask, load_object, load_scan, save_image, save_scan
 
 
 class Conform(Step):
-    """Reads the series, and makes the rough mask that the first corrections work in."""
+    """Reads the series, which sets the acquired grid, and makes a first, rough brain mask."""
 
     class input_spec(StepInputs):
         files = traits.Any(mandatory=True, desc="the series' SeriesFiles")
@@ -36,7 +36,10 @@ class Conform(Step):
 
 
 class CheckGradients(Step):
-    """It judges the aligned brain, since motion at the scalp passes for anisotropy."""
+    """Looks for flipped or swapped gradient axes on the acquired grid, and may repair them.
+
+    It judges the aligned brain, since motion at the scalp passes for anisotropy.
+    """
 
     class input_spec(ScanInputs):
         motion = File(exists=True, desc="the Motion by which the gradients were turned")
@@ -66,6 +69,8 @@ class CheckGradients(Step):
 
 
 class Denoise(Step):
+    """Denoises the series on the acquired grid."""
+
     input_spec, output_spec = MethodInputs, ScanOutputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
@@ -79,23 +84,28 @@ class Denoise(Step):
 
 
 class Unring(Step):
+    """Removes Gibbs ringing on the acquired grid."""
+
     class input_spec(MethodInputs):
-        across = traits.Int(mandatory=True, desc="the voxel axis across the slices")
+        slice_axis = traits.Int(mandatory=True, desc="the voxel axis across the slices")
 
     output_spec = ScanOutputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
-        clean = recorder.cite(UNRINGING.methods[self.inputs.method])(scan, self.inputs.across)
+        clean = recorder.cite(UNRINGING.methods[self.inputs.method])(scan, self.inputs.slice_axis)
         figure = before_and_after(scan.mean_b0, clean.mean_b0, mask, scan.grid)
         caption = "The mean b0. The change should be ripples beside sharp edges."
         if self.inputs.method == "subvoxel":
-            caption += f" Slices were taken to be stacked along axis {'ijk'[self.inputs.across]}."
+            axis = "ijk"[self.inputs.slice_axis]
+            caption += f" Slices were taken to be stacked along axis {axis}."
         recorder.figure("unringing", figure, "Gibbs removal", caption)
         return {"scan": save_scan(clean)}
 
 
 class MaskBrain(Step):
+    """Makes the final brain mask (X, Y, Z) of the corrected series, on the acquired grid."""
+
     class input_spec(StepInputs):
         scan = File(exists=True, mandatory=True)
 

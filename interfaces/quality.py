@@ -12,14 +12,19 @@ from .base import ScanInputs, Step
 from .recorder import Recorder
 from .store import load_mask, load_scan, load_tensor
 
+#: A b0 SNR below this gets a warning. Chosen by hand.
 _LOW_SNR = 5
-_MANY_IMPLAUSIBLE = 10
-#: mm²/s: from an adult's at b=3000 to a preterm infant's, with room to spare.
+#: More implausible tensors in the brain than this get a warning. Chosen by hand.
+_MAX_IMPLAUSIBLE_PERCENT = 10
+#: mm²/s, chosen by hand: from an adult's at b=3000 to a preterm infant's, with room to spare.
 _WHITE_MATTER_MD = (0.3e-3, 2e-3)
 
 
 class MeasureQuality(Step):
-    """All on the acquired grid. Noise is measured on the ``aligned_scan``, if that is given."""
+    """Records SNR, tensor residuals and white-matter FA and MD, on the acquired grid.
+
+    Noise is measured on the ``aligned_scan`` if that is given, and else on the ``raw_scan``.
+    """
 
     class input_spec(ScanInputs):
         tensor = File(exists=True)
@@ -59,7 +64,7 @@ class MeasureQuality(Step):
 
 
 def _warn_of_doubtful_fit(metrics: dict[str, Any]) -> None:
-    if metrics["implausible_percent"] > _MANY_IMPLAUSIBLE:
+    if metrics["implausible_percent"] > _MAX_IMPLAUSIBLE_PERCENT:
         warn(
             f"{metrics['implausible_percent']:.0f}% of the brain's tensors are physically "
             "implausible. Check the gradient table, the motion and the mask."

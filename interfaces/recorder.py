@@ -67,6 +67,7 @@ class Recorder:
         self.record.references += references
 
     def cite(self, method: Method) -> Method:
+        """Add a method's sentence and references to the methods paragraph, and return it."""
         self.describe(method.description, *method.references)
         return method
 

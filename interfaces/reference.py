@@ -16,8 +16,8 @@ from ..algorithms.evaluation.comparison import (
     MAPS,
     METRICS,
     Comparison,
+    aligned_reference,
     compare,
-    placed_reference,
 )
 from ..algorithms.tracts.files import read_fod
 from ..outputs import names
@@ -34,7 +34,13 @@ _COLUMNS = {
 
 
 class CompareWithReference(Step):
-    """A reference that cannot be aligned is a warning, since the scan's own results are whole."""
+    """Aligns a reference scan rigidly, and compares both the acquired and the finest grid.
+
+    ``scan``, ``mask`` and ``fod`` are on the finest grid. Metrics are taken at the reference's
+    voxels, and difference maps are saved on the scan's grids.
+
+    A reference that cannot be aligned is a warning, since the scan's own results are whole.
+    """
 
     class input_spec(ScanInputs):
         fod = File(exists=True)
@@ -76,7 +82,7 @@ class CompareWithReference(Step):
                 raise InputError(
                     path, "it is not on its series' grid", "Process the reference again"
                 )
-        reference = placed_reference(other, other_mask, other_fod, transform, mask, scan.grid)
+        reference = aligned_reference(other, other_mask, other_fod, transform, mask, scan.grid)
 
         fine = load_scan(inputs.scan)
         finest = acquired = compare(scan, self._fod("acquired_fod"), reference)

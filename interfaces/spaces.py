@@ -22,6 +22,11 @@ from .store import load_image, load_scan, load_tensor
 
 
 class MapToSpace(Step):
+    """Resamples the finest grid's scalar maps and mask to the grid of a template's ``anatomy``.
+
+    It also saves the transforms in both directions, as ITK displacement fields.
+    """
+
     class input_spec(ScanInputs):
         tensor = File(exists=True)
         template = File(exists=True, mandatory=True)

@@ -13,6 +13,7 @@ from ..algorithms.dwi.tensor import Tensor
 
 
 def save_scan(scan: Scan) -> str:
+    """Write a series into the current folder, without loss, and return the path."""
     table = scan.gradients
     return _save(
         "scan", scan.data, scan.affine, table.bvals, table.directions, scan.true_voxel_size
@@ -20,6 +21,7 @@ def save_scan(scan: Scan) -> str:
 
 
 def load_scan(path: str | Path) -> Scan:
+    """The series that `save_scan` stored. Its ``resolution`` is always set."""
     data, affine, bvals, directions, resolution = _load(path)
     return Scan(data, affine, Gradients(bvals, directions), resolution)
 
@@ -37,23 +39,28 @@ def load_object(path: str | Path) -> Any:
 
 
 def save_image(name: str, data: np.ndarray, grid: Grid) -> str:
+    """Write an image (X, Y, Z, ...) and its affine into the current folder; return the path."""
     return _save(name, data, grid.affine)
 
 
 def load_image(path: str | Path) -> tuple[np.ndarray, Grid]:
+    """The image (X, Y, Z, ...) that `save_image` stored, and its grid."""
     data, affine = _load(path)
     return data, Grid(data.shape[:3], affine)
 
 
 def load_mask(path: str | Path) -> np.ndarray:
+    """The mask (X, Y, Z) that `save_image` stored, without its grid."""
     return load_image(path)[0]
 
 
 def save_tensor(tensor: Tensor, grid: Grid) -> str:
+    """Write a tensor image and its affine into the current folder, and return the path."""
     return _save("tensor", tensor.diffusivity, tensor.s0, grid.affine)
 
 
 def load_tensor(path: str | Path) -> tuple[Tensor, Grid]:
+    """The tensor image that `save_tensor` stored, in mm²/s and world RAS+, and its grid."""
     diffusivity, s0, affine = _load(path)
     return Tensor(diffusivity, s0), Grid(s0.shape, affine)
 

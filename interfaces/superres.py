@@ -16,6 +16,8 @@ from .store import load_mask, load_scan, load_tensor, save_image, save_scan
 
 
 class SuperResolve(Step):
+    """Takes a series and its mask from the acquired grid to a fine one of ``resolution`` mm."""
+
     class input_spec(MethodInputs):
         resolution = traits.Float(mandatory=True)
         device = traits.Str(mandatory=True)
@@ -38,6 +40,8 @@ class SuperResolve(Step):
 
 
 class CompareGrids(Step):
+    """Draws colour FA and MD of the acquired grid beside those of the fine one."""
+
     class input_spec(StepInputs):
         acquired_tensor = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True)

@@ -14,7 +14,10 @@ from .store import load_mask, load_scan
 
 
 class RegisterTemplate(Step):
-    """Unless the registration is ``required``, its failure is a warning and there is no output."""
+    """Registers the series on the acquired grid to the atlas, and saves a `TemplateTransform`.
+
+    Unless the registration is ``required``, its failure is a warning and there is no output.
+    """
 
     class input_spec(ScanInputs):
         atlas = File(exists=True)

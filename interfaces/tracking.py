@@ -23,7 +23,10 @@ _COLOURS = "Red is left-right, green front-back and blue up-down."
 
 
 class Track(Step):
-    """One step, because both kinds of tracking share a table that is slow to build."""
+    """Tracks the whole brain and the named bundles on the finest grid, in world RAS+ mm.
+
+    It is one step, because both kinds of tracking share a table that is slow to build.
+    """
 
     class input_spec(StepInputs):
         fod = File(exists=True, mandatory=True)
@@ -65,7 +68,7 @@ class Track(Step):
         self, recorder: Recorder, bundles: list[Bundle], mask: np.ndarray, grid: Grid
     ) -> None:
         recorder.describe(
-            "Named bundles were seeded and selected with regions in MNI space, carried to the "
+            "Named bundles were seeded and selected with regions in MNI space, mapped to the "
             "scan by its registration to the template, and stray streamlines were pruned."
         )
         for bundle in filter(lambda bundle: bundle.found, bundles):

@@ -17,11 +17,14 @@ from .store import load_mask, load_scan, save_scan
 
 
 class UpsampleDirections(Step):
-    """Its series is for FODs alone. No tensor may be fitted to predicted volumes."""
+    """Predicts the volumes of a gradient table, on the finest grid.
+
+    Its series is for FODs alone. No tensor may be fitted to predicted volumes.
+    """
 
     class input_spec(GridInputs):
         method = traits.Str(mandatory=True)
-        bvals = traits.List(mandatory=True)
+        bvals = traits.List(mandatory=True, desc="in s/mm²")
         directions = traits.List(mandatory=True, desc="in world RAS+")
         device = traits.Str(mandatory=True)
         weights = File(exists=True)

@@ -42,7 +42,7 @@ class ProcessingRecord:
     failure_kind: str = ""
 
     def extend(self, other: "ProcessingRecord") -> None:
-        """Add what a later step has to tell, without saying anything twice."""
+        """Merge in a later step's lists and dictionaries, without duplicates."""
         for entry in fields(self):
             mine, theirs = getattr(self, entry.name), getattr(other, entry.name)
             if isinstance(mine, list):
@@ -51,6 +51,7 @@ class ProcessingRecord:
                 mine.update(theirs)
 
     def fail(self, error: BaseException) -> None:
+        """Set ``failure`` and ``failure_kind`` from an exception."""
         if isinstance(error, InputError):
             self.failure, self.failure_kind = str(error), "input"
         elif isinstance(error, OSError) and error.errno in _CANNOT_WRITE:
@@ -61,10 +62,12 @@ class ProcessingRecord:
             self.failure_kind = "processing"
 
     def to_json(self) -> str:
+        """Every field by name, with the format's version."""
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
 
     @classmethod
     def load(cls, path: Path) -> "ProcessingRecord":
+        """Read a stored record. Raises `InputError` if it is damaged or of a later format."""
         try:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content.pop("format_version") <= FORMAT_VERSION:

@@ -22,14 +22,17 @@ def fit_tensor(scan: Scan, mask: np.ndarray) -> tensor.Tensor:
 
 
 def debias(scan: Scan, mask: np.ndarray, method: str = "beta-dsw") -> Scan:
-    """The scan divided by its gain."""
+    """The scan divided by its estimated bias field."""
     return scan.with_data(scan.data / _method(BIAS, method, scan)(scan, _checked(mask, scan)))
 
 
 def fit_fod(
     scan: Scan, mask: np.ndarray, model: str = "csd", response: tuple[float, float] | None = None
 ) -> Fod:
-    """``response`` is a fibre's axial and radial diffusivity in mm²/s. None estimates it."""
+    """FODs, as harmonics (X, Y, Z, C) in MRtrix3's basis and world RAS+, with their peaks.
+
+    ``response`` is a fibre's axial and radial diffusivity in mm²/s. None estimates it.
+    """
     return _method(FOD, model, scan)(scan, _checked(mask, scan), FodOptions(response))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..algorithms.dwi.grids import Grid
-from ..algorithms.evaluation.comparison import Comparison, Measured
+from ..algorithms.evaluation.comparison import ComparedScan, Comparison
 from .slices import Row, colour_fa, mosaic
 
 _DIFFERENCES = {
@@ -19,9 +19,12 @@ CAPTION = (
 
 
 def comparison_figure(
-    comparison: Comparison, reference: Measured, mask: np.ndarray, grid: Grid
+    comparison: Comparison, reference: ComparedScan, mask: np.ndarray, grid: Grid
 ) -> Figure:
-    """``mask`` and ``grid`` are those of the scan that was compared."""
+    """A mosaic of the reference, and of the scan's differences from it.
+
+    ``mask`` and ``grid`` are those of the scan that was compared.
+    """
     rows = [
         colour_fa("Reference: colour FA", reference.tensor, reference.scan.grid)
         if reference.tensor

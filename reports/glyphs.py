@@ -11,9 +11,9 @@ from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.sampling import sample
 from ..algorithms.dwi.spheres import hemisphere
 
-#: The patch's width and height in millimetres.
+#: The patch's width and height in millimetres. Chosen by hand.
 PATCH = np.array([84.0, 48.0])
-#: Glyphs are one voxel apart, but no closer than this (mm), so that they stay legible.
+#: Glyphs are one voxel apart, but no closer than this (mm), to stay legible. Chosen by hand.
 MIN_SPACING = 2.5
 
 

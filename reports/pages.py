@@ -42,6 +42,7 @@ def subject_page(subject: str, records: Sequence[ProcessingRecord], folder: Path
 
 
 def render(template: str, **values: Any) -> str:
+    """The HTML of a Jinja file in ``templates/``. A value that it lacks is an error."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,

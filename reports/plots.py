@@ -1,4 +1,4 @@
-"""Plots of figures that vary from volume to volume."""
+"""Plots of metrics that vary from volume to volume."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -22,6 +22,7 @@ def motion_plot(
 
 
 def residual_plot(residuals: np.ndarray, is_b0: np.ndarray) -> Figure:
+    """A bar for each volume's residual (N,) in percent of b0, grey where ``is_b0`` (N,)."""
     figure = Figure(figsize=(9, 2.4), layout="constrained")
     axes = figure.subplots()
     axes.bar(np.arange(len(residuals)), residuals, color=np.where(is_b0, "#999999", "#1f77b4"))

@@ -13,6 +13,7 @@ from ..algorithms.dwi.grids import Grid, nearest_rotation
 from ..algorithms.dwi.sampling import sample
 from ..algorithms.dwi.tensor import Tensor
 
+#: A pixel's side, and the margin around the brain, in mm. Chosen by hand.
 _PIXEL = 0.7
 _MARGIN = 14.0
 _DPI = 100
@@ -33,17 +34,19 @@ class Row:
 
 
 def window(image: np.ndarray, mask: np.ndarray) -> tuple[float, float]:
+    """Display limits for an image (X, Y, Z): 0, and its 98th percentile within the mask."""
     return 0.0, max(float(np.percentile(image[mask], 98)), 1e-30)
 
 
 def colour_fa(label: str, tensor: Tensor, grid: Grid, brightest: float = 0.7) -> Row:
-    """Red is left-right, green is front-back and blue is up-down."""
+    """Colour FA, saturated at ``brightest``: red left-right, green front-back, blue up-down."""
     return Row(label, np.abs(tensor.v1) * (tensor.fa / brightest).clip(max=1)[..., None], grid)
 
 
 def before_and_after(
     before: np.ndarray, after: np.ndarray, mask: np.ndarray, grid: Grid
 ) -> Figure:
+    """A mosaic of two images (X, Y, Z) on one grid, and of their difference."""
     limits = window(before, mask)
     span = window(np.abs(after - before), mask)[1]
     label = f"Change (±{100 * span / limits[1]:.2g}% of white)"
@@ -52,7 +55,10 @@ def before_and_after(
 
 
 def mosaic(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Figure:
-    """Three axial slices, a coronal and a sagittal one through the mask, for each row."""
+    """Three axial slices, a coronal and a sagittal one through the mask, for each row.
+
+    ``mask`` (X, Y, Z) is on ``grid``. Each row is sampled in world space from its own grid.
+    """
     planes = _planes(mask, grid)
     strips = [np.hstack([_picture(row, plane) for plane in planes]) for row in rows]
     height, width = strips[0].shape[:2]

@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.spheres import normalised
 
-#: More streamlines than this add nothing to a picture of the whole brain.
+#: The most streamlines drawn of the whole brain, and of a bundle. Chosen by hand.
 _SHOWN = 6000
 _SHOWN_PER_BUNDLE = 250
 #: Rows are the world directions of a view's right, its top and its viewer, then its side labels.
@@ -26,7 +26,10 @@ _SIDE_COLOURS = {"L": "tab:blue", "R": "tab:orange", None: "black"}
 
 
 def tractogram_figure(streamlines: Sequence[np.ndarray], mask: np.ndarray, grid: Grid) -> Figure:
-    """A slab of the tractogram in each of three planes, within the outline of the brain mask."""
+    """A slab of the tractogram in each of three planes, within the outline of the brain mask.
+
+    Each streamline is (P, 3) in world RAS+ mm, and ``mask`` (X, Y, Z) is on ``grid``.
+    """
     sheet = _Sheet(mask, grid, rows=1, columns=3, side=400)
     points, colours = _dots(streamlines[:_SHOWN])
     centre = np.median(points, axis=0) - [_OFF_MIDLINE, 0, 0]
@@ -39,7 +42,10 @@ def tractogram_figure(streamlines: Sequence[np.ndarray], mask: np.ndarray, grid:
 def bundles_figure(
     bundles: Mapping[str, Sequence[np.ndarray]], mask: np.ndarray, grid: Grid
 ) -> Figure:
-    """Each bundle from two sides. Keys are labels such as ``Cingulum L``; empty is "not found"."""
+    """Each bundle from two sides. Keys are labels such as ``Cingulum L``; empty is "not found".
+
+    Each streamline is (P, 3) in world RAS+ mm, and ``mask`` (X, Y, Z) is on ``grid``.
+    """
     sheet = _Sheet(mask, grid, rows=-(-len(bundles) // 3), columns=6, side=230)
     for index, (label, streamlines) in enumerate(bundles.items()):
         points, colours = _dots(streamlines[:_SHOWN_PER_BUNDLE])

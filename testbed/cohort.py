@@ -14,13 +14,13 @@ from ulfdmri.algorithms.tracts.definitions import load_definitions
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """``facts`` hold site, age and group by subject. The rest is in units of one person's noise.
+    """``participants`` has site, age and group. The rest is in units of one person's noise.
 
     ``observed`` (people, tracts) are the ``true`` values as each site measures them, with its
     ``offsets`` (sites, tracts) and a factor on the noise. ``slopes`` (tracts,) are per year.
     """
 
-    facts: pd.DataFrame
+    participants: pd.DataFrame
     true: np.ndarray
     observed: np.ndarray
     offsets: np.ndarray
@@ -51,7 +51,7 @@ def simulate_cohort(
     )
     factors = np.linspace(0.8, 1.3, count)[:, None] * rng.lognormal(0, 0.1, (count, tracts))
     expected = np.outer(ages - 50, slopes)
-    facts = pd.DataFrame(
+    participants = pd.DataFrame(
         {
             "site": [f"site{site + 1}" for site in sites],
             "age": ages.round(1),
@@ -60,14 +60,14 @@ def simulate_cohort(
         index=pd.Index([f"sub-{n:04}" for n in range(1, len(sites) + 1)], name="participant_id"),
     )
     observed = expected + offsets[sites] + factors[sites] * noise
-    return Cohort(facts, expected + noise, observed, offsets, slopes)
+    return Cohort(participants, expected + noise, observed, offsets, slopes)
 
 
 def write_outputs(root: Path, cohort: Cohort, values: np.ndarray, session: str = "") -> None:
     """Write values (people, tracts) as the participant level's tables, with participants.tsv."""
     rng, definitions = np.random.default_rng(0), load_definitions()[: values.shape[1]]
     typical = np.linspace(0.35, 0.55, len(definitions))
-    for subject, own in zip(cohort.facts.index, values, strict=True):
+    for subject, own in zip(cohort.participants.index, values, strict=True):
         folder, name = root / subject / session / "dwi", "_".join(filter(None, (subject, session)))
         folder.mkdir(parents=True)
         fa, md = typical + 0.02 * own, 1e-3 * (1.2 - typical - 0.02 * rng.permutation(own))
@@ -88,4 +88,4 @@ def write_outputs(root: Path, cohort: Cohort, values: np.ndarray, session: str =
             "warnings": [],
         }
         (folder / f"{name}_desc-quality_stats.json").write_text(json.dumps(quality))
-    write_tsv(root / "participants.tsv", cohort.facts.reset_index().to_dict("records"))
+    write_tsv(root / "participants.tsv", cohort.participants.reset_index().to_dict("records"))

@@ -14,7 +14,9 @@ from testbed.cohort import Cohort
 def neurocombat(cohort: Cohort) -> np.ndarray:
     """The cohort as neuroCombat harmonises it, keeping the group and age."""
     with contextlib.redirect_stdout(io.StringIO()):
-        return neuroCombat(cohort.observed.T, cohort.facts, "site", ["group"], ["age"])["data"].T
+        return neuroCombat(cohort.observed.T, cohort.participants, "site", ["group"], ["age"])[
+            "data"
+        ].T
 
 
 def pingouin_icc(first: np.ndarray, second: np.ndarray) -> float:

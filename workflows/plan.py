@@ -29,7 +29,9 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class Plan:
-    """``digest`` is of the files' content. ``choices`` is by setting, for the stages run.
+    """One scan's files, protocol, settings and chosen methods.
+
+    ``digest`` is of the files' content. ``choices`` is by setting, for the stages run.
 
     ``reference`` holds the files of the scan to compare with, and ``target_table`` the volumes
     that angular upsampling gives, if there are any.
@@ -54,10 +56,12 @@ class Plan:
 
     @property
     def has_tensor(self) -> bool:
+        """Whether the gradient table determines a tensor."""
         return self.protocol.gradients.determines_tensor
 
     @property
     def tracks(self) -> bool:
+        """Whether tractography runs: its stage is reached, and there is an FOD."""
         return self.settings.runs("tractography") and self.method("fod_model") is not None
 
 

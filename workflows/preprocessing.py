@@ -37,7 +37,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
         scan = graph.add(Denoise, "denoise", scan=scan, mask=raw.mask, method=method).scan
     if method := plan.method("unring"):
         scan = graph.add(
-            Unring, "unring", scan=scan, mask=raw.mask, method=method, across=plan.slice_axis
+            Unring, "unring", scan=scan, mask=raw.mask, method=method, slice_axis=plan.slice_axis
         ).scan
     if method := plan.method("motion_correction"):
         motion = graph.add(

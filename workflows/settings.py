@@ -20,6 +20,12 @@ class OutputSpace:
 
 @dataclass(frozen=True)
 class Settings:
+    """The values of the flags that decide results, with their defaults.
+
+    ``response`` is a fibre's axial and radial diffusivity in mm²/s, and ``output_resolution`` is
+    in mm. docs/usage.md describes the rest.
+    """
+
     stop_after: str = STAGES[-1]
     random_seed: int = 0
     device: str = "auto"
@@ -51,6 +57,7 @@ class Settings:
 
     @property
     def fod_options(self) -> FodOptions:
+        """The settings that an FOD model takes, but for its weights."""
         return FodOptions(
             self.response,
             self.iterations,
@@ -61,4 +68,5 @@ class Settings:
         )
 
     def runs(self, stage: str) -> bool:
+        """Whether one of `STAGES` comes no later than ``stop_after``."""
         return STAGES.index(stage) <= STAGES.index(self.stop_after)

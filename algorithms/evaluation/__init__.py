@@ -1,1 +1,1 @@
-"""Quality figures and comparisons."""
+"""Quality metrics, and comparison with a reference scan."""

@@ -22,13 +22,17 @@ from ..errors import ProcessingError, warn
 from ..fod.csd import fit_csd
 from ..fod.options import FodOptions
 from . import fod_metrics
-from .alignment import moved
+from .alignment import transform_scan
 from .image_metrics import image_metrics, lncc
 from .quality import MAX_DIFFUSIVITY, TISSUE_DIFFUSIVITY
 
-#: Directions are compared in the reference's tissue above this FA.
+#: Directions are compared in the reference's tissue above this FA. Chosen by hand, and the same as
+#: the white matter of docs/validation.md.
 WHITE_MATTER_FA = 0.35
-_SPANS = {"fa": 1.0, "md": MAX_DIFFUSIVITY}
+#: A reference that covers less of the scan's brain gets a warning. Chosen by hand.
+_MIN_COVERAGE = 0.5
+#: The range of each measure, for PSNR and SSIM.
+_DATA_RANGES = {"fa": 1.0, "md": MAX_DIFFUSIVITY}
 _SCALAR_METRICS = {
     "mae": "Mean absolute error of {}",
     "lncc": "Local normalised cross-correlation of {}",
@@ -37,7 +41,7 @@ _SCALAR_METRICS = {
 }
 METRICS = {
     f"{name}_{metric}": text.format(name.upper())
-    for name in _SPANS
+    for name in _DATA_RANGES
     for metric, text in _SCALAR_METRICS.items()
 } | {
     "sh_mae": "Mean absolute error of the attenuation's harmonics up to degree 2",
@@ -64,8 +68,8 @@ class Comparison:
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """A scan, the region in which it is compared, and any FODs (V, C) of that region."""
+class ComparedScan:
+    """A scan, the region (X, Y, Z) in which it is compared, and any FODs (V, C) of that region."""
 
     scan: Scan
     region: np.ndarray
@@ -73,52 +77,58 @@ class Measured:
 
     @cached_property
     def tensor(self) -> Tensor | None:
+        """The tensor within the region, or None if the gradients do not determine one."""
         return (
             fit_tensor(self.scan, self.region) if self.scan.gradients.determines_tensor else None
         )
 
     @cached_property
     def scalars(self) -> dict[str, np.ndarray]:
-        """FA and MD. Without a tensor, the ADC stands for MD."""
+        """``fa``, and ``md`` in mm²/s, each (X, Y, Z). Without a tensor, the ADC as ``md``."""
         md = self.tensor.md if self.tensor else fit_adc(self.scan, self.region)[0]
-        return ({"fa": self.tensor.fa} if self.tensor else {}) | {"md": md.clip(0, _SPANS["md"])}
+        return ({"fa": self.tensor.fa} if self.tensor else {}) | {
+            "md": md.clip(0, _DATA_RANGES["md"])
+        }
 
     @cached_property
     def white_matter(self) -> np.ndarray:
+        """The mask (X, Y, Z) of tissue above `WHITE_MATTER_FA`. It needs a tensor."""
         return (self.scalars["fa"] > WHITE_MATTER_FA) & (self.scalars["md"] < TISSUE_DIFFUSIVITY)
 
     @cached_property
-    def white_fods(self) -> np.ndarray:
+    def white_matter_fods(self) -> np.ndarray:
+        """The FODs (V, C) of the `white_matter` voxels: those given, or else by CSD."""
         white = self.white_matter
-        return self.deconvolved(white) if self.fods is None else self.fods[white[self.region]]
+        return self.fit_fods(white) if self.fods is None else self.fods[white[self.region]]
 
-    def deconvolved(self, voxels: np.ndarray) -> np.ndarray:
-        """FODs (V, C) by constrained deconvolution, for a scan that comes without its own."""
+    def fit_fods(self, voxels: np.ndarray) -> np.ndarray:
+        """FODs (V, C) by CSD within a mask (X, Y, Z), for a scan that comes without its own."""
         return fit_csd(self.scan, voxels, FodOptions()).wm[voxels]
 
     @cached_property
     def signal_harmonics(self) -> np.ndarray:
-        """(6, X, Y, Z), of the lowest shell's attenuation."""
+        """The harmonics (6, X, Y, Z) up to degree 2 of the lowest shell's S/S0."""
         volumes = next(iter(self.scan.gradients.shells.values()))
         attenuation = self.scan.data[..., volumes] / self.scan.mean_b0.clip(1e-30)[..., None]
         fit = harmonics.fitting_matrix(self.scan.gradients.directions[volumes], 2)
         return np.moveaxis(attenuation.clip(0, 1) @ fit.T, -1, 0)
 
 
-def placed_reference(
+def aligned_reference(
     reference: Scan,
     mask: np.ndarray,
     fod: np.ndarray | None,
     transform: np.ndarray,
     scan_mask: np.ndarray,
     scan_grid: Grid,
-) -> Measured:
-    """The reference in the scan's world, where both have brain. The rim is left out.
+) -> ComparedScan:
+    """The reference in the scan's world, cropped to where both have brain, without the rim.
 
-    ``transform`` goes from the scan's world to the reference's, and ``fod`` is (X, Y, Z, C).
+    ``mask`` (X, Y, Z) and ``fod`` (X, Y, Z, C) are on the reference's grid, and ``scan_mask`` on
+    ``scan_grid``. ``transform`` (4, 4) goes from the scan's world to the reference's.
     """
     back = np.linalg.inv(transform)
-    reference = moved(reference, back)
+    reference = transform_scan(reference, back)
     shared = mask & resample_mask(scan_mask, scan_grid, reference.grid) & (reference.mean_b0 > 0)
     region = ndimage.binary_erosion(shared, border_value=1)
     if not region.any():
@@ -126,20 +136,20 @@ def placed_reference(
     covered = (
         shared.sum() * reference.grid.voxel_volume / (scan_mask.sum() * scan_grid.voxel_volume)
     )
-    if covered < 0.5:
+    if covered < _MIN_COVERAGE:
         warn(f"The reference covers only {covered:.0%} of the scan's brain.")
     box = bounding_box(region, 1)
     cropped = Scan(reference.data[box], reference.grid.cropped(box).affine, reference.gradients)
     fods = None if fod is None else fod_metrics.rotated(fod[region], back[:3, :3])
-    return Measured(cropped, region[box], fods)
+    return ComparedScan(cropped, region[box], fods)
 
 
-def compare(scan: Scan, fod: np.ndarray | None, reference: Measured) -> Comparison:
-    """Compare a scan, and any FODs (X, Y, Z, C) on its grid, with a `placed_reference`."""
+def compare(scan: Scan, fod: np.ndarray | None, reference: ComparedScan) -> Comparison:
+    """Compare a scan, and any FODs (X, Y, Z, C) on its grid, with an `aligned_reference`."""
     grid, region, result = reference.scan.grid, reference.region, Comparison()
     points = grid.points()
     signal = sample(scan.data, scan.grid, points[region], order=3).clip(0)
-    own = Measured(Scan(unmask(signal, region), grid.affine, scan.gradients), region)
+    own = ComparedScan(Scan(unmask(signal, region), grid.affine, scan.gradients), region)
 
     def keep_map(name: str, values: np.ndarray, where: np.ndarray) -> None:
         image = np.stack([unmask(values, where), where], axis=-1)
@@ -148,8 +158,8 @@ def compare(scan: Scan, fod: np.ndarray | None, reference: Measured) -> Comparis
 
     for name in (name for name in own.scalars if name in reference.scalars):
         image, truth = own.scalars[name], reference.scalars[name]
-        figures = image_metrics(image, truth, region, _SPANS[name])
-        result.metrics |= {f"{name}_{metric}": value for metric, value in figures.items()}
+        metrics = image_metrics(image, truth, region, _DATA_RANGES[name])
+        result.metrics |= {f"{name}_{metric}": value for metric, value in metrics.items()}
         keep_map(name, (image - truth)[region], region)
     if not (own.tensor and reference.tensor):
         return result
@@ -160,15 +170,15 @@ def compare(scan: Scan, fod: np.ndarray | None, reference: Measured) -> Comparis
     angles = axis_angle(own.tensor.v1[white], reference.tensor.v1[white])
     result.metrics["v1_angle"] = float(angles.mean())
     keep_map("v1", angles, white)
-    fods = own.deconvolved(white) if fod is None else sample(fod, scan.grid, points[white])
-    correlation = fod_metrics.angular_correlation(fods, reference.white_fods)
+    fods = own.fit_fods(white) if fod is None else sample(fod, scan.grid, points[white])
+    correlation = fod_metrics.angular_correlation(fods, reference.white_matter_fods)
     result.metrics["fod_acc"] = float(correlation.mean())
-    result.metrics |= _lobe_metrics(fods, reference.white_fods)
+    result.metrics |= _lobe_metrics(fods, reference.white_matter_fods)
     keep_map("fod", correlation, white)
     return result
 
 
-def _harmonic_metrics(own: Measured, reference: Measured) -> dict[str, float]:
+def _harmonic_metrics(own: ComparedScan, reference: ComparedScan) -> dict[str, float]:
     """Nothing unless the lowest shells agree, since the attenuation depends on the b-value."""
     if np.ptp([min(each.scan.gradients.shells) for each in (own, reference)]) > SHELL_GAP:
         return {}

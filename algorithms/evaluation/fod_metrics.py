@@ -9,18 +9,22 @@ from ..fod.voxels import in_blocks
 
 #: Lobes further apart than this many degrees do not match, as in MRtrix3's fixelcorrespondence.
 MATCH_ANGLE = 45.0
+#: Directions on the hemisphere at which FODs are sampled. Chosen by hand.
 _AXES = 300
 
 
 def rotated(fods: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """FODs whose lobes are turned by a (3, 3) rotation."""
+    """FODs (V, C) whose lobes are turned by a (3, 3) rotation."""
     order, axes = harmonics.order_of(fods.shape[-1]), hemisphere(_AXES)
     matrix = harmonics.fitting_matrix(axes, order) @ harmonics.basis(axes @ rotation, order)
     return fods @ matrix.T.astype(np.float32)
 
 
 def angular_correlation(fods: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The cosine (V,) between the harmonics above degree 0 (Anderson 2005)."""
+    """The angular correlation (V,) of two sets of FODs (Anderson 2005).
+
+    ACC = Σ uₗₘ vₗₘ / (‖u‖ ‖v‖), over the degrees l > 0.
+    """
     count = min(fods.shape[1], reference.shape[1]) - 1
     first, second = (normalised(rows[:, 1:])[:, :count] for rows in (fods, reference))
     return np.sum(first * second, axis=1)

@@ -8,21 +8,24 @@ LNCC_WINDOW, SSIM_WINDOW = 10, 7
 
 
 def image_metrics(
-    image: np.ndarray, reference: np.ndarray, region: np.ndarray, span: float
+    image: np.ndarray, reference: np.ndarray, region: np.ndarray, data_range: float
 ) -> dict[str, float]:
-    """MAE, LNCC, PSNR in dB and SSIM. ``span`` is the range of values that the measure can take.
+    """MAE, LNCC, PSNR in dB and SSIM of two images (X, Y, Z), within a mask on their grid.
 
-    All are means over the region, so the empty background cannot improve them.
+    ``data_range`` is the range of values that the measure can take. All are means over the region,
+    so the empty background cannot improve them.
     """
     # This loads SciPy's statistics, which only a run with a reference should wait for.
     from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
     image, reference = (np.where(region, values, 0).astype(float) for values in (image, reference))
     with np.errstate(divide="ignore"):
-        psnr = peak_signal_noise_ratio(reference[region], image[region], data_range=span)
+        psnr = peak_signal_noise_ratio(reference[region], image[region], data_range=data_range)
     # The margin lets a thin slab hold a window.
     padded = [np.pad(values, SSIM_WINDOW // 2) for values in (reference, image, region)]
-    ssim = structural_similarity(*padded[:2], win_size=SSIM_WINDOW, data_range=span, full=True)[1]
+    ssim = structural_similarity(
+        *padded[:2], win_size=SSIM_WINDOW, data_range=data_range, full=True
+    )[1]
     return {
         "mae": float(np.abs(image - reference)[region].mean()),
         "lncc": lncc(image, reference, region),
@@ -32,7 +35,7 @@ def image_metrics(
 
 
 def lncc(image: np.ndarray, reference: np.ndarray, region: np.ndarray) -> float:
-    """The mean over a region of the correlation in each voxel's window.
+    """Local normalised cross-correlation of two images (X, Y, Z): its mean over a mask.
 
     A window holds only the region's voxels, since the brain's outline alone would correlate. One
     in which the reference is flat does not count.

@@ -1,4 +1,4 @@
-"""Figures of a scan's quality."""
+"""Metrics of a scan's quality. Masks and regions are (X, Y, Z), on the scan's grid."""
 
 import numpy as np
 
@@ -6,23 +6,29 @@ from ..dwi.noise import noise_level, noise_lost
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, tensor_volumes
 
-#: mm²/s. Free water at body temperature has 3e-3; the margin is for noise and pulsation.
+#: mm²/s. Free water at body temperature has 3e-3. The margin for noise and pulsation was chosen by
+#: hand.
 MAX_DIFFUSIVITY = 4e-3
-#: mm²/s. Voxels above this MD are mostly fluid.
+#: mm²/s. Voxels above this MD are mostly fluid. Chosen by hand, and the same as the tissue of
+#: docs/validation.md.
 TISSUE_DIFFUSIVITY = 1.2e-3
+#: Tissue above this percentile of FA counts as white matter. Chosen by hand.
+_WHITE_MATTER_PERCENTILE = 75
 
 
 def white_matter(tensor: Tensor) -> np.ndarray:
-    """The most anisotropic quarter of the tissue, which needs no threshold on a blurred FA."""
+    """A mask of the most anisotropic quarter of the tissue, as blur defeats a fixed FA limit."""
     tissue = (tensor.md > 0) & (tensor.md < TISSUE_DIFFUSIVITY)
     tissue = tissue if tissue.any() else tensor.s0 > 0
-    return tissue & (tensor.fa >= np.percentile(tensor.fa[tissue], 75))
+    return tissue & (tensor.fa >= np.percentile(tensor.fa[tissue], _WHITE_MATTER_PERCENTILE))
 
 
 def signal_to_noise(
     scan: Scan, mask: np.ndarray, region: np.ndarray, raw: Scan | None = None
 ) -> dict[str, float | None]:
-    """The median b0 and weighted signal in a region, over the noise level.
+    """``snr_b0`` and ``snr_weighted``: the median signal in ``region`` over the noise's σ.
+
+    σ is estimated within ``mask``, and both are None if it cannot be.
 
     Given the ``raw`` series that a scan was resampled from, the noise is the raw series'.
     """
@@ -36,7 +42,7 @@ def signal_to_noise(
 
 
 def fit_residuals(scan: Scan, tensor: Tensor, mask: np.ndarray) -> np.ndarray:
-    """Per volume, the RMS misfit of the tensor as a percentage of the mean b0; NaN if unused."""
+    """Each volume's RMS tensor residual (N,), in percent of the mean b0; NaN if not fitted."""
     predicted = Tensor(tensor.diffusivity[mask], tensor.s0[mask]).predict(scan.gradients)
     scale = scan.mean_b0[mask].mean()
     misfit = ((scan.data[mask] - predicted) / scale).clip(-1, 1)
@@ -45,5 +51,5 @@ def fit_residuals(scan: Scan, tensor: Tensor, mask: np.ndarray) -> np.ndarray:
 
 
 def implausible_voxels(tensor: Tensor) -> np.ndarray:
-    """Where an eigenvalue is negative, or the MD is above that of free water."""
+    """A mask of where an eigenvalue is negative, or the MD is above `MAX_DIFFUSIVITY`."""
     return (tensor.eigenvalues[..., 2] < 0) | (tensor.md > MAX_DIFFUSIVITY)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..statistics.design_matrices import estimable, indicators
 
-_TOLERANCE, _MOST_STEPS = 1e-10, 1000
+#: The relative change in δ² at which the iteration ends, and a cap on it. Chosen by hand.
+_TOLERANCE, _MAX_STEPS = 1e-10, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +24,13 @@ class Combat:
     scale: np.ndarray
 
     def apply(
-        self, values: np.ndarray, features: np.ndarray, sites: np.ndarray, kept: np.ndarray
+        self, values: np.ndarray, features: np.ndarray, sites: np.ndarray, covariates: np.ndarray
     ) -> np.ndarray:
-        """Harmonise values (N,), each with its feature, its site and its covariates (N, K)."""
-        expected = self.mean[features] + np.sum(kept * self.effects.T[features], axis=1)
+        """Harmonise values (N,): y* = ŷ + (y − ŷ − σγ) / δ, with ŷ = α + xᵀβ.
+
+        ``features`` and ``sites`` (N,) are indices, and ``covariates`` x is (N, K).
+        """
+        expected = self.mean[features] + np.sum(covariates * self.effects.T[features], axis=1)
         shift, scale = self.shift[sites, features], self.scale[sites, features]
         harmonised = expected + (values - expected - self.spread[features] * shift) / scale
         # A reference site keeps its values to the last digit.
@@ -34,7 +38,7 @@ class Combat:
 
 
 def fit_combat(
-    values: np.ndarray, sites: np.ndarray, kept: np.ndarray, reference: int | None = None
+    values: np.ndarray, sites: np.ndarray, covariates: np.ndarray, reference: int | None = None
 ) -> Combat:
     """Fit values (N, F) of independent people at sites (N,) with covariates (N, K).
 
@@ -43,14 +47,14 @@ def fit_combat(
     """
     count, features = sites.max() + 1, values.shape[1]
     mean, spread = np.full((2, features), np.nan)
-    effects, standard = np.zeros((kept.shape[1], features)), np.full(values.shape, np.nan)
+    effects, standard = np.zeros((covariates.shape[1], features)), np.full(values.shape, np.nan)
     shift, scale = np.full((2, count, features), np.nan)
     for feature, column in enumerate(values.T):
         used = np.isfinite(column)
         used &= np.bincount(sites[used], minlength=count)[sites] >= 2
-        if not estimable(sites[used], kept[used]) or reference not in (None, *sites[used]):
+        if not estimable(sites[used], covariates[used]) or reference not in (None, *sites[used]):
             continue
-        design = np.hstack([indicators(sites[used]), kept[used]])
+        design = np.hstack([indicators(sites[used]), covariates[used]])
         fitted = np.linalg.lstsq(design, column[used])[0]
         present, places = np.unique(sites[used], return_inverse=True)
         levels, effects[:, feature] = np.split(fitted, [len(present)])
@@ -58,7 +62,7 @@ def fit_combat(
         mean[feature] = levels[places][target].mean()
         spread[feature] = np.sqrt(np.mean((column[used] - design @ fitted)[target] ** 2))
         if spread[feature] > 1e-10 * np.abs(column[used]).max():
-            deviation = column - mean[feature] - kept @ effects[:, feature]
+            deviation = column - mean[feature] - covariates @ effects[:, feature]
             standard[used, feature] = deviation[used] / spread[feature]
         else:
             # With no noise the offsets are exact, and say nothing about those of other features.
@@ -89,7 +93,7 @@ def _posterior(standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centre, width = offset.mean(), offset.var(ddof=1)
     shape = 2 + variance.mean() ** 2 / max(variance.var(ddof=1), 1e-20)
     rate = variance.mean() * (shape - 1)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         shift = (count * width * offset + variance * centre) / (count * width + variance)
         previous = variance
         variance = (rate + (squares + count * (offset - shift) ** 2) / 2) / (count / 2 + shape - 1)

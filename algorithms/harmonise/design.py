@@ -1,7 +1,7 @@
-"""Who was scanned where, and what else must be told apart from the site.
+"""The design of a multisite study: its sites and covariates.
 
-``facts`` are a table with one row per observation, indexed by the person. It has the site as text,
-and each covariate as floats or as text.
+``participants`` is a table with one row per observation, indexed by the person. It has the site as
+text, and each covariate as floats or as text.
 """
 
 from collections.abc import Sequence
@@ -15,15 +15,20 @@ import pandas as pd
 from ..errors import InputError, listed, warn
 from ..statistics.design_matrices import estimable, separable
 
-#: With fewer people than this, a site's effect is hard to tell from its people's own.
+#: A site with fewer people gets a warning, as its effect is hard to tell from its people's own.
+#: Chosen by hand.
 SMALL_SITE = 10
-#: The share of a covariate's variance that may lie between sites without a warning.
-_ENTANGLED = 0.8
+#: The share of a covariate's variance that may lie between sites without a warning. Chosen by
+#: hand.
+_MAX_BETWEEN_SITES = 0.8
 
 
 @dataclass(frozen=True)
 class Design:
-    """``covariates`` gives the levels of each category, and none for a number."""
+    """The sites, the covariates and any reference site. Saved models hold these fields by name.
+
+    ``covariates`` gives the levels of each categorical covariate, and none for a numeric one.
+    """
 
     site_column: str
     sites: list[str]
@@ -31,16 +36,19 @@ class Design:
     reference: str | None = None
 
     @classmethod
-    def of(cls, facts: pd.DataFrame, site_column: str, reference: str | None = None) -> "Design":
-        """The design of complete facts. All columns but the site's are covariates."""
+    def of(
+        cls, participants: pd.DataFrame, site_column: str, reference: str | None = None
+    ) -> "Design":
+        """The design of a table with no missing values. All but the site are covariates."""
         covariates = {
             str(name): [] if pd.api.types.is_numeric_dtype(column) else sorted(set(column))
-            for name, column in facts.drop(columns=site_column).items()
+            for name, column in participants.drop(columns=site_column).items()
         }
-        return cls(site_column, sorted(set(facts[site_column])), covariates, reference)
+        return cls(site_column, sorted(set(participants[site_column])), covariates, reference)
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Design":
+        """The design that ``asdict`` stored. Raises ValueError or TypeError if it is damaged."""
         design = cls(**saved)
         if design.reference not in (None, *design.sites) or not isinstance(
             design.covariates, dict
@@ -50,32 +58,40 @@ class Design:
 
     @property
     def reference_index(self) -> int | None:
+        """The reference site's index in ``sites``, or None."""
         return None if self.reference is None else self.sites.index(self.reference)
 
-    def site_indices(self, facts: pd.DataFrame) -> np.ndarray:
-        return pd.Index(self.sites).get_indexer(facts[self.site_column])
+    def site_indices(self, participants: pd.DataFrame) -> np.ndarray:
+        """Each row's index (N,) in ``sites``, or -1 for an unknown site."""
+        return pd.Index(self.sites).get_indexer(participants[self.site_column])
 
-    def kept(self, facts: pd.DataFrame, names: Sequence[str] | None = None) -> np.ndarray:
+    def covariate_matrix(
+        self, participants: pd.DataFrame, names: Sequence[str] | None = None
+    ) -> np.ndarray:
         """The covariates (N, K). A category has a column for each level but its first."""
-        columns = [np.empty((len(facts), 0))]
+        columns = [np.empty((len(participants), 0))]
         for name in self.covariates if names is None else names:
-            values, levels = facts[name].to_numpy()[:, None], self.covariates[name]
+            values, levels = participants[name].to_numpy()[:, None], self.covariates[name]
             columns.append(values == np.array(levels[1:], object) if levels else values)
         return np.hstack(columns).astype(float)
 
-    def per_person(self, facts: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def per_person(self, participants: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's unit (N,), and the units' sites (U,) and mean covariates (U, K).
 
         A unit is one person at one site, so that repeated scans count once.
         """
-        sites = self.site_indices(facts)
-        units = pd.MultiIndex.from_arrays([facts.index, sites]).factorize()[0]
+        sites = self.site_indices(participants)
+        units = pd.MultiIndex.from_arrays([participants.index, sites]).factorize()[0]
         first = np.unique(units, return_index=True)[1]
-        return units, sites[first], pd.DataFrame(self.kept(facts)).groupby(units).mean().to_numpy()
+        return (
+            units,
+            sites[first],
+            pd.DataFrame(self.covariate_matrix(participants)).groupby(units).mean().to_numpy(),
+        )
 
-    def check(self, facts: pd.DataFrame, source: Path) -> None:
+    def check(self, participants: pd.DataFrame, source: Path) -> None:
         """Refuse a design in which the site's effect cannot be estimated."""
-        _, sites, _ = self.per_person(facts)
+        _, sites, _ = self.per_person(participants)
         counts = dict(zip(self.sites, np.bincount(sites), strict=True))
         if len(counts) < 2:
             cause = (
@@ -92,40 +108,40 @@ class Design:
         if self.reference not in (None, *self.sites):
             cause = f"there is no site {self.reference}"
             raise InputError(source, cause, f"Choose the reference from {listed(self.sites)}")
-        self._check_covariates(facts, source)
+        self._check_covariates(participants, source)
         if small := [site for site, count in counts.items() if count < SMALL_SITE]:
             warn(
                 f"Site {listed(small)}: with fewer than {SMALL_SITE} subjects, harmonisation also "
                 "removes part of the true differences between people."
             )
 
-    def check_known(self, facts: pd.DataFrame, source: Path) -> None:
+    def check_known(self, participants: pd.DataFrame, source: Path) -> None:
         """Refuse a site or a level that a saved model was not fitted to."""
         for name, levels in {self.site_column: self.sites, **self.covariates}.items():
-            if levels and (new := sorted(set(facts[name]) - set(levels))):
+            if levels and (new := sorted(set(participants[name]) - set(levels))):
                 cause = f"the model knows no {name} {listed(new)}, only {listed(levels)}"
                 raise InputError(source, cause, "Check the spelling, or fit a new model")
 
-    def _check_covariates(self, facts: pd.DataFrame, source: Path) -> None:
-        rows = self.site_indices(facts)
+    def _check_covariates(self, participants: pd.DataFrame, source: Path) -> None:
+        rows = self.site_indices(participants)
         for name in self.covariates:
-            kept = self.kept(facts, [name])
-            if not np.ptp(kept, axis=0).any():
+            matrix = self.covariate_matrix(participants, [name])
+            if not np.ptp(matrix, axis=0).any():
                 cause = f"{name} is the same for every subject"
                 raise InputError(source, cause, "Leave it out of the covariates")
-            if not separable(rows, kept):
+            if not separable(rows, matrix):
                 raise InputError(
                     source,
                     f"{name} is confounded with the site, so removing one would remove the other",
                     f"Harmonisation needs sites within which {name} varies",
                 )
-            within = kept - pd.DataFrame(kept).groupby(rows).transform("mean").to_numpy()
-            if (share := 1 - np.min(within.var(axis=0) / kept.var(axis=0))) > _ENTANGLED:
+            within = matrix - pd.DataFrame(matrix).groupby(rows).transform("mean").to_numpy()
+            if (share := 1 - np.min(within.var(axis=0) / matrix.var(axis=0))) > _MAX_BETWEEN_SITES:
                 warn(
                     f"The site explains {share:.0%} of the variance of {name}, so their effects "
                     "are hard to tell apart."
                 )
-        if not estimable(*self.per_person(facts)[1:]):
+        if not estimable(*self.per_person(participants)[1:]):
             raise InputError(
                 source,
                 f"too few subjects to tell the site from {listed(list(self.covariates))}",
@@ -133,9 +149,9 @@ class Design:
             )
 
 
-def complete_rows(facts: pd.DataFrame, consequence: str) -> np.ndarray:
-    """Which rows have every fact. A warning names the people who lack one."""
-    for name, column in facts.items():
-        if len(lacking := facts.index[column.isna()].unique()):
+def complete_rows(participants: pd.DataFrame, consequence: str) -> np.ndarray:
+    """Which rows (N,) have no missing value. A warning names the people who lack one."""
+    for name, column in participants.items():
+        if len(lacking := participants.index[column.isna()].unique()):
             warn(f"No value for {name}, and so {consequence}: {listed(list(lacking))}.")
-    return facts.notna().all(axis=1).to_numpy()
+    return participants.notna().all(axis=1).to_numpy()

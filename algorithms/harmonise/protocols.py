@@ -10,17 +10,23 @@ from ..dwi import harmonics
 from ..dwi.protocol import Protocol
 from ..errors import InputError
 
-#: The largest ratios between two scans. A scale can mend neither another contrast, nor detail that
-#: was never resolved, nor noise of another order.
-MOST_RATIO = {"b-values": 1.25, "voxel sizes": 1.3, "direction counts": 2.0}
+#: The largest ratios between two scans, chosen by hand. A scale can mend neither another contrast,
+#: nor detail that was never resolved, nor noise of another order.
+MAX_RATIO = {"b-values": 1.25, "voxel sizes": 1.3, "direction counts": 2.0}
+#: The highest harmonic order that is matched. Chosen by hand.
 HIGHEST_ORDER = 6
-_MOST_CONDITION = 10.0
+#: An order is used only if its basis has a lower condition number. Chosen by hand.
+_MAX_CONDITION = 10.0
 _REMEDY = "Use --harmonise combat, or choose scans of one protocol"
 
 
 @dataclass(frozen=True)
-class Common:
-    """Each shell's b-value, the harmonic order, the voxel size in mm and the direction count."""
+class CommonProtocol:
+    """What the scans of a RISH model share. Saved models hold these fields by name.
+
+    Each shell's b-value in s/mm², the harmonic order, the voxel size in mm and the direction
+    count.
+    """
 
     shells: list[float]
     order: int
@@ -28,7 +34,8 @@ class Common:
     directions: float
 
     @classmethod
-    def of(cls, protocol: Protocol) -> "Common":
+    def of(cls, protocol: Protocol) -> "CommonProtocol":
+        """That of one scan, with the highest order that all its shells determine."""
         gradients = protocol.gradients
         order = min(
             _order(gradients[volumes].directions, gradients[volumes].direction_count)
@@ -39,14 +46,15 @@ class Common:
 
     @property
     def features(self) -> int:
+        """The number of RISH features: one for each shell and even degree."""
         return len(self.shells) * (self.order // 2 + 1)
 
 
 def common_protocol(
-    protocols: Mapping[str, Protocol], source: Path, saved: Common | None = None
-) -> Common:
+    protocols: Mapping[str, Protocol], source: Path, saved: CommonProtocol | None = None
+) -> CommonProtocol:
     """What scans by name have in common. Refuses those too unlike each other, or a saved model."""
-    each = {name: Common.of(protocol) for name, protocol in protocols.items()}
+    each = {name: CommonProtocol.of(protocol) for name, protocol in protocols.items()}
     for name, own in each.items():
         if own.order < (saved.order if saved else 2):
             cause = f"{name} ({protocols[name]}) has too few directions in a shell for RISH"
@@ -67,17 +75,17 @@ def common_protocol(
 
     limit("shell counts", [len(scan.shells) for scan in scans], 1)
     shells = [
-        limit("b-values", list(b_values), MOST_RATIO["b-values"])
+        limit("b-values", list(b_values), MAX_RATIO["b-values"])
         for b_values in zip(*(scan.shells for scan in scans), strict=True)
     ]
-    size = limit("voxel sizes", [scan.voxel_size for scan in scans], MOST_RATIO["voxel sizes"])
+    size = limit("voxel sizes", [scan.voxel_size for scan in scans], MAX_RATIO["voxel sizes"])
     counts = [scan.directions for scan in scans]
-    directions = limit("direction counts", counts, MOST_RATIO["direction counts"])
-    return saved or Common(shells, min(scan.order for scan in scans), size, directions)
+    directions = limit("direction counts", counts, MAX_RATIO["direction counts"])
+    return saved or CommonProtocol(shells, min(scan.order for scan in scans), size, directions)
 
 
 def _order(directions: np.ndarray, distinct: int) -> int:
     """The highest order that a shell's directions determine well."""
     orders = range(min(harmonics.order_of(max(distinct, 1)), HIGHEST_ORDER), 0, -2)
     conditions = ((order, np.linalg.cond(harmonics.basis(directions, order))) for order in orders)
-    return next((order for order, condition in conditions if condition < _MOST_CONDITION), 0)
+    return next((order for order, condition in conditions if condition < _MAX_CONDITION), 0)

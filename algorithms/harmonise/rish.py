@@ -21,22 +21,27 @@ from ..io.array_files import read_arrays, write_arrays
 from ..registration.transform import TemplateTransform
 from ..statistics.design_matrices import indicators
 from .design import Design
-from .protocols import Common
+from .protocols import CommonProtocol
 
 FORMAT = "ulfdmri rish 1"
 #: MNI space at 4 mm, with a margin.
 TEMPLATE = Grid(
     (45, 55, 46), np.array([[4.0, 0, 0, -88], [0, 4, 0, -126], [0, 0, 4, -82], [0, 0, 0, 1]])
 )
-#: The standard deviation in mm of the features' smoothing. A scanner's effect is smooth, and
-#: finer differences between a few people are anatomy.
+#: The standard deviation in mm of the features' smoothing. A scanner's effect is smooth, and finer
+#: differences between a few people are anatomy. Chosen on simulated brains: see
+#: docs/methods/evaluation.md.
 SMOOTHING = 4.0
-#: No harmonic is scaled by more than this factor, either way.
-MOST_SCALE = 3.0
+#: No harmonic is scaled by more than this factor, either way. Chosen by hand.
+MAX_SCALE = 3.0
+#: If a larger share of the scales is clipped, there is a warning. Chosen by hand.
+_MAX_CLIPPED = 0.01
+#: A template voxel is brain where the smoothed mask is above this. Chosen by hand.
+_MIN_BRAIN_SHARE = 0.4
 
 
 def rish_features(
-    scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: Common
+    scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: CommonProtocol
 ) -> np.ndarray:
     """log R (X, Y, Z, features) on `TEMPLATE`, by shell and degree; NaN outside the brain."""
     mask = mask & (scan.mean_b0 > 0)
@@ -53,23 +58,26 @@ def rish_features(
     )
     warped = sample(images, scan.grid.cropped(box), transform.to_scan(TEMPLATE.points()))
     share, weight, total = np.split(warped.clip(1e-24), [1, 2], axis=-1)
-    return np.where(share > 0.4, np.log(total / weight), np.nan)
+    return np.where(share > _MIN_BRAIN_SHARE, np.log(total / weight), np.nan)
 
 
 def fit_scales(
     features: Iterable[np.ndarray],
     sites: np.ndarray,
-    kept: np.ndarray,
+    covariates: np.ndarray,
     weights: np.ndarray,
     reference: int | None = None,
 ) -> np.ndarray:
     """Each site's scales (S, X, Y, Z, features), from one scan's `rish_features` at a time.
 
-    A person's ``weights`` sum to 1. A voxel needs half of every site's people, and otherwise takes
-    the scales of the nearest that has them.
+    They are on `TEMPLATE`. ``sites`` (N,) are indices, and ``covariates`` is (N, K). A person's
+    ``weights`` (N,) sum to 1. A voxel needs half of every site's people, and otherwise takes the
+    scales of the nearest that has them.
+
+    The target is the ``reference`` site, or else the mean over all people.
     """
-    varied = (kept - kept.mean(axis=0)) / kept.std(axis=0)
-    design, people = np.hstack([indicators(sites), varied]), np.bincount(sites, weights)
+    standardised = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
+    design, people = np.hstack([indicators(sites), standardised]), np.bincount(sites, weights)
     normal, right = np.zeros((*TEMPLATE.shape, design.shape[1], design.shape[1])), np.zeros(1)
     for image, row, weight in zip(features, design, weights, strict=True):
         normal[np.isfinite(image[..., 0])] += weight * np.outer(row, row)
@@ -81,18 +89,22 @@ def fit_scales(
     levels = np.linalg.solve(normal[known], right[known])[:, : len(people)]
     target = np.average(levels, 1, people) if reference is None else levels[:, reference]
     scales = np.exp((target[:, None] - levels) / 2)
-    if (limited := np.mean(np.abs(np.log(scales)) > np.log(MOST_SCALE))) > 0.01:
+    if (limited := np.mean(np.abs(np.log(scales)) > np.log(MAX_SCALE))) > _MAX_CLIPPED:
         warn(
-            f"{limited:.0%} of the RISH scales were held to a factor of {MOST_SCALE:g}. The sites "
+            f"{limited:.0%} of the RISH scales were held to a factor of {MAX_SCALE:g}. The sites "
             "differ too much to be matched in full."
         )
-    scales = unmask(scales.clip(1 / MOST_SCALE, MOST_SCALE).astype(np.float32), known)
+    scales = unmask(scales.clip(1 / MAX_SCALE, MAX_SCALE).astype(np.float32), known)
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     return np.moveaxis(scales[tuple(nearest)], 3, 0)
 
 
 def apply_scales(
-    scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: Common, scales: np.ndarray
+    scan: Scan,
+    mask: np.ndarray,
+    transform: TemplateTransform,
+    common: CommonProtocol,
+    scales: np.ndarray,
 ) -> Scan:
     """The scan under its site's scales (X, Y, Z, features), within the mask.
 
@@ -115,7 +127,9 @@ def apply_scales(
     return scan.with_data(data)
 
 
-def _shells(scan: Scan, mask: np.ndarray, common: Common) -> Iterator[tuple[np.ndarray, ...]]:
+def _shells(
+    scan: Scan, mask: np.ndarray, common: CommonProtocol
+) -> Iterator[tuple[np.ndarray, ...]]:
     """Per shell: its volumes, their b-values' ratios, the attenuation (V, N) and its harmonics.
 
     Raised to that ratio, the attenuation is the one at the common b-value (Cetin Karayumak 2019).
@@ -133,20 +147,24 @@ class RishModel:
     """For each grid by name, the protocol that its scans have in common, and the `fit_scales`."""
 
     design: Design
-    protocols: dict[str, Common]
+    protocols: dict[str, CommonProtocol]
     scales: dict[str, np.ndarray]
 
     def save(self, path: Path) -> None:
+        """Write the model as a safetensors file."""
         protocols = {name: asdict(common) for name, common in self.protocols.items()}
         write_arrays(path, FORMAT, self.scales, design=asdict(self.design), protocols=protocols)
 
     @classmethod
     def load(cls, path: Path) -> "RishModel":
+        """Read what `save` wrote. Raises `InputError` for any other file."""
         remedy = "Give a model that this version of ulfdmri saved with --harmonise rish"
         arrays, details = read_arrays(path, FORMAT, remedy)
         try:
             design = Design.from_json(details["design"])
-            protocols = {name: Common(**saved) for name, saved in details["protocols"].items()}
+            protocols = {
+                name: CommonProtocol(**saved) for name, saved in details["protocols"].items()
+            }
             scales = {
                 name: arrays[name].reshape(len(design.sites), *TEMPLATE.shape, common.features)
                 for name, common in protocols.items()

@@ -20,7 +20,7 @@ FORMAT, FORMAT_VERSION = "ulfdmri combat", 1
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """Each of ``features`` is a measure and a region. A wide table's region is empty."""
+    """A fitted ComBat model. Each of ``features`` is a measure and a region, empty if wide."""
 
     design: Design
     features: list[tuple[str, str]]
@@ -28,37 +28,41 @@ class TableModel:
 
     @classmethod
     def fit(
-        cls, values: pd.DataFrame, regions: np.ndarray, facts: pd.DataFrame, design: Design
+        cls, values: pd.DataFrame, regions: np.ndarray, participants: pd.DataFrame, design: Design
     ) -> "TableModel":
-        """Fit measures (N, M) of regions (N,) with complete facts, on each person's mean.
+        """Fit measures (N, M) of regions (N,), on each person's mean. Covariates are complete.
 
         A long table's measures each pool their regions, since a site may well raise FA and lower
         MD. A wide table's columns form one pool.
         """
-        units, sites, kept = design.per_person(facts)
+        units, sites, covariates = design.per_person(participants)
         means = values.groupby([units, regions]).mean().unstack()
         pools = [means[[name]] for name in values] if regions.any() else [means]
         reference = design.reference_index
         if any(pool.shape[1] == 1 for pool in pools):
             warn("A single measure gives no priors, so plain means and variances were matched.")
-        fits = [vars(fit_combat(pool.to_numpy(), sites, kept, reference)) for pool in pools]
+        fits = [vars(fit_combat(pool.to_numpy(), sites, covariates, reference)) for pool in pools]
         joined = {name: np.concatenate([fit[name] for fit in fits], axis=-1) for name in fits[0]}
         return cls(design, [name for pool in pools for name in pool], Combat(**joined))
 
     @property
     def measures(self) -> list[str]:
+        """The names of the fitted columns, in their order."""
         return list(dict.fromkeys(measure for measure, _ in self.features))
 
     def apply(
-        self, values: pd.DataFrame, regions: np.ndarray, facts: pd.DataFrame
+        self, values: pd.DataFrame, regions: np.ndarray, participants: pd.DataFrame
     ) -> pd.DataFrame:
-        """The harmonised measures. What the model cannot harmonise is NaN, with a warning."""
-        sites, kept = self.design.site_indices(facts), self.design.kept(facts)
+        """The harmonised measures (N, M). What cannot be harmonised is NaN, with a warning."""
+        sites, covariates = (
+            self.design.site_indices(participants),
+            self.design.covariate_matrix(participants),
+        )
         places = {feature: place for place, feature in enumerate(self.features)}
         harmonised, lost = {}, set()
         for measure, column in values.items():
             features = np.array([places.get((measure, region), -1) for region in regions])
-            result = self.combat.apply(column.to_numpy(), features, sites, kept)
+            result = self.combat.apply(column.to_numpy(), features, sites, covariates)
             harmonised[measure] = np.where(features >= 0, result, np.nan)
             for row in np.flatnonzero(np.isnan(harmonised[measure]) & column.notna()):
                 lost.add(f"{regions[row] or measure} at {self.design.sites[sites[row]]}")
@@ -70,6 +74,7 @@ class TableModel:
         return pd.DataFrame(harmonised, index=values.index)
 
     def save(self, path: Path) -> None:
+        """Write the model as JSON, with null for NaN."""
         arrays = {
             name: np.where(np.isnan(array), np.array(None), array).tolist()
             for name, array in vars(self.combat).items()
@@ -85,6 +90,7 @@ class TableModel:
 
     @classmethod
     def load(cls, path: Path) -> "TableModel":
+        """Read what `save` wrote. Raises `InputError` for any other file."""
         text = read_text(path)
         try:
             content = json.loads(text)

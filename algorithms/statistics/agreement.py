@@ -2,14 +2,16 @@
 
 import numpy as np
 
-#: Fewer people than this give no bootstrap interval.
-FEWEST_PEOPLE = 5
-_FEWEST_PAIRS = 3
+#: Fewer people than this give no bootstrap interval. Chosen by hand.
+MIN_PEOPLE = 5
+#: Fewer pairs than this give only the counts. Chosen by hand.
+_MIN_PAIRS = 3
+#: A conventional number for a 95% percentile interval.
 _RESAMPLES = 2000
 
 
 def agreement(values: np.ndarray, reference: np.ndarray, seed: int = 0) -> dict[str, float]:
-    """Of values (people, tracts) with their reference, over the pairs in which neither is NaN.
+    """Metrics of values (people, tracts) against their reference, over pairs without NaN.
 
     ``icc`` is ICC(2,1): two-way random effects, absolute agreement, single measures. ``icc_z`` is
     the same once each side is z-scored, which hides any offset or change of scale. Their 95%
@@ -17,23 +19,23 @@ def agreement(values: np.ndarray, reference: np.ndarray, seed: int = 0) -> dict[
     """
     paired = np.isfinite(values) & np.isfinite(reference)
     people = paired.any(axis=1)
-    figures: dict[str, float] = {"subjects": int(people.sum()), "pairs": int(paired.sum())}
-    if paired.sum() < _FEWEST_PAIRS:
-        return figures
+    metrics: dict[str, float] = {"subjects": int(people.sum()), "pairs": int(paired.sum())}
+    if paired.sum() < _MIN_PAIRS:
+        return metrics
     centre = reference[paired].mean()
     x, y = (np.where(paired, side - centre, 0)[people] for side in (values, reference))
     sums = np.stack([paired[people], x, y, x * x, y * y, x * y], axis=-1).sum(axis=1)
     intervals = np.full((2, 2), np.nan)
-    if len(sums) >= FEWEST_PEOPLE:
+    if len(sums) >= MIN_PEOPLE:
         counts = resampled_counts(len(sums), _RESAMPLES, np.random.default_rng(seed))
         resampled = _correlations(counts @ sums)
         if (defined := np.isfinite(resampled).all(axis=0)).any():
             intervals = np.percentile(resampled[:, defined], [2.5, 97.5], axis=1).T
     estimates = _correlations(sums.sum(axis=0))
     for name, estimate, (low, high) in zip(("icc", "icc_z"), estimates, intervals, strict=True):
-        figures |= {name: estimate, f"{name}_low": low, f"{name}_high": high}
+        metrics |= {name: estimate, f"{name}_low": low, f"{name}_high": high}
     low, bias, high = limits_of_agreement((values - reference)[paired])
-    return figures | {
+    return metrics | {
         "bias": bias,
         "bias_percent": 100 * bias / centre if centre else np.nan,
         "limit_low": low,
@@ -42,7 +44,7 @@ def agreement(values: np.ndarray, reference: np.ndarray, seed: int = 0) -> dict[
 
 
 def limits_of_agreement(differences: np.ndarray) -> np.ndarray:
-    """The mean difference, between the limits that hold 95% of normal differences."""
+    """Bland and Altman's lower limit, bias and upper limit (3,): mean ± 1.96 SD."""
     return differences.mean() + 1.96 * differences.std(ddof=1) * np.array([-1, 0, 1])
 
 

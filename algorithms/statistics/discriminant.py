@@ -6,10 +6,15 @@ import numpy as np
 
 from .agreement import resampled_counts
 
-FEWEST_PER_GROUP = 3
-#: Added to the variances of standardised features, so that a tiny resample has an inverse.
+#: The smallest group that gets a discriminant. Chosen by hand.
+MIN_PER_GROUP = 3
+#: Added to the variances of standardised features, so that a tiny resample has an inverse. Chosen
+#: by hand.
 _RIDGE = 1e-6
+#: Resamples computed at once. It bounds memory, and changes no result.
 _BLOCK = 100
+#: A conventional number for a 95% percentile interval.
+_RESAMPLES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,38 +29,44 @@ class Bootstrapped:
 
     @property
     def interval(self) -> np.ndarray:
+        """The ends (2,) of the 95% percentile interval."""
         return np.percentile(self.resamples, [2.5, 97.5])
 
     @property
     def p(self) -> float:
-        """Two-sided, for a true value of zero."""
+        """The two-sided bootstrap p-value, for a true value of zero."""
         tail = min(np.sum(self.resamples <= 0), np.sum(self.resamples >= 0))
         return float(min(2 * (tail + 1) / (len(self.resamples) + 1), 1))
 
 
 def held_out_auc(
-    features: np.ndarray, second: np.ndarray, seed: int = 0, resamples: int = 2000
+    features: np.ndarray, in_group_b: np.ndarray, seed: int = 0, resamples: int = _RESAMPLES
 ) -> Bootstrapped:
-    """The leave-one-subject-out AUC of features (people, F), for the group marked ``second``.
+    """The leave-one-subject-out AUC of features (people, F), for a mask (people,) of group b.
 
-    Each resample draws people within their groups and repeats the whole cross-validation, in
-    which all copies of a person are left out together.
+    Each resample draws people within their groups and repeats the whole cross-validation, in which
+    all copies of a person are left out together.
     """
-    rng, counts = np.random.default_rng(seed), np.empty((resamples, len(second)))
-    for group in (second, ~second):
+    rng, counts = np.random.default_rng(seed), np.empty((resamples, len(in_group_b)))
+    for group in (in_group_b, ~in_group_b):
         counts[:, group] = resampled_counts(group.sum(), resamples, rng)
     # A group of one person's copies leaves nobody to fit it to.
     drawn = counts > 0
-    counts = counts[np.minimum(drawn[:, second].sum(axis=1), drawn[:, ~second].sum(axis=1)) > 1]
-    counts = np.vstack([np.ones(len(second)), counts])
+    counts = counts[
+        np.minimum(drawn[:, in_group_b].sum(axis=1), drawn[:, ~in_group_b].sum(axis=1)) > 1
+    ]
+    counts = np.vstack([np.ones(len(in_group_b)), counts])
     blocks = np.array_split(counts, len(counts) // _BLOCK + 1)
     areas = [
-        weighted_auc(held_out_scores(features, second, block), second, block) for block in blocks
+        weighted_auc(held_out_scores(features, in_group_b, block), in_group_b, block)
+        for block in blocks
     ]
     return Bootstrapped(float(areas[0][0]), np.concatenate(areas)[1:])
 
 
-def held_out_scores(features: np.ndarray, second: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def held_out_scores(
+    features: np.ndarray, in_group_b: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
     """Each person's log likelihood ratio (R, people), from the others of a resample's counts.
 
     It is (μ₂ − μ₁)ᵀ Σ⁻¹ (x − (μ₁ + μ₂)/2). A person is left out by subtracting their terms.
@@ -64,7 +75,7 @@ def held_out_scores(features: np.ndarray, second: np.ndarray, counts: np.ndarray
     x = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
     products = counts[..., None, None] * x[:, :, None] * x[:, None, :]
     scatter, means = products.sum(axis=1, keepdims=True) - products, []
-    for group in (~second, second):
+    for group in (~in_group_b, in_group_b):
         own = counts * group
         size = (own.sum(axis=1, keepdims=True) - own)[..., None]
         means.append(((own @ x)[:, None] - own[..., None] * x) / size)
@@ -75,13 +86,16 @@ def held_out_scores(features: np.ndarray, second: np.ndarray, counts: np.ndarray
     return np.sum(direction * (x - (means[0] + means[1]) / 2), axis=-1)
 
 
-def weighted_auc(scores: np.ndarray, second: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The share (R,) of pairs in which the second group's score is higher. Ties count half."""
+def weighted_auc(scores: np.ndarray, in_group_b: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The share (R,) of pairs in which group b's score is higher. Ties count half.
+
+    ``scores`` and ``counts``, which say how often each person was drawn, are (R, people).
+    """
 
     def share(ties_first: np.ndarray) -> np.ndarray:
         order = np.lexsort((np.broadcast_to(~ties_first, scores.shape), scores))
-        weights, later = np.take_along_axis(counts, order, axis=1), second[order]
+        weights, later = np.take_along_axis(counts, order, axis=1), in_group_b[order]
         below = np.cumsum(weights * ~later, axis=1)
-        return np.sum(weights * later * below, axis=1) / (second.sum() * (~second).sum())
+        return np.sum(weights * later * below, axis=1) / (in_group_b.sum() * (~in_group_b).sum())
 
-    return (share(second) + share(~second)) / 2
+    return (share(in_group_b) + share(~in_group_b)) / 2

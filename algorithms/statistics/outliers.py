@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-FEWEST_PEERS = 5
-#: The share of normally distributed values that is flagged by chance.
-CHANCE = 0.001
+#: Among fewer people, nothing is flagged. Chosen by hand.
+MIN_PEERS = 5
+#: The share of normally distributed values that is flagged by chance. Chosen by hand.
+FALSE_POSITIVE_RATE = 0.001
 
 
 def outlier_scores(values: pd.DataFrame, people: np.ndarray) -> pd.DataFrame:
@@ -22,5 +23,7 @@ def outlier_scores(values: pd.DataFrame, people: np.ndarray) -> pd.DataFrame:
     spread = deviation.median() / stats.norm.ppf(0.75)
     # If most people share one value, only the mean deviation is above zero.
     spread = spread.where(spread > 0, deviation.mean() * np.sqrt(np.pi / 2))
-    scores = (values - centre) / spread.where((spread > 0) & (count >= FEWEST_PEERS))
-    return scores.where(scores.abs() > stats.t.isf(CHANCE / 2, count.clip(lower=1) / 2))
+    scores = (values - centre) / spread.where((spread > 0) & (count >= MIN_PEERS))
+    return scores.where(
+        scores.abs() > stats.t.isf(FALSE_POSITIVE_RATE / 2, count.clip(lower=1) / 2)
+    )

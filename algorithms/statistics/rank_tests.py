@@ -5,59 +5,61 @@ from scipy import stats
 
 from .design_matrices import indicators
 
-#: Up to this many people in all, and without ties, the test of one site is exact.
-_EXACT = 40
-_FIGURES = ("median_a", "median_b", "auc", "p")
+#: Up to this many people in all, and without ties, the test of one site is exact. Chosen by hand.
+_MAX_EXACT = 40
+_STATISTICS = ("median_a", "median_b", "auc", "p")
 
 
 def rank_sum(
-    values: np.ndarray, second: np.ndarray, sites: np.ndarray | None = None
+    values: np.ndarray, in_group_b: np.ndarray, sites: np.ndarray | None = None
 ) -> dict[str, float]:
-    """Compare independent people's values (N,) between two groups. ``second`` marks one of them.
+    """Compare independent people's values (N,) between group b, a mask (N,), and the rest.
 
-    ``auc`` is the chance that a person of the second group has the higher value. With ``sites``,
-    the ranks are still those of all people, but their sum is judged against shuffles of the groups
-    within each site (Hodges and Lehmann 1962). A site's offset then cannot pass for a group's.
-    ``auc`` then pairs people of one site, and the medians are those without the sites' offsets.
+    ``auc`` is the chance that a person of group b has the higher value. With ``sites``, the ranks
+    are still those of all people, but their sum is judged against shuffles of the groups within
+    each site (Hodges and Lehmann 1962). A site's offset then cannot pass for a group's. ``auc``
+    then pairs people of one site, and the medians are those without the sites' offsets.
     """
     used = np.isfinite(values)
-    values, second = values[used], second[used]
-    a, b = values[~second], values[second]
+    values, in_group_b = values[used], in_group_b[used]
+    a, b = values[~in_group_b], values[in_group_b]
     counts: dict[str, float] = {"n_a": len(a), "n_b": len(b)}
     if min(len(a), len(b)) < 2:
-        return counts | dict.fromkeys(_FIGURES, np.nan)
+        return counts | dict.fromkeys(_STATISTICS, np.nan)
     if sites is not None:
-        return counts | _within_sites(values, second, sites[used])
-    exact = len(values) <= _EXACT and len(set(values)) == len(values)
+        return counts | _within_sites(values, in_group_b, sites[used])
+    exact = len(values) <= _MAX_EXACT and len(set(values)) == len(values)
     test = stats.mannwhitneyu(b, a, method="exact" if exact else "asymptotic")
     auc = test.statistic / (len(a) * len(b))
     return counts | dict(
-        zip(_FIGURES, (np.median(a), np.median(b), auc, test.pvalue), strict=True)
+        zip(_STATISTICS, (np.median(a), np.median(b), auc, test.pvalue), strict=True)
     )
 
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
-    """Adjusted p-values. NaN stands for a test that could not be made, and does not count."""
+    """Adjusted p-values (N,). NaN stands for a test that was not made, and does not count."""
     adjusted, made = np.full(len(p), np.nan), np.isfinite(p)
     if made.any():
         adjusted[made] = stats.false_discovery_control(p[made])
     return adjusted
 
 
-def _within_sites(values: np.ndarray, second: np.ndarray, sites: np.ndarray) -> dict[str, float]:
+def _within_sites(
+    values: np.ndarray, in_group_b: np.ndarray, sites: np.ndarray
+) -> dict[str, float]:
     ranks, excess, variance, wins, pairs = stats.rankdata(values), 0.0, 0.0, 0.0, 0
     members = indicators(sites)
     for here in members.T > 0:
-        own, chosen = ranks[here], second[here]
+        own, chosen = ranks[here], in_group_b[here]
         if chosen.any() and not chosen.all():
             excess += own[chosen].sum() - chosen.sum() * own.mean()
             variance += chosen.sum() * (~chosen).mean() * own.var(ddof=1)
             higher = (1 + np.sign(own[chosen, None] - own[~chosen])) / 2
             wins, pairs = wins + higher.sum(), pairs + higher.size
     if not variance:
-        return dict.fromkeys(_FIGURES, np.nan)
-    offsets = members @ np.linalg.lstsq(np.column_stack([members, second]), values)[0][:-1]
+        return dict.fromkeys(_STATISTICS, np.nan)
+    offsets = members @ np.linalg.lstsq(np.column_stack([members, in_group_b]), values)[0][:-1]
     levelled = values - offsets + offsets.mean()
-    medians = np.median(levelled[~second]), np.median(levelled[second])
+    medians = np.median(levelled[~in_group_b]), np.median(levelled[in_group_b])
     p = 2 * stats.norm.sf(max(abs(excess) - 0.5, 0) / np.sqrt(variance))
-    return dict(zip(_FIGURES, (*medians, wins / pairs, p), strict=True))
+    return dict(zip(_STATISTICS, (*medians, wins / pairs, p), strict=True))

@@ -27,6 +27,7 @@ class Series:
 
     @property
     def subject(self) -> str:
+        """Such as ``sub-01``."""
         return self.name.split("_")[0]
 
     @property
@@ -35,6 +36,7 @@ class Series:
         return self.images[0].parent.relative_to(self.root)
 
     def files(self) -> tuple[SeriesFiles, ...]:
+        """Each image with its .bval and .bvec, which may be inherited. Raises `InputError`."""
         if len({image.name.partition(".")[0] for image in self.images}) < len(self.images):
             raise InputError(self.images[0], "it exists as .nii and as .nii.gz", "Remove one")
         return tuple(
@@ -43,6 +45,7 @@ class Series:
         )
 
     def read(self) -> Scan:
+        """The validated scan, with all its images joined."""
         return read_series(self.files())
 
     def sidecars(self) -> tuple[dict[str, Any], ...]:

@@ -38,6 +38,8 @@ slurm
 
 
 class Derivatives:
+    """The BIDS derivatives dataset at ``root``."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
 
@@ -67,6 +69,7 @@ class Derivatives:
         write_text(self.root / ".bidsignore", _BIDSIGNORE)
 
     def report(self, subject: str) -> Path:
+        """The path of a subject's HTML report, whether or not it exists."""
         return self.root / f"{subject}.html"
 
     def records(self, subject: str) -> list[ProcessingRecord]:
@@ -99,18 +102,21 @@ class Derivatives:
         series: Series,
         planned: ProcessingRecord,
         steps: Sequence[Path],
-        ending: ProcessingRecord,
+        outcome: ProcessingRecord,
     ) -> ProcessingRecord:
         """Move the steps' products in, and write the subject's report.
 
-        A failed scan gets its figures, but no derivatives: those of an earlier run stay.
+        ``steps`` are work folders, and ``outcome`` holds any failure. A failed scan gets its
+        figures, but no derivatives: those of an earlier run stay.
+
+        Returns the scan's whole processing record.
         """
         subject = self.root / series.subject
         (subject / "log").mkdir(parents=True, exist_ok=True)
         with FileLock(subject / "log" / ".lock"):
             earlier = self.record(series)
             with staged_folder(subject, series.name) as staging:
-                record = _gather(series, planned, steps, ending, staging)
+                record = _gather(series, planned, steps, outcome, staging)
                 if record.failure:
                     record.files, record.fingerprint = earlier.files, ""
                 # Should this be cut short, the next run knows every name that may be there.
@@ -142,7 +148,7 @@ def _gather(
     series: Series,
     planned: ProcessingRecord,
     steps: Sequence[Path],
-    ending: ProcessingRecord,
+    outcome: ProcessingRecord,
     staging: Path,
 ) -> ProcessingRecord:
     """Copy the steps' files to their final names below ``staging``, and join their records."""
@@ -160,20 +166,20 @@ def _gather(
         protocol=planned.protocol,
         source=planned.source,
         fingerprint=planned.fingerprint,
-        failure=ending.failure,
-        failure_kind=ending.failure_kind,
+        failure=outcome.failure,
+        failure_kind=outcome.failure_kind,
     )
     record.extend(planned)
     for step in steps:
         own = ProcessingRecord.load(step / STEP_FILE)
         own.files = (
-            [] if ending.failure else [copy(step / name, scan_folder) for name in own.files]
+            [] if outcome.failure else [copy(step / name, scan_folder) for name in own.files]
         )
         for figure in own.figures:
             figure["file"] = copy(step / figure["file"], Path("figures"))
         record.extend(own)
-    record.extend(ending)
-    if not ending.failure:
+    record.extend(outcome)
+    if not outcome.failure:
         quality = place(scan_folder, names.QUALITY())
         quality.write_text(json.dumps({**record.quality, "warnings": record.warnings}, indent=2))
         record.files.append(str(quality.relative_to(staging)))

@@ -6,10 +6,11 @@ from typing import Any
 
 from ...algorithms.methods import Choice
 
-#: Tesla.
+#: Tesla. The conventional upper end of ultra-low field.
 ULTRA_LOW_LIMIT = 0.1
+#: The proton's gyromagnetic ratio over 2π.
 _PROTON_MHZ_PER_TESLA = 42.577
-#: No human scanner is stronger, so a larger number is in another unit.
+#: Tesla, chosen by hand. No human scanner is stronger, so a larger number is in another unit.
 _STRONGEST = 15.0
 
 

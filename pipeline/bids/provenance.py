@@ -34,6 +34,7 @@ OTHER_CODE = (
 
 @cache
 def versions() -> dict[str, str]:
+    """The installed versions of ulfdmri, Python and the libraries that decide results."""
     names = ("ulfdmri", *_LIBRARIES)
     return {name: version(name) for name in names} | {"Python": platform.python_version()}
 
@@ -51,12 +52,12 @@ def scan_code(package: Path) -> list[Path]:
 
 @cache
 def code_digest() -> str:
-    """Of the `scan_code` and the libraries' versions."""
+    """A digest of the `scan_code` and the libraries' versions."""
     return digest(scan_code(Path(__file__).parents[2]), str(versions()))
 
 
 def digest(files: Iterable[Path], *texts: str) -> str:
-    """Of the files' content, wherever they lie, and the texts."""
+    """The SHA-256, in hex, of the texts and of the files' content, wherever they lie."""
     total = hashlib.sha256("\0".join(texts).encode())
     for path in files:
         with path.open("rb") as file:

@@ -16,6 +16,7 @@ _SERIES = names.SERIES().removesuffix(".gz") + "*"
 
 
 def check_reference_folder(root: Path, output: Path) -> None:
+    """Raise `InputError` unless ``root`` is another run's output, with series or tract tables."""
     remedy = "Give the output folder of a run of ulfdmri on the reference scans"
     if root.resolve() == output.resolve():
         raise InputError(root, "it is this run's own output folder", remedy)
@@ -51,7 +52,7 @@ def find_reference(
     return {f"reference_{key}": str(path.absolute()) for key, path in files.items()}
 
 
-def matching_file(root: Path, scan: str, ending: str, source: str = "") -> Path | None:
+def matching_file(root: Path, scan: str, suffix: str, source: str = "") -> Path | None:
     """A file of the subject's finished scan that is most like ``scan``, on its acquired grid.
 
     The same session counts most, and then each other entity that the names share. A scan with
@@ -61,11 +62,11 @@ def matching_file(root: Path, scan: str, ending: str, source: str = "") -> Path 
     subject = f"sub-{wanted['sub']}"
     found = {
         _scan_of(path): path
-        for path in sorted(scan_files(root, subject, ending))
+        for path in sorted(scan_files(root, subject, suffix))
         if not {"res", "space"} & entities_of(path).keys()
     }
 
-    def likeness(name: str) -> tuple[bool, int]:
+    def similarity(name: str) -> tuple[bool, int]:
         entities = entities_of(Path(f"{name}_"))
         return entities.get("ses") == wanted.get("ses"), len(entities.items() & wanted.items())
 
@@ -75,16 +76,16 @@ def matching_file(root: Path, scan: str, ending: str, source: str = "") -> Path 
         finished = others
     elif finished:
         warn(f"The reference of {scan} was made from the same files, so it is not independent.")
-    best = [name for name in finished if likeness(name) == max(map(likeness, finished))]
+    best = [name for name in finished if similarity(name) == max(map(similarity, finished))]
     if len(best) > 1:
         warn(f"{', '.join(best)} are equally likely references of {scan}. The first was used.")
     return found[best[0]] if best else None
 
 
-def scan_files(root: Path, subject: str, ending: str) -> Iterable[Path]:
+def scan_files(root: Path, subject: str, suffix: str) -> Iterable[Path]:
     """A subject's files of one of `outputs.names`, in all sessions. Both may be glob patterns."""
     for folder in ("dwi", "ses-*/dwi"):
-        yield from root.glob(f"{subject}/{folder}/sub-*_{ending}")
+        yield from root.glob(f"{subject}/{folder}/sub-*_{suffix}")
 
 
 def _scan_of(path: Path) -> str:

@@ -28,6 +28,7 @@ def inherited(image: Path, extension: str, root: Path) -> list[Path]:
 
 
 def read_sidecar(path: Path) -> dict[str, Any]:
+    """A file's JSON object, with None for NaN and infinity. Raises `InputError` if it has none."""
     text = read_text(path)
     try:
         content = json.loads(text, parse_constant=lambda _: None)

@@ -47,7 +47,8 @@ derivatives/truth holds each head without artefacts, and all that was done to it
 """
 
 
-#: The standard deviation in mm, on each axis, of a brain's middle about the isocentre.
+#: The standard deviation in mm, on each axis, of a brain's middle about the isocentre. Chosen by
+#: hand.
 _OFF_CENTRE = 2.0
 
 

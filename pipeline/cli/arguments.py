@@ -15,12 +15,14 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **kwargs)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse a list of words, with hyphens for the underscores of long flags."""
         words = [
             re.sub(r"^--[\w-]+", lambda flag: flag[0].replace("_", "-"), word) for word in args
         ]
         return super().parse_known_args(words, namespace)
 
     def add_version(self) -> None:
+        """Add ``--version``."""
         self.add_argument("--version", action="version", version=f"ulfdmri {version('ulfdmri')}")
 
 
@@ -51,18 +53,19 @@ def gigabytes(text: str) -> float:
 
 
 def add_seed_and_cores(parser: Any) -> None:
+    """Add ``--nprocs`` and ``--random-seed`` to a parser or a group of arguments."""
     parser.add_argument(
         "--nprocs",
         "--nthreads",
         "--n-cpus",
         type=number(int, 1),
         metavar="N",
-        help="cores to use in all (default: those that the job was granted)",
+        help="use this many cores in all (default: those that the job was granted)",
     )
     parser.add_argument(
         "--random-seed",
         type=number(int, 0, 2**31 - 1),
         default=0,
         metavar="N",
-        help="seeds everything random (default: %(default)s)",
+        help="seed every random choice with this number (default: %(default)s)",
     )

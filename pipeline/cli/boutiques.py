@@ -11,6 +11,7 @@ _FILES = ("FILE", "PATH", "BIDS_DIR", "DERIVATIVES_DIR")
 
 
 def descriptor() -> dict[str, Any]:
+    """The content of boutiques.json."""
     parser, release = build_parser(), version("ulfdmri")
     inputs = [
         _input(action) for action in parser._actions if action.dest not in ("help", "version")

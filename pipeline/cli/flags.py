@@ -14,10 +14,20 @@ from .arguments import Parser, add_seed_and_cores, gigabytes, number
 from .group_flags import add_group_flags
 
 _PEER_SPELLINGS = {"denoise": ["--denoise-method"], "unring": ["--unringing-method"]}
+_METHOD_HELP = {
+    "denoise": "remove thermal noise with this method",
+    "unring": "remove Gibbs ringing with this method",
+    "motion_correction": "align the volumes with this kind of transform",
+    "bias_correction": "estimate the bias field with this method, and divide it out",
+    "fod_model": "estimate fibre orientation distributions with this model",
+    "super_resolution": "move the series to a finer grid with this method",
+    "angular_upsampling": "predict further directions for the FODs with this method",
+}
 _DEFAULT = " (default: %(default)s)"
 
 
 def build_parser() -> Parser:
+    """The parser of ``ulfdmri``, with the defaults of `Settings`."""
     parser = Parser(
         prog="ulfdmri",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
@@ -25,9 +35,17 @@ def build_parser() -> Parser:
         "tracts and a report.",
     )
     parser.add_argument(
-        "bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset; it is only read"
+        "bids_dir",
+        type=Path,
+        metavar="BIDS_DIR",
+        help="read the scans from this BIDS dataset, which is never changed",
     )
-    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the results go")
+    parser.add_argument(
+        "output_dir",
+        type=Path,
+        metavar="OUTPUT_DIR",
+        help="write the derivatives and reports into this folder",
+    )
     parser.add_argument(
         "analysis_level",
         choices=["participant", "group"],
@@ -45,6 +63,7 @@ def build_parser() -> Parser:
 
 
 def absolute_path(text: str) -> Path:
+    """An argument type for a path that must hold in a step's work folder too."""
     return Path(text).absolute()
 
 
@@ -58,15 +77,22 @@ def _space(text: str) -> str:
 
 def _add_selection(group: Any) -> None:
     labels = {"nargs": "+", "action": "extend", "default": [], "metavar": "LABEL"}
-    group.add_argument("--participant-label", **labels, help="with or without sub- (default: all)")
     group.add_argument(
-        "--session-label", "--session-id", **labels, help="with or without ses- (default: all)"
+        "--participant-label",
+        **labels,
+        help="process only these subjects, with or without sub- (default: all)",
+    )
+    group.add_argument(
+        "--session-label",
+        "--session-id",
+        **labels,
+        help="process only these sessions, with or without ses- (default: all)",
     )
     group.add_argument(
         "--bids-filter-file",
         type=absolute_path,
         metavar="FILE",
-        help='JSON with PyBIDS entities under "dwi"',
+        help='select scans by the PyBIDS entities under "dwi" in this JSON file',
     )
     group.add_argument(
         "--skip-bids-validation",
@@ -81,14 +107,15 @@ def _add_running(group: Any) -> None:
         "--omp-nthreads",
         type=number(int, 1),
         metavar="N",
-        help="threads for each scan (default: an even share)",
+        help="give each scan this many threads (default: an even share of the cores)",
     )
     group.add_argument(
         "--mem",
         "--mem-mb",
         type=gigabytes,
         metavar="SIZE",
-        help="such as 16G; a bare number is MB (default: what the job was granted)",
+        help="run only as many scans at once as fit in this memory, such as 16G; a bare number"
+        " is MB (default: what the job was granted)",
     )
     group.add_argument(
         "-w",
@@ -108,30 +135,48 @@ def _add_running(group: Any) -> None:
         "--nipype-plugin-file",
         type=absolute_path,
         metavar="FILE",
-        help="YAML or JSON with a Nipype plugin and its plugin_args",
+        help="run each scan's steps with the Nipype plugin and plugin_args of this YAML or "
+        "JSON file",
     )
-    group.add_argument("--device", choices=DEVICES, help="for PyTorch" + _DEFAULT)
-    group.add_argument("--stop-after", choices=STAGES, metavar="STAGE", help=", ".join(STAGES))
+    group.add_argument(
+        "--device",
+        choices=DEVICES,
+        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
+        "%(default)s)",
+    )
+    group.add_argument(
+        "--stop-after",
+        choices=STAGES,
+        metavar="STAGE",
+        help=f"stop after this stage, one of {', '.join(STAGES)}" + _DEFAULT,
+    )
     group.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
     group.add_argument(
         "-v",
         "--verbose",
         action="count",
         default=0,
-        help="show each step; twice, Nipype's log too",
+        help="show each step; given twice, show Nipype's log too",
     )
     group.add_argument(
-        "--notrack", action="store_true", help="accepted out of habit: nothing is ever sent"
+        "--notrack",
+        action="store_true",
+        help="do nothing, as no usage data is ever sent; accepted because other BIDS Apps have it",
     )
 
 
 def _add_methods(group: Any) -> None:
     group.add_argument(
-        "--field-strength", choices=["auto", "ulf", "high"], help="auto reads the sidecar"
+        "--field-strength",
+        choices=["auto", "ulf", "high"],
+        help="treat the scans as ultra-low-field or high-field when choosing methods; auto "
+        "reads the sidecar",
     )
     for setting, (_, family) in FAMILIES.items():
         flags = [f"--{setting.replace('_', '-')}", *_PEER_SPELLINGS.get(setting, [])]
-        group.add_argument(*flags, choices=["auto", *family.methods, "none"], help=family.title)
+        group.add_argument(
+            *flags, choices=["auto", *family.methods, "none"], help=_METHOD_HELP[setting]
+        )
 
 
 def _add_method_options(group: Any) -> None:
@@ -144,64 +189,77 @@ def _add_method_options(group: Any) -> None:
         "--atlas",
         type=absolute_path,
         metavar="FILE",
-        help="an atlas from ulfdmri-tool build-atlas",
+        help="use this atlas from ulfdmri-tool build-atlas for registration and Beta-DSW "
+        "(default: the shipped one)",
     )
     group.add_argument(
         "--response",
         nargs=2,
         type=float,
         metavar=("AD", "RD"),
-        help="a fibre's diffusivities in mm²/s (default: estimated)",
+        help="deconvolve with a fibre of these axial and radial diffusivities, in mm²/s "
+        "(default: estimated from the scan)",
     )
     group.add_argument(
         "--iterations",
         type=number(int, 1),
         metavar="N",
-        help="of RUMBA and dRL (default: until they converge), or of SHD's adaptation",
+        help="take N plain steps of RUMBA or dRL (default: until they converge), or N steps of"
+        " SHD's adaptation",
     )
     group.add_argument(
         "--coils",
         type=number(float, 1),
         metavar="N",
-        help="effective coils for RUMBA's noise model; 1 is Rician" + _DEFAULT,
+        help="assume this effective number of coils in RUMBA's noise model; 1 is Rician noise "
+        "(default: %(default)s)",
     )
     group.add_argument(
-        "--tv-weighting", choices=TV_WEIGHTINGS, help="of total variation" + _DEFAULT
+        "--tv-weighting",
+        choices=TV_WEIGHTINGS,
+        help="weight total variation by the mean noise variance, or by each voxel's (default: "
+        "%(default)s)",
     )
     for model in ("shd", "diffsr", "pccnn"):
         group.add_argument(
             f"--{model}-weights",
             type=absolute_path,
             metavar="FILE",
-            help=f"weights from ulfdmri-tool train {model}",
+            help=f"replace the shipped weights with these from ulfdmri-tool train {model}",
         )
     group.add_argument(
         "--upsampling-table",
         nargs=2,
         type=absolute_path,
         metavar=("BVAL", "BVEC"),
-        help="what angular upsampling predicts (default: 60 even directions on each shell)",
+        help="make angular upsampling predict this gradient table (default: 60 even directions"
+        " on each shell)",
     )
     group.add_argument(
         "--output-resolution",
         type=number(float, 0.5, 5),
         metavar="MM",
-        help="voxel size of the fine grid" + _DEFAULT,
+        help="super-resolve to voxels of this size (default: %(default)s)",
     )
 
 
 def _add_tracts(group: Any) -> None:
     group.add_argument(
-        "--tracking", choices=list(TRACKERS), help="how fibres are followed" + _DEFAULT
+        "--tracking",
+        choices=list(TRACKERS),
+        help="follow the FODs with this tracking algorithm (default: %(default)s)",
     )
     group.add_argument(
-        "--streamlines", type=number(int, 1), metavar="N", help="of the whole brain" + _DEFAULT
+        "--streamlines",
+        type=number(int, 1),
+        metavar="N",
+        help="put this many streamlines in the whole-brain tractogram (default: %(default)s)",
     )
     group.add_argument(
         "--bundles",
         type=absolute_path,
         metavar="PATH",
-        help="your own bundles: a TOML file, or a mask or folder of masks in MNI space",
+        help="track your own bundles, from a TOML file, or a mask or folder of masks in MNI space",
     )
     group.add_argument(
         "--reference",
@@ -214,8 +272,11 @@ def _add_tracts(group: Any) -> None:
         nargs="+",
         type=_space,
         metavar="TEMPLATE",
-        help="TemplateFlow templates for the scalar maps, such as MNI152NLin2009cAsym:res-2",
+        help="also write the scalar maps in these TemplateFlow templates, such as "
+        "MNI152NLin2009cAsym:res-2",
     )
     group.add_argument(
-        "--tractogram-format", choices=list(FORMATS), help="of streamline files" + _DEFAULT
+        "--tractogram-format",
+        choices=list(FORMATS),
+        help="write streamlines in this file format (default: %(default)s)",
     )

@@ -8,23 +8,32 @@ from ..console.status import Refusal, Status
 
 
 def add_group_flags(group: Any) -> None:
+    """Add the group level's flags to a parser or a group of arguments."""
     several = {"nargs": "+", "action": "extend", "default": []}
-    group.add_argument("--site-column", metavar="NAME", help="of participants.tsv: the site")
     group.add_argument(
-        "--group-column", metavar="NAME", help="of participants.tsv: the groups to compare"
+        "--site-column",
+        metavar="NAME",
+        help="read each subject's site from this column of participants.tsv",
+    )
+    group.add_argument(
+        "--group-column",
+        metavar="NAME",
+        help="compare the groups in this column of participants.tsv",
     )
     group.add_argument(
         "--keep",
         **several,
         metavar="COLUMN",
-        help="covariates whose effect harmonisation keeps, as it does the group's",
+        help="preserve the effects of these covariates when harmonising; the group's is always"
+        " preserved",
     )
     group.add_argument(
         "--harmonise",
         "--harmonize",
         choices=["none", "combat", "rish"],
         default="none",
-        help="combat acts on the tract table, rish on the images (default: %(default)s)",
+        help="remove site effects from the tract table (combat) or from the images (rish) "
+        "(default: %(default)s)",
     )
     group.add_argument(
         "--reference-site", metavar="SITE", help="leave this site as it is, and match the others"
@@ -39,7 +48,8 @@ def add_group_flags(group: Any) -> None:
         "--discriminant-tracts",
         **several,
         metavar="TRACT",
-        help="tracts, chosen beforehand, from which groups are warned apart (default: all)",
+        help="fit the discriminant between groups to these tracts, chosen before seeing the "
+        "data (default: all)",
     )
 
 

@@ -46,6 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
+    """The parser of ``ulfdmri-tool``, which imports the named commands' modules only."""
     parser = Parser(prog="ulfdmri-tool", description="Run one step of ulfdmri on plain files.")
     parser.add_version()
     commands = parser.add_subparsers(metavar="COMMAND", required=True)

@@ -56,12 +56,12 @@ def _ending_on_sigterm() -> Iterator[None]:
 
 
 @contextmanager
-def showing_warnings(tell: Callable[[str], None]) -> Iterator[None]:
-    """Hand the text of each `ScanWarning` to ``tell``."""
+def showing_warnings(emit: Callable[[str], None]) -> Iterator[None]:
+    """Hand the text of each `ScanWarning` to ``emit``."""
 
     def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
         if category is ScanWarning:
-            tell(str(message))
+            emit(str(message))
         else:
             usual(message, category, *rest, **more)
 

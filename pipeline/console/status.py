@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
+    """The exit statuses. Those from 65 up are as in BSD's sysexits.h."""
+
     DONE = 0
     FAILED = 1
     BAD_FLAGS = 2

@@ -16,6 +16,8 @@ from ...outputs.staleness import NEW
 
 
 class Terminal:
+    """A command's console output. ``verbosity`` counts the ``-v`` flags."""
+
     def __init__(self, verbosity: int = 0) -> None:
         self.verbosity = verbosity
         if isinstance(sys.stdout, io.TextIOWrapper):
@@ -40,12 +42,15 @@ class Terminal:
         self._starts: dict[str, float] = {}
 
     def say(self, text: str, style: str = "") -> None:
+        """Print a line to standard output, in an optional Rich style."""
         self._out.print(text, style=style)
 
     def warn(self, text: str) -> None:
+        """Print a warning: to standard error, or above the bars while they are shown."""
         self._problems.print(f"Warning: {text}", style="yellow")
 
     def error(self, text: str) -> None:
+        """Print an error: to standard error, or above the bars while they are shown."""
         self._problems.print(f"Error: {text}", style="red")
 
     def plan(self, planned: ProcessingRecord, reason: str | None) -> None:
@@ -81,6 +86,7 @@ class Terminal:
             status.stop()
 
     def step(self, scan: str, stage: str, step: str, done: float, detail: str = "") -> None:
+        """Show a scan's current step. ``done`` is the share of its steps finished, 0 to 1."""
         doing = f"{stage}: {detail or step.replace('_', ' ')}"
         self.progress.update(self._tasks[scan], completed=done, doing=doing)
         if not self._live and (self.verbosity or self._stages.get(scan) != stage):
@@ -88,9 +94,11 @@ class Terminal:
         self._stages[scan] = stage
 
     def up_to_date(self, scan: str) -> None:
+        """Say that a scan needs no processing."""
         self.say(f"{scan}: up to date", "green")
 
     def finished(self, record: ProcessingRecord, log: Path) -> None:
+        """Remove a scan's bar, and print its warnings and its failure or its time."""
         if record.scan in self._tasks:
             self.progress.remove_task(self._tasks.pop(record.scan))
         for warning in record.warnings:
@@ -104,6 +112,7 @@ class Terminal:
     def summary(
         self, records: Sequence[ProcessingRecord], refused: Sequence[str], reports: Sequence[Path]
     ) -> None:
+        """Count the finished scans, name those with problems, and list the reports."""
         done = [record for record in records if not record.failure]
         self.say(f"\n{len(done)} of {len(records) + len(refused)} scans done.", "bold")
         lists = {

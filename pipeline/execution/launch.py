@@ -20,7 +20,7 @@ LOG_FILE = "worker.log"
 
 
 @dataclass(frozen=True)
-class Order:
+class WorkerConfig:
     """All that a worker needs. ``folder`` is the scan's own work folder."""
 
     plan: Plan
@@ -34,16 +34,16 @@ class Order:
 class Worker:
     """One run of a scan's workflow, in a process group of its own."""
 
-    def __init__(self, order: Order) -> None:
-        self.order = order
-        scratch = order.folder / "tmp"
+    def __init__(self, config: WorkerConfig) -> None:
+        self.config = config
+        scratch = config.folder / "tmp"
         scratch.mkdir(parents=True, exist_ok=True)
         self._events, writer = os.pipe()
-        with (order.folder / LOG_FILE).open("w") as log:
+        with (config.folder / LOG_FILE).open("w") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", f"{__package__}.worker", str(writer)],
                 stdin=subprocess.PIPE,
-                stdout=None if order.show_log else log,
+                stdout=None if config.show_log else log,
                 stderr=subprocess.STDOUT,
                 pass_fds=[writer],
                 start_new_session=True,
@@ -73,12 +73,13 @@ class Worker:
             elif last["state"] == "end":
                 finished.add(Path(last["folder"]))
                 current = None
-        ending = (
+        outcome = (
             ProcessingRecord() if last.get("state") == "done" else self._failure(current, last)
         )
-        return [folder for folder in planned if folder in finished], ending
+        return [folder for folder in planned if folder in finished], outcome
 
     def kill(self) -> None:
+        """Kill the worker's whole process group, if it is still running."""
         if self._process.returncode is None:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
@@ -87,7 +88,7 @@ class Worker:
         assert self._process.stdin
         with suppress(BrokenPipeError), self._process, os.fdopen(self._events) as events:
             try:
-                self._process.stdin.write(pickle.dumps(self.order))
+                self._process.stdin.write(pickle.dumps(self.config))
                 self._process.stdin.flush()
                 yield from (json.loads(line) for line in events if line.endswith("\n"))
             finally:

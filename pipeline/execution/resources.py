@@ -11,43 +11,51 @@ from pathlib import Path
 from ...algorithms.numerics.threads import usable_cores
 from ...workflows.plan import Plan
 
-#: One scan gains little from more threads.
-_MOST_THREADS = 8
+#: One scan gains little from more threads. Chosen by hand.
+_MAX_THREADS = 8
+#: Memory for the libraries, and for SHD's network. Chosen by hand: docs/validation.md has measured
+#: peaks of 1.5 to 1.7 GB for whole runs.
+_BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
+#: For each voxel of the finest grid, chosen by hand. Richardson-Lucy keeps several values for each
+#: of its axes, in about a quarter of the voxels.
+_BYTES_PER_VOLUME, _BYTES_FOR_MAPS, _BYTES_FOR_RICHARDSON_LUCY = 40, 800, 1300
 
 
 @dataclass(frozen=True)
-class Share:
+class Allocation:
     """How many scans run side by side, and the threads of each."""
 
     scans: int
     threads: int
 
 
-def share_out(
+def allocate(
     scans: int,
     gigabytes_each: float,
     cores: int | None = None,
     threads: int | None = None,
     gigabytes: float | None = None,
-) -> Share:
-    """What is not given is what the job was granted."""
+) -> Allocation:
+    """Divide cores and memory among scans. A limit that is not given is the job's grant."""
     cores = min(cores or granted_cores(), granted_cores())
     threads = threads and min(threads, cores)
     fitting = int((gigabytes or granted_gigabytes()) / gigabytes_each)
     side_by_side = max(1, min(scans, cores // (threads or 1), fitting))
-    return Share(side_by_side, threads or min(cores // side_by_side, _MOST_THREADS))
+    return Allocation(side_by_side, threads or min(cores // side_by_side, _MAX_THREADS))
 
 
 def gigabytes_needed(plan: Plan) -> float:
     """A generous estimate of a scan's peak memory: the libraries, and copies of its images."""
     volumes = len(plan.protocol.gradients) + len(plan.target_table or ())
     model = plan.method("fod_model") or ""
-    # Richardson-Lucy keeps several values for each of its axes, in about a quarter of the voxels.
-    per_voxel = 40 * volumes + 800 + 1300 * model.startswith(("rumba", "drl"))
-    return 1.5 + 1.5 * model.startswith("shd") + finest_voxels(plan) * per_voxel / 2**30
+    per_voxel = _BYTES_PER_VOLUME * volumes + _BYTES_FOR_MAPS
+    per_voxel += _BYTES_FOR_RICHARDSON_LUCY * model.startswith(("rumba", "drl"))
+    fixed = _BASE_GIGABYTES + _SHD_GIGABYTES * model.startswith("shd")
+    return fixed + finest_voxels(plan) * per_voxel / 2**30
 
 
 def finest_voxels(plan: Plan) -> int:
+    """The number of voxels in the larger of a scan's grids, background included."""
     grid = plan.protocol.grid
     fine = grid.with_resolution(plan.settings.output_resolution)
     return max(

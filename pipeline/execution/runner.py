@@ -17,8 +17,8 @@ from ..bids.derivatives import Derivatives
 from ..bids.provenance import code_digest
 from ..console.terminal import Terminal
 from .job import Job
-from .launch import LOG_FILE, Order, Worker
-from .resources import Share
+from .launch import LOG_FILE, Worker, WorkerConfig
+from .resources import Allocation
 
 
 class _Stopped(Exception):
@@ -27,10 +27,15 @@ class _Stopped(Exception):
 
 @dataclass
 class Runner:
+    """Runs jobs in workers, each in a folder below ``work``, and publishes their results.
+
+    A scan's work folder is deleted when it succeeds, unless ``keep_work`` is set.
+    """
+
     derivatives: Derivatives
     work: Path
     keep_work: bool
-    share: Share
+    allocation: Allocation
     plugin: dict[str, Any]
     terminal: Terminal
     _workers: set[Worker] = field(default_factory=set, init=False)
@@ -38,7 +43,7 @@ class Runner:
 
     def run(self, jobs: Sequence[Job]) -> list[ProcessingRecord]:
         """Each job's record. An interruption kills the workers at once, and publishes nothing."""
-        with ThreadPoolExecutor(self.share.scans) as pool:
+        with ThreadPoolExecutor(self.allocation.scans) as pool:
             try:
                 return list(pool.map(self._run_job, jobs))
             finally:
@@ -66,12 +71,14 @@ class Runner:
     def _process(self, job: Job, folder: Path) -> ProcessingRecord:
         show_log = self.terminal.verbosity > 1
         worker = Worker(
-            Order(job.plan, code_digest(), folder, self.share.threads, self.plugin, show_log)
+            WorkerConfig(
+                job.plan, code_digest(), folder, self.allocation.threads, self.plugin, show_log
+            )
         )
         self._workers.add(worker)
         if self._stop.is_set():
             worker.kill()
-        steps, ending = worker.follow(
+        steps, outcome = worker.follow(
             lambda step, done, detail: self.terminal.step(
                 job.series.name, step.parent.name, step.name, done, detail
             )
@@ -79,21 +86,21 @@ class Runner:
         self._workers.discard(worker)
         if self._stop.is_set():
             raise _Stopped
-        return self.derivatives.publish(job.series, job.record, steps, ending)
+        return self.derivatives.publish(job.series, job.record, steps, outcome)
 
     @contextmanager
     def _claimed(self, name: str) -> Iterator[Path]:
         """The scan's work folder, once no other command is using it."""
         self.work.mkdir(parents=True, exist_ok=True)
-        lock, warned = FileLock(self.work / f".{name}.lock"), False
+        lock, announced = FileLock(self.work / f".{name}.lock"), False
         while not lock.is_locked:
             if self._stop.is_set():
                 raise _Stopped
             with suppress(Timeout):
                 lock.acquire(timeout=0.5)
-            if not lock.is_locked and not warned:
+            if not lock.is_locked and not announced:
                 self.terminal.say(f"{name}: waiting for another command that is processing it")
-                warned = True
+                announced = True
         try:
             yield self.work / name
         finally:

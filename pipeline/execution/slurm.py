@@ -13,13 +13,22 @@ from .resources import finest_voxels, gigabytes_needed
 
 #: SLURM's default limit on an array's length. Larger studies get several arrays.
 ARRAY_LENGTH = 1000
+#: The group job's memory, and its time besides a minute for each subject. Chosen by hand, far
+#: above what benchmarks/group_speed.py measures.
 _GROUP_GIGABYTES = 4
 _GROUP_MINUTES = 60
+#: A task's time limit has parts for itself, for each scan and for SHD. Chosen by hand.
+_TASK_MINUTES, _SCAN_MINUTES, _SHD_MINUTES = 10.0, 15, 30
+#: It grows with the values of the finest series, and with the streamlines. Chosen by hand.
+_VALUES_PER_MINUTE, _STREAMLINES_PER_MINUTE = 1e6, 20_000
 
 
 @dataclass(frozen=True)
 class Batch:
-    """``command`` starts ulfdmri, and ``arguments`` are its two folders and then its flags."""
+    """The scripts of one submission, which go into ``folder``. ``options`` are for sbatch.
+
+    ``command`` starts ulfdmri, and ``arguments`` are its two folders and then its flags.
+    """
 
     name: str
     folder: Path
@@ -31,9 +40,9 @@ class Batch:
     def participant_script(
         self, jobs: Sequence[Job], subjects: Sequence[str], gigabytes: float | None
     ) -> str:
-        """Its argument is the index of the array's first subject."""
+        """The array task's script. Its argument is the index of the array's first subject."""
         memory = math.ceil(gigabytes or max(gigabytes_needed(job.plan) for job in jobs))
-        minutes = dict.fromkeys(subjects, 10.0)
+        minutes = dict.fromkeys(subjects, _TASK_MINUTES)
         for job in jobs:
             minutes[job.series.subject] += _minutes_needed(job)
         return self._script(
@@ -46,12 +55,16 @@ class Batch:
         )
 
     def group_script(self, labels: Sequence[str], subjects: int) -> str:
+        """The group job's script, for these participant labels or all, and so many subjects."""
         selection = f" --participant-label {shlex.join(labels)}" if labels else ""
         command = f"exec {self._level('group', _GROUP_GIGABYTES)}{selection}"
         return self._script("group-%j", _GROUP_GIGABYTES, _GROUP_MINUTES + subjects, command)
 
     def submit_script(self, subjects: int) -> str:
-        """The group job follows whatever the tasks' outcome, and names the scans it lacks."""
+        """The script that submits the arrays for so many subjects, and then the group job.
+
+        The group job follows whatever the tasks' outcome, and names the scans it lacks.
+        """
         lines = [
             "#!/bin/bash",
             "set -euo pipefail",
@@ -90,13 +103,17 @@ class Batch:
 
 
 def native_command() -> list[str]:
+    """The command that starts ulfdmri with this Python."""
     return [sys.executable, "-P", "-m", "ulfdmri"]
 
 
 def singularity_command(
     image: Path, read: Sequence[Path], write: Sequence[Path], gpu: bool
 ) -> list[str]:
-    """Every folder keeps its path inside the container, so the flags need no translation."""
+    """The command that starts ulfdmri in an image, with folders bound to read or to write.
+
+    Every folder keeps its path inside the container, so the flags need no translation.
+    """
     command = ["singularity", "run", "--cleanenv", *["--nv"] * gpu]
     if templates := os.environ.get("TEMPLATEFLOW_HOME"):
         read = [*read, Path(templates).absolute()]
@@ -111,5 +128,6 @@ def singularity_command(
 def _minutes_needed(job: Job) -> float:
     """About five times what two cores take, as clusters vary and slower models may be chosen."""
     values = finest_voxels(job.plan) * len(job.plan.protocol.gradients)
-    network = 30 * (job.plan.method("fod_model") or "").startswith("shd")
-    return 15 + network + values / 1e6 + job.plan.settings.streamlines / 20_000
+    network = _SHD_MINUTES * (job.plan.method("fod_model") or "").startswith("shd")
+    tracking = job.plan.settings.streamlines / _STREAMLINES_PER_MINUTE
+    return _SCAN_MINUTES + network + values / _VALUES_PER_MINUTE + tracking

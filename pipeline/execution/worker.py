@@ -1,6 +1,6 @@
 """The process that runs one scan's workflow, so that a crash or a kill takes only that scan.
 
-It reads an `Order` from standard input, and writes one JSON event per line to a pipe.
+It reads a `WorkerConfig` from standard input, and writes one JSON event per line to a pipe.
 """
 
 import json
@@ -19,16 +19,17 @@ from ...algorithms.progress import listening
 from ...outputs.record import ProcessingRecord
 
 if TYPE_CHECKING:
-    from .launch import Order
+    from .launch import WorkerConfig
 
 
 def main() -> None:
-    order = pickle.load(sys.stdin.buffer)
+    """Run the workflow, report to the pipe whose descriptor is the argument, and exit."""
+    config = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    limit_threads(order.threads)
+    limit_threads(config.threads)
     with os.fdopen(int(sys.argv[1]), "w", buffering=1) as pipe:
         try:
-            _run(order, lambda **event: print(json.dumps(event), file=pipe))
+            _run(config, lambda **event: print(json.dumps(event), file=pipe))
             print(json.dumps({"state": "done"}), file=pipe)
         except Exception as error:
             record = ProcessingRecord()
@@ -40,14 +41,14 @@ def main() -> None:
     os._exit(0)
 
 
-def _run(order: "Order", tell: Any) -> None:
+def _run(config: "WorkerConfig", emit: Any) -> None:
     from ...workflows.scan import init_scan_wf
 
-    graph = init_scan_wf(order.plan, order.code)
+    graph = init_scan_wf(config.plan, config.code)
     workflow = graph.workflow
-    workflow.base_dir = str(order.folder)
+    workflow.base_dir = str(config.folder)
     workflow.config["execution"] = {
-        "crashdump_dir": str(order.folder),
+        "crashdump_dir": str(config.folder),
         "crashfile_format": "txt",
         "create_report": False,
         "poll_sleep_duration": 0.05,
@@ -55,20 +56,20 @@ def _run(order: "Order", tell: Any) -> None:
         "stop_on_first_crash": True,
     }
     logging.getLogger("nipype").propagate = False
-    folders = [Path(order.folder, workflow.name, *key) for key in graph.steps]
-    tell(state="planned", folders=list(map(str, folders)))
+    folders = [Path(config.folder, workflow.name, *key) for key in graph.steps]
+    emit(state="planned", folders=list(map(str, folders)))
 
     def report(node: Any, state: str) -> None:
-        tell(state=state, folder=node.output_dir())
+        emit(state=state, folder=node.output_dir())
 
-    arguments = order.plugin["plugin_args"] | {"status_callback": report}
-    if order.plugin["plugin"] == "MultiProc":
+    arguments = config.plugin["plugin_args"] | {"status_callback": report}
+    if config.plugin["plugin"] == "MultiProc":
         # Forking after threads have started can hang.
         arguments = {"n_procs": 1, "mp_context": "spawn"} | arguments
     with listening(
-        lambda doing, done, total: tell(state="busy", detail=f"{doing} {done}/{total}")
+        lambda doing, done, total: emit(state="busy", detail=f"{doing} {done}/{total}")
     ):
-        workflow.run(order.plugin["plugin"], arguments)
+        workflow.run(config.plugin["plugin"], arguments)
 
 
 def _end_with_parent() -> None:

@@ -12,12 +12,12 @@ from ...algorithms.statistics.agreement import agreement
 from ...algorithms.tracts.measures import ACQUIRED, MAIN_MEASURES
 from ...outputs.names import REFERENCE_TRACT_TABLE, TRACT_TABLE
 from ..bids.reference import check_reference_folder, matching_file
-from .outputs import SCAN, TRACT, per_person, read_tracts, stacked, tract_names
+from .outputs import SCAN, TRACT, per_person, read_tracts, stack_scans, tract_names
 from .study import Study
 
 
 @dataclass(frozen=True, eq=False)
-class Paired:
+class PairedMeasure:
     """Each person's mean of a measure (people, tracts), over the scans that have a reference."""
 
     grid: str
@@ -45,11 +45,13 @@ def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFr
         )
     if tables and (lacking := [name for name in paths if name not in tables]):
         warn(f"No reference tract table, so left out of the agreement: {listed(lacking)}.")
-    return stacked({**tables})
+    return stack_scans({**tables})
 
 
-def pair_up(study: Study, reference: pd.DataFrame) -> list[Paired]:
-    """Both of a scan's grids are held against what the reference measured: its acquired grid.
+def pair_up(study: Study, reference: pd.DataFrame) -> list[PairedMeasure]:
+    """Each main measure on each grid, paired with that of the `reference_tracts`.
+
+    Both of a scan's grids are held against what the reference measured: its acquired grid.
 
     A super-resolved reference would share the network's errors, and so flatter it.
     """
@@ -63,21 +65,21 @@ def pair_up(study: Study, reference: pd.DataFrame) -> list[Paired]:
     theirs = reference.set_index([*SCAN, *TRACT])[measures].add_suffix("_reference").reset_index()
     both = study.tracts.astype(keys).merge(theirs.astype(keys), on=[*SCAN, *TRACT])
     pairs = []
-    for grid, ending in study.grids.items():
-        for measure in (name for name in measures if name + ending in study.measures):
-            columns = [measure + ending, f"{measure}_reference"]
+    for grid, suffix in study.grids.items():
+        for measure in (name for name in measures if name + suffix in study.measures):
+            columns = [measure + suffix, f"{measure}_reference"]
             if len(whole := both.dropna(subset=columns)):
                 means = per_person(whole, columns)
-                pairs.append(Paired(grid, measure, means[columns[0]], means[columns[1]]))
+                pairs.append(PairedMeasure(grid, measure, means[columns[0]], means[columns[1]]))
     if not pairs:
         warn("No tract was found in both a scan and its reference, so there is no agreement.")
     return pairs
 
 
-def agreement_table(study: Study, pairs: list[Paired], seed: int) -> pd.DataFrame:
+def agreement_table(study: Study, pairs: list[PairedMeasure], seed: int) -> pd.DataFrame:
     """For each grid and measure, a row over ``all`` tracts, and one for each across people."""
 
-    def rows(pair: Paired) -> Iterator[dict[str, Any]]:
+    def rows(pair: PairedMeasure) -> Iterator[dict[str, Any]]:
         choices = [({"tract": "all", "hemisphere": None}, list(pair.values))]
         for name, labels in choices + [(names[label], [label]) for label in pair.values]:
             metrics = agreement(

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ...algorithms.errors import listed, warn
-from ...algorithms.statistics.discriminant import FEWEST_PER_GROUP, Bootstrapped, held_out_auc
+from ...algorithms.statistics.discriminant import MIN_PER_GROUP, Bootstrapped, held_out_auc
 from ...algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
 from ...algorithms.tracts.measures import TRACT_MEASURES
 from ..console.status import Refusal, Status
@@ -39,14 +39,14 @@ def group_tests(study: Study, harmonised: pd.DataFrame | None) -> pd.DataFrame:
 def _tests(study: Study, tracts: pd.DataFrame, within_sites: bool) -> Iterator[dict[str, Any]]:
     means, names = per_person(tracts, study.measures), tract_names(tracts)
     for a, b in combinations(study.groups, 2):
-        facts = _members(study, means, (a, b), within_sites)
-        second = (facts[study.group] == b).to_numpy()
-        sites = pd.factorize(facts[study.site])[0] if within_sites else None
-        for (grid, ending), measure in product(study.grids.items(), TESTED):
-            if measure + ending not in study.measures:
+        participants = _members(study, means, (a, b), within_sites)
+        in_group_b = (participants[study.group] == b).to_numpy()
+        sites = pd.factorize(participants[study.site])[0] if within_sites else None
+        for (grid, suffix), measure in product(study.grids.items(), TESTED):
+            if measure + suffix not in study.measures:
                 continue
-            for label, values in means[measure + ending].loc[facts.index].items():
-                test = rank_sum(values.to_numpy(), second, sites)
+            for label, values in means[measure + suffix].loc[participants.index].items():
+                test = rank_sum(values.to_numpy(), in_group_b, sites)
                 yield {
                     "grid": grid,
                     "measure": measure,
@@ -75,7 +75,7 @@ def discriminants(study: Study, labels: list[str], seed: int) -> pd.DataFrame:
     Values that were harmonised with the group as a covariate would tell the discriminant the
     answer. So sites are allowed for by removing their means, which needs no group.
     """
-    columns = {grid: [f"fa{ending}", f"md{ending}"] for grid, ending in study.grids.items()}
+    columns = {grid: [f"fa{suffix}", f"md{suffix}"] for grid, suffix in study.grids.items()}
     needed = [name for pair in columns.values() for name in pair]
     if not set(needed) <= set(study.measures):
         return pd.DataFrame()
@@ -83,33 +83,37 @@ def discriminants(study: Study, labels: list[str], seed: int) -> pd.DataFrame:
     analyses = {"raw": False} | ({"site means removed": True} if study.site else {})
     rows = []
     for (analysis, by_site), (a, b) in product(analyses.items(), combinations(study.groups, 2)):
-        facts = _members(study, means, (a, b), by_site)
-        values = means.loc[facts.index]
-        values -= values.groupby(facts[study.site]).transform("mean") if by_site else values.mean()
+        participants = _members(study, means, (a, b), by_site)
+        values = means.loc[participants.index]
+        values -= (
+            values.groupby(participants[study.site]).transform("mean")
+            if by_site
+            else values.mean()
+        )
         # Centred tracts can be averaged, whichever of them a person lacks.
         features = values.T.groupby(level=0).mean().T.dropna()
-        second = (facts.loc[features.index, study.group] == b).to_numpy()
-        if min(second.sum(), (~second).sum()) < FEWEST_PER_GROUP:
-            warn(f"No discriminant for {a} and {b}: it needs {FEWEST_PER_GROUP} subjects in each.")
+        in_group_b = (participants.loc[features.index, study.group] == b).to_numpy()
+        if min(in_group_b.sum(), (~in_group_b).sum()) < MIN_PER_GROUP:
+            warn(f"No discriminant for {a} and {b}: it needs {MIN_PER_GROUP} subjects in each.")
             continue
         areas = {
-            grid: held_out_auc(features[pair].to_numpy(), second, seed)
+            grid: held_out_auc(features[pair].to_numpy(), in_group_b, seed)
             for grid, pair in columns.items()
         }
-        about = {"analysis": analysis, "group_a": a, "group_b": b, "subjects": len(second)}
+        about = {"analysis": analysis, "group_a": a, "group_b": b, "subjects": len(in_group_b)}
         rows += [about | _row(grid, area) for grid, area in areas.items()]
         if len(areas) == 2:
-            gain = areas["finest"] - areas["acquired"]
-            rows.append(about | _row("finest minus acquired", gain) | {"p": gain.p})
+            difference = areas["finest"] - areas["acquired"]
+            rows.append(about | _row("finest minus acquired", difference) | {"p": difference.p})
     return pd.DataFrame(rows)
 
 
 def _members(
     study: Study, means: pd.DataFrame, groups: tuple[str, str], need_site: bool
 ) -> pd.DataFrame:
-    facts = study.facts.loc[means.index]
-    facts = facts[facts[study.group].isin(groups)]
-    return facts.dropna(subset=study.site) if need_site else facts
+    participants = study.participants.loc[means.index]
+    participants = participants[participants[study.group].isin(groups)]
+    return participants.dropna(subset=study.site) if need_site else participants
 
 
 def _row(grid: str, area: Bootstrapped) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from ...outputs import names
 
 
 @contextmanager
-def replacing(root: Path) -> Iterator[Path]:
+def staged_group_folder(root: Path) -> Iterator[Path]:
     """A folder to write into. If the block succeeds, its files replace those in ``group/``.
 
     A harmonisation model stays until another takes its place, since later subjects need it.
@@ -44,5 +44,6 @@ def _harmonised(folder: Path) -> set[str]:
 
 
 def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
+    """Write those of `names.GROUP_TABLES` that are among ``tables``, as TSV files."""
     for name in filter(tables.__contains__, names.GROUP_TABLES):
         write_tsv(folder / f"{name}.tsv", tables[name].to_dict("records"), list(tables[name]))

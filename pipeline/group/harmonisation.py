@@ -21,6 +21,7 @@ Harmoniser = Callable[[Path], pd.DataFrame]
 
 
 def saved_model(args: Namespace) -> TableModel | RishModel | None:
+    """The model that ``--harmonisation-model`` names, or None."""
     if not (path := args.harmonisation_model):
         return None
     return RishModel.load(path) if args.harmonise == "rish" else TableModel.load(path)
@@ -35,15 +36,15 @@ def prepare(
     if not study.measures:
         cause = "no scan has tract measures"
         raise InputError(args.output_dir, cause, "Run the participant level to its end")
-    if (facts := study.design_facts).empty:
-        cause = f"no finished subject has a value for each of {', '.join(facts)}"
+    if (participants := study.design_table).empty:
+        cause = f"no finished subject has a value for each of {', '.join(participants)}"
         raise InputError(study.source, cause, "Fill them in, and check the participant_id column")
     if saved:
         design = saved.design
-        design.check_known(facts, study.source)
+        design.check_known(participants, study.source)
     else:
-        design = Design.of(facts, str(study.site), args.reference_site)
-        design.check(facts, study.source)
+        design = Design.of(participants, str(study.site), args.reference_site)
+        design.check(participants, study.source)
     if args.harmonise == "combat":
         table_model = saved if isinstance(saved, TableModel) else None
         return lambda folder: _combat(study, design, table_model, folder)
@@ -55,10 +56,10 @@ def prepare(
 
 
 def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path) -> pd.DataFrame:
-    facts = study.design_facts
-    tracts = study.tracts[study.tracts.participant_id.isin(facts.index)]
+    participants = study.design_table
+    tracts = study.tracts[study.tracts.participant_id.isin(participants.index)]
     regions = tract_labels(tracts).to_numpy(object)
-    rows = tracts[study.measures], regions, facts.loc[tracts.participant_id]
+    rows = tracts[study.measures], regions, participants.loc[tracts.participant_id]
     model = saved or TableModel.fit(*rows, design)
     model.save(folder / names.COMBAT_MODEL)
     return study.tracts[SCAN + TRACT].join(model.apply(*rows))

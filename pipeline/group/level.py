@@ -11,7 +11,7 @@ import pandas as pd
 from ...algorithms.errors import listed, warn
 from ...algorithms.numerics.threads import limit_threads
 from ...outputs.names import GROUP_REPORT, GROUP_TABLES
-from ...reports.group.page import Findings, group_page
+from ...reports.group.page import GroupResults, group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
 from ..bids.provenance import versions
@@ -20,34 +20,35 @@ from ..console.status import Refusal, Status
 from ..console.terminal import Terminal
 from ..execution.resources import granted_cores
 from . import agreement, comparisons, harmonisation, sites
-from .folder import replacing, write_tables
+from .folder import staged_group_folder, write_tables
 from .outputs import Outputs, gather, per_person
 from .screening import screen
 from .study import Study
 
 
 def run_group(args: Namespace, terminal: Terminal) -> Status:
+    """Write the group tables and report from the finished scans. Returns the exit status."""
     limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
     root = args.output_dir.resolve()
     Derivatives(root).check()
-    with _collected_warnings(terminal) as warned:
+    with _collected_warnings(terminal) as messages:
         outputs, saved = _gather(args, root), harmonisation.saved_model(args)
         study = Study.of(outputs.scans, args, saved.design if saved else None)
         harmonise = harmonisation.prepare(study, args, saved, terminal)
         labels = comparisons.chosen_tracts(study, args.discriminant_tracts)
         reference = agreement.reference_tracts(study, args.reference, root)
-        terminal.say(f"Scans: {len(study.scans)}. Subjects: {len(study.facts)}.")
+        terminal.say(f"Scans: {len(study.scans)}. Subjects: {len(study.participants)}.")
         if args.dry_run:
             terminal.say(f"Dry run: nothing was written. Harmonisation: {args.harmonise}.")
         else:
-            with replacing(root) as staging:
+            with staged_group_folder(root) as staging:
                 harmonised = harmonise(staging / "group") if harmonise else None
-                findings = _overview(study, outputs, args, warned)
-                _add_sites(findings, study, harmonised)
-                _add_groups(findings, study, harmonised, labels, args.random_seed)
-                _add_agreement(findings, study, reference, args.random_seed)
-                write_tables(findings.tables, staging / "group")
-                page = group_page(findings, GROUP_TABLES)
+                results = _overview(study, outputs, args, messages)
+                _add_sites(results, study, harmonised)
+                _add_groups(results, study, harmonised, labels, args.random_seed)
+                _add_agreement(results, study, reference, args.random_seed)
+                write_tables(results.tables, staging / "group")
+                page = group_page(results, GROUP_TABLES)
                 (staging / GROUP_REPORT).write_text(page, encoding="utf-8")
             terminal.say(f"Report: {root / GROUP_REPORT}")
     return Status.UNUSABLE_INPUT if outputs.damaged else Status.DONE
@@ -69,16 +70,18 @@ def _gather(args: Namespace, root: Path) -> Outputs:
     return outputs
 
 
-def _overview(study: Study, outputs: Outputs, args: Namespace, warned: list[str]) -> Findings:
+def _overview(
+    study: Study, outputs: Outputs, args: Namespace, messages: list[str]
+) -> GroupResults:
     left_out = pd.DataFrame(outputs.left_out.items(), columns=["scan", "reason"])
     shown = [name for name in ("fa", "md") if name in study.measures]
-    return Findings(
+    return GroupResults(
         tables=screen(study) | {"left_out": left_out},
-        warnings=warned,
-        facts=study.facts,
+        warnings=messages,
+        participants=study.participants,
         site=study.site,
         group=study.group,
-        kept=study.kept,
+        covariates=study.covariates,
         harmonisation=args.harmonise,
         reference_site=args.reference_site,
         saved_model=bool(args.harmonisation_model),
@@ -88,44 +91,50 @@ def _overview(study: Study, outputs: Outputs, args: Namespace, warned: list[str]
     )
 
 
-def _add_sites(findings: Findings, study: Study, harmonised: pd.DataFrame | None) -> None:
+def _add_sites(results: GroupResults, study: Study, harmonised: pd.DataFrame | None) -> None:
     tables = {"raw": study.tracts}
     if harmonised is not None:
         tables["harmonised"] = harmonised
-        findings.tables["tracts_harmonised"] = sites.beside_raw(study, harmonised)
-    if study.site and study.measures and study.design_facts[study.site].nunique() > 1:
-        findings.tables["site_effects"] = sites.site_effects(study, tables)
-        findings.deviations = {
+        results.tables["tracts_harmonised"] = sites.beside_raw(study, harmonised)
+    if study.site and study.measures and study.design_table[study.site].nunique() > 1:
+        results.tables["site_effects"] = sites.site_effects(study, tables)
+        results.deviations = {
             measure: {name: sites.site_deviations(study, tables[name], measure) for name in tables}
-            for measure in findings.tracts
+            for measure in results.tracts
         }
 
 
 def _add_groups(
-    findings: Findings, study: Study, harmonised: pd.DataFrame | None, labels: list[str], seed: int
+    results: GroupResults,
+    study: Study,
+    harmonised: pd.DataFrame | None,
+    labels: list[str],
+    seed: int,
 ) -> None:
     if study.group and study.measures:
-        findings.tables["group_tests"] = comparisons.group_tests(study, harmonised)
+        results.tables["group_tests"] = comparisons.group_tests(study, harmonised)
         if len(areas := comparisons.discriminants(study, labels, seed)):
-            findings.tables["discriminant"] = areas
+            results.tables["discriminant"] = areas
 
 
-def _add_agreement(findings: Findings, study: Study, reference: pd.DataFrame, seed: int) -> None:
+def _add_agreement(
+    results: GroupResults, study: Study, reference: pd.DataFrame, seed: int
+) -> None:
     if pairs := agreement.pair_up(study, reference):
-        findings.pairs = {(p.measure, p.grid): (p.values, p.reference) for p in pairs}
+        results.pairs = {(p.measure, p.grid): (p.values, p.reference) for p in pairs}
         if len(table := agreement.agreement_table(study, pairs, seed)):
-            findings.tables["agreement"] = table
+            results.tables["agreement"] = table
 
 
 @contextmanager
 def _collected_warnings(terminal: Terminal) -> Iterator[list[str]]:
     """Each warning is shown at once, and kept for the report."""
-    warned: list[str] = []
+    messages: list[str] = []
 
-    def tell(message: str) -> None:
-        if message not in warned:
-            warned.append(message)
+    def emit(message: str) -> None:
+        if message not in messages:
+            messages.append(message)
             terminal.warn(message)
 
-    with showing_warnings(tell):
-        yield warned
+    with showing_warnings(emit):
+        yield messages

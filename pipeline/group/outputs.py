@@ -39,6 +39,7 @@ class ScanOutputs:
 
     @property
     def subject(self) -> str:
+        """Such as ``sub-01``."""
         return self.name.split("_")[0]
 
     def file(self, kind: names.Name, **entities: str | None) -> Path:
@@ -48,7 +49,10 @@ class ScanOutputs:
 
 @dataclass
 class Outputs:
-    """``left_out`` gives the reason for each scan or subject. ``damaged`` if a file is one."""
+    """The finished scans, and the reason for each that is ``left_out``.
+
+    ``damaged`` says whether an unreadable file is among the reasons.
+    """
 
     scans: list[ScanOutputs] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
@@ -108,12 +112,12 @@ def read_tracts(path: Path) -> pd.DataFrame:
     return pd.DataFrame(columns | {name: table.numbers(name) for name in present})
 
 
-def stacked(tables: dict[str, pd.DataFrame | None]) -> pd.DataFrame:
+def stack_scans(tables: dict[str, pd.DataFrame | None]) -> pd.DataFrame:
     """The tables of scans by name, one below the other, after the `SCAN` columns."""
     present = {name: table for name, table in tables.items() if table is not None}
     if not present:
         return pd.DataFrame(columns=SCAN)
-    frame = pd.concat(present, scans=["scan", None]).reset_index("scan").reset_index(drop=True)
+    frame = pd.concat(present, names=["scan", None]).reset_index("scan").reset_index(drop=True)
     frame.insert(0, "participant_id", frame.scan.str.split("_").str[0])
     return frame
 

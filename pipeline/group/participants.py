@@ -1,4 +1,4 @@
-"""What tables tell of people: their site, their group, and covariates."""
+"""Reading participants' sites, groups and covariates from tables."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +11,7 @@ from ...algorithms.io.tables import Table, folded, read_tsv
 from ..console.status import Refusal, Status
 
 
-def read_facts(
+def read_variables(
     table: Table, labels: Sequence[str], covariates: Sequence[str], saved: Design | None = None
 ) -> pd.DataFrame:
     """Columns of ``labels`` as text, and covariates as numbers where they are numbers.
@@ -35,17 +35,19 @@ def read_facts(
 def read_participants(
     path: Path, labels: Sequence[str], covariates: Sequence[str], saved: Design | None = None
 ) -> pd.DataFrame:
-    """The facts of a participants.tsv, indexed by ``sub-<label>``."""
+    """The `read_variables` of a participants.tsv, indexed by ``sub-<label>``."""
     table = read_tsv(path, "participant_id")
     names = [name and f"sub-{name.removeprefix('sub-')}" for name in table.texts("participant_id")]
-    facts = read_facts(table, labels, covariates, saved)
-    facts = facts.assign(participant_id=names).dropna(subset="participant_id").drop_duplicates()
-    if len(twice := facts.participant_id[facts.participant_id.duplicated()]):
+    participants = read_variables(table, labels, covariates, saved)
+    participants = (
+        participants.assign(participant_id=names).dropna(subset="participant_id").drop_duplicates()
+    )
+    if len(twice := participants.participant_id[participants.participant_id.duplicated()]):
         cause = (
             f"{twice.iloc[0]} has rows that disagree, one on line {table.lines[twice.index[0]]}"
         )
         raise InputError(path, cause, "Give each subject one row")
-    return facts.set_index("participant_id")
+    return participants.set_index("participant_id")
 
 
 def check_model_flags(

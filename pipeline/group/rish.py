@@ -15,7 +15,7 @@ from ...algorithms.dwi.scan import Scan
 from ...algorithms.dwi.tensor import fit_tensor
 from ...algorithms.errors import InputError, listed
 from ...algorithms.harmonise.design import Design
-from ...algorithms.harmonise.protocols import Common, common_protocol
+from ...algorithms.harmonise.protocols import CommonProtocol, common_protocol
 from ...algorithms.harmonise.rish import RishModel, apply_scales, fit_scales, rish_features
 from ...algorithms.registration.transform import TemplateTransform
 from ...algorithms.tracts.bundles import Bundle
@@ -26,7 +26,7 @@ from ...algorithms.tracts.regions import Definition
 from ...outputs import names
 from ..bids.sidecars import read_sidecar
 from ..console.terminal import Terminal
-from .outputs import SCAN, TRACT, ScanOutputs, stacked
+from .outputs import SCAN, TRACT, ScanOutputs, stack_scans
 from .study import Study
 
 #: The ``res`` entity in the names of each grid's files.
@@ -35,17 +35,17 @@ _GRIDS = {"acquired": names.res(False), "fine": names.res(True)}
 
 @dataclass(frozen=True, eq=False)
 class RishPlan:
-    """The scans to harmonise, with each one's facts, and what they share on each grid."""
+    """The scans to harmonise, a row of ``participants`` for each, and each grid's protocol."""
 
     scans: list[ScanOutputs]
-    facts: pd.DataFrame
-    protocols: dict[str, Common]
+    participants: pd.DataFrame
+    protocols: dict[str, CommonProtocol]
 
 
 def plan_rish(study: Study, root: Path, saved: RishModel | None) -> RishPlan:
-    """From headers alone. Refuses scans that lack a file, or whose protocols are too different."""
-    facts = study.design_facts
-    scans = [scan for scan in study.scans if scan.subject in facts.index]
+    """Plan from headers alone. Refuses scans that lack a file, or whose protocols differ much."""
+    participants = study.design_table
+    scans = [scan for scan in study.scans if scan.subject in participants.index]
     if lacking := [scan.name for scan in scans if not scan.file(names.ATLAS_TRANSFORM).exists()]:
         cause = (
             f"RISH needs a registration to the template, and there is none of {listed(lacking)}"
@@ -65,15 +65,15 @@ def plan_rish(study: Study, root: Path, saved: RishModel | None) -> RishPlan:
             for s in scans
         }
         protocols[grid] = common_protocol(own, root, saved.protocols[grid] if saved else None)
-    return RishPlan(scans, facts.loc[[scan.subject for scan in scans]], protocols)
+    return RishPlan(scans, participants.loc[[scan.subject for scan in scans]], protocols)
 
 
 def fit_rish(plan: RishPlan, design: Design, terminal: Terminal) -> RishModel:
-    """One scan is in memory at a time. Each grid has scales of its own."""
-    units = design.per_person(plan.facts)[0]
+    """Fit each grid's scales, with one scan in memory at a time."""
+    units = design.per_person(plan.participants)[0]
     cohort = (
-        design.site_indices(plan.facts),
-        design.kept(plan.facts),
+        design.site_indices(plan.participants),
+        design.covariate_matrix(plan.participants),
         1 / np.bincount(units)[units],
     )
     scales = {}
@@ -90,7 +90,7 @@ def apply_rish(
     """Write the model and the harmonised series into ``folder``, and return their tract table."""
     model.save(folder / names.RISH_MODEL)
     tables: dict[str, pd.DataFrame | None] = {}
-    for scan, site in zip(plan.scans, model.design.site_indices(plan.facts), strict=True):
+    for scan, site in zip(plan.scans, model.design.site_indices(plan.participants), strict=True):
         terminal.say(f"RISH: harmonising {scan.name}")
         maps = []
         for grid, common in model.protocols.items():
@@ -101,7 +101,7 @@ def apply_rish(
         if scan.tracts is not None:
             tables[scan.name] = pd.DataFrame(tract_table(_bundles(scan), maps[-1], maps[0]))
     keys = {"hemisphere": object}
-    measured = stacked(tables).astype(keys)[SCAN + TRACT + study.measures]
+    measured = stack_scans(tables).astype(keys)[SCAN + TRACT + study.measures]
     return study.tracts[SCAN + TRACT].astype(keys).merge(measured, how="left")
 
 

@@ -5,11 +5,12 @@ import pandas as pd
 
 from ...algorithms.statistics.outliers import outlier_scores
 from ...algorithms.tracts.measures import MAIN_MEASURES
-from .outputs import SCAN, TRACT, stacked, tract_labels
+from .outputs import SCAN, TRACT, stack_scans, tract_labels
 from .study import Study
 
-#: A site with this many subjects is its own standard. A smaller one is judged by the whole study.
-OWN_STANDARD = 10
+#: Outliers are judged within a site of this many subjects, and within the whole study for a
+#: smaller one. Chosen by hand.
+MIN_SITE_SIZE = 10
 
 
 def screen(study: Study) -> dict[str, pd.DataFrame]:
@@ -24,7 +25,7 @@ def screen(study: Study) -> dict[str, pd.DataFrame]:
         for scan in study.scans
     ]
     quality["warnings"] = [scan.warnings for scan in study.scans]
-    tables = {"quality": study.with_facts(quality.assign(outliers=_flags(scores)))}
+    tables = {"quality": study.with_participants(quality.assign(outliers=_flags(scores)))}
     if measures := [name for name in MAIN_MEASURES if name in study.measures]:
         tracts = study.tracts.assign(label=tract_labels(study.tracts))
         scores = pd.concat(
@@ -32,21 +33,21 @@ def screen(study: Study) -> dict[str, pd.DataFrame]:
             for _, rows in tracts.groupby("label")
         ).sort_index()
         found.append(_listed(tracts, scores))
-        tables["tracts"] = study.with_facts(study.tracts.assign(outliers=_flags(scores)))
+        tables["tracts"] = study.with_participants(study.tracts.assign(outliers=_flags(scores)))
     elif len(study.tracts):
-        tables["tracts"] = study.with_facts(study.tracts)
+        tables["tracts"] = study.with_participants(study.tracts)
     outliers = pd.concat(found).reindex(columns=[*SCAN, *TRACT, "measure", "value", "z"])
     tables["outliers"] = outliers.sort_values("z", key=abs, ascending=False, kind="stable")
-    metrics = stacked({scan.name: scan.reference_metrics for scan in study.scans})
+    metrics = stack_scans({scan.name: scan.reference_metrics for scan in study.scans})
     return tables | ({"reference": metrics} if len(metrics) else {})
 
 
 def _scores(values: pd.DataFrame, people: pd.Series, study: Study) -> pd.DataFrame:
     scores = outlier_scores(values, people.to_numpy())
     if study.site:
-        sites = people.map(study.facts[study.site])
+        sites = people.map(study.participants[study.site])
         for _, own in people.groupby(sites):
-            if own.nunique() >= OWN_STANDARD:
+            if own.nunique() >= MIN_SITE_SIZE:
                 scores.loc[own.index] = outlier_scores(values.loc[own.index], own.to_numpy())
     return scores
 

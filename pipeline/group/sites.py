@@ -10,17 +10,19 @@ from .study import Study
 
 
 def beside_raw(study: Study, harmonised: pd.DataFrame) -> pd.DataFrame:
-    """The harmonised table with each subject's facts, and raw columns that end in _raw."""
-    return study.with_facts(harmonised.join(study.tracts[study.measures].add_suffix("_raw")))
+    """The harmonised table with the participants' columns, and raw ones that end in _raw."""
+    return study.with_participants(
+        harmonised.join(study.tracts[study.measures].add_suffix("_raw"))
+    )
 
 
 def site_effects(study: Study, versions: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """The site's effect on each measure and tract, beyond the covariates, in each named table."""
-    facts, names = study.design_facts, tract_names(study.tracts)
-    design = Design.of(facts, str(study.site))
-    sites, kept = design.site_indices(facts), design.kept(facts)
+    participants, names = study.design_table, tract_names(study.tracts)
+    design = Design.of(participants, str(study.site))
+    sites, covariates = design.site_indices(participants), design.covariate_matrix(participants)
     means = {
-        name: per_person(table, study.measures).loc[facts.index]
+        name: per_person(table, study.measures).loc[participants.index]
         for name, table in versions.items()
     }
     rows = []
@@ -31,8 +33,8 @@ def site_effects(study: Study, versions: dict[str, pd.DataFrame]) -> pd.DataFram
             "subjects": means["raw"][measure, label].count(),
         }
         for name, values in means.items():
-            share, p = site_effect(values[measure, label].to_numpy(), sites, kept)
-            row |= {f"eta_squared_{name}": share, f"p_{name}": p}
+            eta_squared, p = site_effect(values[measure, label].to_numpy(), sites, covariates)
+            row |= {f"eta_squared_{name}": eta_squared, f"p_{name}": p}
         rows.append(row)
     return pd.DataFrame(rows)
 
@@ -41,9 +43,9 @@ def site_deviations(study: Study, tracts: pd.DataFrame, measure: str) -> dict[st
     """By site, each person's percent difference from the raw mean, beyond the covariates."""
     centre = per_person(study.tracts, [measure]).mean()
     percent = 100 * (per_person(tracts, [measure]) / centre - 1).mean(axis=1)
-    percent = percent.loc[study.design_facts.index].dropna()
-    facts = study.design_facts.loc[percent.index]
-    design = Design.of(facts, str(study.site))
-    sites = design.site_indices(facts)
-    adjusted = without_covariates(percent.to_numpy(), sites, design.kept(facts))
+    percent = percent.loc[study.design_table.index].dropna()
+    participants = study.design_table.loc[percent.index]
+    design = Design.of(participants, str(study.site))
+    sites = design.site_indices(participants)
+    adjusted = without_covariates(percent.to_numpy(), sites, design.covariate_matrix(participants))
     return {name: adjusted[sites == site] for site, name in enumerate(design.sites)}

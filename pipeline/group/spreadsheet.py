@@ -13,7 +13,7 @@ from ...algorithms.harmonise.table_model import TableModel
 from ...algorithms.io.atomic import staged
 from ...algorithms.io.tables import Table, folded, read_tsv, write_tsv
 from ..console.status import Refusal, Status
-from .participants import check_model_flags, read_facts
+from .participants import check_model_flags, read_variables
 
 _PERSON = re.compile(r"(participant|subject|subj|sub|patient|person)[_-]?(id|label)?|id")
 _IDENTIFIER = re.compile(r".*[_.-]id|(session|ses|visit|timepoint|scan|run|acq|index|row)(id)?")
@@ -23,32 +23,40 @@ _USUAL_COVARIATES = ("age", "sex", "gender", "group", "diagnosis")
 
 
 def harmonise_file(args: Namespace) -> None:
+    """Fit or load ComBat, write the harmonised table and any model, and print a summary."""
     _check_flags(args)
     model = TableModel.load(args.model) if args.model else None
     if model:
         check_model_flags(model.design, args.site_column, args.keep, args.reference_site)
     site = model.design.site_column if model else args.site_column
     table = read_tsv(args.table, site)
-    facts = read_facts(table, [site], args.keep, model.design if model else None)
-    facts = facts.set_axis(_people(table, args.subject_column))
-    regions = _regions(table, args.feature_columns, [*facts, *args.ignore])
-    named = [*facts, *args.ignore, *args.feature_columns, *filter(None, [args.subject_column])]
+    participants = read_variables(table, [site], args.keep, model.design if model else None)
+    participants = participants.set_axis(_people(table, args.subject_column))
+    regions = _regions(table, args.feature_columns, [*participants, *args.ignore])
+    named = [
+        *participants,
+        *args.ignore,
+        *args.feature_columns,
+        *filter(None, [args.subject_column]),
+    ]
     measures = _measures(table, named, model)
-    _refuse_hidden_features(table, [*named, *measures], [facts.index, facts.iloc[:, 0], regions])
+    _refuse_hidden_features(
+        table, [*named, *measures], [participants.index, participants.iloc[:, 0], regions]
+    )
     raw = pd.DataFrame({name: table.numbers(name) for name in measures})
-    whole = complete_rows(facts, "no harmonised values")
-    rows = raw[whole], regions[whole], facts[whole]
+    whole = complete_rows(participants, "no harmonised values")
+    rows = raw[whole], regions[whole], participants[whole]
     if model:
-        model.design.check_known(facts[whole], table.path)
+        model.design.check_known(participants[whole], table.path)
     else:
-        design = Design.of(facts[whole], site, args.reference_site)
-        design.check(facts[whole], table.path)
+        design = Design.of(participants[whole], site, args.reference_site)
+        design.check(participants[whole], table.path)
         model = TableModel.fit(*rows, design)
     harmonised = model.apply(*rows).reindex(raw.index)
     if harmonised.isna().all(axis=None):
         raise InputError(table.path, "no value could be harmonised", "See the warnings above")
 
-    numbers = facts.select_dtypes("number").rename(columns=table.name).set_axis(raw.index)
+    numbers = participants.select_dtypes("number").rename(columns=table.name).set_axis(raw.index)
     result = pd.DataFrame(table.cells).replace("", None)
     for part in (numbers, harmonised, raw.add_suffix("_raw")):
         result = pd.DataFrame({**result, **part.map(_in_full, na_action="ignore")})
@@ -57,7 +65,7 @@ def harmonise_file(args: Namespace) -> None:
         if args.save_model:
             with staged(args.save_model) as saved:
                 model.save(saved)
-    print(f"Harmonised {whole.sum()} rows of {facts.index[whole].nunique()} subjects.")
+    print(f"Harmonised {whole.sum()} rows of {participants.index[whole].nunique()} subjects.")
     print(f"Measures: {listed(measures)}")
     print(f"Unchanged: {listed([name for name in table.cells if name not in measures])}")
 

@@ -11,41 +11,43 @@ import pandas as pd
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.harmonise.design import Design, complete_rows
 from ...algorithms.tracts.measures import ACQUIRED
-from .outputs import MEASURE_COLUMNS, SCAN, TRACT, ScanOutputs, stacked
+from .outputs import MEASURE_COLUMNS, SCAN, TRACT, ScanOutputs, stack_scans
 from .participants import check_model_flags, read_participants
 
-#: A column with more values than this holds no groups.
-MOST_GROUPS = 6
+#: A column with more values than this is taken to hold no groups. Chosen by hand.
+MAX_GROUPS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """``facts`` has a row for each subject, from ``source``, and only the columns that flags name.
+    """The finished scans, with their tract measures and their subjects' variables.
 
-    ``tracts`` has a row for each scan and tract. ``kept`` are the covariates, with the group.
+    ``participants`` has a row for each subject, from ``source``, and only the columns that flags
+    name. ``tracts`` has a row for each scan and tract. ``covariates`` include the group.
     """
 
     scans: list[ScanOutputs]
     tracts: pd.DataFrame
-    facts: pd.DataFrame
+    participants: pd.DataFrame
     source: Path
     site: str | None
     group: str | None
-    kept: list[str]
+    covariates: list[str]
 
     @classmethod
     def of(cls, scans: list[ScanOutputs], args: Namespace, saved: Design | None) -> "Study":
+        """Join scans with participants.tsv, by the flags or a ``saved`` design, and check it."""
         site, group, source = (
             args.site_column,
             args.group_column,
             args.bids_dir / "participants.tsv",
         )
-        kept = list(dict.fromkeys(filter(None, [*args.keep, group])))
+        covariates = list(dict.fromkeys(filter(None, [*args.keep, group])))
         if saved:
             check_model_flags(saved, site, args.keep, args.reference_site)
-            site, kept = saved.site_column, list(saved.covariates)
+            site, covariates = saved.site_column, list(saved.covariates)
         labels = list(filter(None, (site, group)))
-        if taken := {*labels, *kept} & {
+        if taken := {*labels, *covariates} & {
             *SCAN,
             *TRACT,
             *MEASURE_COLUMNS,
@@ -54,17 +56,20 @@ class Study:
         }:
             cause = f"the group tables have a column {min(taken)} of their own"
             raise InputError(source, cause, "Rename it here")
-        facts = read_participants(source, labels, kept, saved) if labels else pd.DataFrame()
-        facts = facts.reindex(sorted({scan.subject for scan in scans}))
-        complete_rows(facts, "left out of whatever needs it")
-        tracts = stacked({scan.name: scan.tracts for scan in scans})
-        study = cls(scans, tracts, facts, source, site, group, kept)
+        participants = (
+            read_participants(source, labels, covariates, saved) if labels else pd.DataFrame()
+        )
+        participants = participants.reindex(sorted({scan.subject for scan in scans}))
+        complete_rows(participants, "left out of whatever needs it")
+        tracts = stack_scans({scan.name: scan.tracts for scan in scans})
+        study = cls(scans, tracts, participants, source, site, group, covariates)
         study._check_groups()
         study._warn_of_mixtures()
         return study
 
     @property
     def measures(self) -> list[str]:
+        """The tract table's measure columns that hold a value, on either grid."""
         return [
             name
             for name in MEASURE_COLUMNS
@@ -73,44 +78,45 @@ class Study:
 
     @property
     def grids(self) -> dict[str, str]:
-        """The ending of each grid's columns. Without super-resolution, there is one grid."""
+        """The suffix of each grid's columns. Without super-resolution, there is one grid."""
         both = [name for name in self.measures if name + ACQUIRED in self.measures]
         if all(self.tracts[name].equals(self.tracts[name + ACQUIRED]) for name in both):
             return {"acquired" if both else "finest": ""}
         return {"finest": "", "acquired": ACQUIRED}
 
     @property
-    def design_facts(self) -> pd.DataFrame:
+    def design_table(self) -> pd.DataFrame:
         """The site and the covariates of the subjects who have them all, and a tract table."""
-        facts = self.facts[[self.site, *self.kept]].dropna()
-        return facts[facts.index.isin(self.tracts.participant_id)]
+        participants = self.participants[[self.site, *self.covariates]].dropna()
+        return participants[participants.index.isin(self.tracts.participant_id)]
 
     @property
     def groups(self) -> list[str]:
-        return sorted(set(self.facts[self.group].dropna())) if self.group else []
+        """The sorted values of the group column; none without one."""
+        return sorted(set(self.participants[self.group].dropna())) if self.group else []
 
-    def with_facts(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of scans, with their subjects' facts after the `SCAN` columns."""
-        facts = self.facts.reindex(table.participant_id).set_axis(table.index)
-        return pd.concat([table[SCAN], facts, table.drop(columns=SCAN)], axis=1)
+    def with_participants(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of scans, with the participants' columns after the `SCAN` columns."""
+        participants = self.participants.reindex(table.participant_id).set_axis(table.index)
+        return pd.concat([table[SCAN], participants, table.drop(columns=SCAN)], axis=1)
 
     def _check_groups(self) -> None:
         if not self.group:
             return
-        counts = self.facts[self.group].value_counts().sort_index()
-        if len(counts) > MOST_GROUPS or (counts >= 2).sum() < 2:
+        counts = self.participants[self.group].value_counts().sort_index()
+        if len(counts) > MAX_GROUPS or (counts >= 2).sum() < 2:
             found = listed([f"{name} ({count})" for name, count in counts.items()])
             raise InputError(
                 self.source,
-                f"{self.group} must name 2 to {MOST_GROUPS} groups, two of them with 2 finished "
+                f"{self.group} must name 2 to {MAX_GROUPS} groups, two of them with 2 finished "
                 f"subjects or more, and it has {found or 'none'}",
                 "Choose another column, or leave --group-column out",
             )
-        if self.site and self.facts.groupby(self.site)[self.group].nunique().max() < 2:
+        if self.site and self.participants.groupby(self.site)[self.group].nunique().max() < 2:
             raise InputError(
                 self.source,
                 f"{self.group} is confounded with the site: no site has subjects of two groups, "
-                "so a difference between groups cannot be warned from one between sites",
+                "so a difference between groups cannot be told from one between sites",
                 "Harmonising and comparing groups need sites that scanned several groups",
             )
 

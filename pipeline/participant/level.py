@@ -9,9 +9,9 @@ from ..bids.derivatives import Derivatives
 from ..console.status import Status
 from ..console.terminal import Terminal
 from ..execution.job import Job
-from ..execution.resources import gigabytes_needed, granted_gigabytes, share_out
+from ..execution.resources import allocate, gigabytes_needed, granted_gigabytes
 from ..execution.runner import Runner
-from .planning import Survey, survey
+from .planning import PlannedJobs, plan_series
 from .user_files import read_plugin, resolve_settings
 
 #: The first kind of failure here that occurred gives the exit status.
@@ -23,6 +23,7 @@ _STATUSES = {
 
 
 def run_participants(args: Namespace, terminal: Terminal) -> Status:
+    """Process the selected scans, or print their plans in a dry run. Returns the exit status."""
     derivatives = Derivatives(args.output_dir.resolve())
     derivatives.check()
     plugin = read_plugin(args.use_plugin)
@@ -44,13 +45,13 @@ def run_participants(args: Namespace, terminal: Terminal) -> Status:
     return next((status for kind, status in _STATUSES.items() if kind in kinds), Status.DONE)
 
 
-def plan_jobs(args: Namespace, terminal: Terminal) -> Survey:
+def plan_jobs(args: Namespace, terminal: Terminal) -> PlannedJobs:
     """Find and check the scans, and tell of all that cannot be processed."""
     found = find_series(
         args.bids_dir, args.participant_label, args.session_label, args.bids_filter_file
     )
     settings, context = resolve_settings(args)
-    planned = survey(found, settings, context, not args.skip_bids_validation)
+    planned = plan_series(found, settings, context, not args.skip_bids_validation)
     for series in planned.skipped:
         terminal.say(f"{series.name}: skipped, as it has no weighted volume")
     for _, error in planned.refused:
@@ -68,21 +69,22 @@ def _run(
     needed = max(gigabytes_needed(job.plan) for job in jobs)
     if needed > (granted := args.mem or granted_gigabytes()):
         terminal.warn(f"A scan may need {needed:.1f} GB of memory, and there are {granted:.1f}.")
-    share = share_out(len(jobs), needed, args.nprocs, args.omp_nthreads, args.mem)
+    allocation = allocate(len(jobs), needed, args.nprocs, args.omp_nthreads, args.mem)
     terminal.say(
-        f"Scans: {len(jobs)}. At a time: {share.scans}. Threads for each: {share.threads}."
+        f"Scans: {len(jobs)}. At a time: {allocation.scans}. "
+        f"Threads for each: {allocation.threads}."
     )
     derivatives.create()
     work = (args.work_dir or derivatives.root / ".work").resolve()
     keep_work = bool(args.work_dir) and not args.clean_workdir
     with terminal.progress:
-        return Runner(derivatives, work, keep_work, share, plugin, terminal).run(jobs)
+        return Runner(derivatives, work, keep_work, allocation, plugin, terminal).run(jobs)
 
 
-def _report_refusals(planned: Survey, derivatives: Derivatives) -> None:
+def _report_refusals(planned: PlannedJobs, derivatives: Derivatives) -> None:
     """A subject's report must not pass over a refused scan, or vouch for its older results."""
     for series, error in planned.refused:
         if derivatives.report(series.subject).exists():
-            ending = ProcessingRecord()
-            ending.fail(error)
-            derivatives.publish(series, ProcessingRecord(scan=series.name), [], ending)
+            outcome = ProcessingRecord()
+            outcome.fail(error)
+            derivatives.publish(series, ProcessingRecord(scan=series.name), [], outcome)

@@ -42,15 +42,19 @@ _LASTING_METADATA = (
 
 
 @dataclass
-class Survey:
+class PlannedJobs:
+    """The jobs that can run, the series refused with their errors, and those with only b0s."""
+
     jobs: list[Job] = field(default_factory=list)
     refused: list[tuple[Series, InputError]] = field(default_factory=list)
     skipped: list[Series] = field(default_factory=list)
 
 
-def survey(found: Sequence[Series], settings: Settings, context: str, validate: bool) -> Survey:
+def plan_series(
+    found: Sequence[Series], settings: Settings, context: str, validate: bool
+) -> PlannedJobs:
     """Plan every series. ``context`` is a digest of the settings and the files that they name."""
-    result = Survey()
+    result = PlannedJobs()
     for series in found:
         try:
             # The workflow reads the series again, and reports its warnings.

@@ -11,33 +11,36 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ...algorithms.evaluation.comparison import METRICS
-from ...algorithms.statistics.outliers import FEWEST_PEERS
+from ...algorithms.statistics.outliers import MIN_PEERS
 from ..pages import QUALITY_LABELS, render
 from . import plots
 
-#: Adjusted p-values below this are listed as findings.
+#: Adjusted p-values below this are listed as findings. The conventional false discovery rate.
 DISCOVERY_RATE = 0.05
-#: The report lists this many outliers, and the table all.
-MOST_OUTLIERS = 500
-_SCAN_FIGURES = ("snr_b0", "motion_mean_mm", "white_matter_fa", "tracts_found", "warnings")
+#: The report lists this many outliers, and the table all. Chosen by hand.
+MAX_OUTLIERS = 500
+_SCAN_METRICS = ("snr_b0", "motion_mean_mm", "white_matter_fa", "tracts_found", "warnings")
 
 
 @dataclass
-class Findings:
-    """What the group level has to tell. ``tables`` are by name, as they are written.
+class GroupResults:
+    """The content of the group report. ``tables`` are by name, as they are written.
 
-    ``facts`` has a row for each subject, with any ``site``, ``group`` and ``kept`` columns.
-    ``processing`` counts the scans of each protocol and set of methods. ``tracts`` are values
-    (people, tracts) by measure, and ``pairs`` such values and their reference's by measure and
-    grid. ``deviations`` are people's percentages by measure, by raw or harmonised, and by site.
+    ``participants`` has a row for each subject, with any ``site``, ``group`` and covariate
+    columns. ``processing`` counts the scans of each protocol and set of methods. ``tracts`` are
+    values (people, tracts) by measure, and ``pairs`` such values and their reference's by measure
+    and grid. ``deviations`` are people's percentages by measure, by raw or harmonised, and by
+    site.
+
+    ``saved_model`` says whether harmonisation used an earlier fit.
     """
 
     tables: dict[str, pd.DataFrame]
     warnings: list[str]
-    facts: pd.DataFrame
+    participants: pd.DataFrame
     site: str | None
     group: str | None
-    kept: list[str]
+    covariates: list[str]
     harmonisation: str
     reference_site: str | None
     saved_model: bool
@@ -48,24 +51,24 @@ class Findings:
     pairs: dict[tuple[str, str], tuple[pd.DataFrame, pd.DataFrame]] = field(default_factory=dict)
 
 
-def group_page(findings: Findings, descriptions: Mapping[str, str]) -> str:
-    """``descriptions`` say what each table holds."""
-    tables, quality = findings.tables, findings.tables["quality"]
+def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
+    """The group report's HTML. ``descriptions`` say what each table holds."""
+    tables, quality = results.tables, results.tables["quality"]
     flagged = tables["outliers"].groupby("scan").size()
-    scans = quality[["participant_id", "scan", *findings.facts]].assign(
+    scans = quality[["participant_id", "scan", *results.participants]].assign(
         outliers=quality.scan.map(flagged).fillna(0).astype(int)
     )
     return render(
         "group.html",
-        findings=findings,
+        results=results,
         files={name: text for name, text in descriptions.items() if name in tables},
         rate=DISCOVERY_RATE,
-        fewest_peers=FEWEST_PEERS,
-        cohort=_cohort(findings),
-        figures=_figures(findings),
+        min_peers=MIN_PEERS,
+        cohort=_cohort(results),
+        figures=_figures(results),
         left_out=_rows(tables["left_out"]),
-        outliers=_rows(tables["outliers"].head(MOST_OUTLIERS)),
-        scans=_rows(scans.join(quality.filter(_SCAN_FIGURES))),
+        outliers=_rows(tables["outliers"].head(MAX_OUTLIERS)),
+        scans=_rows(scans.join(quality.filter(_SCAN_METRICS))),
         site_effects=_site_effects(tables["site_effects"]) if "site_effects" in tables else [],
         tests=_tests(tables["group_tests"]) if "group_tests" in tables else None,
         discriminant=_rows(tables.get("discriminant", pd.DataFrame())),
@@ -78,19 +81,19 @@ def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.to_dict("records")
 
 
-def _cohort(findings: Findings) -> list[dict[str, Any]]:
-    columns = [name for name in (findings.site, findings.group) if name]
+def _cohort(results: GroupResults) -> list[dict[str, Any]]:
+    columns = [name for name in (results.site, results.group) if name]
     if not columns:
         return []
-    counts = findings.facts.groupby(columns, dropna=False).size()
+    counts = results.participants.groupby(columns, dropna=False).size()
     return _rows(counts.rename("number of subjects").reset_index())
 
 
-def _figures(findings: Findings) -> dict[str, list[dict[str, str]]]:
+def _figures(results: GroupResults) -> dict[str, list[dict[str, str]]]:
     """Small figures by section, which flow into as many columns as the screen has room for."""
-    quality = findings.tables["quality"]
-    sites = quality[findings.site].fillna("n/a") if findings.site else np.full(len(quality), "all")
-    groups = findings.facts[findings.group] if findings.group else None
+    quality = results.tables["quality"]
+    sites = quality[results.site].fillna("n/a") if results.site else np.full(len(quality), "all")
+    groups = results.participants[results.group] if results.group else None
     return {
         "quality": [
             _embedded(label, plots.quality_plot(label, dict(list(quality[name].groupby(sites)))))
@@ -99,15 +102,15 @@ def _figures(findings: Findings) -> dict[str, list[dict[str, str]]]:
         ],
         "tracts": [
             _embedded(f"{name} of each tract", plots.tract_plot(name, values, groups))
-            for name, values in findings.tracts.items()
+            for name, values in results.tracts.items()
         ],
         "sites": [
             _embedded(f"{name} by site", plots.site_plot(name, versions))
-            for name, versions in findings.deviations.items()
+            for name, versions in results.deviations.items()
         ],
         "agreement": [
             _embedded(f"Bland-Altman plot of {name}", plots.bland_altman_plot(name, grid, *pair))
-            for (name, grid), pair in sorted(findings.pairs.items())
+            for (name, grid), pair in sorted(results.pairs.items())
         ],
     }
 

@@ -10,16 +10,18 @@ from matplotlib.patches import Patch
 
 from ...algorithms.statistics.agreement import limits_of_agreement
 
+#: In inches.
 _WIDTH = 4.8
 #: Each measure's name, and the factor that gives it in the unit named.
 _AXES = {"fa": ("FA", 1), "md": ("MD (µm²/ms)", 1000), "v1_coherence": ("V1 coherence", 1)}
-#: Up to this many people are drawn one by one, and more as a box.
-_MOST_DOTS = 30
+#: Up to this many people are drawn one by one, and more as a box. Chosen by hand.
+_MAX_DOTS = 30
 
 Samples = Mapping[str, np.ndarray]
 
 
 def quality_plot(label: str, by_site: Samples) -> Figure:
+    """One quality metric's values (scans,), in a row for each site."""
     return _distributions({"": by_site}, label)
 
 
@@ -32,6 +34,7 @@ def tract_plot(measure: str, values: pd.DataFrame, groups: pd.Series | None) -> 
 
 
 def site_plot(measure: str, versions: Mapping[str, Samples]) -> Figure:
+    """People's percent differences from the study's mean, by raw or harmonised, then by site."""
     name = _AXES[measure][0].partition(" (")[0]
     return _distributions(versions, f"{name} over all tracts (% from the study's mean)")
 
@@ -81,7 +84,7 @@ def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
 
 def _draw(axes: Axes, values: np.ndarray, place: float, height: float, colour: str) -> None:
     values = values[np.isfinite(values)]
-    if len(values) <= _MOST_DOTS:
+    if len(values) <= _MAX_DOTS:
         axes.plot(values, np.full(len(values), place), ".", color=colour, alpha=0.7)
         return
     line = {"color": colour}

@@ -5,7 +5,12 @@ import sys
 import pytest
 
 from ulfdmri.pipeline.execution import resources
-from ulfdmri.pipeline.execution.resources import Share, granted_cores, granted_gigabytes, share_out
+from ulfdmri.pipeline.execution.resources import (
+    Allocation,
+    allocate,
+    granted_cores,
+    granted_gigabytes,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -46,24 +51,24 @@ def test_slurm_limits(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("scans", "limits", "share"),
+    ("scans", "limits", "allocation"),
     [
-        (1, {"cores": 4, "gigabytes": 64}, Share(1, 4)),
-        (10, {"cores": 4, "gigabytes": 64}, Share(4, 1)),
-        (10, {"cores": 4, "gigabytes": 7}, Share(2, 2)),
-        (10, {"cores": 8, "threads": 3, "gigabytes": 64}, Share(2, 3)),
-        (10, {"cores": 2, "threads": 8, "gigabytes": 1}, Share(1, 2)),
+        (1, {"cores": 4, "gigabytes": 64}, Allocation(1, 4)),
+        (10, {"cores": 4, "gigabytes": 64}, Allocation(4, 1)),
+        (10, {"cores": 4, "gigabytes": 7}, Allocation(2, 2)),
+        (10, {"cores": 8, "threads": 3, "gigabytes": 64}, Allocation(2, 3)),
+        (10, {"cores": 2, "threads": 8, "gigabytes": 1}, Allocation(1, 2)),
     ],
 )
-def test_sharing(monkeypatch, scans, limits, share):
+def test_sharing(monkeypatch, scans, limits, allocation):
     monkeypatch.setattr(resources, "granted_cores", lambda: 96)
-    assert share_out(scans, 3, **limits) == share
+    assert allocate(scans, 3, **limits) == allocation
 
 
 def test_the_limit_reaches_every_library():
     script = """
 import os, numpy
-from ulfdmri.algorithms.threads import limit_threads
+from ulfdmri.algorithms.numerics.threads import limit_threads
 limit_threads(1)
 import threadpoolctl, torch
 pools = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]

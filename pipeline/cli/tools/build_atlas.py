@@ -17,41 +17,51 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the cohort")
-    parser.add_argument("out", type=Path, metavar="OUT.safetensors", help="a file for --atlas")
+    """Add the arguments of ``build-atlas``."""
     parser.add_argument(
-        "--participant-label", nargs="+", default=[], metavar="LABEL", help="default: all"
+        "bids_dir", type=Path, metavar="BIDS_DIR", help="read the cohort from this dataset"
+    )
+    parser.add_argument(
+        "out", type=Path, metavar="OUT.safetensors", help="write the atlas here, for --atlas"
+    )
+    parser.add_argument(
+        "--participant-label",
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="use only these subjects (default: all)",
     )
     parser.add_argument(
         "--exclude",
         nargs="+",
         default=[],
         metavar="NAME",
-        help="subjects or scans to leave out, such as sub-01 or sub-02_run-1",
+        help="leave out these subjects or scans, such as sub-01 or sub-02_run-1",
     )
     template = parser.add_mutually_exclusive_group()
     template.add_argument(
         "--template",
         metavar="NAME",
-        help="a fetched TemplateFlow template with tissue maps, such as MNI152NLin2009cAsym or "
-        "MNIInfant:cohort-2 (default: nilearn's MNI152 2009a)",
+        help="build the atlas in this fetched TemplateFlow template with tissue maps, such as "
+        "MNI152NLin2009cAsym or MNIInfant:cohort-2 (default: nilearn's MNI152 2009a)",
     )
     template.add_argument(
         "--tissue-maps",
         type=Path,
         nargs=2,
         metavar=("WM", "GM"),
-        help="a template's white and grey matter probabilities",
+        help="build the atlas on these white and grey matter probability maps",
     )
     parser.add_argument(
         "--peaks",
         type=Path,
         metavar="FILE",
-        help="a population's fibre peaks in the template, to shrink a small cohort toward",
+        help="shrink a small cohort toward these fibre peaks of a population, in the template",
     )
 
 
 def run(args: Namespace) -> None:
+    """Fit an atlas to the cohort's usable scans, and save it."""
     from ....algorithms.bias.population import read_population
     from ....algorithms.bias.priors import fit_atlas
     from ....algorithms.registration.spaces import shares_atlas_space
@@ -120,7 +130,7 @@ def _observe(series: "Series", target: "Atlas") -> "Evidence":
     scan = MOTION.methods["affine"](scan, mask).undone(scan)
     mask = brain_mask(scan)
     if detect_field(series.sidecars()[0]).method == "ulf":
-        warn(f"{series.name} is an ultra-low-field scan, so its shading was first flattened.")
+        warn(f"{series.name} is an ultra-low-field scan, so its bias field was first removed.")
         scan = flatten(scan, mask)
     if fault := check_table(scan, mask).fault:
         raise ProcessingError(f"Its gradient table seems wrong: {fault}.")

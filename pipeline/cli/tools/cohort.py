@@ -12,11 +12,14 @@ if TYPE_CHECKING:
 
 
 def add_cohort_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--bids-dir", type=Path, metavar="DIR", help="a cohort of real scans")
+    """Add the flags that `split_cohort` reads."""
+    parser.add_argument(
+        "--bids-dir", type=Path, metavar="DIR", help="train on the scans of this dataset"
+    )
     for flag, text in {
-        "--participant-label": "the subjects to learn from (default: all that are not held out)",
-        "--validation-label": "subjects to hold out and validate on (default: a synthetic brain)",
-        "--exclude": "subjects or scans to leave out, such as sub-01 or sub-02_run-1",
+        "--participant-label": "train on these subjects (default: all not held out)",
+        "--validation-label": "hold these subjects out to validate (default: a synthetic brain)",
+        "--exclude": "leave out these subjects or scans, such as sub-01 or sub-02_run-1",
     }.items():
         parser.add_argument(flag, nargs="+", default=[], metavar="LABEL", help=text)
 

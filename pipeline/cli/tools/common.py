@@ -14,13 +14,22 @@ from ....algorithms.errors import InputError
 def add_image_arguments(parser: argparse.ArgumentParser, result: str) -> None:
     """``DWI OUT [--mask FILE]``, as ``args.dwi``, ``args.out`` and ``args.mask``."""
     parser.add_argument(
-        "dwi", type=Path, metavar="DWI", help="a NIfTI file, with its .bval and .bvec beside it"
+        "dwi",
+        type=Path,
+        metavar="DWI",
+        help="read this NIfTI series, with the .bval and .bvec beside it",
     )
     parser.add_argument("out", type=nifti_path, metavar="OUT.nii.gz", help=result)
-    parser.add_argument("--mask", type=Path, metavar="FILE", help="default: a brain mask is made")
+    parser.add_argument(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="work within this brain mask (default: one is made)",
+    )
 
 
 def nifti_path(text: str) -> Path:
+    """An argument type for a path that ends in .nii or .nii.gz."""
     if not text.endswith((".nii", ".nii.gz")):
         raise argparse.ArgumentTypeError(f"{text} does not end in .nii or .nii.gz")
     return Path(text)

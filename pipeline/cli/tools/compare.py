@@ -7,19 +7,30 @@ from ....algorithms.io.atomic import staged_folder
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments of ``compare``."""
     parser.add_argument(
-        "dwi", type=Path, metavar="DWI", help="a NIfTI file, with its .bval and .bvec beside it"
+        "dwi",
+        type=Path,
+        metavar="DWI",
+        help="read this NIfTI series, with the .bval and .bvec beside it",
     )
     parser.add_argument(
         "reference",
         type=Path,
         metavar="REFERENCE_DWI",
-        help="likewise, in any pose and on any grid",
+        help="compare it with this series, which may be in any pose and on any grid",
     )
-    for flag in ("--mask", "--reference-mask"):
-        parser.add_argument(flag, type=Path, metavar="FILE", help="default: a brain mask is made")
+    for flag, whose in (("--mask", "scan"), ("--reference-mask", "reference")):
+        parser.add_argument(
+            flag,
+            type=Path,
+            metavar="FILE",
+            help=f"use this brain mask for the {whose} (default: one is made)",
+        )
     parser.add_argument(
-        "--no-align", action="store_true", help="the two already agree in world coordinates"
+        "--no-align",
+        action="store_true",
+        help="skip the registration, for scans that already agree in world coordinates",
     )
     parser.add_argument(
         "--out",
@@ -30,12 +41,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Print the metrics, and with ``--out`` save them with maps on the scan's grid."""
     import numpy as np
 
     from ....algorithms.dwi.files import read_scan
     from ....algorithms.dwi.nifti import read_mask, write_image
     from ....algorithms.evaluation.alignment import align_rigidly
-    from ....algorithms.evaluation.comparison import METRICS, compare, placed_reference
+    from ....algorithms.evaluation.comparison import METRICS, aligned_reference, compare
     from ....algorithms.io.tables import write_tsv
     from ....algorithms.preprocess.mask import brain_mask
     from ....reports.comparison import comparison_figure
@@ -46,7 +58,7 @@ def run(args: Namespace) -> None:
         for each, path in ((scan, args.mask), (other, args.reference_mask))
     )
     transform = np.eye(4) if args.no_align else align_rigidly(scan, mask, other, other_mask)[0]
-    reference = placed_reference(other, other_mask, None, transform, mask, scan.grid)
+    reference = aligned_reference(other, other_mask, None, transform, mask, scan.grid)
     comparison = compare(scan, None, reference)
     rows = [
         {"metric": name, "value": value, "description": METRICS[name]}

@@ -1,4 +1,4 @@
-"""Remove the shading of a scan, by default that of each direction (Beta-DSW)."""
+"""Remove the bias field of a scan, by default that of each direction (Beta-DSW)."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -14,17 +14,30 @@ from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_image_arguments(parser, "the corrected scan, which gets a .bval and a .bvec too")
+    """Add the arguments of ``debias``."""
+    add_image_arguments(parser, "write the corrected series here, with a .bval and a .bvec")
     parser.add_argument(
-        "--method", choices=BIAS.methods, default="beta-dsw", help="default: %(default)s"
+        "--method",
+        choices=BIAS.methods,
+        default="beta-dsw",
+        help="estimate the bias field with this method (default: %(default)s)",
     )
-    parser.add_argument("--atlas", type=Path, metavar="FILE", help="an atlas from build-atlas")
     parser.add_argument(
-        "--gain", type=nifti_path, metavar="FILE", help="also save the gain that was divided out"
+        "--atlas",
+        type=Path,
+        metavar="FILE",
+        help="use this atlas from build-atlas in place of the shipped one",
+    )
+    parser.add_argument(
+        "--gain",
+        type=nifti_path,
+        metavar="FILE",
+        help="also save the bias field that was divided out",
     )
 
 
 def run(args: Namespace) -> None:
+    """Write the corrected series, and with ``--gain`` its bias field, on the input's grid."""
     from ....algorithms.registration.atlas import load_atlas
 
     if args.gain:
@@ -37,8 +50,8 @@ def run(args: Namespace) -> None:
     except UnsuitableMethod as error:
         raise InputError(args.dwi, str(error), "Use --method n4") from None
     with staged(args.out) as path:
-        gain = BIAS.methods[args.method](scan, mask, atlas=args.atlas)
-        write_scan(scan.with_data(scan.data / gain), path)
+        field = BIAS.methods[args.method](scan, mask, atlas=args.atlas)
+        write_scan(scan.with_data(scan.data / field), path)
     if args.gain:
         with staged(args.gain) as path:
-            write_image(path, gain, scan.affine)
+            write_image(path, field, scan.affine)

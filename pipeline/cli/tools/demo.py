@@ -11,10 +11,14 @@ _SUBJECTS = 4
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="gets bids/ and derivatives/")
+    """Add the arguments of ``demo``."""
+    parser.add_argument(
+        "folder", type=Path, metavar="DIR", help="write bids/ and derivatives/ into this folder"
+    )
 
 
 def run(args: Namespace) -> int:
+    """Simulate the study unless it exists, run both levels, and return the exit status."""
     from ....algorithms.simulate.effects import TYPICAL
     from ...bids.simulated_study import write_study
     from ..app import main

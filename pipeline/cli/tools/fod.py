@@ -14,13 +14,17 @@ from ...console.status import Refusal, Status
 from ..arguments import number
 from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
 
-_DEFAULT = " (default: %(default)s)"
-
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_image_arguments(parser, "the white-matter FOD; a JSON file beside it has the parameters")
+    """Add the arguments of ``fod``."""
+    add_image_arguments(parser, "write the white-matter FOD here, and its parameters as JSON")
     add = parser.add_argument
-    add("--model", choices=("auto", *FOD.methods), default="auto", help="default: %(default)s")
+    add(
+        "--model",
+        choices=("auto", *FOD.methods),
+        default="auto",
+        help="estimate the FODs with this model (default: %(default)s)",
+    )
     add("--peaks", type=nifti_path, metavar="FILE", help="write peaks, scaled by amplitude")
     add(
         "--fractions",
@@ -33,7 +37,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs=2,
         type=float,
         metavar=("AD", "RD"),
-        help="a fibre's diffusivities in mm²/s (default: estimated)",
+        help="deconvolve with a fibre of these axial and radial diffusivities, in mm²/s "
+        "(default: estimated from the scan)",
     )
     add(
         "--iterations",
@@ -42,24 +47,38 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="take N plain steps of RUMBA or dRL (default: until they converge), or N "
         "steps of SHD's adaptation",
     )
-    add("--shd-weights", type=Path, metavar="FILE", help="from train shd; used without adaptation")
+    add(
+        "--shd-weights",
+        type=Path,
+        metavar="FILE",
+        help="use these weights from train shd, without adaptation",
+    )
     add(
         "--coils",
         type=number(float, 1),
         default=FodOptions.coils,
         metavar="N",
-        help="effective coils for RUMBA's noise model; 1 is Rician" + _DEFAULT,
+        help="assume this effective number of coils in RUMBA's noise model; 1 is Rician noise "
+        "(default: %(default)s)",
     )
     add(
         "--tv-weighting",
         choices=TV_WEIGHTINGS,
         default=FodOptions.tv_weighting,
-        help="by the mean noise variance, or by each voxel's" + _DEFAULT,
+        help="weight total variation by the mean noise variance, or by each voxel's (default: "
+        "%(default)s)",
     )
-    add("--device", choices=DEVICES, default=FodOptions.device, help="for PyTorch" + _DEFAULT)
+    add(
+        "--device",
+        choices=DEVICES,
+        default=FodOptions.device,
+        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
+        "%(default)s)",
+    )
 
 
 def run(args: Namespace) -> None:
+    """Write the FOD with its sidecar, and any peaks and fractions, on the input's grid."""
     import numpy as np
 
     from ....algorithms.dwi.nifti import stem, write_image

@@ -5,21 +5,41 @@ from pathlib import Path
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments of ``harmonise``."""
     columns: dict = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     parser.add_argument(
-        "table", type=Path, metavar="IN.tsv", help="one row per scan, or per scan and tract"
+        "table",
+        type=Path,
+        metavar="IN.tsv",
+        help="read this table, with one row per scan, or per scan and tract",
     )
     parser.add_argument(
-        "out", type=Path, metavar="OUT.tsv", help="the same, harmonised; raw copies end in _raw"
+        "out",
+        type=Path,
+        metavar="OUT.tsv",
+        help="write the harmonised table here, with raw copies of its measures that end in _raw",
     )
-    parser.add_argument("--site-column", metavar="NAME", help="needed unless --model is given")
-    parser.add_argument("--keep", **columns, help="covariates whose effect stays, such as age")
-    parser.add_argument("--ignore", **columns, help="columns to pass through and not to use")
-    parser.add_argument("--subject-column", metavar="NAME", help="default: such as participant_id")
+    parser.add_argument(
+        "--site-column",
+        metavar="NAME",
+        help="read the site from this column; needed unless --model is given",
+    )
+    parser.add_argument(
+        "--keep", **columns, help="preserve the effects of these covariates, such as age"
+    )
+    parser.add_argument(
+        "--ignore", **columns, help="copy these columns unchanged, and do not use them"
+    )
+    parser.add_argument(
+        "--subject-column",
+        metavar="NAME",
+        help="read the subject from this column (default: one with a name like participant_id)",
+    )
     parser.add_argument(
         "--feature-columns",
         **columns,
-        help="columns that say what a row measures, besides such as tract and hemisphere",
+        help="tell what a row measures by these columns, besides usual ones such as tract and "
+        "hemisphere",
     )
     parser.add_argument(
         "--reference-site", metavar="SITE", help="leave this site as it is, and match the others"
@@ -32,6 +52,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Harmonise the table. pandas is imported only now."""
     from ...group.spreadsheet import harmonise_file
 
     harmonise_file(args)

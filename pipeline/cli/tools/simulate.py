@@ -6,30 +6,50 @@ from pathlib import Path
 
 # Flag: its type, least and greatest value, default, unit and meaning.
 _NUMBERS = {
-    "subjects": (int, 1, 999, 1, "N", "how many scans"),
-    "lesions": (int, 0, 20, 0, "N", "lesions in each head"),
-    "directions": (int, 1, 256, None, "N", "weighted volumes"),
-    "b-value": (float, 100, 10_000, None, "B", "in s/mm²"),
-    "voxel-size": (float, 1.5, 8, None, "MM", "the side of the acquired voxels"),
-    "zero-fill": (float, 1, 4, 1, "X", "pixels stored per voxel, except across thick slices"),
-    "repetition-time": (float, 100, 20_000, 700, "MS", "TR of the low-field contrast"),
-    "echo-time": (float, 10, 300, 77.7, "MS", "TE of the low-field contrast"),
-    "magnet": (int, 0, 2**31, 0, "N", "which scanner: its faults repeat for every subject"),
-    "snr": (float, 1, float("inf"), 12, "X", "of white matter in a b0 volume; inf for no noise"),
-    "coils": (int, 1, 128, 1, "N", "channels joined by root sum of squares; 1 is Rician noise"),
-    "direction-gain": (float, 0, 1, 0.15, "RMS", "log gain of each weighted volume"),
-    "common-gain": (float, 0, 1, 0.15, "RMS", "log gain that all volumes share"),
-    "shared-gain": (float, -1, 1, 0, "LOG", "log gain that only the weighted volumes share"),
-    "b-error": (float, 0, 0.5, 0, "RMS", "log error of each weighted volume's b-value"),
-    "motion": (float, 0, 10, 1.5, "SD", "on each axis, in mm and in degrees"),
-    "distortion": (float, 0, 10, 0, "MM", "RMS displacement of each weighted volume"),
-    "eddy-currents": (float, 0, 10, 0, "MM", "RMS shift, stretch and shear along y, as in EPI"),
-    "field-width": (float, 15, 500, 45, "MM", "smoothness of gain, b-value error and distortion"),
+    "subjects": (int, 1, 999, 1, "N", "simulate this many subjects, with one scan each"),
+    "lesions": (int, 0, 20, 0, "N", "put this many lesions in each head"),
+    "directions": (int, 1, 256, None, "N", "acquire this many weighted volumes"),
+    "b-value": (float, 100, 10_000, None, "B", "acquire at this b-value, in s/mm²"),
+    "voxel-size": (float, 1.5, 8, None, "MM", "acquire isotropic voxels of this size"),
+    "zero-fill": (float, 1, 4, 1, "X", "zero-fill by this factor, except across thick slices"),
+    "repetition-time": (float, 100, 20_000, 700, "MS", "set the TR of the low-field contrast"),
+    "echo-time": (float, 10, 300, 77.7, "MS", "set the TE of the low-field contrast"),
+    "magnet": (int, 0, 2**31, 0, "N", "pick a scanner, whose artefacts all subjects share"),
+    "snr": (float, 1, float("inf"), 12, "X", "set the b0 SNR of white matter; inf adds no noise"),
+    "coils": (int, 1, 128, 1, "N", "join N coils by root sum of squares; 1 is Rician noise"),
+    "direction-gain": (float, 0, 1, 0.15, "RMS", "set the log bias field of each weighted volume"),
+    "common-gain": (float, 0, 1, 0.15, "RMS", "set the log bias field that all volumes share"),
+    "shared-gain": (float, -1, 1, 0, "LOG", "set the log bias that only weighted volumes share"),
+    "b-error": (float, 0, 0.5, 0, "RMS", "set the log error of each weighted volume's b-value"),
+    "motion": (float, 0, 10, 1.5, "SD", "move the head on each axis, in mm and in degrees"),
+    "distortion": (float, 0, 10, 0, "MM", "distort each weighted volume by this RMS displacement"),
+    "eddy-currents": (
+        float,
+        0,
+        10,
+        0,
+        "MM",
+        "shift, stretch and shear along y by this RMS, as in EPI",
+    ),
+    "field-width": (
+        float,
+        15,
+        500,
+        45,
+        "MM",
+        "set the smoothness of bias, b error and distortion",
+    ),
 }
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="a new or empty folder")
+    """Add the arguments of ``simulate``."""
+    parser.add_argument(
+        "bids_dir",
+        type=Path,
+        metavar="BIDS_DIR",
+        help="write the dataset into this new or empty folder",
+    )
     parser.add_argument(
         "--from",
         dest="source",
@@ -37,27 +57,30 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="DWI",
         help="degrade this high-field scan (default: make synthetic brains)",
     )
-    parser.add_argument("--mask", type=Path, metavar="FILE", help="brain mask of the --from scan")
+    parser.add_argument(
+        "--mask", type=Path, metavar="FILE", help="use this brain mask for the --from scan"
+    )
     parser.add_argument(
         "--table",
         nargs=2,
         type=Path,
         metavar=("BVAL", "BVEC"),
-        help="any gradient table, in place of --directions and --b-value",
+        help="acquire this gradient table, in place of --directions and --b-value",
     )
     parser.add_argument(
         "--protocol",
         choices=("research", "clinical"),
         default="research",
-        help="research has 3.5 mm voxels, 9 directions at b=700 and three b0 volumes; clinical "
-        "has 2.4×2.4×6 mm, 3 directions at b=900 and one b0 (default: %(default)s)",
+        help="acquire this protocol: research has 3.5 mm voxels, 9 directions at b=700 and "
+        "three b0 volumes; clinical has 2.4×2.4×6 mm, 3 directions at b=900 and one b0 "
+        "(default: %(default)s)",
     )
     parser.add_argument(
         "--contrast",
         choices=("low-field", "long-tr"),
         default="low-field",
-        help="low-field has dark fluid and bright fat; long-tr has the bright fluid and dim scalp "
-        "of a 3 T scan (default: %(default)s)",
+        help="simulate this contrast: low-field has dark fluid and bright fat; long-tr has the"
+        " bright fluid and dim scalp of a 3 T scan (default: %(default)s)",
     )
     for flag, (kind, least, greatest, default, unit, meaning) in _NUMBERS.items():
         parser.add_argument(
@@ -70,6 +93,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Write the dataset, and print the paths of its images."""
     from dataclasses import fields
 
     import numpy as np

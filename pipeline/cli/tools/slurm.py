@@ -12,11 +12,19 @@ from ...console.status import Refusal, Status
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments of ``slurm``. Unknown flags are collected in ``app_flags``."""
     parser.epilog = (
         "Any other flag goes to ulfdmri. --nprocs (default: 2) and --mem size one task."
     )
-    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR")
-    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR")
+    parser.add_argument(
+        "bids_dir", type=Path, metavar="BIDS_DIR", help="read the scans from this BIDS dataset"
+    )
+    parser.add_argument(
+        "output_dir",
+        type=Path,
+        metavar="OUTPUT_DIR",
+        help="write the derivatives here, and the scripts into its slurm/ folder",
+    )
     parser.add_argument("--submit", action="store_true", help="also hand the jobs to sbatch")
     parser.add_argument("--singularity", type=Path, metavar="IMAGE", help="run through this image")
     parser.add_argument(
@@ -24,13 +32,20 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="OPTION",
-        help="one more directive, such as --sbatch=--partition=short; may be repeated",
+        help="add a directive to the scripts, such as --sbatch=--partition=short; may be repeated",
     )
-    parser.add_argument("--participant-label", nargs="+", default=[], metavar="LABEL")
+    parser.add_argument(
+        "--participant-label",
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="process only these subjects (default: all)",
+    )
     parser.set_defaults(app_flags=[])
 
 
 def run(args: Namespace) -> Status:
+    """Plan the scans, write the scripts, submit them if asked, and return the exit status."""
     from ....algorithms.io.text import require_file
     from ...bids.derivatives import Derivatives
     from ...bids.provenance import digest

@@ -15,24 +15,38 @@ from .common import add_image_arguments, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_image_arguments(parser, "the fine series, which gets a .bval and a .bvec too")
+    """Add the arguments of ``superres``."""
+    add_image_arguments(parser, "write the fine series here, with a .bval and a .bvec")
     parser.add_argument(
-        "--method", choices=["auto", *SUPERRES.methods], default="auto", help="default: auto"
+        "--method",
+        choices=["auto", *SUPERRES.methods],
+        default="auto",
+        help="super-resolve with this method (default: %(default)s)",
     )
     parser.add_argument(
         "--resolution",
         type=number(float, 0.5, 5),
         default=2.0,
         metavar="MM",
-        help="voxel size of the fine grid (default: %(default)s)",
+        help="super-resolve to voxels of this size (default: %(default)s)",
     )
     parser.add_argument(
-        "--diffsr-weights", type=Path, metavar="FILE", help="weights from train diffsr"
+        "--diffsr-weights",
+        type=Path,
+        metavar="FILE",
+        help="replace the shipped weights with these from train diffsr",
     )
-    parser.add_argument("--device", choices=DEVICES, default="auto", help="default: auto")
+    parser.add_argument(
+        "--device",
+        choices=DEVICES,
+        default="auto",
+        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
+        "%(default)s)",
+    )
 
 
 def run(args: Namespace) -> None:
+    """Write the series on the fine grid, and print the method and its misfit."""
     from ....algorithms.dwi.files import write_scan
     from ....algorithms.dwi.resolution import with_measured_resolution
     from ....algorithms.superres.diffsr.configurations import FORMAT

@@ -9,29 +9,45 @@ from ..arguments import number
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("fod", type=Path, metavar="FOD", help="NIfTI image of harmonics")
-    parser.add_argument("out", type=Path, metavar="OUT", help="a .tck, .trx or .trk file")
+    """Add the arguments of ``track``."""
+    parser.add_argument(
+        "fod", type=Path, metavar="FOD", help="read the FODs from this NIfTI image of harmonics"
+    )
+    parser.add_argument(
+        "out",
+        type=Path,
+        metavar="OUT",
+        help="write the streamlines to this .tck, .trx or .trk file",
+    )
     parser.add_argument(
         "--mask",
         type=Path,
         metavar="FILE",
-        help="where streamlines may run (default: wherever the FOD is not zero)",
+        help="keep streamlines within this mask (default: wherever the FOD is not zero)",
     )
     parser.add_argument(
         "--streamlines",
         type=number(int, 1),
         default=20_000,
         metavar="N",
-        help="how many to write (default: %(default)s)",
+        help="write this many streamlines (default: %(default)s)",
     )
     parser.add_argument(
-        "--tracking", choices=TRACKERS, default="probabilistic", help="default: %(default)s"
+        "--tracking",
+        choices=TRACKERS,
+        default="probabilistic",
+        help="follow the FODs with this tracking algorithm (default: %(default)s)",
     )
-    parser.add_argument("--fa", type=Path, metavar="FILE", help="FA map, to stop in grey matter")
-    parser.add_argument("--md", type=Path, metavar="FILE", help="MD map, to stop in fluid")
+    parser.add_argument(
+        "--fa", type=Path, metavar="FILE", help="stop in grey matter, as this FA map shows it"
+    )
+    parser.add_argument(
+        "--md", type=Path, metavar="FILE", help="stop in fluid, as this MD map shows it"
+    )
 
 
 def run(args: Namespace) -> None:
+    """Write a whole-brain tractogram. The mask and the maps are on the FOD's grid."""
     from ....algorithms.dwi.nifti import read_mask
     from ....algorithms.tracts.field import fibre_field
     from ....algorithms.tracts.files import read_fod, read_map, tractogram_format, write_tractogram

@@ -40,6 +40,7 @@ class Model:
     flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def function(self, name: str) -> Method:
+        """A function of ``module``, which is imported when it is called."""
         return Method(f"{self.module}:{name}", self.summary)
 
 
@@ -72,7 +73,8 @@ MODELS = {
                 "dest": "variant",
                 "choices": pccnn.VARIANTS,
                 "default": pccnn.Configuration.variant,
-                "help": "what the kernels are warned (default: %(default)s)",
+                "help": "choose the kernels' inputs: plain has the difference of the b-values, bv "
+                "has both, and sp adds the patch's position (default: %(default)s)",
             }
         },
     ),
@@ -80,26 +82,62 @@ MODELS = {
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add a subcommand of ``train`` for each of `MODELS`."""
     commands = parser.add_subparsers(metavar="MODEL", dest="model", required=True)
     for name, model in MODELS.items():
-        command = commands.add_parser(name, help=model.summary, description=__doc__)
+        command = commands.add_parser(
+            name, help=f"train the network for {model.summary}", description=__doc__
+        )
         add = command.add_argument
-        add("out", type=Path, metavar="OUT.safetensors", help=f"a file for --{name}-weights")
+        add(
+            "out",
+            type=Path,
+            metavar="OUT.safetensors",
+            help=f"write the weights here, for --{name}-weights",
+        )
         add_cohort_arguments(command)
-        whole, default = number(int, 1), "default: the configuration's"
-        add("--synthetic", type=number(int, 0), default=0, metavar="N", help="brains to simulate")
-        add("--config", choices=model.configurations, default="compact", help="default: compact")
-        add("--steps", type=whole, metavar="N", help=default)
-        add("--batch-size", type=whole, metavar="N", help=default)
-        add("--learning-rate", type=number(float, 1e-9, 1), metavar="RATE", help=default)
-        add("--device", choices=DEVICES, default="auto", help="default: CUDA if there is a GPU")
-        add("--precision", choices=PRECISIONS, default="auto", help="default: the faster")
+        whole, default = number(int, 1), " (default: the configuration's)"
+        add(
+            "--synthetic",
+            type=number(int, 0),
+            default=0,
+            metavar="N",
+            help="train on this many synthetic brains, besides any real scans (default: "
+            "%(default)s)",
+        )
+        add(
+            "--config",
+            choices=model.configurations,
+            default="compact",
+            help="use this network size and training schedule (default: %(default)s)",
+        )
+        add("--steps", type=whole, metavar="N", help="train for this many steps" + default)
+        add("--batch-size", type=whole, metavar="N", help="use batches of this size" + default)
+        add(
+            "--learning-rate",
+            type=number(float, 1e-9, 1),
+            metavar="RATE",
+            help="set the optimiser's learning rate" + default,
+        )
+        add(
+            "--device",
+            choices=DEVICES,
+            default="auto",
+            help="train on this device; auto takes CUDA if there is a GPU (default: %(default)s)",
+        )
+        add(
+            "--precision",
+            choices=PRECISIONS,
+            default="auto",
+            help="compute in this precision; auto takes bfloat16 where the hardware has it "
+            "(default: %(default)s)",
+        )
         add(
             "--checkpoint-every",
             type=whole,
             default=250,
             metavar="N",
-            help="steps between validations and checkpoints (default: %(default)s)",
+            help="validate and save a checkpoint every N steps (default: %(default)s)",
         )
         add("--resume", action="store_true", help="go on from OUT.checkpoint")
         for flag, settings in model.flags.items():
@@ -107,6 +145,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Prepare the training data, train, save the weights and delete the checkpoint."""
     from ....algorithms.learning.loop import Run
 
     model, checkpoint = MODELS[args.model], _checkpoint(args.out, args.resume)

@@ -15,16 +15,29 @@ from .common import add_image_arguments, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_image_arguments(parser, "the table's volumes; a JSON file beside it lists the predicted")
+    """Add the arguments of ``upsample``."""
+    add_image_arguments(parser, "write the series here, and list its predicted volumes as JSON")
     add, add_file = parser.add_argument, partial(parser.add_argument, type=Path, metavar="FILE")
-    add_file("--bval", help="the wanted b-values (default: the scan's shells, and a b0)")
-    add_file("--bvec", help="the wanted directions, in DWI's frame (default: 60 even ones)")
-    add("--method", choices=list(UPSAMPLING.methods), default="pccnn", help="default: pccnn")
-    add_file("--pccnn-weights", help="weights from train pccnn")
-    add("--device", choices=DEVICES, default="auto", help="default: auto")
+    add_file("--bval", help="predict these b-values (default: the scan's shells, and a b0)")
+    add_file("--bvec", help="predict these directions, in DWI's frame (default: 60 even ones)")
+    add(
+        "--method",
+        choices=list(UPSAMPLING.methods),
+        default="pccnn",
+        help="predict the volumes with this method (default: %(default)s)",
+    )
+    add_file("--pccnn-weights", help="replace the shipped weights with these from train pccnn")
+    add(
+        "--device",
+        choices=DEVICES,
+        default="auto",
+        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
+        "%(default)s)",
+    )
 
 
 def run(args: Namespace) -> None:
+    """Write the table's volumes on the input's grid, and a sidecar that lists the predicted."""
     from ....algorithms.dwi.files import SeriesFiles, write_scan
     from ....algorithms.dwi.nifti import stem
     from ....algorithms.superres import angular

@@ -23,7 +23,7 @@ def test_scalar_metrics_of_an_offset_ignore_the_background():
     reference, region = rng.random((20, 20, 20)), np.zeros((20, 20, 20), bool)
     region[4:16, 4:16, 8:12] = True
     image = np.where(region, reference + 0.1, rng.random(region.shape))
-    metrics = image_metrics(image, reference, region, span=1)
+    metrics = image_metrics(image, reference, region, data_range=1)
     assert [metrics[name] for name in ("mae", "psnr", "lncc")] == pytest.approx([0.1, 20, 1])
     assert 0.9 < metrics["ssim"] < 1
 

@@ -13,7 +13,7 @@ from ulfdmri.pipeline.cli.app import main
 DESIGN = ["--site-column", "site", "--group-column", "group", "--keep", "age"]
 COMBAT = [*DESIGN, "--harmonise", "combat"]
 COHORT = simulate_cohort([12, 12], tracts=4, patient_shares=[0.25, 0.75], ageing=0)
-PATIENT = COHORT.facts.group.eq("patient").to_numpy()
+PATIENT = COHORT.participants.group.eq("patient").to_numpy()
 
 
 def group(root, *flags):
@@ -34,8 +34,8 @@ def make_study(folder, cohort=COHORT):
     return folder / "out"
 
 
-def describe(root, facts, **saving):
-    facts.to_csv(root.with_name("bids") / "participants.tsv", **{"sep": "\t", **saving})
+def describe(root, participants, **saving):
+    participants.to_csv(root.with_name("bids") / "participants.tsv", **{"sep": "\t", **saving})
 
 
 @pytest.fixture
@@ -46,8 +46,10 @@ def study(tmp_path):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    labels = COHORT.facts.site.replace({"site1": "<b>$x^$", "site2": "=1+1"})
-    root = make_study(folder, replace(COHORT, facts=COHORT.facts.assign(site=labels)))
+    labels = COHORT.participants.site.replace({"site1": "<b>$x^$", "site2": "=1+1"})
+    root = make_study(
+        folder, replace(COHORT, participants=COHORT.participants.assign(site=labels))
+    )
     write_outputs(folder / "3T", COHORT, COHORT.true, "ses-high")
     assert group(root, *COMBAT, "--reference", folder / "3T") == 0
     return root
@@ -138,8 +140,8 @@ def test_failed_waiting_damaged_and_undescribed_scans_are_named(study, capsys):
     (study.with_name("bids") / "sub-late/dwi").mkdir(parents=True)
     (study.with_name("bids") / "sub-late/dwi/sub-late_dwi.nii.gz").touch()
     next(study.glob("sub-0002/*/dwi/*.tsv")).write_text("")
-    facts = COHORT.facts.assign(site=COHORT.facts.site.drop("sub-0005"))
-    describe(study, facts, sep=";", decimal=",", encoding="utf-16")
+    participants = COHORT.participants.assign(site=COHORT.participants.site.drop("sub-0005"))
+    describe(study, participants, sep=";", decimal=",", encoding="utf-16")
     assert group(study, *COMBAT) == 65
     assert list(table(study, "left_out").scan) == ["sub-0001_ses-a", "sub-0002_ses-a", "sub-late"]
     assert "sub-0005" in capsys.readouterr().err
@@ -153,7 +155,7 @@ def test_failed_waiting_damaged_and_undescribed_scans_are_named(study, capsys):
     [
         ("one", COMBAT, 65, "only one site"),
         (["lone"] + ["rest"] * 23, COMBAT, 65, "lone has only one subject"),
-        (COHORT.facts.group, COMBAT, 65, "confounded with the site"),
+        (COHORT.participants.group, COMBAT, 65, "confounded with the site"),
         (None, [*COMBAT, "--reference-site", "x"], 65, "site1, site2"),
         (None, ["--group-column", "age"], 65, "2 to 6 groups"),
         (None, ["--group-column", "arm"], 65, "no column arm"),
@@ -165,6 +167,6 @@ def test_failed_waiting_damaged_and_undescribed_scans_are_named(study, capsys):
 )
 def test_refusals_and_dry_runs_write_nothing(study, capsys, sites, flags, status, reason):
     if sites is not None:
-        describe(study, COHORT.facts.assign(site=sites))
+        describe(study, COHORT.participants.assign(site=sites))
     assert group(study, *flags) == status
     assert reason in "".join(capsys.readouterr()) and not list(study.glob("group*"))

@@ -13,8 +13,8 @@ MEASURES = ["fa", "md", "rd"]
 @pytest.fixture
 def table():
     cohort = simulate_cohort([12, 12, 12], tracts=3)
-    values = pd.DataFrame(cohort.observed, cohort.facts.index, MEASURES)
-    return cohort.facts.assign(session=1, note="=1+1").join(values).reset_index()
+    values = pd.DataFrame(cohort.observed, cohort.participants.index, MEASURES)
+    return cohort.participants.assign(session=1, note="=1+1").join(values).reset_index()
 
 
 @pytest.fixture
