@@ -13,25 +13,31 @@ from .response import Response, fibre_response
 from .result import Fod
 from .voxels import attenuations, in_blocks
 
+#: The axes on which an FOD of order 8 is held above zero: as many as MRtrix3's default set.
 CONSTRAINT_AXES = 300
 #: The weights of negative amplitudes and of the FOD's norm, which are MRtrix3's defaults.
 NEGATIVITY_WEIGHT, NORM_WEIGHT = 50.0, 2e-4
-#: These bring 99 voxels in 100 within 0.5% of the minimum.
+#: Splitting steps. These bring 99 voxels in 100 within 0.5% of the minimum.
 ITERATIONS = 40
+#: Voxels that are solved together. Chosen by hand.
+_BLOCK_SIZE = 384
 
 
 def harmonic_order(gradients: Gradients) -> int:
-    """The order that suits the number of directions. A higher one adds only spurious lobes."""
+    """The order that suits the number of directions. A higher one adds only spurious lobes.
+
+    The limits come from ``benchmarks.fod_choice``: see docs/methods/fod.md.
+    """
     return 4 if gradients.direction_count < 12 else 6 if gradients.direction_count < 28 else 8
 
 
 def fit_csd(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
-    """Single-tissue FODs from all weighted volumes."""
+    """Single-tissue FODs in a mask (X, Y, Z), from all weighted volumes."""
     response = fibre_response(scan, mask, options)
     signal, mask = attenuations(scan, mask)
     order, weighted = options.csd_order or harmonic_order(scan.gradients), ~scan.gradients.is_b0
     wm = deconvolve(signal[:, weighted], scan.gradients[weighted], response, order)
-    parameters = {"HarmonicOrder": order, "Responses": {"wm": response.described()}}
+    parameters = {"HarmonicOrder": order, "Responses": {"wm": response.to_sidecar()}}
     return Fod(unmask(wm, mask), unmask(harmonic_peaks(wm), mask), parameters)
 
 
@@ -71,4 +77,4 @@ def deconvolve(
             fod = unconstrained + reflected @ from_sphere
         return fod
 
-    return in_blocks(fit, signal, 384)
+    return in_blocks(fit, signal, _BLOCK_SIZE)

@@ -8,20 +8,25 @@ import torch
 from ..dwi.gradients import Gradients
 from .response import Response
 
-#: Singular values below these shares of the largest are left out of H, and count as weak.
-RANK_TOLERANCE, WEAK_TOLERANCE = 2e-3, 0.04
+#: Shares of the largest singular value. Singular vectors below the first are truncated, and those
+#: below the second are the trailing ones. Chosen by hand; docs/methods/fod.md compares the result
+#: with DIPY's, which truncates nothing.
+RANK_TOLERANCE, LEADING_TOLERANCE = 2e-3, 0.04
 
 
-class Band(NamedTuple):
-    signals: torch.Tensor
-    modes: torch.Tensor
+class SingularVectors(NamedTuple):
+    """Some rows of a `Kernel`'s factors, ``left`` (K, N) and ``right`` (K, M + 2)."""
+
+    left: torch.Tensor
+    right: torch.Tensor
 
 
 class Kernel:
     """H (N, M + 2) has a column for a fibre along each of M axes, for grey matter and for CSF.
 
-    It is kept as H ≈ ``signals``ᵀ · ``modes``, where the rows of ``signals`` (rank, N) are
-    orthonormal. The ``strong`` rows give HᵀH to about 1%, and the others are ``weak``.
+    It is kept as a truncated SVD, H ≈ ``left``ᵀ · ``right``. The rows of ``left`` (rank, N) are
+    orthonormal, and ``right`` (rank, M + 2) carries the singular values. The ``leading`` rows give
+    HᵀH to about 1%, and the others are ``trailing``. ``axes`` (M, 3) are in the gradients' frame.
     """
 
     def __init__(
@@ -38,19 +43,18 @@ class Kernel:
         # The isotropic columns come first and whole. Singular values would rank CSF's as a
         # detail, since it is one column in hundreds, and its steps would then diverge.
         space = np.linalg.qr(isotropic, mode="complete")[0]
-        left, values, _ = np.linalg.svd(space[:, 2:].T @ fibres, full_matrices=False)
+        vectors, values, _ = np.linalg.svd(space[:, 2:].T @ fibres, full_matrices=False)
         values /= np.linalg.norm(fibres, 2)
         # Matrix products are quickest on multiples of 8, so rows of zeros may be added.
-        rank, strong = (
+        rank, leading = (
             (2 + int(np.sum(values > tolerance)) + 7) // 8 * 8
-            for tolerance in (RANK_TOLERANCE, WEAK_TOLERANCE)
+            for tolerance in (RANK_TOLERANCE, LEADING_TOLERANCE)
         )
-        signals = np.vstack([space[:, :2].T, left.T @ space[:, 2:].T, np.zeros((7, len(space)))])[
-            :rank
-        ]
-        self.signals, self.modes = (
+        rows = [space[:, :2].T, vectors.T @ space[:, 2:].T, np.zeros((7, len(space)))]
+        left = np.vstack(rows)[:rank]
+        self.left, self.right = (
             torch.as_tensor(matrix, dtype=torch.float32, device=device).contiguous()
-            for matrix in (signals, signals @ np.hstack([fibres, isotropic]))
+            for matrix in (left, left @ np.hstack([fibres, isotropic]))
         )
-        self.strong = Band(self.signals[:strong], self.modes[:strong])
-        self.weak = Band(self.signals[strong:], self.modes[strong:])
+        self.leading = SingularVectors(self.left[:leading], self.right[:leading])
+        self.trailing = SingularVectors(self.left[leading:], self.right[leading:])

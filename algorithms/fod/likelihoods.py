@@ -31,6 +31,10 @@ class NoncentralChi:
     def compare(
         self, signal: Tensor, predicted: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
+        """The residual S·I_n(z)/I_(n−1)(z) − P (V, N), and the next variance σ² (V, 1).
+
+        S is the signal, P its prediction, n the number of coils, and z = S·P/σ².
+        """
         ratio = bessel_ratio(self.coils, (signal * predicted).div_(variance))
         unbiased = ratio.mul_(signal)
         residual = unbiased - predicted
@@ -39,6 +43,7 @@ class NoncentralChi:
         return residual, power.mean(dim=1, keepdim=True) / (2 * self.coils)
 
     def damp(self, change: Tensor, fractions: Tensor, signal: Tensor) -> Tensor:
+        """The step ``change`` (V, M) as it is: RUMBA-SD has no damping."""
         return change
 
 
@@ -49,11 +54,12 @@ class DampedGaussian:
     def compare(
         self, signal: Tensor, predicted: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
+        """The signal less its prediction (V, N), and the mean square of that (V, 1)."""
         residual = signal - predicted
         return residual, residual.square().mean(dim=1, keepdim=True)
 
     def damp(self, change: Tensor, fractions: Tensor, signal: Tensor) -> Tensor:
-        """Scale a step by 1 − μ/(1 + (f/η)⁸), where μ is near 1 if the signal is isotropic."""
+        """Scale a step (V, M) by 1 − μ/(1 + (f/η)⁸). μ is near 1 if the signal is isotropic."""
         isotropy = (1 - 4 * signal.std(dim=1, keepdim=True)).clamp_(min=0)
         # The floor keeps the eighth power clear of denormal numbers, which are slow.
         relative = torch.clamp(fractions / DAMPING_THRESHOLD, min=0.01)

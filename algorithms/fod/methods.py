@@ -5,7 +5,8 @@ from collections.abc import Callable
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
 
-#: With fewer directions than this, most crossings merge into one lobe.
+#: With fewer directions than this, most crossings merge into one lobe. Chosen by hand: it is the
+#: number of harmonics up to order 4, the lowest that shows a crossing.
 CROSSING_DIRECTIONS = 15
 
 _CSD = (
@@ -77,8 +78,16 @@ def _auto(protocol: Protocol) -> Choice:
     if obstacle := _too_few_directions(protocol):
         return Choice("none", obstacle)
     if len(protocol.gradients.shells) > 1:
-        return Choice("rumba", "with several shells, it is the best model within the time budget")
-    return Choice("csd", "rumba-tv and shd-tv find fibres better, but exceed the time budget")
+        return Choice(
+            "rumba",
+            "with several shells it finds fibres better than csd and msmt; rumba-tv has about a "
+            "third less angular error in simulation, but takes about 3 times as long",
+        )
+    return Choice(
+        "csd",
+        "it takes seconds; rumba-tv has about half the angular error in simulation, but "
+        "takes minutes and is no better for tracts",
+    )
 
 
 FOD = Family(

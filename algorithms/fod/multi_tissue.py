@@ -21,8 +21,11 @@ from .result import Fod
 from .tissues import isotropic_responses
 from .voxels import attenuations, in_blocks
 
-#: SS3T's rounds, and the weight of all its b0 volumes against all the weighted ones.
+#: SS3T's rounds, and the weight of all its b0 volumes against all the weighted ones. Chosen by
+#: hand.
 ROUNDS, B0_WEIGHT = 3, 0.1
+#: Voxels in one thread's task. Chosen by hand.
+_BLOCK_SIZE = 256
 _NAMES = {"gm": "grey matter", "csf": "CSF"}
 
 
@@ -72,12 +75,12 @@ class TissueProgram:
 
 
 def fit_msmt(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
-    """As many tissues as there are b-values, b0 included, up to three."""
+    """FODs in a mask (X, Y, Z), with as many tissues as b-values, b0 included, up to three."""
     return _fit(scan, mask, options, alternate=False)
 
 
 def fit_ss3t(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
-    """Three tissues from one shell and b0."""
+    """FODs and three tissues in a mask (X, Y, Z), from one shell and b0."""
     return _fit(scan, mask, options, alternate=True)
 
 
@@ -100,10 +103,10 @@ def _fit(scan: Scan, mask: np.ndarray, options: FodOptions, alternate: bool) -> 
         solution = _alternate(signal, gradients, fibre, isotropic["gm"], isotropic["csf"], order)
     else:
         program = TissueProgram(gradients, fibre, list(isotropic.values()), order)
-        solution = in_blocks(program.solve, signal, 256)
+        solution = in_blocks(program.solve, signal, _BLOCK_SIZE)
 
     wm, fractions = np.hsplit(solution.astype(np.float32), [harmonics.coefficient_count(order)])
-    responses = {name: x.described() for name, x in {"wm": fibre, **isotropic}.items()}
+    responses = {name: x.to_sidecar() for name, x in {"wm": fibre, **isotropic}.items()}
     return Fod(
         unmask(wm, mask),
         unmask(harmonic_peaks(wm), mask),
@@ -139,4 +142,4 @@ def _alternate(
             solution[:, :-1] = program.solve(tissue, solution[:, :-1] if index else None)
         return solution
 
-    return in_blocks(fit, signal, 256)
+    return in_blocks(fit, signal, _BLOCK_SIZE)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 #: ``global`` weights total variation by the mean noise variance, ``voxelwise`` by each voxel's.
 TV_WEIGHTINGS = ("global", "voxelwise")
-#: No tissue diffuses faster than this (mm²/s); a larger value is in another unit.
+#: In mm²/s. Free water at body temperature has 3e-3, so a value above this is in another unit.
 MAX_DIFFUSIVITY = 5e-3
 
 

@@ -9,26 +9,37 @@ from ..dwi import harmonics
 from ..dwi.spheres import hemisphere, normalised
 from .voxels import in_blocks
 
-#: At most this many peaks are kept, of those above this share of the voxel's largest.
+#: At most this many peaks are kept, of those above this share of the voxel's largest. Chosen by
+#: hand.
 PEAK_COUNT, RELATIVE_THRESHOLD = 4, 0.1
-#: Maxima closer than this (degrees) are one peak.
+#: Maxima closer than this (degrees) are one peak. Chosen by hand.
 MIN_SEPARATION = 15.0
+#: The axes that are searched for maxima, the Newton steps that refine each, and the longest step
+#: in radians. Chosen by hand.
 _SEARCH_AXES, _NEWTON_STEPS, _MAX_STEP = 500, 4, 0.1
+#: The least curvature that a Newton step assumes, as a share of the amplitude. Chosen by hand.
+_MIN_CURVATURE = 0.05
 
 
 def harmonic_peaks(coefficients: np.ndarray) -> np.ndarray:
-    """Peaks (V, 3·PEAK_COUNT) of FODs (V, C), scaled by amplitude, largest first."""
+    """Peaks (V, 3·PEAK_COUNT) of FODs (V, C), scaled by amplitude, largest first.
+
+    The coefficients are in MRtrix3's basis, and the peaks are in their frame. An absent peak is 0.
+    """
     search = _search(harmonics.order_of(coefficients.shape[1]))
     return in_blocks(search.peaks, coefficients.astype(np.float32, copy=False), 1024)
 
 
 def nearest_axes(axes: np.ndarray, count: int) -> np.ndarray:
-    """(M, count) indices of the axes nearest to each, whatever their sign."""
+    """(M, count) indices of the nearest to each of the unit axes (M, 3), whatever their sign."""
     return np.argsort(-np.abs(axes @ axes.T), axis=1)[:, 1 : count + 1]
 
 
 def local_maxima(values: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The axis and voxel indices of the maxima of (M, V) values that are worth refining."""
+    """The axis and voxel indices of the maxima of (M, V) values that are worth refining.
+
+    ``neighbours`` (M, K) is from `nearest_axes`.
+    """
     highest = values[neighbours[:, 0]]
     for column in neighbours.T[1:]:
         np.maximum(highest, values[column], out=highest)
@@ -36,10 +47,14 @@ def local_maxima(values: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray
     return np.divmod(np.flatnonzero(values > highest), values.shape[1])
 
 
-def strongest(
+def select_peaks(
     voxels: np.ndarray, directions: np.ndarray, amplitudes: np.ndarray, voxel_count: int
 ) -> np.ndarray:
-    """(V, 3·PEAK_COUNT) peaks from a flat list of candidates, without weak or repeated ones."""
+    """(V, 3·PEAK_COUNT) peaks from a flat list of candidates, without weak or repeated ones.
+
+    Each of P candidates has the index of its voxel (P,), a unit direction (P, 3) and an amplitude
+    (P,).
+    """
     peaks = np.zeros((voxel_count, PEAK_COUNT, 3), np.float32)
     order = np.lexsort((-amplitudes, voxels))
     voxels, directions, amplitudes = voxels[order], directions[order], amplitudes[order]
@@ -81,13 +96,13 @@ class _Search:
             directions[moving], amplitudes[moving] = self._step(axes, coefficients[voxels[moving]])
             nearest = self.tree.query(directions[moving])[1] % len(self.axes)
             moving, axes = moving[nearest != axes], nearest[nearest != axes]
-        return strongest(voxels, directions, amplitudes, len(coefficients))
+        return select_peaks(voxels, directions, amplitudes, len(coefficients))
 
     def _step(self, axes: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The top of the local parabola. Along a ridge, curvature is added to limit the step."""
         value, u, v, uu, uv, vv = np.einsum("ptc,pc->tp", self.taylor[axes], coefficients)
         flattest = (uu + vv) / 2 + np.hypot((uu - vv) / 2, uv)
-        shift = np.maximum(flattest + 0.05 * value, 0)
+        shift = np.maximum(flattest + _MIN_CURVATURE * value, 0)
         uu, vv = uu - shift, vv - shift
         step = np.stack([uv * v - vv * u, uv * u - uu * v]) / np.maximum(uu * vv - uv**2, 1e-30)
         step *= _MAX_STEP / np.maximum(np.hypot(*step), _MAX_STEP)

@@ -17,10 +17,19 @@ from ..errors import ProcessingError, warn
 from .options import MAX_DIFFUSIVITY, FodOptions
 from .voxels import attenuations
 
-#: The purest voxels that make a response fill this volume (mm³), within these counts.
+#: The voxels that a response is estimated from fill this volume (mm³), within these counts. Chosen
+#: by hand.
 SAMPLE_VOLUME, SAMPLE_LIMITS = 4000.0, (100, 2000)
 #: A response whose axial diffusivity is less than this many times its radial one is no fibre's.
+#: Chosen by hand.
 MIN_ANISOTROPY = 1.5
+#: Below this ratio, a response has no anisotropy at all. Chosen by hand.
+_ISOTROPIC_RATIO = 1.01
+#: A tensor's norm (mm²/s) counts as at least this, so that noise near zero does not look
+#: anisotropic. Chosen by hand.
+_MIN_TENSOR_NORM = 5e-4
+#: The factor on the single-fibre score within two voxels of the mask's edge. Chosen by hand.
+_RIM_WEIGHT = 0.25
 _quadrature = cache(np.polynomial.legendre.leggauss)
 
 
@@ -37,17 +46,17 @@ class Response:
 
     @classmethod
     def gaussian(cls, axial: float, radial: float) -> "Response":
-        """The same diffusivities at every b-value."""
+        """The same diffusivities (mm²/s) at every b-value."""
         return cls(np.zeros(1), np.array([axial]), np.array([radial]))
 
     @classmethod
     def mean_of(cls, responses: Sequence["Response"], bvals: np.ndarray) -> "Response":
-        """The mean diffusivities at these b-values."""
+        """The mean diffusivities at the b-values (B,), in s/mm²."""
         each = [[np.interp(bvals, r.bvals, d) for d in (r.axial, r.radial)] for r in responses]
         return cls(bvals, *np.mean(each, axis=0))
 
     def attenuation(self, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-        """(N, M) for b-values (N,) and cosines (N, M) or (M,)."""
+        """S/S0 (N, M), for b-values (N,) in s/mm² and cos θ (N, M) or (M,)."""
         axial, radial = (
             (bvals * np.interp(bvals, self.bvals, values))[:, None]
             for values in (self.axial, self.radial)
@@ -55,11 +64,14 @@ class Response:
         return np.exp(-radial - (axial - radial) * cosines**2)
 
     def dictionary(self, gradients: Gradients, axes: np.ndarray) -> np.ndarray:
-        """(N, M): the signal of the tissue along each of M axes."""
+        """S/S0 (N, M) of the tissue along each of the unit axes (M, 3), in world RAS+."""
         return self.attenuation(gradients.bvals, gradients.directions @ axes.T)
 
     def gains(self, bvals: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-        """(N, L): the factor by which convolution scales each degree, 2π·∫R(t)·P_l(t)dt."""
+        """Rotational harmonics (N, L), 2π·∫R(t)·P_l(t)dt, at b-values (N,) and degrees (L,).
+
+        Convolution with the response scales each degree of an FOD by these.
+        """
         nodes, weights = _quadrature(48)
         legendre = eval_legendre(degrees, nodes[:, None])
         return 2 * np.pi * (self.attenuation(bvals, nodes) * weights) @ legendre
@@ -73,8 +85,8 @@ class Response:
         gains = self.gains(gradients.bvals, harmonics.degrees(order))
         return harmonics.basis(gradients.directions, order) * gains
 
-    def described(self) -> dict[str, list[float]]:
-        """For a JSON sidecar."""
+    def to_sidecar(self) -> dict[str, list[float]]:
+        """The diffusivities in mm²/s, with their b-values unless the response is Gaussian."""
         shells = {"BValues": self.bvals} if self.bvals.any() else {}
         fields = shells | {"AxialDiffusivity": self.axial, "RadialDiffusivity": self.radial}
         return {name: [float(f"{x:.4g}") for x in values] for name, values in fields.items()}
@@ -97,19 +109,19 @@ def fibre_response(scan: Scan, mask: np.ndarray, options: FodOptions) -> Respons
 
 
 def single_fibre_voxels(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The index of the voxels from which a fibre response is estimated."""
+    """The indices, (K,) for each axis, of the voxels that a fibre response is estimated from."""
     return tuple(np.argwhere(mask)[_single_fibres(scan, mask)[0]].T)
 
 
 def _single_fibres(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Their places (K,) among the mask's voxels, and their axes (K, 3)."""
     tensor = fit_tensor(scan, mask, reweightings=0)
-    chosen = purest(_coherent_anisotropy(tensor, mask), scan)
+    chosen = top_voxels(_coherent_anisotropy(tensor, mask), scan)
     return chosen, np.linalg.eigh(tensor.diffusivity[mask][chosen][:, MATRIX_INDEX])[1][..., 2]
 
 
-def purest(score: np.ndarray, scan: Scan) -> np.ndarray:
-    """Indices of the highest scores: enough for a response, but at most a tenth of them."""
+def top_voxels(score: np.ndarray, scan: Scan) -> np.ndarray:
+    """Indices of the highest scores (V,): enough for a response, but at most a tenth of them."""
     wanted = int(np.clip(SAMPLE_VOLUME / scan.grid.voxel_volume, *SAMPLE_LIMITS))
     return np.argsort(-score, kind="stable")[: min(wanted, len(score) // 10 + 1)]
 
@@ -122,7 +134,7 @@ def _coherent_anisotropy(tensor: Tensor, mask: np.ndarray) -> np.ndarray:
     sum, which is 1 for a single fibre and −1 for a crossing.
     """
     tensors = tensor.diffusivity[mask][:, MATRIX_INDEX]
-    size = np.maximum(np.linalg.norm(tensors, axis=(1, 2)), 5e-4)[:, None, None]
+    size = np.maximum(np.linalg.norm(tensors, axis=(1, 2)), _MIN_TENSOR_NORM)[:, None, None]
     mean = np.trace(tensors, axis1=1, axis2=2)[:, None, None] / 3
     own = np.zeros((*mask.shape, 3, 3), np.float32)
     own[mask] = (tensors - mean * np.eye(3, dtype=np.float32)) / size
@@ -133,7 +145,7 @@ def _coherent_anisotropy(tensor: Tensor, mask: np.ndarray) -> np.ndarray:
     )
     agreement = np.sum(own * (pooled - own), axis=(1, 2))
     interior = ndimage.binary_erosion(mask, iterations=2, border_value=1)[mask]
-    return agreement.clip(0) * mode.clip(0) * np.where(interior, 1, 0.25)
+    return agreement.clip(0) * mode.clip(0) * np.where(interior, 1, _RIM_WEIGHT)
 
 
 def _fit_shell(signal: np.ndarray, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
@@ -148,7 +160,7 @@ def _fit_shell(signal: np.ndarray, bvals: np.ndarray, cosines: np.ndarray) -> np
 
 def _check(response: Response) -> None:
     ratio = np.median(response.axial / np.maximum(response.radial, 1e-9))
-    if ratio < 1.01:
+    if ratio < _ISOTROPIC_RATIO:
         raise ProcessingError(
             "No voxel of the mask is anisotropic, so a fibre response cannot be estimated. "
             "Check the mask and the gradient table, or give a response."

@@ -24,4 +24,5 @@ class Fod:
 
     @property
     def wm_fraction(self) -> np.ndarray:
+        """(X, Y, Z): the FOD's integral over the sphere, √(4π) times its first coefficient."""
         return self.wm[..., 0] * np.float32(np.sqrt(4 * np.pi))

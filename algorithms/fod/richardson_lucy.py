@@ -2,8 +2,8 @@
 
 The step f ← f·Hᵀu / HᵀHf is taken as f ← f·(1 + Hᵀ(u − Hf) / HᵀHf), where u is the signal less
 its noise bias. In that form the divisor only sets the step's length, so a rough one will do.
-The weak modes of H undo a thousandth of their error in a step, or less. So they act once in a few
-steps, with as many times their pull, and the other steps take the few strong modes alone.
+Along the trailing singular vectors of H, a step undoes a thousandth of the error or less. So they
+are updated once in a few steps, by as many times more, and other steps use only the leading ones.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,30 +21,38 @@ from .kernel import Kernel
 from .likelihoods import Likelihood
 from .total_variation import TotalVariation, prior_strength
 
+#: Steps between tests of convergence, and the most steps of an accelerated fit. Chosen by hand.
 CHECK_INTERVAL, MAX_ITERATIONS = 10, 250
-#: Accelerated steps before TV begins. Until then the residual is misfit, and not yet noise.
+#: Accelerated steps before TV begins. Until then the residual is misfit, and not yet noise. Chosen
+#: by hand.
 WARM_UP = 20
-#: Voxels in a block: on a CPU, few enough for the cache, and enough to repay each call.
+#: Voxels in a block: on a CPU, few enough for the cache, and enough to repay each call. Chosen by
+#: hand.
 BLOCK_SIZE = {"cpu": 1000, "cuda": 65_536}
 #: Fractions stay above this, so that they can grow again and are never denormal.
 FLOOR = 1e-12
+#: The b0 SNR that is assumed until the first step has estimated the noise. Chosen by hand.
 INITIAL_SNR = 15.0
-#: What changes slowly is renewed at each of the early steps, and then once in an interval.
-EARLY_STEPS, RENEWAL_INTERVAL = 10, 5
+#: The divisor and the trailing singular vectors change slowly. They are refreshed at each of the
+#: early steps, and then once in an interval. Chosen by hand.
+EARLY_STEPS, REFRESH_INTERVAL = 10, 5
+#: The b0 SNRs within which the noise estimate stays. Chosen by hand, wider than DIPY's 8 to 80,
+#: which do not suit 64 mT.
+SNR_LIMITS = (2.0, 200.0)
 
 
 @dataclass
 class _Voxels:
     """The state of a block, one row per voxel. ``fractions`` is where the next step starts.
 
-    ``weak_signal`` is the weak modes' part of Hf.
+    ``trailing_signal`` is the trailing singular vectors' part of Hf.
     """
 
     signal: Tensor
     fractions: Tensor
     previous: Tensor
     divisor: Tensor
-    weak_signal: Tensor
+    trailing_signal: Tensor
     variance: Tensor
     checked: Tensor
 
@@ -66,10 +74,13 @@ class Solver:
     start: np.ndarray
     iterations: int | None = None
     tolerance: float = 0.01
-    snr_limits: tuple[float, float] = (2.0, 200.0)
+    snr_limits: tuple[float, float] = SNR_LIMITS
 
     def solve(self, signal: np.ndarray) -> tuple[np.ndarray, float]:
-        """The fractions, and the mean number of steps. Each voxel stops by itself."""
+        """Fractions (V, M) for attenuations (V, N), and the mean number of steps.
+
+        Each voxel stops by itself.
+        """
         signals, fractions, blocks = self._prepare(signal)
         with self._workers() as run:
             steps = run(lambda rows: self._solve_block(signals[rows], fractions[rows]), blocks)
@@ -78,7 +89,7 @@ class Solver:
     def solve_jointly(
         self, signal: np.ndarray, variation: TotalVariation
     ) -> tuple[np.ndarray, float]:
-        """The same with total variation. All voxels stop together."""
+        """As `solve`, with total variation. All voxels stop together."""
         signals, fractions, blocks = self._prepare(signal)
         states = [self._begin(signals[rows], fractions[rows]) for rows in blocks]
         strength = None if self.iterations else prior_strength(signals, self.kernel)
@@ -91,12 +102,12 @@ class Solver:
                 smooth = self.iterations is not None or step > WARM_UP
                 if smooth:
                     variance = torch.cat([state.variance for state in states])
-                    variation.weigh(variance, strength)
-                    run(partial(variation.measure, fractions), blocks)
+                    variation.set_weight(variance, strength)
+                    run(partial(variation.store_normals, fractions), blocks)
                 run(partial(advance, step, smooth), range(len(blocks)))
                 if self._is_check(step):
-                    drift = torch.cat(run(self._drift, states)).mean()
-                    if smooth and drift < self.tolerance:
+                    change = torch.cat(run(self._fit_change, states)).mean()
+                    if smooth and change < self.tolerance:
                         break
         return fractions.cpu().numpy(), step
 
@@ -108,7 +119,7 @@ class Solver:
             total += len(active)
             if self._is_check(step):
                 fractions[active] = voxels.fractions
-                moving = self._drift(voxels) >= self.tolerance
+                moving = self._fit_change(voxels) >= self.tolerance
                 voxels, active = voxels[moving], active[moving]
                 if not len(active):
                     break
@@ -117,19 +128,19 @@ class Solver:
 
     def _step(self, voxels: _Voxels, step: int, smoothing: Tensor | None = None) -> None:
         """Update the fractions in place. ``smoothing`` is 1/R of Eq. 12."""
-        strong, weak, fractions = self.kernel.strong, self.kernel.weak, voxels.fractions
-        amplitudes = fractions @ strong.modes.T
+        leading, trailing, fractions = self.kernel.leading, self.kernel.trailing, voxels.fractions
+        amplitudes = fractions @ leading.right.T
         # TV takes most of a step's time, so under it there is little to save.
-        interval = RENEWAL_INTERVAL if step > EARLY_STEPS and smoothing is None else 1
-        if renew := step % interval == 0:
-            torch.mm(amplitudes, strong.modes, out=voxels.divisor)
-            torch.mm(fractions @ weak.modes.T, weak.signals, out=voxels.weak_signal)
-        predicted = torch.addmm(voxels.weak_signal, amplitudes, strong.signals).clamp_(min=FLOOR)
+        interval = REFRESH_INTERVAL if step > EARLY_STEPS and smoothing is None else 1
+        if refresh := step % interval == 0:
+            torch.mm(amplitudes, leading.right, out=voxels.divisor)
+            torch.mm(fractions @ trailing.right.T, trailing.left, out=voxels.trailing_signal)
+        predicted = torch.addmm(voxels.trailing_signal, amplitudes, leading.left).clamp_(min=FLOOR)
         residual, variance = self.likelihood.compare(voxels.signal, predicted, voxels.variance)
         voxels.variance = variance.clamp_(self.snr_limits[1] ** -2, self.snr_limits[0] ** -2)
-        change = residual @ strong.signals.T @ strong.modes
-        if renew:
-            change.addmm_(residual @ weak.signals.T, weak.modes, alpha=interval)
+        change = residual @ leading.left.T @ leading.right
+        if refresh:
+            change.addmm_(residual @ trailing.left.T, trailing.right, alpha=interval)
         change = self.likelihood.damp(change.mul_(fractions), fractions, voxels.signal)
         fractions.addcdiv_(change, voxels.divisor)
         if smoothing is not None:
@@ -144,14 +155,14 @@ class Solver:
     def _is_check(self, step: int) -> bool:
         return self.iterations is None and step % CHECK_INTERVAL == 0
 
-    def _drift(self, voxels: _Voxels) -> Tensor:
+    def _fit_change(self, voxels: _Voxels) -> Tensor:
         """(V,): the RMS change of the fitted signal since the last check, over the noise."""
         before = voxels.checked
-        voxels.checked = voxels.fractions @ self.kernel.modes.T @ self.kernel.signals
+        voxels.checked = voxels.fractions @ self.kernel.right.T @ self.kernel.left
         return ((voxels.checked - before).square() / voxels.variance).mean(dim=1).sqrt()
 
     def _prepare(self, signal: np.ndarray) -> tuple[Tensor, Tensor, list[slice]]:
-        device = self.kernel.modes.device
+        device = self.kernel.right.device
         signals = torch.as_tensor(signal, dtype=torch.float32, device=device).contiguous()
         size = BLOCK_SIZE[device.type]
         blocks = [slice(first, first + size) for first in range(0, len(signal), size)]
@@ -160,9 +171,9 @@ class Solver:
     def _begin(self, signal: Tensor, fractions: Tensor) -> _Voxels:
         previous = fractions if self.iterations else fractions.clone()
         variance = signal.new_full((len(signal), 1), INITIAL_SNR**-2)
-        divisor, weak_signal = torch.empty_like(fractions), torch.empty_like(signal)
+        divisor, trailing_signal = torch.empty_like(fractions), torch.empty_like(signal)
         checked = torch.zeros_like(signal)
-        return _Voxels(signal, fractions, previous, divisor, weak_signal, variance, checked)
+        return _Voxels(signal, fractions, previous, divisor, trailing_signal, variance, checked)
 
     @contextmanager
     def _workers(self) -> Iterator[Callable[..., list]]:
@@ -170,7 +181,7 @@ class Solver:
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         try:
-            with ThreadPoolExecutor(1 if self.kernel.modes.is_cuda else thread_count()) as pool:
+            with ThreadPoolExecutor(1 if self.kernel.right.is_cuda else thread_count()) as pool:
                 yield lambda function, items: list(pool.map(function, items))
         finally:
             torch.set_num_threads(threads)

@@ -23,14 +23,22 @@ from .voxels import attenuations
 #: With their antipodes, a few more than the paper's 724 directions: with grey matter and CSF, a
 #: voxel then fills whole cache lines, on which matrix products are quicker.
 AXES = 366
+#: The order of the harmonics that are written: MRtrix3's default for FODs.
 ORDER = 8
-#: The share that each isotropic compartment starts with, in accelerated fits.
+#: The share that each isotropic compartment starts with, in accelerated fits. Chosen by hand.
 ISOTROPIC_START = 0.2
+#: `Solver.tolerance` under total variation, as a share of the noise. Chosen by hand.
 TV_TOLERANCE = 0.012
+#: Without TV, the tolerance is this many times the response's degree 4 over its degree 0, and has
+#: this floor. Chosen by hand.
+_TOLERANCE_SLOPE, _MIN_TOLERANCE = 0.8, 0.01
 
 
 def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, damped: bool, tv: bool) -> Fod:
-    """Fibre, grey-matter and CSF fractions that sum to 1 in each voxel."""
+    """FODs in a mask (X, Y, Z), with fibre, grey-matter and CSF fractions that sum to 1.
+
+    ``damped`` takes dRL's likelihood in place of RUMBA-SD's, and ``tv`` adds total variation.
+    """
     fibre = fibre_response(scan, mask, options)
     found = {} if options.response else isotropic_responses(scan, mask, fibre)
     fod = deconvolve(scan, mask, {"wm": fibre, **NOMINAL, **found}, options, damped=damped, tv=tv)
@@ -51,7 +59,7 @@ def deconvolve(
     damped: bool,
     tv: bool,
 ) -> Fod:
-    """The same, with given ``wm``, ``gm`` and ``csf`` responses."""
+    """As `fit`, with given ``wm``, ``gm`` and ``csf`` responses."""
     device = choose_device(options.device)
     signal, mask = attenuations(scan, mask)
     signal, gradients = with_one_b0(signal, scan.gradients)
@@ -75,7 +83,7 @@ def deconvolve(
 
     parameters = {
         "HarmonicOrder": ORDER,
-        "Responses": {name: response.described() for name, response in responses.items()},
+        "Responses": {name: response.to_sidecar() for name, response in responses.items()},
         "SphereDirections": 2 * AXES,
         "Iterations": round(steps),
         "Accelerated": options.iterations is None,
@@ -96,7 +104,10 @@ fit_drl_tv = partial(fit, damped=True, tv=True)
 
 
 def with_one_b0(signal: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, Gradients]:
-    """The mean b0, then the weighted volumes. Each further b0 would shorten every step."""
+    """Signals (V, N) and their table, as the mean b0 and then the weighted volumes.
+
+    Each further b0 would shorten every step.
+    """
     volumes = np.r_[gradients.is_b0.argmax(), np.flatnonzero(~gradients.is_b0)]
     merged = signal[:, volumes]
     merged[:, 0] = signal[:, gradients.is_b0].mean(axis=1)
@@ -104,7 +115,7 @@ def with_one_b0(signal: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, G
 
 
 def first_estimate(axes: int, isotropic: float | None = None) -> np.ndarray:
-    """Evenly spread fibres, and a share for each isotropic compartment.
+    """Fractions (axes + 2,): evenly spread fibres, and a share for each isotropic compartment.
 
     With None that is the paper's start: as much as one end of one axis.
     """
@@ -118,4 +129,4 @@ def _tolerance(fibre: Response, gradients: Gradients) -> float:
     Crossings emerge at a pace set by the response's fourth degree, and the tolerance follows it.
     """
     mean, fourth = np.linalg.norm(fibre.gains(gradients.bvals, np.array([0, 4])), axis=0)
-    return max(0.8 * fourth / mean, 0.01)
+    return max(_TOLERANCE_SLOPE * fourth / mean, _MIN_TOLERANCE)

@@ -4,22 +4,29 @@ import numpy as np
 
 from ..dwi import harmonics
 from ..dwi.spheres import normalised
-from .peaks import local_maxima, nearest_axes, strongest
+from .peaks import local_maxima, nearest_axes, select_peaks
 from .voxels import in_blocks
 
-#: The SD (degrees) of the window that gathers a lobe's fractions.
+#: The SD (degrees) of the window that gathers a lobe's fractions. Chosen by hand.
 LOBE_WIDTH = 8.0
+#: The neighbours that a maximum must exceed, those that make its lobe, and the mean-shift steps
+#: toward the lobe's centre. Chosen by hand.
 _ADJACENT_AXES, _LOBE_AXES, _SHIFTS = 6, 30, 3
+#: The w of the taper exp(−w·l(l + 1) / (order + 1)²). Chosen by hand.
+_TAPER_WIDTH = 1.2
 
 
 def taper(order: int) -> np.ndarray:
-    """(C,) gains that widen a spike to the lobe that CSD gives, so that it hardly rings."""
+    """(C,) factors that widen a spike to the lobe that CSD gives, so that it hardly rings."""
     degree = harmonics.degrees(order)
-    return np.exp(-1.2 * degree * (degree + 1) / (order + 1) ** 2)
+    return np.exp(-_TAPER_WIDTH * degree * (degree + 1) / (order + 1) ** 2)
 
 
 def to_harmonics(fractions: np.ndarray, axes: np.ndarray, order: int) -> np.ndarray:
-    """Harmonics (V, C) whose integral is the sum of the fractions (V, M)."""
+    """Harmonics (V, C) whose integral is the sum of the fractions (V, M).
+
+    They are in MRtrix3's basis, and in the frame of the unit ``axes`` (M, 3).
+    """
     return fractions @ (harmonics.basis(axes, order) * taper(order)).astype(np.float32)
 
 
@@ -45,6 +52,6 @@ def sphere_peaks(fractions: np.ndarray, axes: np.ndarray, order: int) -> np.ndar
             centres = normalised((weights[:, None] @ points)[:, 0])
         # A Gaussian lobe of this height holds a fraction of 1, between its two ends.
         amplitudes = height * np.sum(masses * np.exp(4 * np.pi * height * offsets), axis=1)
-        return strongest(voxels, centres, amplitudes, len(block))
+        return select_peaks(voxels, centres, amplitudes, len(block))
 
     return in_blocks(find, fractions, 1024)

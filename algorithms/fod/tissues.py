@@ -5,17 +5,21 @@ from scipy import ndimage
 
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, fit_tensor
-from .response import Response, purest
+from .response import Response, top_voxels
 from .voxels import attenuations
 
-#: A voxel is isotropic if the mean tensor of its 3³ neighbourhood has an FA below this.
+#: A voxel is isotropic if the mean tensor of its 3³ neighbourhood has an FA below this. Chosen by
+#: hand.
 ISOTROPIC_FA = 0.15
-#: CSF decays at least this many times faster than fibres do on average.
+#: CSF decays at least this many times faster than fibres do on average. Chosen by hand.
 CSF_DECAY = 1.7
 #: Grey matter whose attenuation is within this share of the fibres' cannot be told from crossings.
+#: Chosen by hand.
 MIN_CONTRAST = 0.03
+#: A tissue with fewer candidate voxels gets no response. Chosen by hand.
 MIN_VOXELS = 8
-#: The isotropic compartments where the response is given, or where the scan lacks a tissue.
+#: The isotropic compartments where the response is given, or where the scan lacks a tissue. They
+#: are the usual diffusivities of cortex and of free water at body temperature, in mm²/s.
 NOMINAL = {"gm": Response.gaussian(0.8e-3, 0.8e-3), "csf": Response.gaussian(3e-3, 3e-3)}
 
 
@@ -41,7 +45,7 @@ def isotropic_responses(scan: Scan, mask: np.ndarray, fibre: Response) -> dict[s
     responses = {}
     for name, (candidates, score) in scores.items():
         if candidates.sum() >= MIN_VOXELS:
-            mean = means[candidates][purest(score[candidates], scan)].mean(axis=0)
+            mean = means[candidates][top_voxels(score[candidates], scan)].mean(axis=0)
             if np.abs(mean / fibre.mean(bvals) - 1).max() > MIN_CONTRAST:
                 responses[name] = Response(bvals, -np.log(mean) / bvals, -np.log(mean) / bvals)
     return responses

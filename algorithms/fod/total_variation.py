@@ -8,22 +8,26 @@ from torch.nn.functional import embedding_bag
 from ..dwi.grids import Grid
 from .kernel import Kernel
 
+#: Keeps |∇f| above zero. The paper asks only for a small positive constant. Chosen by hand.
 EPSILON = 2e-7
-#: The weight in a step. Above this, the explicit step would outgrow the differences it evens out.
+#: The largest weight in a step. Above it, the explicit step would outgrow the differences that it
+#: evens out. Chosen by hand.
 MAX_WEIGHT = 1 / 64
 #: The largest eigenvalue of the 3D Laplacian. Rounding |∇f| off by as much keeps momentum stable.
 STIFFNESS = 12.0
+#: For N volumes, TV's weight against the log-likelihood is scale·N^exponent: 5 at 9 directions and
+#: 8 at 70. Chosen on the crossing and ISBI phantoms.
+_PRIOR_SCALE, _PRIOR_EXPONENT = 2.75, 0.25
 
 
 def prior_strength(signals: Tensor, kernel: Kernel) -> Tensor:
     """(V, 1) factors on the paper's weight, for signals (V, N).
 
-    A step divides the data's pull by HᵀHf but not TV's, which leaves TV too weak at high b and
-    too strong at low b. So TV is divided alike. Its weight against the log-likelihood, 5 at 9
-    directions and 8 at 70, was chosen on the crossing and ISBI phantoms.
+    A step divides the likelihood's gradient by HᵀHf but not TV's, which leaves TV too weak at high
+    b and too strong at low b. So TV is divided alike.
     """
-    mean_column = kernel.signals.T @ kernel.modes.mean(dim=1, keepdim=True)
-    return 2.75 * signals.shape[1] ** 0.25 / (signals @ mean_column)
+    mean_column = kernel.left.T @ kernel.right.mean(dim=1, keepdim=True)
+    return _PRIOR_SCALE * signals.shape[1] ** _PRIOR_EXPONENT / (signals @ mean_column)
 
 
 class TotalVariation:
@@ -31,7 +35,7 @@ class TotalVariation:
 
     Nothing flows across the mask's edge. "Forward" is fixed in world space, so that the result
     does not depend on how the image is stored, and a voxel's longer sides count for less.
-    In each step, call `weigh`, then `measure` for all voxels, and only then `divisor`.
+    In each step, call `set_weight`, then `store_normals` for all voxels, and then `divisor`.
     """
 
     def __init__(
@@ -69,7 +73,7 @@ class TotalVariation:
         self._variance = torch.full((len(own), 1), torch.inf, device=device)
         self._weight = self._rounding = torch.zeros_like(self._variance)
 
-    def weigh(self, variance: Tensor, strength: Tensor | None = None) -> None:
+    def set_weight(self, variance: Tensor, strength: Tensor | None = None) -> None:
         """Set the weight from each voxel's noise variance (V, 1), or from their mean.
 
         The paper's weight is that variance itself. Accelerated fits multiply it by ``strength``
@@ -83,8 +87,8 @@ class TotalVariation:
             self._weight = (strength * self._variance).clamp_(max=MAX_WEIGHT)
             self._rounding = STIFFNESS * self._weight
 
-    def measure(self, fractions: Tensor, rows: slice) -> None:
-        """Store ∇f/|∇f| for some voxels."""
+    def store_normals(self, fractions: Tensor, rows: slice) -> None:
+        """Store ∇f/|∇f| for some ``rows`` of the fractions (V, M)."""
         pairs, weights = self._pairs[rows].view(-1, 2), self._pair_weights[rows].view(-1, 2)
         gradient = embedding_bag(pairs, fractions, mode="sum", per_sample_weights=weights)
         gradient = gradient.view(-1, 3, fractions.shape[1])
@@ -94,7 +98,7 @@ class TotalVariation:
         self._normals[rows] = gradient.mul_(square.rsqrt_()[:, None])
 
     def divisor(self, rows: slice) -> Tensor:
-        """1 − weight·div(∇f/|∇f|) for some voxels (Eq. 12). `MAX_WEIGHT` keeps it positive."""
+        """(rows, M): 1 − weight·div(∇f/|∇f|), from Eq. 12. `MAX_WEIGHT` keeps it positive."""
         normals, weights = self._normals.flatten(0, 1), self._face_weights[rows]
         curvature = embedding_bag(
             self._faces[rows], normals, mode="sum", per_sample_weights=weights

@@ -9,7 +9,8 @@ from ..errors import ProcessingError
 from ..numerics.threads import thread_map
 
 #: A b0 below this share of the mask's median is noise, and dividing by it would inflate the FOD.
-DARK = 0.2
+#: Chosen by hand.
+MIN_RELATIVE_B0 = 0.2
 
 
 def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -19,12 +20,12 @@ def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise ProcessingError("No voxel of the mask holds any signal. Check the mask.")
     signal, is_b0 = scan.data[mask].clip(0), scan.gradients.is_b0
     s0 = np.maximum(signal[:, is_b0].mean(axis=1), signal[:, ~is_b0].mean(axis=1))
-    return signal / np.maximum(s0, DARK * np.median(s0))[:, None], mask
+    return signal / np.maximum(s0, MIN_RELATIVE_B0 * np.median(s0))[:, None], mask
 
 
 def in_blocks(
     function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, size: int
 ) -> np.ndarray:
-    """Apply a function to blocks of ``size`` rows, on the allowed threads."""
+    """Apply a function to blocks of ``size`` of the rows (V, ...) on threads, and join them."""
     blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
     return np.concatenate(thread_map(function, blocks))

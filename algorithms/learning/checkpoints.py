@@ -28,6 +28,7 @@ class Checkpoint:
     optimisers: Sequence[torch.optim.Optimizer]
 
     def save(self, history: History) -> None:
+        """Write the network, its optimisers' state, the recipe and the history to ``path``."""
         state = {f"network/{name}": value for name, value in self.network.state_dict().items()}
         for number, optimiser in enumerate(self.optimisers):
             for index, moments in optimiser.state_dict()["state"].items():

@@ -14,15 +14,18 @@ from .weights import ModelFormat, Weights
 
 
 class Named(Protocol):
+    """A training subject of any model."""
+
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The name by which a weight file lists it."""
 
 
 Head = TypeVar("Head", bound=Named)
 
 
 def members(cohort: Sequence[Named], held_out: Sequence[Named]) -> dict[str, list[str]]:
-    """For a recipe: who was learned from, and who only validated."""
+    """For a recipe: the names of the training set and of the validation set."""
     return {"cohort": [head.name for head in cohort], "held_out": [head.name for head in held_out]}
 
 
@@ -37,7 +40,7 @@ def fixed_examples(
 def trained(
     form: ModelFormat, network: nn.Module, task: Task, schedule: Schedule, run: Run
 ) -> Weights:
-    """The weights after the last step, with their recipe and history."""
+    """Train the network in place, and give its last weights with their recipe and history."""
     history = train(network, task, schedule, run)
     details = {**task.recipe, "schedule": asdict(schedule), "seed": run.seed, "history": history}
     return Weights.of(form.label, network.state_dict(), **details)

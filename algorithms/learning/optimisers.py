@@ -8,8 +8,13 @@ from torch import Tensor, nn
 
 from .schedule import Schedule
 
-#: A matrix with a shorter side than this gains nothing from being orthogonalised.
+#: A matrix with a shorter side than this gains nothing from being orthogonalised. Chosen by hand.
 _NARROWEST = 16
+#: The RMS of an update over the learning rate, by which Muon matches AdamW. It is that of
+#: ``match_rms_adamw`` in ``torch.optim.Muon``.
+_ADAM_RMS = 0.2
+#: The steps and coefficients of the Newton-Schulz iteration: the defaults of ``torch.optim.Muon``.
+_NEWTON_SCHULZ_STEPS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 
 class Muon(torch.optim.Optimizer):
@@ -20,13 +25,14 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        """Update each parameter that has a gradient, as a matrix (outputs, all other axes)."""
         for group in self.param_groups:
             for parameter in (p for p in group["params"] if p.grad is not None):
                 state = self.state[parameter]
                 mean = state.setdefault("mean", torch.zeros_like(parameter))
                 mean.lerp_(parameter.grad, 1 - group["momentum"])
                 update = orthogonalised(parameter.grad.lerp(mean, group["momentum"]).flatten(1))
-                size = 0.2 * max(update.shape) ** 0.5 * group["lr"]
+                size = _ADAM_RMS * max(update.shape) ** 0.5 * group["lr"]
                 parameter.mul_(1 - group["lr"] * group["decay"])
                 parameter.sub_(update.reshape(parameter.shape), alpha=size)
 
@@ -39,8 +45,9 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     # Each step multiplies from the left, so it can be done on the small Gram matrix alone.
     gram = (matrix @ matrix.T).double()
     product = identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    for _ in range(5):
-        factor = 3.4445 * identity - 4.775 * gram + 2.0315 * gram @ gram
+    a, b, c = _QUINTIC
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        factor = a * identity + b * gram + c * gram @ gram
         gram, product = factor @ gram @ factor, factor @ product
     return product.to(matrix.dtype) @ matrix
 

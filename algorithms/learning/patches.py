@@ -10,18 +10,19 @@ from ..dwi.grids import Grid, bounding_box
 
 
 @dataclass(frozen=True, eq=False)
-class Upright:
+class RasCrop:
     """The box around a mask, with its axes in RAS order, so that storage order cannot matter."""
 
     grid: Grid
     mask: np.ndarray
 
-    def of(self, image: np.ndarray) -> np.ndarray:
+    def crop(self, image: np.ndarray) -> np.ndarray:
+        """The box of an image (X, Y, Z, ...), in RAS order. Vectors in it are not rotated."""
         turn = orientations.io_orientation(self.grid.affine)
         return orientations.apply_orientation(image[bounding_box(self.mask)], turn)
 
-    def back(self, image: np.ndarray) -> np.ndarray:
-        """On the whole grid again, and zero outside the box."""
+    def uncrop(self, image: np.ndarray) -> np.ndarray:
+        """The inverse of `crop`: on the whole grid again, and zero outside the box."""
         turn = orientations.ornt_transform(
             orientations.axcodes2ornt("RAS"), orientations.io_orientation(self.grid.affine)
         )
@@ -40,7 +41,11 @@ class Tile:
 
 
 def tiles(mask: np.ndarray, side: int, halo: int, stride: int = 1) -> list[Tile]:
-    """The fewest tiles of about ``side`` voxels that cover a mask. Seen sides divide by stride."""
+    """The fewest tiles of about ``side`` voxels that cover a mask (X, Y, Z).
+
+    Each sees ``halo`` voxels or more around its core, and the sides seen are multiples of
+    ``stride``.
+    """
     axes = []
     for length in mask.shape:
         count = max(-((2 * halo - length) // (side - 2 * halo)), 1)
@@ -64,12 +69,10 @@ def random_patch(
     return np.ix_(*(_mirrored(start + np.arange(side), length) for start, length in lines))
 
 
-def place_of(box: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
+def patch_position(box: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
     """The middle (3,) of a patch, from −½ to ½ across the image."""
-    return (
-        np.array([(side.mean() + 0.5) / length for side, length in zip(box, shape, strict=True)])
-        - 0.5
-    )
+    middle = [(side.mean() + 0.5) / length for side, length in zip(box, shape, strict=True)]
+    return np.array(middle) - 0.5
 
 
 def _mirrored(indices: np.ndarray, length: int) -> np.ndarray:

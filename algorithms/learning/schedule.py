@@ -8,10 +8,12 @@ PRECISIONS = ("auto", "float32", "bfloat16")
 
 @dataclass(frozen=True)
 class Schedule:
-    """The rate rises from a tenth over the ``warm_up`` share of the steps, and stays level until
-    it falls to zero over the last ``decay`` share.
+    """The steps, batches and optimiser of a training run.
 
-    ``muon`` serves the matrices and convolutions that are wide both ways, and Adam the rest.
+    The rate rises from a tenth over the ``warm_up`` share of the steps, and stays level until it
+    falls to zero over the last ``decay`` share. ``muon`` serves the matrices and convolutions that
+    are wide both ways, and Adam the rest. The tenth and the ``betas`` are DiffSR's (Olchanyi et
+    al., section 2.6). The other defaults were chosen by hand.
     """
 
     steps: int

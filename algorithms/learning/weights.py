@@ -37,10 +37,12 @@ class Weights:
         return cls(label, arrays, details)
 
     def save(self, path: Path) -> None:
+        """Write a safetensors file, with the label and the details in its header."""
         write_arrays(path, self.label, self.arrays, **self.details)
 
 
 def read_weights(path: Path, label: str, remedy: str = _REMEDY) -> Weights:
+    """The file's weights. Raises `InputError` with ``remedy`` unless it has this ``label``."""
     return Weights(label, *read_arrays(path, label, remedy))
 
 
@@ -54,10 +56,12 @@ class ModelFormat:
 
     @property
     def label(self) -> str:
+        """The format's name in a file's header, such as ``ulfdmri diffsr 1``."""
         return f"ulfdmri {self.name} {self.version}"
 
     @property
     def shipped(self) -> Path:
+        """The path of the weights that come with the package."""
         return _FITTED / f"{self.name}.safetensors"
 
     def read(self, path: Path) -> tuple[Weights, Any]:

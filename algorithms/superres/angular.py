@@ -12,10 +12,12 @@ from ..dwi.scan import Scan
 from ..dwi.spheres import hemisphere
 from ..errors import InputError, ProcessingError
 
+#: The directions on each shell of the default table. Chosen by hand.
 DEFAULT_DIRECTIONS = 60
-#: The Laplace-Beltrami weight of the harmonics.
+#: The Laplace-Beltrami weight of the harmonics. Chosen by hand.
 SMOOTHING = 0.003
 #: A target within this many degrees of a measurement, and this share of its b-value, repeats it.
+#: Chosen by hand.
 _SAME_DIRECTION, _SAME_B = 0.5, 0.02
 
 
@@ -32,7 +34,7 @@ def default_table(gradients: Gradients) -> Gradients:
 
 
 def read_target_table(bval: Path, bvec: Path, affine: np.ndarray) -> Gradients:
-    """A table in FSL's frame of the image that is to be upsampled."""
+    """A table in world RAS+, from files in FSL's frame of the image with this ``affine``."""
     table, kept = world_gradients(*read_table(bval, bvec), affine, bvec)
     if not kept.all() or not table.directions[~table.is_b0].any(axis=1).all():
         raise InputError(bvec, "a weighted volume has no direction", "Remove it from both files")
@@ -52,6 +54,7 @@ def require_scanned_shells(gradients: Gradients, table: Gradients, source: Path 
 
 
 def is_on_shell(b_values: np.ndarray | float, shell: np.ndarray | float) -> np.ndarray:
+    """Whether b-values lie within `SHELL_GAP` of a shell's, in s/mm². The two broadcast."""
     return np.abs(b_values - shell) <= SHELL_GAP
 
 
@@ -65,6 +68,7 @@ def measurements(gradients: Gradients, table: Gradients) -> np.ndarray:
 
 
 def predicted_volumes(gradients: Gradients, table: Gradients) -> list[int]:
+    """The indices of the volumes of ``table`` that repeat none of the measured ``gradients``."""
     return np.flatnonzero(~measurements(gradients, table).any(axis=1)).tolist()
 
 
@@ -91,12 +95,17 @@ def assemble(
 def harmonic_interpolation(
     given: np.ndarray, wanted: np.ndarray, smoothing: float = SMOOTHING, order: int = 6
 ) -> np.ndarray:
-    """The (M, N) matrix from signals along N directions to M others."""
+    """The (M, N) matrix from signals along unit directions (N, 3) to those along (M, 3)."""
     fit = harmonics.fitting_matrix(given, order, smoothing)
     return (harmonics.basis(wanted, order) @ fit).astype(np.float32)
 
 
 def by_harmonics(scan: Scan, mask: np.ndarray, table: Gradients, options: object = None) -> Scan:
+    """The table's volumes on the scan's grid, by regularised harmonics within each shell.
+
+    Raises `InputError` for a shell that was not scanned. The mask and the options are unused.
+    """
+
     def predict(source: Scan, target: Gradients) -> np.ndarray:
         matrix = harmonic_interpolation(source.gradients.directions, target.directions)
         within = np.tensordot(source.data, matrix, (3, 1)).clip(0)

@@ -7,23 +7,24 @@ from ..dwi.grids import Grid
 from ..dwi.protocol import Protocol
 
 #: The ranges of the training examples: voxel size over the output's, b-value in s/mm², and the
-#: tissue's b0 signal over the noise.
-COARSENESS = (1.0, 2.0)
+#: tissue's b0 signal over the noise. Chosen by hand.
+DOWNSAMPLING = (1.0, 2.0)
 B_VALUES = (500.0, 3000.0)
 SNR = (7.0, 150.0)
 
-#: Acquired voxel sides in mm on which it has been measured.
+#: The acquired voxel sides in mm that ``benchmarks.superres_sweep`` measures it on.
 VOXEL_SIZES = (2.0, 4.0)
-#: Below this b-value the signal holds perfusion, and little of direction.
+#: Below this b-value the signal holds perfusion, and little of direction. Chosen by hand.
 _LOWEST_B = 300
-#: How far past a limit a scan may lie unremarked.
+#: The factor by which a scan may pass a limit without a warning. Chosen by hand.
 _TOLERANCE = 1.05
 #: It never learned to coarsen an axis, so no side may be shorter than this share of the output's.
+#: Chosen by hand.
 _FINEST_SIDE = 0.85
 
 
 def usable_shells(gradients: Gradients) -> dict[int, np.ndarray]:
-    """The shells that go through the network."""
+    """The indices of the volumes of each shell that goes through the network, by b-value."""
     return {
         b_value: volumes
         for b_value, volumes in gradients.tensor_shells.items()
@@ -47,19 +48,23 @@ def network_shells(gradients: Gradients) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def obstacle(protocol: Protocol) -> str | None:
+    """Why DiffSR cannot run on a protocol at all, as a clause, or None if it can."""
     if usable_shells(protocol.gradients):
         return None
     return f"it needs a shell of 6 well spread directions at b={_LOWEST_B} or more"
 
 
-def departures(grid: Grid, resolution: float, gradients: Gradients) -> list[str]:
-    """The ways in which a protocol lies outside the training, each as a clause."""
+def out_of_domain(grid: Grid, resolution: float, gradients: Gradients) -> list[str]:
+    """The ways in which a protocol lies outside the training, each as a clause.
+
+    ``grid`` is the acquired one, and ``resolution`` is the output's voxel size in mm.
+    """
     found, largest = [], grid.voxel_size.max()
     if not _within(largest, VOXEL_SIZES):
         found.append(
             "voxels of {:.3g} mm are outside {:g} to {:g} mm".format(largest, *VOXEL_SIZES)
         )
-    elif not _within(largest / resolution, COARSENESS):
+    elif not _within(largest / resolution, DOWNSAMPLING):
         found.append(
             f"{resolution:.3g} mm is outside half to all of the {largest:.3g} mm acquired"
         )
@@ -73,9 +78,9 @@ def departures(grid: Grid, resolution: float, gradients: Gradients) -> list[str]
     return found
 
 
-def doubts(grid: Grid, target: Grid, gradients: Gradients, noise: float) -> list[str]:
+def domain_warnings(grid: Grid, target: Grid, gradients: Gradients, noise: float) -> list[str]:
     """Warnings for a scan outside the training. ``noise`` is a share of the tissue's b0."""
-    found = departures(grid, target.voxel_size.max(), gradients)
+    found = out_of_domain(grid, target.voxel_size.max(), gradients)
     if noise * SNR[0] > _TOLERANCE:
         found.append(f"an SNR of {1 / noise:.1f} is below {SNR[0]:g}")
     advice = "Compare its maps with those on the acquired grid."

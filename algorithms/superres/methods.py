@@ -5,24 +5,30 @@ from pathlib import Path
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
-from .diffsr_domain import departures, obstacle
+from .diffsr_domain import obstacle, out_of_domain
 
-#: Voxels at most this much larger than the output's gain nothing from a finer grid.
+#: Voxels at most this much larger than the output's gain nothing from a finer grid. Chosen by
+#: hand.
 NEAR_RESOLUTION = 1.15
 
 
 @dataclass(frozen=True)
 class SuperresOptions:
+    """What a user may set for DiffSR or PCCNN. ``device`` is ``auto``, ``cpu`` or ``cuda``."""
+
     device: str = "auto"
     #: A file from ``train``, in place of the shipped one.
     weights: Path | None = None
 
 
 def best_method(protocol: Protocol, resolution: float = 2.0) -> Choice:
-    """DiffSR for the scans that it was trained for, and cubic interpolation for the others."""
+    """DiffSR for the scans that it was trained for, and cubic interpolation for the others.
+
+    ``resolution`` is the output's voxel size in mm.
+    """
     if cause := obstacle(protocol):
         return Choice("cubic", f"DiffSR cannot be used: {cause}")
-    if found := departures(protocol.true_grid, resolution, protocol.gradients):
+    if found := out_of_domain(protocol.true_grid, resolution, protocol.gradients):
         return Choice("cubic", f"DiffSR was not trained for this scan: {found[0]}")
     return Choice("diffsr", "it is closer to the truth than interpolation in V1, FA and MD")
 
@@ -80,7 +86,10 @@ UPSAMPLING = Family(
 
 
 def choose_superres(requested: str, protocol: Protocol, resolution: float) -> Choice:
-    """As `Family.choose`, but a scan that is fine enough already is left on its grid."""
+    """As `Family.choose`, but a scan that is fine enough already is left on its grid.
+
+    ``resolution`` is the output's voxel size in mm.
+    """
     largest = protocol.true_grid.voxel_size.max()
     if requested != "none" and largest <= NEAR_RESOLUTION * resolution:
         return Choice("none", f"voxels of {largest:.3g} mm are near or below {resolution:g} mm")

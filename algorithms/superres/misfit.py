@@ -8,6 +8,7 @@ from ..dwi.sampling import FWHM_PER_SIGMA, regrid
 from ..dwi.scan import Scan
 
 #: Added to both sides of a ratio, as a share of the brain's signal, so that noise cannot rule it.
+#: Chosen by hand.
 _FLOOR = 0.05
 
 
@@ -24,7 +25,7 @@ def as_acquired(
     return regrid(blurred, fine, grid, 3)
 
 
-def consistency_gain(
+def back_projection_factor(
     image: np.ndarray, fine: Grid, measured: np.ndarray, grid: Grid, mask: np.ndarray
 ) -> np.ndarray:
     """The factor (X, Y, Z) that gives a fine image the local contrast of the measured one.

@@ -12,14 +12,18 @@ from .regions import Definition
 from .selection import Selector, oriented, prune
 from .tracker import Tracker
 
-#: A bundle with fewer streamlines than this, after pruning, is not found.
+#: A bundle with fewer streamlines than this, after pruning, is not found. Chosen by hand.
 MIN_STREAMLINES = 50
-#: Nor is one whose `deviation` is above this.
+#: Nor is one whose `deviation` is above this, in degrees. In ``benchmarks.bundle_controls``, real
+#: bundles have 8° to 15°, and those through shuffled FODs 37° or more.
 MAX_DEVIATION = 35.0
-#: Seeding goes on until a bundle has this many streamlines, or has had this many seeds.
-_EFFORTS = ((400, 3000), (150, 8000), (70, 20_000))
+#: Pairs of streamlines wanted and seeds allowed. Seeding goes on while a bundle is below both
+#: numbers of any pair. Chosen by hand.
+_SEEDING_LIMITS = ((400, 3000), (150, 8000), (70, 20_000))
+#: The seeds between two looks at the yield. Chosen by hand.
 _BATCH = 500
 #: A bundle's course is taken over this many steps, which is longer than the noise is smooth.
+#: Chosen by hand.
 _COURSE_STEPS = 8
 _TOO_FEW = f"fewer than {MIN_STREAMLINES} streamlines met the definition"
 _BY_CHANCE = "the streamlines that met the definition did not run along the fibres"
@@ -27,7 +31,7 @@ _BY_CHANCE = "the streamlines that met the definition did not run along the fibr
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Streamlines (P, 3) in the scan's world, all running one way, or why there are none.
+    """Streamlines (P, 3) in world RAS+ mm, all running one way, or why there are none.
 
     ``trunks`` are their parts between the two end regions, which correspond from brain to brain.
     """
@@ -39,6 +43,7 @@ class Bundle:
 
     @property
     def found(self) -> bool:
+        """Whether it has streamlines. If not, ``failure`` says why."""
         return bool(self.streamlines)
 
 
@@ -109,8 +114,8 @@ def _track_bundle(
 
 
 def _worth_seeding(streamlines: int, seeds: int) -> bool:
-    """Whether more are wanted, and the yield so far, at its most hopeful, could give enough."""
-    hopeful = streamlines + 2 * np.sqrt(streamlines) + 4
-    return hopeful * _EFFORTS[-1][1] >= MIN_STREAMLINES * seeds and any(
-        streamlines < wanted and seeds < allowed for wanted, allowed in _EFFORTS
+    """Whether more are wanted, and the yield so far, at its upper bound, could give enough."""
+    upper_bound = streamlines + 2 * np.sqrt(streamlines) + 4
+    return upper_bound * _SEEDING_LIMITS[-1][1] >= MIN_STREAMLINES * seeds and any(
+        streamlines < wanted and seeds < allowed for wanted, allowed in _SEEDING_LIMITS
     )

@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 _ROLES = ("ends", "through", "avoid", "within")
 _KEYS = ("name", "hemisphere", "min_length", *_ROLES)
 _IMAGES = (".nii", ".nii.gz")
+#: A box around the MNI152 brain, in mm. Its corners were chosen by hand.
 _MNI_BRAIN = Box(np.array([[-75, -110, -75], [75, 78, 88]]))
 _REGION_FORMS = (
     "Write { x = [low, high], y = [low, high], z = [low, high] }, "
@@ -29,7 +30,7 @@ _REGION_FORMS = (
 )
 
 
-class _Mistake(Exception):
+class _DefinitionError(Exception):
     """A cause and a remedy, to which the reader adds the file and the bundle."""
 
 
@@ -68,8 +69,8 @@ def _from_mask(path: Path) -> Definition:
     length = float(np.linalg.norm(np.ptp(mask.centres, axis=0))) / 2
     try:
         return Definition(_name("".join(words)), hemisphere, within=(mask,), min_length=length)
-    except _Mistake as mistake:
-        raise InputError(path, *mistake.args) from None
+    except _DefinitionError as error:
+        raise InputError(path, *error.args) from None
 
 
 def _read_mask(path: Path) -> Mask:
@@ -113,8 +114,8 @@ def _from_toml(path: Path) -> list[Definition]:
     for number, table in enumerate(tables, start=1):
         try:
             definitions += _bundle(table, path.parent)
-        except _Mistake as mistake:
-            cause, remedy = mistake.args
+        except _DefinitionError as error:
+            cause, remedy = error.args
             where = f"bundle {number} ({table.get('name', 'unnamed')})"
             raise InputError(path, f"in {where}, {cause}", remedy) from None
     return definitions
@@ -122,25 +123,31 @@ def _from_toml(path: Path) -> list[Definition]:
 
 def _bundle(table: dict[str, Any], folder: Path) -> list[Definition]:
     if unknown := sorted(table.keys() - set(_KEYS)):
-        raise _Mistake(f"the key {unknown[0]!r} is unknown", f"Use {', '.join(_KEYS)}")
+        raise _DefinitionError(f"the key {unknown[0]!r} is unknown", f"Use {', '.join(_KEYS)}")
     name, side = _name(table.get("name")), table.get("hemisphere")
     if side not in (None, "L", "R", "both"):
-        raise _Mistake(f"hemisphere is {side!r}", 'Write "L", "R" or "both", or leave it out')
+        raise _DefinitionError(
+            f"hemisphere is {side!r}", 'Write "L", "R" or "both", or leave it out'
+        )
     length = table.get("min_length", 0)
     if not _are_numbers([length], 1) or not 0 <= length < np.inf:
-        raise _Mistake(f"min_length is {length!r}", "Give a length in millimetres")
+        raise _DefinitionError(f"min_length is {length!r}", "Give a length in millimetres")
     ends, through, avoid, within = (_regions(table.get(role, []), folder) for role in _ROLES)
     if len(ends) not in (0, 2):
-        raise _Mistake("ends does not hold two regions", "Give two, or list one under through")
+        raise _DefinitionError(
+            "ends does not hold two regions", "Give two, or list one under through"
+        )
     if len(through) > MAX_WAYPOINTS:
-        raise _Mistake(f"through holds {len(through)} regions", f"Give at most {MAX_WAYPOINTS}")
+        raise _DefinitionError(
+            f"through holds {len(through)} regions", f"Give at most {MAX_WAYPOINTS}"
+        )
     if not (through or ends or within):
-        raise _Mistake("there is no region to seed from", "Add through, ends or within")
+        raise _DefinitionError("there is no region to seed from", "Add through, ends or within")
 
     hemisphere = "R" if side == "both" else side
     bundle = Definition(name, hemisphere, ends, through, avoid, within, length)
     if hemisphere and all(_is_beside(region, hemisphere) for region in through or ends or within):
-        raise _Mistake(
+        raise _DefinitionError(
             f"hemisphere is {side!r}, but its regions lie on the other side",
             'x is positive on the right, and "both" is written for the right',
         )
@@ -154,11 +161,11 @@ def _is_beside(region: Region, hemisphere: str) -> bool:
 
 def _name(name: Any) -> str:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9]{1,64}", name):
-        raise _Mistake(
+        raise _DefinitionError(
             "the name is missing or cannot be a BIDS label", "Use 1 to 64 ASCII letters and digits"
         )
     if name.lower() == "wholebrain":
-        raise _Mistake("the name is that of the whole-brain tractogram", "Choose another")
+        raise _DefinitionError("the name is that of the whole-brain tractogram", "Choose another")
     return name
 
 
@@ -175,16 +182,16 @@ def _region(entry: Any, folder: Path) -> Region:
         centre, radius = entry.get("centre", entry.get("center")), entry["radius"]
         if _are_numbers(centre, 3) and _are_numbers([radius], 1) and 0 < radius < np.inf:
             if not _MNI_BRAIN.touches(np.array(centre, float), radius):
-                raise _Mistake(f"{entry} lies outside the template's brain", _REGION_FORMS)
+                raise _DefinitionError(f"{entry} lies outside the template's brain", _REGION_FORMS)
             return Ball(np.array(centre, float), radius)
     if keys and keys <= set("xyz"):
         sides = [entry.get(axis, [-np.inf, np.inf]) for axis in "xyz"]
         if all(_are_numbers(side, 2) for side in sides):
             low, high = corners = np.sort(np.array(sides, float)).T
             if np.any(low > _MNI_BRAIN.corners[1]) or np.any(high < _MNI_BRAIN.corners[0]):
-                raise _Mistake(f"{entry} lies outside the template's brain", _REGION_FORMS)
+                raise _DefinitionError(f"{entry} lies outside the template's brain", _REGION_FORMS)
             return Box(corners)
-    raise _Mistake(f"{entry!r} is not a region", _REGION_FORMS)
+    raise _DefinitionError(f"{entry!r} is not a region", _REGION_FORMS)
 
 
 def _are_numbers(values: Any, count: int) -> bool:

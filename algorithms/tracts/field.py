@@ -15,20 +15,24 @@ from ..dwi.spheres import hemisphere
 from ..errors import ProcessingError, warn
 from ..numerics.threads import thread_map
 
-#: The percentile within the mask that stands for coherent white matter.
-_WHITE_MATTER = 95
-#: Shares of its FOD peak and of its FA at which streamlines stop.
+#: The percentile within the mask that stands for coherent white matter. Chosen by hand.
+_WHITE_MATTER_PERCENTILE = 95
+#: Shares of its FOD peak and of its FA at which streamlines stop. Chosen by hand.
 _STOP_AMPLITUDE = 0.1
 _STOP_FA = 0.2
-#: Seeds lie where both are at least this many times as high.
+#: Seeds lie where both are at least this many times as high. Chosen by hand.
 _SEED_SUPPORT = 1.75
 #: Fluid has at least so many times its MD: the first if it is dark in the b0, the second if
 #: bright. Each is about the MD of a voxel that is 60% fluid.
 _FLUID_MD = (1.8, 3.0)
 #: The b0 of fluid over white matter's, up to which it counts as dark, and from which as bright.
+#: Chosen by hand.
 _FLUID_BRIGHTNESS = (1.0, 1.5)
 #: DIPY holds every direction of every voxel in float64. This many voxels take about 2 GB.
 _MAX_VOXELS = 1_400_000
+#: A voxel counts as a cube if its longest side is under this many times its shortest. Chosen by
+#: hand.
+_CUBIC_RATIO = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,7 @@ class FibreField:
 
     @property
     def white_matter(self) -> np.ndarray:
+        """The mask (X, Y, Z) of the voxels in which streamlines are seeded."""
         return self.support >= _SEED_SUPPORT
 
 
@@ -57,22 +62,24 @@ def fibre_field(
     md: np.ndarray | None = None,
     s0: np.ndarray | None = None,
 ) -> FibreField:
-    """Prepare FODs in MRtrix3's basis for tracking. FA and MD, on the same grid, mark tissue.
+    """Prepare FODs (X, Y, Z, C), in MRtrix3's basis and world RAS+, for tracking.
 
-    The b0 signal ``s0`` tells whether fluid is dark. Without it, fluid is taken to be bright.
+    The other images are (X, Y, Z) on the same grid. FA and MD mark tissue, and MD may be in any
+    unit. The b0 signal ``s0`` tells whether fluid is dark. Without it, fluid is taken to be
+    bright.
     """
     mask = mask & np.isfinite(fod).all(axis=-1) & fod.any(axis=-1)
     if not mask.any():
         raise ProcessingError("No streamline can be made: the FOD is blank within the mask.")
     coefficients = fod[mask].astype(np.float32)
     peak = _peak_amplitude(coefficients)
-    scale = np.percentile(peak, _WHITE_MATTER)
+    scale = np.percentile(peak, _WHITE_MATTER_PERCENTILE)
     if scale <= 0:
         raise ProcessingError("No streamline can be made: the FOD is negative within the mask.")
 
     support = peak / (_STOP_AMPLITUDE * scale)
     if fa is not None:
-        coherent = max(np.percentile(fa[mask], _WHITE_MATTER), 1e-3)
+        coherent = max(np.percentile(fa[mask], _WHITE_MATTER_PERCENTILE), 1e-3)
         support = np.minimum(support, fa[mask] / (_STOP_FA * coherent))
     if md is not None:
         white = support >= np.median(support)
@@ -108,7 +115,7 @@ def _on_cubic_voxels(field: FibreField) -> FibreField:
     finest = np.cbrt(field.support.size * grid.voxel_volume / _MAX_VOXELS)
     if finest > size.max():
         warn(f"To fit in memory, streamlines were tracked on FODs resampled to {finest:.2f} mm.")
-    elif size.max() < 1.1 * size.min():
+    elif size.max() < _CUBIC_RATIO * size.min():
         return field
     cubic = grid.with_resolution(max(size.min(), finest))
     return FibreField(

@@ -36,7 +36,7 @@ def read_fod(path: Path) -> tuple[np.ndarray, Grid]:
 
 
 def read_map(path: Path, grid: Grid) -> np.ndarray:
-    """A scalar map that must lie on ``grid``. Undefined values become 0."""
+    """A scalar map (X, Y, Z) that must lie on ``grid``. Undefined values become 0."""
     values, own_grid = read_image(path)
     if not own_grid.matches(grid) or values.size != np.prod(grid.shape):
         raise InputError(
@@ -46,6 +46,7 @@ def read_map(path: Path, grid: Grid) -> np.ndarray:
 
 
 def tractogram_format(path: Path) -> str:
+    """The extension, without its dot. Raises `InputError` unless it is one of `FORMATS`."""
     extension = path.suffix.removeprefix(".")
     if extension not in FORMATS:
         raise InputError(
@@ -55,7 +56,7 @@ def tractogram_format(path: Path) -> str:
 
 
 def write_tractogram(path: Path, streamlines: Streamlines, grid: Grid) -> None:
-    """Save in the format that the name gives, without a copy in memory.
+    """Save streamlines in world RAS+ mm, in the format that the name gives, without a copy.
 
     TRX and TRK record ``grid`` as the image that the streamlines belong to.
     """
@@ -76,7 +77,7 @@ def write_tractogram(path: Path, streamlines: Streamlines, grid: Grid) -> None:
 
 
 def read_tractogram(path: Path) -> list[np.ndarray]:
-    """The streamlines (P, 3) of a file in any of the formats."""
+    """The streamlines (P, 3) in world RAS+ mm, from a file in any of the formats."""
     require_file(path)
     if tractogram_format(path) != "trx":
         return list(nib.streamlines.load(path).streamlines)

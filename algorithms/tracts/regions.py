@@ -15,11 +15,12 @@ _MIRROR = np.array([-1, 1, 1])
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """``corners`` (2, 3) are opposite, and may be infinite."""
+    """A box along the template's axes. ``corners`` (2, 3) are opposite, and may be infinite."""
 
     corners: np.ndarray
 
     def touches(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """Whether each point (..., 3) is within ``reach`` mm of the box on every axis."""
         inside = np.ones(points.shape[:-1], bool)
         for axis, (low, high) in enumerate(np.sort(self.corners, axis=0).T):
             inside &= (points[..., axis] >= low - reach) & (points[..., axis] <= high + reach)
@@ -27,26 +28,33 @@ class Box:
 
     @property
     def x_range(self) -> np.ndarray:
+        """The x (2,) of its two sides, in either order."""
         return self.corners[:, 0]
 
     def mirrored(self) -> "Box":
+        """Its mirror image in the plane x = 0."""
         return Box(self.corners * _MIRROR)
 
 
 @dataclass(frozen=True, eq=False)
 class Ball:
+    """A solid sphere of a ``centre`` (3,) and a ``radius``."""
+
     centre: np.ndarray
     radius: float
 
     def touches(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """Whether each point (..., 3) is within ``reach`` mm of the ball."""
         squares = sum((points[..., axis] - self.centre[axis]) ** 2 for axis in range(3))
         return np.asarray(squares <= (self.radius + reach) ** 2)
 
     @property
     def x_range(self) -> np.ndarray:
+        """Its lowest and highest x (2,)."""
         return self.centre[0] + np.array([-self.radius, self.radius])
 
     def mirrored(self) -> "Ball":
+        """Its mirror image in the plane x = 0."""
         return Ball(self.centre * _MIRROR, self.radius)
 
 
@@ -59,6 +67,10 @@ class Mask:
     source: Path
 
     def touches(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """Whether each point (..., 3) is within ``reach`` mm of a centre on every axis.
+
+        The reach is at least half a voxel of the mask.
+        """
         reach = max(reach, self.voxel_size / 2) + 1e-3
         bounds = Box(np.array([self.centres.min(axis=0), self.centres.max(axis=0)]))
         near = bounds.touches(points, reach)
@@ -70,9 +82,11 @@ class Mask:
 
     @property
     def x_range(self) -> np.ndarray:
+        """The lowest and highest x (2,) of its centres."""
         return np.percentile(self.centres[:, 0], [0, 100])
 
     def mirrored(self) -> "Mask":
+        """Its mirror image in the plane x = 0."""
         return replace(self, centres=self.centres * _MIRROR)
 
 
@@ -83,8 +97,9 @@ Region = Box | Ball | Mask
 class Definition:
     """What makes a streamline part of a bundle. ``hemisphere`` is ``L``, ``R`` or None.
 
-    It joins the two ``ends``, if there are any, and passes every region of ``through`` on the
-    way. It touches nothing in ``avoid``, and stops where it leaves the union of ``within``.
+    It joins the two ``ends``, if there are any, and passes every region of ``through`` on the way.
+    It touches nothing in ``avoid``, and stops where it leaves the union of ``within``.
+    ``min_length`` is in mm.
     """
 
     name: str
@@ -97,10 +112,12 @@ class Definition:
 
     @property
     def label(self) -> str:
+        """The name and any hemisphere, such as ``Fornix L``."""
         return f"{self.name} {self.hemisphere}" if self.hemisphere else self.name
 
     @property
     def mask_files(self) -> set[Path]:
+        """The images that its regions were read from."""
         regions = self.ends + self.through + self.avoid + self.within
         return {region.source for region in regions if isinstance(region, Mask)}
 

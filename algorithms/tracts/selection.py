@@ -1,4 +1,4 @@
-"""Picking a bundle's streamlines by its regions, and pruning the strays."""
+"""Picking a bundle's streamlines by its regions, and pruning the outliers."""
 
 from collections.abc import Iterable
 
@@ -8,18 +8,21 @@ from ..dwi.grids import Grid
 from .regions import Definition, Region
 
 _START, _END, _AVOID, _FIRST_WAYPOINT = 1, 2, 4, 8
-#: A stray leaves the bundle's core by more than this Mahalanobis distance somewhere.
-_STRAY_DISTANCE = 4.0
-#: Added to the spread (mm), so that a tight bundle is not pruned to a thread.
-_LEAST_SPREAD = 1.5
-_PRUNING_NODES = 20
-_PRUNING_ROUNDS = 3
+#: An outlier leaves the bundle's core by more than this Mahalanobis distance somewhere. Chosen by
+#: hand.
+_OUTLIER_DISTANCE = 4.0
+#: Added to the spread (mm), so that a tight bundle is not pruned to a thread. Chosen by hand.
+_MIN_SPREAD = 1.5
+#: The nodes at which streamlines are compared, and how often the core is estimated. Chosen by
+#: hand.
+_PRUNING_NODES, _PRUNING_ROUNDS = 20, 3
 
 
 class Selector:
-    """A definition, drawn on a scan's grid.
+    """A definition, drawn on a scan's grid. Streamlines are (P, 3), in world RAS+ mm.
 
-    ``in_template`` (X, Y, Z, 3) is where each voxel lies in the template.
+    ``in_template`` (X, Y, Z, 3) is where each voxel lies in the template, in MNI mm. ``seeds`` and
+    ``within`` (X, Y, Z) are the masks in which streamlines may start and run.
     """
 
     def __init__(self, definition: Definition, grid: Grid, in_template: np.ndarray) -> None:
@@ -70,7 +73,7 @@ class Selector:
 
 
 def voxel_indices(points: np.ndarray, grid: Grid) -> np.ndarray:
-    """The flat index of the voxel nearest to each world point (P, 3)."""
+    """The flat index (P,) of the grid's voxel nearest to each point (P, 3) in world RAS+ mm."""
     voxels = np.rint(grid.to_voxels(points)).astype(int)
     return np.ravel_multi_index(tuple(voxels.T), grid.shape, mode="clip")
 
@@ -105,15 +108,15 @@ def oriented(streamlines: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def prune(streamlines: list[np.ndarray]) -> list[np.ndarray]:
-    """Drop the streamlines that stray from the rest. They must all run one way."""
+    """Drop the outliers among streamlines (P, 3) in mm. They must all run one way."""
     points = nodes(streamlines, _PRUNING_NODES)
     kept = np.ones(len(points), bool)
     for _ in range(_PRUNING_ROUNDS):
         offsets = points - points[kept].mean(axis=0)
         covariance = np.einsum("sni,snj->nij", offsets[kept], offsets[kept]) / kept.sum()
-        precision = np.linalg.inv(covariance + _LEAST_SPREAD**2 * np.eye(3))
+        precision = np.linalg.inv(covariance + _MIN_SPREAD**2 * np.eye(3))
         squared = np.einsum("sni,nij,snj->sn", offsets, precision, offsets)
-        kept &= squared.max(axis=1) <= _STRAY_DISTANCE**2
+        kept &= squared.max(axis=1) <= _OUTLIER_DISTANCE**2
         if not kept.any():
             break
     return [streamlines[index] for index in np.flatnonzero(kept)]

@@ -13,22 +13,27 @@ from ..numerics.threads import thread_count, thread_map
 from .field import FibreField
 from .selection import voxel_indices
 
-#: Millimetres.
+#: The step, and the shortest and longest streamline, in mm. Chosen by hand.
 STEP = 1.0
 MIN_LENGTH = 20
 MAX_LENGTH = 250
-#: The sharpest turn in one step, in degrees.
+#: The sharpest turn in one step, in degrees. Chosen by hand.
 MAX_ANGLE = 25.0
 
+#: The axes along which a step may be taken. Chosen by hand.
 _DIRECTIONS = 160
-#: No step is taken where the FOD is below this share of a white-matter peak.
+#: No step is taken where the FOD is below this share of a white-matter peak. Chosen by hand.
 _CUTOFF = 0.08
-#: Lobes are sharpened until those of white matter have this RMS width, in degrees.
+#: Lobes are sharpened until those of white matter have this RMS width, in degrees. Chosen by hand.
 _LOBE_WIDTH = 11.0
 #: DIPY seeds a streamline's generator with int((2i + 3j + 5k)·this), from its start (i, j, k).
 #: With 0 it takes the clock, and with a small number many streamlines share their draws.
 _STREAM_SPACING = 1_000_003
+#: The most seeds in one call of DIPY. Chosen by hand.
 _BATCH = 10_000
+#: Whole-brain tracking gives up if it needs more seeds than this for each streamline. Chosen by
+#: hand.
+_MAX_SEEDS_PER_STREAMLINE = 200
 
 
 class Tracker:
@@ -71,7 +76,8 @@ class Tracker:
     ) -> list[np.ndarray]:
         """The streamlines (P, 3) that grow from ``count`` random seeds in ``voxels`` (V, 3).
 
-        They stop at the edge of the mask ``within``. Those that are too short are left out.
+        They are in world RAS+ mm, and stop at the edge of the mask ``within`` (X, Y, Z), on the
+        field's grid like the voxels. Those that are too short are left out.
         """
         from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
         from dipy.tracking.tractogen import generate_tractogram
@@ -114,7 +120,7 @@ class Tracker:
         while True:
             seeds = int(np.clip(count, 1000, _BATCH))
             streamlines = self.track(voxels, seeds, rng)
-            if len(streamlines) < seeds / 200:
+            if len(streamlines) < seeds / _MAX_SEEDS_PER_STREAMLINE:
                 raise ProcessingError(
                     f"Only {len(streamlines)} of {seeds} seeds grew a streamline of {MIN_LENGTH} "
                     "mm. Check the mask, the FOD map and the gradient table."
@@ -124,10 +130,12 @@ class Tracker:
 
 
 def probabilistic(field: FibreField) -> Tracker:
+    """A tracker that draws each step from the sharpened FOD."""
     return Tracker(field, "prob")
 
 
 def deterministic(field: FibreField) -> Tracker:
+    """A tracker that takes each step along the FOD's maximum within `MAX_ANGLE`."""
     return Tracker(field, "det")
 
 

@@ -51,6 +51,8 @@ class Configuration:
     total_variation: bool = True
 
 
+#: ``paper`` follows Elaldi et al., with the learning rate and K of their code. ``compact`` was
+#: chosen by hand, to train on a CPU.
 CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((8, 16), nside=4, patch=8),
@@ -65,5 +67,5 @@ CONFIGURATIONS = {
 }
 
 FORMAT = ModelFormat("shd", 1, Architecture)
-#: How the shipped weights are adapted to one scan.
+#: How the shipped weights are adapted to one scan. Chosen by hand.
 ADAPTATION = Schedule(40, 2, 1e-4, warm_up=0.1, decay=0.5)

@@ -1,4 +1,7 @@
-"""Training examples: the channels of a patch, and a scan of it that the FODs must explain."""
+"""Training examples: the channels of a patch, and a scan of it that the FODs must explain.
+
+The probabilities and ranges of the random draws were chosen by hand.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -15,10 +18,13 @@ from ..tissues import NOMINAL
 from .inputs import SNR, Signals
 
 #: The b-values in s/mm², and the fewest and most directions on a shell, of synthetic inputs.
+#: Chosen by hand.
 B_VALUES, DIRECTIONS = (600.0, 3200.0), (6, 64)
-#: The share of a real scan's weighted volumes that is hidden from the network, and scored.
+#: The share of a real scan's weighted volumes that is hidden from the network, and scored. Chosen
+#: by hand.
 _WITHHELD = 0.25
-#: A dense scan shows the shape of an FOD only at a high b-value, and with thin fibres.
+#: A dense scan shows the shape of an FOD only at a high b-value, and with thin fibres. Chosen by
+#: hand.
 _DENSE_B, _DENSE_DIRECTIONS = (3000, 13_000), 80
 _DENSE_RESPONSES = {"wm": Response.gaussian(1.7e-3, 0), **NOMINAL}
 
@@ -28,7 +34,9 @@ def real_example(
 ) -> Example:
     """The FODs must explain volumes that the network has not seen, so noise cannot be learned.
 
-    It sees most volumes, or else ``seen`` evenly spread ones of the lowest shell.
+    It sees most volumes, or else ``seen`` evenly spread ones of the lowest shell. ``vertices`` (V,
+    3) are the network's. The example has the ``channels`` (V, C, X, Y, Z), the ``signal`` (X, Y,
+    Z, N), which volumes are ``scored`` (N,), and `Signals.kernels`.
     """
     gradients = patch.gradients
     if seen:
@@ -44,7 +52,10 @@ def real_example(
 def synthetic_example(
     tissue: Compartments, vertices: np.ndarray, rng: np.random.Generator
 ) -> Example:
-    """A sparse, noisy scan must explain a dense one of the same fibres (section 4.2.1)."""
+    """A sparse, noisy scan must explain a dense one of the same fibres (section 4.2.1).
+
+    The arrays are those of `real_example`.
+    """
     axial = rng.uniform(1.1e-3, 2.0e-3)
     diffusivities = {
         "wm": (axial, axial * rng.uniform(0.08, 0.45)),
@@ -65,7 +76,7 @@ def synthetic_example(
         "wm": Response.gaussian(*rng.lognormal(0, 0.05, 2) * diffusivities["wm"])
     }
     sparse = Signals(noisy, gradients, estimated, rng.lognormal(0, 0.2) / snr)
-    table = _turned(shell_gradients(_DENSE_DIRECTIONS, *_DENSE_B), rng)
+    table = _randomly_rotated(shell_gradients(_DENSE_DIRECTIONS, *_DENSE_B), rng)
     dense = Signals(_signal(tissue, table, _DENSE_RESPONSES), table, _DENSE_RESPONSES, 0)
     return _example(sparse, dense, np.ones(len(table), bool), vertices)
 
@@ -80,14 +91,16 @@ def _random_protocol(rng: np.random.Generator) -> tuple[Gradients, float]:
 
     kind = rng.random()
     if kind < 0.3:
-        return _turned(ulf_gradients(), rng), log_uniform(rng, 10, 60)
+        return _randomly_rotated(ulf_gradients(), rng), log_uniform(rng, 10, 60)
     b_value, count = log_uniform(rng, *B_VALUES), round(log_uniform(rng, *DIRECTIONS))
     shells = [b_value] if kind < 0.88 else [b_value / 2 + 300, b_value + 800]
     snr = log_uniform(rng, 12, 45) if rng.random() < 0.7 else log_uniform(rng, *SNR)
-    return _turned(shell_gradients(max(count, round(rng.uniform(6, 30))), *shells), rng), snr
+    return _randomly_rotated(
+        shell_gradients(max(count, round(rng.uniform(6, 30))), *shells), rng
+    ), snr
 
 
-def _turned(gradients: Gradients, rng: np.random.Generator) -> Gradients:
+def _randomly_rotated(gradients: Gradients, rng: np.random.Generator) -> Gradients:
     return gradients.rotated(Rotation.random(rng=rng).as_matrix())
 
 

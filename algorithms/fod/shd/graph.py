@@ -9,6 +9,7 @@ from numpy.polynomial.chebyshev import chebvander
 from .healpix_grid import pixel_centres
 
 #: The σ of the edge weights, in pixel widths. Wide weights make the filters nearly isotropic.
+#: Chosen by hand.
 _WIDTH = 1.5
 
 
@@ -40,6 +41,7 @@ class Sphere:
 
     @property
     def coarser(self) -> "Sphere":
+        """The sphere of half the nside, with a quarter of the vertices."""
         return Sphere(self.nside // 2, self.full)
 
     @cached_property

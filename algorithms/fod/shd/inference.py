@@ -14,36 +14,45 @@ from ...dwi.scan import Scan
 from ...errors import warn
 from ...learning.devices import choose_device
 from ...learning.loop import Run, train
-from ...learning.patches import Upright, tiles
+from ...learning.patches import RasCrop, tiles
 from ...progress import report
 from ..options import FodOptions
 from ..peaks import harmonic_peaks
 from ..response import Response
 from ..result import Fod
 from ..sphere_peaks import taper, to_harmonics
-from ..voxels import DARK, attenuations
+from ..voxels import MIN_RELATIVE_B0, attenuations
 from .configurations import ADAPTATION, CONFIGURATIONS, FORMAT
 from .examples import B_VALUES
 from .inputs import Signals
 from .losses import ORDER, isotropic_fractions
 from .network import SHD
-from .protocols import in_words, protocol_of, same_protocol
+from .protocols import describe_protocol, protocol_of, same_protocol
 from .training import Head, task_of
 
-#: Inference takes blocks of at most this many voxels and vertices, with a halo around each.
+#: Inference takes blocks of at most this many voxels and vertices, with a halo around each. Chosen
+#: by hand.
 _BLOCK, _HALO = 36**3 * 96, 4
 #: Peaks are those of the fractions under a Gaussian this many pixels wide, which hides the grid.
+#: They are found from harmonics of this order. Chosen by hand.
 _PEAK_WIDTH, _PEAK_ORDER = 0.5, 16
+#: The least variance of that Gaussian, in rad². Chosen by hand.
+_MIN_PEAK_VARIANCE = 0.015
 
 
 def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
-    """With ``options.weights``, infer at once. Otherwise adapt the shipped ones to the scan."""
+    """FODs and three tissues in a mask (X, Y, Z). ``tv`` adds total variation to the loss.
+
+    With ``options.weights``, infer at once. Otherwise adapt the shipped ones to the scan.
+    """
     network, details = FORMAT.load(SHD, options.weights)
     network.to(choose_device(options.device))
-    upright = Upright(scan.grid, attenuations(scan, mask)[1])
-    signals = Signals.of(scan, upright.mask, options)
-    signals = _checked_against(replace(signals, data=upright.of(signals.data)), details, options)
-    inside = upright.of(upright.mask)
+    box = RasCrop(scan.grid, attenuations(scan, mask)[1])
+    signals = Signals.of(scan, box.mask, options)
+    signals = _with_trained_responses(
+        replace(signals, data=box.crop(signals.data)), details, options
+    )
+    inside = box.crop(box.mask)
 
     steps = 0 if options.weights else options.iterations or ADAPTATION.steps
     if steps:
@@ -58,14 +67,12 @@ def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
 
     parameters = {
         "HarmonicOrder": ORDER,
-        "Responses": {name: response.described() for name, response in signals.responses.items()},
+        "Responses": {name: response.to_sidecar() for name, response in signals.responses.items()},
         "SphereDirections": 2 * len(network.sphere.vertices),
         "Weights": options.weights.name if options.weights else "shipped",
         "AdaptationSteps": steps,
     }
-    wm, peaks, gm, csf = (
-        upright.back(unmask(v, inside)) for v in _infer(network, signals, inside)
-    )
+    wm, peaks, gm, csf = (box.uncrop(unmask(v, inside)) for v in _infer(network, signals, inside))
     return Fod(wm, peaks, parameters, gm, csf)
 
 
@@ -86,9 +93,9 @@ def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray
         image[tile.given] = network(channels)[tile.core].cpu().numpy()
 
     kernels, signal, fractions = signals.kernels(vertices), signals.data[mask], image[mask]
-    left = torch.from_numpy(signal - fractions @ kernels["fibres"])
-    isotropic = isotropic_fractions(left, torch.from_numpy(kernels["isotropic"])).numpy()
-    total = np.maximum(fractions.sum(axis=1) + isotropic.sum(axis=1), DARK)[:, None]
+    residual = torch.from_numpy(signal - fractions @ kernels["fibres"])
+    isotropic = isotropic_fractions(residual, torch.from_numpy(kernels["isotropic"])).numpy()
+    total = np.maximum(fractions.sum(axis=1) + isotropic.sum(axis=1), MIN_RELATIVE_B0)[:, None]
     fractions /= total
     return (
         to_harmonics(fractions, vertices, ORDER),
@@ -100,13 +107,17 @@ def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray
 def _peaks(fractions: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """Peaks on the scale of the written harmonics, but from finer ones, which merge fewer."""
     degrees = harmonics.degrees(_PEAK_ORDER)
-    variance = max(_PEAK_WIDTH**2 * 2 * np.pi / len(vertices), 0.015)
-    gains = np.exp(-degrees * (degrees + 1) * variance / 2)
-    spikes = harmonics.basis(vertices, _PEAK_ORDER) * gains * taper(ORDER).sum() / gains.sum()
+    variance = max(_PEAK_WIDTH**2 * 2 * np.pi / len(vertices), _MIN_PEAK_VARIANCE)
+    smoothing = np.exp(-degrees * (degrees + 1) * variance / 2)
+    spikes = (
+        harmonics.basis(vertices, _PEAK_ORDER) * smoothing * taper(ORDER).sum() / smoothing.sum()
+    )
     return harmonic_peaks(fractions @ spikes.astype(np.float32))
 
 
-def _checked_against(signals: Signals, details: Mapping[str, Any], options: FodOptions) -> Signals:
+def _with_trained_responses(
+    signals: Signals, details: Mapping[str, Any], options: FodOptions
+) -> Signals:
     """Take the responses of the weights' cohort, or report that the protocol is another."""
     own, cohorts = protocol_of(signals.gradients), details.get("protocols", [])
     for cohort in cohorts:
@@ -114,15 +125,16 @@ def _checked_against(signals: Signals, details: Mapping[str, Any], options: FodO
             saved = {name: Response(*np.array(rows)) for name, rows in cohort["responses"].items()}
             return signals if options.response else replace(signals, responses=saved)
     if cohorts:
-        known = ", or ".join(in_words(cohort["shells"]) for cohort in cohorts)
+        known = ", or ".join(describe_protocol(cohort["shells"]) for cohort in cohorts)
         warn(
-            f"The SHD weights were trained for {known}, but this scan has {in_words(own)}. Its "
-            "own responses were used. Train weights on this protocol, or leave --shd-weights out."
+            f"The SHD weights were trained for {known}, but this scan has "
+            f"{describe_protocol(own)}. Its own responses were used. Train weights on this "
+            "protocol, or leave --shd-weights out."
         )
     elif not any(0.9 * B_VALUES[0] <= b_value <= 1.1 * B_VALUES[1] for b_value, _ in own):
         warn(
             "SHD was pretrained for b={:g} to {:g}, but this scan has ".format(*B_VALUES)
-            + f"{in_words(own)}. Compare its FODs with another model's."
+            + f"{describe_protocol(own)}. Compare its FODs with another model's."
         )
     return signals
 

@@ -13,17 +13,21 @@ from ..options import FodOptions
 from ..response import Response, fibre_response, single_fibre_voxels
 from ..tissues import NOMINAL, isotropic_responses
 
-#: How many channels `Signals.channels` gives, and the last one over a fibre's fraction.
-CHANNELS, ESTIMATE_GAIN = 11, 8.0
-#: The white-matter b0 SNRs that the network is told of lie within these.
+#: How many channels `Signals.channels` gives, and the factor on the fibre fractions in the last
+#: two. The factor was chosen by hand. The shipped weights depend on every constant here.
+CHANNELS, ESTIMATE_SCALE = 11, 8.0
+#: The white-matter b0 SNR that the network is conditioned on is clipped to these. Chosen by hand.
 SNR = (6.0, 120.0)
 
+#: The order of the Wiener filter's harmonics, which is that of the FODs that are written.
 _ORDER = 8
 #: The network pools neighbours, so the filter may take the noise for this many times weaker.
+#: Chosen by hand.
 _POOLING = 3.0
 #: The variance of each harmonic of one fibre in a random direction.
 _PRIOR = 1 / (4 * np.pi)
 #: The variance of the fraction at one of 96 vertices, and the steps of the non-negative fit.
+#: Chosen by hand.
 _VERTEX_PRIOR, _STEPS = 0.002, 30
 
 
@@ -41,6 +45,7 @@ class Signals:
 
     @classmethod
     def of(cls, scan: Scan, mask: np.ndarray, options: FodOptions) -> "Signals":
+        """A scan in a mask (X, Y, Z), over the median b0 of its single-fibre voxels."""
         fibre = fibre_response(scan, mask, options)
         found = {} if options.response else isotropic_responses(scan, mask, fibre)
         level = float(np.median(scan.mean_b0[single_fibre_voxels(scan, mask)]))
@@ -49,9 +54,11 @@ class Signals:
         return cls(data, scan.gradients, responses, relative_noise(scan, mask, level))
 
     def within(self, box: tuple) -> "Signals":
+        """The voxels of ``box``, an index into the three spatial axes."""
         return replace(self, data=self.data[box])
 
     def select(self, volumes: np.ndarray) -> "Signals":
+        """Some of the volumes, by their indices or by a mask (N,)."""
         return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])
 
     def channels(self, vertices: np.ndarray) -> np.ndarray:
@@ -83,8 +90,8 @@ class Signals:
         channels[:, 5:9] = np.reshape([*kept, *scatter], (4, 1, 1, 1)) - 0.5
         dictionary = self._anisotropic(fibre.dictionary(self.gradients, vertices))
         pooled = ndimage.uniform_filter(self.data, 3, mode="nearest", axes=(0, 1, 2))
-        channels[:, 9] = ESTIMATE_GAIN * _non_negative(dictionary, self.data, noise)
-        channels[:, 10] = ESTIMATE_GAIN * _non_negative(dictionary, pooled, noise / 4)
+        channels[:, 9] = ESTIMATE_SCALE * _non_negative(dictionary, self.data, noise)
+        channels[:, 10] = ESTIMATE_SCALE * _non_negative(dictionary, pooled, noise / 4)
         return channels
 
     def kernels(self, vertices: np.ndarray) -> dict[str, np.ndarray]:
@@ -109,8 +116,8 @@ def _non_negative(dictionary: np.ndarray, image: np.ndarray, noise: float) -> np
     ridge, gram = noise**2 / _VERTEX_PRIOR * (count / 96), dictionary.T @ dictionary
     coupling = np.sqrt(ridge * (ridge + np.trace(gram) / 5))
     inverse = np.linalg.inv(gram + (ridge + coupling) * np.eye(count))
-    pull = (2 * inverse @ dictionary.T).astype("f4") @ image.reshape(-1, image.shape[3]).T
-    reflection, state = (2 * coupling * inverse - np.eye(count)).astype("f4"), pull
+    projection = (2 * inverse @ dictionary.T).astype("f4") @ image.reshape(-1, image.shape[3]).T
+    reflection, state = (2 * coupling * inverse - np.eye(count)).astype("f4"), projection
     for _ in range(_STEPS):
-        state = reflection @ np.abs(state) + pull
+        state = reflection @ np.abs(state) + projection
     return state.clip(0).reshape(count, *image.shape[:3])

@@ -34,6 +34,7 @@ class SpatioSphericalConvolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, image: Tensor) -> Tensor:
+        """From (V, inputs, X, Y, Z) to (V, outputs, X, Y, Z)."""
         vertices, inputs, *shape = image.shape
         weight = self.weight.view(len(_NEIGHBOURS), len(self.bias), inputs, -1)
         filters = torch.einsum("vdk,doik->vdoi", self.polynomials, weight).flatten(1, 2)
@@ -52,13 +53,16 @@ class Pooling(nn.Module):
         keep_constant(self, means=sphere.pooling)
 
     def down(self, image: Tensor) -> Tensor:
+        """From (V, F, X, Y, Z) to (V/4, F, X/2, Y/2, Z/2)."""
         return functional.avg_pool3d(on_vertices(self.means, image), 2)
 
     def up(self, image: Tensor) -> Tensor:
+        """From (V/4, F, X/2, Y/2, Z/2) to (V, F, X, Y, Z), by repeating each value."""
         return on_vertices(4 * self.means.T, functional.interpolate(image, scale_factor=2))
 
 
 def on_vertices(matrix: Tensor, image: Tensor) -> Tensor:
+    """Apply a matrix (W, V) to an image (V, ...), which gives (W, ...)."""
     return (matrix @ image.flatten(1)).view(-1, *image.shape[1:])
 
 

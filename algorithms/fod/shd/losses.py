@@ -14,22 +14,28 @@ from .configurations import LossWeights
 from .graph import Sphere
 from .network import SHD
 
-#: The order of the harmonics that are written.
+#: The order of the harmonics that are written. The compact network's 96 vertices determine no
+#: more.
 ORDER = 8
+#: The σ of the sparsity penalty 2·log(1 + x²/2σ), from the authors' code.
 _CAUCHY_SCALE = 1e-5
+#: Total variation does not scale an FOD of a smaller norm up to 1. Chosen by hand.
+_MIN_NORM = 0.02
 
 
 def losses(network: SHD, example: Batch, weights: LossWeights) -> dict[str, Tensor]:
-    """The weighted terms for one of `examples`."""
+    """The weighted scalar terms of Eq. 4, by name, for one example from `examples`."""
     image, inside = network(example["channels"]), example["signal"].any(dim=-1)
     with torch.autocast(image.device.type, enabled=False):
         fractions = image[inside]
-        left = example["signal"][inside] - fractions @ example["fibres"]
-        left = left - isotropic_fractions(left, example["isotropic"]) @ example["isotropic"]
+        residual = example["signal"][inside] - fractions @ example["fibres"]
+        residual = (
+            residual - isotropic_fractions(residual, example["isotropic"]) @ example["isotropic"]
+        )
         written = fractions @ _as_written(network.sphere).to(image.device)
         amplitudes = fractions * (fractions.shape[1] / (4 * np.pi))
         terms = {
-            "reconstruction": left[:, example["scored"]].square(),
+            "reconstruction": residual[:, example["scored"]].square(),
             "negativity": weights.negativity * written.clamp(max=0).square(),
             "sparsity": weights.sparsity * 2 * (amplitudes.square() / (2 * _CAUCHY_SCALE)).log1p(),
         }
@@ -40,17 +46,19 @@ def losses(network: SHD, example: Batch, weights: LossWeights) -> dict[str, Tens
 
 def isotropic_fractions(signal: Tensor, responses: Tensor) -> Tensor:
     """The two non-negative shares (..., 2) of responses (2, N) that best fit signals (..., N)."""
-    gram, pull = responses @ responses.T, signal @ responses.T
-    free = pull @ torch.linalg.inv(gram + 1e-5 * gram * torch.eye(2, device=gram.device))
-    alone = (pull / gram.diagonal()).clamp(min=0)
-    gains = alone * pull
-    better = torch.stack([gains[..., 0] >= gains[..., 1], gains[..., 0] < gains[..., 1]], dim=-1)
+    gram, projection = responses @ responses.T, signal @ responses.T
+    free = projection @ torch.linalg.inv(gram + 1e-5 * gram * torch.eye(2, device=gram.device))
+    alone = (projection / gram.diagonal()).clamp(min=0)
+    explained = alone * projection
+    better = torch.stack(
+        [explained[..., 0] >= explained[..., 1], explained[..., 0] < explained[..., 1]], dim=-1
+    )
     return torch.where((free >= 0).all(dim=-1, keepdim=True), free, alone * better)
 
 
 def variation(image: Tensor, inside: Tensor) -> Tensor:
     """Squared differences (pairs,) between neighbouring FODs (X, Y, Z, V) of unit norm."""
-    shapes, squares = functional.normalize(image, dim=-1, eps=0.02), []
+    shapes, squares = functional.normalize(image, dim=-1, eps=_MIN_NORM), []
     for axis in range(3):
         length = inside.shape[axis] - 1
         both = inside.narrow(axis, 0, length) & inside.narrow(axis, 1, length)

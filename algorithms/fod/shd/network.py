@@ -5,10 +5,11 @@ from torch.nn import functional
 
 from .configurations import Architecture
 from .graph import Sphere
-from .inputs import CHANNELS, ESTIMATE_GAIN
+from .inputs import CHANNELS, ESTIMATE_SCALE
 from .layers import Pooling, SpatioSphericalConvolution
 
 #: The Softplus bends at this fraction of one of 96 vertices, and is offset to give nearly zero.
+#: Chosen by hand.
 _BEND, _OFFSET = 0.01, -3.0
 
 
@@ -25,8 +26,9 @@ class SHD(nn.Module):
         self.top.exit.weight.data /= 10
 
     def forward(self, channels: Tensor) -> Tensor:
+        """Fractions (X, Y, Z, V). The sides must be multiples of `Architecture.stride`."""
         bend = _BEND * 96 / len(channels)
-        logits = channels[:, -1] / (ESTIMATE_GAIN * bend) + self.top(channels)[:, 0].float()
+        logits = channels[:, -1] / (ESTIMATE_SCALE * bend) + self.top(channels)[:, 0].float()
         return bend * functional.softplus(logits + _OFFSET).permute(1, 2, 3, 0)
 
 

@@ -7,17 +7,20 @@ import numpy as np
 from ...dwi.gradients import Gradients
 
 #: b-values and counts of directions within this share of one another are the same protocol's.
+#: Chosen by hand.
 _TOLERANCE = 0.1
 
 
 def protocol_of(gradients: Gradients) -> list[list[int]]:
-    """Each shell's b-value and number of volumes."""
+    """Each shell's b-value in s/mm², and its number of volumes."""
     return [[b_value, len(volumes)] for b_value, volumes in gradients.shells.items()]
 
 
 def same_protocol(first: Sequence[Sequence[int]], second: Sequence[Sequence[int]]) -> bool:
+    """Whether two results of `protocol_of` agree within the tolerance, shell by shell."""
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE)
 
 
-def in_words(protocol: Sequence[Sequence[int]]) -> str:
+def describe_protocol(protocol: Sequence[Sequence[int]]) -> str:
+    """A result of `protocol_of` for a message, such as "9 directions at b=700"."""
     return " and ".join(f"{count} directions at b={b_value}" for b_value, count in protocol)

@@ -25,11 +25,12 @@ from .losses import losses
 from .network import SHD
 from .protocols import protocol_of, same_protocol
 
-#: The share of synthetic examples that are tangles, and not parts of a brain.
-_TANGLES = 0.65
+#: The share of synthetic examples that are tangles, and not parts of a brain. Chosen by hand.
+_TANGLE_SHARE = 0.65
+#: Chosen by hand.
 _VALIDATION_EXAMPLES = 24
-#: Weights that are trained already go on at this share of the learning rate.
-_FINE_TUNING = 0.03
+#: Weights that are trained already go on at this share of the learning rate. Chosen by hand.
+_FINE_TUNING_RATE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Head:
 
 
 def real_heads(name: str, scan: Scan) -> list[Head]:
+    """The one head of a scan, masked and normalised. Raises `InputError` under 6 directions."""
     if not scan.gradients.determines_tensor:
         raise InputError(name, "it lacks 6 well spread directions", "Exclude it from training")
     mask = brain_mask(scan)
@@ -49,6 +51,7 @@ def real_heads(name: str, scan: Scan) -> list[Head]:
 
 
 def synthetic_head(seed: int) -> Head:
+    """A random brain, whose patches are centred on white matter."""
     brain = varied_brain(seed)
     return Head(f"synthetic-{seed}", brain.compartments(), np.argwhere(brain.anatomy.white > 0.3))
 
@@ -60,12 +63,15 @@ def fit(
     configuration: Configuration,
     run: Run,
 ) -> Weights:
-    """With real scans, the compact network starts from the shipped weights."""
+    """Train SHD, and validate it on ``held_out``.
+
+    With real scans, the compact network starts from the shipped weights.
+    """
     architecture, schedule = configuration.architecture, configuration.schedule
     pretrained = bool(real) and architecture == CONFIGURATIONS["compact"].architecture
     if pretrained:
         network = FORMAT.load(SHD)[0]
-        schedule = replace(schedule, learning_rate=_FINE_TUNING * schedule.learning_rate)
+        schedule = replace(schedule, learning_rate=_FINE_TUNING_RATE * schedule.learning_rate)
     else:
         network = seeded(partial(SHD, architecture), run.seed)
     real, cohorts = _with_cohort_responses(real, configuration.input_directions)
@@ -86,6 +92,7 @@ def fit(
 
 
 def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -> Task:
+    """The task of explaining random patches of the heads, each of which is drawn equally often."""
     side, vertices = network.architecture.patch, network.sphere.vertices
 
     def draw(rng: np.random.Generator) -> Example:
@@ -95,7 +102,7 @@ def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -
                 random_patch(head.voxels, head.content.data.shape, side, rng)
             )
             return real_example(patch, vertices, rng, configuration.input_directions)
-        if rng.random() < _TANGLES:
+        if rng.random() < _TANGLE_SHARE:
             return synthetic_example(random_tangle(side, rng), vertices, rng)
         box = random_patch(head.voxels, head.content.cells.shape, side, rng)
         return synthetic_example(head.content.within(box), vertices, rng)

@@ -1,6 +1,7 @@
 """Changes to a patch of channels (X, Y, Z, 7) that make another plausible head (section 2.5).
 
-They come before the patch is degraded, so input and target both show them.
+They come before the patch is degraded, so input and target both show them. A range that cites no
+source was chosen by hand.
 """
 
 import numpy as np
@@ -11,10 +12,14 @@ from ...dwi.grids import along_axes, nearest_rotation
 from ...dwi.sampling import spline_matrix
 from .channels import rotation_matrices
 
-#: The diffusivity of free water, mm²/s.
+#: The diffusivity of free water at body temperature, mm²/s.
 _WATER = 3.0e-3
-#: Attenuation beyond this is lost in any scanner's noise.
-_DEEPEST = 4.5
+#: An attenuation −log(S/S0) beyond this, which leaves 1% of the signal, is lost in noise. Chosen
+#: by hand.
+_MAX_ATTENUATION = 4.5
+#: The SDs of the gamma field and the bias field, the range of the drift, and the largest entry of
+#: V and Q in Eq. 25. All are from section 2.5.
+_GAMMA_SD, _BIAS_SD, _DRIFT, _MIXING = 0.1, 0.2, (0.95, 1.05), 0.025
 
 
 def smooth_field(shape: tuple[int, ...], knots: int, rng: np.random.Generator) -> np.ndarray:
@@ -23,22 +28,26 @@ def smooth_field(shape: tuple[int, ...], knots: int, rng: np.random.Generator) -
     return along_axes(rng.standard_normal((knots,) * 3 + shape[3:]), matrices)
 
 
-def with_gamma(patch: np.ndarray, rng: np.random.Generator, spread: float = 0.1) -> np.ndarray:
+def with_gamma(
+    patch: np.ndarray, rng: np.random.Generator, spread: float = _GAMMA_SD
+) -> np.ndarray:
     """Raise b0 to a smoothly varying power. The attenuation stays as it is."""
     result = patch.copy()
     result[..., 0] *= np.exp(spread * smooth_field(patch.shape[:3], 2, rng))
     return result
 
 
-def with_bias(patch: np.ndarray, rng: np.random.Generator, spread: float = 0.2) -> np.ndarray:
-    """Multiply every volume by one smooth gain."""
+def with_bias_field(
+    patch: np.ndarray, rng: np.random.Generator, spread: float = _BIAS_SD
+) -> np.ndarray:
+    """Multiply every volume by one smooth bias field."""
     result = patch.copy()
     result[..., 0] += rng.uniform(0, spread) * smooth_field(patch.shape[:3], 2, rng)
     return result
 
 
 def rotated(patch: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """Turn each voxel's harmonics where they stand (Eq. 12)."""
+    """Rotate each voxel's harmonics by an orthogonal (3, 3), and move no voxel (Eq. 12)."""
     matrix = np.eye(7, dtype=np.float32)
     matrix[2:, 2:] = rotation_matrices(rotation)
     return (patch.reshape(-1, 7) @ matrix.T).reshape(patch.shape)
@@ -70,13 +79,13 @@ def drifted(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """In a random frame, scale the pair m = ±1 or m = ±2 by up to 5%."""
     frame, m = Rotation.random(rng=rng).as_matrix(), rng.integers(1, 3)
     turned = rotated(patch, frame)
-    turned[..., [4 - m, 4 + m]] *= rng.uniform(0.95, 1.05)
+    turned[..., [4 - m, 4 + m]] *= rng.uniform(*_DRIFT)
     return rotated(turned, frame.T)
 
 
 def mixed(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Mix the harmonics by I + VQ, of rank 2 (Eq. 25), with one V and Q for the patch."""
-    left, right = rng.uniform(-0.025, 0.025, (2, 6, 2))
+    left, right = rng.uniform(-_MIXING, _MIXING, (2, 6, 2))
     matrix = np.eye(7, dtype=np.float32)
     matrix[1:, 1:] += left @ right.T
     return (patch.reshape(-1, 7) @ matrix.T).reshape(patch.shape)
@@ -122,24 +131,25 @@ def sharpened(patch: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     return result
 
 
-def retuned(
-    channels: np.ndarray, tissue: float, b_value: float, new_b_value: float, fluid_gain: float
+def rescale_b_value(
+    channels: np.ndarray, tissue: float, b_value: float, new_b_value: float, fluid_scale: float
 ) -> np.ndarray:
-    """Channels (..., 7) as at another b-value, and with fluid ``fluid_gain`` times as bright.
+    """Channels (..., 7) as at another b-value, and with fluid ``fluid_scale`` times as bright.
 
     Whatever attenuation is well above that of ``tissue`` is put down to a share of free water.
+    The b-values are in s/mm².
     """
     scale, mean = new_b_value / b_value, channels[..., 1]
     solid_mean = mean.clip(0, 1.2 * tissue)
     solid, water = np.exp(-solid_mean), float(np.exp(-max(b_value * _WATER, 2 * tissue)))
     share = ((np.exp(-mean) - water) / (solid - water)).clip(1e-3, 1)
-    fluid = fluid_gain * (1 - share)
+    fluid = fluid_scale * (1 - share)
     new_solid = share * np.exp(-scale * solid_mean)
     weighted = new_solid + fluid * water**scale
     visible = (new_solid / weighted) * (1 + (1 - share) * water / (share * solid))
     result = channels * (scale * visible.clip(max=1))[..., None]
     result[..., 0] = channels[..., 0] + np.log(share + fluid)
-    result[..., 1] = np.minimum(np.log((share + fluid) / weighted), _DEEPEST)
+    result[..., 1] = np.minimum(np.log((share + fluid) / weighted), _MAX_ATTENUATION)
     return result
 
 

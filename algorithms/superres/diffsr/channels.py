@@ -17,11 +17,12 @@ from ...dwi.spheres import hemisphere
 CHANNELS = 7
 #: How many numbers `conditions` gives.
 CONDITIONS = 7
-#: Signal below this share of the tissue's b0 counts as this share.
+#: Signal below this share of the tissue's b0 counts as this share. Chosen by hand.
 FLOOR = 0.01
 
 _SCALE = np.sqrt(4 * np.pi)
-#: Settles what fewer than six directions leave open, and shrinks nine even ones by 1%.
+#: Settles what fewer than six directions leave open, and shrinks nine even ones by 1%. Chosen by
+#: hand.
 _RIDGE = 2e-4
 
 
@@ -72,24 +73,26 @@ class Levels:
         return cls(*np.median(voxels[weighted >= np.median(weighted), :2], axis=0).tolist())
 
     def relative(self, channels: np.ndarray) -> np.ndarray:
+        """Channels (..., 7) with the tissue's log b0 subtracted, and its attenuation as 1."""
         result = channels / np.float32(self.attenuation)
         result[..., 0] = channels[..., 0] - self.log_b0
         return result
 
     def absolute(self, channels: np.ndarray) -> np.ndarray:
+        """The inverse of `relative`, for channels (..., 7)."""
         result = channels * np.float32(self.attenuation)
         result[..., 0] = channels[..., 0] + self.log_b0
         return result
 
 
 def conditions(
-    gradients: Gradients, attenuation: float, noise: float, coarseness: np.ndarray
+    gradients: Gradients, attenuation: float, noise: float, downsampling: np.ndarray
 ) -> np.ndarray:
-    """What the network is told of a scan, each number of the order of 1.
+    """The network's conditioning vector (7,), scaled by hand to the order of 1.
 
-    ``noise`` is a share of the tissue's b0, and ``coarseness`` (3,) is the voxel size over that of
-    the output. The numbers are log attenuation, the log noise in b0 and in the anisotropy, how
-    unevenly the directions cover the sphere, and the coarseness.
+    ``noise`` is a share of the tissue's b0, and ``downsampling`` (3,) is the voxel size over that
+    of the output. The numbers are log attenuation, the log noise in b0 and in the anisotropy, how
+    unevenly the directions cover the sphere, and the downsampling factors.
     """
     amplitudes = design(gradients.directions[~gradients.is_b0])
     evenness = np.linalg.eigvalsh(amplitudes.T @ amplitudes)[0] / len(amplitudes)
@@ -100,6 +103,6 @@ def conditions(
         np.log(b0_noise / 0.03 + 0.2),
         np.log(anisotropy_noise / 0.05 + 0.2),
         1 - np.sqrt(max(evenness, 0)),
-        *(2 * (coarseness - 1.6)),
+        *(2 * (downsampling - 1.6)),
     ]
     return np.array(numbers, np.float32)

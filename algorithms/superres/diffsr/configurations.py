@@ -45,11 +45,15 @@ class LossWeights:
 
 @dataclass(frozen=True)
 class Configuration:
+    """What ``train diffsr --config`` names: a network, its losses and its schedule."""
+
     architecture: Architecture
     losses: LossWeights
     schedule: Schedule
 
 
+#: ``paper`` follows section 2.6 of Olchanyi et al. and their code. ``compact`` was chosen by hand,
+#: to train on a CPU.
 CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((48, 64), graph_features=2, patch=16),

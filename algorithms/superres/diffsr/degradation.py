@@ -1,6 +1,7 @@
 """A random coarse scan of a patch, as the stages before super-resolution would deliver it.
 
-Lengths are in the patch's own voxels. Everything is separable, and so a few matrix products.
+Lengths are in the patch's own voxels. Everything is separable, and so a few matrix products. The
+probabilities and ranges of the random draws were chosen by hand.
 """
 
 from dataclasses import dataclass
@@ -28,21 +29,22 @@ class PointSpread:
 
     @classmethod
     def random(cls, rng: np.random.Generator) -> "PointSpread":
+        """A point spread of a random kind and width, most often a Gaussian about a voxel wide."""
         kind = str(rng.choice(["gaussian", "box", "fourier"], p=[0.65, 0.15, 0.2]))
         low, high = {"gaussian": (0.88, 1.18), "box": (1.0, 1.2), "fourier": (0.05, 0.8)}[kind]
         return cls(kind, rng.uniform(low, high))
 
-    def matrix(self, length: int, coarseness: float, spacing: float = 1.0) -> np.ndarray:
+    def matrix(self, length: int, downsampling: float, spacing: float = 1.0) -> np.ndarray:
         """The (length, length) blur of a line whose samples are ``spacing`` apart."""
         cycles = np.arange(length) / (2 * length * spacing)
-        extent = self.width * coarseness
+        extent = self.width * downsampling
         if self.kind == "gaussian":
             variance = max(extent**2 - 1, 0) / FWHM_PER_SIGMA**2
             response = np.exp(-2 * np.pi**2 * variance * cycles**2)
         elif self.kind == "box":
             response = np.sinc(extent * cycles) / np.sinc(cycles.clip(max=0.5))
         else:
-            inward = (1.05 - 2 * coarseness * cycles) / self.width
+            inward = (1.05 - 2 * downsampling * cycles) / self.width
             response = np.sin(np.pi / 2 * inward.clip(0, 1))
         cosines = fft.dct(np.eye(length), axis=0, norm="ortho")
         return ((cosines.T * response) @ cosines).astype(np.float32)

@@ -1,4 +1,7 @@
-"""Training examples: a patch of a head, changed at random, and a coarse scan of it."""
+"""Training examples: a patch of a head, changed at random, and a coarse scan of it.
+
+The probabilities and ranges of the random draws were chosen by hand.
+"""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -6,14 +9,16 @@ from scipy.spatial.transform import Rotation
 from ...dwi.grids import along_axes
 from ...dwi.sampling import spline_matrix
 from ...learning.chance import log_uniform
-from ..diffsr_domain import B_VALUES, COARSENESS, SNR
+from ..diffsr_domain import B_VALUES, DOWNSAMPLING, SNR
 from . import augmentation
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
 from .degradation import PointSpread, coarse_scan, random_gradients
 from .heads import TrainingHead
 
 #: The share of examples near the 64 mT protocol. The others range over all that is supported.
+#: Chosen by hand.
 _LOW_FIELD_SHARE = 0.65
+#: The side, in voxels, of the part of a patch that is deformed. Chosen by hand.
 _DEFORMED_SIDE = 16
 
 
@@ -22,21 +27,21 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
 
     ``blur`` (3, side, 2·side) takes each axis from the octants back to the coarse grid.
     """
-    coarseness, b_value, snr = _random_protocol(rng)
-    shape = np.ceil(side * coarseness).astype(int) + 2
+    downsampling, b_value, snr = _random_protocol(rng)
+    shape = np.ceil(side * downsampling).astype(int) + 2
     patch, brain = _random_patch(head, shape, rng)
     patch, levels = _augmented(patch, head, b_value, rng)
 
     centre = (shape - 1) / 2 + rng.uniform(-0.5, 0.5, 3)
-    positions = centre[:, None] + np.outer(coarseness, np.arange(side) - (side - 1) / 2)
-    octants = centre[:, None] + np.outer(coarseness, np.arange(2 * side) - side + 0.5) / 2
+    positions = centre[:, None] + np.outer(downsampling, np.arange(side) - (side - 1) / 2)
+    octants = centre[:, None] + np.outer(downsampling, np.arange(2 * side) - side + 0.5) / 2
     gradients, spread = random_gradients(b_value, rng), PointSpread.random(rng)
     log_signal = (synthesis(gradients) @ patch.reshape(-1, 7).T).reshape(-1, *shape)
     signal = np.exp(np.minimum(log_signal, patch[..., 0]) - np.float32(levels.log_b0))
     volumes, noise = coarse_scan(signal, positions, spread, 1 / snr, rng.random() < 0.45, rng)
     log_volumes = np.log(np.moveaxis(volumes, 0, 3).clip(FLOOR)) + np.float32(levels.log_b0)
     if rng.random() < 0.3:
-        # What bias correction leaves of each volume's own gain.
+        # What bias correction leaves of each volume's own bias field.
         log_volumes += rng.uniform(0, 0.03) * augmentation.smooth_field(log_volumes.shape, 2, rng)
 
     def at_octants(image: np.ndarray, order: int) -> np.ndarray:
@@ -47,28 +52,28 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
     estimated_noise = noise * rng.lognormal(0, 0.15)
     return {
         "coarse": levels.relative(log_volumes @ analysis(gradients).T),
-        "conditions": conditions(gradients, levels.attenuation, estimated_noise, coarseness),
+        "conditions": conditions(gradients, levels.attenuation, estimated_noise, downsampling),
         "fine": levels.relative(at_octants(patch, 3)),
         "brain": at_octants(brain, 1) > 0.5,
-        "blur": np.stack([halving @ spread.matrix(2 * side, c, c / 2) for c in coarseness]),
+        "blur": np.stack([halving @ spread.matrix(2 * side, c, c / 2) for c in downsampling]),
     }
 
 
 def _random_protocol(rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
-    """The coarseness (3,), b-value and SNR of a scan."""
+    """The downsampling factors (3,), b-value and SNR of a scan."""
 
     if rng.random() < _LOW_FIELD_SHARE:
-        coarseness = np.full(3, rng.uniform(1.55, 1.95))
+        downsampling = np.full(3, rng.uniform(1.55, 1.95))
         return (
-            coarseness,
+            downsampling,
             log_uniform(rng, 550, 1000),
             log_uniform(rng, SNR[0], 40) * rng.uniform(1, 1.4),
         )
-    coarseness = np.full(3, rng.uniform(*COARSENESS))
+    downsampling = np.full(3, rng.uniform(*DOWNSAMPLING))
     if rng.random() < 0.25:
-        coarseness[rng.integers(3)] = rng.uniform(*COARSENESS)
+        downsampling[rng.integers(3)] = rng.uniform(*DOWNSAMPLING)
     b_value = log_uniform(rng, *B_VALUES)
-    return coarseness, b_value, log_uniform(rng, SNR[0] * b_value / B_VALUES[0], SNR[1])
+    return downsampling, b_value, log_uniform(rng, SNR[0] * b_value / B_VALUES[0], SNR[1])
 
 
 def _random_patch(
@@ -88,9 +93,8 @@ def _random_patch(
         )
     box = np.ix_(*indices)
     tilt = Rotation.from_rotvec(rng.normal(0, 3, 3), degrees=True).as_matrix()
-    return augmentation.rotated(channels[box], tilt @ (signs[:, None] * np.eye(3)[order])), mask[
-        box
-    ]
+    rotation = tilt @ (signs[:, None] * np.eye(3)[order])
+    return augmentation.rotated(channels[box], rotation), mask[box]
 
 
 def _augmented(
@@ -106,16 +110,16 @@ def _augmented(
         patch[box] = augmentation.drifted(warped, rng)
 
     # A short repetition time, as at 64 mT, darkens fluid.
-    fluid_gain = rng.uniform(0.15, 0.7) if rng.random() < 0.15 else rng.lognormal(0.25, 0.3)
-    change = tissue, head.b_value, b_value, fluid_gain
-    levels = Levels.of(augmentation.retuned(head.channels[*head.voxels.T], *change))
-    patch = augmentation.retuned(patch, *change)
+    fluid_scale = rng.uniform(0.15, 0.7) if rng.random() < 0.15 else rng.lognormal(0.25, 0.3)
+    change = tissue, head.b_value, b_value, fluid_scale
+    levels = Levels.of(augmentation.rescale_b_value(head.channels[*head.voxels.T], *change))
+    patch = augmentation.rescale_b_value(patch, *change)
     if rng.random() < 0.7:
         patch = augmentation.sharpened(patch, rng.uniform(0.02, 0.16, 3))
     if rng.random() < 0.35:
         patch = augmentation.with_lesion(patch, levels.attenuation, rng)
     patch[..., 2:] *= rng.lognormal(0, 0.12)
-    patch = augmentation.with_bias(
+    patch = augmentation.with_bias_field(
         augmentation.with_gamma(augmentation.mixed(patch, rng), rng), rng
     )
     return patch, Levels(levels.log_b0, levels.attenuation * rng.lognormal(0.03, 0.06))

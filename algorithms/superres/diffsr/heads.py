@@ -17,8 +17,10 @@ from ...simulate.brain import synthetic_brain
 from ...simulate.protocols import ulf_gradients
 from .channels import FLOOR, Levels, analysis
 
-#: A scan teaches only if its longest voxel side is at most this many times its shortest.
+#: A scan is trained on only if its longest voxel side is at most this many times its shortest.
+#: Chosen by hand.
 _ISOTROPY = 1.25
+#: The voxels that are kept around the brain. Chosen by hand.
 _MARGIN = 10
 
 
@@ -26,7 +28,7 @@ _MARGIN = 10
 class TrainingHead:
     """One shell as ``channels`` (X, Y, Z, 7), with harmonics along the grid's axes.
 
-    The network never sees millimetres, so a coarse scan teaches as a fine one of a small head.
+    The network never sees millimetres, so a coarse scan serves as a fine one of a small head.
     """
 
     name: str
@@ -42,6 +44,7 @@ class TrainingHead:
 
     @cached_property
     def levels(self) -> Levels:
+        """The log b0 and the mean attenuation of the head's tissue."""
         return Levels.of(self.channels[self.mask])
 
 

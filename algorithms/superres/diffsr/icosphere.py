@@ -7,6 +7,7 @@ import numpy as np
 
 from ...dwi.spheres import normalised
 
+#: The K of Eq. 32, with the paper's value.
 _NEIGHBOURS = 6
 
 

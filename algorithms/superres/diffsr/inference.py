@@ -12,20 +12,23 @@ from ...dwi.sampling import regrid, regrid_mask
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 from ...learning.devices import choose_device
-from ..diffsr_domain import COARSENESS, doubts, network_shells
+from ..diffsr_domain import DOWNSAMPLING, domain_warnings, network_shells
 from ..methods import SuperresOptions
-from ..misfit import consistency_gain
+from ..misfit import back_projection_factor
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
 from .configurations import FORMAT
 from .network import DiffSR
 from .tiles import predict
 
-#: Acquired voxels around the brain that the network sees.
+#: Acquired voxels around the brain that the network sees. Chosen by hand.
 _MARGIN = 3
 #: Shares of the brain's weighted signal: above the first is fat, and it is set to the second.
-_BRIGHT, _DARK = 0.7, 0.25
-#: Less attenuation than this is no diffusion weighting at all.
-_LEAST_ATTENUATION = 0.05
+#: Chosen by hand.
+_FAT_THRESHOLD, _SCALP_LEVEL = 0.7, 0.25
+#: The b0 of that suppressed scalp, over its weighted signal. Chosen by hand.
+_SCALP_B0 = 1.25
+#: Less attenuation than this is no diffusion weighting at all. Chosen by hand.
+_MIN_ATTENUATION = 0.05
 
 
 def super_resolve(
@@ -34,6 +37,7 @@ def super_resolve(
     """The same series on a finer grid with the same axes.
 
     The network gives the brain. A voxel or two outside the mask it fades to cubic interpolation.
+    ``mask`` (X, Y, Z) is on the scan's grid.
     """
     options = options or SuperresOptions()
     network = FORMAT.load(DiffSR, options.weights)[0].to(choose_device(options.device))
@@ -53,8 +57,8 @@ def super_resolve(
     # The network draws an unusual attenuation, such as a lesion's, toward that around it.
     for shell in scan.gradients.shells.values():
         found, measured = (volumes[..., shell].mean(axis=-1) for volumes in (data, scan.data))
-        gain = consistency_gain(found, target, measured, scan.grid, mask)
-        data[..., shell] *= (gain**share)[..., None]
+        factor = back_projection_factor(found, target, measured, scan.grid, mask)
+        data[..., shell] *= (factor**share)[..., None]
     return Scan(data.clip(0), target.affine, scan.gradients)
 
 
@@ -65,8 +69,8 @@ def _without_scalp(scan: Scan, mask: np.ndarray) -> np.ndarray:
     """
     weighted = scan.mean_weighted
     level = np.median(weighted[mask])
-    fat = ~mask & (weighted > _BRIGHT * level)
-    dark = _DARK * level * np.where(scan.gradients.is_b0, 1.25, 1).astype(np.float32)
+    fat = ~mask & (weighted > _FAT_THRESHOLD * level)
+    dark = _SCALP_LEVEL * level * np.where(scan.gradients.is_b0, _SCALP_B0, 1).astype(np.float32)
     return np.where(fat[..., None], dark, scan.data)
 
 
@@ -77,29 +81,29 @@ def _learned(network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid) -> np.
         raise ProcessingError("Most of the mask holds no b0 signal. Check the mask.")
     log_signal = np.log((scan.data / scale).clip(FLOOR))
     noise = relative_noise(scan, mask, scale)
-    coarseness = grid.voxel_size / target.voxel_size
-    for doubt in doubts(grid, target, scan.gradients, noise):
-        warn(doubt)
+    downsampling = grid.voxel_size / target.voxel_size
+    for warning in domain_warnings(grid, target, scan.gradients, noise):
+        warn(warning)
 
     # The network sees every scan in RAS order, so the order in which it is stored cannot matter.
     to_ras = orientations.io_orientation(grid.affine)
     from_ras = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), to_ras)
     ras_affine = grid.affine @ orientations.inv_ornt_aff(to_ras, grid.shape)
     gradients = scan.gradients.rotated(nearest_rotation(ras_affine[:3, :3]).T)
-    coarseness = coarseness[np.argsort(to_ras[:, 0])].clip(*COARSENESS)
+    downsampling = downsampling[np.argsort(to_ras[:, 0])].clip(*DOWNSAMPLING)
 
     result = np.empty((*target.shape, len(gradients)), np.float32)
     for fitted, served in network_shells(gradients):
         channels = log_signal[..., fitted] @ analysis(gradients[fitted]).T
         levels = Levels.of(channels[mask])
-        if levels.attenuation < _LEAST_ATTENUATION:
+        if levels.attenuation < _MIN_ATTENUATION:
             raise ProcessingError(
                 f"The volumes at b={gradients.bvals[fitted].max():.0f} are no darker than the b0 "
                 "volumes. Check the b-values, and that all volumes have one intensity scale."
             )
-        told = conditions(gradients[fitted], levels.attenuation, noise, coarseness)
-        upright = orientations.apply_orientation(levels.relative(channels), to_ras)
-        octants = orientations.apply_orientation(predict(network, upright, told), from_ras)
+        conditioning = conditions(gradients[fitted], levels.attenuation, noise, downsampling)
+        in_ras = orientations.apply_orientation(levels.relative(channels), to_ras)
+        octants = orientations.apply_orientation(predict(network, in_ras, conditioning), from_ras)
         fine = levels.absolute(regrid(octants, _octant_grid(grid), target, 3))
         to_signal = _scaled_synthesis(gradients[served], gradients.bvals[fitted].max()).T
         unexplained = log_signal[..., served] - channels @ to_signal

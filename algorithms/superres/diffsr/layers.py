@@ -34,6 +34,7 @@ class GraphLayer(nn.Module):
         self.bias = nn.Parameter(torch.linspace(-1, 1, outputs))
 
     def forward(self, amplitudes: Tensor) -> Tensor:
+        """From (..., 21 · inputs) to (..., 21 · outputs)."""
         axes = len(self.neighbours)
         own = torch.eye(axes, device=amplitudes.device)
         graph = self.mixing[0] * own + self.mixing[1] * self.neighbours
@@ -57,6 +58,7 @@ class GraphBlock(nn.Module):
         self.readout = nn.Parameter(torch.zeros(1, features))
 
     def forward(self, anisotropy: Tensor) -> Tensor:
+        """The correction (..., 5) that is to be added to the channels (..., 5)."""
         filtered = self.layers(functional.linear(anisotropy, self.projection))
         return functional.linear(filtered, self.inverse.kron(self.readout))
 
@@ -71,6 +73,7 @@ class ConvolutionBlock(nn.Module):
         self.second = zeroed(nn.Conv3d(width, width, 3, padding=1))
 
     def forward(self, image: Tensor, context: Tensor) -> Tensor:
+        """An image (B, X, Y, Z, width) of the same shape, given a ``context`` (B, features)."""
         scale, shift = self.modulation(context)[:, None, None, None].chunk(2, dim=-1)
         hidden = functional.gelu(torch.addcmul(shift, spatial(self.first, image), 1 + scale))
         return image + spatial(self.second, hidden)
@@ -88,6 +91,7 @@ class TokenAttention(nn.Module):
         zeroed(self.scatter.out_proj)
 
     def forward(self, image: Tensor) -> Tensor:
+        """An image (B, X, Y, Z, width), plus what each voxel reads from the tokens."""
         voxels = self.norm(image.flatten(1, 3))
         tokens = self.tokens.expand(len(image), -1, -1)
         tokens = tokens + self.gather(tokens, voxels, voxels)[0]

@@ -12,10 +12,14 @@ from .channels import design
 from .configurations import LossWeights
 from .network import DiffSR, attenuation, separable
 
-#: Below this FA a voxel has no direction worth learning.
+#: Below this FA a voxel has no direction worth learning. Chosen by hand.
 _DIRECTED_FA = 0.25
-_SHARPNESS = 4.0
-_AXES = 48
+#: The inverse temperature of the soft argmax that gives a principal direction, and the axes that
+#: it is taken over. Chosen by hand.
+_SHARPNESS, _AXES = 4.0, 48
+#: The MD and FA losses weight a voxel by the first, plus the second times its true FA. Chosen by
+#: hand.
+_BASE_EMPHASIS, _FA_EMPHASIS = 0.5, 2
 
 
 def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Tensor]:
@@ -31,7 +35,7 @@ def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Ten
         angles = squared_sines(found[directed, 2:], true[directed, 2:])
         # Plain means would be ruled by grey matter and fluid: FA would flatten in the tracts, and
         # fluid's MD would leak into them.
-        emphasis = 0.5 + 2 * true_fa
+        emphasis = _BASE_EMPHASIS + _FA_EMPHASIS * true_fa
         terms = {
             "isotropic": (found[:, :2] - true[:, :2]).square(),
             "anisotropic": (found[:, 2:] - true[:, 2:]).abs(),

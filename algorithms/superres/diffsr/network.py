@@ -16,9 +16,11 @@ from .channels import CHANNELS, CONDITIONS
 from .configurations import Architecture
 from .layers import ConvolutionBlock, GraphBlock, TokenAttention, spatial, zeroed
 
+#: The features in which the conditions are embedded. Chosen by hand.
 _CONTEXT = 32
-#: Brings the anisotropy of white matter to about 1.
-_ANISOTROPY_GAIN = 4.0
+#: Brings the anisotropy of white matter to about 1. Chosen by hand.
+_ANISOTROPY_SCALE = 4.0
+#: How many `DiffSR._features` gives.
 _FEATURES = 16
 
 
@@ -40,6 +42,7 @@ class UNet(nn.Module):
         self.attention = TokenAttention(widths[-1], architecture.tokens, architecture.heads)
 
     def forward(self, image: Tensor, context: Tensor, level: int = 0) -> Tensor:
+        """Features (B, X, Y, Z, widths[level]) to the same shape, given a ``context`` (B, F)."""
         image = self.encoders[level](image, context)
         if level == len(self.down):
             image = self.attention(image)
@@ -64,30 +67,31 @@ class DiffSR(nn.Module):
         self.last_graph = GraphBlock(architecture.graph_features)
 
     def forward(self, channels: Tensor, conditions: Tensor) -> Tensor:
+        """Relative channels (B, 2X, 2Y, 2Z, 7). Sides must be multiples of the stride."""
         return self.refined(self.upsampled(channels, conditions))
 
     def upsampled(self, channels: Tensor, conditions: Tensor) -> Tensor:
-        """All but the last graph block."""
+        """As `forward`, without the last graph block."""
         features = self._features(channels, attenuation(conditions))
         hidden = self.unet(spatial(self.stem, features), self.context(conditions))
         octants = self.octants(torch.cat([hidden, nn.functional.gelu(self.expand(hidden))], -1))
         batch, x, y, z, _ = channels.shape
         detail = octants.reshape(batch, x, y, z, 2, 2, 2, CHANNELS).permute(0, 1, 4, 2, 5, 3, 6, 7)
-        gain = channels.new_tensor([1, 1] + [1 / _ANISOTROPY_GAIN] * 5)
-        return doubled(channels) + gain * detail.reshape(batch, 2 * x, 2 * y, 2 * z, CHANNELS)
+        scale = channels.new_tensor([1, 1] + [1 / _ANISOTROPY_SCALE] * 5)
+        return doubled(channels) + scale * detail.reshape(batch, 2 * x, 2 * y, 2 * z, CHANNELS)
 
     def refined(self, fine: Tensor) -> Tensor:
         """The last graph block. It takes any voxels (..., 7), so training can skip most."""
-        correction = self.last_graph(_ANISOTROPY_GAIN * fine[..., 2:]) / _ANISOTROPY_GAIN
+        correction = self.last_graph(_ANISOTROPY_SCALE * fine[..., 2:]) / _ANISOTROPY_SCALE
         return fine + nn.functional.pad(correction, (2, 0))
 
     def _features(self, channels: Tensor, level: Tensor) -> Tensor:
         """The channels, and their like on the signal's own scale, on which blur is linear."""
         log_b0, mean = channels[..., :1], channels[..., 1:2] - 1
-        anisotropy = _ANISOTROPY_GAIN * channels[..., 2:]
+        anisotropy = _ANISOTROPY_SCALE * channels[..., 2:]
         anisotropy = anisotropy + self.first_graph(anisotropy)
         b0, weighted = log_b0.exp().clamp(max=8), (log_b0 - level * mean).exp().clamp(max=3)
-        strength = _ANISOTROPY_GAIN * channels[..., 2:].norm(dim=-1, keepdim=True)
+        strength = _ANISOTROPY_SCALE * channels[..., 2:].norm(dim=-1, keepdim=True)
         logarithmic = [log_b0, mean, anisotropy, strength, torch.ones_like(mean)]
         return torch.cat([*logarithmic, b0 - 1, 2 * (weighted - 1), weighted * anisotropy], -1)
 
@@ -98,13 +102,13 @@ def attenuation(conditions: Tensor) -> Tensor:
 
 
 def doubled(image: Tensor) -> Tensor:
-    """Cubic interpolation at the centres of each voxel's octants."""
+    """Cubic interpolation of (B, X, Y, Z, C) at each voxel's octants: (B, 2X, 2Y, 2Z, C)."""
     matrices = [spline_matrix(n, np.arange(2 * n) / 2 - 0.25) for n in image.shape[1:4]]
     return separable(image, [torch.from_numpy(m)[None].to(image.device) for m in matrices])
 
 
 def separable(image: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Apply one (B, new length, old length) matrix along each axis, in float32."""
+    """Apply one (B, new length, old length) matrix on each axis of (B, X, Y, Z, C), in float32."""
     with torch.autocast(image.device.type, enabled=False):
         for axis, matrix in enumerate(matrices, 1):
             before, after = image.shape[:axis], image.shape[axis + 1 :]

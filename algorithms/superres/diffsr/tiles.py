@@ -11,9 +11,11 @@ from .network import DiffSR
 
 #: Each axis is mirrored in half of these, and the results are averaged.
 MIRRORS = ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
-#: In acquired voxels. Tiles fade into one another across their overlap.
+#: A tile's side and its overlap, in acquired voxels. Tiles fade into one another across it. Chosen
+#: by hand.
 TILE = 48
 OVERLAP = 6
+#: Voxels in one call of the last graph block. Chosen by hand.
 _VOXELS_PER_BLOCK = 8192
 
 
@@ -37,11 +39,13 @@ def tiled(network: DiffSR, channels: np.ndarray, conditions: np.ndarray) -> np.n
     shape, stride = channels.shape[:3], network.architecture.stride
     padded = np.pad(channels, [(0, -side % stride) for side in shape] + [(0, 0)], "symmetric")
     device = network.stem.weight.device
-    image, told = (torch.from_numpy(array).to(device)[None] for array in (padded, conditions))
+    image, conditioning = (
+        torch.from_numpy(array).to(device)[None] for array in (padded, conditions)
+    )
     total = np.zeros((*(2 * side for side in padded.shape[:3]), padded.shape[3]), np.float32)
     for spans in product(*(_spans(side, stride) for side in padded.shape[:3])):
         box, fades = zip(*spans, strict=True)
-        fine = network.upsampled(image[:, *box], told)[0].cpu().numpy()
+        fine = network.upsampled(image[:, *box], conditioning)[0].cpu().numpy()
         weight = reduce(np.multiply.outer, fades)[..., None]
         total[tuple(slice(2 * side.start, 2 * side.stop) for side in box)] += weight * fine
     return total[tuple(slice(2 * side) for side in shape)]

@@ -17,8 +17,9 @@ from .network import DiffSR
 
 __all__ = ["fit", "real_heads", "synthetic_head"]
 
-#: The share of examples from synthetic brains, where there are real heads too.
+#: The share of examples from synthetic brains, where there are real heads too. Chosen by hand.
 SYNTHETIC_SHARE = 0.2
+#: Chosen by hand.
 _VALIDATION_EXAMPLES = 24
 
 
@@ -29,11 +30,14 @@ def fit(
     configuration: Configuration,
     run: Run,
 ) -> Weights:
+    """Train a new DiffSR network on the real and synthetic heads, and validate on ``held_out``."""
     heads, side = [*real, *synthetic], configuration.architecture.patch
-    chances = _chances(real, 1 - SYNTHETIC_SHARE) + _chances(synthetic, SYNTHETIC_SHARE)
+    weights = _sampling_weights(real, 1 - SYNTHETIC_SHARE) + _sampling_weights(
+        synthetic, SYNTHETIC_SHARE
+    )
 
     def draw(rng: np.random.Generator) -> Example:
-        index = rng.choice(len(heads), p=np.divide(chances, sum(chances)))
+        index = rng.choice(len(heads), p=np.divide(weights, sum(weights)))
         return draw_example(heads[index], side, rng)
 
     validation = fixed_examples(
@@ -49,8 +53,8 @@ def fit(
     return trained(FORMAT, network, task, configuration.schedule, run)
 
 
-def _chances(heads: Sequence[TrainingHead], total: float) -> list[float]:
-    """By the root of each head's size. The scans and shells of one subject share its chance."""
+def _sampling_weights(heads: Sequence[TrainingHead], total: float) -> list[float]:
+    """By the root of each head's size. The scans and shells of one subject share its weight."""
     subjects = [head.name.split("_")[0] for head in heads]
     sizes = [
         head.mask.sum() ** 0.5 / subjects.count(name)

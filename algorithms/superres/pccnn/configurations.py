@@ -6,9 +6,9 @@ from ...learning.schedule import Schedule
 from ...learning.weights import ModelFormat
 
 #: ``bv`` gives the kernels both b-values, where ``plain`` gives their difference. ``sp`` adds the
-#: patch's place in the brain.
+#: patch's position in the brain.
 VARIANTS = ("plain", "bv", "sp", "bv-sp")
-#: The b-values in s/mm² of synthetic inputs and targets.
+#: The b-values in s/mm² of synthetic inputs and targets. Chosen by hand.
 B_VALUES = (600.0, 3200.0)
 
 
@@ -27,6 +27,7 @@ class Stage:
 
     @property
     def channels(self) -> int:
+        """The channels that each block takes and gives."""
         return self.pointwise + self.spatial
 
 
@@ -58,11 +59,15 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Configuration:
+    """What ``train pccnn --config`` names. ``variant`` replaces the architecture's."""
+
     architecture: Architecture
     schedule: Schedule
     variant: str = "bv"
 
 
+#: ``paper`` follows Lyon et al., with the sizes of their code. ``compact`` was chosen by hand, to
+#: train on a CPU.
 CONFIGURATIONS = {
     "compact": Configuration(
         Architecture(

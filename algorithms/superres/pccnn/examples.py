@@ -1,4 +1,7 @@
-"""Training examples: some directions of a patch, and others to predict (section 3.6)."""
+"""Training examples: some directions of a patch, and others to predict (section 3.6).
+
+The probabilities and ranges of the random draws were chosen by hand.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -13,14 +16,19 @@ from ...simulate.brain import Compartments
 from .configurations import B_VALUES
 from .inputs import Shell
 
-#: The fewest and most input directions, and the fewest targets in an example.
+#: The fewest and most input directions, and the fewest targets in an example. The inputs span the
+#: paper's experiments, and the targets were chosen by hand.
 INPUTS, TARGETS = (6, 20), 6
 
 
 def real_example(
-    patch: Scan, mask: np.ndarray, place: np.ndarray, rng: np.random.Generator, targets: int
+    patch: Scan, mask: np.ndarray, position: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
-    """The targets are measured volumes. Their noise is their own, so it cannot be learned."""
+    """`Shell.channels` and `Shell.tables`, with the ``truth`` (M, X, Y, Z) and the ``mask``.
+
+    The M ``targets`` are measured volumes, or fewer if the shell runs out. Their noise is their
+    own, so it cannot be learned. ``position`` (3,) is from `patch_position`.
+    """
     shells = list(patch.gradients.shells.values())
     usable = [shell for shell in shells if len(shell) > INPUTS[0]]
     source, axes = usable[rng.integers(len(usable))], patch.gradients.directions
@@ -34,13 +42,13 @@ def real_example(
         sigma = np.median(signal[mask]) * np.float32(rng.uniform(0.03, 0.18))
         signal = np.abs(signal + sigma * rng.standard_normal(signal.shape, np.float32))
     shell = Shell.of(signal, patch.mean_b0, patch.gradients[given], mask)
-    return _example(shell, patch.select(wanted), mask, place, rng)
+    return _example(shell, patch.select(wanted), mask, position, rng)
 
 
 def synthetic_example(
-    tissue: Compartments, place: np.ndarray, rng: np.random.Generator, targets: int
+    tissue: Compartments, position: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
-    """The targets are free of noise, and often on another shell."""
+    """As `real_example`, but the targets are free of noise, and often on another shell."""
 
     axes = Rotation.random(rng=rng).apply(hemisphere(90).copy())
     if rng.random() < 0.2:
@@ -65,7 +73,7 @@ def synthetic_example(
     mask = tissue.cells + tissue.water + tissue.fibres.sum(axis=-1) > 0
     shell = Shell.of(noisy[..., inputs], noisy[..., 0], table[inputs], mask)
     target = Scan(clean, np.eye(4), table).select(np.s_[-targets:])
-    return _example(shell, target, mask, place, rng)
+    return _example(shell, target, mask, position, rng)
 
 
 def _input_count(most: int, rng: np.random.Generator) -> int:
@@ -74,10 +82,10 @@ def _input_count(most: int, rng: np.random.Generator) -> int:
 
 
 def _example(
-    shell: Shell, target: Scan, mask: np.ndarray, place: np.ndarray, rng: np.random.Generator
+    shell: Shell, target: Scan, mask: np.ndarray, position: np.ndarray, rng: np.random.Generator
 ) -> Example:
     # In use, the level is the whole brain's, and a patch is brighter or darker than that.
-    shell = shell.brightened(rng.lognormal(0, 0.2))
+    shell = shell.rescaled(rng.lognormal(0, 0.2))
     truth = np.moveaxis(target.data, 3, 0) / np.float32(shell.level)
-    given = shell.channels(target.gradients) | shell.tables(target.gradients, place)
+    given = shell.channels(target.gradients) | shell.tables(target.gradients, position)
     return given | {"truth": truth, "mask": mask}

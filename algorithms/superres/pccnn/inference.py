@@ -7,7 +7,7 @@ from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
 from ...errors import warn
 from ...learning.devices import choose_device
-from ...learning.patches import Upright, place_of, tiles
+from ...learning.patches import RasCrop, patch_position, tiles
 from ...progress import report
 from ..angular import assemble, is_on_shell
 from ..methods import SuperresOptions
@@ -15,25 +15,28 @@ from .configurations import B_VALUES, FORMAT
 from .inputs import Shell
 from .network import PCCNN
 
-#: The values in one layer of a tile stay near this number.
+#: The values in one layer of a tile stay near this number. Chosen by hand, to bound the memory.
 _TILE_VALUES = 3e7
 
 
 def upsample(
     scan: Scan, mask: np.ndarray, table: Gradients, options: SuperresOptions | None = None
 ) -> Scan:
-    """The volumes of a table. Beyond the mask they are the first guess, without the network."""
+    """The table's volumes on the scan's grid. Its directions are in world RAS+.
+
+    Beyond the mask (X, Y, Z) they are `Shell.guess`, without the network.
+    """
     options = options or SuperresOptions()
     network = FORMAT.load(PCCNN, options.weights)[0].to(choose_device(options.device))
-    upright = Upright(scan.grid, mask)
+    box = RasCrop(scan.grid, mask)
 
     def predict(source: Scan, target: Gradients) -> np.ndarray:
-        _warn_of(source.gradients, target, shipped=options.weights is None)
-        b0, inside = scan.mean_b0, upright.of(mask)
-        shell = Shell.of(upright.of(source.data), upright.of(b0), source.gradients, inside)
+        _warn_if_extrapolating(source.gradients, target, shipped=options.weights is None)
+        b0, inside = scan.mean_b0, box.crop(mask)
+        shell = Shell.of(box.crop(source.data), box.crop(b0), source.gradients, inside)
         level = shell.level
         guess = Shell(source.data / level, b0 / level, source.gradients, level, 0).guess(target)
-        guess += upright.back(corrections(network, shell, inside, target))
+        guess += box.uncrop(corrections(network, shell, inside, target))
         return level * guess.clip(0)
 
     return assemble(scan, table, predict)
@@ -50,7 +53,7 @@ def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradient
         len(target) * architecture.decoder.channels,
     )
     side = max(round((_TILE_VALUES / widest) ** (1 / 3)), 2 * halo + architecture.patch)
-    side = 2 * halo + architecture.patch if network.uses_place else side
+    side = 2 * halo + architecture.patch if network.uses_position else side
 
     def tensors(arrays: dict[str, np.ndarray]) -> dict[str, torch.Tensor]:
         return {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}
@@ -59,9 +62,9 @@ def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradient
     blocks = tiles(mask, side, halo)
     for number, tile in enumerate(blocks):
         report("predicting directions", number, len(blocks))
-        if kernels is None or network.uses_place:
+        if kernels is None or network.uses_position:
             kernels = network.kernels(
-                tensors(shell.tables(target, place_of(tile.seen, mask.shape)))
+                tensors(shell.tables(target, patch_position(tile.seen, mask.shape)))
             )
         channels = tensors(shell.within(tile.seen).channels(target))
         found = network(channels["given"], channels["wanted"], kernels)
@@ -69,7 +72,7 @@ def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradient
     return result * mask[..., None]
 
 
-def _warn_of(source: Gradients, target: Gradients, shipped: bool) -> None:
+def _warn_if_extrapolating(source: Gradients, target: Gradients, shipped: bool) -> None:
     given, wanted = source.bvals.mean(), target.bvals.mean()
     if not is_on_shell(wanted, given):
         warn(

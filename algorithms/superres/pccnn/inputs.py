@@ -9,8 +9,10 @@ from ..angular import harmonic_interpolation
 
 #: How many channels `Shell.channels` gives at the input's directions, and at the target's.
 GIVEN_CHANNELS, WANTED_CHANNELS = 6, 5
-#: Brings the angular variation of white matter to about 1.
-_GAIN = 4.0
+#: Brings the angular variation of white matter to about 1. Chosen by hand, like the offsets and
+#: limits of `Shell.channels`. The shipped weights depend on them all.
+_ANGULAR_SCALE = 4.0
+#: Signal below this share of the median counts as this share. Chosen by hand.
 _FLOOR = 0.01
 
 
@@ -31,6 +33,7 @@ class Shell:
     def of(
         cls, signal: np.ndarray, b0: np.ndarray, gradients: Gradients, mask: np.ndarray
     ) -> "Shell":
+        """One shell (X, Y, Z, N) and its b0 (X, Y, Z), normalised within a mask (X, Y, Z)."""
         mean = signal.mean(axis=-1)
         level = max(float(np.median(mean[mask])), 1e-30)
         padded = np.pad(signal - mean[..., None], [(0, 0), (1, 1), (0, 0), (0, 0)], "edge")
@@ -38,20 +41,21 @@ class Shell:
         return cls(signal / np.float32(level), b0 / np.float32(level), gradients, level, roughness)
 
     def within(self, box: tuple) -> "Shell":
+        """The voxels of ``box``, an index into the three spatial axes."""
         return replace(self, signal=self.signal[box], b0=self.b0[box])
 
-    def brightened(self, gain: float) -> "Shell":
+    def rescaled(self, factor: float) -> "Shell":
         """The same scan, divided by another level."""
-        signal, b0 = (image * np.float32(gain) for image in (self.signal, self.b0))
-        return Shell(signal, b0, self.gradients, self.level / gain, self.roughness * gain)
+        signal, b0 = (image * np.float32(factor) for image in (self.signal, self.b0))
+        return Shell(signal, b0, self.gradients, self.level / factor, self.roughness * factor)
 
-    def tables(self, target: Gradients, place: np.ndarray) -> dict[str, np.ndarray]:
-        """What the kernels depend on. ``place`` (3,) runs from −½ to ½ across the brain."""
+    def tables(self, target: Gradients, position: np.ndarray) -> dict[str, np.ndarray]:
+        """What the kernels depend on. ``position`` (3,) runs from −½ to ½ across the brain."""
         tables = {
             "given_directions": self.gradients.directions,
             "wanted_directions": target.directions,
             "b_values": np.array([self.gradients.bvals.mean(), target.bvals.mean()]),
-            "place": place,
+            "position": position,
         }
         return {name: values.astype(np.float32) for name, values in tables.items()}
 
@@ -69,15 +73,15 @@ class Shell:
         shared = [mean.clip(max=3) - 1, attenuation / 2 - 0.6]
         guessed_mean = self._guess_of_mean(target)
         given = [
-            _GAIN * (self.signal - mean),
-            _GAIN * (self._interpolated(self.gradients) - mean),
+            _ANGULAR_SCALE * (self.signal - mean),
+            _ANGULAR_SCALE * (self._interpolated(self.gradients) - mean),
             *shared,
             np.log(self.roughness + 0.02) / 2 + 1,
             np.log(min(len(self.gradients), 32) / 11),
         ]
         wanted = [
-            _GAIN * (self._interpolated(target) - mean),
-            _GAIN * (guess - guessed_mean),
+            _ANGULAR_SCALE * (self._interpolated(target) - mean),
+            _ANGULAR_SCALE * (guess - guessed_mean),
             2 * (guessed_mean - mean),
             *shared,
         ]

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-#: Coordinates are divided by these, so that the slowest Fourier feature does not wrap around.
+#: Coordinates are divided by these, so that the slowest Fourier feature does not wrap around. They
+#: are in voxels and s/mm², and were chosen by hand.
 _VOXELS, B_SCALE = 4.0, 4000.0
 
 
@@ -15,7 +16,7 @@ class Pairs:
     """The output directions (rows) and input directions (columns) of a convolution.
 
     ``angles`` are in radians, and ``shares`` average over each row's neighbours. ``context`` holds
-    the coordinates that all pairs share: b-values, and perhaps the patch's place.
+    the coordinates that all pairs share: b-values, and perhaps the patch's position.
     """
 
     angles: Tensor
@@ -90,6 +91,10 @@ class PCConv(nn.Module):
         return Kernel(angular + own, taps if self.spatial else None)
 
     def forward(self, image: Tensor, kernel: Kernel) -> Tensor:
+        """From (input channels, N, X, Y, Z) to (output channels, M, X, Y, Z).
+
+        ``kernel`` is this layer's, for N input and M output directions.
+        """
         shape = image.shape[2:]
         image = kernel.angular @ image.flatten(2)
         if kernel.taps is not None:

@@ -25,6 +25,7 @@ class Block(nn.Module):
         )
 
     def forward(self, image: Tensor, kernels: Kernels) -> Tensor:
+        """From (inputs, N, X, Y, Z) to (`Stage.channels`, M, X, Y, Z), for M output directions."""
         return torch.cat([branch(image, kernels[branch]) for branch in self.branches])
 
 
@@ -54,17 +55,18 @@ class PCCNN(nn.Module):
         self.last = nn.Parameter(torch.zeros(architecture.head))
 
     @property
-    def uses_place(self) -> bool:
+    def uses_position(self) -> bool:
+        """Whether the kernels depend on where in the brain the patch lies."""
         return "sp" in self.architecture.variant
 
     def kernels(self, tables: Batch) -> Kernels:
-        """From `inputs.Shell.tables`. They serve every patch, unless the network `uses_place`."""
+        """From `inputs.Shell.tables`. They serve every patch, unless it `uses_position`."""
         architecture, (given_b, wanted_b) = self.architecture, tables["b_values"] / B_SCALE
         given, wanted = tables["given_directions"], tables["wanted_directions"]
 
         def pairs(outputs: Tensor, inputs: Tensor, b_values: tuple, neighbours: int) -> Pairs:
             shells = b_values if "bv" in architecture.variant else [b_values[0] - b_values[1]]
-            context = torch.stack([*shells, *tables["place"][: 3 * self.uses_place]])
+            context = torch.stack([*shells, *tables["position"][: 3 * self.uses_position]])
             return Pairs.of(outputs, inputs, context, neighbours, radians(architecture.reach))
 
         within = pairs(given, given, (given_b, given_b), architecture.neighbours)

@@ -12,7 +12,7 @@ from ...dwi.scan import Scan
 from ...errors import InputError
 from ...learning.cohorts import fixed_examples, members, trained
 from ...learning.loop import Batch, Example, Run, Task, seeded
-from ...learning.patches import Upright, place_of, random_patch
+from ...learning.patches import RasCrop, patch_position, random_patch
 from ...learning.weights import Weights
 from ...preprocess.mask import brain_mask
 from ...simulate.brain import Compartments, varied_brain
@@ -20,8 +20,9 @@ from .configurations import FORMAT, Architecture, Configuration
 from .examples import INPUTS, TARGETS, real_example, synthetic_example
 from .network import PCCNN
 
-#: The share of examples from synthetic brains, where there are real heads too.
+#: The share of examples from synthetic brains, where there are real heads too. Chosen by hand.
 SYNTHETIC_SHARE = 0.45
+#: Chosen by hand.
 _VALIDATION_EXAMPLES = 48
 
 
@@ -35,29 +36,33 @@ class Head:
 
     @cached_property
     def voxels(self) -> np.ndarray:
+        """The indices (V, 3) of the mask's voxels, which patches are centred on."""
         return np.argwhere(self.mask)
 
     def example(self, architecture: Architecture, rng: np.random.Generator) -> Example:
+        """The training example of one random patch."""
         box = random_patch(self.voxels, self.mask.shape, architecture.patch, rng)
         # Layers that mix target directions must see as many as they will in use.
-        place, targets = (
-            place_of(box, self.mask.shape),
+        position, targets = (
+            patch_position(box, self.mask.shape),
             max(TARGETS, architecture.target_neighbours),
         )
         if isinstance(self.content, Compartments):
-            return synthetic_example(self.content.within(box), place, rng, targets)
+            return synthetic_example(self.content.within(box), position, rng, targets)
         patch = self.content.with_data(self.content.data[box])
-        return real_example(patch, self.mask[box], place, rng, targets)
+        return real_example(patch, self.mask[box], position, rng, targets)
 
 
 def real_heads(name: str, scan: Scan) -> list[Head]:
+    """The one head of a scan. Raises `InputError` unless a shell has 7 directions."""
     if all(len(shell) <= INPUTS[0] for shell in scan.gradients.shells.values()):
         raise InputError(name, "no shell has 7 directions", "Exclude it from training")
-    upright = Upright(scan.grid, brain_mask(scan))
-    return [Head(name, scan.with_data(upright.of(scan.data).copy()), upright.of(upright.mask))]
+    ras = RasCrop(scan.grid, brain_mask(scan))
+    return [Head(name, scan.with_data(ras.crop(scan.data).copy()), ras.crop(ras.mask))]
 
 
 def synthetic_head(seed: int) -> Head:
+    """A random brain, cropped to its mask."""
     brain = varied_brain(seed)
     box = bounding_box(brain.mask)
     return Head(f"synthetic-{seed}", brain.compartments().within(box), brain.mask[box])
@@ -70,6 +75,7 @@ def fit(
     configuration: Configuration,
     run: Run,
 ) -> Weights:
+    """Train a new PCCNN on the real and synthetic heads, and validate it on ``held_out``."""
     architecture = replace(configuration.architecture, variant=configuration.variant)
 
     def draw(rng: np.random.Generator) -> Example:

@@ -15,6 +15,7 @@ from ulfdmri.algorithms.fod.shd import training
 from ulfdmri.algorithms.fod.shd.configurations import FORMAT
 from ulfdmri.algorithms.learning.patches import tiles
 from ulfdmri.algorithms.progress import listening
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.pipeline.cli.tool import main
 
@@ -23,7 +24,7 @@ EVERYWHERE = np.ones(PHANTOM.grid.shape, bool)
 
 
 def crossing_scan(*table):
-    gradients = crossings.shell_gradients(*table)
+    gradients = shell_gradients(*table)
     data = magnitude_noise(PHANTOM.signal(gradients), 1 / 25, 1, np.random.default_rng(0))
     return Scan(300 * data, PHANTOM.grid.affine, gradients)
 

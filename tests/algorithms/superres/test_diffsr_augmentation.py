@@ -82,7 +82,7 @@ def test_displacements_vanish_at_the_faces_and_never_fold(rng):
 
 def test_gamma_and_bias_change_b0_smoothly_and_keep_the_attenuation(rng):
     patch = uniform()
-    for change in augmentation.with_gamma, augmentation.with_bias:
+    for change in augmentation.with_gamma, augmentation.with_bias_field:
         found = change(patch, rng)
         np.testing.assert_array_equal(found[..., 1:], patch[..., 1:])
         assert 0 < np.abs(np.diff(found[..., 0], axis=0)).max() < 0.2 * np.ptp(found[..., 0])
@@ -117,9 +117,9 @@ def test_retuning_follows_a_mixture_of_tissue_and_water():
         weighted = 0.5 * np.exp(-0.9e-3 * b_value) + fluid * np.exp(-3e-3 * b_value)
         return np.array([[np.log(0.5 + fluid), np.log((0.5 + fluid) / weighted), 0, 0, 0, 0, 0]])
 
-    found = augmentation.retuned(voxel(2000, 0.5), 1.5, 2000, 700, fluid_gain=0.4)
+    found = augmentation.rescale_b_value(voxel(2000, 0.5), 1.5, 2000, 700, fluid_scale=0.4)
     np.testing.assert_allclose(found, voxel(700, 0.2), atol=1e-6)
-    tissue = augmentation.retuned(fibre(AXIS)[None], 0.77, 1000, 500, fluid_gain=0.4)[0]
+    tissue = augmentation.rescale_b_value(fibre(AXIS)[None], 0.77, 1000, 500, fluid_scale=0.4)[0]
     np.testing.assert_allclose(tissue, fibre(AXIS) * [1, *[0.5] * 6], atol=1e-6)
 
 

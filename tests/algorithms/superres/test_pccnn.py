@@ -74,13 +74,13 @@ def test_the_factorised_layer_equals_the_whole_kernel():
 def test_each_variant_is_told_only_its_own_coordinates(variant):
     network = PCCNN(replace(CONFIGURATIONS["compact"].architecture, variant=variant))
 
-    def kernel(b_values=(1000.0, 2000.0), place=0.0):
+    def kernel(b_values=(1000.0, 2000.0), position=0.0):
         tables = {"given_directions": axes(6), "wanted_directions": axes(8)}
-        tables |= {"b_values": torch.tensor(b_values), "place": torch.full((3,), place)}
+        tables |= {"b_values": torch.tensor(b_values), "position": torch.full((3,), position)}
         return network.kernels(tables)[network.move.branches[0]].angular
 
     assert torch.allclose(kernel(), kernel(b_values=(2000.0, 3000.0))) == ("bv" not in variant)
-    assert torch.allclose(kernel(), kernel(place=0.3)) == ("sp" not in variant)
+    assert torch.allclose(kernel(), kernel(position=0.3)) == ("sp" not in variant)
 
 
 def test_the_papers_network_has_about_the_papers_size_and_runs():
