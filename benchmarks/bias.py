@@ -20,7 +20,7 @@ from ulfdmri.algorithms.bias.n4 import n4
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.errors import ScanWarning
-from ulfdmri.algorithms.preprocess.flattening import flattening_gain
+from ulfdmri.algorithms.preprocess.flattening import flattening_bias_field
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.registration.registration import register_template
 from ulfdmri.algorithms.registration.transform import TemplateTransform
@@ -99,12 +99,12 @@ def _corrected(method: str, case: Case, seed: int) -> Scan:
         return scan
     if method == TRUE:
         # All of the true gain but the part that looks like diffusivity.
-        log_gain, b0 = np.log(simulation.gain), scan.gradients.is_b0
-        shared = log_gain[..., ~b0].mean(axis=-1) - log_gain[..., b0].mean(axis=-1)
-        return scan.with_data(scan.data / np.exp(log_gain - shared[..., None] * ~b0))
+        log_bias, b0 = np.log(simulation.bias_field), scan.gradients.is_b0
+        shared = log_bias[..., ~b0].mean(axis=-1) - log_bias[..., b0].mean(axis=-1)
+        return scan.with_data(scan.data / np.exp(log_bias - shared[..., None] * ~b0))
     mask, template = _prepared(case, seed)
     if method == FLATTENING:
-        return scan.with_data(scan.data / flattening_gain(scan, mask))
+        return scan.with_data(scan.data / flattening_bias_field(scan, mask))
     estimate = paper_gain if method == PAPER else beta_dsw
     return scan.with_data(scan.data / estimate(scan, mask, template))
 

@@ -59,9 +59,9 @@ def paper_gain(
 
     start = torch.zeros(int(weighted.sum()), count**3)
     coefficients = lbfgs(cost, adam(cost, start, 50, 0.005), 60)
-    log_gain = np.repeat(tissues.log_gain[..., None], len(weighted), axis=-1)
-    log_gain[..., weighted] += cosines.field(coefficients.numpy().T)
-    return np.exp(log_gain)
+    log_bias = np.repeat(tissues.log_bias[..., None], len(weighted), axis=-1)
+    log_bias[..., weighted] += cosines.field(coefficients.numpy().T)
+    return np.exp(log_bias)
 
 
 if __name__ == "__main__":

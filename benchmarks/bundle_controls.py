@@ -1,7 +1,7 @@
 """Bundles must be found where there are fibres, and nowhere else.
 
-The ULF test's FODs are replaced by ones that hold no anatomy. Its FA, MD, mask and registration
-stay, so the shape of the white matter still guides the streamlines.
+The long-TR case's FODs are replaced by ones that hold no anatomy. Its FA, MD, mask and
+registration stay, so the shape of the white matter still guides the streamlines.
 """
 
 import warnings
@@ -50,7 +50,9 @@ def rows() -> Iterator[dict[str, object]]:
                 tracker, load_definitions(), inputs.template.to_template
             )
         joined = [bundle for bundle in tracked if bundle.found]
-        angles = np.array([bundles.deviation(bundle.streamlines, tracker) for bundle in joined])
+        angles = np.array(
+            [bundles.peak_deviation(bundle.streamlines, tracker) for bundle in joined]
+        )
         found = [joined[index] for index in np.flatnonzero(angles <= bundles.MAX_DEVIATION)]
         shares = [in_place(bundle, inputs, atlas) for bundle in found]
         yield {

@@ -1,7 +1,7 @@
 """How many bundles the app finds with its defaults, and how well tract FA repeats.
 
-python -m benchmarks.bundles                  run the app on the real scans and the ULF test
-python -m benchmarks.bundles --ulf-only       on the ULF test alone
+python -m benchmarks.bundles                  run the app on the real scans and the long-TR case
+python -m benchmarks.bundles --ulf-only       on the long-TR case alone
 python -m benchmarks.bundles DERIVATIVES ...  score outputs that exist
 """
 
@@ -36,14 +36,14 @@ def run_app(bids: Path, name: str, *flags: str) -> Path:
 
 
 def ulf_study() -> Path:
-    """The ULF test with bias and motion as a BIDS folder, one subject per seed."""
+    """The long-TR case with bias and motion as a BIDS folder, one subject per seed."""
     root = CACHE / "bundles" / "bids"
     for seed in SEEDS:
         folder = root / f"sub-ulf{seed}" / "dwi"
         folder.mkdir(parents=True, exist_ok=True)
         write_scan(simulate(seed, motion=True).scan, folder / f"sub-ulf{seed}_dwi.nii.gz")
     (root / "dwi.json").write_text(json.dumps({"MagneticFieldStrength": 0.064}))
-    description = {"Name": "The ULF test (simulated)", "BIDSVersion": "1.10.0"}
+    description = {"Name": "The long-TR case (simulated)", "BIDSVersion": "1.10.0"}
     (root / "dataset_description.json").write_text(json.dumps(description))
     return root
 

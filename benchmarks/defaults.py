@@ -15,7 +15,7 @@ def rows() -> Iterator[dict[str, object]]:
     for snr in (12, 20):
         raw = simulate(0, motion=True, snr=snr).scan
         raw_mask = brain_mask(raw)
-        aligned = nonlinear(raw, raw_mask).undone(raw)
+        aligned = nonlinear(raw, raw_mask).apply(raw)
         mask = brain_mask(aligned)
         corrected = debias(aligned, mask)
         for name, scan in {

@@ -87,7 +87,7 @@ def _orders(phantom: IsbiPhantom, mask: np.ndarray) -> Iterator[dict[str, str]]:
     )
     scored, v1 = _column(signal, ulf.scan.gradients), head.tensor.v1[head.white_matter]
     peaks = {order: _csd_peaks(ulf.scan, ulf.mask, scored, order)[:, :3] for order in ORDERS}
-    yield {"CSD; directions": "ULF test: largest peak to true V1"} | {
+    yield {"CSD; directions": "Long-TR case: largest peak to true V1"} | {
         f"Order {order}": f"{axis_angle(peaks[order], v1).mean():.1f}°" for order in ORDERS
     }
 

@@ -38,7 +38,7 @@ PROTOCOLS: dict[str, dict[str, Any]] = {
 def through_bias_stage(scan: Scan) -> Scan:
     """The app's mask, motion correction, second mask and Beta-DSW."""
     method = MOTION.auto(Protocol(scan.grid, scan.gradients, ultra_low_field=True)).method
-    aligned = MOTION.methods[method](scan, brain_mask(scan)).undone(scan)
+    aligned = MOTION.methods[method](scan, brain_mask(scan)).apply(scan)
     return aligned.with_data(aligned.data / beta_dsw(aligned, brain_mask(aligned)))
 
 
@@ -90,9 +90,7 @@ def method_rows() -> Iterator[dict[str, str]]:
     for kind, effects in SCANS.items():
         simulation = simulate(SEEDS[0], **effects)
         scan, mask = simulation.scan, brain_mask(simulation.scan)
-        results = {
-            name: method(scan, mask).undone(scan) for name, method in MOTION.methods.items()
-        }
+        results = {name: method(scan, mask).apply(scan) for name, method in MOTION.methods.items()}
         results = {"none": scan, **results, "True poses": with_true_poses(simulation)}
         yield {"Scan": kind} | {name: f"{flattened(r).v1:.1f}°" for name, r in results.items()}
 

@@ -27,7 +27,7 @@ SIMULATED = {
 def corrections(scan: Scan) -> dict[str, Scan]:
     mask = brain_mask(scan)
     return {"none": scan} | {
-        name: run(scan, mask).undone(scan) for name, run in MOTION.methods.items()
+        name: run(scan, mask).apply(scan) for name, run in MOTION.methods.items()
     }
 
 

@@ -81,7 +81,7 @@ def reported_snr() -> Iterator[dict[str, object]]:
         readout = Readout(zero_filling=(filling,) * 3)
         result = ulf_test.simulate(0, motion=True, snr=snr, readout=readout)
         raw = with_measured_resolution(result.scan)
-        aligned, head = nonlinear(raw, result.mask).undone(raw), ulf_test.truth()
+        aligned, head = nonlinear(raw, result.mask).apply(raw), ulf_test.truth()
         white = resample_mask(head.white_matter, head.grid, raw.grid)
         found = signal_to_noise(aligned, result.mask, white, raw)["snr_b0"]
         true = np.median(aligned.mean_b0[white]) / result.sigma

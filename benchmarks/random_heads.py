@@ -17,7 +17,7 @@ from benchmarks.group_runs import add_scan, run_app
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.learning.chance import log_uniform
+from ulfdmri.algorithms.learning.distributions import log_uniform
 from ulfdmri.algorithms.simulate import protocols
 from ulfdmri.algorithms.simulate.effects import TYPICAL
 from ulfdmri.algorithms.simulate.heads import Head, PlacedHead, deep_ball

@@ -28,7 +28,7 @@ from ulfdmri.algorithms.dwi.tensor import Tensor
 from ulfdmri.algorithms.errors import ProcessingError, ScanWarning
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.registration.atlas import load_atlas
-from ulfdmri.algorithms.registration.contrast import ANISOTROPY, Contrast, coarsened
+from ulfdmri.algorithms.registration.contrast import ANISOTROPY, Contrast, at_atlas_resolution
 from ulfdmri.algorithms.registration.registration import register_template
 from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.fields import smooth_fields, standardised
@@ -57,7 +57,10 @@ def _ants_mapping(scan: Scan, mask: np.ndarray, folder: str) -> Mapping:
         fa = contrast.images[..., ANISOTROPY]
         return ants.from_numpy(fa, list(grid.affine[:3, 3]), list(grid.voxel_size), axes)
 
-    fixed, moving = Contrast.of_scan(*coarsened(scan, mask)), Contrast.of_atlas(load_atlas())
+    fixed, moving = (
+        Contrast.of_scan(*at_atlas_resolution(scan, mask)),
+        Contrast.of_atlas(load_atlas()),
+    )
     result = ants.registration(image(fixed), image(moving), "SyN", outprefix=f"{folder}/")
 
     def to_template(points: np.ndarray) -> np.ndarray:

@@ -85,7 +85,7 @@ def hemisphere() -> Rows:
 
 
 def speed() -> Rows:
-    """A whole brain of the ULF test. The memory is that of this process."""
+    """A whole brain of the long-TR case. The memory is that of this process."""
     simulation = long_tr_test.simulate(0, bias=False)
     for label, weights in (("Infer", FORMAT.shipped), ("Adapt and infer", None)):
         options = FodOptions(weights=weights)

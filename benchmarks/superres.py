@@ -1,4 +1,4 @@
-"""DiffSR against interpolation on the ULF test. Name tables to print only those.
+"""DiffSR against interpolation on the long-TR case. Name tables to print only those.
 
 accuracy: the test itself. lesion: contrast kept, and none invented. ablation: with Beta-DSW.
 conditions: other heads and scanners, one seed each.

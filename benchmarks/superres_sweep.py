@@ -21,7 +21,7 @@ from ulfdmri.algorithms.dwi.grids import along_axes
 from ulfdmri.algorithms.dwi.harmonics import fitting_matrix
 from ulfdmri.algorithms.dwi.sampling import resample_mask, spline_matrix
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.dwi.spheres import axis_angle, furthest_points
+from ulfdmri.algorithms.dwi.spheres import axis_angle, farthest_point_sampling
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.evaluation.image_metrics import lncc
 from ulfdmri.algorithms.preprocess.gibbs import unring_slices
@@ -64,7 +64,9 @@ def _coarsened(scan: Scan, voxel_size: float, rings: bool = False) -> Scan:
 def _spread_subset(scan: Scan, share: float) -> Scan:
     """The b0 volumes, and a share of the others, each the furthest from those before it."""
     weighted = np.flatnonzero(~scan.gradients.is_b0)
-    chosen = furthest_points(scan.gradients.directions[weighted], round(share * len(weighted)))
+    chosen = farthest_point_sampling(
+        scan.gradients.directions[weighted], round(share * len(weighted))
+    )
     return scan.select([*np.flatnonzero(scan.gradients.is_b0), *weighted[chosen]])
 
 

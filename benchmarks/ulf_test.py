@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import print_table, real_scan
+from testbed.disease import with_fa_scaled
 from ulfdmri.algorithms.dwi.files import SeriesFiles, read_scan
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image, read_mask
@@ -74,7 +75,7 @@ def truth(disease: str | None = None, subject: str = SUBJECT, long_tr: bool = Fa
     head, region = truth(None, subject, long_tr), affected(disease, subject, long_tr)
     if disease == "lesion":
         return head.with_lesion(region)
-    return head.with_fa_scaled(region, 0.9) if disease == "fa" else head.altered(region, md=1.2)
+    return with_fa_scaled(head, region, 0.9) if disease == "fa" else head.altered(region, md=1.2)
 
 
 @cache
@@ -185,7 +186,7 @@ def _fit_denoised(files: SeriesFiles, realign: bool) -> TensorHead:
         subprocess.run(["dwidenoise", files.image, denoised, *options], check=True)
         subprocess.run(["dwi2mask", denoised, masked, *table, *options], check=True)
         scan, mask = scan.with_data(read_image(denoised)[0].clip(0)), read_mask(masked, scan.grid)
-    return TensorHead.from_scan(affine(scan, mask).undone(scan) if realign else scan, mask)
+    return TensorHead.from_scan(affine(scan, mask).apply(scan) if realign else scan, mask)
 
 
 def _baselines() -> Iterator[dict[str, str]]:

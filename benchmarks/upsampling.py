@@ -24,7 +24,7 @@ from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import bounding_box
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.dwi.spheres import furthest_points
+from ulfdmri.algorithms.dwi.spheres import farthest_point_sampling
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.errors import ScanWarning
 from ulfdmri.algorithms.evaluation import fod_metrics
@@ -49,7 +49,7 @@ def split(
     scan: Scan, count: int, shell: np.ndarray, rng: np.random.Generator | None = None
 ) -> tuple[Scan, np.ndarray]:
     """The first b0 and ``count`` spread volumes of a shell, and the indices of its others."""
-    given = shell[furthest_points(scan.gradients.directions[shell], count, rng)]
+    given = shell[farthest_point_sampling(scan.gradients.directions[shell], count, rng)]
     return scan.select([scan.gradients.is_b0.argmax(), *given]), np.setdiff1d(shell, given)
 
 

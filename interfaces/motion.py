@@ -37,7 +37,7 @@ class EstimateMotion(Step):
             "motion_max_mm": float(moved.max()),
             "motion_per_volume_mm": moved.tolist(),
         }
-        if moved.max() > _LARGE_MOVE * scan.true_voxel_size.max():
+        if moved.max() > _LARGE_MOVE * scan.acquired_voxel_size.max():
             warn(
                 f"Volume {moved.argmax()} was displaced by {moved.max():.1f} mm. Motion during a "
                 "volume cannot be corrected, so look at that volume."
@@ -61,7 +61,7 @@ class Resample(Step):
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         motion: Motion = load_object(self.inputs.motion)
-        aligned, worst = motion.undone(scan), int(motion.displacement.argmax())
+        aligned, worst = motion.apply(scan), int(motion.displacement.argmax())
         rows = [_row("Before", scan, worst, mask), _row("After", aligned, worst, mask)]
         caption = f"Volume {worst}, which moved most, under one fixed outline of the brain."
         recorder.figure("realignment", mosaic(rows, mask, scan.grid), "Motion correction", caption)

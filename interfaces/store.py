@@ -16,7 +16,7 @@ def save_scan(scan: Scan) -> str:
     """Write a series into the current folder, without loss, and return the path."""
     table = scan.gradients
     return _save(
-        "scan", scan.data, scan.affine, table.bvals, table.directions, scan.true_voxel_size
+        "scan", scan.data, scan.affine, table.bvals, table.directions, scan.acquired_voxel_size
     )
 
 

@@ -46,7 +46,9 @@ def mrtrix_fods(scan: Scan, mask: np.ndarray, *responses: Response) -> list[np.n
         command = ["dwi2fod", "msmt_csd" if multi_tissue else "csd", files.image]
         for index, response in enumerate(responses):
             degrees = np.arange(0, 1 if index else 9, 2)
-            zonal = response.gains(bvals, degrees) * np.sqrt((2 * degrees + 1) / (4 * np.pi))
+            zonal = response.rotational_harmonics(bvals, degrees) * np.sqrt(
+                (2 * degrees + 1) / (4 * np.pi)
+            )
             np.savetxt(folder / f"{index}.txt", zonal)
             command += [f"{index}.txt", f"{index}.nii"]
         command += ["-fslgrad", files.bvec, files.bval, "-mask", "mask.nii"]

@@ -35,4 +35,4 @@ def scanned(**changes):
 
 @cache
 def aligned():
-    return rigid(scanned().scan, scanned().mask).undone(scanned().scan)
+    return rigid(scanned().scan, scanned().mask).apply(scanned().scan)

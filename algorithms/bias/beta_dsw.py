@@ -10,7 +10,7 @@ from ..dwi.scan import Scan
 from ..errors import warn
 from ..numerics.threads import thread_map
 from ..registration.atlas import FLUID, load_atlas
-from ..registration.contrast import apparent_diffusivity, coarsened
+from ..registration.contrast import apparent_diffusivity, at_atlas_resolution
 from ..registration.registration import register_template
 from ..registration.transform import TemplateTransform
 from .direction_fields import fit_direction_fields
@@ -36,7 +36,7 @@ def beta_dsw(
     leaves the mean diffusivity as it was. Warns of a brain that is unlike the atlas's.
     """
     template = template or register_template(scan, mask, atlas)
-    coarse, inside = coarsened(scan, mask)
+    coarse, inside = at_atlas_resolution(scan, mask)
     priors = LocalPriors.at(coarse.grid.points()[inside], load_atlas(atlas), template)
     tissues = segment(coarse, inside, priors.tissues)
     directional = fit_direction_fields(coarse, inside, priors, tissues.classes)
@@ -55,7 +55,7 @@ def beta_dsw(
             "atlas's adults, as in an infant. Bias correction kept it. For infants, make an "
             "atlas of their age with build-atlas."
         )
-    log_bias = directional.log_bias + tissues.log_gain[..., None]
+    log_bias = directional.log_bias + tissues.log_bias[..., None]
     return np.exp(_extrapolated(log_bias, coarse.grid, scan.grid))
 
 

@@ -10,14 +10,14 @@ from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, fit_tensor
 from ..registration.atlas import Atlas
-from ..registration.contrast import coarsened
+from ..registration.contrast import at_atlas_resolution
 from ..registration.registration import register_template
 from .population import symmetric
 from .tissues import segment
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class AtlasStatistics:
     """Sufficient statistics for an atlas: sums over heads, on its grid.
 
     ``seen`` (X, Y, Z) counts the heads in view. With p the tissue posterior, ``tissues``, ``fa``
@@ -31,8 +31,8 @@ class Evidence:
     fa_squared: np.ndarray
     scatter: np.ndarray
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(*(a + b for a, b in zip(self.maps, other.maps, strict=True)))
+    def __add__(self, other: "AtlasStatistics") -> "AtlasStatistics":
+        return AtlasStatistics(*(a + b for a, b in zip(self.maps, other.maps, strict=True)))
 
     @property
     def maps(self) -> list[np.ndarray]:
@@ -40,10 +40,10 @@ class Evidence:
         return [getattr(self, field.name) for field in fields(self)]
 
 
-def observe(scan: Scan, mask: np.ndarray, target: Atlas) -> Evidence:
+def scan_statistics(scan: Scan, mask: np.ndarray, target: Atlas) -> AtlasStatistics:
     """One scan's sums on the atlas's grid. It must have no direction-dependent bias field."""
     transform = register_template(scan, mask, target)
-    scan, mask = coarsened(scan, mask)
+    scan, mask = at_atlas_resolution(scan, mask)
     grid = scan.grid
     priors = sample(target.tissues, target.grid, transform.to_template(grid.points()[mask]))
     classes = unmask(segment(scan, mask, priors).classes, mask)
@@ -58,11 +58,13 @@ def observe(scan: Scan, mask: np.ndarray, target: Atlas) -> Evidence:
     fa = fa[..., None]
     seen = sample(np.ones(grid.shape), grid, points)
     scatter = (fa * tissues.sum(axis=-1, keepdims=True) * v1)[..., :, None] * v1[..., None, :]
-    return Evidence(seen, tissues, tissues * fa, tissues * fa**2, scatter.astype(np.float32))
+    return AtlasStatistics(
+        seen, tissues, tissues * fa, tissues * fa**2, scatter.astype(np.float32)
+    )
 
 
-def one_head(repeats: Sequence[Evidence]) -> Evidence:
+def subject_statistics(repeats: Sequence[AtlasStatistics]) -> AtlasStatistics:
     """Average the scans of one head and their mirror images, so that they count once."""
     total = [symmetric(image) for image in sum(repeats[1:], repeats[0]).maps]
     count = np.maximum(total[0], 1)
-    return Evidence(*((image.T / count.T).T for image in total))
+    return AtlasStatistics(*((image.T / count.T).T for image in total))

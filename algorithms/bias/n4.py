@@ -34,6 +34,6 @@ def n4(scan: Scan, mask: np.ndarray, template: object = None, atlas: object = No
         return_bias_field=True,
     ).numpy()
     # Far from the brain the spline is unconstrained.
-    log_gain = np.log(field.clip(field[inside].min(), field[inside].max()))
-    log_gain = resample(log_gain, coarse, scan.grid)
-    return np.exp(log_gain - log_gain[mask].mean())[..., None]
+    log_bias = np.log(field.clip(field[inside].min(), field[inside].max()))
+    log_bias = resample(log_bias, coarse, scan.grid)
+    return np.exp(log_bias - log_bias[mask].mean())[..., None]

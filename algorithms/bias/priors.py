@@ -8,7 +8,7 @@ from scipy import ndimage
 from ..dwi.grids import unmask
 from ..errors import ProcessingError
 from ..registration.atlas import Atlas
-from .cohort import Evidence
+from .cohort import AtlasStatistics
 from .population import Population
 from .watson import concentration_for
 
@@ -21,7 +21,7 @@ _MIN_BRAIN_PROBABILITY = 0.02
 _BETA_SIZE_RANGE = (2, 100)
 
 
-def fit_atlas(heads: Iterable[Evidence], population: Population) -> Atlas:
+def fit_atlas(heads: Iterable[AtlasStatistics], population: Population) -> Atlas:
     """Fit tissue probabilities, Beta parameters and Watson parameters. Heads are read once."""
     near = ndimage.binary_dilation(
         population.tissues.sum(axis=-1) > _MIN_BRAIN_PROBABILITY, iterations=2
@@ -43,7 +43,7 @@ def fit_atlas(heads: Iterable[Evidence], population: Population) -> Atlas:
     return Atlas(population.grid, *(unmask(m[support].astype(np.float32), support) for m in maps))
 
 
-def _beta(total: Evidence, population: Population, tissue: int) -> np.ndarray:
+def _beta(total: AtlasStatistics, population: Population, tissue: int) -> np.ndarray:
     """α and β (2, X, Y, Z) of one tissue, by the method of moments.
 
     The template's FA is only a guess, so a line first maps it onto the cohort's. The

@@ -29,7 +29,7 @@ class Tissues:
     """
 
     classes: np.ndarray
-    log_gain: np.ndarray
+    log_bias: np.ndarray
 
 
 def segment(scan: Scan, mask: np.ndarray, priors: np.ndarray) -> Tissues:

@@ -55,7 +55,7 @@ def noise_level(scan: Scan, mask: np.ndarray) -> float | None:
     )
 
 
-def noise_lost(raw: Scan, aligned: Scan, mask: np.ndarray) -> float:
+def variance_lost_to_resampling(raw: Scan, aligned: Scan, mask: np.ndarray) -> float:
     """The variance of the noise that resampling smoothed away, in squared signal units.
 
     It is the fall in the variance of the weighted volumes' fine detail, in the flattest quarter
@@ -77,7 +77,7 @@ def noise_lost(raw: Scan, aligned: Scan, mask: np.ndarray) -> float:
 
 def _window(scan: Scan) -> list[int]:
     """The `_WINDOW` in stored voxels, as odd numbers."""
-    voxels = _WINDOW * scan.true_voxel_size / scan.grid.voxel_size
+    voxels = _WINDOW * scan.acquired_voxel_size / scan.grid.voxel_size
     return (voxels.round().astype(int) // 2 * 2 + 1).tolist()
 
 

@@ -21,7 +21,7 @@ class Protocol:
     phase_encoding: PhaseEncoding | None = None
 
     @property
-    def true_grid(self) -> Grid:
+    def acquired_grid(self) -> Grid:
         """The grid without any zero-filling."""
         return self.grid if self.resolution is None else self.grid.near_size(self.resolution)
 

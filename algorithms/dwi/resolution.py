@@ -42,7 +42,7 @@ def without_zero_filling(scan: Scan) -> Scan:
     """The scan on voxels as large as its resolution, with the same field of view."""
     if not scan.zero_filled:
         return scan
-    grid = scan.grid.near_size(scan.true_voxel_size)
+    grid = scan.grid.near_size(scan.acquired_voxel_size)
     return Scan(regrid(scan.data, scan.grid, grid, 3).clip(0), grid.affine, scan.gradients)
 
 

@@ -31,14 +31,14 @@ class Scan:
         return Grid(self.data.shape[:3], self.affine)
 
     @property
-    def true_voxel_size(self) -> np.ndarray:
+    def acquired_voxel_size(self) -> np.ndarray:
         """(3,) mm: the resolution, or else the size of the stored voxels."""
         return self.grid.voxel_size if self.resolution is None else self.resolution
 
     @property
     def zero_filled(self) -> bool:
         """Whether the stored voxels differ in size from those that were acquired."""
-        return not np.allclose(self.true_voxel_size, self.grid.voxel_size)
+        return not np.allclose(self.acquired_voxel_size, self.grid.voxel_size)
 
     @property
     def mean_b0(self) -> np.ndarray:

@@ -28,7 +28,7 @@ def hemisphere(count: int) -> np.ndarray:
     return points
 
 
-def furthest_points(
+def farthest_point_sampling(
     axes: np.ndarray, count: int, rng: np.random.Generator | None = None
 ) -> np.ndarray:
     """Indices (count,) among unit axes (N, 3), by farthest-point sampling.

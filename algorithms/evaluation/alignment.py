@@ -8,7 +8,7 @@ from ..dwi.grids import nearest_rotation, transform_points
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..errors import ProcessingError, warn
-from ..registration.contrast import ANISOTROPY, TISSUE, Contrast, coarsened
+from ..registration.contrast import ANISOTROPY, TISSUE, Contrast, at_atlas_resolution
 
 #: Correlations of the band-passed images, below which there is a warning and a failure. Chosen by
 #: hand: one head scores about 0.9, and two different heads about 0.6.
@@ -32,8 +32,8 @@ def align_rigidly(
     are compared, since the b0's contrast depends on the field strength. Raises `ProcessingError`
     for a correlation below `WRONG_POSE`.
     """
-    own = Contrast.of_scan(*coarsened(scan, mask))
-    other = Contrast.of_scan(*coarsened(reference, reference_mask))
+    own = Contrast.of_scan(*at_atlas_resolution(scan, mask))
+    other = Contrast.of_scan(*at_atlas_resolution(reference, reference_mask))
     found = _refine(own, other, np.eye(4))
     if found[1] < SAME_HEAD:
         found = max(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..dwi.noise import noise_level, noise_lost
+from ..dwi.noise import noise_level, variance_lost_to_resampling
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, tensor_volumes
 
@@ -34,7 +34,7 @@ def signal_to_noise(
     """
     sigma = noise_level(scan, mask)
     if sigma and raw:
-        sigma = np.sqrt(sigma**2 + noise_lost(raw, scan, mask))
+        sigma = np.sqrt(sigma**2 + variance_lost_to_resampling(raw, scan, mask))
     return {
         name: float(np.median(image[region]) / sigma) if sigma else None
         for name, image in (("snr_b0", scan.mean_b0), ("snr_weighted", scan.mean_weighted))

@@ -67,7 +67,7 @@ class Response:
         """S/S0 (N, M) of the tissue along each of the unit axes (M, 3), in world RAS+."""
         return self.attenuation(gradients.bvals, gradients.directions @ axes.T)
 
-    def gains(self, bvals: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    def rotational_harmonics(self, bvals: np.ndarray, degrees: np.ndarray) -> np.ndarray:
         """Rotational harmonics (N, L), 2π·∫R(t)·P_l(t)dt, at b-values (N,) and degrees (L,).
 
         Convolution with the response scales each degree of an FOD by these.
@@ -78,11 +78,11 @@ class Response:
 
     def mean(self, bvals: np.ndarray) -> np.ndarray:
         """(N,): the attenuation averaged over the sphere."""
-        return self.gains(bvals, np.zeros(1, int))[:, 0] / (4 * np.pi)
+        return self.rotational_harmonics(bvals, np.zeros(1, int))[:, 0] / (4 * np.pi)
 
     def convolution(self, gradients: Gradients, order: int) -> np.ndarray:
         """(N, C): from an FOD's harmonics to its signal."""
-        gains = self.gains(gradients.bvals, harmonics.degrees(order))
+        gains = self.rotational_harmonics(gradients.bvals, harmonics.degrees(order))
         return harmonics.basis(gradients.directions, order) * gains
 
     def to_sidecar(self) -> dict[str, list[float]]:

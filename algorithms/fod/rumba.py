@@ -128,5 +128,7 @@ def _tolerance(fibre: Response, gradients: Gradients) -> float:
 
     Crossings emerge at a pace set by the response's fourth degree, and the tolerance follows it.
     """
-    mean, fourth = np.linalg.norm(fibre.gains(gradients.bvals, np.array([0, 4])), axis=0)
+    mean, fourth = np.linalg.norm(
+        fibre.rotational_harmonics(gradients.bvals, np.array([0, 4])), axis=0
+    )
     return max(_TOLERANCE_SLOPE * fourth / mean, _MIN_TOLERANCE)

@@ -15,11 +15,11 @@ _CAUCHY_SCALE = 2.385 * 1.4826
 
 
 def flatten(scan: Scan, mask: np.ndarray, count: int = 4) -> Scan:
-    """The scan divided by `flattening_gain`."""
-    return scan.with_data(scan.data / flattening_gain(scan, mask, count))
+    """The scan divided by `flattening_bias_field`."""
+    return scan.with_data(scan.data / flattening_bias_field(scan, mask, count))
 
 
-def flattening_gain(scan: Scan, mask: np.ndarray, count: int = 4) -> np.ndarray:
+def flattening_bias_field(scan: Scan, mask: np.ndarray, count: int = 4) -> np.ndarray:
     """The bias field (X, Y, Z, N), from ``count``³ cosines over the grid. It is 1 for a b0."""
     cosines = Cosines.on(mask.shape, count)
     log_signal = np.log(scan.data.clip(1e-3 * scan.mean_b0[mask].mean()))

@@ -1,6 +1,6 @@
 """Finding flipped or swapped gradient axes by fibre coherence (Schilling 2019).
 
-A fibre differences to more of itself. With a wrong table, V1 points out of its bundle instead.
+A fibre leads to more of itself. With a wrong table, V1 points out of its bundle instead.
 """
 
 from dataclasses import dataclass, replace
@@ -136,7 +136,7 @@ def _local_anisotropy(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndar
         coverage = smoothed(region.astype(np.float32), _BIAS_SCALE).clip(1e-3)
         return smoothed(image * region, _BIAS_SCALE) / coverage
 
-    weighted, rim = scan.mean_weighted, round(min(scan.true_voxel_size / scan.grid.voxel_size))
+    weighted, rim = scan.mean_weighted, round(min(scan.acquired_voxel_size / scan.grid.voxel_size))
     tissue = ndimage.binary_erosion(mask, iterations=rim)
     tissue &= weighted > _TISSUE_LEVEL * background(weighted, mask)
     tensor = fit_tensor(scan, mask, reweightings=0).diffusivity

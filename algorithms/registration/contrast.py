@@ -49,7 +49,7 @@ class Contrast:
 
     @classmethod
     def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":
-        """For a scan from `coarsened`. Without a tensor, the FA image is blank."""
+        """For a scan from `at_atlas_resolution`. Without a tensor, the FA image is blank."""
         diffusivity = apparent_diffusivity(scan, mask)
         low, high = np.percentile(diffusivity[mask], _ADC_PERCENTILES)
         tissue = mask * ((high - diffusivity) / max(high - low, 1e-9)).clip(0, 1)
@@ -72,7 +72,7 @@ class Contrast:
         return Contrast(ndimage.gaussian_filter(self.images, widths, mode="nearest"), self.grid)
 
 
-def coarsened(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
+def at_atlas_resolution(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
     """The scan and its mask, cropped to the head and no sharper than `RESOLUTION`."""
     size, filled = scan.grid.voxel_size, scan.data.max(axis=-1) > 0
     mask = mask & filled
@@ -88,7 +88,7 @@ def coarsened(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
     grid, data, mask = scan.grid.cropped(box), scan.data[box], mask[box]
     if size.min() > 0.9 * RESOLUTION:
         return Scan(data, grid.affine, scan.gradients), mask
-    blur = np.sqrt((RESOLUTION**2 - scan.true_voxel_size**2).clip(0)) / FWHM_PER_SIGMA
+    blur = np.sqrt((RESOLUTION**2 - scan.acquired_voxel_size**2).clip(0)) / FWHM_PER_SIGMA
     coarse = grid.with_resolution(RESOLUTION)
     data = resample(ndimage.gaussian_filter(data, [*blur / size, 0]), grid, coarse)
     return Scan(data, coarse.affine, scan.gradients), resample_mask(mask, grid, coarse)

@@ -11,7 +11,7 @@ from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..errors import ProcessingError, warn
 from .atlas import Atlas, load_atlas
-from .contrast import COMPARABLE, TISSUE, Contrast, coarsened
+from .contrast import COMPARABLE, TISSUE, Contrast, at_atlas_resolution
 from .pose import find_affine
 from .transform import TemplateTransform
 from .warp import find_warp
@@ -40,7 +40,7 @@ def register_template(
     result does not match the atlas, and warns of a brain that is unlike the shipped atlas's.
     """
     priors = atlas if isinstance(atlas, Atlas) else load_atlas(atlas)
-    own = Contrast.of_scan(*coarsened(scan, mask))
+    own = Contrast.of_scan(*at_atlas_resolution(scan, mask))
     transform = register_contrast(own, Contrast.of_atlas(priors))
     if atlas is None:
         _check_adult(own, priors, transform.affine)

@@ -37,8 +37,8 @@ class Effects:
     magnet: int | None = None
 
 
-#: A 64 mT scan with noise, bias fields and motion. The sizes are by judgement, since no real
-#: diffusion scan at that field is public.
+#: A 64 mT scan with noise, bias fields and motion. The sizes are by judgement, since no such
+#: scan with six directions or more is known to be public.
 TYPICAL = Effects(
     snr=12.0, direction_gain=0.15, common_gain=0.15, motion=1.5, readout=Readout(), magnet=0
 )

@@ -95,12 +95,6 @@ class TensorHead:
         """An acute infarct: MD at 60%, and anisotropy at 30%."""
         return self.altered(region, md=0.6, anisotropy=0.3)
 
-    def with_fa_scaled(self, region: np.ndarray, factor: float) -> "TensorHead":
-        """Multiply FA by a factor of at most 1, and keep MD and the directions."""
-        squared = self.tensor.fa[region] ** 2
-        scale = factor * np.sqrt((1.5 - squared) / (1.5 - factor**2 * squared))
-        return self.altered(region, anisotropy=scale)
-
 
 @dataclass(frozen=True, eq=False)
 class PlacedHead:

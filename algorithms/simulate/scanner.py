@@ -37,7 +37,7 @@ class Simulation:
     #: (X, Y, Z, N, 3): the voxel at world point y shows what lay at y + distortion.
     distortion: np.ndarray
     #: (X, Y, Z, N): the bias field Γ, its common part included.
-    gain: np.ndarray
+    bias_field: np.ndarray
     #: (X, Y, Z, N): Υ, the factor on the b-value.
     b_scale: np.ndarray
 

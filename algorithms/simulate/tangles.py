@@ -9,7 +9,7 @@ from .brain import POPULATIONS, Compartments
 from .fields import smooth_fields
 
 
-def random_tangle(side: int, rng: np.random.Generator) -> Compartments:
+def random_crossings(side: int, rng: np.random.Generator) -> Compartments:
     """A cube of up to three bundles amid grey matter and fluid. White matter's b0 is about 1.
 
     ``side`` is in voxels. The ranges that are drawn from were chosen by hand.

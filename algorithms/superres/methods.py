@@ -28,7 +28,7 @@ def best_method(protocol: Protocol, resolution: float = 2.0) -> Choice:
     """
     if cause := obstacle(protocol):
         return Choice("cubic", f"DiffSR cannot be used: {cause}")
-    if found := out_of_domain(protocol.true_grid, resolution, protocol.gradients):
+    if found := out_of_domain(protocol.acquired_grid, resolution, protocol.gradients):
         return Choice("cubic", f"DiffSR was not trained for this scan: {found[0]}")
     return Choice("diffsr", "it is closer to the truth than interpolation in V1, FA and MD")
 
@@ -90,7 +90,7 @@ def choose_superres(requested: str, protocol: Protocol, resolution: float) -> Ch
 
     ``resolution`` is the output's voxel size in mm.
     """
-    largest = protocol.true_grid.voxel_size.max()
+    largest = protocol.acquired_grid.voxel_size.max()
     if requested != "none" and largest <= NEAR_RESOLUTION * resolution:
         return Choice("none", f"voxels of {largest:.3g} mm are near or below {resolution:g} mm")
     if requested == "auto":

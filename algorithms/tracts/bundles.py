@@ -14,8 +14,8 @@ from .tracker import Tracker
 
 #: A bundle with fewer streamlines than this, after pruning, is not found. Chosen by hand.
 MIN_STREAMLINES = 50
-#: Nor is one whose `deviation` is above this, in degrees. In ``benchmarks.bundle_controls``, real
-#: bundles have 8° to 15°, and those through shuffled FODs 37° or more.
+#: Nor is one whose `peak_deviation` is above this, in degrees. In ``benchmarks.bundle_controls``,
+#: real bundles have 8° to 15°, and those through shuffled FODs 37° or more.
 MAX_DEVIATION = 35.0
 #: Pairs of streamlines wanted and seeds allowed. Seeding goes on while a bundle is below both
 #: numbers of any pair. Chosen by hand.
@@ -79,7 +79,7 @@ def track_bundles(
     return bundles
 
 
-def deviation(streamlines: list[np.ndarray], tracker: Tracker) -> float:
+def peak_deviation(streamlines: list[np.ndarray], tracker: Tracker) -> float:
     """The median angle in degrees between a bundle's course and the FOD's largest peak.
 
     Given enough seeds, some streamlines join any two regions, even through noise. They do so
@@ -108,7 +108,7 @@ def _track_bundle(
         streamlines = prune(streamlines if definition.ends else oriented(streamlines))
     if len(streamlines) < MIN_STREAMLINES:
         return Bundle(definition, failure=_TOO_FEW)
-    if deviation(streamlines, tracker) > MAX_DEVIATION:
+    if peak_deviation(streamlines, tracker) > MAX_DEVIATION:
         return Bundle(definition, failure=_BY_CHANCE)
     return Bundle(definition, streamlines, [selector.trunk(points) for points in streamlines])
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from nibabel.streamlines import ArraySequence, Field, LazyTractogram, TckFile, TrkFile
+from nibabel.streamlines.tractogram_file import DataError, HeaderError
 
 from ..dwi.grids import Grid
 from ..dwi.harmonics import coefficient_count, order_of
@@ -20,6 +21,8 @@ from .methods import FORMATS
 
 #: Each streamline is a (P, 3) array.
 Streamlines = Sequence[np.ndarray] | ArraySequence
+#: What the readers raise for a file that is cut short or is of another format.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, HeaderError, DataError, KeyError, TypeError, ValueError)
 
 
 def read_fod(path: Path) -> tuple[np.ndarray, Grid]:
@@ -79,12 +82,12 @@ def write_tractogram(path: Path, streamlines: Streamlines, grid: Grid) -> None:
 def read_tractogram(path: Path) -> list[np.ndarray]:
     """The streamlines (P, 3) in world RAS+ mm, from a file in any of the formats."""
     require_file(path)
-    if tractogram_format(path) != "trx":
-        return list(nib.streamlines.load(path).streamlines)
+    kind = tractogram_format(path)
     try:
-        return _read_trx(path)
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError) as error:
-        raise InputError(path, "it is not a whole TRX file", "Copy or track it again") from error
+        return _read_trx(path) if kind == "trx" else list(nib.streamlines.load(path).streamlines)
+    except _DAMAGE as error:
+        cause = f"it is not a whole {kind.upper()} file"
+        raise InputError(path, cause, "Copy or track it again") from error
 
 
 def _read_trx(path: Path) -> list[np.ndarray]:

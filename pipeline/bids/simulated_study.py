@@ -155,7 +155,7 @@ def _write_head(prefix: Path, head: Head, diseased: np.ndarray, gradients: Gradi
 def _write_effects(prefix: Path, simulation: Simulation, effects: Effects) -> None:
     """What the scanner did, on the scan's grid."""
     shifts = simulation.distortion.reshape(*simulation.mask.shape, -1)
-    fields = {"gain": simulation.gain, "bscale": simulation.b_scale, "distortion": shifts}
+    fields = {"gain": simulation.bias_field, "bscale": simulation.b_scale, "distortion": shifts}
     for name, field in fields.items():
         write_image(Path(f"{prefix}_desc-{name}_field.nii.gz"), field, simulation.scan.affine)
     # JSON has no infinity.

@@ -8,8 +8,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ...dwi.gradients import Gradients
-from ...dwi.spheres import furthest_points
-from ...learning.chance import log_uniform
+from ...dwi.spheres import farthest_point_sampling
+from ...learning.distributions import log_uniform
 from ...learning.loop import Example
 from ...simulate.brain import Compartments
 from ...simulate.protocols import shell_gradients, ulf_gradients
@@ -41,7 +41,7 @@ def real_example(
     gradients = patch.gradients
     if seen:
         lowest = next(iter(gradients.shells.values()))
-        shown = lowest[furthest_points(gradients.directions[lowest], seen, rng)]
+        shown = lowest[farthest_point_sampling(gradients.directions[lowest], seen, rng)]
     else:
         weighted = rng.permutation(np.flatnonzero(~gradients.is_b0))
         shown = weighted[round(_WITHHELD * len(weighted)) :]

@@ -15,7 +15,7 @@ from ...learning.patches import random_patch
 from ...learning.weights import Weights
 from ...preprocess.mask import brain_mask
 from ...simulate.brain import Compartments, varied_brain
-from ...simulate.tangles import random_tangle
+from ...simulate.tangles import random_crossings
 from ..options import FodOptions
 from ..response import Response
 from .configurations import CONFIGURATIONS, FORMAT, Configuration
@@ -103,7 +103,7 @@ def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -
             )
             return real_example(patch, vertices, rng, configuration.input_directions)
         if rng.random() < _TANGLE_SHARE:
-            return synthetic_example(random_tangle(side, rng), vertices, rng)
+            return synthetic_example(random_crossings(side, rng), vertices, rng)
         box = random_patch(head.voxels, head.content.cells.shape, side, rng)
         return synthetic_example(head.content.within(box), vertices, rng)
 

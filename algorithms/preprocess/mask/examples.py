@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from torch.nn.functional import grid_sample
 
 from ...dwi.grids import Grid
-from ...learning.chance import log_uniform
+from ...learning.distributions import log_uniform
 from ...learning.loop import Example
 from ...simulate.anatomy import random_anatomy
 from ...simulate.fields import smooth_fields

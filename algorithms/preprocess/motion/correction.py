@@ -56,7 +56,7 @@ class Motion:
         """From a volume's index to where it shows each voxel of the first b0."""
         return partial(self._sources, Lattice.of_voxels(self.region, max(self.degree or 0, 1)))
 
-    def undone(self, scan: Scan) -> Scan:
+    def apply(self, scan: Scan) -> Scan:
         """The scan resampled to the first b0's pose, with its gradients rotated with the head."""
         if self.degree is None:
             return scan

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ...dwi.grids import along_axes
 from ...dwi.sampling import spline_matrix
-from ...learning.chance import log_uniform
+from ...learning.distributions import log_uniform
 from ..diffsr_domain import B_VALUES, DOWNSAMPLING, SNR
 from . import augmentation
 from .channels import FLOOR, Levels, analysis, conditions, synthesis

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
-from ...dwi.spheres import furthest_points, hemisphere
-from ...learning.chance import log_uniform
+from ...dwi.spheres import farthest_point_sampling, hemisphere
+from ...learning.distributions import log_uniform
 from ...learning.loop import Example
 from ...simulate.brain import Compartments
 from .configurations import B_VALUES
@@ -33,9 +33,9 @@ def real_example(
     usable = [shell for shell in shells if len(shell) > INPUTS[0]]
     source, axes = usable[rng.integers(len(usable))], patch.gradients.directions
     count = _input_count(min(max(len(source) - 2, INPUTS[0]), INPUTS[1]), rng)
-    given = source[furthest_points(axes[source], count, rng)]
+    given = source[farthest_point_sampling(axes[source], count, rng)]
     others = np.setdiff1d(shells[rng.integers(len(shells))], given)
-    wanted = others[furthest_points(axes[others], min(targets, len(others)), rng)]
+    wanted = others[farthest_point_sampling(axes[others], min(targets, len(others)), rng)]
     signal = patch.data[..., given]
     if rng.random() < 0.5:
         # Few real scans are as noisy as those that need this most.
@@ -55,7 +55,10 @@ def synthetic_example(
         b_value, given = 700.0, Rotation.random(rng=rng).apply(hemisphere(9).copy())
     else:
         count = _input_count(INPUTS[1], rng) if rng.random() < 0.95 else int(rng.integers(21, 41))
-        b_value, given = log_uniform(rng, *B_VALUES), axes[furthest_points(axes, count, rng)]
+        b_value, given = (
+            log_uniform(rng, *B_VALUES),
+            axes[farthest_point_sampling(axes, count, rng)],
+        )
     target_b = b_value if rng.random() < 0.5 else rng.uniform(*B_VALUES)
     b_values = np.repeat([0, b_value, target_b], [1, len(given), targets])
     table = Gradients(b_values, np.vstack([np.zeros(3), given, rng.choice(axes, targets)]))

@@ -1,17 +1,18 @@
 """Fit the atlas for registration and Beta-DSW to a BIDS cohort."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ....algorithms.errors import InputError, ProcessingError, warn
 from ....algorithms.io.atomic import staged
+from .cohort import without
 from .common import protect_inputs
 
 if TYPE_CHECKING:
-    from ....algorithms.bias.cohort import Evidence
+    from ....algorithms.bias.cohort import AtlasStatistics
     from ....algorithms.registration.atlas import Atlas
     from ...bids.dataset import Series
 
@@ -67,24 +68,13 @@ def run(args: Namespace) -> None:
     from ....algorithms.registration.spaces import shares_atlas_space
     from ...bids.dataset import find_series
 
-    cohort = _without(find_series(args.bids_dir, args.participant_label), args.exclude)
+    cohort = without(find_series(args.bids_dir, args.participant_label), args.exclude)
     white, grey = args.tissue_maps or _tissue_maps(args.template)
     protect_inputs(args.out, white, grey, args.peaks, *(i for s in cohort for i in s.images))
     in_mni = not args.tissue_maps and (not args.template or shares_atlas_space(args.template))
     population = read_population(white, grey, args.peaks, in_mni)
     with staged(args.out) as path:
         fit_atlas(_heads(cohort, population.as_atlas()), population).save(path)
-
-
-def _without(cohort: list["Series"], names: Sequence[str]) -> list["Series"]:
-    def named(series: "Series", name: str) -> bool:
-        return f"{series.name}_".startswith(f"sub-{name.removeprefix('sub-')}_")
-
-    for name in names:
-        # A misspelt name would let a held-out head into the atlas.
-        if not any(named(series, name) for series in cohort):
-            raise InputError(cohort[0].root, f"no scan is named {name}", "Check --exclude")
-    return [series for series in cohort if not any(named(series, name) for name in names)]
 
 
 def _tissue_maps(template: str | None) -> list[Path]:
@@ -99,39 +89,39 @@ def _tissue_maps(template: str | None) -> list[Path]:
     return [find_template_file(name, label=tissue, **entities) for tissue in ("WM", "GM")]
 
 
-def _heads(cohort: list["Series"], target: "Atlas") -> Iterator["Evidence"]:
-    from ....algorithms.bias.cohort import one_head
+def _heads(cohort: list["Series"], target: "Atlas") -> Iterator["AtlasStatistics"]:
+    from ....algorithms.bias.cohort import subject_statistics
 
     for subject, scans in groupby(cohort, key=lambda series: series.subject):
         repeats = []
         for series in scans:
             try:
-                repeats.append(_observe(series, target))
+                repeats.append(_statistics(series, target))
             except (InputError, ProcessingError) as error:
                 warn(f"{series.name} was left out of the atlas. {error}")
         print(f"{subject}: {len(repeats)} scan{'s' * (len(repeats) != 1)} used", flush=True)
         if repeats:
-            yield one_head(repeats)
+            yield subject_statistics(repeats)
 
 
-def _observe(series: "Series", target: "Atlas") -> "Evidence":
-    from ....algorithms.bias.cohort import observe
+def _statistics(series: "Series", target: "Atlas") -> "AtlasStatistics":
+    from ....algorithms.bias.cohort import scan_statistics
     from ....algorithms.preprocess.flattening import flatten
     from ....algorithms.preprocess.gradient_check import check_table
     from ....algorithms.preprocess.mask import brain_mask
     from ....algorithms.preprocess.motion.methods import MOTION
-    from ....algorithms.registration.contrast import coarsened
+    from ....algorithms.registration.contrast import at_atlas_resolution
     from ...bids.field_strength import detect_field
 
     scan = series.read()
     if not scan.gradients.determines_tensor:
         raise ProcessingError("A tensor needs 6 well spread directions.")
-    scan, mask = coarsened(scan, brain_mask(scan))
-    scan = MOTION.methods["affine"](scan, mask).undone(scan)
+    scan, mask = at_atlas_resolution(scan, brain_mask(scan))
+    scan = MOTION.methods["affine"](scan, mask).apply(scan)
     mask = brain_mask(scan)
     if detect_field(series.sidecars()[0]).method == "ulf":
         warn(f"{series.name} is an ultra-low-field scan, so its bias field was first removed.")
         scan = flatten(scan, mask)
     if fault := check_table(scan, mask).fault:
         raise ProcessingError(f"Its gradient table seems wrong: {fault}.")
-    return observe(scan, mask, target)
+    return scan_statistics(scan, mask, target)

@@ -57,7 +57,7 @@ def run(args: Namespace) -> None:
     scan, mask = read_inputs(args)
     scan = with_measured_resolution(scan)
     protocol = Protocol(scan.grid, scan.gradients, resolution=scan.resolution)
-    largest = scan.true_voxel_size.max()
+    largest = scan.acquired_voxel_size.max()
     if args.resolution > NEAR_RESOLUTION * largest:
         cause = f"its voxels of {largest:.3g} mm are finer than {args.resolution:g} mm"
         raise InputError(args.dwi, cause, "Give a smaller --resolution")

@@ -12,7 +12,7 @@ from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import hemisphere
 from ulfdmri.algorithms.dwi.tensor import design_matrix, fit_tensor
 from ulfdmri.algorithms.errors import ScanWarning
-from ulfdmri.algorithms.preprocess.flattening import flattening_gain
+from ulfdmri.algorithms.preprocess.flattening import flattening_bias_field
 from ulfdmri.algorithms.simulate.heads import TensorHead
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire
@@ -25,17 +25,18 @@ def directional(gains, where):
 
 
 def test_recovers_the_gain_of_each_direction_better_than_flattening():
-    scan, mask, true = shaded().scan, shaded().mask, shaded().gain
+    scan, mask, true = shaded().scan, shaded().mask, shaded().bias_field
     assert gain().dtype == np.float32 and np.isfinite(gain()).all() and gain().min() > 0
     before, flattened, ours = (
-        directional(true / found, mask).std() for found in (1, flattening_gain(scan, mask), gain())
+        directional(true / found, mask).std()
+        for found in (1, flattening_bias_field(scan, mask), gain())
     )
     assert ours < flattened < 0.25 * before
 
 
 def test_recovers_the_gain_of_the_b0():
     b0 = shaded().scan.gradients.is_b0.argmax()
-    assert np.log(gain() / shaded().gain)[shaded().mask, b0].std() < 0.4 * SHADED.common_gain
+    assert np.log(gain() / shaded().bias_field)[shaded().mask, b0].std() < 0.4 * SHADED.common_gain
 
 
 def test_leaves_the_trace_image_over_the_b0_as_it_was():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ulfdmri.algorithms.bias.cohort import Evidence, one_head
+from ulfdmri.algorithms.bias.cohort import AtlasStatistics, subject_statistics
 from ulfdmri.algorithms.bias.population import Population
 from ulfdmri.algorithms.bias.priors import fit_atlas
 from ulfdmri.algorithms.dwi.grids import Grid
@@ -22,7 +22,7 @@ def head(rng, concentration):
     kept = rng.random(len(axes)) < np.exp(concentration * ((axes @ AXIS) ** 2 - 1))
     v1 = axes[kept][: fa.size].reshape(*SHAPE, 3)
     scatter = (fa * v1)[..., None] * v1[..., None, :]
-    return Evidence(np.ones(SHAPE), TISSUES, TISSUES * fa, TISSUES * fa**2, scatter)
+    return AtlasStatistics(np.ones(SHAPE), TISSUES, TISSUES * fa, TISSUES * fa**2, scatter)
 
 
 def test_a_large_cohort_gives_its_own_distributions():
@@ -43,7 +43,7 @@ def test_a_few_heads_that_disagree_give_no_confidence():
 
 def test_repeats_count_once_and_are_mirrored():
     scan = head(np.random.default_rng(0), 6)
-    once, thrice = one_head([scan]), one_head([scan] * 3)
+    once, thrice = subject_statistics([scan]), subject_statistics([scan] * 3)
     assert all(np.allclose(a, b) for a, b in zip(once.maps, thrice.maps, strict=True))
     mirror = np.diag([-1, 1, 1])
     expected = (scan.scatter[0] + mirror @ scan.scatter[-1] @ mirror) / 2

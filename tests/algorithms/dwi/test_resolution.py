@@ -17,7 +17,7 @@ def filled():
 def test_zero_filled_pixels_do_not_pass_for_resolution():
     scan = with_measured_resolution(filled().scan)
     np.testing.assert_allclose(scan.grid.voxel_size, [1.75, 1.75, 3.5])
-    np.testing.assert_allclose(scan.true_voxel_size, 3.5, rtol=0.06)
+    np.testing.assert_allclose(scan.acquired_voxel_size, 3.5, rtol=0.06)
     protocol = Protocol(scan.grid, scan.gradients, True, scan.resolution)
     assert choose_superres("auto", protocol, 2.0).method == "diffsr"
 
@@ -34,4 +34,4 @@ def test_blur_is_not_taken_for_zero_filling():
 
 def test_real_55_mt_slices_are_far_coarser_than_their_pixels(reference_data):
     scan = read_scan(reference_data / "ulf55/sub-01/dwi/sub-01_dwi.nii.gz")
-    assert with_measured_resolution(scan).true_voxel_size[:2].min() > 2
+    assert with_measured_resolution(scan).acquired_voxel_size[:2].min() > 2

@@ -17,7 +17,7 @@ from ulfdmri.algorithms.preprocess.motion.correction import rigid
 def test_a_wrong_axis_of_a_moving_head_is_named_and_repaired(fault, words):
     raw = TableFault(fault).repaired(scanned().scan)
     motion = rigid(raw, scanned().mask)
-    wrong = motion.undone(raw)
+    wrong = motion.apply(raw)
     found = check_table(wrong, scanned().mask).fault
     assert words in str(found)
     repaired = found.repaired(wrong, motion.rotations).gradients.directions

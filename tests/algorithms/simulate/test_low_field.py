@@ -54,7 +54,7 @@ def test_the_snr_is_that_of_white_matter():
     noisy, clean = scanned(motion=0), scanned(motion=0, snr=np.inf)
     white = resample(head().white_matter.astype(float), head().grid, noisy.scan.grid) > 0.9
     b0 = clean.scan.gradients.is_b0
-    signal = (clean.scan.data / clean.gain)[white][:, b0].mean()
+    signal = (clean.scan.data / clean.bias_field)[white][:, b0].mean()
     noise = (noisy.scan.data - clean.scan.data)[white][:, b0].std()
     assert signal / noise == pytest.approx(12, rel=0.05)
 
@@ -64,9 +64,9 @@ def test_faults_stay_with_the_magnet():
     moved = replace(ball, grid=ball.grid.shifted([9, -5, 3]))
     first, second = acquire(ball, effects, 1, grid=GRID), acquire(moved, effects, 2, grid=GRID)
     elsewhere = acquire(ball, replace(effects, magnet=1), 1, grid=GRID)
-    assert np.array_equal(first.gain, second.gain)
+    assert np.array_equal(first.bias_field, second.bias_field)
     assert np.array_equal(first.b_scale, second.b_scale)
-    assert np.log(first.gain / elsewhere.gain).std() > 0.1
+    assert np.log(first.bias_field / elsewhere.bias_field).std() > 0.1
 
 
 def test_a_shared_gain_brightens_the_weighted_volumes_alone():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
+from testbed.disease import with_fa_scaled
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
 from ulfdmri.algorithms.simulate.effects import Effects
@@ -41,16 +42,16 @@ def test_the_protocol_has_a_b0_after_directions_2_5_and_8():
 def test_the_signal_follows_equation_2():
     result = scanned(direction_gain=0.15, common_gain=0.1, b_error=0.2)
     gradients = result.scan.gradients
-    expected = 100 * result.gain[MIDDLE] * np.exp(-result.b_scale[MIDDLE] * decay(gradients))
+    expected = 100 * result.bias_field[MIDDLE] * np.exp(-result.b_scale[MIDDLE] * decay(gradients))
     assert result.scan.data[MIDDLE] == pytest.approx(expected, rel=1e-3)
     assert np.log(result.b_scale[result.mask][:, ~gradients.is_b0]).std() == pytest.approx(0.2)
 
 
 def test_gains_have_the_size_asked_for_and_no_mean():
     result = scanned(direction_gain=0.15, common_gain=0.1)
-    log_gain = np.log(result.gain[result.mask])
-    common = log_gain[:, 2]
-    own = log_gain[:, ~result.scan.gradients.is_b0] - common[:, None]
+    log_bias = np.log(result.bias_field[result.mask])
+    common = log_bias[:, 2]
+    own = log_bias[:, ~result.scan.gradients.is_b0] - common[:, None]
     assert [common.mean(), own.mean()] == pytest.approx([0, 0], abs=1e-5)
     assert [common.std(), own.std()] == pytest.approx([0.1, 0.15], rel=1e-3)
 
@@ -101,7 +102,7 @@ def test_the_snr_is_that_of_white_matter_and_a_seed_fixes_the_noise():
 def test_diseases_change_what_they_name_and_nothing_else():
     head = ball()
     region, md, fa = deep_ball(head), head.tensor.md, head.tensor.fa
-    lowered, lesioned = head.with_fa_scaled(region, 0.9).tensor, head.with_lesion(region).tensor
+    lowered, lesioned = with_fa_scaled(head, region, 0.9).tensor, head.with_lesion(region).tensor
     assert np.allclose(lowered.fa, np.where(region, 0.9, 1) * fa, atol=1e-4)
     assert np.allclose(lowered.md, md)
     assert np.allclose(lesioned.md, np.where(region, 0.6, 1) * md)

@@ -11,12 +11,12 @@ from testbed.oblique_phantom import AXIS_ORDERS, add_scan, fsl_vectors, phantom,
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.dwi.spheres import axis_angle, furthest_points, hemisphere
+from ulfdmri.algorithms.dwi.spheres import axis_angle, farthest_point_sampling, hemisphere
 from ulfdmri.algorithms.errors import ScanWarning
 from ulfdmri.algorithms.learning.loop import seeded
 from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
-from ulfdmri.algorithms.simulate.tangles import random_tangle
+from ulfdmri.algorithms.simulate.tangles import random_crossings
 from ulfdmri.algorithms.superres.methods import UPSAMPLING
 from ulfdmri.algorithms.superres.pccnn import inference, training
 from ulfdmri.algorithms.superres.pccnn.configurations import CONFIGURATIONS, FORMAT, VARIANTS
@@ -25,7 +25,7 @@ from ulfdmri.algorithms.superres.pccnn.layers import Pairs, PCConv, fourier_feat
 from ulfdmri.algorithms.superres.pccnn.network import PCCNN
 from ulfdmri.pipeline.cli.tool import main
 
-TISSUE = random_tangle(12, np.random.default_rng(3))
+TISSUE = random_crossings(12, np.random.default_rng(3))
 MASK = np.ones((12, 12, 12), bool)
 TARGET = shell_gradients(14, 1000)[1:]
 pccnn, harmonics = UPSAMPLING.methods["pccnn"], UPSAMPLING.methods["sh"]
@@ -127,7 +127,7 @@ def test_another_shell_is_predicted_with_a_warning():
 
 
 def test_furthest_points_are_spread():
-    chosen = hemisphere(90)[furthest_points(hemisphere(90), 6, np.random.default_rng(0))]
+    chosen = hemisphere(90)[farthest_point_sampling(hemisphere(90), 6, np.random.default_rng(0))]
     assert axis_angle(chosen[:, None], chosen)[np.triu_indices(6, 1)].min() > 40
 
 

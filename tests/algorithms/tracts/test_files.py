@@ -65,11 +65,13 @@ def test_a_trx_file_may_be_empty(tmp_path):
     assert read_tractogram(tmp_path / "tracts.trx") == []
 
 
-def test_a_truncated_trx_file_is_refused(tmp_path):
-    path = tmp_path / "tracts.trx"
+@pytest.mark.parametrize("extension", ["trx", "tck", "trk"])
+@pytest.mark.parametrize("length", [20, -10])
+def test_a_truncated_file_is_refused(tmp_path, extension, length):
+    path = tmp_path / f"tracts.{extension}"
     write_tractogram(path, STREAMLINES, GRID)
-    path.write_bytes(path.read_bytes()[:-100])
-    with pytest.raises(InputError, match="not a whole TRX file"):
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(InputError, match=f"not a whole {extension.upper()} file"):
         read_tractogram(path)
 
 

@@ -35,7 +35,7 @@ def test_three_directions_need_n4_which_removes_most_of_the_common_gain(debias, 
     assert not (tmp_path / "out.nii").exists()
     assert debias(scan, "--method", "n4") == 0
     b0, mask = scan.gradients.is_b0.argmax(), shaded().mask
-    true = shaded().gain[mask, b0]
+    true = shaded().bias_field[mask, b0]
     found = scan.mean_b0[mask] / read_scan("out.nii").mean_b0[mask]
     assert np.log(found / true).std() < 0.65 * np.log(true).std()
 

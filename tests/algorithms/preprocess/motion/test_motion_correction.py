@@ -62,11 +62,11 @@ def test_large_moves_are_found_under_shading_on_a_tilted_mirrored_grid():
 
     turns = assert_true_poses(result, moved, 0.8)
     felt = turns.inv().apply(SHORT.directions)
-    assert axis_angle(result.undone(tiny).gradients.directions, felt)[~SHORT.is_b0].max() < 0.8
+    assert axis_angle(result.apply(tiny).gradients.directions, felt)[~SHORT.is_b0].max() < 0.8
     points = grid.points()[moved.mask]
     true = [np.linalg.norm(transform_points(p, points) - points, axis=1) for p in moved.poses]
     assert result.displacement == pytest.approx(np.mean(true, axis=1), abs=0.6)
-    assert np.allclose(result.undone(tiny).data[..., 1], tiny.data[..., 1], rtol=1e-3, atol=1e-8)
+    assert np.allclose(result.apply(tiny).data[..., 1], tiny.data[..., 1], rtol=1e-3, atol=1e-8)
 
 
 def test_a_still_scan_is_neither_moved_nor_blurred():
@@ -75,7 +75,7 @@ def test_a_still_scan_is_neither_moved_nor_blurred():
     assert result.displacement.max() < 0.2
     detail = [
         np.diff(scan.data, axis=0).std(axis=(0, 1, 2))
-        for scan in (result.undone(still.scan), still.scan)
+        for scan in (result.apply(still.scan), still.scan)
     ]
     assert detail[0] / detail[1] == pytest.approx(1, abs=0.01)
 
@@ -87,7 +87,7 @@ def test_a_still_scan_is_neither_moved_nor_blurred():
 def test_each_method_undoes_what_the_one_before_cannot(simpler, method, effect):
     true, bent = scanned(snr=np.inf), scanned(snr=100, field_width=30, **{effect: 2.0})
     errors = [
-        rms((each(bent.scan, bent.mask).undone(bent.scan).data - true.scan.data)[true.mask])
+        rms((each(bent.scan, bent.mask).apply(bent.scan).data - true.scan.data)[true.mask])
         for each in (simpler, method)
     ]
     assert errors[1] < 0.8 * errors[0]
@@ -105,7 +105,7 @@ def test_a_slab_of_thick_slices_keeps_its_edge_slices():
     moved = scanned(grid=slab, motion=1.0)
     result = RIGID(moved.scan, moved.mask)
     assert_true_poses(result, moved, 0.8)
-    aligned = result.undone(moved.scan)
+    aligned = result.apply(moved.scan)
     for edge in (0, -1):
         after, before = (s.data[:, :, edge].mean(axis=(0, 1)) for s in (aligned, moved.scan))
         assert after == pytest.approx(before, rel=0.05)
@@ -117,7 +117,7 @@ def test_a_featureless_image_is_left_alone_with_a_warning(shape):
     scan = Scan(np.random.default_rng(0).normal(100, 3, (*shape, len(SHORT))), np.eye(4), SHORT)
     with pytest.warns(ScanWarning, match="no edges"):
         result = NONLINEAR(scan, np.ones(shape, bool))
-    assert np.array_equal(result.undone(scan).data, scan.data) and not result.displacement.any()
+    assert np.array_equal(result.apply(scan).data, scan.data) and not result.displacement.any()
 
 
 @pytest.mark.parametrize(
@@ -135,5 +135,5 @@ def test_another_distortion_joins_the_one_interpolation():
     sources, shift = motion.sources(), np.reshape([0, 2, 0], (3, 1, 1, 1))
     distorted = np.roll(moved.scan.data, 2, axis=1) / 1.25
     joined = resample_series(distorted, lambda index: Sources(sources(index).voxels + shift, 1.25))
-    expected = motion.undone(moved.scan).data
+    expected = motion.apply(moved.scan).data
     assert rms((joined - expected)[moved.mask]) < 1e-3 * expected[moved.mask].mean()
