@@ -51,7 +51,7 @@ TINY_NETWORKS = {
     "shd": (shd, shd.Architecture((2, 4), nside=4, patch=4)),
     "pccnn": (
         pccnn,
-        pccnn.Architecture(_STAGE, _STAGE, _STAGE, head=4, patch=4, target_neighbours=1),
+        pccnn.Architecture(_STAGE, _STAGE, _STAGE, head=16, patch=4, target_neighbours=1),
     ),
 }
 
@@ -153,12 +153,16 @@ def store_atlas(stored, work):
 
 
 def store_weights(stored, work):
-    """A high learning rate takes each network well away from its untrained baseline."""
-    flags = "--synthetic 1 --steps 8 --batch-size 1 --learning-rate 0.05 --precision float32"
+    """A high learning rate takes each network well away from its untrained baseline.
+
+    PCCNN's is lower, or its last units would die and its weights would have no effect.
+    """
+    flags = "--synthetic 1 --steps 8 --batch-size 1 --precision float32"
     for name, (module, architecture) in TINY_NETWORKS.items():
         tiny = replace(module.CONFIGURATIONS["compact"], architecture=architecture)
         with patch.dict(module.CONFIGURATIONS, compact=tiny):
-            tool("train", name, stored / f"{name}.safetensors", flags=flags)
+            rate = "--learning-rate", 0.01 if name == "pccnn" else 0.05
+            tool("train", name, stored / f"{name}.safetensors", *rate, flags=flags)
 
 
 def store_checkpoint(stored, work):
