@@ -40,7 +40,7 @@ class Checkpoint:
         if not self.path.exists():
             return []
         saved = read_weights(self.path, _FORMAT, _REMEDY)
-        before, now = saved.details["recipe"], json.loads(json.dumps(self.recipe))
+        before, now = map(_settings, (saved.details["recipe"], self.recipe))
         if changed := sorted(key for key in before | now if before.get(key) != now.get(key)):
             raise InputError(self.path, f"its run had another {', '.join(changed)}", _REMEDY)
 
@@ -56,3 +56,12 @@ class Checkpoint:
                 state.setdefault(int(index), {})[name] = value
             optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
         return list(saved.details["history"])
+
+
+def _settings(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """A recipe without its estimated responses, which a later release's brain mask moves."""
+
+    def without_responses(entries: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in entries.items() if key != "responses"}
+
+    return json.loads(json.dumps(recipe), object_hook=without_responses)
