@@ -10,6 +10,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from promises.bids_drafts import assert_follows_bids_drafts
+from promises.surface import assert_keeps_released_outputs
 from testbed.oblique_phantom import (
     AXIS_ORDERS,
     FIBRE,
@@ -126,3 +128,13 @@ def test_the_outputs_are_valid_bids(tracked):
     assert result.returncode == 0, result.stdout
     for image in tracked.rglob("*.nii.gz"):
         assert "SkullStripped" in json.loads(beside(image, ".json").read_text())
+
+
+def test_the_outputs_have_their_released_names_and_follow_bids(tracked):
+    assert_follows_bids_drafts(tracked)
+    assert_keeps_released_outputs(tracked, "tensor", "csd", "bias", "fine")
+
+
+def test_adc_maps_have_their_released_names_and_follow_bids(mixed):
+    assert_follows_bids_drafts(mixed[1])
+    assert_keeps_released_outputs(mixed[1], "tensor", "adc")

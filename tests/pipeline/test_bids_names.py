@@ -6,8 +6,8 @@ from itertools import combinations
 import nibabel as nib
 import numpy as np
 import pytest
-from promises.bids_drafts import assert_follows_bids_drafts, name_faults
 
+from promises.bids_drafts import assert_follows_bids_drafts, name_faults
 from ulfdmri.outputs import names
 
 KINDS = {key: value for key, value in vars(names).items() if isinstance(value, names.Name)}

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
+from promises.bids_drafts import assert_follows_bids_drafts
+from promises.surface import assert_keeps_released_outputs
 from ulfdmri import run_app, run_tool
 from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.sampling import resample, sample
@@ -80,3 +82,10 @@ def test_the_bundles_follow_true_fibres_and_the_group_table_has_their_true_value
     assert np.corrcoef(table.fa, true["fa"])[0, 1] > 0.7
     assert np.median(np.abs(table.fa / true["fa"] - 1)) < 0.15
     assert np.median(np.abs(table.md / true["md"] - 1)) < 0.1
+
+
+def test_the_outputs_have_their_released_names_and_follow_bids(study):
+    assert_follows_bids_drafts(study / "out")
+    assert_keeps_released_outputs(
+        study / "out", "tensor", "csd", "bias", "fine", "registration", "tracts"
+    )

@@ -6,6 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from promises.bids_drafts import assert_follows_bids_drafts
+from promises.surface import assert_keeps_released_outputs
 from testbed.oblique_phantom import FIBRE, PLAIN, add_scan, assert_true_maps, fsl_vectors, phantom
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
@@ -35,6 +37,9 @@ def test_a_predicted_shell_feeds_the_fods_and_not_the_tensor(tmp_path):
     peaks = nib.load(f"{prefix}_model-csd_param-peaks_desc-upsampled_dwimap.nii.gz").get_fdata()
     assert np.median(axis_angle(peaks[phantom()[1]][:, :3], FIBRE)) < 3
     assert "mostly in simulation" in (tmp_path / "out/sub-01.html").read_text()
+    assert_follows_bids_drafts(tmp_path / "out")
+    features = "tensor", "csd", "upsampled", "upsampled without fine"
+    assert_keeps_released_outputs(tmp_path / "out", *features)
 
 
 def test_interpolated_directions_do_not_raise_the_order_of_csd(tmp_path):

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
 from promises import readings, surface
 from promises.bids_drafts import assert_follows_bids_drafts
-
 from ulfdmri.algorithms.registration.atlas import load_atlas
 from ulfdmri.algorithms.tracts.definitions import load_definitions
 

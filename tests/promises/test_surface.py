@@ -1,11 +1,11 @@
 """A program that was written against a release keeps working. Additions are allowed."""
 
 import pytest
+
+import ulfdmri
 from promises import surface
 from promises.bids_drafts import parse
 from promises.surface import broken_commands, broken_outputs, broken_python, parameters, released
-
-import ulfdmri
 from ulfdmri.outputs import names
 
 

@@ -17,10 +17,10 @@ from unittest.mock import patch
 
 import numpy as np
 from PIL import Image
-from promises import readings, surface
-from promises.readings import SCAN, UNCORRECTED, app, raw_dataset, tool
 
 import ulfdmri
+from promises import readings, surface
+from promises.readings import SCAN, UNCORRECTED, app, raw_dataset, tool
 from ulfdmri.algorithms.bias import population
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
