@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..algorithms.dwi.files import write_scan
 from ..algorithms.dwi.grids import Grid
-from ..algorithms.dwi.nifti import write_image
+from ..algorithms.dwi.nifti import SCANNER_XFORM, write_image
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import ProcessingError
 from ..algorithms.io.tables import write_tsv
@@ -34,11 +34,17 @@ class Recorder:
         return self.folder / name
 
     def image(
-        self, name: str, data: np.ndarray, grid: Grid, may_be_blank: bool = False, **sidecar: Any
+        self,
+        name: str,
+        data: np.ndarray,
+        grid: Grid,
+        may_be_blank: bool = False,
+        xform_code: int = SCANNER_XFORM,
+        **sidecar: Any,
     ) -> None:
         """Save a brain-only image (X, Y, Z, ...) with its sidecar."""
         _check(name, data, may_be_blank)
-        write_image(self._image_path(name, grid, sidecar), data, grid.affine)
+        write_image(self._image_path(name, grid, sidecar), data, grid.affine, xform_code)
 
     def series(self, name: str, scan: Scan, **sidecar: Any) -> None:
         """Save a series with its gradient table."""

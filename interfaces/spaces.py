@@ -9,9 +9,10 @@ from nipype.interfaces.base import File, traits
 from ..algorithms.dwi.adc import fit_adc
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.measures import ADC_MEASURES, TENSOR_MEASURES
-from ..algorithms.dwi.nifti import read_image, read_mask
-from ..algorithms.dwi.sampling import sample
+from ..algorithms.dwi.nifti import SCANNER_XFORM, read_image, read_xform_code
+from ..algorithms.dwi.sampling import resample_mask, sample
 from ..algorithms.registration import spaces
+from ..algorithms.registration.link import link_to_atlas
 from ..algorithms.registration.transform import TemplateTransform
 from ..outputs import names
 from ..reports.slices import Row, mosaic, window
@@ -44,17 +45,24 @@ class MapToSpace(Step):
         push = spaces.displacement_field(
             lambda points: from_atlas(atlas.to_template(points)), grid
         )
-        for ends, field in ((("scan", label), pull), ((label, "scan"), push)):
+        code = read_xform_code(Path(self.inputs.anatomy))
+        for ends, field, world in (
+            (("scan", label), pull, code),
+            ((label, "scan"), push, SCANNER_XFORM),
+        ):
             name = names.TEMPLATE_TRANSFORM(**names.between(*ends))
             path = recorder.file(name, Description="ITK displacement field")
-            spaces.write_itk_field(path, *field)
+            spaces.write_itk_field(path, *field, world)
 
         points = spaces.displaced_points(*pull, target)
         coverage = sample(mask, grid, points)
         inside = coverage >= 0.5
         res = self.inputs.resolution or None
-        reference: dict[str, Any] = {"SpatialReference": f"templateflow:tpl-{label}"}
-        reference["SourceVoxelSize"] = grid.voxel_size.round(3).tolist()
+        reference: dict[str, Any] = {
+            "xform_code": code,
+            "SpatialReference": f"templateflow:tpl-{label}",
+            "SourceVoxelSize": grid.voxel_size.round(3).tolist(),
+        }
         recorder.image(names.MASK(space=label, res=res), inside, target, Type="Brain", **reference)
         rows = [Row(label, anatomy, target, window(anatomy, inside), outline=inside)]
         for model, parameter, image, sidecar in self._maps(mask):
@@ -74,8 +82,9 @@ class MapToSpace(Step):
     def _link(self, anatomy: np.ndarray, grid: Grid) -> tuple[spaces.PointMap, spaces.PointMap]:
         if spaces.shares_atlas_space(self.inputs.label):
             return np.asarray, np.asarray
-        brain = anatomy * read_mask(Path(self.inputs.anatomy_mask), grid)
-        return spaces.link_to_atlas(brain, grid, Path.cwd())
+        brain, its_grid = read_image(Path(self.inputs.anatomy_mask))
+        link = link_to_atlas(anatomy, resample_mask(brain > 0, its_grid, grid), grid)
+        return link.to_template, link.to_scan
 
     def _maps(self, mask: np.ndarray) -> list[tuple[str, str, np.ndarray, dict[str, Any]]]:
         """Each map's model, parameter, image and sidecar."""

@@ -21,7 +21,7 @@ ORDER = {
     "": "pipeline workflows interfaces reports outputs algorithms",
     "pipeline": "cli api participant group execution bids console",
     "algorithms": "harmonise evaluation statistics tracts superres fod bias registration "
-    "preprocess simulate learning fitted methods dwi numerics io progress errors",
+    "preprocess simulate learning fitted mni152 methods dwi numerics io progress errors",
 }
 SOURCES = [path for layer in ORDER[""].split() for path in (ROOT / layer).rglob("*.py")]
 

@@ -22,6 +22,8 @@ _MAX_COMPRESSION = 1100
 #: By NIfTI's codes for the metre and the micrometre.
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}
 _DAMAGE = (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error, ValueError)
+#: NIfTI's code for a scanner's own world.
+SCANNER_XFORM = 1
 
 
 def read_image(path: Path) -> tuple[np.ndarray, Grid]:
@@ -49,11 +51,19 @@ def read_mask(path: Path, grid: Grid) -> np.ndarray:
     return mask
 
 
-def write_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
+def read_xform_code(path: Path) -> int:
+    """NIfTI's code for the kind of world that an image lies in, such as 4 for MNI152."""
+    with _opened(path) as image:
+        return int(image.header["sform_code"] or image.header["qform_code"])
+
+
+def write_image(
+    path: Path, data: np.ndarray, affine: np.ndarray, xform_code: int = SCANNER_XFORM
+) -> None:
     """Save a mask as uint8 and all else as float32, with qform and sform alike."""
     image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else np.float32), affine)
-    image.set_qform(affine, code="scanner")
-    image.set_sform(affine, code="scanner")
+    image.set_qform(affine, code=xform_code)
+    image.set_sform(affine, code=xform_code)
     image.header.set_xyzt_units("mm", "sec")
     if path.suffix != ".gz":
         nib.save(image, path)

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from ..dwi.grids import Grid
 from ..dwi.sampling import sample
+from ..mni152 import GREY_MATTER, T1W, WHITE_MATTER, read_template
 from .fields import smooth_fields
 
 # These values, and the ranges that are drawn from below, were chosen by hand.
@@ -79,12 +80,8 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
 @cache
 def _template() -> tuple[np.ndarray, Grid]:
     """White matter, grey matter and the brain's extent, (X, Y, Z, 3) at 1 mm."""
-    from nilearn import datasets
-
-    white, grey = datasets.load_mni152_wm_template(), datasets.load_mni152_gm_template()
-    inside = np.asarray(datasets.load_mni152_template().dataobj) > 0
-    maps = np.stack([white.dataobj, grey.dataobj, inside], axis=-1, dtype=np.float32)
-    return maps, Grid(inside.shape, white.affine)
+    (white, grid), (grey, _), (t1w, _) = map(read_template, (WHITE_MATTER, GREY_MATTER, T1W))
+    return np.stack([white, grey, t1w > 0], axis=-1, dtype=np.float32), grid
 
 
 def depth_below(mask: np.ndarray, grid: Grid) -> np.ndarray:

@@ -12,9 +12,7 @@ _LIBRARIES = (
     "pybids",
     "nibabel",
     "dipy",
-    "antspyx",
     "torch",
-    "numba",
     "numpy",
     "scipy",
     "scikit-image",
@@ -45,7 +43,7 @@ def scan_code(package: Path) -> list[Path]:
         path
         for folder in SCAN_CODE
         for path in sorted((package / folder).rglob("*"))
-        if path.suffix in (".py", ".toml", ".safetensors")
+        if path.suffix in (".py", ".toml", ".safetensors", ".gz")
         and not any(path.is_relative_to(package / other) for other in OTHER_CODE)
     ]
 

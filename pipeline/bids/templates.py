@@ -1,9 +1,13 @@
 """TemplateFlow files that are already on this machine. Nothing is ever downloaded."""
 
 import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 from platformdirs import user_cache_path
 
@@ -11,50 +15,141 @@ from ...algorithms.errors import InputError
 from ...algorithms.registration.spaces import shares_atlas_space
 from ...workflows.settings import OutputSpace
 
-#: The resolution indices to try when none is asked for. Index 2 is 2 mm in the MNI templates.
-_USUAL_RESOLUTIONS = (2, 1, None)
+#: A kind of image is any of these sets of entities, apart from its cohort and resolution.
+Kind = Sequence[Mapping[str, str]]
+_T1W: Kind = [{"suffix": "T1w"}]
+_BRAIN_MASK: Kind = [{"desc": "brain", "suffix": "mask"}, {"label": "brain", "suffix": "mask"}]
+_EXTENSIONS = (".nii", ".nii.gz")
+_PLACEHOLDERS = "templateflow/conf/templateflow-skel.zip"
 
 
-def find_template_file(label: str, /, **entities: Any) -> Path:
-    """The fetched image of a template with these TemplateFlow entities."""
-    if found := _fetched(label, **entities):
-        return found
-    options = " ".join(
-        f"--{key} {'null' if value is None else value}" for key, value in entities.items()
-    )
-    raise InputError(
-        _home(),
-        f"the template {label} has no fetched file with {options}",
-        f"With a network, run `templateflow get {label} {options}`, "
-        "or point TEMPLATEFLOW_HOME to a folder that has it",
-    )
+@dataclass(frozen=True)
+class _Image:
+    """One of a template's images. ``kind`` has the rest of its name's entities."""
+
+    path: Path
+    cohort: int | None
+    resolution: int | None
+    kind: Mapping[str, str]
+    fetched: bool
+
+    @classmethod
+    def named(cls, path: Path, fetched: bool) -> "_Image":
+        _, *pairs, suffix = path.name.partition(".")[0].split("_")
+        kind = dict(pair.partition("-")[::2] for pair in pairs) | {"suffix": suffix}
+        cohort, resolution = (_pop_index(kind, key) for key in ("cohort", "res"))
+        return cls(path, cohort, resolution, kind, fetched)
 
 
 def find_output_space(specification: str) -> OutputSpace:
-    """The files for ``TEMPLATE[:cohort-N][:res-N]``."""
-    label, *modifiers = specification.split(":")
-    given = dict(modifier.split("-") for modifier in modifiers)
-    cohort = given.get("cohort")
-    entities: dict[str, Any] = {"cohort": cohort} if cohort else {}
-    anatomy = {"suffix": "T1w", "desc": None}
-    tried = [int(given["res"])] if "res" in given else _USUAL_RESOLUTIONS
-    there = (index for index in tried if _fetched(label, resolution=index, **anatomy, **entities))
-    entities["resolution"] = next(there, tried[0])
-    mask = {"suffix": "mask", "desc": "brain", **entities}
-    return OutputSpace(
-        label=label + (f"+{cohort}" if cohort else ""),
-        resolution=given.get("res"),
-        image=find_template_file(label, **anatomy, **entities),
-        mask=None if shares_atlas_space(label) else find_template_file(label, **mask),
+    """The files for ``TEMPLATE[:cohort-N][:res-N]``. The usual index is 2, or 2 mm in MNI."""
+    label, given = _parsed(specification)
+    kinds = [_T1W] if shares_atlas_space(label) else [_T1W, _BRAIN_MASK]
+    image, *mask = _find(specification, kinds, usual=(2, 1))
+    cohort = f"+{given['cohort']}" if "cohort" in given else ""
+    return OutputSpace(label + cohort, given.get("res"), image, mask[0] if mask else None)
+
+
+def find_tissue_maps(specification: str) -> list[Path]:
+    """The white and grey matter maps of ``TEMPLATE[:cohort-N][:res-N]``."""
+    kinds = [[{"label": tissue, "suffix": "probseg"}] for tissue in ("WM", "GM")]
+    return _find(specification, kinds, usual=(1, 2))
+
+
+def _find(specification: str, kinds: Sequence[Kind], usual: Sequence[int]) -> list[Path]:
+    """A fetched file of each kind, or else an error with the commands that fetch them."""
+    label, given = _parsed(specification)
+    cohort, resolution = (_pop_index(given, key) for key in ("cohort", "res"))
+    if given:
+        raise InputError(
+            specification, "it names no template", "Write TEMPLATE[:cohort-N][:res-N]"
+        )
+    images = _at_home(label)
+    chosen = _chosen(images, kinds, cohort, resolution, usual)
+    if chosen and all(image.fetched for image in chosen):
+        return [image.path for image in chosen]
+
+    images = images + _catalogue(label)
+    chosen = _chosen(images, kinds, cohort, resolution, usual)
+    cause = f"the template {specification} has no fetched file"
+    if not chosen:
+        raise InputError(_home(), *_why_none(cause, label, images, kinds, cohort))
+    commands = " && ".join(_fetch_command(label, image) for image in chosen if not image.fetched)
+    remedy = (
+        f"With a network, run `{commands}`, or point TEMPLATEFLOW_HOME to a folder that has it"
     )
+    raise InputError(_home(), cause, remedy)
 
 
-def _fetched(label: str, /, **entities: Any) -> Path | None:
+def _chosen(
+    images: Sequence[_Image],
+    kinds: Sequence[Kind],
+    cohort: int | None,
+    resolution: int | None,
+    usual: Sequence[int],
+) -> list[_Image]:
+    """The best image of each kind, or none if a kind is lacking.
+
+    Only the first must have the resolution. The others have the same as it if they can.
+    """
+    chosen: list[_Image] = []
+    for kind in kinds:
+        order = [*(image.resolution for image in chosen[:1]), *usual]
+        candidates = [
+            image
+            for image in images
+            if image.kind in kind and image.cohort == cohort
+            if chosen or resolution in (None, image.resolution)
+        ]
+        if not candidates:
+            return []
+        ranks = [(not c.fetched, [*order, c.resolution].index(c.resolution)) for c in candidates]
+        chosen.append(candidates[ranks.index(min(ranks))])
+    return chosen
+
+
+def _why_none(
+    cause: str, label: str, images: Sequence[_Image], kinds: Sequence[Kind], cohort: int | None
+) -> tuple[str, str]:
+    """The cause and the remedy, when there is nothing to fetch either."""
+    usable = sorted(
+        {
+            (image.cohort or 0, image.resolution or 0)
+            for image in images
+            if image.kind in kinds[0] and _chosen(images, kinds, image.cohort, None, ())
+        }
+    )
+    if not images:
+        return f"{cause}, and TemplateFlow has none of that name", "Check its spelling and case"
+    if not usable:
+        needed = " and ".join(" ".join(kind[0].values()) for kind in kinds)
+        return f"{cause}, and TemplateFlow lacks its {needed}", "Choose another template"
+    cohorts = sorted({each for each, _ in usable})
+    if (cohort or 0) not in cohorts:
+        names = [label + f":cohort-{each}" * bool(each) for each in cohorts]
+        cause = f"{cause}, since it has no such cohort" if cohort else f"{label} needs a cohort"
+    else:
+        prefix = label + f":cohort-{cohort}" * bool(cohort)
+        names = [
+            prefix + f":res-{res}" * bool(res) for each, res in usable if each == (cohort or 0)
+        ]
+        cause = f"{cause}, since it has no such resolution"
+    return cause, f"Choose {' or '.join(names)}"
+
+
+def _fetch_command(label: str, image: _Image) -> str:
+    """The command has no way to ask for the absence of an entity, so it may fetch a few more."""
+    entities = {"cohort": image.cohort, "resolution": image.resolution, **image.kind}
+    options = (f"--{key} {value}" for key, value in entities.items() if value is not None)
+    return " ".join(["templateflow get", label, *options])
+
+
+def _at_home(label: str) -> list[_Image]:
     # Importing TemplateFlow fills an empty home with thousands of placeholders.
     if not (_home() / f"tpl-{label}").is_dir():
-        return None
-    files = _client(_home()).ls(label, extension=[".nii", ".nii.gz"], **entities)
-    return next((path for path in sorted(files) if path.is_file() and path.stat().st_size), None)
+        return []
+    files = sorted(_client(_home()).ls(label, extension=list(_EXTENSIONS)))
+    return [_Image.named(path, path.is_file() and path.stat().st_size > 0) for path in files]
 
 
 @cache
@@ -62,6 +157,22 @@ def _client(home: Path) -> Any:
     from templateflow import TemplateFlowClient
 
     return TemplateFlowClient(home, autoupdate=False)
+
+
+def _catalogue(label: str) -> list[_Image]:
+    """All that can be fetched, from the archive of placeholders that TemplateFlow ships."""
+    with ZipFile(str(distribution("templateflow").locate_file(_PLACEHOLDERS))) as archive:
+        names = sorted(name for name in archive.namelist() if name.startswith(f"tpl-{label}/"))
+    return [_Image.named(Path(name), False) for name in names if name.endswith(_EXTENSIONS)]
+
+
+def _parsed(specification: str) -> tuple[str, dict[str, str]]:
+    label, *modifiers = specification.split(":")
+    return label, dict(modifier.partition("-")[::2] for modifier in modifiers)
+
+
+def _pop_index(entities: dict[str, str], key: str) -> int | None:
+    return int(entities.pop(key)) if entities.get(key, "").isdecimal() else None
 
 
 def _home() -> Path:

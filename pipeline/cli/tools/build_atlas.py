@@ -44,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--template",
         metavar="NAME",
         help="build the atlas in this fetched TemplateFlow template with tissue maps, such as "
-        "MNI152NLin2009cAsym or MNIInfant:cohort-2 (default: nilearn's MNI152 2009a)",
+        "MNI152NLin2009cAsym or MNIInfant:cohort-2 (default: the shipped MNI152 2009a)",
     )
     template.add_argument(
         "--tissue-maps",
@@ -78,15 +78,10 @@ def run(args: Namespace) -> None:
 
 
 def _tissue_maps(template: str | None) -> list[Path]:
-    if template is None:
-        from nilearn.datasets import GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH
+    from ....algorithms import mni152
+    from ...bids.templates import find_tissue_maps
 
-        return [Path(WM_MNI152_FILE_PATH), Path(GM_MNI152_FILE_PATH)]
-    from ...bids.templates import find_template_file
-
-    name, _, cohort = template.partition(":cohort-")
-    entities = {"suffix": "probseg", "cohort": cohort or None}
-    return [find_template_file(name, label=tissue, **entities) for tissue in ("WM", "GM")]
+    return find_tissue_maps(template) if template else [mni152.WHITE_MATTER, mni152.GREY_MATTER]
 
 
 def _heads(cohort: list["Series"], target: "Atlas") -> Iterator["AtlasStatistics"]:
