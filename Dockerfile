@@ -1,5 +1,9 @@
 ARG BASE=debian:12-slim
 
+# Empty, unless --build-context wheels=FOLDER or torch=FOLDER stands in for one.
+FROM scratch AS wheels
+FROM scratch AS torch
+
 FROM ${BASE} AS runtime
 # Debian keeps only the latest patch of each package, so its versions cannot be pinned.
 # hadolint ignore=DL3008
@@ -15,15 +19,20 @@ RUN apt-get update \
 # cpu or cuda, and where PyTorch comes from: see install.sh.
 ARG FLAVOUR=cpu
 ARG TORCH_WHEELS
-# For a site behind a mirror.
+# For a site behind a mirror. An index that needs a password belongs in the secret `pip`.
 ARG PIP_INDEX_URL
 ARG PIP_CERT
 ARG PIP_FIND_LINKS
 COPY . /src
-RUN PIP_NO_CACHE_DIR=1 sh /src/install.sh /opt/ulfdmri && sh /src/containers/finish.sh /opt/ulfdmri
+RUN --mount=type=bind,from=wheels,target=/mnt/wheels \
+    --mount=type=bind,from=torch,target=/mnt/torch \
+    --mount=type=secret,id=certificate,target=/mnt/certificate.pem \
+    --mount=type=secret,id=pip,target=/mnt/pip.conf \
+    sh /src/containers/build.sh /opt/ulfdmri /mnt
 
 FROM runtime
 COPY --from=build /opt/ulfdmri /opt/ulfdmri
-ENV PATH=/opt/ulfdmri/isolated:$PATH LANG=C.UTF-8
+RUN ln -s /opt/ulfdmri/isolated/* /usr/local/bin/
+ENV LANG=C.UTF-8
 LABEL org.opencontainers.image.title="ulfdmri" org.opencontainers.image.licenses="Apache-2.0"
 ENTRYPOINT ["/opt/ulfdmri/isolated/ulfdmri"]

@@ -1,14 +1,24 @@
-# FLAVOUR and TORCH_WHEELS choose PyTorch's build and source: see install.sh.
+# PYTHON, FLAVOUR and TORCH_WHEELS choose the interpreter and PyTorch: see install.sh.
 VENV ?= .venv
 ENGINE ?= docker
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-BUILD_ARGS := $(foreach name,BASE FLAVOUR TORCH_WHEELS PIP_INDEX_URL PIP_CERT PIP_FIND_LINKS,\
-	$(if $($(name)),--build-arg $(name)=$($(name))))
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 VERSION := $(shell sed -n "s/^version = //p" setup.cfg)
 TABLE ?= $(shell grep -l '^if __name__' benchmarks/*.py | xargs -n 1 basename -s .py)
 
-.PHONY: demo test lint install benchmark image boutiques.json
+# A variable that names a file or a folder of this machine also brings it into the build.
+here = $(shell test $(1) '$($(2))' && echo yes)
+BUILD_FLAGS = $(strip \
+	$(foreach name,BASE FLAVOUR TORCH_WHEELS PIP_INDEX_URL PIP_CERT PIP_FIND_LINKS,\
+		$(if $($(name)),--build-arg '$(name)=$($(name))')) \
+	$(if $(call here,-d,TORCH_WHEELS),--build-context 'torch=$(TORCH_WHEELS)') \
+	$(if $(call here,-d,PIP_FIND_LINKS),--build-context 'wheels=$(PIP_FIND_LINKS)') \
+	$(if $(call here,-f,PIP_CERT),--secret 'id=certificate$(COMMA)src=$(PIP_CERT)') \
+	$(if $(call here,-f,PIP_CONFIG_FILE),--secret 'id=pip$(COMMA)src=$(PIP_CONFIG_FILE)'))
+COMMA := ,
+
+.PHONY: demo test lint install lowest wheels benchmark image boutiques.json
 
 demo: $(READY)
 	$(BIN)/ulfdmri-tool demo demo
@@ -23,18 +33,30 @@ lint: $(READY)
 	.ci/typecheck $(abspath $(BIN))/python
 	$(BIN)/hadolint Dockerfile
 
-install: $(READY)
+# Asked for by name, it runs again, so that FLAVOUR can change.
+install $(READY): setup.cfg constraints.txt
+	sh install.sh $(VENV) --editable '.[test]'
+	touch $(READY)
 
+# The lower bounds of setup.cfg. Then: make test VENV=build/lowest
+lowest: VENV = build/lowest
+lowest:
+	mkdir -p $(VENV)
+	sed -n '/^install_requires/,/^$$/s/^ *\(.*\)>=\([^,]*\).*/\1==\2/p' setup.cfg > $(VENV)/lowest.txt
+	CONSTRAINTS=$(VENV)/lowest.txt sh install.sh $(VENV) --editable '.[test]'
+	touch $(VENV)/.ready
+
+wheels: $(READY)
+	$(BIN)/python -m containers.wheels
+
+# antspyx caps SciPy below our pin, so it comes without its requirements. Only webcolors is new.
 benchmark: $(READY)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmark]'
+	$(PIP) dmri-amico webcolors
+	$(PIP) --no-deps --only-binary :all: antspyx || echo "Going on without ANTs."
 	set -e; for table in $(TABLE); do echo "## $$table"; $(BIN)/python -m benchmarks.$$table; done
 
 image:
-	$(ENGINE) build $(BUILD_ARGS) $(ENGINE_FLAGS) --tag ulfdmri:$(VERSION) .
+	$(ENGINE) build $(BUILD_FLAGS) $(ENGINE_FLAGS) --tag ulfdmri:$(VERSION) .
 
 boutiques.json: $(READY)
 	$(BIN)/python -m ulfdmri.pipeline.cli.boutiques > $@
-
-$(READY): setup.cfg constraints.txt
-	sh install.sh $(VENV) --editable '.[test]'
-	touch $@

@@ -1,38 +1,26 @@
 #!/bin/sh
-# Install this checkout into a new virtual environment, with the versions of constraints.txt.
-# The Makefile, the Dockerfile and Singularity.def all call this.
+# Install this checkout into a virtual environment, with the versions of constraints.txt.
+# The Makefile and both images call this. It finds a Python, and containers/install.py does the rest.
 #
 #   sh install.sh VENV [pip's arguments; default: this checkout]
 #
-#   FLAVOUR       cpu refuses a CUDA build of PyTorch, cuda requires one, any (default) takes either
-#   TORCH_WHEELS  the package index or the folder that PyTorch comes from (default: pip's own)
+#   PYTHON        the interpreter (default: the first on the path that is supported)
+#   FLAVOUR       cpu or cuda requires that build of PyTorch, and any takes whichever pip finds
+#                 (default: the one in VENV, or else the one in TORCH_WHEELS, or else cpu)
+#   TORCH_WHEELS  the package index or the folder that PyTorch comes from
+#   CONSTRAINTS   a file to use in place of constraints.txt
 set -eu
 checkout=$(cd "$(dirname "$0")" && pwd)
-venv=$1
-shift
-[ $# -gt 0 ] || set -- "$checkout"
+supported='import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 14))'
 
-install() {
-    "$venv/bin/python" -m pip install --quiet --constraint "$checkout/constraints.txt" "$@"
-}
-
-"${PYTHON:-python3}" -m venv "$venv"
-case "${TORCH_WHEELS:-}" in
-    "") install --no-deps torch ;;
-    *://*) install --no-deps --index-url "$TORCH_WHEELS" torch ;;
-    *) install --no-deps --no-index --find-links "$TORCH_WHEELS" torch ;;
-esac
-
-# Checked before the gigabytes of CUDA libraries that such a build would bring.
-if grep -Eq "^cuda.* = '" "$venv"/lib/python*/site-packages/torch/version.py; then
-    build=cuda
-else
-    build=cpu
-fi
-if [ "${FLAVOUR:-any}" != any ] && [ "$FLAVOUR" != $build ]; then
-    echo "Error: pip found a $build build of PyTorch, and FLAVOUR is $FLAVOUR." >&2
-    echo "Set TORCH_WHEELS to the index URL that PyTorch's install page gives for $FLAVOUR," >&2
-    echo "or to a folder with that wheel. For docker build, pass --build-arg TORCH_WHEELS=..." >&2
-    exit 1
-fi
-install "$@"
+for name in python3 python3.14 python3.13 python3.12 python3.11 python; do
+    python=${PYTHON:-$name}
+    if "$python" -c "$supported" 2>/dev/null; then
+        exec "$python" -I "$checkout/containers/install.py" "$@"
+    fi
+done
+python=${PYTHON:-python3}
+found=$("$python" --version 2>&1) || found="not a command"
+echo "Error: ulfdmri needs Python 3.11 to 3.14, and $python is $found." >&2
+echo "Install one and name it, as in 'make demo PYTHON=python3.12', or use Docker: see README.md." >&2
+exit 1

@@ -8,7 +8,11 @@ if [ "${FLAVOUR:-}" = cpu ] && [ -d "$packages/nvidia" ]; then
     echo "Error: CUDA packages arrived in a CPU image. Set TORCH_WHEELS: see install.sh." >&2
     exit 1
 fi
+
+# Headers, test programs and test suites. PyTorch cannot be imported without torch_shm_manager.
 rm -rf "$packages/torch/include" "$packages/torch/test"
+find "$packages/torch/bin" -type f ! -name torch_shm_manager -delete
+find "$packages" -type d -name tests -prune -exec rm -r {} +
 
 # Singularity passes the host's Python settings in. These commands shut them out, for workers too.
 mkdir "$venv/isolated"

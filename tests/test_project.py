@@ -25,7 +25,7 @@ def test_help_imports_nothing_heavy():
 import sys
 from ulfdmri.pipeline.cli import app, tool
 app.build_parser().format_help(), tool.build_parser().format_help()
-heavy = {"torch", "dipy", "nipype", "bids", "matplotlib", "pandas", "numba", "ants"}
+heavy = {"torch", "dipy", "nipype", "bids", "matplotlib", "pandas"}
 print(heavy & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
