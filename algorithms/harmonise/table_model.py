@@ -64,8 +64,16 @@ class TableModel:
             features = np.array([places.get((measure, region), -1) for region in regions])
             result = self.combat.apply(column.to_numpy(), features, sites, covariates)
             harmonised[measure] = np.where(features >= 0, result, np.nan)
+            if measure not in self.measures:
+                continue
             for row in np.flatnonzero(np.isnan(harmonised[measure]) & column.notna()):
-                lost.add(f"{regions[row] or measure} at {self.design.sites[sites[row]]}")
+                feature = f"{measure} of {regions[row]}" if regions[row] else measure
+                lost.add(f"{feature} at {self.design.sites[sites[row]]}")
+        if unknown := [name for name in values if name not in self.measures]:
+            warn(
+                f"The model was fitted without {listed(unknown)}, whose harmonised values are "
+                "therefore n/a. Fit a new model to harmonise them."
+            )
         if lost:
             warn(
                 "Too few subjects were fitted to estimate the site's effect, so harmonised values "

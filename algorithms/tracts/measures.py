@@ -48,7 +48,7 @@ def tract_table(bundles: Sequence[Bundle], finest: ScalarMaps, acquired: ScalarM
     for bundle in bundles:
         values = _measure(bundle, finest)
         values |= {name + ACQUIRED: value for name, value in _measure(bundle, acquired).items()}
-        columns = sorted(values, key=lambda name: name.removesuffix(ACQUIRED) not in _LEADING)
+        columns = new_columns_last(values, [*finest.images, *acquired.images])
         count = len(bundle.streamlines) or np.nan
         rows.append({**_identity(bundle), "streamlines": count, **{c: values[c] for c in columns}})
     return rows
@@ -61,6 +61,17 @@ def tract_profiles(bundles: Sequence[Bundle], maps: ScalarMaps) -> list[Row]:
         for bundle in bundles
         for node, values in enumerate(_profile(bundle, maps).tolist(), start=1)
     ]
+
+
+def new_columns_last(columns: Iterable[str], measures: Sequence[str]) -> list[str]:
+    """The columns in their order, but with those of any added ``measures`` last, in turn."""
+    added = [name for name in measures if name not in _LEADING]
+
+    def rank(column: str) -> int:
+        measure = column.removesuffix("_raw").removesuffix(ACQUIRED)
+        return added.index(measure) if measure in added else -1
+
+    return sorted(columns, key=rank)
 
 
 def describe_columns(columns: Iterable[str], measures: dict[str, Measure]) -> dict[str, Any]:

@@ -123,6 +123,17 @@ class Study:
     def _warn_of_mixtures(self) -> None:
         if lacking := [scan.name for scan in self.scans if scan.tracts is None]:
             warn(f"No tract table, so only quality metrics count: {listed(lacking)}.")
+        tables = {scan.name: scan.tracts for scan in self.scans if scan.tracts is not None}
+        absent = {
+            name: [measure for measure in self.measures if measure not in table]
+            for name, table in tables.items()
+        }
+        if partial := [name for name, measures in absent.items() if measures]:
+            warn(
+                f"These scans' tract tables lack {listed(sorted(set().union(*absent.values())))}, "
+                f"so the statistics of those leave them out: {listed(partial)}. If they were "
+                "processed by another version, run the participant level again."
+            )
         kinds = defaultdict(set)
         for scan in self.scans:
             kinds[scan.subject].add((*re.findall(r"_acq-[^_]+", scan.name), scan.methods))

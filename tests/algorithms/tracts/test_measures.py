@@ -10,6 +10,7 @@ from ulfdmri.algorithms.dwi.measures import ScalarMaps
 from ulfdmri.algorithms.dwi.tensor import Tensor
 from ulfdmri.algorithms.tracts.bundles import Bundle
 from ulfdmri.algorithms.tracts.measures import (
+    new_columns_last,
     tract_profiles,
     tract_table,
     v1_coherence,
@@ -89,3 +90,10 @@ def test_any_named_map_is_measured_and_its_columns_come_last():
     assert list(row)[-3:] == ["rd_acquired", "y", "y_acquired"]
     assert row["y"] == pytest.approx(8, abs=0.5)
     assert [node["y"] for node in tract_profiles(rod, maps)][::49] == [2, 14]
+
+
+def test_each_new_measure_follows_all_older_columns():
+    given = ["tract", "fa", "cl", "cp", "fa_acquired", "cp_acquired", "cl_acquired", "outliers"]
+    released = ["tract", "fa", "fa_acquired", "outliers"]
+    ordered = new_columns_last(given, ["fa", "cl", "cp"])
+    assert ordered == [*released, "cl", "cl_acquired", "cp", "cp_acquired"]

@@ -170,3 +170,18 @@ def test_refusals_and_dry_runs_write_nothing(study, capsys, sites, flags, status
         describe(study, COHORT.participants.assign(site=sites))
     assert group(study, *flags) == status
     assert reason in "".join(capsys.readouterr()) and not list(study.glob("group*"))
+
+
+def test_a_measure_that_some_scans_or_the_saved_model_lack_is_named(study, capsys):
+    paths = sorted(study.glob("sub-*/*/dwi/*_desc-tracts_stats.tsv"))
+    whole = paths[0].read_text()
+    for path in paths:
+        pd.read_csv(path, sep="\t").drop(columns="rd").to_csv(path, sep="\t", index=False)
+    assert group(study, *COMBAT) == 0
+    model = shutil.copy(study / "group/combat_model.json", study.parent)
+    paths[0].write_text(whole)
+    capsys.readouterr()
+    assert group(study, *COMBAT, "--harmonisation-model", model) == 0
+    said = " ".join("".join(capsys.readouterr()).split())
+    assert "tract tables lack rd" in said and "The model was fitted without rd" in said
+    assert "Too few subjects" not in said
