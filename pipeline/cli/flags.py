@@ -141,8 +141,7 @@ def _add_running(group: Any) -> None:
     group.add_argument(
         "--device",
         choices=DEVICES,
-        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
-        "%(default)s)",
+        help="run PyTorch on this device; auto takes CUDA if a GPU works (default: %(default)s)",
     )
     group.add_argument(
         "--stop-after",

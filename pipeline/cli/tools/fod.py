@@ -9,7 +9,7 @@ from ....algorithms.errors import InputError, warn
 from ....algorithms.fod.methods import FOD, crossing_caveat
 from ....algorithms.fod.options import TV_WEIGHTINGS, FodOptions
 from ....algorithms.io.atomic import staged
-from ....algorithms.learning.devices import DEVICES, choose_device
+from ....algorithms.learning.devices import DEVICES, check_device
 from ...console.status import Refusal, Status
 from ..arguments import number
 from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
@@ -72,8 +72,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--device",
         choices=DEVICES,
         default=FodOptions.device,
-        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
-        "%(default)s)",
+        help="run PyTorch on this device; auto takes CUDA if a GPU works (default: %(default)s)",
     )
 
 
@@ -115,8 +114,7 @@ def run(args: Namespace) -> None:
 
 
 def _options(args: Namespace) -> FodOptions:
-    if args.device == "cuda":
-        choose_device(args.device)
+    check_device(args.device)
     if args.shd_weights and not args.model.startswith("shd"):
         raise Refusal(Status.BAD_FLAGS, "--shd-weights needs --model shd or shd-tv.")
     try:

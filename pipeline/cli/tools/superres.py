@@ -8,7 +8,7 @@ import numpy as np
 from ....algorithms.dwi.protocol import Protocol
 from ....algorithms.errors import InputError, warn
 from ....algorithms.io.atomic import staged
-from ....algorithms.learning.devices import DEVICES
+from ....algorithms.learning.devices import DEVICES, check_device
 from ....algorithms.superres.methods import NEAR_RESOLUTION, SUPERRES, SuperresOptions, best_method
 from ..arguments import number
 from .common import add_image_arguments, read_inputs
@@ -40,8 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--device",
         choices=DEVICES,
         default="auto",
-        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
-        "%(default)s)",
+        help="run PyTorch on this device; auto takes CUDA if a GPU works (default: %(default)s)",
     )
 
 
@@ -54,6 +53,7 @@ def run(args: Namespace) -> None:
 
     if args.diffsr_weights:
         FORMAT.read(args.diffsr_weights)
+    check_device(args.device)
     scan, mask = read_inputs(args)
     scan = with_measured_resolution(scan)
     protocol = Protocol(scan.grid, scan.gradients, resolution=scan.resolution)

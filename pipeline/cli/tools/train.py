@@ -123,7 +123,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             "--device",
             choices=DEVICES,
             default="auto",
-            help="train on this device; auto takes CUDA if there is a GPU (default: %(default)s)",
+            help="train on this device; auto takes CUDA if a GPU works (default: %(default)s)",
         )
         add(
             "--precision",

@@ -8,7 +8,7 @@ from pathlib import Path
 from ....algorithms.dwi.protocol import Protocol
 from ....algorithms.errors import InputError
 from ....algorithms.io.atomic import staged
-from ....algorithms.learning.devices import DEVICES
+from ....algorithms.learning.devices import DEVICES, check_device
 from ....algorithms.superres.methods import UPSAMPLING, SuperresOptions
 from ...console.status import Refusal, Status
 from .common import add_image_arguments, read_inputs
@@ -31,8 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--device",
         choices=DEVICES,
         default="auto",
-        help="run PyTorch on this device; auto takes CUDA if there is a GPU (default: "
-        "%(default)s)",
+        help="run PyTorch on this device; auto takes CUDA if a GPU works (default: %(default)s)",
     )
 
 
@@ -50,6 +49,7 @@ def run(args: Namespace) -> None:
     for path in filter(None, (args.bval, args.bvec)):
         if path.resolve() in (written.bval, written.bvec):
             raise InputError(args.out, f"writing it would replace {path}", "Choose another name")
+    check_device(args.device)
     scan, mask = read_inputs(args)
     UPSAMPLING.choose(args.method, Protocol(scan.grid, scan.gradients))
     table = angular.default_table(scan.gradients)
