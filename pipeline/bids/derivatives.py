@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from filelock import FileLock
-
 from ...algorithms.io.atomic import staged_folder, write_text
 from ...outputs import names
 from ...outputs.record import STEP_FILE, ProcessingRecord
@@ -15,11 +13,14 @@ from ...outputs.staleness import NEW, outdated
 from ...reports.pages import subject_page
 from ..console.status import Refusal, Status
 from .dataset import Series
+from .locks import locked
 from .provenance import versions
 from .sidecars import read_sidecar
 
 #: Of the names and content of the output folder as a whole.
 FORMAT_VERSION = 1
+#: A subject's scans take turns to move their files in, so a shorter wait is not worth a message.
+_PUBLISHING_SECONDS = 20
 
 #: Reports, and the names that the BIDS schema lacks, derived gradient tables included.
 _BIDSIGNORE = """\
@@ -60,7 +61,8 @@ class Derivatives:
         """Write the dataset's own files. They are the same for every job of one version."""
         description = {
             "Name": "ulfdmri derivatives",
-            "BIDSVersion": "1.10.0",
+            # The first version whose labels may hold the + of a template's cohort.
+            "BIDSVersion": "1.10.1",
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "ulfdmri", "Version": versions()["ulfdmri"]}],
             "ulfdmriFormatVersion": FORMAT_VERSION,
@@ -112,8 +114,7 @@ class Derivatives:
         Returns the scan's whole processing record.
         """
         subject = self.root / series.subject
-        (subject / "log").mkdir(parents=True, exist_ok=True)
-        with FileLock(subject / "log" / ".lock"):
+        with locked(subject / "log" / ".lock", series.subject, _PUBLISHING_SECONDS):
             earlier = self.record(series)
             with staged_folder(subject, series.name) as staging:
                 record = _gather(series, planned, steps, outcome, staging)

@@ -6,12 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
-from filelock import FileLock
 
 from ...algorithms.errors import warn
 from ...algorithms.io.atomic import staged_folder
 from ...algorithms.io.tables import write_tsv
+from ...algorithms.tracts.measures import TRACT_MEASURES, new_columns_last
 from ...outputs import names
+from ..bids.locks import locked
 
 
 @contextmanager
@@ -21,10 +22,10 @@ def staged_group_folder(root: Path) -> Iterator[Path]:
     A harmonisation model stays until another takes its place, since later subjects need it.
     """
     folder = root / "group"
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".lock"), staged_folder(root, "group") as staging:
+    with locked(folder / ".lock", "group") as confirm, staged_folder(root, "group") as staging:
         (staging / "group").mkdir()
         yield staging
+        confirm()
         # The old files go first, so that an interruption cannot leave a mixture of two runs.
         (root / names.GROUP_REPORT).unlink(missing_ok=True)
         for table in names.GROUP_TABLES:
@@ -46,4 +47,5 @@ def _harmonised(folder: Path) -> set[str]:
 def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
     """Write those of `names.GROUP_TABLES` that are among ``tables``, as TSV files."""
     for name in filter(tables.__contains__, names.GROUP_TABLES):
-        write_tsv(folder / f"{name}.tsv", tables[name].to_dict("records"), list(tables[name]))
+        columns = new_columns_last(tables[name], TRACT_MEASURES)
+        write_tsv(folder / f"{name}.tsv", tables[name].to_dict("records"), columns)
