@@ -3,11 +3,14 @@
 import argparse
 import json
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
-from .flags import build_parser
+from .flags import absolute_path, build_parser
 
-_FILES = ("FILE", "PATH", "BIDS_DIR", "DERIVATIVES_DIR")
+#: bosh runs the command in a login shell, which resets the image's PATH and reads the user's
+#: profile. Outside an image the folder is absent, and the command is found as usual.
+_COMMAND = 'PATH="/opt/ulfdmri/isolated:$PATH" ulfdmri'
 
 
 def descriptor() -> dict[str, Any]:
@@ -21,13 +24,27 @@ def descriptor() -> dict[str, Any]:
         "tool-version": release,
         "schema-version": "0.5",
         "description": parser.description,
-        "command-line": " ".join(["ulfdmri", *(item["value-key"] for item in inputs)]),
+        "command-line": " ".join([_COMMAND, *(item["value-key"] for item in inputs)]),
         "container-image": {"type": "docker", "image": f"ulfdmri:{release}", "entrypoint": True},
         "inputs": inputs,
         "output-files": [
-            {"id": "derivatives", "name": "Derivatives", "path-template": "[OUTPUT_DIR]"}
+            {"id": "derivatives", "name": "Derivatives", "path-template": "[OUTPUT_DIR]"},
+            _maker_of("output_dir"),
+            _maker_of("work_dir"),
         ],
         "tags": {"application-type": "bids", "domain": "neuroinformatics"},
+    }
+
+
+def _maker_of(folder: str) -> dict[str, Any]:
+    """bosh mounts only paths that exist, and makes a folder only to write a file into it."""
+    paths = [f"[{name.upper()}]/.boutiques-{folder}" for name in (folder, "output_dir")]
+    return {
+        "id": f"{folder}_marker",
+        "name": f"Marker that makes the {folder.replace('_', ' ')} before it is mounted",
+        "conditional-path-template": [{f'{folder} != ""': paths[0]}, {"default": paths[1]}],
+        "file-template": ["This file may be deleted."],
+        "optional": True,
     }
 
 
@@ -44,8 +61,10 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         item["command-line-flag"] = next(
             flag for flag in action.option_strings if flag[:2] == "--"
         )
-    if action.nargs in ("+", "*", 2):
+    if action.nargs in ("+", "*"):
         item["list"] = True
+    elif isinstance(action.nargs, int) and action.nargs > 1:
+        item |= {"list": True, "min-list-entries": action.nargs, "max-list-entries": action.nargs}
     if action.choices:
         item["value-choices"] = list(action.choices)
     return item
@@ -54,7 +73,8 @@ def _input(action: argparse.Action) -> dict[str, Any]:
 def _type(action: argparse.Action) -> str:
     if action.nargs == 0:
         return "Flag"
-    if action.metavar in _FILES:
+    # bosh mounts the inputs of this type, and no others.
+    if action.type in (Path, absolute_path):
         return "File"
     return "Number" if action.type is float or action.metavar in ("N", "MM") else "String"
 
