@@ -1,8 +1,10 @@
 """Whether a scan's stored results still hold, and why not."""
 
+from . import names
 from .record import ProcessingRecord
 
 NEW = "it has not been processed yet"
+EMPTY = "its last run wrote no outputs"
 
 
 def fingerprint(inputs: str, code: str) -> str:
@@ -19,6 +21,8 @@ def outdated(
     """
     if stored.failure:
         return "its last run did not finish"
+    if is_empty(stored):
+        return EMPTY
     (old_inputs, _, old_code), (inputs, _, code) = (
         record.fingerprint.partition(":") for record in (stored, planned)
     )
@@ -30,6 +34,14 @@ def outdated(
     if old_inputs != inputs:
         return "a setting, its sidecar, or a file that a flag names has changed"
     return None
+
+
+def is_empty(record: ProcessingRecord) -> bool:
+    """Whether a scan's record lists no file of any step.
+
+    Version 0.1.0 stored such a record as a success, if its plugin did not wait for the steps.
+    """
+    return bool(record.scan) and all(name.endswith(names.QUALITY()) for name in record.files)
 
 
 def _software_change(old: dict[str, str], new: dict[str, str]) -> str:

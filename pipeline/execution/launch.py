@@ -15,6 +15,7 @@ from typing import Any
 from ...algorithms.errors import ProcessingError
 from ...outputs.record import STEP_FILE, ProcessingRecord
 from ...workflows.plan import Plan
+from .plugin import Plugin
 
 LOG_FILE = "worker.log"
 
@@ -27,15 +28,19 @@ class WorkerConfig:
     code: str
     folder: Path
     threads: int
-    plugin: dict[str, Any]
+    plugin: Plugin
     show_log: bool
 
 
 class Worker:
-    """One run of a scan's workflow, in a process group of its own."""
+    """One run of a scan's workflow, in a process group of its own.
+
+    ``warnings`` tell of batch jobs that it may have left behind.
+    """
 
     def __init__(self, config: WorkerConfig) -> None:
         self.config = config
+        self.warnings: list[str] = []
         scratch = config.folder / "tmp"
         scratch.mkdir(parents=True, exist_ok=True)
         self._events, writer = os.pipe()
@@ -73,13 +78,27 @@ class Worker:
             elif last["state"] == "end":
                 finished.add(Path(last["folder"]))
                 current = None
-        outcome = (
-            ProcessingRecord() if last.get("state") == "done" else self._failure(current, last)
-        )
+            elif last["state"] == "warning":
+                self.warnings.append(last["message"])
+        if last.get("state") != "done":
+            outcome = self._failure(current, last)
+        else:
+            outcome = ProcessingRecord()
+            if left := [folder.name for folder in planned if folder not in finished]:
+                cause = (
+                    f"The {self.config.plugin.name} plugin returned before step {left[0]} ended"
+                )
+                outcome.fail(ProcessingError(f"{cause}. Use another plugin, or none."))
         return [folder for folder in planned if folder in finished], outcome
 
-    def kill(self) -> None:
-        """Kill the worker's whole process group, if it is still running."""
+    def stop(self) -> None:
+        """End the worker at once, or as soon as it has cancelled its batch jobs."""
+        if self.config.plugin.scheduler:
+            self._process.terminate()
+        else:
+            self._kill()
+
+    def _kill(self) -> None:
         if self._process.returncode is None:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
@@ -92,7 +111,7 @@ class Worker:
                 self._process.stdin.flush()
                 yield from (json.loads(line) for line in events if line.endswith("\n"))
             finally:
-                self.kill()
+                self._kill()
 
     def _failure(self, step: Path | None, last: dict[str, Any]) -> ProcessingRecord:
         record = ProcessingRecord(**last.get("record", {}))
@@ -124,7 +143,8 @@ class Worker:
 def _environment(scratch: Path) -> dict[str, str]:
     """No telemetry, and no writes outside the work folder except to a home that allows them."""
     environment = {"NIPYPE_NO_ET": "1", "NO_ET": "1", "MPLBACKEND": "Agg", "TMPDIR": str(scratch)}
-    caches = {"NUMBA_CACHE_DIR": str(scratch.parents[1] / ".numba")}
+    # Nipype's batch plugins name their jobs after it.
+    defaults = {"LOGNAME": os.environ.get("USER", "ulfdmri")}
     if not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111 (Path.home may raise)
-        caches |= {"MPLCONFIGDIR": str(scratch), "XDG_CACHE_HOME": str(scratch)}
-    return caches | dict(os.environ) | environment
+        defaults |= {"MPLCONFIGDIR": str(scratch), "XDG_CACHE_HOME": str(scratch)}
+    return defaults | dict(os.environ) | environment

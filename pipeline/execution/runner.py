@@ -2,22 +2,20 @@
 
 import shutil
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from filelock import FileLock, Timeout
-
-from ...algorithms.errors import InputError
+from ...algorithms.errors import InputError, ProcessingError
 from ...outputs.record import ProcessingRecord
 from ..bids.derivatives import Derivatives
+from ..bids.locks import locked
 from ..bids.provenance import code_digest
 from ..console.terminal import Terminal
 from .job import Job
 from .launch import LOG_FILE, Worker, WorkerConfig
+from .plugin import Plugin
 from .resources import Allocation
 
 
@@ -36,39 +34,42 @@ class Runner:
     work: Path
     keep_work: bool
     allocation: Allocation
-    plugin: dict[str, Any]
+    plugin: Plugin
     terminal: Terminal
     _workers: set[Worker] = field(default_factory=set, init=False)
     _stop: threading.Event = field(default_factory=threading.Event, init=False)
 
     def run(self, jobs: Sequence[Job]) -> list[ProcessingRecord]:
-        """Each job's record. An interruption kills the workers at once, and publishes nothing."""
+        """Each job's record. An interruption ends the workers, and publishes nothing."""
         with ThreadPoolExecutor(self.allocation.scans) as pool:
             try:
                 return list(pool.map(self._run_job, jobs))
             finally:
                 self._stop.set()
                 for worker in list(self._workers):
-                    worker.kill()
+                    worker.stop()
 
     def _run_job(self, job: Job) -> ProcessingRecord:
         name = job.series.name
+        folder, lock = self.work / name, self.work / f".{name}.lock"
         try:
-            with self._claimed(name) as folder:
+            with locked(lock, name, while_waiting=self._heed_stop) as confirm:
                 if not (reason := self.derivatives.why_process(job.series, job.record)):
                     self.terminal.up_to_date(name)
                     return self.derivatives.record(job.series)
                 self.terminal.started(job.record, reason)
-                record = self._process(job, folder)
+                record = self._process(job, folder, confirm)
                 if not record.failure and not self.keep_work:
                     shutil.rmtree(folder)
-        except (OSError, InputError) as error:
+        except (OSError, InputError, ProcessingError) as error:
             record = ProcessingRecord(scan=name)
             record.fail(error)
-        self.terminal.finished(record, self.work / name / LOG_FILE)
+        self.terminal.finished(record, folder / LOG_FILE)
         return record
 
-    def _process(self, job: Job, folder: Path) -> ProcessingRecord:
+    def _process(
+        self, job: Job, folder: Path, confirm_lock: Callable[[], None]
+    ) -> ProcessingRecord:
         show_log = self.terminal.verbosity > 1
         worker = Worker(
             WorkerConfig(
@@ -77,31 +78,19 @@ class Runner:
         )
         self._workers.add(worker)
         if self._stop.is_set():
-            worker.kill()
+            worker.stop()
         steps, outcome = worker.follow(
             lambda step, done, detail: self.terminal.step(
                 job.series.name, step.parent.name, step.name, done, detail
             )
         )
         self._workers.discard(worker)
-        if self._stop.is_set():
-            raise _Stopped
+        for warning in worker.warnings:
+            self.terminal.warn(f"{job.series.name}: {warning}")
+        self._heed_stop()
+        confirm_lock()
         return self.derivatives.publish(job.series, job.record, steps, outcome)
 
-    @contextmanager
-    def _claimed(self, name: str) -> Iterator[Path]:
-        """The scan's work folder, once no other command is using it."""
-        self.work.mkdir(parents=True, exist_ok=True)
-        lock, announced = FileLock(self.work / f".{name}.lock"), False
-        while not lock.is_locked:
-            if self._stop.is_set():
-                raise _Stopped
-            with suppress(Timeout):
-                lock.acquire(timeout=0.5)
-            if not lock.is_locked and not announced:
-                self.terminal.say(f"{name}: waiting for another command that is processing it")
-                announced = True
-        try:
-            yield self.work / name
-        finally:
-            lock.release()
+    def _heed_stop(self) -> None:
+        if self._stop.is_set():
+            raise _Stopped

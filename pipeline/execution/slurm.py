@@ -1,7 +1,6 @@
 """Batch scripts for SLURM: one array task per subject, then the group level."""
 
 import math
-import os
 import shlex
 import sys
 from collections.abc import Sequence
@@ -9,18 +8,45 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .job import Job
-from .resources import finest_voxels, gigabytes_needed
+from .resources import gigabytes_needed, minutes_needed
+from .sbatch_options import SbatchOptions
 
-#: SLURM's default limit on an array's length. Larger studies get several arrays.
-ARRAY_LENGTH = 1000
 #: The group job's memory, and its time besides a minute for each subject. Chosen by hand, far
 #: above what benchmarks/group_speed.py measures.
 _GROUP_GIGABYTES = 4
 _GROUP_MINUTES = 60
-#: A task's time limit has parts for itself, for each scan and for SHD. Chosen by hand.
-_TASK_MINUTES, _SCAN_MINUTES, _SHD_MINUTES = 10.0, 15, 30
-#: It grows with the values of the finest series, and with the streamlines. Chosen by hand.
-_VALUES_PER_MINUTE, _STREAMLINES_PER_MINUTE = 1e6, 20_000
+#: A task's time besides that of its scans. Chosen by hand.
+_TASK_MINUTES = 10.0
+
+#: The cluster is asked when the script runs, as it may have been written elsewhere. Where arrays
+#: are turned off, each subject is a job. Throttled arrays take turns, to stay within the limit.
+_SUBMIT = r"""
+unset SBATCH_ARRAY_INX
+after="" previous=""
+if ((subjects)); then
+    config=$(scontrol ${cluster:+"--clusters=$cluster"} show config) || config=""
+    if [[ $config =~ MaxArraySize\ *=\ *([0-9]+) ]]; then
+        limit=${BASH_REMATCH[1]}
+    else
+        limit=1000
+        echo "Warning: scontrol gave no MaxArraySize, so arrays have up to $limit tasks." >&2
+    fi
+    if [[ $config =~ max_array_tasks=([0-9]+) ]] && ((BASH_REMATCH[1] < limit)); then
+        limit=${BASH_REMATCH[1]}
+    fi
+fi
+for ((first = 0; first < subjects; first += length)); do
+    length=$((subjects - first < limit ? subjects - first : limit))
+    array=--array=0-$((length - 1))$throttle
+    ((length)) || length=1 array=""
+    turn=${previous:+--dependency=afterany:$previous}
+    job=$(sbatch --parsable $array $turn participant.sh $first)
+    echo "Submitted array job $job"
+    after="$after:${job%%;*}" previous=${throttle:+${job%%;*}}
+done
+job=$(sbatch --parsable ${after:+--dependency=afterany$after} group.sh)
+echo "Submitted group job $job"
+"""
 
 
 @dataclass(frozen=True)
@@ -28,6 +54,7 @@ class Batch:
     """The scripts of one submission, which go into ``folder``. ``options`` are for sbatch.
 
     ``command`` starts ulfdmri, and ``arguments`` are its two folders and then its flags.
+    ``setup`` holds lines of shell that each job runs first.
     """
 
     name: str
@@ -35,7 +62,8 @@ class Batch:
     command: Sequence[str]
     arguments: Sequence[str]
     cores: int
-    options: Sequence[str]
+    options: SbatchOptions
+    setup: Sequence[str] = ()
 
     def participant_script(
         self, jobs: Sequence[Job], subjects: Sequence[str], gigabytes: float | None
@@ -44,13 +72,13 @@ class Batch:
         memory = math.ceil(gigabytes or max(gigabytes_needed(job.plan) for job in jobs))
         minutes = dict.fromkeys(subjects, _TASK_MINUTES)
         for job in jobs:
-            minutes[job.series.subject] += _minutes_needed(job)
+            minutes[job.series.subject] += minutes_needed(job.plan)
         return self._script(
             "participant-%A_%a",
             memory,
             max(minutes.values()),
             f"subjects=({shlex.join(subjects)})",
-            "subject=${subjects[${1:-0} + SLURM_ARRAY_TASK_ID]}",
+            "subject=${subjects[${1:-0} + ${SLURM_ARRAY_TASK_ID:-0}]}",
             f'exec {self._level("participant", memory)} --participant-label "$subject"',
         )
 
@@ -65,21 +93,18 @@ class Batch:
 
         The group job follows whatever the tasks' outcome, and names the scans it lacks.
         """
+        variables = {
+            "subjects": str(subjects),
+            "throttle": self.options.throttle,
+            "cluster": self.options.value("clusters"),
+        }
         lines = [
             "#!/bin/bash",
             "set -euo pipefail",
             f"cd {shlex.quote(str(self.folder))}",
-            'after=""',
+            *(f"{name}={shlex.quote(value)}" for name, value in variables.items()),
         ]
-        for first in range(0, subjects, ARRAY_LENGTH):
-            last = min(subjects - first, ARRAY_LENGTH) - 1
-            lines += [
-                f"job=$(sbatch --parsable --array=0-{last} participant.sh {first})",
-                'echo "Submitted array job $job"',
-                'after="$after:${job%%;*}"',
-            ]
-        lines.append("job=$(sbatch --parsable ${after:+--dependency=afterany$after} group.sh)")
-        return "\n".join([*lines, 'echo "Submitted group job $job"', ""])
+        return "\n".join(lines) + _SUBMIT
 
     def _level(self, level: str, gigabytes: int) -> str:
         limits = ["--nprocs", str(self.cores), "--mem", f"{gigabytes}G"]
@@ -91,43 +116,14 @@ class Batch:
         directives = [
             f"--job-name={self.name}",
             f"--output={log}.log",
-            f"--cpus-per-task={self.cores}",
-            f"--mem={gigabytes}G",
-            f"--time={math.ceil(minutes)}",
-            *self.options,
+            *self.options.requests(self.cores, gigabytes, math.ceil(minutes)),
+            *self.options.without("array"),
         ]
         header = ["#!/bin/bash", *(f"#SBATCH {directive}" for directive in directives)]
-        return "\n".join(
-            [*header, "set -euo pipefail", f"cd {shlex.quote(str(Path.cwd()))}", *lines, ""]
-        )
+        start = ["set -euo pipefail", f"cd {shlex.quote(str(Path.cwd()))}", *self.setup]
+        return "\n".join([*header, *start, *lines, ""])
 
 
 def native_command() -> list[str]:
     """The command that starts ulfdmri with this Python."""
     return [sys.executable, "-P", "-m", "ulfdmri"]
-
-
-def singularity_command(
-    image: Path, read: Sequence[Path], write: Sequence[Path], gpu: bool
-) -> list[str]:
-    """The command that starts ulfdmri in an image, with folders bound to read or to write.
-
-    Every folder keeps its path inside the container, so the flags need no translation.
-    """
-    command = ["singularity", "run", "--cleanenv", *["--nv"] * gpu]
-    if templates := os.environ.get("TEMPLATEFLOW_HOME"):
-        read = [*read, Path(templates).absolute()]
-        command += ["--env", f"TEMPLATEFLOW_HOME={read[-1]}"]
-    # Outer folders come first, so that an output inside the dataset stays writable.
-    modes = dict.fromkeys(read, "ro") | dict.fromkeys(write, "rw")
-    for folder in sorted(modes):
-        command += ["--bind", f"{folder}:{folder}:{modes[folder]}"]
-    return [*command, str(image)]
-
-
-def _minutes_needed(job: Job) -> float:
-    """About five times what two cores take, as clusters vary and slower models may be chosen."""
-    values = finest_voxels(job.plan) * len(job.plan.protocol.gradients)
-    network = _SHD_MINUTES * (job.plan.method("fod_model") or "").startswith("shd")
-    tracking = job.plan.settings.streamlines / _STREAMLINES_PER_MINUTE
-    return _SCAN_MINUTES + network + values / _VALUES_PER_MINUTE + tracking

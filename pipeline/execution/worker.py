@@ -5,21 +5,33 @@ It reads a `WorkerConfig` from standard input, and writes one JSON event per lin
 
 import json
 import logging
+import math
 import os
 import pickle
+import shutil
 import signal
 import sys
 import threading
 import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...algorithms.errors import InputError
 from ...algorithms.numerics.threads import limit_threads
 from ...algorithms.progress import listening
-from ...outputs.record import ProcessingRecord
+from ...outputs.record import STEP_FILE, ProcessingRecord
 
 if TYPE_CHECKING:
     from .launch import WorkerConfig
+
+#: A network file system may hide a finished job's result for a minute.
+_RESULT_SECONDS = 65
+
+#: What must be done before the process ends, and a lock that lets one thread finish doing it.
+_last_duties: list[Callable[[], None]] = []
+_ending = threading.Lock()
 
 
 def main() -> None:
@@ -51,30 +63,84 @@ def _run(config: "WorkerConfig", emit: Any) -> None:
         "crashdump_dir": str(config.folder),
         "crashfile_format": "txt",
         "create_report": False,
-        "poll_sleep_duration": 0.05,
+        "job_finished_timeout": _RESULT_SECONDS,
+        "poll_sleep_duration": config.plugin.poll_seconds,
         "remove_unnecessary_outputs": False,
         "stop_on_first_crash": True,
     }
     logging.getLogger("nipype").propagate = False
     folders = [Path(config.folder, workflow.name, *key) for key in graph.steps]
     emit(state="planned", folders=list(map(str, folders)))
+    for folder in filter(_lost_a_file, folders):
+        shutil.rmtree(folder)
 
-    def report(node: Any, state: str) -> None:
-        emit(state=state, folder=node.output_dir())
+    def show(doing: str, done: int, total: int) -> None:
+        emit(state="busy", detail=f"{doing} {done}/{total}")
 
-    arguments = config.plugin["plugin_args"] | {"status_callback": report}
-    if config.plugin["plugin"] == "MultiProc":
-        # Forking after threads have started can hang.
-        arguments = {"n_procs": 1, "mp_context": "spawn"} | arguments
-    with listening(
-        lambda doing, done, total: emit(state="busy", detail=f"{doing} {done}/{total}")
-    ):
-        workflow.run(config.plugin["plugin"], arguments)
+    with _plugin(config, emit) as plugin, listening(show):
+        workflow.run(plugin)
+
+
+@contextmanager
+def _plugin(config: "WorkerConfig", emit: Any) -> Iterator[Any]:
+    """Nipype's plugin. However the block or the process ends, its batch jobs are cancelled."""
+    from nipype.pipeline import plugins
+
+    from .batch_plugin import batch_plugin
+    from .resources import gigabytes_needed, minutes_needed
+    from .schedulers import Needs
+
+    name, plan = config.plugin.name, config.plan
+    needs = Needs(
+        config.threads, math.ceil(gigabytes_needed(plan)), math.ceil(minutes_needed(plan))
+    )
+    arguments = config.plugin.arguments_for(needs) | {
+        "status_callback": lambda node, state: emit(state=state, folder=node.output_dir())
+    }
+    if not config.plugin.scheduler:
+        yield getattr(plugins, f"{name}Plugin")(plugin_args=arguments)
+        return
+    plugin = batch_plugin(name, arguments)
+
+    def cancel() -> None:
+        if message := plugin.cancel():
+            with suppress(OSError):
+                emit(state="warning", message=message)
+
+    _last_duties.append(cancel)
+    # The handler runs in the main thread, which may be in the middle of submitting a job.
+    signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=_end_on_sigterm).start())
+    try:
+        yield plugin
+    finally:
+        _do_last_duties()
+
+
+def _lost_a_file(step: Path) -> bool:
+    """Nipype's cache does not notice that a product was deleted, as by a purge of scratch."""
+    try:
+        record = ProcessingRecord.load(step / STEP_FILE)
+    except (OSError, InputError):
+        return step.exists()
+    names = [*record.files, *(figure["file"] for figure in record.figures)]
+    return not all((step / name).is_file() for name in names)
+
+
+def _do_last_duties() -> None:
+    with _ending:
+        while _last_duties:
+            _last_duties.pop()()
+
+
+def _end_on_sigterm() -> None:
+    _do_last_duties()
+    os._exit(128 + signal.SIGTERM)
 
 
 def _end_with_parent() -> None:
     """The parent holds standard input open for as long as it lives."""
     os.read(sys.stdin.fileno(), 1)
+    _do_last_duties()
     os.killpg(0, signal.SIGKILL)
 
 

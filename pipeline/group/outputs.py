@@ -12,6 +12,7 @@ from ...algorithms.io.tables import read_tsv
 from ...algorithms.tracts.measures import ACQUIRED, TRACT_MEASURES
 from ...outputs import names
 from ...outputs.record import ProcessingRecord
+from ...outputs.staleness import is_empty
 from ..bids.dataset import select_labels
 from ..bids.reference import scan_files
 from ..bids.sidecars import read_sidecar
@@ -21,6 +22,7 @@ from ..console.status import Refusal, Status
 SCAN, TRACT = ["participant_id", "scan"], ["tract", "hemisphere"]
 MEASURE_COLUMNS = [*TRACT_MEASURES, *(name + ACQUIRED for name in TRACT_MEASURES)]
 _NOT_YET = "It has no outputs yet."
+_READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +85,8 @@ def gather(
         try:
             path = names.record_path(root, name)
             record = ProcessingRecord.load(path) if name in begun else ProcessingRecord()
-            if record.failure or name not in folders:
-                outputs.left_out[name] = (
-                    f"It failed: {record.failure}" if record.failure else _NOT_YET
-                )
+            if reason := _why_unfinished(name, folders.get(name), record):
+                outputs.left_out[name] = reason
             else:
                 outputs.scans.append(_read_scan(name, folders[name], record))
         except InputError as error:
@@ -149,11 +149,21 @@ def _selected(scans: list[str], key: str, labels: Sequence[str], root: Path) -> 
     return [name for name in scans if wanted.intersection(name.split("_"))]
 
 
+def _why_unfinished(name: str, folder: Path | None, record: ProcessingRecord) -> str | None:
+    """Images may have been deleted to save space, but not a table that the group level reads."""
+    if record.failure:
+        return f"It failed: {record.failure}"
+    if folder is None or is_empty(record):
+        return _NOT_YET
+    for kind in _READ:
+        written = any(file.endswith(f"_{kind()}") for file in record.files)
+        if written and not _there(folder / kind.of(name)):
+            return f"Its {kind()} is missing. Run the participant level again."
+    return None
+
+
 def _read_scan(name: str, folder: Path, record: ProcessingRecord) -> ScanOutputs:
-    quality, tracts, metrics = (
-        folder / kind.of(name)
-        for kind in (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS)
-    )
+    quality, tracts, metrics = (folder / kind.of(name) for kind in _READ)
     recorded = read_sidecar(quality) if _there(quality) else {}
     return ScanOutputs(
         name,

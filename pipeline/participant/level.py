@@ -2,17 +2,20 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
+from ...algorithms.learning.devices import check_device
 from ...outputs.record import ProcessingRecord
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
 from ..console.status import Status
 from ..console.terminal import Terminal
 from ..execution.job import Job
+from ..execution.plugin import Plugin, read_plugin
 from ..execution.resources import allocate, gigabytes_needed, granted_gigabytes
 from ..execution.runner import Runner
 from .planning import PlannedJobs, plan_series
-from .user_files import read_plugin, resolve_settings
+from .user_files import resolve_settings
 
 #: The first kind of failure here that occurred gives the exit status.
 _STATUSES = {
@@ -27,6 +30,9 @@ def run_participants(args: Namespace, terminal: Terminal) -> Status:
     derivatives = Derivatives(args.output_dir.resolve())
     derivatives.check()
     plugin = read_plugin(args.use_plugin)
+    plugin.check_work_folder(_work_folder(args))
+    if not plugin.scheduler:
+        check_device(args.device)
     planned = plan_jobs(args, terminal)
     records = []
     if args.dry_run:
@@ -63,22 +69,27 @@ def _run(
     jobs: Sequence[Job],
     args: Namespace,
     derivatives: Derivatives,
-    plugin: dict,
+    plugin: Plugin,
     terminal: Terminal,
 ) -> list[ProcessingRecord]:
     needed = max(gigabytes_needed(job.plan) for job in jobs)
     if needed > (granted := args.mem or granted_gigabytes()):
         terminal.warn(f"A scan may need {needed:.1f} GB of memory, and there are {granted:.1f}.")
-    allocation = allocate(len(jobs), needed, args.nprocs, args.omp_nthreads, args.mem)
+    threads = min(filter(None, (args.omp_nthreads, plugin.cores)), default=None)
+    allocation = allocate(len(jobs), needed, args.nprocs, threads, args.mem)
     terminal.say(
         f"Scans: {len(jobs)}. At a time: {allocation.scans}. "
         f"Threads for each: {allocation.threads}."
     )
     derivatives.create()
-    work = (args.work_dir or derivatives.root / ".work").resolve()
+    work = _work_folder(args)
     keep_work = bool(args.work_dir) and not args.clean_workdir
     with terminal.progress:
         return Runner(derivatives, work, keep_work, allocation, plugin, terminal).run(jobs)
+
+
+def _work_folder(args: Namespace) -> Path:
+    return (args.work_dir or args.output_dir / ".work").resolve()
 
 
 def _report_refusals(planned: PlannedJobs, derivatives: Derivatives) -> None:

@@ -98,6 +98,32 @@ def test_the_plan_says_why_a_scan_will_be_computed_again(finished, capsys):
     assert "again: its image or gradient table has changed" in plan()
 
 
+def test_an_empty_scan_that_was_recorded_as_done_is_not_up_to_date(finished, capsys):
+    path = finished / "out/sub-01/log/sub-01_account.json"
+    empty = {"files": ["dwi/sub-01_desc-quality_stats.json"], "figures": []}
+    path.write_text(json.dumps(json.loads(path.read_text()) | empty))
+    assert main(arguments(finished, "--dry-run")) == 0
+    assert "again: its last run wrote no outputs" in capsys.readouterr().out
+    assert main([finished / "bids", finished / "out", "group"]) == 66
+    assert "no outputs yet" in capsys.readouterr().err
+
+
+def test_the_group_level_leaves_out_a_scan_whose_table_was_deleted(finished, capsys):
+    path = finished / "out/sub-01/log/sub-01_account.json"
+    record = json.loads(path.read_text())
+    record["files"].append("dwi/sub-01_desc-tracts_stats.tsv")
+    path.write_text(json.dumps(record))
+    assert main([finished / "bids", finished / "out", "group"]) == 66
+    assert "desc-tracts_stats.tsv is missing" in capsys.readouterr().err
+
+
+def test_a_map_that_is_gone_from_the_work_folder_too_is_made_again(finished):
+    for path in list(finished.rglob("*param-fa_dwimap.nii.gz")):
+        path.unlink()
+    assert main(arguments(finished)) == 0
+    assert_true_maps(finished / "out")
+
+
 def test_a_full_disk_tears_nothing_and_the_command_resumes(finished, monkeypatch):
     def copy_half(source, target):
         Path(target).write_bytes(Path(source).read_bytes()[:100])

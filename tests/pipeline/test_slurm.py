@@ -1,11 +1,17 @@
 import os
+import shutil
 import subprocess
+from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import pytest
 
-from testbed.oblique_phantom import PLAIN, add_scan, assert_true_maps
+from testbed.oblique_phantom import PLAIN, add_scan, assert_true_maps, beside
 from ulfdmri.pipeline.cli.app import parse
 from ulfdmri.pipeline.cli.tool import main
+from ulfdmri.pipeline.execution.sbatch_options import SbatchOptions
+from ulfdmri.pipeline.execution.singularity import singularity_command
 from ulfdmri.pipeline.execution.slurm import Batch
 
 
@@ -55,14 +61,101 @@ def test_singularity_gets_the_folders_and_the_flags(study, tmp_path):
     assert (args.participant_label, args.streamlines, args.nprocs) == (["sub-b"], 77, 3)
 
 
-def test_a_large_study_is_split_and_the_group_job_waits_for_all(tmp_path):
-    script = Batch("name", tmp_path, [], [], 2, []).submit_script(1500)
-    environment = with_stand_in(
-        tmp_path, "sbatch", 'echo "$@" >> calls; echo "$(wc -l < calls);cluster"'
+def words_for_singularity(study, *flags):
+    (study / "image.sif").touch()
+    flags = ["--singularity", study / "image.sif", *flags]
+    assert main(["slurm", study / "bids", study / "out", *flags]) == 0
+    script = 'printf "%s\\n" "$@" "gpus:${SINGULARITYENV_CUDA_VISIBLE_DEVICES-}"'
+    environment = with_stand_in(study, "singularity", script) | {"CUDA_VISIBLE_DEVICES": "3"}
+    command = ["bash", latest(study, "participant.sh")]
+    return subprocess.check_output(command, env=environment, text=True).splitlines()
+
+
+def binds(words):
+    return {Path(word.split(":")[0]): word[-2:] for word in words if word[-3:] in (":ro", ":rw")}
+
+
+@pytest.mark.parametrize("flag", ["--device=cuda", "--sbatch=--gres=gpu:a100:1"])
+def test_a_gpu_is_passed_in_and_not_looked_for_here(study, flag):
+    words = words_for_singularity(study, flag)
+    assert "--nv" in words and "gpus:3" in words
+
+
+def test_which_options_ask_for_a_gpu(monkeypatch):
+    for option in ("--gpus=1", "-G 1", "--gpus-per-node v100:2", "-p gpu --gres=tmp:1G,gpu"):
+        assert SbatchOptions([option]).gpu
+    assert not SbatchOptions(["--gres=lscratch:10", "--partition=gpu"]).gpu
+    monkeypatch.setenv("SBATCH_GRES", "gpu:1")
+    assert SbatchOptions([]).gpu
+
+
+def test_every_file_is_bound_wherever_it_really_lies(study, monkeypatch):
+    folders = [study / name for name in ("tables", "bundles", "masks", "store", "moved", "here")]
+    for folder in folders:
+        folder.mkdir()
+    image = study / "bids/sub-a/dwi/sub-a_dwi.nii.gz"
+    tables = [shutil.copy(beside(image, end), study / "tables") for end in (".bval", ".bvec")]
+    (study / "bundles/b.toml").write_text(
+        '[[bundle]]\nname = "Mine"\nthrough = { mask = "../masks/m.nii" }'
     )
-    subprocess.run(["bash", "-c", script], check=True, env=environment)
+    nib.Nifti1Image(np.ones((3, 3, 3), np.uint8), np.eye(4)).to_filename(study / "store/m.nii")
+    (study / "masks/m.nii").symlink_to("../store/m.nii")
+    image.symlink_to(image.rename(study / "moved" / image.name))
+    monkeypatch.chdir(study / "here")
+    flags = "--angular-upsampling", "sh", "--bundles=../bundles/b.toml", "--upsampling-table"
+    words = words_for_singularity(study, *flags, *tables)
+    assert binds(words) == dict.fromkeys([study / "bids", *folders], "ro") | {study / "out": "rw"}
+    assert words[words.index("--pwd") + 1] == str(study / "here")
+
+
+def test_binds_stay_few_and_leave_the_output_writable(tmp_path):
+    for folder in ("bids", "out/group", "templates", *(f"store/{n}" for n in range(99))):
+        (tmp_path / folder).mkdir(parents=True)
+    for number in range(99):
+        (tmp_path / f"bids/sub-{number}").symlink_to(tmp_path / f"store/{number}")
+    (model := tmp_path / "out/group/model.json").touch()
+    read, write = [tmp_path / "bids", model], [tmp_path / "out"]
+    words = singularity_command(Path("image"), read, write, templates=tmp_path / "templates")
+    found = {path.name: mode for path, mode in binds(words).items()}
+    assert found == {"bids": "ro", "store": "ro", "templates": "ro", "out": "rw"}
+    assert f"TEMPLATEFLOW_HOME={tmp_path}/templates" in words
+
+
+@pytest.mark.parametrize("option", ["--mem-per-cpu=1G", "--mem-per-gpu 8G", "--mem=9G", ""])
+def test_memory_is_asked_for_once(tmp_path, monkeypatch, option):
+    if not option:
+        monkeypatch.setenv("SBATCH_MEM_PER_CPU", "1G")
+    script = Batch("name", tmp_path, [], [], 2, SbatchOptions([option])).group_script([], 1)
+    lines = [line for line in script.splitlines() if line.startswith("#SBATCH --mem")]
+    assert lines == [f"#SBATCH {option}"] * bool(option)
+
+
+@pytest.mark.parametrize(
+    ("config", "options", "arrays"),
+    [
+        ("MaxArraySize = 1001", [], ["--array=0-1000 X 0", "--array=0-498 X 1001"]),
+        ("MaxArraySize = 40000", ["--array=0-9%5"], ["--array=0-1499%5 X 0"]),
+        (
+            "MaxArraySize = 9000 SchedulerParameters = max_array_tasks=800",
+            ["-a %5"],
+            ["--array=0-799%5 X 0", "--array=0-699%5 --dependency=afterany:1 X 800"],
+        ),
+        ("MaxArraySize = 0", [], ["X 0", "X 1"]),
+        ("", [], ["--array=0-999 X 0", "--array=0-499 X 1000"]),
+    ],
+)
+def test_arrays_keep_to_the_clusters_limit_and_the_throttle(tmp_path, config, options, arrays):
+    batch = Batch("name", tmp_path, [], [], 2, SbatchOptions(options))
+    with_stand_in(tmp_path, "scontrol", f"echo {config}")
+    environment = with_stand_in(
+        tmp_path, "sbatch", 'echo "$@" >> calls; echo "$(grep -c . calls);cluster"'
+    )
+    script = batch.submit_script(1500 if "--array" in arrays[0] else 2)
+    run = subprocess.run(["bash", "-c", script], check=True, env=environment, capture_output=True)
+    jobs = ":".join(map(str, range(1, len(arrays) + 1)))
     assert (tmp_path / "calls").read_text().splitlines() == [
-        "--parsable --array=0-999 participant.sh 0",
-        "--parsable --array=0-499 participant.sh 1000",
-        "--parsable --dependency=afterany:1:2 group.sh",
+        *(f"--parsable {array.replace('X', 'participant.sh')}" for array in arrays),
+        f"--parsable --dependency=afterany:{jobs} group.sh",
     ]
+    assert (b"no MaxArraySize" in run.stderr) == (not config)
+    assert "%5" not in batch.group_script([], 1)

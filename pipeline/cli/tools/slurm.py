@@ -5,10 +5,17 @@ import shutil
 import subprocess
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from ....algorithms.errors import warn
 from ...console.status import Refusal, Status
+from ...execution.sbatch_options import SbatchOptions
+from ...execution.singularity import KEEP_GPUS, singularity_command
+
+if TYPE_CHECKING:
+    from ....workflows.settings import Settings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -50,7 +57,8 @@ def run(args: Namespace) -> Status:
     from ...bids.derivatives import Derivatives
     from ...bids.provenance import digest
     from ...console.terminal import Terminal
-    from ...execution.slurm import Batch
+    from ...execution.plugin import read_plugin
+    from ...execution.slurm import Batch, native_command
     from ...participant.level import plan_jobs
     from ..app import parse
 
@@ -62,6 +70,9 @@ def run(args: Namespace) -> Status:
     name = f"ulfdmri-{digest([], str(output))[:8]}"
     if args.singularity:
         require_file(args.singularity)
+    read_plugin(app.use_plugin)
+    options = SbatchOptions(args.sbatch)
+    _warn_of_options(options, app.device)
     if args.submit:
         _check_queue(name)
 
@@ -79,14 +90,13 @@ def run(args: Namespace) -> Status:
     if planned.jobs:
         derivatives.create()
         folder = output / "slurm" / time.strftime(f"%Y%m%d-%H%M%S-{os.getpid()}")
-        batch = Batch(
-            name,
-            folder,
-            _command(args, app),
-            [str(dataset), str(output), *flags],
-            args.nprocs or 2,
-            args.sbatch,
-        )
+        command, setup = native_command(), []
+        if args.singularity:
+            gpu = options.gpu or app.device == "cuda"
+            command = _in_image(args, app, planned.jobs[0].plan.settings, gpu)
+            setup = [KEEP_GPUS] * gpu
+        arguments, cores = [str(dataset), str(output), *flags], args.nprocs or options.cores or 2
+        batch = Batch(name, folder, command, arguments, cores, options, setup)
         scripts = {
             "group.sh": batch.group_script(args.participant_label, total),
             "submit.sh": batch.submit_script(len(subjects)),
@@ -97,17 +107,51 @@ def run(args: Namespace) -> Status:
     return Status.UNUSABLE_INPUT if planned.refused else Status.DONE
 
 
-def _command(args: Namespace, app: Namespace) -> Sequence[str]:
-    from ...execution.slurm import native_command, singularity_command
+def _warn_of_options(options: SbatchOptions, device: str) -> None:
+    if device == "cuda" and not options.gpu:
+        warn(
+            "--device cuda needs a GPU, and none is asked for. Unless the partition gives one, "
+            "add --sbatch=--gres=gpu:1."
+        )
+    if tasks := options.value("array").partition("%")[0]:
+        warn(
+            f"The range {tasks} of --array is not used, as there is a task for each unfinished "
+            "subject. A %N after it is kept. Choose subjects with --participant-label."
+        )
 
-    if not args.singularity:
-        return native_command()
+
+def _in_image(args: Namespace, app: Namespace, settings: "Settings", gpu: bool) -> list[str]:
+    """Every path that the app's parser gave is bound, and every file that those name in turn."""
+    from ...participant.user_files import named_files
+
     write = [folder for folder in (app.output_dir, app.work_dir) if folder]
     for folder in write:
         folder.mkdir(parents=True, exist_ok=True)
-    named = [value.absolute() for value in vars(app).values() if isinstance(value, Path)]
-    read = [path if path.is_dir() else path.parent for path in named]
-    return singularity_command(args.singularity.resolve(), read, write, app.device == "cuda")
+    named = {path.absolute() for path in _paths(list(vars(app).values()))}
+    typed = [Path(part) for word in args.app_flags for part in (word, word.partition("=")[2])]
+    relative = any(not path.is_absolute() and path.absolute() in named for path in typed)
+    return singularity_command(
+        args.singularity.resolve(),
+        read=[*named.difference(write), *named_files(settings)],
+        write=write,
+        gpu=gpu,
+        templates=_template_home(settings),
+        start=Path.cwd() if relative else None,
+    )
+
+
+def _paths(values: Sequence[object]) -> Iterator[Path]:
+    for value in values:
+        if isinstance(value, Path):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _paths(value)
+
+
+def _template_home(settings: "Settings") -> Path | None:
+    """Where the templates were found, be it by TEMPLATEFLOW_HOME or in the user's cache."""
+    folders = (folder for space in settings.output_spaces for folder in space.image.parents)
+    return next((folder.parent for folder in folders if folder.name.startswith("tpl-")), None)
 
 
 def _check_queue(name: str) -> None:
