@@ -78,6 +78,11 @@ class BatchPlugin(SGELikeBatchManagerBase):
             self._queued.add(str(job))
         return job
 
+    def _report_crash(self, node: Any, result: Any) -> Any:
+        # Nipype's report takes lines, and fails on the text that its own plugins give it.
+        lines = "".join(result["traceback"]).splitlines(keepends=True)
+        return super()._report_crash(node, result | {"traceback": lines})
+
     def _get_result(self, taskid: Any) -> Any:
         result = super()._get_result(taskid)
         if result:

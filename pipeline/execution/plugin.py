@@ -1,5 +1,6 @@
 """The Nipype plugin that runs a scan's steps, and the file of ``--use-plugin`` that names it."""
 
+import json
 import math
 import os
 import re
@@ -87,10 +88,14 @@ def read_plugin(path: Path | None) -> Plugin:
 def _read_mapping(path: Path) -> dict[Any, Any]:
     import yaml
 
-    # Editors indent JSON with tabs, which YAML forbids.
-    text = read_text(path).rstrip("\x1a").expandtabs()
+    # Options that were pasted from a web page may hold no-break spaces.
+    text = read_text(path).rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
     try:
-        content = yaml.safe_load(text)
+        try:
+            # JSON may be indented with tabs, which YAML forbids.
+            content = json.loads(text)
+        except ValueError:
+            content = yaml.safe_load(text)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f" (line {mark.line + 1})" if mark else ""

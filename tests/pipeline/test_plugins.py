@@ -10,9 +10,11 @@ from functools import partial
 from types import SimpleNamespace
 
 import pytest
+from nipype import Node, Workflow
 
 from testbed.oblique_phantom import PLAIN, add_scan
 from ulfdmri.algorithms.errors import InputError, ProcessingError, ScanWarning
+from ulfdmri.interfaces.base import Step
 from ulfdmri.pipeline.cli.app import main
 from ulfdmri.pipeline.execution.batch_plugin import batch_plugin
 from ulfdmri.pipeline.execution.launch import Worker
@@ -29,6 +31,7 @@ def cluster(tmp_path, monkeypatch):
         (folder / name).write_text(f'#!/bin/sh\necho "$@" >> "$0.log"\necho {answer}\n')
         (folder / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    monkeypatch.setenv("NIPYPE_NO_ET", "1")
     return folder
 
 
@@ -96,10 +99,20 @@ def node(tmp_path, monkeypatch):
     )
 
 
-def test_an_earlier_result_is_not_taken_for_that_of_a_job_that_vanished(tmp_path, cluster, node):
+def test_a_job_that_vanishes_is_a_failure_despite_an_earlier_result(tmp_path, cluster, node):
     (earlier := tmp_path / "scan/stage/step/result_step.pklz").touch()
-    plugin = batch_plugin("SLURM", {})
-    plugin._submit_batchtask("job.sh", node)
+    (cluster / "squeue").write_text("#!/bin/sh\n")
+    stage, workflow = Workflow("stage"), Workflow("scan", base_dir=str(tmp_path))
+    stage.add_nodes([Node(Step(), "step")])
+    workflow.add_nodes([stage])
+    workflow.config["execution"] = {
+        "crashdump_dir": str(tmp_path),
+        "job_finished_timeout": 0,
+        "poll_sleep_duration": 0,
+        "stop_on_first_crash": True,
+    }
+    with pytest.raises(ProcessingError, match=f"Job 7 ended without .* {tmp_path}/scan/batch"):
+        workflow.run(batch_plugin("SLURM", {}))
     assert not earlier.exists()
 
 
@@ -156,6 +169,7 @@ def test_the_plugin_file_is_checked(tmp_path, cluster):
     assert (
         read(json.dumps({"plugin": "SLURM", "poll_seconds": 30}, indent="\t")).poll_seconds == 30
     )
+    assert read("plugin:\N{NO-BREAK SPACE}SLURM").name == "SLURM"
     with pytest.warns(ScanWarning, match="sbatch_args is not used"):
         plugin = read("plugin: SLURM\nplugin_args:\nsbatch_args: -p short")
     with pytest.raises(InputError, match="--work-dir"):
