@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# Nipype would otherwise ask the web for its latest version when a test builds an interface.
+os.environ["NIPYPE_NO_ET"] = "1"
+
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 # For a longer search of the parsers: pytest --hypothesis-profile fuzz
 settings.register_profile("fuzz", derandomize=False, max_examples=3000, deadline=None)

@@ -31,7 +31,6 @@ def cluster(tmp_path, monkeypatch):
         (folder / name).write_text(f'#!/bin/sh\necho "$@" >> "$0.log"\necho {answer}\n')
         (folder / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
-    monkeypatch.setenv("NIPYPE_NO_ET", "1")
     return folder
 
 
