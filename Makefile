@@ -43,7 +43,8 @@ lowest: VENV = build/lowest
 lowest:
 	mkdir -p $(VENV)
 	sed -n '/^install_requires/,/^$$/s/^ *\(.*\)>=\([^,]*\).*/\1==\2/p' setup.cfg > $(VENV)/lowest.txt
-	CONSTRAINTS=$(VENV)/lowest.txt sh install.sh $(VENV) --editable '.[test]'
+	CONSTRAINTS=$(VENV)/lowest.txt sh install.sh $(VENV) --editable '.[test]' \
+		--only-binary :all: --no-binary docopt,neuroCombat
 	touch $(VENV)/.ready
 
 wheels: $(READY)

@@ -10,7 +10,7 @@ filled() {
     [ -n "$(ls -A "$1" 2>/dev/null)" ]
 }
 
-if filled "$site/wheels"; then export PIP_FIND_LINKS="$site/wheels ${PIP_FIND_LINKS:-}"; fi
+if filled "$site/wheels"; then export PIP_FIND_LINKS="$site/wheels"; fi
 if filled "$site/torch"; then export TORCH_WHEELS="$site/torch"; fi
 if [ -s "$site/certificate.pem" ]; then export PIP_CERT="$site/certificate.pem"; fi
 if [ -s "$site/pip.conf" ]; then export PIP_CONFIG_FILE="$site/pip.conf"; fi

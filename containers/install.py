@@ -98,7 +98,9 @@ class Environment:
             subprocess.run([sys.executable, "-m", "venv", self.folder], check=True)
 
     def pip(self, *arguments: str) -> None:
-        subprocess.run([self.python, "-m", "pip", "--quiet", *arguments], check=True)
+        # Debian 12's pip would build source packages with the setuptools that it is replacing.
+        settings = {**os.environ, "PIP_USE_PEP517": "1"}
+        subprocess.run([self.python, "-m", "pip", "--quiet", *arguments], env=settings, check=True)
 
     def install(self, *arguments: str) -> None:
         self.pip("install", "--constraint", str(self.constraints), *arguments)
