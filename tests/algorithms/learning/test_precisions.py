@@ -20,10 +20,11 @@ def short(schedule):
 
 
 def assert_alike(fit):
-    """The steps give nearly the same loss in both precisions, and not exactly the same."""
+    """The steps give nearly the same loss in both precisions, and not exactly the same weights."""
     full, half = (fit(Run(device="cpu", precision=each)) for each in ("float32", "bfloat16"))
     exact, rounded = (each.details["history"][-1]["training"] for each in (full, half))
-    assert rounded == pytest.approx(exact, rel=0.05) and rounded != exact
+    assert rounded == pytest.approx(exact, rel=0.05)
+    assert any((half.arrays[name] != array).any() for name, array in full.arrays.items())
     assert all(np.isfinite(array).all() for array in half.arrays.values())
 
 
