@@ -42,7 +42,8 @@ def read_arrays(
         with safe_open(path, "numpy") as file:
             header = json.loads((file.metadata() or {})["ulfdmri"])
             found, details = str(header["format"]), dict(header["details"])
-            arrays = file.get_tensors() if found == label else {}
+            names = file.keys() if found == label else []
+            arrays = {name: file.get_tensor(name) for name in names}
     except SafetensorError:
         raise InputError(path, "it is not a whole safetensors file", remedy) from None
     except OSError:
