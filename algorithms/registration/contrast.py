@@ -104,6 +104,8 @@ def apparent_diffusivity(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 def _cavities(fluid: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
     """The thick bodies of fluid, with their walls."""
+    # Dark fluid has a noisy ADC, whose specks of seeming tissue would break a cavity up.
+    fluid = ndimage.uniform_filter(fluid.astype(np.float32), 3) > 0.5
     cores = ndimage.distance_transform_edt(fluid, sampling=voxel_size) > _CAVITY_RADIUS
     if not cores.any():
         return cores

@@ -15,7 +15,9 @@ from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.response import fibre_response, single_fibre_voxels
 from ulfdmri.algorithms.fod.tissues import isotropic_responses
 from ulfdmri.algorithms.registration.atlas import load_atlas
+from ulfdmri.algorithms.registration.contrast import COMPARABLE, Contrast
 from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.algorithms.tracts.field import fibre_field
 
 
@@ -63,3 +65,13 @@ def test_streamlines_stop_at_fluid():
     field = fibre_field(fod.wm, scan.grid, mask, tensor.fa, tensor.md, tensor.s0)
     assert np.mean(field.support[share("fluid", field.grid) > 0.9] >= 1) < 0.1
     assert np.mean(field.support[share("white", field.grid) > 0.9] >= 1) > 0.95
+
+
+def test_registration_ignores_a_cavity_of_dark_noisy_fluid():
+    (scan, mask), sigma = still(), scanned(motion=0, direction_gain=0).sigma
+    side = scan.grid.points()[..., 0]
+    cavity, data = mask & (side > 15), scan.data.copy()
+    fluid = np.tile(7 * sigma * np.exp(-3e-3 * scan.gradients.bvals), (cavity.sum(), 1))
+    data[cavity] = magnitude_noise(fluid, sigma, 1, np.random.default_rng(0))
+    comparable = Contrast.of_scan(scan.with_data(data), mask).images[..., COMPARABLE]
+    assert comparable[cavity].mean() < 0.1 and comparable[mask & (side < 0)].mean() > 0.95
