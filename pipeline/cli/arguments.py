@@ -7,6 +7,8 @@ from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
+from ...algorithms.fod.options import TV_WEIGHTINGS, FodOptions
+
 
 class Parser(argparse.ArgumentParser):
     """Long flags also work with underscores. Abbreviations do not: a new flag would break them."""
@@ -68,4 +70,38 @@ def add_seed_and_cores(parser: Any) -> None:
         default=0,
         metavar="N",
         help="seed every random choice with this number (default: %(default)s)",
+    )
+
+
+def add_fod_options(parser: Any) -> None:
+    """Add the flags that tune the FOD models to a parser or a group of arguments."""
+    parser.add_argument(
+        "--response",
+        nargs=2,
+        type=float,
+        metavar=("AD", "RD"),
+        help="deconvolve with a fibre of these axial and radial diffusivities, in mm²/s "
+        "(default: estimated from the scan)",
+    )
+    parser.add_argument(
+        "--iterations",
+        type=number(int, 1),
+        metavar="N",
+        help="take N plain steps of RUMBA or dRL (default: until they converge), or N steps of"
+        " SHD's adaptation",
+    )
+    parser.add_argument(
+        "--coils",
+        type=number(float, 1),
+        default=FodOptions.coils,
+        metavar="N",
+        help="assume this effective number of coils in RUMBA's noise model; 1 is Rician noise "
+        "(default: %(default)s)",
+    )
+    parser.add_argument(
+        "--tv-weighting",
+        choices=TV_WEIGHTINGS,
+        default=FodOptions.tv_weighting,
+        help="weight total variation by the mean noise variance, or by each voxel's (default: "
+        "%(default)s)",
     )

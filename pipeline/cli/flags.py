@@ -5,12 +5,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ...algorithms.fod.options import TV_WEIGHTINGS
 from ...algorithms.learning.devices import DEVICES
 from ...algorithms.tracts.methods import FORMATS, TRACKERS
 from ...workflows.plan import FAMILIES
 from ...workflows.settings import STAGES, Settings
-from .arguments import Parser, add_seed_and_cores, gigabytes, number
+from .arguments import Parser, add_fod_options, add_seed_and_cores, gigabytes, number
 from .group_flags import add_group_flags
 
 _PEER_SPELLINGS = {"denoise": ["--denoise-method"], "unring": ["--unringing-method"]}
@@ -191,34 +190,7 @@ def _add_method_options(group: Any) -> None:
         help="use this atlas from ulfdmri-tool build-atlas for registration and Beta-DSW "
         "(default: the shipped one)",
     )
-    group.add_argument(
-        "--response",
-        nargs=2,
-        type=float,
-        metavar=("AD", "RD"),
-        help="deconvolve with a fibre of these axial and radial diffusivities, in mm²/s "
-        "(default: estimated from the scan)",
-    )
-    group.add_argument(
-        "--iterations",
-        type=number(int, 1),
-        metavar="N",
-        help="take N plain steps of RUMBA or dRL (default: until they converge), or N steps of"
-        " SHD's adaptation",
-    )
-    group.add_argument(
-        "--coils",
-        type=number(float, 1),
-        metavar="N",
-        help="assume this effective number of coils in RUMBA's noise model; 1 is Rician noise "
-        "(default: %(default)s)",
-    )
-    group.add_argument(
-        "--tv-weighting",
-        choices=TV_WEIGHTINGS,
-        help="weight total variation by the mean noise variance, or by each voxel's (default: "
-        "%(default)s)",
-    )
+    add_fod_options(group)
     for model in ("shd", "diffsr", "pccnn"):
         group.add_argument(
             f"--{model}-weights",

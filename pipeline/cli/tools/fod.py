@@ -7,11 +7,11 @@ from pathlib import Path
 from ....algorithms.dwi.protocol import Protocol
 from ....algorithms.errors import InputError, warn
 from ....algorithms.fod.methods import FOD, crossing_caveat
-from ....algorithms.fod.options import TV_WEIGHTINGS, FodOptions
+from ....algorithms.fod.options import FodOptions
 from ....algorithms.io.atomic import staged
 from ....algorithms.learning.devices import DEVICES, check_device
 from ...console.status import Refusal, Status
-from ..arguments import number
+from ..arguments import add_fod_options
 from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
 
 
@@ -32,41 +32,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="write the fractions of white matter, grey matter and CSF, as three volumes",
     )
-    add(
-        "--response",
-        nargs=2,
-        type=float,
-        metavar=("AD", "RD"),
-        help="deconvolve with a fibre of these axial and radial diffusivities, in mm²/s "
-        "(default: estimated from the scan)",
-    )
-    add(
-        "--iterations",
-        type=number(int, 1),
-        metavar="N",
-        help="take N plain steps of RUMBA or dRL (default: until they converge), or N "
-        "steps of SHD's adaptation",
-    )
+    add_fod_options(parser)
     add(
         "--shd-weights",
         type=Path,
         metavar="FILE",
         help="use these weights from train shd, without adaptation",
-    )
-    add(
-        "--coils",
-        type=number(float, 1),
-        default=FodOptions.coils,
-        metavar="N",
-        help="assume this effective number of coils in RUMBA's noise model; 1 is Rician noise "
-        "(default: %(default)s)",
-    )
-    add(
-        "--tv-weighting",
-        choices=TV_WEIGHTINGS,
-        default=FodOptions.tv_weighting,
-        help="weight total variation by the mean noise variance, or by each voxel's (default: "
-        "%(default)s)",
     )
     add(
         "--device",
