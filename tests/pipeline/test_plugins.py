@@ -81,10 +81,12 @@ def test_a_queued_job_is_sized_polled_politely_and_cancelled(tmp_path, cluster, 
     time.sleep(0.5)
     app.send_signal(sent)
     assert app.wait(120) in (128 + sent, -signal.SIGKILL)
-    for _ in range(100):
-        if not (cluster / "scancel.log").exists():
+    # A killed command's worker outlives it, and the log exists before it is written.
+    (cancelled := cluster / "scancel.log").touch()
+    for _ in range(300):
+        if not cancelled.read_text():
             time.sleep(0.1)
-    assert (cluster / "scancel.log").read_text() == "7\n"
+    assert cancelled.read_text() == "7\n"
     assert (cluster / "sbatch.log").read_text().startswith("--cpus-per-task=1 --mem=2G -p short")
     assert not (cluster / "squeue.log").exists()
 
