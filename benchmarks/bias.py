@@ -188,7 +188,7 @@ def _kept(rows: list[tuple[str, str, Case]]) -> Iterator[dict[str, str]]:
 
 
 def common() -> Iterator[dict[str, str]]:
-    """How much of an added common gain is left. A real head's own shading is differenced out."""
+    """How much of an added common gain is left. A real head's own bias is differenced out."""
     scans = {
         "3 T": (read_scan(real_scan(ulf_test.SUBJECT)), n4),
         "64 mT, 3 directions": (ulf_test.simulate(0, bias=False, directions=3).scan, n4),

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import data_folder, print_table
+from benchmarks.ulf_test import SUBJECT
 from ulfdmri.algorithms.dwi.files import SeriesFiles
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image
@@ -20,7 +21,10 @@ from ulfdmri.algorithms.dwi.sampling import resample, sample
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import Tensor
 from ulfdmri.algorithms.registration.transform import TemplateTransform
+from ulfdmri.algorithms.statistics.agreement import agreement
+from ulfdmri.outputs.names import TRACT_TABLE
 from ulfdmri.pipeline.cli.app import main
+from ulfdmri.pipeline.group.outputs import read_tracts
 
 SERIES = "_desc-preproc_dwi.nii.gz"
 TRANSFORM = "_from-scan_to-atlas_mode-points_xfm.safetensors"
@@ -103,6 +107,26 @@ def slice_planes(folder: Path) -> Iterator[dict[str, str]]:
         }
 
 
+def strangers(folder: Path) -> dict[str, str]:
+    """The null baseline of tract agreement: other people's tract FA against the test head's.
+
+    sub-trio may be the same person, and one scan has a wrong gradient table.
+    """
+    fa = {
+        path.name: read_tracts(path)["fa"].to_numpy()[None]
+        for path in folder.glob(f"sub-*/dwi/{TRACT_TABLE.of('*')}")
+    }
+    scores = [
+        agreement(values, fa[TRACT_TABLE.of(SUBJECT)])["icc_z"]
+        for name, values in fa.items()
+        if "trio" not in name and "flipped" not in name
+    ]
+    return {
+        "Scans of other people": str(len(scores)),
+        "z-scored ICC of tract FA": f"{min(scores):.2f} to {max(scores):.2f}",
+    }
+
+
 if __name__ == "__main__":
     output = Path(
         sys.argv[1] if sys.argv[1:] else Path(__file__).parent / "cache" / "real"
@@ -111,3 +135,4 @@ if __name__ == "__main__":
         raise SystemExit("A scan failed.")
     print_table(map(against_mrtrix, acquired_series(output)))
     print_table(slice_planes(output))
+    print_table([strangers(output)])

@@ -100,7 +100,8 @@ def disk(root: Path, expected: dict[str, bytes], seconds: float) -> Iterator[Row
             statuses.append(status)
             megabytes += 3
             subprocess.run(["mount", "-o", f"remount,size={megabytes}m", small], check=True)
-        case = f"A disk that fills {len(statuses)} times (status {set(statuses)}), then has room"
+        seen = ", ".join(map(str, sorted(set(statuses))))
+        case = f"A disk that fills {len(statuses)} times (status {seen}), then has room"
         yield outcome(case, small / "out", expected, status)
     finally:
         subprocess.run(["umount", small], check=True)
