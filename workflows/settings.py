@@ -39,8 +39,8 @@ class Settings:
     fod_model: str = "auto"
     response: tuple[float, float] | None = None
     iterations: int | None = None
-    coils: float = 1.0
-    tv_weighting: str = "global"
+    coils: float = FodOptions.coils
+    tv_weighting: str = FodOptions.tv_weighting
     shd_weights: Path | None = None
     super_resolution: str = "auto"
     diffsr_weights: Path | None = None
