@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..dwi.grids import Grid
-from ..dwi.nifti import read_image
+from ..dwi.nifti import read_image, read_peaks
 from ..dwi.sampling import FWHM_PER_SIGMA, resample, sample
 from ..errors import InputError
 from ..registration.atlas import Atlas, load_atlas
@@ -112,10 +112,7 @@ def _read_fraction(path: Path) -> tuple[np.ndarray, Grid]:
 
 
 def _read_dyads(path: Path, grid: Grid) -> np.ndarray:
-    image, own = read_image(path)
-    if image.ndim != 4 or image.shape[3] % 3:
-        raise InputError(path, "its volumes are not in threes", "Give x, y and z for each peak")
-    peaks = np.nan_to_num(image).reshape(*own.shape, -1, 3)
+    peaks, own = read_peaks(path)
     dyads = (peaks.swapaxes(-1, -2) @ peaks).reshape(*own.shape, 9)
     return _downsampled(dyads, own, grid).reshape(*grid.shape, 3, 3)
 

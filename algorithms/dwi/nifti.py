@@ -136,3 +136,11 @@ def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
         warn(f"{path.name}: the qform and the sform disagree. The sform was used.")
     scale = _MILLIMETRES_PER_UNIT.get(int(image.header["xyzt_units"]) % 8, 1.0)
     return np.diag([scale, scale, scale, 1.0]) @ affine
+
+
+def read_peaks(path: Path) -> tuple[np.ndarray, Grid]:
+    """Fibre peaks (X, Y, Z, peaks, 3), from an image with x, y and z for each, and their grid."""
+    image, grid = read_image(path)
+    if image.ndim != 4 or image.shape[3] % 3:
+        raise InputError(path, "its volumes are not in threes", "Give x, y and z for each peak")
+    return np.nan_to_num(image).reshape(*grid.shape, -1, 3), grid

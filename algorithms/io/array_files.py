@@ -37,12 +37,21 @@ def read_arrays(
     path: Path, label: str, remedy: str
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The arrays and details, if the file is whole, has this format and holds finite values."""
+    return read_labelled(path, label, remedy)[1:]
+
+
+def read_labelled(
+    path: Path, label: str, remedy: str
+) -> tuple[str, dict[str, np.ndarray], dict[str, Any]]:
+    """As `read_arrays`, after the file's own label, which may be of an earlier version."""
     require_file(Path(path))
+    name, _, version = label.rpartition(" ")
+    known = [f"{name} {number}" for number in range(1, int(version) + 1)]
     try:
         with safe_open(path, "numpy") as file:
             header = json.loads((file.metadata() or {})["ulfdmri"])
             found, details = str(header["format"]), dict(header["details"])
-            names = file.keys() if found == label else []
+            names = file.keys() if found in known else []
             arrays = {name: file.get_tensor(name) for name in names}
     except SafetensorError:
         raise InputError(path, "it is not a whole safetensors file", remedy) from None
@@ -50,8 +59,8 @@ def read_arrays(
         raise InputError(path, "it cannot be read", "Check its permissions") from None
     except (KeyError, TypeError, ValueError):
         raise InputError(path, f"it is not in the format {label!r}", remedy) from None
-    if found != label:
+    if found not in known:
         raise InputError(path, f"its format is {found[:40]!r}, not {label!r}", remedy)
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(path, "it holds values that are not finite", remedy)
-    return arrays, details
+    return found, arrays, details

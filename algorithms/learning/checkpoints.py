@@ -59,9 +59,9 @@ class Checkpoint:
 
 
 def _settings(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """A recipe without its estimated responses, which a later release's brain mask moves."""
+    """A recipe without what a later release may move: estimated responses, and loss weights."""
 
-    def without_responses(entries: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in entries.items() if key != "responses"}
+    def chosen(entries: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in entries.items() if key not in ("responses", "losses")}
 
-    return json.loads(json.dumps(recipe), object_hook=without_responses)
+    return json.loads(json.dumps(recipe), object_hook=chosen)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..io.array_files import read_arrays, write_arrays
+from ..io.array_files import read_labelled, write_arrays
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -36,14 +36,19 @@ class Weights:
         arrays = {name: value.detach().cpu().numpy().copy() for name, value in state.items()}
         return cls(label, arrays, details)
 
+    @property
+    def version(self) -> int:
+        """The version of its format."""
+        return int(self.label.split()[-1])
+
     def save(self, path: Path) -> None:
         """Write a safetensors file, with the label and the details in its header."""
         write_arrays(path, self.label, self.arrays, **self.details)
 
 
 def read_weights(path: Path, label: str, remedy: str = _REMEDY) -> Weights:
-    """The file's weights. Raises `InputError` with ``remedy`` unless it has this ``label``."""
-    return Weights(label, *read_arrays(path, label, remedy))
+    """The file's weights. Raises `InputError` unless it has this ``label``, or an earlier."""
+    return Weights(*read_labelled(path, label, remedy))
 
 
 @dataclass(frozen=True)
@@ -74,11 +79,11 @@ class ModelFormat:
 
     def load(
         self, build: Callable[[Any], Network], path: Path | None = None
-    ) -> tuple[Network, Mapping[str, Any]]:
-        """The network of a file, by default the shipped one, and the file's details."""
+    ) -> tuple[Network, Weights]:
+        """The network of a file, by default the shipped one, and the file's content."""
         path = path or self.shipped
         weights, architecture = self.read(path)
-        return restore(lambda: build(architecture), weights, path), weights.details
+        return restore(lambda: build(architecture), weights, path), weights
 
 
 def restore(build: Callable[[], Network], weights: Weights, path: Path) -> Network:

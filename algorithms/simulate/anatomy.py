@@ -27,6 +27,8 @@ class Anatomy:
     grid: Grid
     #: (X, Y, Z, 3): each voxel's place in the template, in mm, leaving out the cortex's folding.
     mni: np.ndarray
+    #: The same with the folding, which is where its tissue was read.
+    folded_mni: np.ndarray
     white: np.ndarray
     grey: np.ndarray
     fluid: np.ndarray
@@ -59,9 +61,10 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
     depth = depth_below(sample(tissues[..., 2], template, mni) > 0.5, grid)
     near = depth > -3 * voxel_size
     folding = 1.5 * np.interp(depth[near], [-2, 6, 18, 30], [0.3, 1, 1, 0.2])[:, None]
-    folded = mni[near] + folding * smooth_fields(grid, 3, 4.0, rng)[near]
+    folded = mni.copy()
+    folded[near] += folding * smooth_fields(grid, 3, 4.0, rng)[near]
     white, grey, inside = np.zeros((3, *grid.shape), np.float32)
-    white[near], grey[near], inside[near] = sample(tissues, template, folded).T
+    white[near], grey[near], inside[near] = sample(tissues, template, folded[near]).T
     atrophy = rng.uniform(1.5, 3.5)
     shares = np.array([white, grey, atrophy * (1 - white - grey).clip(0)])
     shares **= np.interp(depth, [20, 35], [3, 1.5]).astype(np.float32)
@@ -73,8 +76,8 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
     to_eye = np.linalg.norm(np.concatenate([abs(mni[..., :1]), mni[..., 1:]], -1) - _EYE, axis=-1)
     eyes = partial_volume(_EYE_RADIUS - to_eye, voxel_size) * (depth < -3)
     scalp = partial_volume(skin / 2 - abs(skull + bone + skin / 2), voxel_size) * (1 - eyes)
-    images = (image.astype(np.float32) for image in (mni, white, grey, fluid, scalp, eyes))
-    return Anatomy(grid, *images)
+    images = mni, folded, white, grey, fluid, scalp, eyes
+    return Anatomy(grid, *(image.astype(np.float32) for image in images))
 
 
 @cache

@@ -45,12 +45,12 @@ def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
 
     With ``options.weights``, infer at once. Otherwise adapt the shipped ones to the scan.
     """
-    network, details = FORMAT.load(SHD, options.weights)
+    network, weights = FORMAT.load(SHD, options.weights)
     network.to(choose_device(options.device))
     box = RasCrop(scan.grid, attenuations(scan, mask)[1])
     signals = Signals.of(scan, box.mask, options)
     signals = _with_trained_responses(
-        replace(signals, data=box.crop(signals.data)), details, options
+        replace(signals, data=box.crop(signals.data)), weights.details, options
     )
     inside = box.crop(box.mask)
 
@@ -60,7 +60,7 @@ def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
         task = task_of([Head("scan", signals, np.argwhere(inside))], network, configuration)
         run = Run(options.seed, options.device, "float32", progress=_show_adaptation)
         train(network, task, replace(ADAPTATION, steps=steps), run)
-    elif details.get("total_variation") != tv:
+    elif weights.details.get("total_variation") != tv:
         warn(
             f"The weights were trained with{'out' * tv} total variation, and are used as they are."
         )

@@ -12,11 +12,6 @@ from ...dwi.grids import along_axes, nearest_rotation
 from ...dwi.sampling import spline_matrix
 from .channels import rotation_matrices
 
-#: The diffusivity of free water at body temperature, mm²/s.
-_WATER = 3.0e-3
-#: An attenuation −log(S/S0) beyond this, which leaves 1% of the signal, is lost in noise. Chosen
-#: by hand.
-_MAX_ATTENUATION = 4.5
 #: The SDs of the gamma field and the bias field, the range of the drift, and the largest entry of
 #: V and Q in Eq. 25. All are from section 2.5.
 _GAMMA_SD, _BIAS_SD, _DRIFT, _MIXING = 0.1, 0.2, (0.95, 1.05), 0.025
@@ -89,68 +84,6 @@ def mixed(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     matrix = np.eye(7, dtype=np.float32)
     matrix[1:, 1:] += left @ right.T
     return (patch.reshape(-1, 7) @ matrix.T).reshape(patch.shape)
-
-
-def with_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
-    """Give a ragged ball another MD, less anisotropy and perhaps a brighter b0.
-
-    ``tissue`` is the attenuation of healthy tissue. Fluid is left as it is.
-    """
-    shape = patch.shape[:3]
-    axes = (np.arange(n, dtype=np.float32) - rng.uniform(0.2, 0.8) * n for n in shape)
-    x, y, z = np.meshgrid(*axes, indexing="ij", sparse=True)
-    radius = rng.uniform(1.5, 8) * np.exp(0.2 * smooth_field(shape, 6, rng))
-    extent = (0.5 + (radius - np.sqrt(x * x + y * y + z * z)) / rng.uniform(0.5, 2)).clip(0, 1)
-    extent *= (3 - patch[..., 1] / tissue).clip(0, 1)
-    md, anisotropy = np.exp(rng.uniform(-0.9, 0.6)), rng.uniform(0.15, 1)
-    result, inside = patch.copy(), extent > 0
-    share = extent[inside][:, None]
-    result[inside, 0] += share[:, 0] * max(rng.uniform(-0.3, 0.6), 0)
-    result[inside, 1:] *= 1 + share * (np.array([md] + [min(md, 1) * anisotropy] * 5) - 1)
-    return result
-
-
-def sharpened(patch: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    """Filter the signal by (−a, 1 + 2a, −a), with an ``amounts`` a for each axis.
-
-    Scanners smooth their images to different degrees, and most public heads are on the soft side.
-    """
-    b0, weighted = np.exp(patch[..., :1]), np.exp(patch[..., :1] - patch[..., 1:2])
-    signal = np.concatenate([b0, weighted, weighted * patch[..., 2:]], axis=-1)
-    filters = [
-        ndimage.convolve1d(np.eye(length), [-amount, 1 + 2 * amount, -amount], axis=0)
-        for length, amount in zip(patch.shape[:3], amounts, strict=True)
-    ]
-    result = along_axes(signal, filters)
-    # Beside bright fluid an undershoot could otherwise pass zero.
-    new_weighted = np.maximum(result[..., 1], 0.6 * weighted[..., 0])
-    new_b0 = np.maximum(result[..., 0], 0.6 * b0[..., 0])
-    result /= new_weighted[..., None]
-    result[..., 1] = np.maximum(np.log(new_b0 / new_weighted), 0.5 * patch[..., 1])
-    result[..., 0] = np.log(new_weighted) + result[..., 1]
-    return result
-
-
-def rescale_b_value(
-    channels: np.ndarray, tissue: float, b_value: float, new_b_value: float, fluid_scale: float
-) -> np.ndarray:
-    """Channels (..., 7) as at another b-value, and with fluid ``fluid_scale`` times as bright.
-
-    Whatever attenuation is well above that of ``tissue`` is put down to a share of free water.
-    The b-values are in s/mm².
-    """
-    scale, mean = new_b_value / b_value, channels[..., 1]
-    solid_mean = mean.clip(0, 1.2 * tissue)
-    solid, water = np.exp(-solid_mean), float(np.exp(-max(b_value * _WATER, 2 * tissue)))
-    share = ((np.exp(-mean) - water) / (solid - water)).clip(1e-3, 1)
-    fluid = fluid_scale * (1 - share)
-    new_solid = share * np.exp(-scale * solid_mean)
-    weighted = new_solid + fluid * water**scale
-    visible = (new_solid / weighted) * (1 + (1 - share) * water / (share * solid))
-    result = channels * (scale * visible.clip(max=1))[..., None]
-    result[..., 0] = channels[..., 0] + np.log(share + fluid)
-    result[..., 1] = np.minimum(np.log((share + fluid) / weighted), _MAX_ATTENUATION)
-    return result
 
 
 def _jacobians(displacement: np.ndarray) -> np.ndarray:

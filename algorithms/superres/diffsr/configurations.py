@@ -1,6 +1,7 @@
 """The named sizes of DiffSR, what it is trained for, and its files. Nothing heavy is imported."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from ...learning.schedule import Schedule
 from ...learning.weights import ModelFormat
@@ -50,6 +51,8 @@ class Configuration:
     architecture: Architecture
     losses: LossWeights
     schedule: Schedule
+    #: Weights to go on from, whose architecture then holds.
+    start: Path | None = None
 
 
 #: ``paper`` follows section 2.6 of Olchanyi et al. and their code. ``compact`` was chosen by hand,
@@ -57,7 +60,9 @@ class Configuration:
 CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((48, 64), graph_features=2, patch=16),
-        LossWeights(isotropic=1.0, anisotropic=5.0, angular=2.0, consistency=2.5, md=5.0, fa=8.0),
+        LossWeights(
+            isotropic=2.0, anisotropic=5.0, angular=3.0, consistency=12.0, md=6.0, fa=12.0
+        ),
         Schedule(5000, 2, 3e-3, decay=0.7, optimiser="muon", weight_decay=0.03),
     ),
     "paper": Configuration(
@@ -67,4 +72,5 @@ CONFIGURATIONS = {
     ),
 }
 
-FORMAT = ModelFormat("diffsr", 1, Architecture)
+#: Version 2 has seen fat. Version 1 is run as `legacy` says.
+FORMAT = ModelFormat("diffsr", 2, Architecture)

@@ -21,18 +21,13 @@ class PointSpread:
     """The blur that a coarse scan has beyond that of a fine one.
 
     ``gaussian`` has an FWHM of ``width`` voxels, and ``box`` averages over as many. ``fourier``
-    keeps only the frequencies that the grid holds, and rolls off over the outer ``width`` of them.
+    keeps only the frequencies k < 1 that the grid holds. It filters signal and noise by
+    1 − ``width``·sin²(πk/2), and an echo train weights the signal by exp(−``echo_decay``·k).
     """
 
     kind: str
     width: float
-
-    @classmethod
-    def random(cls, rng: np.random.Generator) -> "PointSpread":
-        """A point spread of a random kind and width, most often a Gaussian about a voxel wide."""
-        kind = str(rng.choice(["gaussian", "box", "fourier"], p=[0.65, 0.15, 0.2]))
-        low, high = {"gaussian": (0.88, 1.18), "box": (1.0, 1.2), "fourier": (0.05, 0.8)}[kind]
-        return cls(kind, rng.uniform(low, high))
+    echo_decay: float = 0.0
 
     def matrix(self, length: int, downsampling: float, spacing: float = 1.0) -> np.ndarray:
         """The (length, length) blur of a line whose samples are ``spacing`` apart."""
@@ -44,10 +39,27 @@ class PointSpread:
         elif self.kind == "box":
             response = np.sinc(extent * cycles) / np.sinc(cycles.clip(max=0.5))
         else:
-            inward = (1.05 - 2 * downsampling * cycles) / self.width
-            response = np.sin(np.pi / 2 * inward.clip(0, 1))
-        cosines = fft.dct(np.eye(length), axis=0, norm="ortho")
-        return ((cosines.T * response) @ cosines).astype(np.float32)
+            k = 2 * downsampling * cycles
+            cut = (0.5 + (1 - k) / k[1]).clip(0, 1)
+            response = cut * self._apodisation(k) * np.exp(-self.echo_decay * k)
+        return _filter_matrix(response)
+
+    def noise_matrix(self, length: int) -> np.ndarray:
+        """The (length, length) filter of a line of the coarse scan's noise. It keeps the power."""
+        response = self._apodisation(np.arange(length) / length)
+        return _filter_matrix(response / np.sqrt(np.mean(response**2)))
+
+    def _apodisation(self, k: np.ndarray) -> np.ndarray:
+        return 1 - (self.kind == "fourier") * self.width * np.sin(np.pi * k / 2) ** 2
+
+
+def random_point_spreads(fast_spin_echo: bool, rng: np.random.Generator) -> list[PointSpread]:
+    """One for each axis. The echo train of a 3D fast spin echo blurs two of them."""
+    shares = [0.15, 0, 0.85] if fast_spin_echo else [0.5, 0.15, 0.35]
+    kind = str(rng.choice(["gaussian", "box", "fourier"], p=shares))
+    low, high = {"gaussian": (0.88, 1.18), "box": (1.0, 1.2), "fourier": (0.0, 0.4)}[kind]
+    width, decays = rng.uniform(low, high), rng.uniform(0, 0.55) * rng.permutation([0, 1, 1])
+    return [PointSpread(kind, width, decay) for decay in decays]
 
 
 def random_gradients(b_value: float, rng: np.random.Generator) -> Gradients:
@@ -66,7 +78,7 @@ def random_gradients(b_value: float, rng: np.random.Generator) -> Gradients:
 def coarse_scan(
     signal: np.ndarray,
     positions: np.ndarray,
-    spread: PointSpread,
+    spreads: list[PointSpread],
     sigma: float,
     moves: bool,
     rng: np.random.Generator,
@@ -81,16 +93,25 @@ def coarse_scan(
     shifts = moves * rng.uniform(-0.5, 0.5, (3, count, 1))
     sampling = [
         spline_matrix(length, at + step * shift) @ spread.matrix(length, step)
-        for length, at, step, shift in zip(signal.shape[1:], positions, steps, shifts, strict=True)
+        for length, at, step, shift, spread in zip(
+            signal.shape[1:], positions, steps, shifts, spreads, strict=True
+        )
     ]
     clean = _each_volume(signal, sampling)
-    noise = np.float32(sigma) * rng.standard_normal((2, *clean.shape), np.float32)
-    noisy = np.hypot(clean + noise[0], noise[1])
+    white = np.float32(sigma) * rng.standard_normal((2 * count, side, side, side), np.float32)
+    noise = _each_volume(white, [spread.noise_matrix(side) for spread in spreads])
+    noisy = np.hypot(clean + noise[:count], noise[count:])
     if not moves:
         return noisy, sigma
     back = spline_matrix(side, np.arange(side) - shifts)
     kept = np.sqrt((back[:, :, side // 2] ** 2).sum(axis=-1).prod(axis=0).mean())
     return _each_volume(noisy, list(back)), float(sigma * kept)
+
+
+def _filter_matrix(response: np.ndarray) -> np.ndarray:
+    """The matrix that multiplies each cosine of a mirrored line by its ``response``."""
+    cosines = fft.dct(np.eye(len(response)), axis=0, norm="ortho")
+    return ((cosines.T * response) @ cosines).astype(np.float32)
 
 
 def _each_volume(volumes: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:

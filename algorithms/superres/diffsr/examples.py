@@ -9,15 +9,29 @@ from scipy.spatial.transform import Rotation
 from ...dwi.grids import along_axes
 from ...dwi.sampling import spline_matrix
 from ...learning.distributions import log_uniform
+from ...simulate.relaxation import TissueContrast
 from ..diffsr_domain import B_VALUES, DOWNSAMPLING, SNR
 from . import augmentation
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
-from .degradation import PointSpread, coarse_scan, random_gradients
+from .contrast import rescale_b_value, tissue_log_b0, with_scalp
+from .degradation import coarse_scan, random_gradients, random_point_spreads
 from .heads import TrainingHead
+from .lesions import with_lesion, with_tract_lesion
 
-#: The share of examples near the 64 mT protocol. The others range over all that is supported.
-#: Chosen by hand.
-_LOW_FIELD_SHARE = 0.65
+#: The share of examples that get each treatment. docs/methods/superres.md lists them.
+SHARES = {
+    # Near the 64 mT protocol. The others range over all that is supported.
+    "low-field protocol": 0.75,
+    # Among those: dark fluid, a fatty scalp and an echo train.
+    "fast spin echo": 0.85,
+    "deformation": 0.1,
+    "ball lesions": 0.6,
+    "tract lesion": 0.35,
+    "little anisotropy": 0.08,
+    "gamma and bias": 0.5,
+    "motion": 0.55,
+    "residual bias": 0.3,
+}
 #: The side, in voxels, of the part of a patch that is deformed. Chosen by hand.
 _DEFORMED_SIDE = 16
 
@@ -27,20 +41,24 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
 
     ``blur`` (3, side, 2·side) takes each axis from the octants back to the coarse grid.
     """
-    downsampling, b_value, snr = _random_protocol(rng)
+    low_field = _happens("low-field protocol", rng)
+    fast_spin_echo = low_field and _happens("fast spin echo", rng)
+    downsampling, b_value, snr = _random_protocol(low_field, rng)
     shape = np.ceil(side * downsampling).astype(int) + 2
-    patch, brain = _random_patch(head, shape, rng)
-    patch, levels = _augmented(patch, head, b_value, rng)
+    patch, layers, brain = _random_patch(head, shape, rng)
+    patch, levels = _in_random_contrast(patch, layers, head, b_value, fast_spin_echo, rng)
+    patch = _augmented(patch, levels.attenuation, rng)
+    levels = Levels(levels.log_b0, levels.attenuation * rng.lognormal(0.03, 0.06))
 
     centre = (shape - 1) / 2 + rng.uniform(-0.5, 0.5, 3)
     positions = centre[:, None] + np.outer(downsampling, np.arange(side) - (side - 1) / 2)
     octants = centre[:, None] + np.outer(downsampling, np.arange(2 * side) - side + 0.5) / 2
-    gradients, spread = random_gradients(b_value, rng), PointSpread.random(rng)
+    gradients, spreads = random_gradients(b_value, rng), random_point_spreads(fast_spin_echo, rng)
     log_signal = (synthesis(gradients) @ patch.reshape(-1, 7).T).reshape(-1, *shape)
     signal = np.exp(np.minimum(log_signal, patch[..., 0]) - np.float32(levels.log_b0))
-    volumes, noise = coarse_scan(signal, positions, spread, 1 / snr, rng.random() < 0.45, rng)
+    volumes, noise = coarse_scan(signal, positions, spreads, 1 / snr, _happens("motion", rng), rng)
     log_volumes = np.log(np.moveaxis(volumes, 0, 3).clip(FLOOR)) + np.float32(levels.log_b0)
-    if rng.random() < 0.3:
+    if _happens("residual bias", rng):
         # What bias correction leaves of each volume's own bias field.
         log_volumes += rng.uniform(0, 0.03) * augmentation.smooth_field(log_volumes.shape, 2, rng)
 
@@ -49,26 +67,26 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
         return along_axes(image, [spline_matrix(length, at, order) for length, at in pairs])
 
     halving = spline_matrix(2 * side, 2 * np.arange(side) + 0.5)
+    blurs = zip(spreads, downsampling, strict=True)
     estimated_noise = noise * rng.lognormal(0, 0.15)
     return {
         "coarse": levels.relative(log_volumes @ analysis(gradients).T),
         "conditions": conditions(gradients, levels.attenuation, estimated_noise, downsampling),
         "fine": levels.relative(at_octants(patch, 3)),
         "brain": at_octants(brain, 1) > 0.5,
-        "blur": np.stack([halving @ spread.matrix(2 * side, c, c / 2) for c in downsampling]),
+        "blur": np.stack([halving @ spread.matrix(2 * side, c, c / 2) for spread, c in blurs]),
     }
 
 
-def _random_protocol(rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
-    """The downsampling factors (3,), b-value and SNR of a scan."""
+def _happens(treatment: str, rng: np.random.Generator) -> bool:
+    return rng.random() < SHARES[treatment]
 
-    if rng.random() < _LOW_FIELD_SHARE:
+
+def _random_protocol(low_field: bool, rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
+    """The downsampling factors (3,), b-value and SNR of a scan."""
+    if low_field:
         downsampling = np.full(3, rng.uniform(1.55, 1.95))
-        return (
-            downsampling,
-            log_uniform(rng, 550, 1000),
-            log_uniform(rng, SNR[0], 40) * rng.uniform(1, 1.4),
-        )
+        return downsampling, log_uniform(rng, 550, 1000), log_uniform(rng, SNR[0], 30)
     downsampling = np.full(3, rng.uniform(*DOWNSAMPLING))
     if rng.random() < 0.25:
         downsampling[rng.integers(3)] = rng.uniform(*DOWNSAMPLING)
@@ -78,11 +96,11 @@ def _random_protocol(rng: np.random.Generator) -> tuple[np.ndarray, float, float
 
 def _random_patch(
     head: TrainingHead, shape: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Channels and mask around a voxel of the brain, in one of the grid's 48 orientations."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Channels, layers and mask around a voxel of the brain, in one of 48 orientations."""
     order, signs = rng.permutation(3), rng.choice([-1, 1], 3)
-    channels, mask = head.channels.transpose(*order, 3), head.mask.transpose(order)
-    indices = []
+    channels, layers = (image.transpose(*order, 3) for image in (head.channels, head.layers))
+    mask, indices = head.mask.transpose(order), []
     for centre, length, size, sign in zip(
         rng.choice(head.voxels)[order], shape, mask.shape, signs, strict=True
     ):
@@ -94,32 +112,50 @@ def _random_patch(
     box = np.ix_(*indices)
     tilt = Rotation.from_rotvec(rng.normal(0, 3, 3), degrees=True).as_matrix()
     rotation = tilt @ (signs[:, None] * np.eye(3)[order])
-    return augmentation.rotated(channels[box], rotation), mask[box]
+    return augmentation.rotated(channels[box], rotation), layers[box], mask[box]
 
 
-def _augmented(
-    patch: np.ndarray, head: TrainingHead, b_value: float, rng: np.random.Generator
+def _in_random_contrast(
+    patch: np.ndarray,
+    layers: np.ndarray,
+    head: TrainingHead,
+    b_value: float,
+    fast_spin_echo: bool,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, Levels]:
-    """The changed patch, and the levels that its whole scan would have."""
-    tissue = head.levels.attenuation
-    if rng.random() < 0.1:
+    """The patch at this b-value, and the levels that its whole scan would have."""
+    # The short repetition time of the 64 mT sequence darkens fluid, and nothing suppresses fat.
+    fluid_scale = log_uniform(rng, 0.1, 0.45) if fast_spin_echo else rng.lognormal(0.2, 0.35)
+    change = head.levels.attenuation, head.b_value, b_value, fluid_scale
+    levels = Levels.of(rescale_b_value(head.channels[*head.voxels.T], *change))
+    patch = rescale_b_value(patch, *change)
+    if not fast_spin_echo:
+        return patch, levels
+    contrast = TissueContrast(*rng.uniform([1.05, 0.4, 0.5, 0.3], [1.28, 0.9, 2, 0.8]).tolist())
+    # The head's own b0 has a 3 T coil's shading and a long TR's contrast, so little of it is kept.
+    own = rng.uniform(0, 0.7) ** 2
+    by_tissue = tissue_log_b0(patch, levels.attenuation, b_value, contrast, rng.uniform(0.2, 0.36))
+    by_tissue += levels.log_b0 - np.log(contrast.grey) * rng.uniform(0.1, 0.9)
+    patch[..., 0] = own * patch[..., 0] + (1 - own) * by_tissue
+    return with_scalp(patch, layers, levels, contrast, b_value), levels
+
+
+def _augmented(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
+    """The patch as another person's. ``tissue`` is the attenuation of healthy tissue."""
+    if _happens("deformation", rng):
         side = min(_DEFORMED_SIDE, *patch.shape[:3])
         corner = rng.integers(np.array(patch.shape[:3]) - side + 1)
         box = tuple(slice(start, start + side) for start in corner)
         warped = augmentation.deformed(patch[box], augmentation.random_displacement(side, rng))
         patch[box] = augmentation.drifted(warped, rng)
-
-    # A short repetition time, as at 64 mT, darkens fluid.
-    fluid_scale = rng.uniform(0.15, 0.7) if rng.random() < 0.15 else rng.lognormal(0.25, 0.3)
-    change = tissue, head.b_value, b_value, fluid_scale
-    levels = Levels.of(augmentation.rescale_b_value(head.channels[*head.voxels.T], *change))
-    patch = augmentation.rescale_b_value(patch, *change)
-    if rng.random() < 0.7:
-        patch = augmentation.sharpened(patch, rng.uniform(0.02, 0.16, 3))
-    if rng.random() < 0.35:
-        patch = augmentation.with_lesion(patch, levels.attenuation, rng)
-    patch[..., 2:] *= rng.lognormal(0, 0.12)
-    patch = augmentation.with_bias_field(
-        augmentation.with_gamma(augmentation.mixed(patch, rng), rng), rng
-    )
-    return patch, Levels(levels.log_b0, levels.attenuation * rng.lognormal(0.03, 0.06))
+    if _happens("tract lesion", rng):
+        patch = with_tract_lesion(patch, tissue, rng)
+    for _ in range(_happens("ball lesions", rng) * rng.integers(1, 4)):
+        patch = with_lesion(patch, tissue, rng)
+    # People differ in anisotropy, and the network must not take it from the anatomy that it knows.
+    scale = max(rng.uniform(-0.4, 0.6), 0) if _happens("little anisotropy", rng) else 1
+    regional = 0.12 * (rng.normal(0.5) + augmentation.smooth_field(patch.shape[:3], 3, rng))
+    patch[..., 2:] *= scale * np.exp(regional)[..., None]
+    if _happens("gamma and bias", rng):
+        patch = augmentation.with_bias_field(augmentation.with_gamma(patch, rng), rng)
+    return augmentation.mixed(patch, rng)

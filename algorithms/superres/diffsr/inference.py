@@ -14,19 +14,15 @@ from ...errors import ProcessingError, warn
 from ...learning.devices import choose_device
 from ..diffsr_domain import DOWNSAMPLING, domain_warnings, network_shells
 from ..methods import SuperresOptions
-from ..misfit import back_projection_factor
+from . import legacy
 from .channels import FLOOR, Levels, analysis, conditions, synthesis
 from .configurations import FORMAT
+from .consistency import consistency_factors
 from .network import DiffSR
 from .tiles import predict
 
 #: Acquired voxels around the brain that the network sees. Chosen by hand.
 _MARGIN = 3
-#: Shares of the brain's weighted signal: above the first is fat, and it is set to the second.
-#: Chosen by hand.
-_FAT_THRESHOLD, _SCALP_LEVEL = 0.7, 0.25
-#: The b0 of that suppressed scalp, over its weighted signal. Chosen by hand.
-_SCALP_B0 = 1.25
 #: Less attenuation than this is no diffusion weighting at all. Chosen by hand.
 _MIN_ATTENUATION = 0.05
 
@@ -40,47 +36,41 @@ def super_resolve(
     ``mask`` (X, Y, Z) is on the scan's grid.
     """
     options = options or SuperresOptions()
-    network = FORMAT.load(DiffSR, options.weights)[0].to(choose_device(options.device))
+    network, weights = FORMAT.load(DiffSR, options.weights)
+    network = network.to(choose_device(options.device))
     stored, scan = scan.grid, without_zero_filling(scan)
     mask = regrid_mask(mask, stored, scan.grid)
-    box, bare = bounding_box(mask, _MARGIN), _without_scalp(scan, mask)
-    brain = Scan(bare[box], scan.grid.cropped(box).affine, scan.gradients)
-    near = ndimage.uniform_filter(ndimage.binary_dilation(mask, iterations=2).astype(float), 3)
-    share = regrid(near, scan.grid, target, 1)
-    fine_box = bounding_box(share > 1e-3)
-
-    learned = _learned(network, brain, mask[box], target.cropped(fine_box))
-    data = regrid(scan.data, scan.grid, target, 3).clip(0)
-    interpolated = regrid(bare, scan.grid, target.cropped(fine_box), 3).clip(0)
-    data[fine_box] += share[fine_box][..., None] * (learned - interpolated)
-    data = data.clip(0)
-    # The network draws an unusual attenuation, such as a lesion's, toward that around it.
-    for shell in scan.gradients.shells.values():
-        found, measured = (volumes[..., shell].mean(axis=-1) for volumes in (data, scan.data))
-        factor = back_projection_factor(found, target, measured, scan.grid, mask)
-        data[..., shell] *= (factor**share)[..., None]
-    return Scan(data.clip(0), target.affine, scan.gradients)
-
-
-def _without_scalp(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The volumes, with whatever is bright around the brain made as dark as a suppressed scalp.
-
-    The network has never seen fat. Beside it, it draws stripes of false FA far into the brain.
-    """
-    weighted = scan.mean_weighted
-    level = np.median(weighted[mask])
-    fat = ~mask & (weighted > _FAT_THRESHOLD * level)
-    dark = _SCALP_LEVEL * level * np.where(scan.gradients.is_b0, _SCALP_B0, 1).astype(np.float32)
-    return np.where(fat[..., None], dark, scan.data)
-
-
-def _learned(network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid) -> np.ndarray:
-    """The volumes on the target grid: order 2 from the network, and the rest interpolated."""
-    grid, scale = scan.grid, float(np.median(scan.mean_b0[mask]))
-    if not scale > 0:
+    level = float(np.median(scan.mean_b0[mask]))
+    if not level > 0:
         raise ProcessingError("Most of the mask holds no b0 signal. Check the mask.")
-    log_signal = np.log((scan.data / scale).clip(FLOOR))
-    noise = relative_noise(scan, mask, scale)
+    seen = legacy.without_scalp(scan, mask) if weights.version == 1 else scan.data
+    box = bounding_box(mask, _MARGIN)
+    brain = Scan(seen[box], scan.grid.cropped(box).affine, scan.gradients)
+    noise = relative_noise(brain, mask[box], level)
+    near = ndimage.uniform_filter(ndimage.binary_dilation(mask, iterations=2).astype(float), 3)
+    share = regrid(near, scan.grid, target, 1)[..., None]
+    fine_box = bounding_box(share[..., 0] > 1e-3)
+
+    learned = _learned(network, brain, mask[box], target.cropped(fine_box), level, noise)
+    data = regrid(scan.data, scan.grid, target, 3).clip(0)
+    interpolated = regrid(seen, scan.grid, target.cropped(fine_box), 3).clip(0)
+    data[fine_box] += share[fine_box] * (learned - interpolated)
+    fine = Scan(data.clip(0), target.affine, scan.gradients)
+    if weights.version == 1:
+        factors = legacy.shell_factors(fine, scan, mask)
+    else:
+        factors = consistency_factors(fine, scan, mask, noise * level)
+    return fine.with_data(fine.data * factors**share)
+
+
+def _learned(
+    network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid, scale: float, noise: float
+) -> np.ndarray:
+    """The volumes on the target grid: order 2 from the network, and the rest interpolated.
+
+    ``scale`` is the brain's median b0, and ``noise`` a share of that.
+    """
+    grid, log_signal = scan.grid, np.log((scan.data / scale).clip(FLOOR))
     downsampling = grid.voxel_size / target.voxel_size
     for warning in domain_warnings(grid, target, scan.gradients, noise):
         warn(warning)

@@ -17,9 +17,11 @@ _DIRECTED_FA = 0.25
 #: The inverse temperature of the soft argmax that gives a principal direction, and the axes that
 #: it is taken over. Chosen by hand.
 _SHARPNESS, _AXES = 4.0, 48
-#: The MD and FA losses weight a voxel by the first, plus the second times its true FA. Chosen by
-#: hand.
-_BASE_EMPHASIS, _FA_EMPHASIS = 0.5, 2
+#: The FA loss weights a voxel by the first, plus the second times the distance of its true FA from
+#: the third. They were chosen on ``benchmarks.superres``.
+_BASE_EMPHASIS, _FA_EMPHASIS, _COMMONEST_FA = 0.25, 4.5, 0.17
+#: The MD loss weights no voxel more than one with this share of the tissue's MD. Chosen by hand.
+_LOWEST_MD = 0.5
 
 
 def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Tensor]:
@@ -33,15 +35,17 @@ def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Ten
         true_fa = fractional_anisotropy(true)
         directed = true_fa > _DIRECTED_FA
         angles = squared_sines(found[directed, 2:], true[directed, 2:])
-        # Plain means would be ruled by grey matter and fluid: FA would flatten in the tracts, and
-        # fluid's MD would leak into them.
-        emphasis = _BASE_EMPHASIS + _FA_EMPHASIS * true_fa
+        # Plain means would be ruled by the commonest voxels: FA would flatten in the tracts and
+        # rise in grey matter, fluid's MD would leak into tissue, and infarcts would fade.
+        emphasis = _BASE_EMPHASIS + _FA_EMPHASIS * (true_fa - _COMMONEST_FA).abs()
+        md = true[:, 1].clamp(min=_LOWEST_MD)
+        md_emphasis = (0.5 + 2 * true_fa) / (md * md.clamp(max=1))
         terms = {
             "isotropic": (found[:, :2] - true[:, :2]).square(),
             "anisotropic": (found[:, 2:] - true[:, 2:]).abs(),
             "angular": 2 * true_fa[directed] * angles,
             "consistency": inconsistency(fine, batch),
-            "md": (found[:, 1] - true[:, 1]).abs() * emphasis / true[:, 1].clamp(min=1),
+            "md": (found[:, 1] - true[:, 1]).abs() * md_emphasis,
             "fa": (fractional_anisotropy(found) - true_fa).abs() * emphasis,
         }
         return {
@@ -73,18 +77,20 @@ def squared_sines(first: Tensor, second: Tensor) -> Tensor:
 
 
 def inconsistency(fine: Tensor, batch: Batch) -> Tensor:
-    """Squared differences between the input and the output blurred as the input was.
+    """How far the output, blurred as the input was, lies from the input without its noise.
 
-    Blur acts on the signal: on b0, on the weighted signal, and on its order-2 part.
+    Blur acts on the signal: on b0, on the weighted signal, and on its order-2 part, which between
+    them give every volume. The result is the absolute differences (V, 7) within the brain.
     """
     level = attenuation(batch["conditions"])
 
     def signal(channels: Tensor) -> Tensor:
         log_b0, mean, anisotropy = channels.split([1, 1, 5], dim=-1)
-        weighted = (log_b0 - level * mean).clamp(max=3).exp()
-        return torch.cat([log_b0.clamp(max=3).exp(), weighted, weighted * level * anisotropy], -1)
+        weighted = (log_b0 - level * (mean - 1)).clamp(max=2).exp()
+        return torch.cat([log_b0.clamp(max=2).exp(), weighted, weighted * anisotropy], -1)
 
-    return (separable(signal(fine), batch["blur"].unbind(1)) - signal(batch["coarse"])).square()
+    difference = separable(signal(fine) - signal(batch["fine"]), batch["blur"].unbind(1))
+    return difference[batch["brain"][:, ::2, ::2, ::2]].abs()
 
 
 @cache

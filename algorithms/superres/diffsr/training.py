@@ -18,7 +18,7 @@ from .network import DiffSR
 __all__ = ["fit", "real_heads", "synthetic_head"]
 
 #: The share of examples from synthetic brains, where there are real heads too. Chosen by hand.
-SYNTHETIC_SHARE = 0.2
+SYNTHETIC_SHARE = 0.45
 #: Chosen by hand.
 _VALIDATION_EXAMPLES = 24
 
@@ -30,8 +30,12 @@ def fit(
     configuration: Configuration,
     run: Run,
 ) -> Weights:
-    """Train a new DiffSR network on the real and synthetic heads, and validate on ``held_out``."""
-    heads, side = [*real, *synthetic], configuration.architecture.patch
+    """Train a DiffSR network on the real and synthetic heads, and validate on ``held_out``."""
+    if configuration.start:
+        network = FORMAT.load(DiffSR, configuration.start)[0]
+    else:
+        network = seeded(partial(DiffSR, configuration.architecture), run.seed)
+    heads, side = [*real, *synthetic], network.architecture.patch
     weights = _sampling_weights(real, 1 - SYNTHETIC_SHARE) + _sampling_weights(
         synthetic, SYNTHETIC_SHARE
     )
@@ -44,11 +48,10 @@ def fit(
         held_out, lambda head, rng: draw_example(head, side, rng), _VALIDATION_EXAMPLES
     )
     recipe = {
-        "architecture": asdict(configuration.architecture),
+        "architecture": asdict(network.architecture),
         "losses": asdict(configuration.losses),
         **members(heads, held_out),
-    }
-    network = seeded(partial(DiffSR, configuration.architecture), run.seed)
+    } | ({"start": configuration.start.name} if configuration.start else {})
     task = Task(draw, partial(losses, weights=configuration.losses), validation, recipe)
     return trained(FORMAT, network, task, configuration.schedule, run)
 

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from ....algorithms.superres.diffsr import configurations as diffsr
 from ....algorithms.superres.pccnn import configurations as pccnn
 from ..arguments import number
 from .cohort import add_cohort_arguments, split_cohort
+from .common import protect_inputs
 
 if TYPE_CHECKING:
     from ...bids.dataset import Series
@@ -38,6 +40,8 @@ class Model:
     module: str
     #: Flags of this model alone. Each ``dest`` is a field of its configurations.
     flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    #: Likewise, where each ``dest`` is a keyword of ``synthetic_head``.
+    synthetic_flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def function(self, name: str) -> Method:
         """A function of ``module``, which is imported when it is called."""
@@ -45,7 +49,27 @@ class Model:
 
 
 MODELS = {
-    "diffsr": Model("super-resolution", diffsr.CONFIGURATIONS, "superres.diffsr.training"),
+    "diffsr": Model(
+        "super-resolution",
+        diffsr.CONFIGURATIONS,
+        "superres.diffsr.training",
+        {
+            "--start-from": {
+                "dest": "start",
+                "type": Path,
+                "metavar": "FILE",
+                "help": "go on from these weights, with their network size",
+            }
+        },
+        {
+            "--peaks": {
+                "dest": "peaks",
+                "type": Path,
+                "metavar": "FILE",
+                "help": "give the synthetic brains these fibre peaks of a population, in MNI152",
+            }
+        },
+    ),
     "shd": Model(
         "deconvolution",
         shd.CONFIGURATIONS,
@@ -140,7 +164,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             help="validate and save a checkpoint every N steps (default: %(default)s)",
         )
         add("--resume", action="store_true", help="go on from OUT.checkpoint")
-        for flag, settings in model.flags.items():
+        for flag, settings in {**model.flags, **model.synthetic_flags}.items():
             add(flag, **settings)
 
 
@@ -150,6 +174,7 @@ def run(args: Namespace) -> None:
 
     model, checkpoint = MODELS[args.model], _checkpoint(args.out, args.resume)
     choose_device(args.device)
+    protect_inputs(args.out, vars(args).get("start"))
     configuration = model.configurations[args.config]
     changes = {key: vars(args)[key] for key in ("steps", "batch_size", "learning_rate")}
     schedule = replace(configuration.schedule, **{k: v for k, v in changes.items() if v})
@@ -165,8 +190,11 @@ def run(args: Namespace) -> None:
     *seeds, spare = np.random.default_rng(args.random_seed).integers(
         2**32, 2**62, args.synthetic + 1
     )
-    synthetic = [model.function("synthetic_head")(int(seed)) for seed in seeds]
-    validation = validation or [model.function("synthetic_head")(int(spare))]
+    synthetic_head = partial(
+        model.function("synthetic_head"), **_given(model.synthetic_flags, args)
+    )
+    synthetic = [synthetic_head(int(seed)) for seed in seeds]
+    validation = validation or [synthetic_head(int(spare))]
 
     with _progress() as progress:
         how = Run(
@@ -177,12 +205,15 @@ def run(args: Namespace) -> None:
             args.checkpoint_every,
             progress,
         )
-        own = {flag["dest"]: vars(args)[flag["dest"]] for flag in model.flags.values()}
-        configuration = replace(configuration, schedule=schedule, **own)
+        configuration = replace(configuration, schedule=schedule, **_given(model.flags, args))
         weights = model.function("fit")(real, synthetic, validation, configuration, how)
     weights.save(args.out)
     checkpoint.unlink()
     print(f"Wrote {args.out}")
+
+
+def _given(flags: Mapping[str, Mapping[str, Any]], args: Namespace) -> dict[str, Any]:
+    return {flag["dest"]: vars(args)[flag["dest"]] for flag in flags.values()}
 
 
 def _checkpoint(out: Path, resume: bool) -> Path:

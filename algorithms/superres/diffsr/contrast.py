@@ -1,0 +1,83 @@
+"""A patch of channels (X, Y, Z, 7) as another sequence would show it."""
+
+import numpy as np
+from scipy import ndimage
+
+from ...simulate.relaxation import TissueContrast
+from .channels import Levels
+
+#: The diffusivity of free water at body temperature, mm²/s.
+_WATER = 3.0e-3
+#: An attenuation −log(S/S0) beyond this, which leaves 1% of the signal, is lost in noise. Chosen
+#: by hand.
+_MAX_ATTENUATION = 4.5
+#: mm²/s, of fat and of muscle. Round numbers, chosen by hand.
+_SCALP_DIFFUSIVITIES = (0.03e-3, 1.5e-3)
+#: The b0 of bone, as a share of the tissue's, which keeps its log finite. Chosen by hand.
+_BONE = 0.08
+
+
+def rescale_b_value(
+    channels: np.ndarray, tissue: float, b_value: float, new_b_value: float, fluid_scale: float
+) -> np.ndarray:
+    """Channels (..., 7) as at another b-value, and with fluid ``fluid_scale`` times as bright.
+
+    Whatever attenuation is well above that of ``tissue`` is put down to a share of free water.
+    The b-values are in s/mm².
+    """
+    scale, mean = new_b_value / b_value, channels[..., 1]
+    share, solid_mean, water = _split(mean, tissue, b_value)
+    solid, fluid = np.exp(-solid_mean), fluid_scale * (1 - share)
+    new_solid = share * np.exp(-scale * solid_mean)
+    weighted = new_solid + fluid * water**scale
+    visible = (new_solid / weighted) * (1 + (1 - share) * water / (share * solid))
+    result = channels * (scale * visible.clip(max=1))[..., None]
+    result[..., 0] = channels[..., 0] + np.log(share + fluid)
+    result[..., 1] = np.minimum(np.log((share + fluid) / weighted), _MAX_ATTENUATION)
+    return result
+
+
+def tissue_log_b0(
+    patch: np.ndarray, tissue: float, b_value: float, contrast: TissueContrast, white_fa: float
+) -> np.ndarray:
+    """The log b0 (X, Y, Z) over white matter's, from the tissues' shares alone.
+
+    Tissue is white where the FA around it reaches ``white_fa``, and grey below 40% of that.
+    """
+    share = _split(patch[..., 1], tissue, b_value)[0]
+    traceless = 7.5 * np.sum(patch[..., 2:] ** 2, axis=-1)
+    fa = np.sqrt(1.5 * traceless / (traceless + 3 * patch[..., 1] ** 2 + 1e-6))
+    grey = ((white_fa - ndimage.gaussian_filter(fa, 0.7)) / (0.6 * white_fa)).clip(0, 1)
+    solid = 1 + (contrast.grey - 1) * grey
+    return -np.log(share / solid + (1 - share) / contrast.fluid)
+
+
+def with_scalp(
+    patch: np.ndarray, layers: np.ndarray, levels: Levels, contrast: TissueContrast, b_value: float
+) -> np.ndarray:
+    """The brain amid bone, fat and muscle, from `TrainingHead.layers` (X, Y, Z, 3)."""
+    brain, scalp = (
+        layers[..., 0],
+        layers[..., 1:] * np.array([contrast.fat, contrast.muscle], np.float32),
+    )
+    own_b0, bone = brain * np.exp(patch[..., 0] - levels.log_b0), _BONE * (1 - brain)
+    own_weighted = own_b0 * np.exp(-patch[..., 1])
+    decay = np.exp(-b_value * np.array(_SCALP_DIFFUSIVITIES), dtype=np.float32)
+    b0 = own_b0 + scalp.sum(axis=-1) + bone
+    weighted = own_weighted + scalp @ decay + bone * float(np.exp(-levels.attenuation))
+    result = patch * (own_weighted / weighted)[..., None]
+    result[..., 0], result[..., 1] = np.log(b0) + levels.log_b0, np.log(b0 / weighted)
+    return result
+
+
+def _split(
+    mean: np.ndarray, tissue: float, b_value: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Tissue's share of the b0 signal and its own attenuation, and what water keeps of its b0."""
+    solid_mean = mean.clip(0, 1.2 * tissue)
+    water = float(np.exp(-max(b_value * _WATER, 2 * tissue)))
+    return (
+        ((np.exp(-mean) - water) / (np.exp(-solid_mean) - water)).clip(1e-3, 1),
+        solid_mean,
+        water,
+    )

@@ -1,0 +1,52 @@
+"""The steps before and after a network of format 1, which so gives what it always gave."""
+
+import numpy as np
+
+from ...dwi.grids import Grid
+from ...dwi.sampling import regrid
+from ...dwi.scan import Scan
+from ..misfit import as_acquired
+
+#: Shares of the brain's weighted signal: above the first is fat, and it is set to the second.
+#: Chosen by hand.
+_FAT_THRESHOLD, _SCALP_LEVEL = 0.7, 0.25
+#: The b0 of that suppressed scalp, over its weighted signal. Chosen by hand.
+_SCALP_B0 = 1.25
+#: Added to both sides of a ratio, as a share of the brain's signal, so that noise cannot rule it.
+#: Chosen by hand.
+_FLOOR = 0.05
+
+
+def without_scalp(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """The volumes, with whatever is bright around the brain made as dark as a suppressed scalp.
+
+    The network has never seen fat. Beside it, it draws stripes of false FA far into the brain.
+    """
+    weighted = scan.mean_weighted
+    level = np.median(weighted[mask])
+    fat = ~mask & (weighted > _FAT_THRESHOLD * level)
+    dark = _SCALP_LEVEL * level * np.where(scan.gradients.is_b0, _SCALP_B0, 1).astype(np.float32)
+    return np.where(fat[..., None], dark, scan.data)
+
+
+def shell_factors(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
+    """Factors (X, Y, Z, N) that give the mean of each fine shell its measured local contrast."""
+    factors = np.ones_like(fine.data)
+    for shell in measured.gradients.shells.values():
+        found, true = (scan.data[..., shell].mean(axis=-1) for scan in (fine, measured))
+        factor = _back_projection_factor(found, fine.grid, true, measured.grid, mask)
+        factors[..., shell] = factor[..., None]
+    return factors
+
+
+def _back_projection_factor(
+    image: np.ndarray, fine: Grid, measured: np.ndarray, grid: Grid, mask: np.ndarray
+) -> np.ndarray:
+    """The factor (X, Y, Z) that gives a fine image the local contrast of the measured one.
+
+    It is one step of back-projection. The brain's overall level is left as it is, since that rests
+    on the exact point spread.
+    """
+    floor = _FLOOR * np.median(measured[mask])
+    ratio = np.log((measured + floor) / (as_acquired(image, fine, grid).clip(0) + floor))
+    return np.exp(regrid(ratio - np.median(ratio[mask]), grid, fine, 3))
