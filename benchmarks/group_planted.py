@@ -1,90 +1,117 @@
-"""A fall of FA, planted in two tracts of one group, after degradation and the whole pipeline.
+"""A fall of FA, planted in two tracts of one group, on the scanner of the people test.
 
-Each subject is another synthetic brain, scanned at 64 mT with bias and motion. In patients, a
-share of the fibres within the two bundles becomes tissue without a direction.
+Each subject is another synthetic brain. In patients, a share of the fibres within two bundles
+becomes tissue without a direction. The fall that is shown is that of each patient against their
+own healthy brain, scanned with the same noise. The groups are compared as the group level does it.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from benchmarks import people_scans as scans
 from benchmarks.common import print_table
-from benchmarks.group_runs import add_scan, run_app
-from benchmarks.ulf_test import CACHE, LONG_TR_EFFECTS
-from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.dwi.tensor import fit_tensor
-from ulfdmri.algorithms.io.tables import write_tsv
-from ulfdmri.algorithms.simulate.brain import SyntheticBrain, synthetic_brain
+from ulfdmri.algorithms.registration.registration import register_template
+from ulfdmri.algorithms.simulate.brain import SyntheticBrain
+from ulfdmri.algorithms.simulate.low_field import low_field_synthetic_brain
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
-from ulfdmri.algorithms.simulate.scanner import acquire
+from ulfdmri.algorithms.simulate.relaxation import low_field_contrast
+from ulfdmri.algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
 from ulfdmri.pipeline.group.outputs import tract_labels
 
-FOLDER = CACHE / "planted"
-#: The fall is about 1.3 SDs between people. This many give 80% power at the p < 0.004 that two
-#: tracts among 24 need.
-PER_GROUP = 20
-FIBRES_LOST = 0.25
+CONTROLS, PATIENTS = range(7000, 7010), range(7010, 7020)
+SNR, FIBRES_LOST = 12, 0.25
 #: The synthetic brain's bundles, and the app's tracts that follow them.
 PLANTED = {"Cingulum_L": "Cingulum L", "Uncinate_R": "UncinateFasciculus R"}
 
 
-def _diseased(brain: SyntheticBrain) -> SyntheticBrain:
+@lru_cache(1)
+def _healthy(seed: int) -> SyntheticBrain:
+    return low_field_synthetic_brain(seed, low_field_contrast())
+
+
+def brain_of(seed: int, loss: float) -> SyntheticBrain:
+    brain = _healthy(seed)
     region = np.any([brain.bundles[name] for name in PLANTED], axis=0)
-    lost = brain.fibres * np.float32(FIBRES_LOST) * region[..., None]
+    lost = brain.fibres * np.float32(loss) * region[..., None]
     return replace(brain, fibres=brain.fibres - lost, cells=brain.cells + lost.sum(axis=-1))
 
 
-def _scan(seed: int, patient: bool) -> Scan:
-    brain = synthetic_brain(7000 + seed)
-    return acquire(
-        _diseased(brain) if patient else brain, replace(LONG_TR_EFFECTS, motion=1.5), seed
-    ).scan
+def corrected(seed: int, loss: float) -> scans.Corrected:
+    return scans.cached(
+        f"corrected_planted_{seed}_{loss}",
+        lambda: scans.corrected(scans.scan_of(brain_of(seed, loss), seed, SNR)),
+    )
 
 
-def _planted() -> Iterator[dict[str, str]]:
-    """The true fall within each bundle of one brain, at 2 mm and without noise."""
-    brain = synthetic_brain(7000)
-    scans = [each.scan(ulf_gradients()) for each in (brain, _diseased(brain))]
-    for name, label in PLANTED.items():
-        region = brain.bundles[name]
-        before, after = (fit_tensor(scan, region).fa[region].mean() for scan in scans)
-        yield {"Tract": label, "True change in FA": f"{after / before - 1:+.0%}"}
+def noise_free(seed: int, loss: float) -> scans.Corrected:
+    def make() -> scans.Corrected:
+        brain = brain_of(seed, loss)
+        scan = brain.scan(ulf_gradients())
+        return scans.Corrected(scan, brain.mask, register_template(scan, brain.mask))
+
+    return scans.cached(f"clean_planted_{seed}_{loss}", make)
+
+
+def _table(seed: int, loss: float, clean: bool = False) -> pd.DataFrame:
+    name = f"planted_{seed}_{loss}" + "_clean" * clean
+
+    def make() -> pd.DataFrame:
+        found = (noise_free if clean else corrected)(seed, loss)
+        table = scans.in_maps(found, *scans.finest_tensor(name, found))
+        return table.set_index(tract_labels(table))
+
+    return scans.cached(f"table_{name}", make)
+
+
+def _fall(
+    column: str, clean: bool, loss: float = FIBRES_LOST, seeds: range = PATIENTS
+) -> pd.Series:
+    ratios = [_table(seed, loss, clean)[column] / _table(seed, 0, clean)[column] for seed in seeds]
+    return pd.DataFrame(ratios).mean() - 1
 
 
 def _shown(q: float) -> str:
-    return f"= {q:.3f}" if q >= 0.001 else "< 0.001"
+    return f"{q:.3f}" if q >= 0.001 else "< 0.001"
 
 
-def _rows() -> Iterator[dict[str, str]]:
-    tests = pd.read_csv(FOLDER / "out" / "group" / "group_tests.tsv", sep="\t")
-    tests = tests.assign(label=tract_labels(tests), change=tests.median_b / tests.median_a - 1)
-    for grid, table in tests[tests.measure == "fa"].dropna(subset="q").groupby("grid", sort=False):
-        planted = table.label.isin(PLANTED.values())
-        others = table[~planted]
-        found = ", ".join(others.label[others.q < 0.05]) or "none"
+def rows() -> Iterator[dict[str, str]]:
+    true = _fall("fa", clean=True)
+    for grid, column in ("finest", "fa"), ("acquired", "fa_acquired"):
+        tables = [_table(seed, 0) for seed in CONTROLS]
+        tables += [_table(seed, FIBRES_LOST) for seed in PATIENTS]
+        values = pd.DataFrame([table[column] for table in tables])
+        patient = np.arange(len(tables)) >= len(CONTROLS)
+        p = values.apply(lambda fa, patient=patient: rank_sum(fa.to_numpy(), patient)["p"])
+        q, shown = pd.Series(benjamini_hochberg(p.to_numpy()), p.index), _fall(column, False)
+        others = q.drop(list(PLANTED.values()))
+        found = ", ".join(others.index[others < 0.05]) or "none"
+        for label in PLANTED.values():
+            yield {
+                "Grid": grid,
+                "Tract": label,
+                "Noise-free at 2 mm": f"{true[label]:+.1%}",
+                "Shown": f"{shown[label]:+.1%}",
+                "Share": f"{shown[label] / true[label]:.0%}",
+                "q": _shown(q[label]),
+                "Others with q < 0.05 (least q)": f"{found} ({others.min():.2f})",
+            }
+
+
+def destroyed() -> Iterator[dict[str, str]]:
+    """All of the two bundles' fibres are lost, in two of the patients."""
+    true, shown = (_fall("fa", clean, 1.0, PATIENTS[:2]) for clean in (True, False))
+    for label in PLANTED.values():
         yield {
-            "Grid": str(grid),
-            **{
-                row.label: f"{row.change:+.0%}, q {_shown(row.q)}"
-                for row in table[planted].itertuples()
-            },
-            "Other tracts with q < 0.05": f"{found} of {len(others)}",
-            "Their least q": f"{others.q.min():.2f}",
+            "Destroyed tract": label,
+            "Noise-free at 2 mm": f"{true[label]:+.0%}",
+            "Shown": f"{shown[label]:+.0%}",
         }
 
 
 if __name__ == "__main__":
-    people = [
-        {"participant_id": f"sub-{seed:02}", "group": ("control", "patient")[seed % 2]}
-        for seed in range(2 * PER_GROUP)
-    ]
-    for seed, person in enumerate(people):
-        add_scan(FOLDER / "bids", person["participant_id"], partial(_scan, seed, seed % 2 == 1))
-    write_tsv(FOLDER / "bids" / "participants.tsv", people)
-    run_app(FOLDER / "bids", FOLDER / "out", "participant")
-    run_app(FOLDER / "bids", FOLDER / "out", "group", "--group-column", "group")
-    print_table(_planted())
-    print_table(_rows())
+    print_table(rows())
+    print_table(destroyed())

@@ -14,6 +14,7 @@ import numpy as np
 
 from benchmarks.common import data_folder, print_table
 from benchmarks.ulf_test import SUBJECT
+from testbed.people import interval_coverage
 from ulfdmri.algorithms.dwi.files import SeriesFiles
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image
@@ -107,6 +108,13 @@ def slice_planes(folder: Path) -> Iterator[dict[str, str]]:
         }
 
 
+def repeats(folder: Path) -> Iterator[dict[str, str]]:
+    """How often the tracts' 95% intervals cover another scan of the same head."""
+    for subject in ("sub-sagittal", "sub-galan"):
+        paths = sorted(folder.glob(f"{subject}/dwi/{TRACT_TABLE.of('*')}"))
+        yield {"Scans": subject} | interval_coverage([list(map(read_tracts, paths))])
+
+
 def strangers(folder: Path) -> dict[str, str]:
     """The null baseline of tract agreement: other people's tract FA against the test head's.
 
@@ -135,4 +143,5 @@ if __name__ == "__main__":
         raise SystemExit("A scan failed.")
     print_table(map(against_mrtrix, acquired_series(output)))
     print_table(slice_planes(output))
+    print_table(repeats(output))
     print_table([strangers(output)])

@@ -1,7 +1,7 @@
-"""DiffSR against interpolation on the long-TR case. Name tables to print only those.
+"""DiffSR against interpolation on the 64 mT test. Name tables to print only those.
 
 accuracy: the test itself. lesion: contrast kept, and none invented. ablation: with Beta-DSW.
-conditions: other heads and scanners, one seed each.
+conditions: other heads and scanners, one seed each. synthetic: a truth without noise.
 """
 
 import sys
@@ -12,8 +12,16 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import print_table
-from benchmarks.long_tr_test import affected, score, simulate, tissue_tensors, truth
-from benchmarks.ulf_test import SEEDS, Score
+from benchmarks.ulf_test import (
+    SEEDS,
+    Score,
+    affected,
+    isotropic_brain,
+    score,
+    simulate,
+    tissue_tensors,
+    truth,
+)
 from ulfdmri.algorithms.bias.methods import BIAS
 from ulfdmri.algorithms.dwi.grids import unmask
 from ulfdmri.algorithms.dwi.sampling import resample
@@ -27,6 +35,8 @@ from ulfdmri.algorithms.simulate.scanner import Simulation, acquire
 from ulfdmri.algorithms.superres.methods import SUPERRES
 
 Rows = Iterator[dict[str, str]]
+#: Tissue with a true FA below this is grey matter.
+GREY_FA = 0.15
 #: Each method's name, and the order at which its result is sampled at the truth's voxels.
 METHODS = {"Trilinear": 1, "Cubic": 3, "DiffSR": 3}
 
@@ -48,20 +58,25 @@ def _result(method: str, seed: int, disease: str | None) -> Scan:
 
 
 def accuracy() -> Rows:
-    means = {
-        method: Score.mean(score(_result(method, seed, None), order) for seed in SEEDS)
-        for method, order in METHODS.items()
-    }
-    yield from ({"Method": method, **columns(mean)} for method, mean in means.items())
-    *others, ours = means.values()
-    gains = [
-        f"{getattr(ours, name) / min(getattr(other, name) for other in others) - 1:+.1%}"
+    true = truth().tensor.fa[truth().tissue]
+    grey, flat, means = true < GREY_FA, simulate(0, bias=False, brain=isotropic_brain()), []
+    for method, order in METHODS.items():
+        results = [_result(method, seed, None) for seed in SEEDS]
+        means.append(Score.mean(score(result, order) for result in results))
+        grey_fa = np.mean([tissue_tensors(result, order).fa[grey] for result in results])
+        isotropic = diffsr(flat.scan, flat.mask) if method == "DiffSR" else flat.scan
+        yield {
+            "Method": method,
+            **columns(means[-1]),
+            "Grey-matter FA (truth)": f"{grey_fa:.3f} ({true[grey].mean():.3f})",
+            "FA of an isotropic brain": f"{tissue_tensors(isotropic, order).fa.mean():.3f}",
+        }
+    *others, ours = means
+    v1, fa, md = (
+        f"{getattr(ours, name) / min(getattr(other, name) for other in others):.2f}"
         for name in ("v1", "fa_mae", "md_mae")
-    ]
-    gains.insert(2, f"{ours.fa_r - max(other.fa_r for other in others):+.3f}")
-    yield {"Method": "Against the better"} | dict(
-        zip(columns(ours), [*gains, "", ""], strict=True)
     )
+    yield dict(zip("abcdefghi", ["Over the better", v1, fa, "", md, "", "", "", ""], strict=True))
 
 
 def lesion() -> Rows:
@@ -103,35 +118,32 @@ def _local_ratios(md: np.ndarray, true: np.ndarray, radius: int = 3) -> np.ndarr
 
 
 def ablation() -> Rows:
-    scores: dict[str, list[Score]] = {}
-    for seed in SEEDS:
-        simulation = simulate(seed)
-        raw, mask = simulation.scan, simulation.mask
-        corrected = raw.with_data(raw.data / BIAS.methods["beta-dsw"](raw, mask))
-        for name, scan in {
-            "Neither (cubic)": raw,
-            "Beta-DSW (cubic)": corrected,
-            "DiffSR": diffsr(raw, mask),
-            "Both": diffsr(corrected, mask),
-        }.items():
-            scores.setdefault(name, []).append(score(scan, 3))
-    yield from ({"Steps": name, **columns(Score.mean(found))} for name, found in scores.items())
+    simulation = simulate(0)
+    raw, mask = simulation.scan, simulation.mask
+    corrected = raw.with_data(raw.data / BIAS.methods["beta-dsw"](raw, mask))
+    for name, scan in {
+        "Neither (cubic)": raw,
+        "Beta-DSW (cubic)": corrected,
+        "DiffSR": diffsr(raw, mask),
+        "Both": diffsr(corrected, mask),
+    }.items():
+        yield {"Steps": name, **columns(score(scan, 3))}
 
 
 def conditions() -> Rows:
     cases: dict[str, dict] = {
-        "SNR 10": {"snr": 10},
+        "SNR 8": {"snr": 8},
+        "SNR 20": {"snr": 20},
         "6 directions": {"directions": 6},
-        "Point spread 3 mm": {"point_spread": 3.0},
-        "Point spread 4.5 mm": {"point_spread": 4.5},
         "MD 20% higher": {"disease": "md"},
         "sub-trio": {"subject": "sub-trio"},
-        "sub-galan": {"subject": "sub-galan_acq-ortho"},
+        "Long TR": {"long_tr": True},
+        "Long TR, sub-galan": {"long_tr": True, "subject": "sub-galan_acq-ortho"},
     }
     for name, changes in cases.items():
         simulation = simulate(0, **{"bias": False, **changes})
         scan, mask = simulation.scan, simulation.mask
-        which = {key: changes[key] for key in ("disease", "subject") if key in changes}
+        which = {key: changes[key] for key in ("disease", "subject", "long_tr") if key in changes}
         # A head can judge no detail finer than its own voxels.
         fine = diffsr(scan, mask, truth(**which).grid.voxel_size.max())
         for method, result in (("Cubic", scan), ("DiffSR", fine)):

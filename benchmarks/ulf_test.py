@@ -91,6 +91,21 @@ def affected(disease: str, subject: str = SUBJECT, long_tr: bool = False) -> np.
     }[disease]
 
 
+@dataclass(frozen=True, eq=False)
+class _IsotropicHead(TensorHead):
+    healthy: TensorHead
+
+    @property
+    def white_matter(self) -> np.ndarray:
+        return self.healthy.white_matter
+
+
+def isotropic_brain() -> TensorHead:
+    """The truth with no anisotropy at all. Its SNR is still that of what was white matter."""
+    head = truth()
+    return _IsotropicHead(head.altered(head.mask, anisotropy=0).tensor, head.grid, head.mask, head)
+
+
 def simulate(
     seed: int,
     *,

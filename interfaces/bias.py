@@ -13,7 +13,7 @@ from ..outputs import names
 from ..reports.slices import Row, colour_fa, mosaic, window
 from .base import MethodInputs, ScanOutputs, Step
 from .recorder import Recorder
-from .store import load_mask, load_scan, save_scan
+from .store import load_mask, load_scan, save_image, save_scan
 
 #: How many volumes' bias fields the report shows.
 _FIELDS_SHOWN = 3
@@ -29,7 +29,8 @@ class CorrectBias(Step):
         template = File(exists=True)
         atlas = File(exists=True)
 
-    output_spec = ScanOutputs
+    class output_spec(ScanOutputs):
+        field = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
@@ -52,7 +53,7 @@ class CorrectBias(Step):
         _show_common_field(recorder, scan, corrected, field, mask)
         if field.shape[3] > 1:
             _show_direction_fields(recorder, scan, corrected, field, mask)
-        return {"scan": save_scan(corrected)}
+        return {"scan": save_scan(corrected), "field": save_image("field", field, scan.grid)}
 
 
 def _show_common_field(

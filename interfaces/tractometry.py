@@ -2,16 +2,32 @@
 
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File
 
 from ..algorithms.dwi.measures import TENSOR_MEASURES, ScalarMaps
+from ..algorithms.dwi.noise import noise_density
+from ..algorithms.errors import listed
+from ..algorithms.registration.atlas import load_atlas
+from ..algorithms.registration.transform import TemplateTransform
 from ..algorithms.tracts.bundles import MIN_STREAMLINES, Bundle
-from ..algorithms.tracts.measures import describe_columns, tract_profiles, tract_table
+from ..algorithms.tracts.measures import (
+    MEASURED_IN,
+    STANDARD_ERRORS,
+    Row,
+    describe_columns,
+    in_order,
+    tract_profiles,
+    tract_table,
+)
+from ..algorithms.tracts.placement import save_maps, with_maps
+from ..algorithms.tracts.uncertainty import Variability, standard_errors
 from ..outputs import names
+from ..reports.tract_values import intervals_figure, maps_figure
 from ..reports.tracts import profiles_figure
 from .base import Step, StepInputs
 from .recorder import Recorder
-from .store import load_object, load_tensor
+from .store import load_image, load_mask, load_object, load_scan, load_tensor
 
 
 class MeasureTracts(Step):
@@ -21,25 +37,91 @@ class MeasureTracts(Step):
         bundles = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True, desc="on the finest grid")
         acquired_tensor = File(exists=True, mandatory=True)
+        acquired_mask = File(exists=True, mandatory=True)
+        noisy_scan = File(exists=True, mandatory=True, desc="on the acquired grid, not denoised")
+        bias = File(exists=True, desc="the field that was divided out")
+        template = File(exists=True)
+        atlas = File(exists=True)
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         bundles: list[Bundle] = load_object(self.inputs.bundles)
-        finest = ScalarMaps.of_tensor(*load_tensor(self.inputs.tensor))
+        tensor, grid = load_tensor(self.inputs.tensor)
+        if path := self.optional_path("template"):
+            atlas, template = load_atlas(self.optional_path("atlas")), TemplateTransform.load(path)
+            bundles = with_maps(bundles, tensor, grid, atlas, template)
+            _record_definitions(recorder, bundles)
+        finest = ScalarMaps.of_tensor(tensor, grid)
         acquired = ScalarMaps.of_tensor(*load_tensor(self.inputs.acquired_tensor))
-        table, profiles = tract_table(bundles, finest, acquired), tract_profiles(bundles, finest)
+        measured = tract_table(bundles, finest, acquired)
+        errors = self._standard_errors(recorder, bundles, finest)
+        table = [
+            in_order({**row, **error, MEASURED_IN: bundle.measured_in}, list(finest.images))
+            for row, error, bundle in zip(measured, errors, bundles, strict=True)
+        ]
+        profiles = tract_profiles(bundles, finest)
         for name, rows, title in (
             (names.TRACT_TABLE(), table, "Tract measures"),
             (names.TRACT_PROFILES(), profiles, ""),
         ):
             recorder.table(name, rows, title, **describe_columns(rows[0], TENSOR_MEASURES))
-        if any(bundle.found for bundle in bundles):
-            recorder.describe(
-                "Tensor measures were averaged over each bundle, weighted by streamline density, "
-                f"and a bundle with fewer than {MIN_STREAMLINES} streamlines was treated as "
-                "missing."
-            )
-            caption = (
-                "FA from each tract's first end to its second. Left is blue, right is orange."
-            )
-            recorder.figure("profiles", profiles_figure(profiles), "Tract profiles", caption)
+        if any(np.isfinite(row["fa"]) for row in table):
+            _draw(recorder, bundles, finest, table, profiles)
         return {}
+
+    def _standard_errors(
+        self, recorder: Recorder, bundles: list[Bundle], finest: ScalarMaps
+    ) -> list[Row]:
+        scan = load_scan(self.inputs.noisy_scan)
+        noise = noise_density(scan, load_mask(self.inputs.acquired_mask))
+        if noise is None:
+            recorder.record.notes.append(
+                "The tracts have no standard errors, since no volume is redundant to measure the "
+                "noise by."
+            )
+            return [dict.fromkeys(STANDARD_ERRORS, np.nan)] * len(bundles)
+        path = self.optional_path("bias")
+        variability = Variability.of(scan, noise, load_image(path)[0] if path else None)
+        errors = (standard_errors(bundle, finest, variability) for bundle in bundles)
+        return [dict(zip(STANDARD_ERRORS, pair, strict=True)) for pair in errors]
+
+
+def _record_definitions(recorder: Recorder, bundles: list[Bundle]) -> None:
+    """Say how each tract was measured, and save the maps, in which RISH measures it again."""
+    unmapped = [bundle.definition.label for bundle in bundles if not bundle.map]
+    if len(unmapped) < len(bundles):
+        recorder.describe(
+            "Tensor measures were averaged over a population map of each bundle, after the atlas "
+            "was warped to match the scan's tensors."
+        )
+        description = "The voxels and weights of each tract's population map in this scan"
+        save_maps(recorder.file(names.TRACT_MAPS(), Description=description), bundles)
+    if unmapped:
+        recorder.describe(
+            "Without a population map, tensor measures were averaged over a bundle by streamline "
+            f"density, and one with fewer than {MIN_STREAMLINES} streamlines was treated as "
+            "missing."
+        )
+        recorder.record.notes.append(
+            f"The atlas has no population map of {listed(unmapped)}. These tracts were measured "
+            "along the scan's own streamlines, which vary more between scans and avoid damaged "
+            "tissue. ulfdmri-tool build-atlas fits maps for any bundles."
+        )
+
+
+def _draw(
+    recorder: Recorder,
+    bundles: list[Bundle],
+    finest: ScalarMaps,
+    table: list[Row],
+    profiles: list[Row],
+) -> None:
+    if places := [bundle.map for bundle in bundles if bundle.map and len(bundle.map.points)]:
+        caption = "Where the tracts were measured. The outlines should follow the white matter."
+        recorder.figure("tractmaps", maps_figure(places, finest), "Population maps", caption)
+    caption = (
+        "Each tract's value, with its 95% interval over repeated scans of this head. It does not "
+        "hold the scanner's own bias. Left is blue, right is orange."
+    )
+    recorder.figure("tractvalues", intervals_figure(table), "Tract values", caption)
+    caption = "FA from each tract's first end to its second. Left is blue, right is orange."
+    recorder.figure("profiles", profiles_figure(profiles), "Tract profiles", caption)

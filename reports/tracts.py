@@ -22,7 +22,7 @@ _VIEWS = {
 }
 #: Half a slab's thickness, and how far the sagittal one lies from the midline, in millimetres.
 _SLAB, _OFF_MIDLINE = 8.0, 12.0
-_SIDE_COLOURS = {"L": "tab:blue", "R": "tab:orange", None: "black"}
+SIDE_COLOURS = {"L": "tab:blue", "R": "tab:orange", None: "black"}
 
 
 def tractogram_figure(streamlines: Sequence[np.ndarray], mask: np.ndarray, grid: Grid) -> Figure:
@@ -69,7 +69,7 @@ def profiles_figure(profiles: Sequence[Mapping[str, Any]]) -> Figure:
     for index, (name, sides) in enumerate(tracts.items()):
         axes = figure.add_subplot(rows, columns, index + 1)
         for side, fa in sides.items():
-            axes.plot(np.arange(len(fa)) + 1, fa, color=_SIDE_COLOURS[side])
+            axes.plot(np.arange(len(fa)) + 1, fa, color=SIDE_COLOURS[side])
         axes.set(xlim=(1, len(fa)), xticks=[1, len(fa)], ylim=(0, 1), yticks=[0, 0.5, 1])
         axes.set_title(name, fontsize=9, y=1)
         axes.set_ylabel("" if index % columns else "FA")

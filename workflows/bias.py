@@ -1,5 +1,7 @@
 """The bias stage, which ends with the maps of the acquired grid."""
 
+from dataclasses import replace
+
 from ..interfaces.bias import CorrectBias
 from ..interfaces.maps import FitAdc, FitTensor, SaveSeries
 from .plan import Plan
@@ -10,9 +12,9 @@ from .wiring import GridImages, Port, ScanGraph
 def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> GridImages:
     """The corrected series and its tensor, on the acquired grid."""
     graph.begin_stage("bias")
-    scan, mask = preprocessed.scan, preprocessed.mask
+    scan, mask, field = preprocessed.scan, preprocessed.mask, None
     if method := plan.method("bias_correction"):
-        scan = graph.add(
+        corrected = graph.add(
             CorrectBias,
             "bias_correction",
             scan=scan,
@@ -20,8 +22,9 @@ def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> Gr
             template=preprocessed.template,
             method=method,
             atlas=plan.settings.atlas,
-        ).scan
-    return add_maps(graph, plan, scan, mask, fine=False)
+        )
+        scan, field = corrected.scan, corrected.field
+    return replace(add_maps(graph, plan, scan, mask, fine=False), bias=field)
 
 
 def add_maps(graph: ScanGraph, plan: Plan, scan: Port, mask: Port, fine: bool) -> GridImages:

@@ -19,6 +19,8 @@ def init_evaluation_wf(
 ) -> None:
     """The tract tables, the quality metrics, any comparison, and maps in template spaces."""
     graph.begin_stage("evaluation")
+    # Motion passes for noise in the raw series, but a denoised one has none left.
+    measurable = plan.method("motion_correction") and not plan.method("denoise")
     if bundles:
         graph.add(
             MeasureTracts,
@@ -26,9 +28,12 @@ def init_evaluation_wf(
             bundles=bundles,
             tensor=finest.tensor,
             acquired_tensor=acquired.tensor,
+            acquired_mask=acquired.mask,
+            noisy_scan=preprocessed.raw if plan.method("denoise") else acquired.scan,
+            bias=acquired.bias,
+            template=preprocessed.template,
+            atlas=plan.settings.atlas,
         )
-    # Motion passes for noise in the raw series, but a denoised one has none left.
-    measurable = plan.method("motion_correction") and not plan.method("denoise")
     graph.add(
         MeasureQuality,
         "measure_quality",

@@ -26,6 +26,8 @@ class GridImages:
     mask: Port
     tensor: Port | None = None
     fod: Port | None = None
+    #: The bias field that the series was divided by.
+    bias: Port | None = None
 
 
 class ScanGraph:

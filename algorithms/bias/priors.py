@@ -39,8 +39,11 @@ def fit_atlas(heads: Iterable[AtlasStatistics], population: Population) -> Atlas
     fa = np.sum(tissues * alpha / (alpha + beta), axis=-1) / tissues.sum(axis=-1).clip(1e-6)
     direction, concentration = _watson(scatters, population, fa, near)
     support = near & (tissues.sum(axis=-1) > _MIN_BRAIN_PROBABILITY)
-    maps = (tissues, alpha, beta, direction, concentration)
-    return Atlas(population.grid, *(unmask(m[support].astype(np.float32), support) for m in maps))
+    tissues, alpha, beta, direction, concentration = (
+        unmask(image[support].astype(np.float32), support)
+        for image in (tissues, alpha, beta, direction, concentration)
+    )
+    return Atlas(population.grid, tissues, alpha, beta, direction, concentration)
 
 
 def _beta(total: AtlasStatistics, population: Population, tissue: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The noise level of a scan, from its redundancy."""
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
 from ..errors import warn
 from .grids import bounding_box
@@ -13,6 +13,8 @@ from .tensor import design_matrix, tensor_volumes
 _WINDOW = 5
 #: The most voxels that are fitted.
 _SAMPLES = 5000
+#: The σ, in acquired voxels, of the two Gaussians between which a region's noise is measured.
+_BAND = (1.2, 2.4)
 #: For a scan whose noise cannot be measured.
 _ASSUMED_SNR = 20.0
 
@@ -85,3 +87,43 @@ def _interior(scan: Scan, mask: np.ndarray) -> np.ndarray:
     """The mask without its outer two acquired voxels, unless nothing would be left."""
     inner = ndimage.binary_erosion(mask, iterations=min(_window(scan)) // 2)
     return inner if inner.any() else mask
+
+
+def noise_density(scan: Scan, mask: np.ndarray) -> float | None:
+    """The noise in the mean of a region, times the root of its volume in mm³, or else None.
+
+    For independent voxels that is σ·√(voxel volume). Filters, zero-filling and interpolation tie
+    voxels together, and lower σ but not this. So it is measured on the misfit of the tensor model
+    over several voxels: in the band between two Gaussians, and in the less anisotropic half of
+    the tissue, where the model holds. The scan must not have been denoised.
+    """
+    used = tensor_volumes(scan.gradients)
+    design = design_matrix(scan.gradients[used])
+    misfits = linalg.null_space(design.T, rcond=1e-6).astype(np.float32)
+    if not misfits.size:
+        return None
+    box = bounding_box(mask)
+    data, weighted = scan.data[box][..., used], scan.mean_weighted[box]
+    inner = _interior(scan, mask[box])
+    widths = np.outer(_BAND, scan.acquired_voxel_size / scan.grid.voxel_size)
+
+    def smoothed(image: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(image, width, axes=(0, 1, 2))
+
+    def band(image: np.ndarray) -> np.ndarray:
+        return smoothed(image, widths[0]) - smoothed(image, widths[1])
+
+    local = smoothed(data, widths[0]).clip(1e-4 * scan.data.max())
+    inner = inner & (weighted >= np.percentile(weighted[inner], 25))
+    tensors = np.log(local[inner]) @ np.linalg.pinv(design, rtol=1e-6)[:6].T
+    tensors[:, [0, 3, 5]] -= tensors[:, [0, 3, 5]].mean(axis=1, keepdims=True)
+    anisotropy = np.sum(tensors**2, axis=1)
+    calm = anisotropy <= np.median(anisotropy)
+    log_signal = np.log(np.maximum(data, 0.25 * local))
+    misfit = band(log_signal @ misfits * mask[box][..., None])[inner][calm]
+    # The noise of a log is σ / S.
+    misfit /= np.sqrt(local[inner][calm] ** -2 @ misfits**2)
+    impulse = np.zeros(2 * np.ceil(4 * widths[1]).astype(int) + 1)
+    impulse[*np.array(impulse.shape) // 2] = 1
+    variance = np.median(misfit**2) / special.chdtri(1, 0.5) / np.sum(band(impulse) ** 2)
+    return float(np.sqrt(variance * scan.grid.voxel_volume))

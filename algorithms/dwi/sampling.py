@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 from scipy.interpolate import BSpline, make_interp_spline
 
 from ..numerics.threads import thread_map
@@ -30,6 +30,17 @@ def sample(image: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) ->
     values = np.zeros((*inside.shape, volumes.shape[3]), np.float32)
     values[inside] = np.stack(thread_map(interpolate, np.moveaxis(volumes, 3, 0)), axis=-1)
     return values if image.ndim == 4 else values[..., 0]
+
+
+def interpolation_matrix(points: np.ndarray, grid: Grid) -> sparse.csr_array:
+    """(P, X·Y·Z): interpolates a flat image trilinearly at world points (P, 3), as 0 beyond it."""
+    voxels = grid.to_voxels(points)[:, None]
+    corners = np.floor(voxels).astype(int) + np.indices((2, 2, 2)).reshape(3, 8).T
+    inside = np.all((corners >= 0) & (corners < grid.shape), axis=-1)
+    weights = np.prod(1 - np.abs(voxels - corners), axis=-1)[inside]
+    columns = np.ravel_multi_index(tuple(corners[inside].T), grid.shape)
+    shape = len(points), int(np.prod(grid.shape))
+    return sparse.csr_array((weights, (np.nonzero(inside)[0], columns)), shape)
 
 
 def resample(image: np.ndarray, grid: Grid, target: Grid, order: int = 1) -> np.ndarray:

@@ -4,7 +4,8 @@ A wide table has one row per scan. A long one has one row per scan and region, s
 """
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,20 +16,30 @@ from ..io.text import read_text
 from .combat import Combat, fit_combat
 from .design import Design
 
-FORMAT, FORMAT_VERSION = "ulfdmri combat", 1
+#: Version 1 has no definitions.
+FORMAT, FORMAT_VERSION = "ulfdmri combat", 2
 
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """A fitted ComBat model. Each of ``features`` is a measure and a region, empty if wide."""
+    """A fitted ComBat model. Each of ``features`` is a measure and a region, empty if wide.
+
+    ``definitions`` says, where it is known, how the values of each region were measured.
+    """
 
     design: Design
     features: list[tuple[str, str]]
     combat: Combat
+    definitions: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @classmethod
     def fit(
-        cls, values: pd.DataFrame, regions: np.ndarray, participants: pd.DataFrame, design: Design
+        cls,
+        values: pd.DataFrame,
+        regions: np.ndarray,
+        participants: pd.DataFrame,
+        design: Design,
+        definitions: Mapping[str, Sequence[str]] | None = None,
     ) -> "TableModel":
         """Fit measures (N, M) of regions (N,), on each person's mean. Covariates are complete.
 
@@ -43,7 +54,8 @@ class TableModel:
             warn("A single measure gives no priors, so plain means and variances were matched.")
         fits = [vars(fit_combat(pool.to_numpy(), sites, covariates, reference)) for pool in pools]
         joined = {name: np.concatenate([fit[name] for fit in fits], axis=-1) for name in fits[0]}
-        return cls(design, [name for pool in pools for name in pool], Combat(**joined))
+        features = [name for pool in pools for name in pool]
+        return cls(design, features, Combat(**joined), definitions or {})
 
     @property
     def measures(self) -> list[str]:
@@ -93,6 +105,7 @@ class TableModel:
             "design": asdict(self.design),
             "features": self.features,
             "combat": arrays,
+            "definitions": self.definitions,
         }
         path.write_text(json.dumps(content, indent=1), encoding="utf-8")
 
@@ -119,4 +132,6 @@ class TableModel:
             name: np.array(values, float).reshape(*rows.get(name, []), len(features))
             for name, values in content["combat"].items()
         }
-        return cls(design, features, Combat(**arrays))
+        named = dict(content.get("definitions", {})).items()
+        definitions = {region: list(map(str, names)) for region, names in named}
+        return cls(design, features, Combat(**arrays), definitions)

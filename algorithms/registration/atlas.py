@@ -1,6 +1,8 @@
 """What is expected of an adult brain at each point of the template, and its file."""
 
-from dataclasses import dataclass
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
@@ -13,8 +15,41 @@ from ..io.array_files import read_arrays, write_arrays
 SHIPPED = Path(__file__).parents[1] / "fitted" / "atlas.safetensors"
 #: The order of the last axis of every per-tissue array.
 WHITE, GREY, FLUID = range(3)
-_FORMAT = "ulfdmri atlas 1"
+#: Version 1 has no bundles.
+_FORMAT = "ulfdmri atlas 2"
 _MAPS = ("tissues", "alpha", "beta", "direction", "concentration")
+_BUNDLE = "bundle/"
+#: At this Watson concentration, the mean of many axes has about half the anisotropy of one.
+_HALF_ALIGNED = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class BundleMap:
+    """Where a bundle lies: ``points`` (P, 3) in world RAS+ mm, with a relative ``density`` (P,).
+
+    ``trunk`` (P,) is the density of its part between the two end regions, and ``positions`` (P,)
+    run along that from 0 to 1.
+    """
+
+    points: np.ndarray
+    density: np.ndarray
+    trunk: np.ndarray
+    positions: np.ndarray
+
+    @property
+    def name(self) -> str:
+        """Such as ``map-1a2b3c4d``, which differs between any two maps."""
+        return f"map-{zlib.crc32(self.as_table().tobytes()):08x}"
+
+    def as_table(self, dtype: type = np.float16) -> np.ndarray:
+        """(P, 6), in the order of the fields. float16 holds a point of the template to 0.04 mm."""
+        return np.column_stack(list(vars(self).values())).astype(dtype)
+
+    @classmethod
+    def from_table(cls, table: np.ndarray) -> "BundleMap":
+        """The inverse of `as_table`."""
+        x, y, z, density, trunk, positions = table.astype(float).T
+        return cls(np.column_stack([x, y, z]), density, trunk, positions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +59,8 @@ class Atlas:
     ``tissues`` (X, Y, Z, 3) sum to the probability of being inside the brain. In each tissue,
     FA ~ Beta(``alpha``, ``beta``), both (X, Y, Z, 3). The principal direction v has the Watson
     density ∝ exp(``concentration`` · FA · (``direction`` · v)²), with ``direction`` (X, Y, Z, 3)
-    in RAS+. All maps are zero where there is no brain.
+    in RAS+. All maps are zero where there is no brain. ``bundles`` are the population maps, by the
+    digest of the definition that each was tracked with.
     """
 
     grid: Grid
@@ -33,6 +69,7 @@ class Atlas:
     beta: np.ndarray
     direction: np.ndarray
     concentration: np.ndarray
+    bundles: Mapping[str, BundleMap] = field(default_factory=dict)
 
     @property
     def brain(self) -> np.ndarray:
@@ -45,10 +82,17 @@ class Atlas:
         means = self.alpha / np.maximum(self.alpha + self.beta, 1e-6)
         return np.sum(self.tissues * means, axis=-1)
 
+    @property
+    def anisotropy(self) -> np.ndarray:
+        """The size (X, Y, Z) of the mean tensor's anisotropy: FA, less where directions vary."""
+        kappa = self.concentration * self.fa
+        return self.fa * kappa / (kappa + _HALF_ALIGNED)
+
     def save(self, path: Path) -> None:
         """Write the maps within the brain, in float16, for `load_atlas`."""
         support = self.brain > 0
         maps = {name: getattr(self, name)[support].astype(np.float16) for name in _MAPS}
+        maps |= {_BUNDLE + digest: bundle.as_table() for digest, bundle in self.bundles.items()}
         write_arrays(path, _FORMAT, {**maps, "support": support, "affine": self.grid.affine})
 
 
@@ -59,8 +103,13 @@ def load_atlas(path: Path | None = None) -> Atlas:
     arrays, _ = read_arrays(path, _FORMAT, "Make the atlas with this version's build-atlas")
     try:
         support = arrays["support"]
-        maps = [unmask(arrays[name].astype(np.float32), support) for name in _MAPS]
-        return Atlas(Grid(support.shape, arrays["affine"]), *maps)
+        maps = {name: unmask(arrays[name].astype(np.float32), support) for name in _MAPS}
+        bundles = {
+            name.removeprefix(_BUNDLE): BundleMap.from_table(table)
+            for name, table in arrays.items()
+            if name.startswith(_BUNDLE)
+        }
+        return Atlas(Grid(support.shape, arrays["affine"]), **maps, bundles=bundles)
     except (KeyError, IndexError, ValueError):
         raise InputError(path, "its maps are incomplete", "Run build-atlas again") from None
 

@@ -8,10 +8,13 @@ import numpy as np
 
 from ..dwi.spheres import axis_angle
 from ..errors import warn
+from ..registration.atlas import BundleMap
 from .regions import Definition
 from .selection import Selector, oriented, prune
 from .tracker import Tracker
 
+#: What a bundle with no population map is measured in, as all were in version 0.1.0.
+OWN_STREAMLINES = "streamlines"
 #: A bundle with fewer streamlines than this, after pruning, is not found. Chosen by hand.
 MIN_STREAMLINES = 50
 #: Nor is one whose `peak_deviation` is above this, in degrees. In ``benchmarks.bundle_controls``,
@@ -34,17 +37,28 @@ class Bundle:
     """Streamlines (P, 3) in world RAS+ mm, all running one way, or why there are none.
 
     ``trunks`` are their parts between the two end regions, which correspond from brain to brain.
+    ``map`` is its population map in this scan, and ``measured_in`` names that or the streamlines.
     """
 
     definition: Definition
     streamlines: list[np.ndarray] = field(default_factory=list)
     trunks: list[np.ndarray] = field(default_factory=list)
     failure: str = ""
+    map: BundleMap | None = None
+    measured_in: str = OWN_STREAMLINES
 
     @property
     def found(self) -> bool:
         """Whether it has streamlines. If not, ``failure`` says why."""
         return bool(self.streamlines)
+
+    @property
+    def samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points (P, 3) at which it is measured, and their weights (P,). There may be none."""
+        if self.map:
+            return self.map.points, self.map.density
+        points = np.concatenate([np.zeros((0, 3)), *self.streamlines])
+        return points, np.ones(len(points))
 
 
 def track_bundles(
@@ -63,20 +77,31 @@ def track_bundles(
         return [
             Bundle(definition, failure="there is no registration") for definition in definitions
         ]
-    grid = tracker.field.grid
-    # One axis after another in memory, since regions are tested by axis.
-    in_template = np.moveaxis(np.moveaxis(to_template(grid.points()), -1, 0).copy(), 0, -1)
-    bundles = [
-        _track_bundle(tracker, definition, Selector(definition, grid, in_template), seed)
-        for definition in definitions
-    ]
+    bundles = tracked_bundles(tracker, definitions, to_template, seed)
     for reason in _TOO_FEW, _BY_CHANCE:
         if missing := [bundle.definition.label for bundle in bundles if bundle.failure == reason]:
             warn(
-                f"Not found, and n/a in the tract table, because {reason}: {', '.join(missing)}. "
-                "Check the field of view, the registration to the template and the colour FA."
+                f"Not found by tracking, because {reason}: {', '.join(missing)}. The tract table "
+                "has n/a for whatever needs their streamlines. Check the field of view, the "
+                "registration to the template and the colour FA."
             )
     return bundles
+
+
+def tracked_bundles(
+    tracker: Tracker,
+    definitions: Sequence[Definition],
+    to_template: Callable[[np.ndarray], np.ndarray],
+    seed: int = 0,
+) -> list[Bundle]:
+    """As `track_bundles`, without warnings."""
+    grid = tracker.field.grid
+    # One axis after another in memory, since regions are tested by axis.
+    in_template = np.moveaxis(np.moveaxis(to_template(grid.points()), -1, 0).copy(), 0, -1)
+    return [
+        _track_bundle(tracker, definition, Selector(definition, grid, in_template), seed)
+        for definition in definitions
+    ]
 
 
 def peak_deviation(streamlines: list[np.ndarray], tracker: Tracker) -> float:

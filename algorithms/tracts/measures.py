@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..dwi.measures import TENSOR_MEASURES, Measure, ScalarMaps
+from ..dwi.sampling import interpolation_matrix
 from ..dwi.tensor import Tensor
+from ..registration.atlas import BundleMap
 from .bundles import Bundle
 from .selection import nodes, voxel_indices
 
@@ -18,6 +20,8 @@ ACQUIRED = "_acquired"
 TRACT_MEASURES = ("volume_mm3", *TENSOR_MEASURES, "v1_coherence")
 #: Those that Olchanyi et al. compare with 3 T, and that the group report shows.
 MAIN_MEASURES = ("fa", "md", "v1_coherence")
+#: The columns of the standard errors, and of each row's definition.
+STANDARD_ERRORS, MEASURED_IN = ("fa_se", "md_se"), "measured_in"
 #: Users' scripts may count columns, so any other measure's go after these.
 _LEADING = ("volume_mm3", "fa", "md", "ad", "rd", "v1_coherence")
 _DESCRIPTIONS = {
@@ -27,6 +31,10 @@ _DESCRIPTIONS = {
     "streamlines": "Streamlines left after pruning, which is no measure of connection strength",
     "volume_mm3": "Volume of the voxels that the streamlines pass, in mm^3",
     "v1_coherence": "Squared length of the mean principal direction: 1 in a straight bundle",
+    "fa_se": "Standard deviation of fa to expect over repeated scans of this head",
+    "md_se": "Standard deviation of md to expect over repeated scans of this head, in mm^2/s",
+    MEASURED_IN: "What the means are taken over: the atlas's population map of this name, or "
+    "the scan's own streamlines. Values are comparable only where this is the same",
 }
 
 Row = dict[str, Any]
@@ -43,14 +51,13 @@ def v1_coherence(v1: np.ndarray) -> float:
 
 
 def tract_table(bundles: Sequence[Bundle], finest: ScalarMaps, acquired: ScalarMaps) -> list[Row]:
-    """One row per bundle. The same streamlines are measured on both grids; NaN is "not found"."""
+    """One row per bundle, which is measured in one place on both grids. NaN is "not found"."""
     rows = []
     for bundle in bundles:
         values = _measure(bundle, finest)
         values |= {name + ACQUIRED: value for name, value in _measure(bundle, acquired).items()}
-        columns = new_columns_last(values, [*finest.images, *acquired.images])
-        count = len(bundle.streamlines) or np.nan
-        rows.append({**_identity(bundle), "streamlines": count, **{c: values[c] for c in columns}})
+        row = {**_identity(bundle), "streamlines": len(bundle.streamlines) or np.nan, **values}
+        rows.append(in_order(row, [*finest.images, *acquired.images]))
     return rows
 
 
@@ -63,9 +70,14 @@ def tract_profiles(bundles: Sequence[Bundle], maps: ScalarMaps) -> list[Row]:
     ]
 
 
+def in_order(row: Row, measures: Sequence[str]) -> Row:
+    """The row with its `new_columns_last`."""
+    return {column: row[column] for column in new_columns_last(row, measures)}
+
+
 def new_columns_last(columns: Iterable[str], measures: Sequence[str]) -> list[str]:
-    """The columns in their order, but with those of any added ``measures`` last, in turn."""
-    added = [name for name in measures if name not in _LEADING]
+    """The columns in their order, but with later additions and any added ``measures`` last."""
+    added = [*STANDARD_ERRORS, MEASURED_IN, *(name for name in measures if name not in _LEADING)]
 
     def rank(column: str) -> int:
         measure = column.removesuffix("_raw").removesuffix(ACQUIRED)
@@ -89,6 +101,26 @@ def _identity(bundle: Bundle) -> Row:
 
 
 def _measure(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
+    """The volume and coherence are always those of the streamlines, and so of the scan itself."""
+    values = _in_streamlines(bundle, maps)
+    if bundle.map:
+        means = _weighted_means(bundle.map, bundle.map.density[None], maps)[0]
+        values |= dict(zip(maps.images, means.tolist(), strict=True))
+    return values
+
+
+def _weighted_means(place: BundleMap, weights: np.ndarray, maps: ScalarMaps) -> np.ndarray:
+    """(K, maps): means over the fitted voxels, for K sets of weights (K, P) at a map's points."""
+    matrix = interpolation_matrix(place.points, maps.grid)
+    voxels = np.unique(matrix.indices)
+    voxels = voxels[maps.fitted.ravel()[voxels]]
+    shares = weights @ matrix[:, voxels]
+    values = np.column_stack([image.ravel()[voxels] for image in maps.images.values()])
+    total = shares.sum(axis=1, keepdims=True)
+    return shares @ values / np.where(total > 0, total, np.nan)
+
+
+def _in_streamlines(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
     """Scalars are weighted by the streamlines in each voxel, so that the fringe counts little."""
     names = ["volume_mm3", *maps.images] + ["v1_coherence"] * (maps.tensor is not None)
     points = np.concatenate(bundle.streamlines) if bundle.found else np.zeros((0, 3))
@@ -108,7 +140,11 @@ def _measure(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
 
 
 def _profile(bundle: Bundle, maps: ScalarMaps) -> np.ndarray:
-    """(nodes, maps): the mean over the streamlines at each node."""
+    """(nodes, maps): the mean over the map's trunk, or else over the streamlines, at each node."""
+    if bundle.map:
+        steps = (PROFILE_NODES - 1) * bundle.map.positions - np.arange(PROFILE_NODES)[:, None]
+        nearness = np.exp(-0.5 * steps**2) * (np.abs(steps) < 3)
+        return _weighted_means(bundle.map, nearness * bundle.map.trunk, maps)
     if not bundle.found:
         return np.full((PROFILE_NODES, len(maps.images)), np.nan)
     passed = voxel_indices(nodes(bundle.trunks, PROFILE_NODES).reshape(-1, 3), maps.grid)

@@ -4,6 +4,8 @@
 template and half their width. A region thinner than a voxel therefore leaves no gap.
 """
 
+import hashlib
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -116,6 +118,16 @@ class Definition:
         return f"{self.name} {self.hemisphere}" if self.hemisphere else self.name
 
     @property
+    def digest(self) -> str:
+        """A key that two definitions share only if their labels, regions and lengths are equal."""
+        roles = [
+            [_numbers(region) for region in regions]
+            for regions in (self.ends, self.through, self.avoid, self.within)
+        ]
+        content = json.dumps([roles, float(self.min_length)]).encode()
+        return f"{self.label} {hashlib.sha256(content).hexdigest()[:12]}"
+
+    @property
     def mask_files(self) -> set[Path]:
         """The images that its regions were read from."""
         regions = self.ends + self.through + self.avoid + self.within
@@ -128,3 +140,9 @@ class Definition:
             for regions in (self.ends, self.through, self.avoid, self.within)
         )
         return Definition(self.name, "L", ends, through, avoid, within, self.min_length)
+
+
+def _numbers(region: Region) -> list:
+    """What fixes a region, to 0.01 mm. Adding zero turns −0 into 0."""
+    values = (value for value in vars(region).values() if not isinstance(value, Path))
+    return [(np.round(value, 2) + 0.0).tolist() for value in values]

@@ -34,6 +34,7 @@ slurm
 *_dwimap.*
 *_tractogram.*
 *_stats.*
+*_weights.*
 *_xfm.*
 """
 

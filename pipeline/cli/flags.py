@@ -187,8 +187,8 @@ def _add_method_options(group: Any) -> None:
         "--atlas",
         type=absolute_path,
         metavar="FILE",
-        help="use this atlas from ulfdmri-tool build-atlas for registration and Beta-DSW "
-        "(default: the shipped one)",
+        help="use this atlas from ulfdmri-tool build-atlas for registration, Beta-DSW and the "
+        "tracts' population maps (default: the shipped one)",
     )
     add_fod_options(group)
     for model in ("shd", "diffsr", "pccnn"):

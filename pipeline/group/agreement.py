@@ -12,7 +12,16 @@ from ...algorithms.statistics.agreement import agreement
 from ...algorithms.tracts.measures import ACQUIRED, MAIN_MEASURES
 from ...outputs.names import REFERENCE_TRACT_TABLE, TRACT_TABLE
 from ..bids.reference import check_reference_folder, matching_file
-from .outputs import SCAN, TRACT, per_person, read_tracts, stack_scans, tract_names
+from .definitions import warn_of_reference
+from .outputs import (
+    SCAN,
+    TRACT,
+    per_person,
+    read_tracts,
+    stack_scans,
+    tract_definitions,
+    tract_names,
+)
 from .study import Study
 
 
@@ -45,7 +54,9 @@ def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFr
         )
     if tables and (lacking := [name for name in paths if name not in tables]):
         warn(f"No reference tract table, so left out of the agreement: {listed(lacking)}.")
-    return stack_scans({**tables})
+    reference = stack_scans({**tables})
+    warn_of_reference(tract_definitions(study.tracts), tract_definitions(reference))
+    return reference
 
 
 def pair_up(study: Study, reference: pd.DataFrame) -> list[PairedMeasure]:

@@ -12,7 +12,8 @@ from ...algorithms.harmonise.rish import RishModel
 from ...algorithms.harmonise.table_model import TableModel
 from ...outputs import names
 from ..console.terminal import Terminal
-from .outputs import SCAN, TRACT, tract_labels
+from .definitions import warn_of_saved_model
+from .outputs import SCAN, TRACT, tract_definitions, tract_labels
 from .rish import apply_rish, fit_rish, plan_rish
 from .study import Study
 
@@ -47,6 +48,8 @@ def prepare(
         design.check(participants, study.source)
     if args.harmonise == "combat":
         table_model = saved if isinstance(saved, TableModel) else None
+        if table_model:
+            warn_of_saved_model(table_model.definitions, tract_definitions(study.tracts))
         return lambda folder: _combat(study, design, table_model, folder)
     model = saved if isinstance(saved, RishModel) else None
     plan = plan_rish(study, args.output_dir, model)
@@ -60,6 +63,6 @@ def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path
     tracts = study.tracts[study.tracts.participant_id.isin(participants.index)]
     regions = tract_labels(tracts).to_numpy(object)
     rows = tracts[study.measures], regions, participants.loc[tracts.participant_id]
-    model = saved or TableModel.fit(*rows, design)
+    model = saved or TableModel.fit(*rows, design, tract_definitions(tracts))
     model.save(folder / names.COMBAT_MODEL)
     return study.tracts[SCAN + TRACT].join(model.apply(*rows))

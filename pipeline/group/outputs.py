@@ -9,7 +9,8 @@ import pandas as pd
 
 from ...algorithms.errors import InputError
 from ...algorithms.io.tables import read_tsv
-from ...algorithms.tracts.measures import ACQUIRED, TRACT_MEASURES
+from ...algorithms.tracts.bundles import OWN_STREAMLINES
+from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN, STANDARD_ERRORS, TRACT_MEASURES
 from ...outputs import names
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import is_empty
@@ -17,6 +18,7 @@ from ..bids.dataset import select_labels
 from ..bids.reference import scan_files
 from ..bids.sidecars import read_sidecar
 from ..console.status import Refusal, Status
+from .definitions import Definitions, definitions_of
 
 #: The columns that say whose scan a row is of, and which tract.
 SCAN, TRACT = ["participant_id", "scan"], ["tract", "hemisphere"]
@@ -107,9 +109,12 @@ def read_tracts(path: Path) -> pd.DataFrame:
     tracts = list(zip(table.cells[table.name("tract")], table.texts("hemisphere"), strict=True))
     if len(set(tracts)) < len(tracts):
         raise InputError(path, "it lists a tract twice", "Run the participant level again")
-    present = [name for name in ("streamlines", *MEASURE_COLUMNS) if name in table.cells]
+    numbers = ("streamlines", *MEASURE_COLUMNS, *STANDARD_ERRORS)
+    present = [name for name in numbers if name in table.cells]
     columns = dict(zip(TRACT, zip(*tracts, strict=True), strict=True))
-    return pd.DataFrame(columns | {name: table.numbers(name) for name in present})
+    frame = pd.DataFrame(columns | {name: table.numbers(name) for name in present})
+    named = table.texts(MEASURED_IN) if MEASURED_IN in table.cells else [None] * len(frame)
+    return frame.assign(**{MEASURED_IN: [name or OWN_STREAMLINES for name in named]})
 
 
 def stack_scans(tables: dict[str, pd.DataFrame | None]) -> pd.DataFrame:
@@ -127,6 +132,11 @@ def tract_labels(tracts: pd.DataFrame) -> pd.Series:
     return (
         (tracts.tract + " " + tracts.hemisphere.fillna("").astype(str)).str.strip().rename("label")
     )
+
+
+def tract_definitions(tracts: pd.DataFrame) -> Definitions:
+    """What each tract of a stacked table was measured in."""
+    return definitions_of(tract_labels(tracts), tracts[MEASURED_IN]) if len(tracts) else {}
 
 
 def tract_names(tracts: pd.DataFrame) -> dict[str, dict[str, str]]:

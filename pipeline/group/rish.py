@@ -18,10 +18,11 @@ from ...algorithms.harmonise.design import Design
 from ...algorithms.harmonise.protocols import CommonProtocol, common_protocol
 from ...algorithms.harmonise.rish import RishModel, apply_scales, fit_scales, rish_features
 from ...algorithms.registration.transform import TemplateTransform
-from ...algorithms.tracts.bundles import Bundle
+from ...algorithms.tracts.bundles import OWN_STREAMLINES, Bundle
 from ...algorithms.tracts.files import read_tractogram
-from ...algorithms.tracts.measures import tract_table
+from ...algorithms.tracts.measures import MEASURED_IN, tract_table
 from ...algorithms.tracts.methods import FORMATS
+from ...algorithms.tracts.placement import load_maps
 from ...algorithms.tracts.regions import Definition
 from ...outputs import names
 from ..bids.sidecars import read_sidecar
@@ -128,16 +129,19 @@ def _write(series: Scan, scan: ScanOutputs, grid: str, folder: Path) -> None:
 
 
 def _bundles(scan: ScanOutputs) -> list[Bundle]:
-    """The bundles as they were tracked, so that only the signal differs from the raw table's."""
-    bundles = []
-    for row in pd.DataFrame(scan.tracts).fillna({"hemisphere": ""}).itertuples():
+    """The bundles as they were measured, so that only the signal differs from the raw table's."""
+    table = pd.DataFrame(scan.tracts).fillna({"hemisphere": ""})
+    mapped = table[MEASURED_IN] != OWN_STREAMLINES
+    maps, bundles = load_maps(scan.file(names.TRACT_MAPS)) if mapped.any() else {}, []
+    for row in table.itertuples():
         pattern = names.TRACTOGRAM.of(scan.name, hemi=row.hemisphere, tract=row.tract, track="*")
         pattern += ".*"
         files = [path for path in scan.folder.glob(pattern) if path.suffix[1:] in FORMATS]
-        if not files and np.isfinite(row.fa):
+        if not files and np.isfinite(row.streamlines):
             raise InputError(
                 scan.folder / pattern, "it is missing", "Run the participant level again"
             )
         streamlines = read_tractogram(files[0]) if files else []
-        bundles.append(Bundle(Definition(row.tract, row.hemisphere or None), streamlines))
+        definition = Definition(row.tract, row.hemisphere or None)
+        bundles.append(Bundle(definition, streamlines, map=maps.get(definition.label)))
     return bundles

@@ -21,8 +21,7 @@ def screen(study: Study) -> dict[str, pd.DataFrame]:
     scores = _scores(quality.drop(columns=SCAN), quality.participant_id, study)
     found = [_listed(quality, scores)]
     quality["tracts_found"] = [
-        np.nan if scan.tracts is None or "fa" not in scan.tracts else scan.tracts.fa.count()
-        for scan in study.scans
+        np.nan if scan.tracts is None else _tracts_found(scan.tracts) for scan in study.scans
     ]
     quality["warnings"] = [scan.warnings for scan in study.scans]
     tables = {"quality": study.with_participants(quality.assign(outliers=_flags(scores)))}
@@ -40,6 +39,12 @@ def screen(study: Study) -> dict[str, pd.DataFrame]:
     tables["outliers"] = outliers.sort_values("z", key=abs, ascending=False, kind="stable")
     metrics = stack_scans({scan.name: scan.reference_metrics for scan in study.scans})
     return tables | ({"reference": metrics} if len(metrics) else {})
+
+
+def _tracts_found(tracts: pd.DataFrame) -> float:
+    """By tracking. A population map gives values to those that were not."""
+    column = next((name for name in ("streamlines", "fa") if name in tracts), None)
+    return tracts[column].count() if column else np.nan
 
 
 def _scores(values: pd.DataFrame, people: pd.Series, study: Study) -> pd.DataFrame:

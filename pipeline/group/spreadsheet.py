@@ -12,7 +12,9 @@ from ...algorithms.harmonise.design import Design, complete_rows
 from ...algorithms.harmonise.table_model import TableModel
 from ...algorithms.io.atomic import staged
 from ...algorithms.io.tables import Table, folded, read_tsv, write_tsv
+from ...algorithms.tracts.measures import MEASURED_IN, STANDARD_ERRORS
 from ..console.status import Refusal, Status
+from .definitions import Definitions, definitions_of, warn_of_pooling, warn_of_saved_model
 from .participants import check_model_flags, read_variables
 
 _PERSON = re.compile(r"(participant|subject|subj|sub|patient|person)[_-]?(id|label)?|id")
@@ -46,12 +48,13 @@ def harmonise_file(args: Namespace) -> None:
     raw = pd.DataFrame({name: table.numbers(name) for name in measures})
     whole = complete_rows(participants, "no harmonised values")
     rows = raw[whole], regions[whole], participants[whole]
+    definitions = _definitions(table, participants.index, regions, model)
     if model:
         model.design.check_known(participants[whole], table.path)
     else:
         design = Design.of(participants[whole], site, args.reference_site)
         design.check(participants[whole], table.path)
-        model = TableModel.fit(*rows, design)
+        model = TableModel.fit(*rows, design, definitions)
     harmonised = model.apply(*rows).reindex(raw.index)
     if harmonised.isna().all(axis=None):
         raise InputError(table.path, "no value could be harmonised", "See the warnings above")
@@ -109,6 +112,19 @@ def _regions(table: Table, given: Sequence[str], taken: Sequence[str]) -> np.nda
     return np.array(labels or [""] * len(table.lines), object)
 
 
+def _definitions(
+    table: Table, people: Sequence[str], regions: np.ndarray, model: TableModel | None
+) -> Definitions:
+    """Those of a tract table, with warnings of any mixture. Other tables have none."""
+    if MEASURED_IN not in table.cells:
+        return {}
+    warn_of_pooling(list(people), list(regions), table.texts(MEASURED_IN))
+    definitions = definitions_of(regions, table.texts(MEASURED_IN))
+    if model:
+        warn_of_saved_model(model.definitions, definitions)
+    return definitions
+
+
 def _refuse_hidden_features(table: Table, used: Sequence[str], keys: Sequence[Iterable]) -> None:
     """Rows with equal ``keys`` are averaged as repeats, so no unused text may tell them apart."""
     identifiers = [name for name in table.cells if _IDENTIFIER.fullmatch(folded(name))]
@@ -123,7 +139,7 @@ def _refuse_hidden_features(table: Table, used: Sequence[str], keys: Sequence[It
 
 
 def _measures(table: Table, others: Sequence[str], model: TableModel | None) -> list[str]:
-    taken = set(map(table.name, others))
+    taken = {*map(table.name, others), *STANDARD_ERRORS}
     free = [name for name in table.cells if name not in taken and not _identifies(folded(name))]
     measures = [name for name in free if table.is_numeric(name)]
     for name in (name for name in free if name not in measures):

@@ -10,8 +10,9 @@ import pandas as pd
 
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.harmonise.design import Design, complete_rows
-from ...algorithms.tracts.measures import ACQUIRED
-from .outputs import MEASURE_COLUMNS, SCAN, TRACT, ScanOutputs, stack_scans
+from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN, STANDARD_ERRORS
+from .definitions import warn_of_pooling
+from .outputs import MEASURE_COLUMNS, SCAN, TRACT, ScanOutputs, stack_scans, tract_labels
 from .participants import check_model_flags, read_participants
 
 #: A column with more values than this is taken to hold no groups. Chosen by hand.
@@ -51,6 +52,8 @@ class Study:
             *SCAN,
             *TRACT,
             *MEASURE_COLUMNS,
+            *STANDARD_ERRORS,
+            MEASURED_IN,
             "streamlines",
             "outliers",
         }:
@@ -134,6 +137,8 @@ class Study:
                 f"so the statistics of those leave them out: {listed(partial)}. If they were "
                 "processed by another version, run the participant level again."
             )
+        if len(tracts := self.tracts):
+            warn_of_pooling(tracts.scan, tract_labels(tracts), tracts[MEASURED_IN])
         kinds = defaultdict(set)
         for scan in self.scans:
             kinds[scan.subject].add((*re.findall(r"_acq-[^_]+", scan.name), scan.methods))

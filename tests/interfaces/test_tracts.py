@@ -5,10 +5,13 @@ import pytest
 from tubes import tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
+from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import Tensor
 from ulfdmri.algorithms.registration.transform import TemplateTransform
+from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.algorithms.tracts.files import read_tractogram
-from ulfdmri.interfaces.store import save_image, save_tensor
+from ulfdmri.interfaces.store import load_tensor, save_image, save_scan, save_tensor
 from ulfdmri.interfaces.tracking import Track
 from ulfdmri.interfaces.tractometry import MeasureTracts
 
@@ -37,9 +40,18 @@ def step(tmp_path, monkeypatch):
     )
 
 
-def table(folder):
-    tensor = folder / "tensor.npz"
-    MeasureTracts(bundles=folder / "bundles.pickle", tensor=tensor, acquired_tensor=tensor).run()
+def table(folder, **more):
+    tensor, mask = folder / "tensor.npz", folder / "mask.npz"
+    signal = load_tensor(tensor)[0].predict(ulf_gradients())
+    noisy = magnitude_noise(signal, 0.05, 1, np.random.default_rng(0))
+    MeasureTracts(
+        bundles=folder / "bundles.pickle",
+        tensor=tensor,
+        acquired_tensor=tensor,
+        acquired_mask=mask,
+        noisy_scan=save_scan(Scan(noisy, GRID.affine, ulf_gradients())),
+        **more,
+    ).run()
     return pd.read_csv(folder / "desc-tracts_stats.tsv", sep="\t", keep_default_na=False)
 
 
@@ -49,10 +61,13 @@ def test_a_users_masks_give_tractograms_and_a_table(step, tmp_path):
     (path,) = tmp_path.glob("hemi-*.trx")
     assert path.name == "hemi-R_tract-Tube_track-probabilistic_tractogram.trx"
     assert "Tube L" in (tmp_path / "record.json").read_text()
-    left, right = table(tmp_path).itertuples()
+    left, right = table(tmp_path, template=tmp_path / "same").itertuples()
     assert (left.hemisphere, left.streamlines, left.fa) == ("L", "n/a", "n/a")
     assert int(right.streamlines) == len(read_tractogram(path))
     assert float(right.md) == pytest.approx(0.7e-3)
+    assert (left.fa_se, right.measured_in) == ("n/a", "streamlines")
+    assert 0.005 < float(right.md_se) / float(right.md) < 0.05
+    assert "no population map of Tube L, Tube R" in (tmp_path / "record.json").read_text()
 
 
 def test_without_a_template_the_whole_brain_is_still_tracked(step, tmp_path):

@@ -48,7 +48,7 @@ def test_nothing_is_warned_of(study):
 
 def test_no_warning_is_false(study):
     table = pd.read_csv(found(study, "desc-tracts_stats.tsv"), sep="\t")
-    missing = table.tract[table.fa.isna()]
+    missing = table.tract[table.streamlines.isna()]
     assert all(warning.startswith("Not found") for warning in quality(study)["warnings"])
     said = "".join(quality(study)["warnings"])
     assert {name for name in table.tract if name in said} == set(missing)
@@ -79,7 +79,7 @@ def test_the_fine_maps(study):
 
 
 def test_the_bundles_follow_true_fibres_and_the_group_table_has_their_true_values(study):
-    table = pd.read_csv(study / "out/group/tracts.tsv", sep="\t").dropna(subset="fa")
+    table = pd.read_csv(study / "out/group/tracts.tsv", sep="\t").dropna(subset="streamlines")
     assert len(table) >= 22
     true = {name: [] for name in ("fa", "md", "angle")}
     for row in table.itertuples():
@@ -97,6 +97,15 @@ def test_the_bundles_follow_true_fibres_and_the_group_table_has_their_true_value
     assert np.corrcoef(table.fa, true["fa"])[0, 1] > 0.7
     assert np.median(np.abs(table.fa / true["fa"] - 1)) < 0.15
     assert np.median(np.abs(table.md / true["md"] - 1)) < 0.1
+
+
+def test_every_tract_has_a_value_and_an_error_bar(study):
+    table = pd.read_csv(study / "out/group/tracts.tsv", sep="\t")
+    assert table.measured_in.str.startswith("map-").all()
+    assert (table.fa_se / table.fa).between(0.01, 0.15).all()
+    assert (table.md_se / table.md).between(0.004, 0.06).all()
+    profiles = pd.read_csv(found(study, "desc-tractprofiles_stats.tsv"), sep="\t")
+    assert profiles.fa.notna().all()
 
 
 def test_the_outputs_have_their_released_names_and_follow_bids(study):

@@ -61,7 +61,7 @@ CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((48, 64), graph_features=2, patch=16),
         LossWeights(
-            isotropic=2.0, anisotropic=5.0, angular=3.0, consistency=12.0, md=6.0, fa=12.0
+            isotropic=2.0, anisotropic=4.0, angular=3.0, consistency=10.0, md=6.0, fa=14.0
         ),
         Schedule(5000, 2, 3e-3, decay=0.7, optimiser="muon", weight_decay=0.03),
     ),

@@ -11,12 +11,14 @@ from ...dwi.sampling import regrid
 from ...dwi.scan import Scan
 from ..misfit import as_acquired
 
+# These three were chosen on ``benchmarks.superres``.
 #: The noise that may return, as a share of the signal: to a shell's mean, and to its anisotropy.
-#: Chosen on ``benchmarks.superres``.
-_MEAN_NOISE, _ANISOTROPY_NOISE = 0.012, 0.003
-#: The least σ of the smoothing, in acquired voxels. Finer detail rests on the exact point spread,
-#: which is not known. Chosen by hand.
-_NARROWEST = 0.8
+_MEAN_NOISE, _ANISOTROPY_NOISE = 0.05, 0.002
+#: The least σ of the smoothing, in acquired voxels.
+_NARROWEST = 0.3
+#: The network aims at the true FA, part of which is in detail that it cannot place. Its anisotropy
+#: as a whole may therefore exceed the measured by this factor.
+_ALLOWED_EXCESS = 1.15
 #: Added to both sides of a ratio, as a share of the brain's signal. Chosen by hand.
 _FLOOR = 0.02
 
@@ -34,19 +36,20 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
         pair = np.stack([measured.data[..., volumes], predicted[..., volumes]])
         means = pair.mean(axis=-1, keepdims=True)
         noise = sigma / np.median(means[0][mask]) / np.sqrt(len(volumes))
-        log_factors[..., volumes] = _log_ratio(means, mask, noise / _MEAN_NOISE)
+        log_factors[..., volumes] = np.subtract(*_smooth_logs(means, mask, noise / _MEAN_NOISE))
         if volumes is not b0:
-            each = _log_ratio(pair, mask, noise / _ANISOTROPY_NOISE)
-            log_factors[..., volumes] += each - each.mean(axis=-1, keepdims=True)
+            logs = _smooth_logs(pair, mask, noise / _ANISOTROPY_NOISE)
+            seen, drawn = logs - logs.mean(axis=-1, keepdims=True)
+            share = np.vdot(seen[mask], drawn[mask]) / (np.vdot(drawn[mask], drawn[mask]) + 1e-9)
+            log_factors[..., volumes] += seen / share.clip(1 / _ALLOWED_EXCESS, 1) - drawn
     return np.exp(regrid(log_factors, measured.grid, fine.grid, 3))
 
 
-def _log_ratio(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.ndarray:
+def _smooth_logs(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.ndarray:
     """Of two images (2, X, Y, Z, N), after a Gaussian that lowers noise by this factor.
 
     One of σ voxels averages 8·(πσ²)^1.5 of them.
     """
     width = max(np.cbrt(reduction**2 / 8) / np.sqrt(np.pi), _NARROWEST)
     smooth = ndimage.gaussian_filter(pair * mask[..., None], width, axes=(1, 2, 3))
-    first, second = np.log(smooth + _FLOOR * np.median(pair[0][mask]))
-    return first - second
+    return np.log(smooth + _FLOOR * np.median(pair[0][mask]))

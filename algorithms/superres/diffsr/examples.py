@@ -32,6 +32,8 @@ SHARES = {
     "motion": 0.55,
     "residual bias": 0.3,
 }
+#: The share of the brain's octants that most losses are taken on.
+_SCORED_SHARE = 0.25
 #: The side, in voxels, of the part of a patch that is deformed. Chosen by hand.
 _DEFORMED_SIDE = 16
 
@@ -39,7 +41,8 @@ _DEFORMED_SIDE = 16
 def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """``coarse`` (side³, 7) with its ``conditions``, and ``fine`` and ``brain`` at its octants.
 
-    ``blur`` (3, side, 2·side) takes each axis from the octants back to the coarse grid.
+    ``blur`` (3, side, 2·side) takes each axis from the octants back to the coarse grid. ``scored``
+    is a part of ``brain``.
     """
     low_field = _happens("low-field protocol", rng)
     fast_spin_echo = low_field and _happens("fast spin echo", rng)
@@ -48,7 +51,8 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
     patch, layers, brain = _random_patch(head, shape, rng)
     patch, levels = _in_random_contrast(patch, layers, head, b_value, fast_spin_echo, rng)
     patch = _augmented(patch, levels.attenuation, rng)
-    levels = Levels(levels.log_b0, levels.attenuation * rng.lognormal(0.03, 0.06))
+    # A scan's own levels come from noisy voxels.
+    levels = Levels(levels.log_b0, levels.attenuation * rng.lognormal(-0.03, 0.08))
 
     centre = (shape - 1) / 2 + rng.uniform(-0.5, 0.5, 3)
     positions = centre[:, None] + np.outer(downsampling, np.arange(side) - (side - 1) / 2)
@@ -68,12 +72,16 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
 
     halving = spline_matrix(2 * side, 2 * np.arange(side) + 0.5)
     blurs = zip(spreads, downsampling, strict=True)
+    in_brain = at_octants(brain, 1) > 0.5
     estimated_noise = noise * rng.lognormal(0, 0.15)
     return {
         "coarse": levels.relative(log_volumes @ analysis(gradients).T),
         "conditions": conditions(gradients, levels.attenuation, estimated_noise, downsampling),
         "fine": levels.relative(at_octants(patch, 3)),
-        "brain": at_octants(brain, 1) > 0.5,
+        "brain": in_brain,
+        # Octants oversample the target. They are picked at random, since a network learns where a
+        # regular lattice lies, and spends its anisotropy there.
+        "scored": in_brain & (rng.random(in_brain.shape) < _SCORED_SHARE),
         "blur": np.stack([halving @ spread.matrix(2 * side, c, c / 2) for spread, c in blurs]),
     }
 

@@ -17,9 +17,9 @@ _DIRECTED_FA = 0.25
 #: The inverse temperature of the soft argmax that gives a principal direction, and the axes that
 #: it is taken over. Chosen by hand.
 _SHARPNESS, _AXES = 4.0, 48
-#: The FA loss weights a voxel by the first, plus the second times the distance of its true FA from
-#: the third. They were chosen on ``benchmarks.superres``.
-_BASE_EMPHASIS, _FA_EMPHASIS, _COMMONEST_FA = 0.25, 4.5, 0.17
+#: The FA loss weights a voxel by the first, plus the second times its true FA, plus 1 if that is
+#: below the third. They were chosen on ``benchmarks.superres``.
+_BASE_EMPHASIS, _FA_EMPHASIS, _ISOTROPIC_FA = 0.2, 4.5, 0.02
 #: The MD loss weights no voxel more than one with this share of the tissue's MD. Chosen by hand.
 _LOWEST_MD = 0.5
 
@@ -27,17 +27,16 @@ _LOWEST_MD = 0.5
 def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Tensor]:
     """The weighted terms for a batch of examples from `examples.draw_example`."""
     fine = network.upsampled(batch["coarse"], batch["conditions"])
-    # Octants oversample the target, so a quarter of them, on a regular lattice, is enough.
-    scored = (batch["brain"] & _quarter(fine.shape[1], fine.device)).flatten().nonzero()[:, 0]
+    scored = batch["scored"].flatten().nonzero()[:, 0]
     found = network.refined(fine.flatten(0, 3).index_select(0, scored))
     true = batch["fine"].flatten(0, 3).index_select(0, scored)
     with torch.autocast(fine.device.type, enabled=False):
         true_fa = fractional_anisotropy(true)
         directed = true_fa > _DIRECTED_FA
         angles = squared_sines(found[directed, 2:], true[directed, 2:])
-        # Plain means would be ruled by the commonest voxels: FA would flatten in the tracts and
-        # rise in grey matter, fluid's MD would leak into tissue, and infarcts would fade.
-        emphasis = _BASE_EMPHASIS + _FA_EMPHASIS * (true_fa - _COMMONEST_FA).abs()
+        # Plain means would be ruled by the commonest voxels: FA would flatten in the tracts,
+        # fluid's MD would leak into tissue, and infarcts would fade.
+        emphasis = _BASE_EMPHASIS + _FA_EMPHASIS * true_fa + (true_fa < _ISOTROPIC_FA)
         md = true[:, 1].clamp(min=_LOWEST_MD)
         md_emphasis = (0.5 + 2 * true_fa) / (md * md.clamp(max=1))
         terms = {
@@ -91,13 +90,6 @@ def inconsistency(fine: Tensor, batch: Batch) -> Tensor:
 
     difference = separable(signal(fine) - signal(batch["fine"]), batch["blur"].unbind(1))
     return difference[batch["brain"][:, ::2, ::2, ::2]].abs()
-
-
-@cache
-def _quarter(side: int, device: torch.device) -> Tensor:
-    """A mask that takes every fourth voxel, and each of the eight octants equally often."""
-    x, y, z = torch.meshgrid([torch.arange(side, device=device)] * 3, indexing="ij")
-    return ((x + y + z // 2) % 2 == 0) & ((y + z + x // 2) % 2 == 0)
 
 
 @cache

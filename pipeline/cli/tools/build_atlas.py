@@ -1,20 +1,27 @@
-"""Fit the atlas for registration and Beta-DSW to a BIDS cohort."""
+"""Fit the atlas for registration, Beta-DSW and the tract measures to a BIDS cohort."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
-from ....algorithms.errors import InputError, ProcessingError, warn
+from ....algorithms.errors import InputError, ProcessingError, listed, warn
 from ....algorithms.io.atomic import staged
 from .cohort import without
 from .common import protect_inputs
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from ....algorithms.bias.cohort import AtlasStatistics
-    from ....algorithms.registration.atlas import Atlas
+    from ....algorithms.dwi.scan import Scan
+    from ....algorithms.registration.atlas import Atlas, BundleMap
+    from ....algorithms.tracts.regions import Definition
     from ...bids.dataset import Series
+
+Result = TypeVar("Result")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -53,6 +60,19 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar=("WM", "GM"),
         help="build the atlas on these white and grey matter probability maps",
     )
+    template.add_argument(
+        "--priors",
+        type=Path,
+        metavar="ATLAS",
+        help="keep this atlas's priors, and fit only the bundles' population maps",
+    )
+    parser.add_argument(
+        "--bundles",
+        type=Path,
+        metavar="FILE",
+        help="fit population maps of these definitions, as the app's --bundles takes them "
+        "(default: the shipped ones)",
+    )
     parser.add_argument(
         "--peaks",
         type=Path,
@@ -63,18 +83,59 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Fit an atlas to the cohort's usable scans, and save it."""
+    from ....algorithms.registration.atlas import load_atlas
+    from ....algorithms.tracts.definitions import load_definitions
+    from ...bids.dataset import find_series
+
+    if args.priors and args.peaks:
+        raise InputError("--peaks", "it shapes the priors, which --priors keeps", "Give only one")
+    cohort = without(find_series(args.bids_dir, args.participant_label), args.exclude)
+    inputs = [args.priors, args.peaks, args.bundles, *(args.tissue_maps or [])]
+    protect_inputs(args.out, *inputs, *(image for series in cohort for image in series.images))
+    definitions = load_definitions(args.bundles)
+    with staged(args.out) as path:
+        atlas, cohort = (load_atlas(args.priors), cohort) if args.priors else _priors(args, cohort)
+        replace(atlas, bundles=_bundle_maps(cohort, atlas, definitions)).save(path)
+
+
+def _priors(args: Namespace, cohort: list["Series"]) -> tuple["Atlas", list["Series"]]:
+    """An atlas without bundles, and the scans that it could use."""
+    from ....algorithms.bias.cohort import subject_statistics
     from ....algorithms.bias.population import read_population
     from ....algorithms.bias.priors import fit_atlas
     from ....algorithms.registration.spaces import shares_atlas_space
-    from ...bids.dataset import find_series
 
-    cohort = without(find_series(args.bids_dir, args.participant_label), args.exclude)
     white, grey = args.tissue_maps or _tissue_maps(args.template)
-    protect_inputs(args.out, white, grey, args.peaks, *(i for s in cohort for i in s.images))
+    protect_inputs(args.out, white, grey)
     in_mni = not args.tissue_maps and (not args.template or shares_atlas_space(args.template))
-    population = read_population(white, grey, args.peaks, in_mni)
-    with staged(args.out) as path:
-        fit_atlas(_heads(cohort, population.as_atlas()), population).save(path)
+    population, used = read_population(white, grey, args.peaks, in_mni), []
+    target = population.as_atlas()
+
+    def statistics(series: "Series") -> "AtlasStatistics":
+        found = _statistics(series, target)
+        used.append(series)
+        return found
+
+    heads = map(subject_statistics, _by_subject(cohort, statistics, "the atlas"))
+    return fit_atlas(heads, population), used
+
+
+def _bundle_maps(
+    cohort: list["Series"], atlas: "Atlas", definitions: list["Definition"]
+) -> Mapping[str, "BundleMap"]:
+    from ....algorithms.tracts import population
+
+    def densities(series: "Series") -> population.Densities:
+        return population.scan_densities(*_prepared(series, coarse=False), atlas, definitions)
+
+    heads = map(population.mean_densities, _by_subject(cohort, densities, "the bundles' maps"))
+    maps = population.fit_bundle_maps(population.mean_densities(heads), definitions, atlas)
+    if missing := [bundle.label for bundle in definitions if bundle.digest not in maps]:
+        warn(
+            f"No scan showed {listed(missing)}, so the atlas has no population map for them. "
+            "They will be measured along each scan's own streamlines."
+        )
+    return maps
 
 
 def _tissue_maps(template: str | None) -> list[Path]:
@@ -84,23 +145,31 @@ def _tissue_maps(template: str | None) -> list[Path]:
     return find_tissue_maps(template) if template else [mni152.WHITE_MATTER, mni152.GREY_MATTER]
 
 
-def _heads(cohort: list["Series"], target: "Atlas") -> Iterator["AtlasStatistics"]:
-    from ....algorithms.bias.cohort import subject_statistics
-
+def _by_subject(
+    cohort: list["Series"], measure: Callable[["Series"], Result], purpose: str
+) -> Iterator[list[Result]]:
+    """What each subject's usable scans give."""
     for subject, scans in groupby(cohort, key=lambda series: series.subject):
         repeats = []
         for series in scans:
             try:
-                repeats.append(_statistics(series, target))
+                repeats.append(measure(series))
             except (InputError, ProcessingError) as error:
-                warn(f"{series.name} was left out of the atlas. {error}")
-        print(f"{subject}: {len(repeats)} scan{'s' * (len(repeats) != 1)} used", flush=True)
+                warn(f"{series.name} was left out of {purpose}. {error}")
+        count = f"{len(repeats)} scan{'s' * (len(repeats) != 1)}"
+        print(f"{subject}: {count} used for {purpose}", flush=True)
         if repeats:
-            yield subject_statistics(repeats)
+            yield repeats
 
 
 def _statistics(series: "Series", target: "Atlas") -> "AtlasStatistics":
     from ....algorithms.bias.cohort import scan_statistics
+
+    return scan_statistics(*_prepared(series, coarse=True), target)
+
+
+def _prepared(series: "Series", coarse: bool) -> tuple["Scan", "np.ndarray"]:
+    """A realigned scan and its mask, at the atlas's resolution if ``coarse``."""
     from ....algorithms.preprocess.flattening import flatten
     from ....algorithms.preprocess.gradient_check import check_table
     from ....algorithms.preprocess.mask import brain_mask
@@ -111,7 +180,9 @@ def _statistics(series: "Series", target: "Atlas") -> "AtlasStatistics":
     scan = series.read()
     if not scan.gradients.determines_tensor:
         raise ProcessingError("A tensor needs 6 well spread directions.")
-    scan, mask = at_atlas_resolution(scan, brain_mask(scan))
+    mask = brain_mask(scan)
+    if coarse:
+        scan, mask = at_atlas_resolution(scan, mask)
     scan = MOTION.methods["affine"](scan, mask).apply(scan)
     mask = brain_mask(scan)
     if detect_field(series.sidecars()[0]).method == "ulf":
@@ -119,4 +190,4 @@ def _statistics(series: "Series", target: "Atlas") -> "AtlasStatistics":
         scan = flatten(scan, mask)
     if fault := check_table(scan, mask).fault:
         raise ProcessingError(f"Its gradient table seems wrong: {fault}.")
-    return scan_statistics(scan, mask, target)
+    return scan, mask

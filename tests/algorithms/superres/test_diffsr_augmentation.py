@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -6,15 +9,18 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from ulfdmri.algorithms.dwi.gradients import Gradients
+from ulfdmri.algorithms.dwi.grids import Grid, along_axes
 from ulfdmri.algorithms.dwi.spheres import hemisphere
+from ulfdmri.algorithms.simulate.kspace import Readout
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
-from ulfdmri.algorithms.superres.diffsr import augmentation
-from ulfdmri.algorithms.superres.diffsr.channels import analysis, design, synthesis
+from ulfdmri.algorithms.simulate.relaxation import TissueContrast
+from ulfdmri.algorithms.superres.diffsr import augmentation, contrast, lesions
+from ulfdmri.algorithms.superres.diffsr.channels import Levels, analysis, design, synthesis
 from ulfdmri.algorithms.superres.diffsr.degradation import PointSpread, coarse_scan
-from ulfdmri.algorithms.superres.diffsr.examples import draw_example
-from ulfdmri.algorithms.superres.diffsr.heads import TrainingHead
+from ulfdmri.algorithms.superres.diffsr.examples import SHARES, draw_example
+from ulfdmri.algorithms.superres.diffsr.heads import TrainingHead, clean_anisotropy
 from ulfdmri.algorithms.superres.diffsr.icosphere import icosphere_axes
-from ulfdmri.algorithms.superres.diffsr.losses import fractional_anisotropy, inconsistency
+from ulfdmri.algorithms.superres.diffsr.losses import fractional_anisotropy
 
 AXIS = np.array([1.0, 2.0, 3.0]) / np.sqrt(14)
 
@@ -106,7 +112,7 @@ def test_mixing_is_small_and_of_rank_two(rng):
 
 def test_a_lesion_is_local_and_lowers_fa(rng):
     patch = uniform(30)
-    found = augmentation.with_lesion(patch, 0.77, rng)
+    found = lesions.with_lesion(patch, 0.77, rng)
     changed = found[..., 1] != patch[..., 1]
     assert 0 < changed.mean() < 0.3
     assert fractional_anisotropy(torch.tensor(found[changed])).max() <= 0.7995
@@ -117,18 +123,44 @@ def test_retuning_follows_a_mixture_of_tissue_and_water():
         weighted = 0.5 * np.exp(-0.9e-3 * b_value) + fluid * np.exp(-3e-3 * b_value)
         return np.array([[np.log(0.5 + fluid), np.log((0.5 + fluid) / weighted), 0, 0, 0, 0, 0]])
 
-    found = augmentation.rescale_b_value(voxel(2000, 0.5), 1.5, 2000, 700, fluid_scale=0.4)
+    found = contrast.rescale_b_value(voxel(2000, 0.5), 1.5, 2000, 700, fluid_scale=0.4)
     np.testing.assert_allclose(found, voxel(700, 0.2), atol=1e-6)
-    tissue = augmentation.rescale_b_value(fibre(AXIS)[None], 0.77, 1000, 500, fluid_scale=0.4)[0]
+    tissue = contrast.rescale_b_value(fibre(AXIS)[None], 0.77, 1000, 500, fluid_scale=0.4)[0]
     np.testing.assert_allclose(tissue, fibre(AXIS) * [1, *[0.5] * 6], atol=1e-6)
 
 
-def test_sharpening_amplifies_the_finest_detail():
-    patch, ripple = uniform(), (-1.0) ** np.arange(12)[:, None, None]
-    patch[..., 0] = np.log(1 + 0.1 * ripple)
-    found = augmentation.sharpened(patch, np.array([0.1, 0.2, 0.2]))
-    np.testing.assert_allclose(np.exp(found[1:-1, :1, :1, 0]), 1 + 0.14 * ripple[1:-1], atol=1e-5)
-    np.testing.assert_allclose(found[..., 1:], patch[..., 1:], atol=1e-5)
+def test_a_tract_lesion_is_a_thin_tube_along_the_fibres(rng):
+    patch = uniform(30)
+    found = lesions.with_tract_lesion(patch, 0.77, rng)
+    kept = np.linalg.norm(found[..., 2:], axis=-1) / np.linalg.norm(patch[..., 2:], axis=-1)
+    voxels = np.argwhere(kept < 0.999)
+    spreads, axes = np.linalg.eigh(np.cov(voxels.T))
+    assert kept.max() == pytest.approx(1) and abs(axes[:, 2] @ AXIS) > 0.97
+    assert spreads[1] < 4 and spreads[2] > 4 * spreads[1]
+
+
+def test_cleaning_takes_the_noise_from_grey_matter_and_keeps_a_thin_tract(rng):
+    true = uniform(24)
+    true[:11, ..., 2:] = true[13:, ..., 2:] = 0
+    noisy = true + rng.normal(0, 0.035, true.shape).astype(np.float32) * (np.arange(7) > 1)
+    clean = noisy.copy()
+    clean[..., 2:] = clean_anisotropy(noisy, np.ones(true.shape[:3], bool))
+    before, after = (fractional_anisotropy(torch.tensor(each)) for each in (noisy, clean))
+    assert before[:8].mean() > 0.17 and after[:8].mean() < 0.06
+    assert after[11:13].mean() == pytest.approx(0.8, abs=0.04)
+
+
+def test_at_low_field_fluid_is_dark_grey_matter_bright_and_fat_does_not_diffuse():
+    patch, tissues = uniform(), TissueContrast(grey=1.16, fluid=0.6, fat=1.5, muscle=0.5)
+    patch[4:, ..., 2:], patch[8:, ..., 1] = 0, 3.0
+    b0 = np.exp(contrast.tissue_log_b0(patch, 0.77, 1000, tissues, 0.3))
+    assert b0[[0, 7, 11], 0, 0] == pytest.approx([1, 1.16, 0.6], abs=0.01)
+    layers = np.zeros((12, 12, 12, 3), np.float32)
+    layers[:, :6, :, 0] = layers[:, 6:, :, 1] = 1
+    head = contrast.with_scalp(patch, layers, Levels(0.5, 0.77), tissues, 1000)
+    np.testing.assert_allclose(head[:, :6], patch[:, :6], atol=1e-5)
+    assert np.exp(head[0, 9, 0, 0] - 0.5) == pytest.approx(1.5, abs=0.1)
+    assert head[0, 9, 0, 1] < 0.1 and not head[:, 6:, :, 2:].any()
 
 
 def test_point_spreads_have_their_widths():
@@ -137,16 +169,22 @@ def test_point_spreads_have_their_widths():
     assert 8 * np.log(2) * gaussian @ offsets**2 == pytest.approx(3**2 - 1, rel=0.02)
     box = PointSpread("box", 1.0).matrix(41, 3.0)[20]
     np.testing.assert_allclose(box, (np.abs(offsets) <= 1) / 3, atol=0.03)
-    fourier = PointSpread("fourier", 0.05).matrix(40, 2.0)
-    for half_waves, kept in (16, 1), (24, 0):
-        wave = np.cos(np.pi * half_waves * (np.arange(40) + 0.5) / 40)
-        np.testing.assert_allclose(fourier @ wave, kept * wave, atol=1e-5)
+
+
+@pytest.mark.parametrize("half_waves", [4, 16, 24])
+def test_a_cut_k_space_passes_what_the_simulated_scanner_does(half_waves):
+    wave = np.cos(np.pi * half_waves * (np.arange(40) + 0.5) / 40)
+    found = PointSpread("fourier", 0.15, 0.25).matrix(40, 2.0) @ wave
+    scanned = Readout(0.25, 0.15, (2, 1, 1)).image(
+        wave[:, None, None], Grid.centred((20, 1, 1), 2)
+    )
+    np.testing.assert_allclose(found, scanned.ravel(), atol=1e-4)
 
 
 @pytest.mark.parametrize("moves", [False, True])
 def test_a_coarse_scan_is_in_place_and_reports_its_noise(rng, moves):
     ramp = np.tensordot([1.0, 2.0, 3.0], np.indices((34, 34, 34)), 1).astype(np.float32)
-    positions, spread = np.tile(1.5 + 2 * np.arange(16), (3, 1)), PointSpread("gaussian", 1)
+    positions, spread = np.tile(1.5 + 2 * np.arange(16), (3, 1)), [PointSpread("gaussian", 1)] * 3
     volumes, noise = coarse_scan(np.stack([ramp] * 6), positions, spread, 0.1, moves, rng)
     expected = np.tensordot([1.0, 2.0, 3.0], np.meshgrid(*positions, indexing="ij"), 1)
     error = (volumes - expected)[:, 4:-4, 4:-4, 4:-4]
@@ -154,13 +192,16 @@ def test_a_coarse_scan_is_in_place_and_reports_its_noise(rng, moves):
     assert (noise < 0.095) == moves
 
 
-def test_examples_keep_fibres_along_their_anatomy_and_match_their_targets():
+def test_examples_keep_fibres_along_their_anatomy_and_match_their_targets(monkeypatch):
+    for treatment in "ball lesions", "tract lesion", "little anisotropy":
+        monkeypatch.setitem(SHARES, treatment, 0)
     along = np.tensordot(AXIS, np.indices((40, 36, 30)) - 17.0, 1)
     channels = np.tile(fibre(AXIS), (40, 36, 30, 1))
     channels[..., 1] *= 1 + 0.01 * along
     mask = np.zeros(along.shape, bool)
     mask[18:22, 16:20, 13:17] = True
-    head, agreement, misfit = TrainingHead("ramp", channels, mask, 1000), [], []
+    layers = np.tile(np.float32([1, 0, 0]), (*mask.shape, 1))
+    head, agreement, misfit = TrainingHead("ramp", channels, layers, mask, 1000), [], []
     for seed in range(9):
         example = draw_example(head, 8, np.random.default_rng(seed))
         slope = np.median(np.gradient(example["fine"][..., 1]), axis=(1, 2, 3))
@@ -169,7 +210,13 @@ def test_examples_keep_fibres_along_their_anatomy_and_match_their_targets():
         agreement.append(
             anisotropy @ expected / np.linalg.norm([anisotropy, expected], axis=1).prod()
         )
-        batch = {name: torch.tensor(array)[None] for name, array in example.items()}
-        misfit.append(inconsistency(batch["fine"], batch).mean().sqrt())
+        blurred = along_axes(example["fine"], example["blur"])
+        misfit.append(np.median(np.abs(blurred - example["coarse"]).mean(axis=(0, 1, 2))))
     assert np.median(agreement) > 0.95 and min(agreement) > 0.8
-    assert np.median(misfit) < 0.05
+    assert np.median(misfit) < 0.08
+
+
+def test_the_docs_give_how_often_each_treatment_is_applied():
+    page = (Path(__file__).parents[3] / "docs/methods/superres.md").read_text()
+    listed = dict(re.findall(r"^\| ([A-Za-z -]+) \| (\d+)%", page, re.MULTILINE))
+    assert {name: int(listed[name.capitalize()]) / 100 for name in SHARES} == SHARES

@@ -107,15 +107,34 @@ def test_each_loss_is_the_error_that_it_names():
         "conditions": torch.zeros(1, 7),
         "fine": torch.tensor([0.2, 1.0, 0, 0, 0.2, 0, 0]).expand(1, 8, 8, 8, 7),
         "brain": torch.ones(1, 8, 8, 8, dtype=torch.bool),
+        "scored": torch.ones(1, 8, 8, 8, dtype=torch.bool),
         "blur": torch.full((1, 3, 4, 8), 1 / 8),
     }
     found, true = (np.sqrt(1.5 * 7.5 * a**2 / (7.5 * a**2 + 3)) for a in (0.3, 0.2))
-    expected = {"isotropic": 0.02, "anisotropic": 0.02, "fa": (found - true) * (0.5 + 2 * true)}
+    emphasis, brighter = 0.2 + 4.5 * true, np.exp(0.2)
+    expected = {
+        "isotropic": 0.02,
+        "anisotropic": 0.02,
+        "fa": (found - true) * emphasis,
+        "consistency": (2 * (brighter - 1) + 0.3 - 0.2 * brighter) / 7,
+    }
     for name, term in losses(DiffSR(SMALL), batch, LossWeights(1, 1, 1, 1, 1, 1)).items():
         assert term == pytest.approx(expected.get(name, 0), abs=1e-4), name
 
-    batch["blur"][:, 0] *= 1.1
+    # Detail that the blur hides is no inconsistency.
+    batch["fine"] = coarse[:, :1, :1, :1].repeat(1, 8, 8, 8, 1)
+    batch["fine"][..., 4] += 0.1 * (-1) ** torch.arange(8)
+    terms = losses(DiffSR(SMALL), batch, LossWeights())
+    assert terms["consistency"] < 1e-4 < terms["anisotropic"]
+
     batch["fine"] = 2 * coarse[:, :1, :1, :1].expand(1, 8, 8, 8, 7)
-    terms = losses(DiffSR(SMALL), batch, LossWeights(consistency=1, md=1))
-    assert terms["consistency"] == pytest.approx(0.01 * (1 + 1.09 * np.exp(-2)) / 7, rel=1e-3)
+    terms = losses(DiffSR(SMALL), batch, LossWeights(md=1))
     assert terms["md"] == pytest.approx(0.5 * (0.5 + 2 * found), rel=1e-3)
+
+
+@torch.no_grad()
+def test_the_shipped_network_favours_no_place_in_its_own_lattice():
+    channels = torch.tensor([0, 1.0, 0, 0, 0.2, 0, 0]) + 0.08 * noise(1, 24, 24, 24, 7)
+    fine = FORMAT.load(DiffSR)[0](channels, torch.tensor([[-0.6, 0.7, 0.7, 0, 0.3, 0.3, 0.3]]))
+    places = fine[0, 8:-8, 8:-8, 8:-8, 4].reshape(8, 4, 8, 4, 8, 4).mean(dim=(0, 2, 4))
+    assert places.std() < 0.15 * places.mean()

@@ -1,3 +1,4 @@
+import json
 import shutil
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import pytest
 from scipy import stats
 
 from testbed.cohort import simulate_cohort, write_outputs
+from ulfdmri import run_tool
 from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.pipeline.cli.app import main
 
@@ -185,3 +187,60 @@ def test_a_measure_that_some_scans_or_the_saved_model_lack_is_named(study, capsy
     said = " ".join("".join(capsys.readouterr()).split())
     assert "tract tables lack rd" in said and "The model was fitted without rd" in said
     assert "Too few subjects" not in said
+
+
+def measured_in(root, name, subjects="sub-*"):
+    for path in root.glob(f"{subjects}/*/dwi/*_desc-tracts_stats.tsv"):
+        own = pd.read_csv(path, sep="\t").assign(fa_se=0.01, md_se=1e-5, measured_in=name)
+        own.to_csv(path, sep="\t", index=False, na_rep="n/a")
+
+
+def said(capsys):
+    return " ".join("".join(capsys.readouterr()).split())
+
+
+def test_two_definitions_are_pooled_only_with_a_warning(study, capsys):
+    measured_in(study, "map-1", "sub-000[12]")
+    assert group(study, "--dry-run") == 0
+    assert "In sub-0001_ses-a, sub-0002_ses-a, the column measured_in" in said(capsys)
+    measured_in(study, "map-1")
+    assert group(study) == 0
+    assert "definition" not in said(capsys)
+    assert list(table(study, "tracts"))[-4:] == ["outliers", "fa_se", "md_se", "measured_in"]
+
+
+@pytest.mark.parametrize(
+    ("fitted", "applied", "warned"),
+    [
+        (None, None, False),
+        (None, "map-1", True),
+        ("map-1", "map-1", False),
+        ("map-1", "map-2", True),
+    ],
+)
+def test_a_saved_model_warns_of_another_definition(
+    study, tmp_path, capsys, fitted, applied, warned
+):
+    if fitted:
+        measured_in(study, fitted)
+    assert group(study, *COMBAT) == 0
+    model = json.loads((study / "group/combat_model.json").read_text())
+    if not fitted:
+        del model["definitions"]
+        model["format_version"] = 1
+    (tmp_path / "model.json").write_text(json.dumps(model))
+    if applied:
+        measured_in(study, applied)
+    saved = "--harmonisation-model", tmp_path / "model.json"
+    assert group(study, "--harmonise", "combat", *saved) == 0
+    assert ("saved model was fitted to" in said(capsys)) == warned
+    words = [study / "group/tracts.tsv", tmp_path / "out.tsv", "--model", saved[1]]
+    assert run_tool(["harmonise", *words]) == 0
+    assert ("saved model was fitted to" in said(capsys)) == warned
+
+
+def test_a_reference_of_another_definition_is_named(study, tmp_path, capsys):
+    write_outputs(tmp_path / "3T", COHORT, COHORT.true, "ses-high")
+    measured_in(study, "map-1")
+    assert group(study, "--reference", tmp_path / "3T", "--dry-run") == 0
+    assert "reference scans have another definition of CorticospinalTract L" in said(capsys)

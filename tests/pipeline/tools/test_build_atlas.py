@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 from shaded_head import brain
 from ulfdmri.algorithms.dwi.files import write_scan
@@ -9,6 +12,7 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.registration.atlas import GREY, WHITE, load_atlas
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
+from ulfdmri.algorithms.tracts.definitions import SHIPPED, load_definitions
 from ulfdmri.pipeline.cli.tool import main
 
 MAPS = [f"home/tpl-Own/tpl-Own_res-01_label-{label}_probseg.nii.gz" for label in ("WM", "GM")]
@@ -55,3 +59,27 @@ def test_a_misspelt_name_or_a_cohort_with_no_usable_scan_gives_no_atlas(build, t
     assert build("--template", "Absent") == 65
     assert build("--participant-label", "few", "--tissue-maps", *MAPS) == 1
     assert not (tmp_path / "atlas").exists()
+
+
+def test_maps_of_a_users_bundles_are_added_to_an_atlas_and_lie_in_the_true_bundle(build, tmp_path):
+    tables = SHIPPED.read_text().split("[[bundle]]")
+    (cingulum,) = (table for table in tables if '"Cingulum"' in table)
+    nowhere = 'name = "Nowhere"\nthrough = { centre = [70, 70, 80], radius = 1 }'
+    (tmp_path / "own.toml").write_text(f"[[bundle]]{cingulum}[[bundle]]\n{nowhere}")
+    replace(load_atlas(), bundles={}).save(tmp_path / "bare")
+    assert build("--participant-label", "good", "--priors", "bare", "--bundles", "own.toml") == 0
+    atlas, (left, right, _) = (
+        load_atlas(tmp_path / "atlas"),
+        load_definitions(tmp_path / "own.toml"),
+    )
+    np.testing.assert_array_equal(atlas.alpha, load_atlas().alpha)
+    assert set(atlas.bundles) == {left.digest, right.digest}
+    for definition in left, right:
+        own, true = (
+            atlas.bundles[definition.digest],
+            brain().bundles[f"Cingulum_{definition.hemisphere}"],
+        )
+        distance = KDTree(brain().anatomy.mni[true]).query(own.points)[0]
+        assert np.average(distance, weights=own.density) < 3.5
+        trunk = own.trunk > 0.1
+        assert np.corrcoef(own.positions[trunk], own.points[trunk, 1])[0, 1] < -0.95

@@ -87,6 +87,11 @@ def test_training_learns_resumes_exactly_and_gives_usable_weights(
     scan, out = study / "sub-b/dwi/sub-b_dwi.nii.gz", tmp_path / "out.nii.gz"
     assert main(["superres", scan, out, "--diffsr-weights", whole]) == 0
 
+    assert train(whole, "--start-from", whole) == 65
+    assert train(broken, "--start-from", whole, "--steps", 1) == 0
+    first = FORMAT.read(broken)[0].details["history"][0]
+    assert first["validation"] == pytest.approx(details["history"][-1]["validation"])
+
 
 @pytest.mark.parametrize(
     ("name", "flags", "cause"),

@@ -1,0 +1,100 @@
+"""A last, finer warp of the atlas, which lays its fibres on the scan's own.
+
+The first registration sees only a noisy FA, before bias correction. This one sees the finished
+tensors, whose directions tell neighbouring tracts apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch.nn.functional import grid_sample
+
+from ..dwi.grids import Grid, bounding_box, transform_points
+from ..dwi.sampling import FWHM_PER_SIGMA, sample
+from ..dwi.tensor import Tensor
+from ..numerics.cosines import Cosines
+from ..numerics.descent import as_tensor, cosine_fields, lbfgs
+from .atlas import WHITE, Atlas
+from .contrast import RESOLUTION
+from .transform import TemplateTransform
+
+# These values were chosen on benchmarks/people.py, and so that a lesion keeps its size.
+#: Along each axis.
+_COSINES = 16
+#: The costs of the mean squared gradient of the displacement, and of its curvature (mm²).
+_STRETCHING, _BENDING = 0.3, 150.0
+_ITERATIONS = 30
+#: Voxels are compared where the atlas has more white matter than this, or beside it.
+_LEAST_WHITE = 0.2
+#: A dot product of the six components, times these, is that of the matrices.
+_ENTRIES = np.sqrt([1, 2, 2, 1, 2, 1], dtype=np.float32)
+_IDENTITY = np.array([1, 0, 0, 1, 0, 1], np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class FibreWarp:
+    """``displacement`` (X, Y, Z, 3) in the scan's RAS+ mm, on a ``grid`` of the template."""
+
+    template: TemplateTransform
+    grid: Grid
+    displacement: np.ndarray
+
+    def to_scan(self, points: np.ndarray) -> np.ndarray:
+        """The scan's points (..., 3) for the template's, both in world RAS+ mm."""
+        return self.template.to_scan(points) + sample(self.displacement, self.grid, points)
+
+
+def find_fibre_warp(
+    tensor: Tensor, grid: Grid, atlas: Atlas, template: TemplateTransform
+) -> FibreWarp:
+    """Maximise the correlation of the tensors' anisotropy with the atlas's, under a stiffness.
+
+    A correlation ignores how much anisotropy the brain has, and the warp is too stiff to steer a
+    tract around its own lesion.
+    """
+    box = bounding_box(atlas.brain > 0.5)
+    lattice = atlas.grid.cropped(box)
+    used = ndimage.binary_dilation(atlas.tissues[box][..., WHITE] > _LEAST_WHITE)
+    points = template.to_scan(lattice.points()[used])
+    seen = sample(tensor.s0 > 0, grid, points) > 0.5
+    used[used], points = seen, points[seen]
+    axes = np.einsum("vji,vj->vi", template.rotations(points), atlas.direction[box][used])
+    rows, columns = np.triu_indices(3)
+    dyads = axes[:, rows] * axes[:, columns] - _IDENTITY / 3
+    expected = as_tensor((atlas.anisotropy[box][used, None] * dyads * _ENTRIES).T)
+    expected /= expected.norm().clamp(min=1e-9)
+
+    image = as_tensor(_anisotropy(tensor, grid).T)[None]
+    to_cube = np.diag([*2 / (np.array(grid.shape) - 1), 1])
+    to_cube[:3, 3] = -1
+    to_cube = to_cube @ np.linalg.inv(grid.affine)
+    start, per_mm = as_tensor(transform_points(to_cube, points)), as_tensor(to_cube[:3, :3].T)
+    cosines, indices = Cosines.on(lattice.shape, _COSINES), torch.from_numpy(np.flatnonzero(used))
+    squared = cosines.squared_wavenumbers(lattice.voxel_size)
+    stiffness = cosines.mean_squares * (_STRETCHING * squared + _BENDING * squared**2)
+    # In these units all coefficients have about the same curvature.
+    units = as_tensor((stiffness + 0.003 * cosines.mean_squares) ** -0.5)
+    penalty = as_tensor(stiffness) * units**2
+
+    def cost(parameters: torch.Tensor) -> torch.Tensor:
+        shifts = cosine_fields(cosines, parameters * units).index_select(1, indices).T
+        cube = (start + shifts @ per_mm)[None, None, None]
+        found = grid_sample(image, cube, align_corners=True)[0, :, 0, 0]
+        match = (found * expected).sum() / found.norm().clamp(min=1e-9)
+        return (penalty * parameters**2).sum() - match
+
+    parameters = lbfgs(cost, torch.zeros(3, len(units)), _ITERATIONS)
+    return FibreWarp(template, lattice, cosines.field((parameters * units).numpy().T))
+
+
+def _anisotropy(tensor: Tensor, grid: Grid) -> np.ndarray:
+    """D/MD − I (X, Y, Z, 6), at the atlas's resolution, and faded where the signal is weak."""
+    typical = np.median(tensor.md[tensor.s0 > 0])
+    mean = (tensor.diffusivity @ _IDENTITY / 3)[..., None]
+    relative = (tensor.diffusivity - mean * _IDENTITY) / np.maximum(mean, typical)
+    signal = (tensor.s0 / np.median(tensor.s0[tensor.s0 > 0])).clip(max=1)[..., None]
+    blur = np.sqrt((RESOLUTION**2 - grid.voxel_size**2).clip(0)) / FWHM_PER_SIGMA
+    image = relative.clip(-2, 2) * signal**2 * _ENTRIES
+    return ndimage.gaussian_filter(image, blur / grid.voxel_size, axes=(0, 1, 2))

@@ -1,0 +1,99 @@
+"""Laying the atlas's population maps on a scan, so that each tract is measured in one place.
+
+The scan's fibres decide how a map is bent, and its fluid where the map ends. Its FA does not
+decide which voxels count, so a stretch that has lost its fibres still counts in full.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.grids import Grid
+from ..dwi.sampling import interpolation_matrix, sample
+from ..dwi.tensor import Tensor
+from ..errors import warn
+from ..io.array_files import read_arrays, write_arrays
+from ..registration.atlas import FLUID, Atlas, BundleMap
+from ..registration.transform import TemplateTransform
+from .bundles import Bundle
+
+#: A tract is not measured unless this share of its map lies in the brain mask. Chosen by hand.
+LEAST_COVERAGE = 0.8
+# These were chosen on benchmarks/people.py.
+#: A voxel's weight has this power of the atlas's probability that it is not fluid.
+_TISSUE_POWER = 4
+#: Beside the atlas's fluid, a voxel fades out between these multiples of the brain's median MD.
+_FLUID_MD = (1.4, 2.2)
+#: The probability of fluid, within a voxel of the atlas, that counts as wholly beside it.
+_BESIDE_FLUID = 0.3
+_FORMAT = "ulfdmri tract maps 1"
+
+
+def with_maps(
+    bundles: Sequence[Bundle],
+    tensor: Tensor,
+    grid: Grid,
+    atlas: Atlas,
+    template: TemplateTransform,
+) -> list[Bundle]:
+    """The bundles with their maps on the tensor's grid, wherever the atlas has one."""
+    if not any(bundle.definition.digest in atlas.bundles for bundle in bundles):
+        return list(bundles)
+    # PyTorch is loaded only by runs that need it.
+    from ..registration.fibre_warp import find_fibre_warp
+
+    warp, fitted, md = find_fibre_warp(tensor, grid, atlas, template), tensor.s0 > 0, tensor.md
+    own_fluid = np.interp(md / np.median(md[fitted]), _FLUID_MD, [0, 1]).astype(np.float32)
+    fluid = atlas.tissues[..., FLUID]
+    # Elsewhere, fluid in a tract is a cavity that disease has left, and must count.
+    beside_fluid = (ndimage.maximum_filter(fluid, 3) / _BESIDE_FLUID).clip(max=1)
+    priors = np.stack([(1 - fluid).clip(0) ** _TISSUE_POWER, beside_fluid], axis=-1)
+
+    def placed(bundle: Bundle) -> Bundle:
+        if not (source := atlas.bundles.get(bundle.definition.digest)):
+            return bundle
+        points = warp.to_scan(source.points)
+        tissue, beside = sample(priors, atlas.grid, source.points).T
+        tissue *= 1 - beside * sample(own_fluid, grid, points)
+        moved = BundleMap(points, tissue * source.density, tissue * source.trunk, source.positions)
+        return replace(bundle, map=_on_grid(moved, grid, fitted), measured_in=source.name)
+
+    result = list(map(placed, bundles))
+    if cut := [each.definition.label for each in result if each.map and not len(each.map.points)]:
+        warn(
+            f"These tracts lie more than {1 - LEAST_COVERAGE:.0%} outside the brain mask or the "
+            f"field of view, so they are n/a in the tract table: {', '.join(cut)}. Check both, "
+            "and the registration to the template."
+        )
+    return result
+
+
+def save_maps(path: Path, bundles: Sequence[Bundle]) -> None:
+    """Write each map as a table (P, 6) in the order of `BundleMap`, under its bundle's label."""
+    tables = {each.definition.label: each.map.as_table(np.float32) for each in bundles if each.map}
+    write_arrays(path, _FORMAT, tables)
+
+
+def load_maps(path: Path) -> dict[str, BundleMap]:
+    """What `save_maps` wrote, by label."""
+    tables, _ = read_arrays(path, _FORMAT, "Run the participant level again")
+    return {label: BundleMap.from_table(table) for label, table in tables.items()}
+
+
+def _on_grid(source: BundleMap, grid: Grid, fitted: np.ndarray) -> BundleMap:
+    """The map at the centres of the fitted voxels, with a density that sums to 1.
+
+    It is empty if too little of it is fitted.
+    """
+    values = np.column_stack([source.density, source.trunk, source.trunk * source.positions])
+    matrix = interpolation_matrix(source.points, grid)
+    voxels = np.unique(matrix.indices)
+    voxels = voxels[fitted.ravel()[voxels]]
+    images = matrix[:, voxels].T @ values
+    kept = (images[:, 0] > 0) & (images[:, 0].sum() >= LEAST_COVERAGE * source.density.sum())
+    density, trunk, along = images[kept].T
+    centres = grid.to_world(np.column_stack(np.unravel_index(voxels[kept], grid.shape)))
+    return BundleMap(centres, density / density.sum(), trunk, along / trunk.clip(1e-12))

@@ -1,0 +1,98 @@
+"""How much a tract's FA and MD would vary over repeated scans of one head."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dwi.gradients import Gradients
+from ..dwi.grids import Grid
+from ..dwi.measures import ScalarMaps
+from ..dwi.sampling import interpolation_matrix
+from ..dwi.scan import Scan
+from ..dwi.tensor import Tensor, design_matrix, tensor_volumes
+from .bundles import Bundle
+
+#: The SD in mm, on each axis, of the head's place in the magnet from visit to visit. A guess.
+REPOSITIONING = 3.0
+#: The SDs of FA and MD, as shares of them, that registration and motion add. They were chosen on
+#: the simulated repeats at SNR 12 of benchmarks/people.py.
+_MAP_FLOOR = np.array([0.007, 0.01])
+#: The same where each scan chooses its own streamlines. Chosen by hand.
+_STREAMLINE_FLOOR = np.array([0.03, 0.015])
+_IDENTITY = np.array([1, 0, 0, 1, 0, 1])
+#: How often each of the six components stands in the matrix.
+_ENTRIES = np.array([1, 2, 2, 1, 2, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Variability:
+    """What differs between two scans of a head, with the acquired ``grid`` and ``gradients``.
+
+    ``noise`` is the `noise_density`. ``drifts`` (X·Y·Z, K) are independent changes of diffusivity
+    in mm²/s, each of one SD.
+    """
+
+    grid: Grid
+    gradients: Gradients
+    noise: float
+    drifts: np.ndarray
+
+    @classmethod
+    def of(cls, scan: Scan, noise: float, bias: np.ndarray | None = None) -> "Variability":
+        """``bias`` (X, Y, Z, N) is the field that the scan was divided by, if any.
+
+        The mean of the directions' bias fields looks like diffusivity, and stays in the scan. It
+        changes as the head lies elsewhere. Its slope is unknown, but that of the mean of n
+        independent fields has 1/n of the variance that is seen between them.
+        """
+        gradients, grid = scan.gradients, scan.grid
+        weighted = tensor_volumes(gradients) & ~gradients.is_b0
+        drifts = np.zeros((*grid.shape, 0))
+        if bias is not None and bias.shape[3] > 1:
+            fields, count = np.log(bias[..., weighted]), weighted.sum()
+            fields -= fields.mean(axis=-1, keepdims=True)
+            slopes = np.concatenate(np.gradient(fields, *grid.voxel_size, axis=(0, 1, 2)), axis=-1)
+            scale = REPOSITIONING / np.sqrt(count * (count - 1)) / gradients.bvals[weighted].mean()
+            drifts = scale * slopes
+        return cls(grid, gradients, noise, drifts.reshape(np.prod(grid.shape), drifts.shape[3]))
+
+
+def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tuple[float, float]:
+    """Of the bundle's FA, and of its MD in mm²/s. They are NaN if it was not measured.
+
+    Noise gives each tensor the covariance σ²·(AᵀS²A)⁻¹ of the weighted fit, which passes to FA and
+    MD through their gradients g. The variance of a mean with weights w is Σ w²·gᵀ·covariance·g.
+    The variances of the drifts and of the floor are added to that.
+    """
+    (points, density), tensor, grid = bundle.samples, maps.tensor, maps.grid
+    assert tensor is not None
+    image = (density @ interpolation_matrix(points, grid)).reshape(grid.shape) * maps.fitted
+    if not (inside := image > 0).any():
+        return np.nan, np.nan
+    own, weights = (
+        Tensor(tensor.diffusivity[inside], tensor.s0[inside]),
+        image[inside] / image.sum(),
+    )
+    table = source.gradients[tensor_volumes(source.gradients)]
+    design, signal = design_matrix(table), own.predict(table).astype(float)
+    # Blur has mixed a dark voxel's noise with its neighbours', so none counts as very dark.
+    signal = np.maximum(signal, 0.5 * weights @ signal)
+    covariance = np.linalg.inv((design.T * signal[:, None] ** 2) @ design)[:, :6, :6] / 1e6
+    slopes = np.stack([_fa_gradient(own.diffusivity), np.tile(_IDENTITY / 3, (len(weights), 1))])
+    per_noise = np.einsum("v,mvi,vij,mvj->m", weights**2, slopes, covariance, slopes)
+
+    drifts = density @ interpolation_matrix(points, source.grid) @ source.drifts / density.sum()
+    floor = _MAP_FLOOR if bundle.map else _STREAMLINE_FLOOR
+    fa, md = np.sqrt(
+        source.noise**2 / grid.voxel_volume * per_noise
+        + np.sum(drifts**2) * (slopes @ _IDENTITY @ weights) ** 2
+        + (floor * [weights @ own.fa, weights @ own.md]) ** 2
+    )
+    return float(fa), float(md)
+
+
+def _fa_gradient(diffusivity: np.ndarray) -> np.ndarray:
+    """∂FA/∂D (V, 6), where FA = √(3/2)·‖D − MD·I‖ / ‖D‖."""
+    deviation = diffusivity - np.outer(diffusivity @ _IDENTITY / 3, _IDENTITY)
+    part, whole = (np.sqrt(d**2 @ _ENTRIES).clip(1e-9)[:, None] for d in (deviation, diffusivity))
+    return np.sqrt(1.5) * _ENTRIES * (deviation / (part * whole) - part * diffusivity / whole**3)
