@@ -129,9 +129,12 @@ def definitions() -> Rows:
 
 
 def coverage() -> Rows:
-    cases = {_label(each): partial(table_of, scanner=each) for each in SCANNERS[:3]}
-    for label, table in (cases | {"SNR 12, own streamlines": streamline_table}).items():
-        visits = [[table(seed, visit=visit) for visit in (0, 1)] for seed in SCANNED_TWICE]
+    cases = {
+        _label(each): (partial(table_of, scanner=each), SCANNED_TWICE) for each in SCANNERS[:3]
+    }
+    cases["SNR 12, own streamlines"] = streamline_table, SCANNED_TWICE[:4]
+    for label, (table, people) in cases.items():
+        visits = [[table(seed, visit=visit) for visit in (0, 1)] for seed in people]
         changes = [np.stack(first.fa_profile - second.fa_profile) for first, second in visits]
         spread = f"{np.sqrt(np.nanmean(np.square(changes)) / 2):.3f}"
         yield {"Scans": label, **interval_coverage(visits), "SD of a profile's node": spread}
