@@ -17,8 +17,8 @@ _MEAN_NOISE, _ANISOTROPY_NOISE = 0.05, 0.002
 #: The least σ of the smoothing, in acquired voxels.
 _NARROWEST = 0.3
 #: The network aims at the true FA, part of which is in detail that it cannot place. Its anisotropy
-#: as a whole may therefore exceed the measured by this factor.
-_ALLOWED_EXCESS = 1.15
+#: as a whole may therefore exceed the measured: by this multiple of the noise, up to this share.
+_EXCESS_PER_NOISE, _MOST_EXCESS = 7, 0.15
 #: Added to both sides of a ratio, as a share of the brain's signal. Chosen by hand.
 _FLOOR = 0.02
 
@@ -41,7 +41,8 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
             logs = _smooth_logs(pair, mask, noise / _ANISOTROPY_NOISE)
             seen, drawn = logs - logs.mean(axis=-1, keepdims=True)
             share = np.vdot(seen[mask], drawn[mask]) / (np.vdot(drawn[mask], drawn[mask]) + 1e-9)
-            log_factors[..., volumes] += seen / share.clip(1 / _ALLOWED_EXCESS, 1) - drawn
+            excess = min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
+            log_factors[..., volumes] += seen / share.clip(1 / (1 + excess), 1) - drawn
     return np.exp(regrid(log_factors, measured.grid, fine.grid, 3))
 
 

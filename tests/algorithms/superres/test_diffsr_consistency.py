@@ -28,7 +28,7 @@ def tied(fine, diffusivity, snr=12):
 
 def test_anisotropy_that_the_network_got_wrong_returns_to_the_measured():
     true = [1.1, 0.2, 0.1, 0.6, 0, 0.5]
-    found = tied(block(FINE, [1.5, 0, 0, 0.4, 0, 0.4]), true)
+    found = tied(block(FINE, [0.9, 0, 0, 0.7, 0, 0.7]), true)
     np.testing.assert_allclose(1e3 * found.diffusivity.mean(axis=(0, 1, 2)), true, atol=0.05)
 
 
@@ -38,3 +38,10 @@ def test_neither_the_noise_nor_its_floor_returns(snr):
     found = tied(block(FINE, isotropic), isotropic, snr)
     assert found.fa.mean() < 0.05
     assert found.md.mean() == pytest.approx(0.8e-3, rel=0.015)
+
+
+@pytest.mark.parametrize(("snr", "excess"), [(12, 1.15), (200, 1.02)])
+def test_too_much_anisotropy_is_cut_to_what_the_noise_can_hide(snr, excess):
+    found = tied(block(FINE, [1.4, 0, 0, 0.5, 0, 0.5]), [1.2, 0, 0, 0.6, 0, 0.6], snr)
+    xx, _, _, yy, _, zz = 1e3 * found.diffusivity.mean(axis=(0, 1, 2))
+    assert xx - (yy + zz) / 2 == pytest.approx(0.6 * excess, rel=0.04)

@@ -205,7 +205,7 @@ def test_two_definitions_are_pooled_only_with_a_warning(study, capsys):
     assert "In sub-0001_ses-a, sub-0002_ses-a, the column measured_in" in said(capsys)
     measured_in(study, "map-1")
     assert group(study) == 0
-    assert "definition" not in said(capsys)
+    assert "measured_in" not in said(capsys)
     assert list(table(study, "tracts"))[-4:] == ["outliers", "fa_se", "md_se", "measured_in"]
 
 

@@ -73,7 +73,7 @@ def test_a_saved_model_treats_a_later_subject_alike(harmonise, table, tmp_path, 
     later = harmonise(table[-1:], "--model", model)
     np.testing.assert_allclose(later[MEASURES], fitted[MEASURES][-1:], rtol=1e-12)
     harmonise(table.assign(site="new"), "--model", model, status=65)
-    model.write_text(json.dumps(json.loads(model.read_text()) | {"format_version": 2}))
+    model.write_text(json.dumps(json.loads(model.read_text()) | {"format_version": 3}))
     harmonise(table, "--model", model, status=65)
     errors = capsys.readouterr().err
     assert "knows no site new" in errors and "its format is not" in errors

@@ -41,7 +41,7 @@ def train(study, monkeypatch):
     )
     monkeypatch.setitem(configurations.CONFIGURATIONS, "compact", tiny)
     monkeypatch.setattr(training, "_VALIDATION_EXAMPLES", 3)
-    cohort = ["--bids-dir", study, "--validation-label", "b", "--steps", 12, "--nprocs", 1]
+    cohort = ["--bids-dir", study, "--validation-label", "b", "--steps", 42, "--nprocs", 1]
     return lambda out, *flags: main(["train", "diffsr", out, *cohort, *flags])
 
 
