@@ -30,7 +30,7 @@ def best_method(protocol: Protocol, resolution: float = 2.0) -> Choice:
         return Choice("cubic", f"DiffSR cannot be used: {cause}")
     if found := out_of_domain(protocol.acquired_grid, resolution, protocol.gradients):
         return Choice("cubic", f"DiffSR was not trained for this scan: {found[0]}")
-    return Choice("diffsr", "it is closer to the truth than interpolation in V1, FA and MD")
+    return Choice("diffsr", "it is closer to the truth than interpolation in V1 and FA")
 
 
 SUPERRES = Family(
