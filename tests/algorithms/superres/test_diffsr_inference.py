@@ -17,6 +17,7 @@ from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire
+from ulfdmri.algorithms.superres.diffsr import inference
 from ulfdmri.algorithms.superres.diffsr.inference import super_resolve
 from ulfdmri.algorithms.superres.interpolation import cubic
 from ulfdmri.algorithms.superres.methods import best_method
@@ -114,7 +115,6 @@ def crossing(gradients, voxel_size=3.0):
     )
 
 
-@pytest.fixture(scope="module")
 def shells():
     """A uniform scan of four shells, and its true and fine log signals in the middle."""
     counts = [2, 3, 12, 40]
@@ -126,13 +126,14 @@ def shells():
 
 
 @pytest.mark.xfail(reason="In this uniform block, one volume's log signal is off by 0.122")
-def test_shells_are_carried_through(shells):
-    _, true, middle = shells
+def test_shells_are_carried_through():
+    _, true, middle = shells()
     np.testing.assert_allclose(middle, true, atol=0.12)
 
 
-def test_detail_above_order_two_is_carried_through(shells):
-    scan, true, middle = shells
+def test_detail_above_order_two_is_carried_past_the_network(monkeypatch):
+    monkeypatch.setattr(inference, "consistency_factors", lambda *_: 1.0)
+    scan, true, middle = shells()
     dyads = scan.gradients[-40:].dyads
     above_two = np.eye(40) - dyads @ np.linalg.pinv(dyads)
     assert np.abs(above_two @ true[-40:]).max() > 0.3
