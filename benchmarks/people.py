@@ -61,9 +61,9 @@ def streamline_table(seed: int, visit: int = 0) -> pd.DataFrame:
     return cached(f"streamlines_{name}", make)
 
 
-def column(name: str, scanner: Scanner, people: range = PEOPLE, visit: int = 0) -> np.ndarray:
+def column(name: str, scanner: Scanner, people: range = PEOPLE) -> np.ndarray:
     """(people, tracts)."""
-    return np.array([table_of(seed, scanner, visit)[name] for seed in people])
+    return np.array([table_of(seed, scanner)[name] for seed in people])
 
 
 def _scores(found: dict[str, np.ndarray], scanner: Scanner) -> dict[str, object]:

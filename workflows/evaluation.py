@@ -19,8 +19,6 @@ def init_evaluation_wf(
 ) -> None:
     """The tract tables, the quality metrics, any comparison, and maps in template spaces."""
     graph.begin_stage("evaluation")
-    # Motion passes for noise in the raw series, but a denoised one has none left.
-    measurable = plan.method("motion_correction") and not plan.method("denoise")
     if bundles:
         graph.add(
             MeasureTracts,
@@ -34,6 +32,8 @@ def init_evaluation_wf(
             template=preprocessed.template,
             atlas=plan.settings.atlas,
         )
+    # Motion passes for noise in the raw series, but a denoised one has none left.
+    measurable = plan.method("motion_correction") and not plan.method("denoise")
     graph.add(
         MeasureQuality,
         "measure_quality",

@@ -17,6 +17,9 @@ from .scan import Scan
 GAUSSIAN_LIMIT = 1500.0
 #: Where each entry of the 3×3 matrix is among xx, xy, xz, yy, yz, zz.
 MATRIX_INDEX = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+#: The identity matrix as those six components, and how often each stands in a matrix.
+IDENTITY = np.array([1, 0, 0, 1, 0, 1], np.float32)
+MULTIPLICITY = np.array([1, 2, 2, 1, 2, 1])
 #: Voxels in one thread's task. Chosen by hand.
 _BLOCK = 10_000
 #: The least signal, as a share of the voxel's largest, which keeps the log finite. Chosen by hand.

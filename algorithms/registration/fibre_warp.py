@@ -13,11 +13,12 @@ from torch.nn.functional import grid_sample
 
 from ..dwi.grids import Grid, bounding_box, transform_points
 from ..dwi.sampling import FWHM_PER_SIGMA, sample
-from ..dwi.tensor import Tensor
+from ..dwi.tensor import IDENTITY, MULTIPLICITY, Tensor
 from ..numerics.cosines import Cosines
 from ..numerics.descent import as_tensor, cosine_fields, lbfgs
 from .atlas import WHITE, Atlas
 from .contrast import RESOLUTION
+from .similarity import world_to_cube
 from .transform import TemplateTransform
 
 # These values were chosen on benchmarks/people.py, and so that a lesion keeps its size.
@@ -29,8 +30,7 @@ _ITERATIONS = 30
 #: Voxels are compared where the atlas has more white matter than this, or beside it.
 _LEAST_WHITE = 0.2
 #: A dot product of the six components, times these, is that of the matrices.
-_ENTRIES = np.sqrt([1, 2, 2, 1, 2, 1], dtype=np.float32)
-_IDENTITY = np.array([1, 0, 0, 1, 0, 1], np.float32)
+_ENTRIES = np.sqrt(MULTIPLICITY.astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +62,12 @@ def find_fibre_warp(
     used[used], points = seen, points[seen]
     axes = np.einsum("vji,vj->vi", template.rotations(points), atlas.direction[box][used])
     rows, columns = np.triu_indices(3)
-    dyads = axes[:, rows] * axes[:, columns] - _IDENTITY / 3
+    dyads = axes[:, rows] * axes[:, columns] - IDENTITY / 3
     expected = as_tensor((atlas.anisotropy[box][used, None] * dyads * _ENTRIES).T)
     expected /= expected.norm().clamp(min=1e-9)
 
     image = as_tensor(_anisotropy(tensor, grid).T)[None]
-    to_cube = np.diag([*2 / (np.array(grid.shape) - 1), 1])
-    to_cube[:3, 3] = -1
-    to_cube = to_cube @ np.linalg.inv(grid.affine)
+    to_cube = world_to_cube(grid)
     start, per_mm = as_tensor(transform_points(to_cube, points)), as_tensor(to_cube[:3, :3].T)
     cosines, indices = Cosines.on(lattice.shape, _COSINES), torch.from_numpy(np.flatnonzero(used))
     squared = cosines.squared_wavenumbers(lattice.voxel_size)
@@ -92,8 +90,8 @@ def find_fibre_warp(
 def _anisotropy(tensor: Tensor, grid: Grid) -> np.ndarray:
     """D/MD − I (X, Y, Z, 6), at the atlas's resolution, and faded where the signal is weak."""
     typical = np.median(tensor.md[tensor.s0 > 0])
-    mean = (tensor.diffusivity @ _IDENTITY / 3)[..., None]
-    relative = (tensor.diffusivity - mean * _IDENTITY) / np.maximum(mean, typical)
+    mean = (tensor.diffusivity @ IDENTITY / 3)[..., None]
+    relative = (tensor.diffusivity - mean * IDENTITY) / np.maximum(mean, typical)
     signal = (tensor.s0 / np.median(tensor.s0[tensor.s0 > 0])).clip(max=1)[..., None]
     blur = np.sqrt((RESOLUTION**2 - grid.voxel_size**2).clip(0)) / FWHM_PER_SIGMA
     image = relative.clip(-2, 2) * signal**2 * _ENTRIES

@@ -4,8 +4,16 @@ import numpy as np
 import torch
 from torch.nn.functional import grid_sample
 
+from ..dwi.grids import Grid
 from ..numerics.descent import as_tensor
 from .contrast import COMPARABLE, Contrast
+
+
+def world_to_cube(grid: Grid) -> np.ndarray:
+    """The affine (4, 4) from world mm to where ``grid_sample`` has the grid: from −1 to 1."""
+    to_cube = np.diag([*2 / (np.array(grid.shape) - 1), 1])
+    to_cube[:3, 3] = -1
+    return to_cube @ np.linalg.inv(grid.affine)
 
 
 class Similarity:
@@ -22,9 +30,7 @@ class Similarity:
         self._weights = weights / weights.sum(dim=-1, keepdim=True).clamp(min=1e-6)
         self._scan = self._standardised(as_tensor(values.T[:COMPARABLE]))
         self._atlas = as_tensor(atlas.images.T[:COMPARABLE])[None]
-        to_cube = np.diag([*2 / (np.array(atlas.grid.shape) - 1), 1])
-        to_cube[:3, 3] = -1
-        self._to_cube = as_tensor(to_cube @ np.linalg.inv(atlas.grid.affine))
+        self._to_cube = as_tensor(world_to_cube(atlas.grid))
 
     def __call__(self, points: torch.Tensor) -> torch.Tensor:
         """Correlations (B, 3), for B ways (B, V, 3) to place the samples in the template."""

@@ -9,13 +9,12 @@ from scipy import ndimage
 from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid
 from ..dwi.scan import Scan
-from ..dwi.tensor import Tensor, fit_tensor
+from ..dwi.tensor import IDENTITY, Tensor, fit_tensor
 
 #: MD (mm²/s) above which a voxel counts as fluid, and FA above which tissue counts as white. Both
 #: were chosen by hand.
 TISSUE_MD = 1.2e-3
 WHITE_MATTER_FA = 0.35
-_IDENTITY = np.array([1, 0, 0, 1, 0, 1], np.float32)
 
 
 class Head(Protocol):
@@ -57,9 +56,9 @@ class TensorHead:
         attenuation = np.divide(weighted, s0, out=np.ones_like(s0), where=s0 > 0)
         isotropic = -np.log(attenuation.clip(np.exp(-3e-3 * b_value), 1)) / b_value
         # Noise can fit a negative MD at the brain's edge, and that signal would grow with b.
-        fitted = mask & (brain.diffusivity @ _IDENTITY > 0)
+        fitted = mask & (brain.diffusivity @ IDENTITY > 0)
         diffusivity = np.where(
-            fitted[..., None], brain.diffusivity, isotropic[..., None] * _IDENTITY
+            fitted[..., None], brain.diffusivity, isotropic[..., None] * IDENTITY
         )
         s0 = np.where(fitted, brain.s0, s0)
         return cls(Tensor(diffusivity.astype(np.float32), s0.astype(np.float32)), scan.grid, mask)
@@ -86,7 +85,7 @@ class TensorHead:
         An array of ``anisotropy`` holds one value for each voxel of the region.
         """
         diffusivity = self.tensor.diffusivity.copy()
-        isotropic = (diffusivity[region] @ _IDENTITY / 3)[:, None] * _IDENTITY
+        isotropic = (diffusivity[region] @ IDENTITY / 3)[:, None] * IDENTITY
         deviation = np.reshape(anisotropy, (-1, 1)) * (diffusivity[region] - isotropic)
         diffusivity[region] = md * (isotropic + deviation)
         return replace(self, tensor=Tensor(diffusivity, self.tensor.s0))

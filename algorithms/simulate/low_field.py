@@ -17,7 +17,7 @@ from .surroundings import head_margins, random_surroundings
 
 # These values are round numbers, chosen by hand.
 #: mm²/s. Fat's follows from its keeping nearly all of its signal at b=700.
-_FAT_DIFFUSIVITY, _MUSCLE_DIFFUSIVITY = 0.03e-3, 1.5e-3
+FAT_DIFFUSIVITY, MUSCLE_DIFFUSIVITY = 0.03e-3, 1.5e-3
 #: mm²/s. Whatever MD a real voxel has above this is put down to fluid.
 _PURE_TISSUE_MD = 0.85e-3
 #: The b0 of fluid over that of tissue in a 3 T scan.
@@ -58,7 +58,7 @@ class WholeHead:
 
     def signal(self, gradients: Gradients) -> np.ndarray:
         """The noise-free signal (X, Y, Z, N)."""
-        rates = [_FAT_DIFFUSIVITY, _MUSCLE_DIFFUSIVITY, WATER_DIFFUSIVITY]
+        rates = [FAT_DIFFUSIVITY, MUSCLE_DIFFUSIVITY, WATER_DIFFUSIVITY]
         decay = np.exp(-np.outer(rates, gradients.bvals), dtype=np.float32)
         around = np.stack([self.fat, self.muscle, self.eyes], axis=-1) @ decay
         return around + np.pad(self.brain.signal(gradients), [*self.margins, (0, 0)])

@@ -9,7 +9,7 @@ from ..dwi.grids import Grid
 from ..dwi.measures import ScalarMaps
 from ..dwi.sampling import interpolation_matrix
 from ..dwi.scan import Scan
-from ..dwi.tensor import Tensor, design_matrix, tensor_volumes
+from ..dwi.tensor import IDENTITY, MULTIPLICITY, Tensor, design_matrix, tensor_volumes
 from .bundles import Bundle
 
 #: The SD in mm, on each axis, of the head's place in the magnet from visit to visit. A guess.
@@ -19,9 +19,6 @@ REPOSITIONING = 3.0
 _MAP_FLOOR = np.array([0.007, 0.01])
 #: The same where each scan chooses its own streamlines. Chosen by hand.
 _STREAMLINE_FLOOR = np.array([0.03, 0.015])
-_IDENTITY = np.array([1, 0, 0, 1, 0, 1])
-#: How often each of the six components stands in the matrix.
-_ENTRIES = np.array([1, 2, 2, 1, 2, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +75,14 @@ def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tu
     # Blur has mixed a dark voxel's noise with its neighbours', so none counts as very dark.
     signal = np.maximum(signal, 0.5 * weights @ signal)
     covariance = np.linalg.inv((design.T * signal[:, None] ** 2) @ design)[:, :6, :6] / 1e6
-    slopes = np.stack([_fa_gradient(own.diffusivity), np.tile(_IDENTITY / 3, (len(weights), 1))])
+    slopes = np.stack([_fa_gradient(own.diffusivity), np.tile(IDENTITY / 3, (len(weights), 1))])
     per_noise = np.einsum("v,mvi,vij,mvj->m", weights**2, slopes, covariance, slopes)
 
     drifts = density @ interpolation_matrix(points, source.grid) @ source.drifts / density.sum()
     floor = _MAP_FLOOR if bundle.map else _STREAMLINE_FLOOR
     fa, md = np.sqrt(
         source.noise**2 / grid.voxel_volume * per_noise
-        + np.sum(drifts**2) * (slopes @ _IDENTITY @ weights) ** 2
+        + np.sum(drifts**2) * (slopes @ IDENTITY @ weights) ** 2
         + (floor * [weights @ own.fa, weights @ own.md]) ** 2
     )
     return float(fa), float(md)
@@ -93,6 +90,10 @@ def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tu
 
 def _fa_gradient(diffusivity: np.ndarray) -> np.ndarray:
     """∂FA/∂D (V, 6), where FA = √(3/2)·‖D − MD·I‖ / ‖D‖."""
-    deviation = diffusivity - np.outer(diffusivity @ _IDENTITY / 3, _IDENTITY)
-    part, whole = (np.sqrt(d**2 @ _ENTRIES).clip(1e-9)[:, None] for d in (deviation, diffusivity))
-    return np.sqrt(1.5) * _ENTRIES * (deviation / (part * whole) - part * diffusivity / whole**3)
+    deviation = diffusivity - np.outer(diffusivity @ IDENTITY / 3, IDENTITY)
+    part, whole = (
+        np.sqrt(d**2 @ MULTIPLICITY).clip(1e-9)[:, None] for d in (deviation, diffusivity)
+    )
+    return (
+        np.sqrt(1.5) * MULTIPLICITY * (deviation / (part * whole) - part * diffusivity / whole**3)
+    )

@@ -3,16 +3,14 @@
 import numpy as np
 from scipy import ndimage
 
+from ...simulate.brain import WATER_DIFFUSIVITY
+from ...simulate.low_field import FAT_DIFFUSIVITY, MUSCLE_DIFFUSIVITY
 from ...simulate.relaxation import TissueContrast
 from .channels import Levels
 
-#: The diffusivity of free water at body temperature, mm²/s.
-_WATER = 3.0e-3
 #: An attenuation −log(S/S0) beyond this, which leaves 1% of the signal, is lost in noise. Chosen
 #: by hand.
 _MAX_ATTENUATION = 4.5
-#: mm²/s, of fat and of muscle. Round numbers, chosen by hand.
-_SCALP_DIFFUSIVITIES = (0.03e-3, 1.5e-3)
 #: The b0 of bone, as a share of the tissue's, which keeps its log finite. Chosen by hand.
 _BONE = 0.08
 
@@ -62,7 +60,7 @@ def with_scalp(
     )
     own_b0, bone = brain * np.exp(patch[..., 0] - levels.log_b0), _BONE * (1 - brain)
     own_weighted = own_b0 * np.exp(-patch[..., 1])
-    decay = np.exp(-b_value * np.array(_SCALP_DIFFUSIVITIES), dtype=np.float32)
+    decay = np.exp(-b_value * np.array([FAT_DIFFUSIVITY, MUSCLE_DIFFUSIVITY]), dtype=np.float32)
     b0 = own_b0 + scalp.sum(axis=-1) + bone
     weighted = own_weighted + scalp @ decay + bone * float(np.exp(-levels.attenuation))
     result = patch * (own_weighted / weighted)[..., None]
@@ -75,7 +73,7 @@ def _split(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Tissue's share of the b0 signal and its own attenuation, and what water keeps of its b0."""
     solid_mean = mean.clip(0, 1.2 * tissue)
-    water = float(np.exp(-max(b_value * _WATER, 2 * tissue)))
+    water = float(np.exp(-max(b_value * WATER_DIFFUSIVITY, 2 * tissue)))
     return (
         ((np.exp(-mean) - water) / (np.exp(-solid_mean) - water)).clip(1e-3, 1),
         solid_mean,
