@@ -22,6 +22,7 @@ class StepInputs(BaseInterfaceInputSpec):
     """The inputs of every step. `ScanGraph` sets them."""
 
     code = traits.Str(desc="a digest of the software, which Nipype's cache would otherwise ignore")
+    run = traits.Str(desc="which of a combined scan's runs the step works on")
     previous_record = File(nohash=True, desc="it keeps the steps in order")
 
 
@@ -66,7 +67,7 @@ class Step(SimpleInterface):
         return Path(value) if isdefined(value) else None
 
     def _run_interface(self, runtime: Any) -> Any:
-        recorder = Recorder(Path(runtime.cwd))
+        recorder = Recorder(Path(runtime.cwd), self.inputs.run or "")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ScanWarning)
             try:
@@ -76,7 +77,7 @@ class Step(SimpleInterface):
                 raise
             finally:
                 messages = [str(item.message) for item in caught if item.category is ScanWarning]
-                recorder.record.warnings += dict.fromkeys(messages)
+                recorder.record.warnings += map(recorder.of_run, dict.fromkeys(messages))
                 (recorder.folder / STEP_FILE).write_text(recorder.record.to_json())
         self._results["record"] = str(recorder.folder / STEP_FILE)
         return runtime

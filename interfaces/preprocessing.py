@@ -6,33 +6,44 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from ..algorithms.dwi.files import read_series
+from ..algorithms.dwi.weighting import TableOptions
 from ..algorithms.errors import warn
 from ..algorithms.preprocess.gradient_check import check_table
 from ..algorithms.preprocess.mask import brain_mask
 from ..algorithms.preprocess.methods import DENOISING, UNRINGING
+from ..algorithms.preprocess.outliers.screening import read_screened
 from ..reports.slices import Row, before_and_after, mosaic, window
 from .base import MethodInputs, ScanInputs, ScanOutputs, Step, StepInputs, StepOutputs
 from .recorder import Recorder
-from .store import load_mask, load_object, load_scan, save_image, save_scan
+from .store import load_mask, load_object, load_scan, save_image, save_object, save_scan
 
 
 class Conform(Step):
-    """Reads the series, which sets the acquired grid, and makes a first, rough brain mask."""
+    """Reads the series, which sets the acquired grid, and makes a first, rough brain mask.
+
+    Volumes that are plainly ruined are left out here, before any step can spread their damage.
+    """
 
     class input_spec(StepInputs):
         files = traits.Any(mandatory=True, desc="the series' SeriesFiles")
         digest = traits.Str(mandatory=True, desc="of their content")
+        options = traits.Any(TableOptions(), usedefault=True)
+        repair = traits.Bool(True, usedefault=True, desc="whether volumes may be left out")
         resolution = traits.List(desc="of a zero-filled series, in mm")
 
     class output_spec(ScanOutputs):
         mask = File()
+        volumes = File(desc="a VolumeLog")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan = read_series(self.inputs.files)
+        scan, log = read_screened(self.inputs.files, self.inputs.options, self.inputs.repair)
         if self.inputs.resolution:
             scan = replace(scan, resolution=np.array(self.inputs.resolution))
-        return {"scan": save_scan(scan), "mask": save_image("mask", brain_mask(scan), scan.grid)}
+        return {
+            "scan": save_scan(scan),
+            "mask": save_image("mask", brain_mask(scan), scan.grid),
+            "volumes": save_object("volumes", log),
+        }
 
 
 class CheckGradients(Step):
@@ -42,7 +53,7 @@ class CheckGradients(Step):
     """
 
     class input_spec(ScanInputs):
-        motion = File(exists=True, desc="the Motion by which the gradients were turned")
+        rotations = File(exists=True, desc="(N, 3) degrees, by which the head had turned")
         repair = traits.Bool(mandatory=True)
 
     output_spec = ScanOutputs
@@ -52,8 +63,8 @@ class CheckGradients(Step):
         fault, confirmed = check_table(scan, load_mask(self.inputs.mask))
         if fault and self.inputs.repair:
             warn(f"In the .bvec file, {fault}. This was repaired, as --repair-gradients asks.")
-            path = self.optional_path("motion")
-            scan = fault.repaired(scan, load_object(path).rotations if path else None)
+            path = self.optional_path("rotations")
+            scan = fault.repaired(scan, load_object(path) if path else None)
         elif fault:
             warn(
                 f"WRONG GRADIENT TABLE: it seems that in the .bvec file {fault}. If so, all "

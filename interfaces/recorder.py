@@ -22,9 +22,13 @@ from ..outputs.record import ProcessingRecord
 class Recorder:
     """Collects a step's products in its folder. Their names are from `outputs.names`."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, run: str = "") -> None:
+        self.folder, self.run = folder, run
         self.record = ProcessingRecord()
+
+    def of_run(self, text: str) -> str:
+        """A text that says which run of a combined scan it is about."""
+        return f"{self.run}: {text}" if self.run else text
 
     def file(self, name: str, **sidecar: Any) -> Path:
         """The path at which to write a derivative. Its sidecar, if any, is written now."""
@@ -63,9 +67,9 @@ class Recorder:
 
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> None:
         """Add a figure to the report. ``name`` is a BIDS label, unique within the scan."""
-        file = names.FIGURE(desc=name)
+        file = names.FIGURE(desc=name + "".join(filter(str.isalnum, self.run)))
         figure.savefig(self.folder / file, pil_kwargs={"quality": 88, "method": 1})
-        self.record.figures.append({"file": file, "title": title, "caption": caption})
+        self.record.figures.append({"file": file, "title": self.of_run(title), "caption": caption})
 
     def describe(self, sentence: str, *references: str) -> None:
         """Add to the methods paragraph."""

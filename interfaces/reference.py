@@ -69,8 +69,10 @@ class CompareWithReference(Step):
 
     def _compare(self, recorder: Recorder) -> None:
         inputs = self.inputs
-        files = inputs.reference_dwi, inputs.reference_bval, inputs.reference_bvec
-        other = read_series([SeriesFiles(*map(Path, files))])
+        image, bval, bvec = map(
+            Path, (inputs.reference_dwi, inputs.reference_bval, inputs.reference_bvec)
+        )
+        other = read_series([SeriesFiles(image, bval, bvec)])
         other_mask = read_mask(Path(inputs.reference_mask), other.grid)
         scan, mask = load_scan(inputs.acquired_scan), load_mask(inputs.acquired_mask)
         transform, score = align_rigidly(scan, mask, other, other_mask)

@@ -12,11 +12,11 @@ from ..algorithms.dwi.scan import Scan
 from ..algorithms.dwi.tensor import Tensor
 
 
-def save_scan(scan: Scan) -> str:
+def save_scan(scan: Scan, name: str = "scan") -> str:
     """Write a series into the current folder, without loss, and return the path."""
     table = scan.gradients
     return _save(
-        "scan", scan.data, scan.affine, table.bvals, table.directions, scan.acquired_voxel_size
+        name, scan.data, scan.affine, table.bvals, table.directions, scan.acquired_voxel_size
     )
 
 

@@ -38,7 +38,8 @@ class MeasureTracts(Step):
         tensor = File(exists=True, mandatory=True, desc="on the finest grid")
         acquired_tensor = File(exists=True, mandatory=True)
         acquired_mask = File(exists=True, mandatory=True)
-        noisy_scan = File(exists=True, mandatory=True, desc="on the acquired grid, not denoised")
+        acquired_scan = File(exists=True, mandatory=True)
+        noisy_scan = File(exists=True, desc="on the same grid, if that series was denoised")
         bias = File(exists=True, desc="the field that was divided out")
         template = File(exists=True)
         atlas = File(exists=True)
@@ -71,8 +72,10 @@ class MeasureTracts(Step):
     def _standard_errors(
         self, recorder: Recorder, bundles: list[Bundle], finest: ScalarMaps
     ) -> list[Row]:
-        scan = load_scan(self.inputs.noisy_scan)
-        noise = noise_density(scan, load_mask(self.inputs.acquired_mask))
+        scan, noisy = load_scan(self.inputs.acquired_scan), self.optional_path("noisy_scan")
+        noise = noise_density(
+            load_scan(noisy) if noisy else scan, load_mask(self.inputs.acquired_mask)
+        )
         if noise is None:
             recorder.record.notes.append(
                 "The tracts have no standard errors, since no volume is redundant to measure the "

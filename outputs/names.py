@@ -47,6 +47,9 @@ SERIES = Name("dwi.nii.gz", desc="preproc")
 UPSAMPLED_SERIES = Name("dwi.nii.gz", desc="upsampled")
 MASK = Name("mask.nii.gz", desc="brain")
 BIAS_FIELD = Name("dwimap.nii.gz", desc="bias")
+FIELD_MAP = Name("fieldmap.nii.gz", desc="susceptibility")
+DISPLACEMENT = Name("dwimap.nii.gz", desc="displacement")
+VOLUME_TABLE = Name("stats.tsv", desc="volumes")
 #: With ``model`` and ``param``.
 MODEL_MAP = Name("dwimap.nii.gz")
 #: With ``param``.

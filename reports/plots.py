@@ -6,15 +6,15 @@ from matplotlib.ticker import MaxNLocator
 
 
 def motion_plot(
-    translations: np.ndarray, rotations: np.ndarray, displacement: np.ndarray
+    numbers: np.ndarray, translations: np.ndarray, rotations: np.ndarray, displacement: np.ndarray
 ) -> Figure:
-    """Translations (N, 3) and displacement (N,) in mm, and rotations (N, 3) in degrees."""
+    """By volume number (N,): translations (N, 3) and displacement in mm, rotations in degrees."""
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
-    top.plot(translations, marker=".", label=["x", "y", "z"])
-    top.plot(displacement, color="black", linestyle=":", label="mean displacement")
+    top.plot(numbers, translations, marker=".", label=["x", "y", "z"])
+    top.plot(numbers, displacement, color="black", linestyle=":", label="mean displacement")
     top.set_ylabel("Translation (mm)")
-    bottom.plot(rotations, marker=".")
+    bottom.plot(numbers, rotations, marker=".")
     bottom.set(ylabel="Rotation (°)", xlabel="Volume")
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside upper center", ncols=4, frameon=False)

@@ -27,13 +27,16 @@ def init_evaluation_wf(
             tensor=finest.tensor,
             acquired_tensor=acquired.tensor,
             acquired_mask=acquired.mask,
-            noisy_scan=preprocessed.raw if plan.method("denoise") else acquired.scan,
+            acquired_scan=acquired.scan,
+            noisy_scan=preprocessed.raw if plan.method("denoise") else None,
             bias=acquired.bias,
             template=preprocessed.template,
             atlas=plan.settings.atlas,
         )
     # Motion passes for noise in the raw series, but a denoised one has none left.
-    measurable = plan.method("motion_correction") and not plan.method("denoise")
+    measurable = (
+        plan.method("motion_correction") and not plan.method("denoise") and len(plan.runs) == 1
+    )
     graph.add(
         MeasureQuality,
         "measure_quality",

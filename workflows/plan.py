@@ -10,8 +10,9 @@ from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.dwi.protocol import Protocol
 from ..algorithms.fod.methods import FOD
 from ..algorithms.methods import Choice
-from ..algorithms.preprocess.methods import DENOISING, UNRINGING
+from ..algorithms.preprocess.methods import DENOISING, OUTLIERS, UNRINGING
 from ..algorithms.preprocess.motion.methods import MOTION
+from ..algorithms.preprocess.susceptibility.sources import FieldSource
 from ..algorithms.superres.methods import SUPERRES, UPSAMPLING, choose_superres
 from .settings import Settings
 
@@ -20,6 +21,7 @@ FAMILIES = {
     "denoise": ("preprocessing", DENOISING),
     "unring": ("preprocessing", UNRINGING),
     "motion_correction": ("preprocessing", MOTION),
+    "outliers": ("preprocessing", OUTLIERS),
     "bias_correction": ("bias", BIAS),
     "fod_model": ("fod", FOD),
     "super_resolution": ("superres", SUPERRES),
@@ -28,22 +30,37 @@ FAMILIES = {
 
 
 @dataclass(frozen=True)
-class Plan:
-    """One scan's files, protocol, settings and chosen methods.
+class RunPlan:
+    """One series as it was acquired. ``digest`` is of the content of its ``files``.
 
-    ``digest`` is of the files' content. ``choices`` is by setting, for the stages run.
+    ``field`` is what its susceptibility distortion is estimated from, if anything.
+    """
+
+    name: str
+    files: tuple[SeriesFiles, ...]
+    digest: str
+    protocol: Protocol
+    slice_axis: int
+    field: FieldSource | None = None
+    field_digest: str = ""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One scan's runs, protocol, settings and chosen methods.
+
+    There is one run, unless several are combined on the grid of the ``main_run``. ``choices`` is
+    by setting, for the stages run.
 
     ``reference`` holds the files of the scan to compare with, and ``target_table`` the volumes
     that angular upsampling gives, if there are any.
     """
 
-    files: tuple[SeriesFiles, ...]
-    digest: str
-    #: The whole sidecar of each file, and the entries that are still true after correction.
-    sidecars: tuple[Mapping[str, Any], ...]
+    runs: tuple[RunPlan, ...]
+    main_run: int
+    #: The sidecar entries that are still true after correction.
     metadata: Mapping[str, Any]
     protocol: Protocol
-    slice_axis: int
     settings: Settings
     choices: Mapping[str, Choice]
     reference: Mapping[str, str]

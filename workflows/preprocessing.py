@@ -1,10 +1,16 @@
 """The preprocessing stage, all on the acquired grid."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
+from ..interfaces.base import Step
 from ..interfaces.maps import SaveSeries
-from ..interfaces.motion import EstimateMotion, Resample
+from ..interfaces.motion import EstimateMotion
+from ..interfaces.outliers import RepairOutliers
 from ..interfaces.preprocessing import CheckGradients, Conform, Denoise, MaskBrain, Unring
+from ..interfaces.resampling import CollectRun, Resample
+from ..interfaces.susceptibility import EstimateDistortion
 from ..interfaces.template import RegisterTemplate
 from .plan import Plan
 from .wiring import Port, ScanGraph
@@ -12,7 +18,7 @@ from .wiring import Port, ScanGraph
 
 @dataclass(frozen=True)
 class Preprocessed:
-    """The corrected ``scan`` with its ``mask``, and the series as it was read."""
+    """The corrected ``scan`` with its ``mask``, and its main run as it was read."""
 
     raw: Port
     scan: Port
@@ -22,28 +28,14 @@ class Preprocessed:
 
 
 def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
-    """Read, denoise, unring, realign, mask, check the gradients and register."""
+    """Prepare each run, resample them once, mask, check the gradients and register."""
     graph.begin_stage("preprocessing")
-    settings, resolution = plan.settings, plan.protocol.resolution
-    raw = graph.add(
-        Conform,
-        "conform",
-        files=plan.files,
-        digest=plan.digest,
-        resolution=None if resolution is None else resolution.tolist(),
-    )
-    scan, motion = raw.scan, None
-    if method := plan.method("denoise"):
-        scan = graph.add(Denoise, "denoise", scan=scan, mask=raw.mask, method=method).scan
-    if method := plan.method("unring"):
-        scan = graph.add(
-            Unring, "unring", scan=scan, mask=raw.mask, method=method, slice_axis=plan.slice_axis
-        ).scan
-    if method := plan.method("motion_correction"):
-        motion = graph.add(
-            EstimateMotion, "motion_correction", scan=scan, mask=raw.mask, method=method
-        ).motion
-        scan = graph.add(Resample, "resample", scan=scan, mask=raw.mask, motion=motion).scan
+    settings, runs, raws = plan.settings, None, []
+    for index in range(len(plan.runs)):
+        raw, runs = _add_run(graph, plan, index, runs)
+        raws.append(raw)
+    resampled = graph.add(Resample, "resample", runs=runs, main_run=plan.main_run)
+    scan = resampled.scan
     mask = graph.add(MaskBrain, "brain_mask", scan=scan).mask
     if plan.has_tensor:
         scan = graph.add(
@@ -51,7 +43,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
             "check_gradients",
             scan=scan,
             mask=mask,
-            motion=motion,
+            rotations=resampled.rotations,
             repair=settings.repair_gradients,
         ).scan
 
@@ -68,4 +60,72 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
         ).template
     if not settings.runs("bias"):
         graph.add(SaveSeries, "save_series", scan=scan, mask=mask, metadata=plan.metadata)
-    return Preprocessed(raw.scan, scan, mask, template)
+    return Preprocessed(raws[plan.main_run], scan, mask, template)
+
+
+def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> tuple[Port, Port]:
+    """All that precedes a run's resampling. Gives its raw series, and the runs so far."""
+    run, several = plan.runs[index], len(plan.runs) > 1
+
+    def add(step: type[Step], name: str, /, **inputs: Any) -> SimpleNamespace:
+        if several:
+            return graph.add(step, f"{name}_{index + 1}", run=run.name, **inputs)
+        return graph.add(step, name, **inputs)
+
+    resolution = run.protocol.resolution
+    raw = add(
+        Conform,
+        "conform",
+        files=run.files,
+        digest=run.digest,
+        options=plan.settings.table_options,
+        repair=bool(plan.method("outliers")),
+        resolution=None if resolution is None else resolution.tolist(),
+    )
+    scan, mask, motion, distortion = raw.scan, raw.mask, None, None
+    if method := plan.method("denoise"):
+        scan = add(Denoise, "denoise", scan=scan, mask=mask, method=method).scan
+    if method := plan.method("unring"):
+        scan = add(
+            Unring, "unring", scan=scan, mask=mask, method=method, slice_axis=run.slice_axis
+        ).scan
+    if method := plan.method("motion_correction"):
+        motion = add(
+            EstimateMotion, "motion_correction", scan=scan, mask=mask, method=method
+        ).motion
+    repaired = add(
+        RepairOutliers,
+        "outliers",
+        scan=scan,
+        mask=mask,
+        raw=raw.scan,
+        volumes=raw.volumes,
+        motion=motion,
+        method=plan.method("outliers"),
+        slice_axis=run.slice_axis,
+        shaded=run.protocol.ultra_low_field,
+    )
+    if run.field:
+        distortion = add(
+            EstimateDistortion,
+            "susceptibility",
+            scan=repaired.raw,
+            mask=mask,
+            motion=repaired.motion,
+            source=run.field,
+            digest=run.field_digest,
+            encoding=run.protocol.phase_encoding,
+            saves=index == plan.main_run,
+        ).distortion
+    collected = add(
+        CollectRun,
+        "collect",
+        name=run.name,
+        scan=repaired.scan,
+        mask=mask,
+        volumes=repaired.volumes,
+        motion=repaired.motion,
+        distortion=distortion,
+        earlier=earlier,
+    )
+    return repaired.raw, collected.runs

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..algorithms.dwi.weighting import TableOptions
 from ..algorithms.fod.options import FodOptions
 
 STAGES = ("preprocessing", "bias", "fod", "superres", "tractography", "evaluation")
@@ -31,9 +32,14 @@ class Settings:
     device: str = "auto"
     field_strength: str = "auto"
     repair_gradients: bool = False
+    b0_threshold: float | None = None
+    scale_b_values: bool = False
+    combine_runs: bool = False
     denoise: str = "auto"
     unring: str = "auto"
     motion_correction: str = "auto"
+    outliers: str = "auto"
+    susceptibility: str = "auto"
     bias_correction: str = "auto"
     atlas: Path | None = None
     fod_model: str = "auto"
@@ -66,6 +72,11 @@ class Settings:
             self.device,
             seed=self.random_seed,
         )
+
+    @property
+    def table_options(self) -> TableOptions:
+        """The settings that say what a gradient table means."""
+        return TableOptions(self.b0_threshold, self.scale_b_values)
 
     def runs(self, stage: str) -> bool:
         """Whether one of `STAGES` comes no later than ``stop_after``."""

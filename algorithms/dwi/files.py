@@ -8,11 +8,25 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, warn
-from .fsl_tables import read_table, world_gradients, write_table
+from .fsl_tables import (
+    LENGTH_TOLERANCE,
+    read_bvals,
+    read_table,
+    volume_list,
+    world_gradients,
+    write_table,
+)
 from .gradients import B0_THRESHOLD, Gradients
 from .grids import Grid
 from .nifti import read_header, read_image, stem, write_image
 from .scan import Scan
+from .weighting import TableOptions, lengths_scale_weighting, tissue_levels
+
+#: No scan of a head has voxels beyond these sizes, or a view this long, in mm. By judgement.
+_VOXEL_SIZES, _LONGEST_VIEW = (0.1, 20.0), 800.0
+#: A volume below this share of another's signal is weighted. Chosen by hand.
+_ATTENUATED = 0.85
+_AS_STORED = TableOptions()
 
 
 class NoWeightedVolume(InputError):
@@ -21,11 +35,17 @@ class NoWeightedVolume(InputError):
 
 @dataclass(frozen=True)
 class SeriesFiles:
-    """An image and its gradient table."""
+    """An image and its gradient table. With ``b0_only``, it only lends its b0 volumes."""
 
     image: Path
     bval: Path
     bvec: Path
+    b0_only: bool = False
+
+    @property
+    def paths(self) -> tuple[Path, Path, Path]:
+        """The three files."""
+        return self.image, self.bval, self.bvec
 
     @classmethod
     def beside(cls, image: str | PathLike[str]) -> "SeriesFiles":
@@ -49,34 +69,130 @@ def write_scan(scan: Scan, image: str | PathLike[str]) -> None:
     write_table(scan.gradients, scan.affine, files.bval, files.bvec)
 
 
-def read_series(parts: Sequence[SeriesFiles]) -> Scan:
+def read_series(parts: Sequence[SeriesFiles], options: TableOptions = _AS_STORED) -> Scan:
     """Read one series, which may be spread over several files on one grid."""
-    grid, gradients, kept = read_layout(parts)
-    images = [read_image(part.image)[0].reshape(*grid.shape, -1) for part in parts]
-    data = images[0] if len(images) == 1 else np.concatenate(images, axis=3)
+    grid, gradients, kept = read_layout(parts, options)
+    data = _volumes(parts, grid)
     data = _cleaned(data if kept.all() else data[..., kept], parts[0].image)
     return Scan(data, grid.affine, gradients)
 
 
-def read_layout(parts: Sequence[SeriesFiles]) -> tuple[Grid, Gradients, np.ndarray]:
+def read_layout(
+    parts: Sequence[SeriesFiles], options: TableOptions = _AS_STORED
+) -> tuple[Grid, Gradients, np.ndarray]:
     """From headers and tables alone: the grid, the gradients, and the volumes to keep.
 
-    The last is a boolean for each stored volume, and is false for a dropped trace volume.
+    The last is a boolean for each stored volume, and is false for a dropped one, such as a trace.
     """
-    first, headers = parts[0], [read_header(part.image) for part in parts]
-    tables = []
+    first, (grid, _) = parts[0], read_header(parts[0].image)
+    _check_voxel_size(grid, first.image)
+    stored, vectors, threshold, usable = _stored_table(parts, options)
+    bvals, lengths = np.where(stored > threshold, stored, 0), _lengths(vectors)
+    if options.scale_b_values:
+        bvals = np.where(lengths > 1e-3, bvals * lengths**2, bvals)
+        bvals, vectors = bvals * (bvals > threshold), vectors / lengths.clip(1e-3)[:, None]
+    if threshold != B0_THRESHOLD:
+        why = (
+            "as asked" if options.b0_threshold is not None else "since the table has no lower ones"
+        )
+        warn(f"{first.bval.name}: b-values up to {threshold:g} s/mm² were taken as b0, {why}.")
+    if (weak := (bvals > 0) & (bvals <= B0_THRESHOLD)).any():
+        warn(
+            f"{first.bval.name}: dropped {volume_list(weak)}: above the b0 threshold, but too "
+            f"weakly weighted for a shell, which needs more than {B0_THRESHOLD:g} s/mm²."
+        )
+    gradients, kept = world_gradients(bvals * usable, vectors, grid.affine, first.bvec)
+    gradients, kept = gradients[(usable & ~weak)[kept]], kept & usable & ~weak
+    if gradients.is_b0.all():
+        _check_unit(stored, parts, grid)
+    _check_weighting(gradients, first.bval)
+    return grid, gradients, kept
+
+
+def _stored_table(
+    parts: Sequence[SeriesFiles], options: TableOptions
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """All parts' b-values and vectors, the b0 threshold, and the volumes that belong."""
+    threshold = options.threshold(np.concatenate([read_bvals(part.bval) for part in parts]))
+    headers, tables = [read_header(part.image) for part in parts], []
     for part, (grid, volumes) in zip(parts, headers, strict=True):
         if not grid.matches(headers[0][0]):
             raise InputError(
                 part.image,
-                f"its grid differs from that of {first.image.name}, so they cannot be joined",
+                f"its grid differs from that of {parts[0].image.name}, so they cannot be joined",
                 "Give volumes of different series different acq- labels",
             )
-        tables.append(read_table(part.bval, part.bvec, volumes))
-    bvals, vectors = map(np.concatenate, zip(*tables, strict=True))
-    gradients, kept = world_gradients(bvals, vectors, grid.affine, first.bvec)
-    _check_weighting(gradients, first.bval)
-    return grid, gradients, kept
+        bvals, vectors = read_table(part.bval, part.bvec, volumes, threshold)
+        tables.append((bvals, vectors, (bvals <= threshold) | (not part.b0_only)))
+    bvals, vectors, usable = map(np.concatenate, zip(*tables, strict=True))
+    return bvals, vectors, threshold, usable
+
+
+def _volumes(parts: Sequence[SeriesFiles], grid: Grid) -> np.ndarray:
+    images = [read_image(part.image)[0].reshape(*grid.shape, -1) for part in parts]
+    return images[0] if len(images) == 1 else np.concatenate(images, axis=3)
+
+
+def _check_voxel_size(grid: Grid, image: Path) -> None:
+    size = grid.voxel_size
+    least, most = _VOXEL_SIZES
+    if size.min() < least or size.max() > most or np.max(size * grid.shape) > _LONGEST_VIEW:
+        voxel, view = ("×".join(f"{n:.3g}" for n in each) for each in (size, size * grid.shape))
+        raise InputError(
+            image,
+            f"its voxel size of {voxel} mm, which makes a view of {view} mm, cannot be a head's",
+            "Correct the voxel size and its unit in the header, or convert the series again",
+        )
+
+
+def _check_unit(bvals: np.ndarray, parts: Sequence[SeriesFiles], grid: Grid) -> None:
+    """Tiny b-values may be those of b0 volumes, but not if they darken the image."""
+    if (higher := bvals > bvals.min()).any():
+        levels = tissue_levels(np.nan_to_num(_volumes(parts, grid)))
+        if np.median(levels[higher]) < _ATTENUATED * np.median(levels[~higher]):
+            raise InputError(
+                parts[0].bval,
+                f"its b-values reach only {bvals.max():g}, yet those volumes are attenuated, so "
+                "their unit seems to be ms/µm²"
+                if bvals.max() <= B0_THRESHOLD
+                else "every volume is at or below the b0 threshold, yet some are attenuated",
+                "Give b-values in s/mm², which are 1000 times those in ms/µm², and check any "
+                "--b0-threshold",
+            )
+
+
+def lengths_contradict_table(
+    scan: Scan, parts: Sequence[SeriesFiles], options: TableOptions
+) -> bool:
+    """Whether the signal shows that ``scale_b_values`` is set the wrong way for this series.
+
+    Where vectors are far from unit length, a warning says what the signal makes of them.
+    """
+    bvals, vectors, *_ = _stored_table(parts, options)
+    if np.all(np.abs(_lengths(vectors[vectors.any(axis=1)]) - 1) <= LENGTH_TOLERANCE):
+        return False
+    kept, weighted = read_layout(parts, options)[2], scan.gradients.directions.any(axis=1)
+    bvals, lengths = bvals[kept][weighted], _lengths(vectors[kept][weighted])
+    levels = tissue_levels(scan.data)
+    b0 = float(levels[scan.gradients.is_b0].mean())
+    supported = lengths_scale_weighting(levels[weighted], b0, bvals, lengths)
+    if supported is None:
+        verdict = "The vectors are equally long, so the signal cannot tell whether their length "
+        verdict += "encodes the b-value. Check the diffusivity."
+    else:
+        verdict = f"The signal {'supports' if supported else 'does not support'} that the "
+        verdict += "vectors' length encodes the b-value."
+    if wrong := supported is not None and supported != options.scale_b_values:
+        verdict += (
+            f" The maps are wrong unless you {'add' if supported else 'drop'} --scale-b-values."
+        )
+    done = "Each b-value was scaled by its vector's squared length. " * options.scale_b_values
+    warn(f"{parts[0].bvec.name}: {done}{verdict}")
+    return wrong
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(vectors.clip(-9, 9), axis=1)
 
 
 def _check_weighting(gradients: Gradients, bval: Path) -> None:
@@ -90,7 +206,8 @@ def _check_weighting(gradients: Gradients, bval: Path) -> None:
         raise InputError(
             bval,
             f"there is no b0 volume (b of at most {B0_THRESHOLD:g} s/mm²)",
-            "Add the series' unweighted volume to the image and to both tables",
+            "Add the series' unweighted volume to the image and to both tables. If the lowest "
+            "b-value stands for one, give it as --b0-threshold",
         )
 
 

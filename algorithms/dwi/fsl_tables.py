@@ -25,10 +25,13 @@ def fsl_to_world(affine: np.ndarray) -> np.ndarray:
 
 
 def read_table(
-    bval: Path, bvec: Path, volumes: int | None = None
+    bval: Path, bvec: Path, volumes: int | None = None, threshold: float = B0_THRESHOLD
 ) -> tuple[np.ndarray, np.ndarray]:
-    """b-values (N,) and vectors (N, 3) in FSL's frame, checked against the image's volumes."""
-    bvals, vectors = _read_bvals(bval), _read_vectors(bvec)
+    """b-values (N,) and vectors (N, 3) in FSL's frame, checked against the image's volumes.
+
+    The vectors are zero where the b-value is at most the ``threshold``.
+    """
+    bvals, vectors = read_bvals(bval), _read_vectors(bvec)
     if len(vectors) != len(bvals) or volumes not in (None, len(bvals)):
         image = "" if volumes is None else f"{volumes} volumes, "
         raise InputError(
@@ -37,14 +40,14 @@ def read_table(
             f"and {len(vectors)} vectors in {bvec.name}",
             "Give one b-value and one vector per volume, or convert the series again",
         )
-    undefined = (bvals > B0_THRESHOLD) & ~np.isfinite(vectors).all(axis=1)
+    undefined = (bvals > threshold) & ~np.isfinite(vectors).all(axis=1)
     if undefined.any():
         raise InputError(
             bvec,
-            f"the direction is not a number for weighted {_listed(undefined)}",
+            f"the direction is not a number for weighted {volume_list(undefined)}",
             "Restore the direction, or remove the volume from the image and both tables",
         )
-    return bvals, np.where((bvals > B0_THRESHOLD)[:, None], vectors, 0)
+    return bvals, np.where((bvals > threshold)[:, None], vectors, 0)
 
 
 def world_gradients(
@@ -60,13 +63,15 @@ def world_gradients(
     directed = weighted & (length > 1e-3)
     trace = weighted & ~directed & directed.any()
     if trace.any():
-        warn(f"{source.name}: dropped trace {_listed(trace)}: weighted, but with no direction.")
+        warn(
+            f"{source.name}: dropped trace {volume_list(trace)}: weighted, but with no direction."
+        )
     far_off = directed & (np.abs(length - 1) > LENGTH_TOLERANCE)
     if far_off.any():
         warn(
-            f"{source.name}: the vector is far from unit length for {_listed(far_off)}. "
-            "It was scaled to length 1 and the b-value was kept. If the length encodes a lower "
-            "weighting, multiply the b-value by the squared length and run again."
+            f"{source.name}: the vector is far from unit length for {volume_list(far_off)}. "
+            "It was scaled to length 1 and the b-value was kept. If the length encodes the "
+            "weighting, the b-value must be multiplied by its square, as --scale-b-values does."
         )
     directions = normalised(vectors.clip(-1e6, 1e6) * directed[:, None]) @ fsl_to_world(affine).T
     return Gradients(bvals[~trace], directions[~trace]), ~trace
@@ -79,7 +84,8 @@ def write_table(gradients: Gradients, affine: np.ndarray, bval: Path, bvec: Path
     np.savetxt(bvec, vectors.T.round(8) + 0.0, fmt="%.8g")
 
 
-def _read_bvals(path: Path) -> np.ndarray:
+def read_bvals(path: Path) -> np.ndarray:
+    """The b-values (N,) of a file, as they are stored."""
     table = _read_numbers(path)
     if min(table.shape) != 1:
         raise InputError(path, "it holds a table, not a list", "Write the b-values in one row")
@@ -88,7 +94,7 @@ def _read_bvals(path: Path) -> np.ndarray:
     if wrong.any():
         raise InputError(
             path,
-            f"the b-value is not between 0 and {MAX_BVALUE} for {_listed(wrong)}",
+            f"the b-value is not between 0 and {MAX_BVALUE} for {volume_list(wrong)}",
             "Give b-values in s/mm²",
         )
     return bvals
@@ -135,7 +141,8 @@ def _read_numbers(path: Path) -> np.ndarray:
     return np.array(rows)
 
 
-def _listed(selected: np.ndarray) -> str:
+def volume_list(selected: np.ndarray) -> str:
+    """The volumes where a boolean (N,) is true, in words."""
     indices = np.flatnonzero(selected)
     noun = "volume" if len(indices) == 1 else "volumes"
     return f"{noun} {', '.join(map(str, indices))} (counting from 0)"

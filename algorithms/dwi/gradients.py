@@ -1,5 +1,6 @@
 """The gradient table, with directions in world RAS+."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,6 +38,14 @@ class Gradients:
         object.__setattr__(self, "bvals", np.where(weighted, bvals, 0.0))
         object.__setattr__(self, "directions", np.where(weighted[:, None], directions, 0.0))
 
+    @classmethod
+    def joined(cls, tables: Sequence["Gradients"]) -> "Gradients":
+        """The volumes of several tables, one after the other."""
+        return cls(
+            np.concatenate([table.bvals for table in tables]),
+            np.concatenate([table.directions for table in tables]),
+        )
+
     def __len__(self) -> int:
         return len(self.bvals)
 
@@ -54,6 +63,16 @@ class Gradients:
         order = np.argsort(self.bvals, kind="stable")[self.is_b0.sum() :]
         groups = np.split(order, np.flatnonzero(np.diff(self.bvals[order]) > SHELL_GAP) + 1)
         return {round(self.bvals[group].mean()): np.sort(group) for group in groups if len(group)}
+
+    @property
+    def groups(self) -> dict[int, np.ndarray]:
+        """The `shells`, after the b0 volumes if there are any."""
+        return ({0: np.flatnonzero(self.is_b0)} if self.is_b0.any() else {}) | self.shells
+
+    def group_near(self, b_value: float) -> np.ndarray:
+        """The indices of the volumes that would share a shell with this b-value. May be empty."""
+        near = np.abs(self.bvals - b_value) <= SHELL_GAP
+        return np.flatnonzero(near & (self.is_b0 == (b_value == 0)))
 
     @cached_property
     def direction_count(self) -> int:

@@ -124,7 +124,7 @@ def _check_size(image: nib.Nifti1Image, path: Path) -> None:
 
 
 def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
-    sform, qform = image.get_sform(coded=True)[0], image.get_qform(coded=True)[0]
+    sform, qform = image.get_sform(coded=True)[0], _qform(image.header)
     affine = qform if sform is None else sform
     if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
         raise InputError(
@@ -136,6 +136,16 @@ def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
         warn(f"{path.name}: the qform and the sform disagree. The sform was used.")
     scale = _MILLIMETRES_PER_UNIT.get(int(image.header["xyzt_units"]) % 8, 1.0)
     return np.diag([scale, scale, scale, 1.0]) @ affine
+
+
+def _qform(header: nib.Nifti1Header) -> np.ndarray | None:
+    """NiBabel refuses a quaternion that rounding has left a little longer than 1."""
+    header, names = header.copy(), ("quatern_b", "quatern_c", "quatern_d")
+    length = float(np.linalg.norm([header[name] for name in names]))
+    if length > 1:
+        for name in names:
+            header[name] /= length
+    return header.get_qform(coded=True)[0]
 
 
 def read_peaks(path: Path) -> tuple[np.ndarray, Grid]:

@@ -1,8 +1,26 @@
 """The phase encoding of a series, along which susceptibility distorts it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
+
+from .grids import Grid
+
+#: The world direction that a ``dir-`` label names: AP is from anterior to posterior.
+_LABELLED = {
+    "LR": (1, 0, 0),
+    "RL": (-1, 0, 0),
+    "PA": (0, 1, 0),
+    "AP": (0, -1, 0),
+    "IS": (0, 0, 1),
+    "SI": (0, 0, -1),
+    "FH": (0, 0, 1),
+    "HF": (0, 0, -1),
+}
+#: In seconds. A longer readout was written in another unit.
+_LONGEST_READOUT = 1.0
 
 
 @dataclass(frozen=True)
@@ -20,10 +38,35 @@ class PhaseEncoding:
     @classmethod
     def of(cls, sidecar: Mapping[str, Any]) -> "PhaseEncoding | None":
         """From a BIDS sidecar, or None if it names no valid axis."""
-        time = sidecar.get("TotalReadoutTime")
-        time = float(time) if isinstance(time, int | float) and time > 0 else None
+        time = seconds(sidecar.get("TotalReadoutTime"))
         direction, axis = sidecar.get("PhaseEncodingDirection"), sidecar.get("PhaseEncodingAxis")
         if direction in ("i", "j", "k", "i-", "j-", "k-"):
             return cls("ijk".index(direction[0]), -1 if "-" in direction else 1, time)
         # dcm2niix writes this key where the scanner does not tell the polarity.
         return cls("ijk".index(axis), None, time) if axis in ("i", "j", "k") else None
+
+    @property
+    def voxels_per_hertz(self) -> float | None:
+        """The shift toward higher indices that a field of 1 Hz gives, if that is known."""
+        return self.sign * self.readout_time if self.sign and self.readout_time else None
+
+    def world_axis(self, grid: Grid) -> np.ndarray:
+        """The unit vector (3,) in world RAS+ toward higher indices along the axis."""
+        return grid.affine[:3, self.axis] / grid.voxel_size[self.axis]
+
+    def completed(self, sidecar: Mapping[str, Any], label: str, grid: Grid) -> "PhaseEncoding":
+        """With any missing polarity from a ``dir-`` label, and time from the echo spacing."""
+        cosine = self.world_axis(grid) @ _LABELLED.get(label.upper(), (0, 0, 0))
+        spacing = seconds(sidecar.get("EffectiveEchoSpacing"))
+        return replace(
+            self,
+            sign=self.sign or (int(np.sign(cosine)) if abs(cosine) > np.sqrt(0.5) else None),
+            readout_time=self.readout_time or (spacing and spacing * (grid.shape[self.axis] - 1)),
+        )
+
+
+def seconds(value: Any) -> float | None:
+    """A sidecar's echo or readout time, or None unless it is a plausible number of seconds."""
+    return (
+        float(value) if isinstance(value, int | float) and 0 < value < _LONGEST_READOUT else None
+    )

@@ -27,11 +27,12 @@ def flattening_bias_field(scan: Scan, mask: np.ndarray, count: int = 4) -> np.nd
     for shell in scan.gradients.shells.values():
         mean = log_signal[..., shell].mean(axis=-1)
         for volume in shell:
-            log_bias[..., volume] = _robust_field(cosines, log_signal[..., volume] - mean, mask)
+            log_bias[..., volume] = robust_field(cosines, log_signal[..., volume] - mean, mask)
     return np.exp(log_bias)
 
 
-def _robust_field(cosines: Cosines, image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def robust_field(cosines: Cosines, image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The smooth field (X, Y, Z) that fits an image within a mask, despite outliers."""
     weights = mask.astype(float)
     for _ in range(_REWEIGHTINGS):
         field = cosines.field(cosines.fit(image, weights))

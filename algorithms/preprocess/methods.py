@@ -1,4 +1,4 @@
-"""The denoising and unringing methods. docs/methods/preprocessing.md has the evidence."""
+"""The denoising, outlier and unringing methods. docs/methods/preprocessing.md has the evidence."""
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
@@ -36,6 +36,24 @@ DENOISING = Family(
         )
     },
     _auto_denoising,
+)
+
+OUTLIERS = Family(
+    "Outliers",
+    {
+        "replace": Method(
+            "preprocess.outliers.replacement:with_slices_replaced",
+            "Each volume and slice was compared with what the others predict. Slices that had "
+            "lost signal were replaced by their prediction (Andersson 2016), and ruined volumes "
+            "were left out.",
+            (
+                "Andersson JLR et al. (2016). Incorporating outlier detection and replacement "
+                "into a non-parametric framework for movement and distortion correction of "
+                "diffusion MR images. NeuroImage 141:556-572.",
+            ),
+        )
+    },
+    lambda protocol: Choice("replace", "lost signal would pass for diffusion"),
 )
 
 _KELLNER = (

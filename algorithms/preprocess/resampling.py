@@ -23,10 +23,20 @@ class Sources(NamedTuple):
     voxels: np.ndarray
     jacobian: np.ndarray | float = 1.0
 
+    @classmethod
+    def unmoved(cls, shape: tuple[int, ...]) -> "Sources":
+        """Each voxel's own place."""
+        return cls(np.indices(shape, np.float32))
 
-def resample_series(data: np.ndarray, sources: Callable[[int], Sources]) -> np.ndarray:
-    """Volumes (X, Y, Z, N), each read once with cubic splines at the ``sources`` of its index."""
-    resampled = np.empty_like(data)
+
+def resample_series(
+    data: np.ndarray, sources: Callable[[int], Sources], shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """Volumes (X, Y, Z, N), each read once with cubic splines at the ``sources`` of its index.
+
+    ``shape`` is that of the sources' grid, if it is not the volumes' own.
+    """
+    resampled = np.empty((*(shape or data.shape[:3]), data.shape[3]), data.dtype)
 
     def resample(volume: int) -> None:
         voxels, jacobian = sources(volume)

@@ -12,9 +12,9 @@ from ...outputs.record import STEP_FILE, ProcessingRecord
 from ...outputs.staleness import NEW, outdated
 from ...reports.pages import subject_page
 from ..console.status import Refusal, Status
-from .dataset import Series
 from .locks import locked
 from .provenance import versions
+from .series import Series
 from .sidecars import read_sidecar
 
 #: Of the names and content of the output folder as a whole.
@@ -32,6 +32,7 @@ slurm
 *_dwi.bval
 *_dwi.bvec
 *_dwimap.*
+*_desc-susceptibility_fieldmap.*
 *_tractogram.*
 *_stats.*
 *_weights.*

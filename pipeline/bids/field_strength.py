@@ -9,7 +9,7 @@ from ...algorithms.methods import Choice
 #: Tesla. The conventional upper end of ultra-low field.
 ULTRA_LOW_LIMIT = 0.1
 #: The proton's gyromagnetic ratio over 2π.
-_PROTON_MHZ_PER_TESLA = 42.577
+PROTON_MHZ_PER_TESLA = 42.577
 #: Tesla, chosen by hand. No human scanner is stronger, so a larger number is in another unit.
 _STRONGEST = 15.0
 
@@ -21,8 +21,8 @@ def detect_field(metadata: Mapping[str, Any]) -> Choice:
     """
     frequency = _number(metadata.get("ImagingFrequency"))
     strength = _number(metadata.get("MagneticFieldStrength"))
-    if 0 < frequency < _STRONGEST * _PROTON_MHZ_PER_TESLA:
-        tesla = frequency / _PROTON_MHZ_PER_TESLA
+    if 0 < frequency < _STRONGEST * PROTON_MHZ_PER_TESLA:
+        tesla = frequency / PROTON_MHZ_PER_TESLA
         return _classified(
             tesla, f"the imaging frequency of {frequency:.4g} MHz means {tesla:.2g} T"
         )

@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections import ChainMap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,39 @@ def entities_of(path: Path) -> dict[str, str]:
     return dict(re.findall(r"([a-zA-Z0-9]+)-([^_.]+)_", path.name))
 
 
+def suffix_of(path: Path) -> str:
+    """Such as ``dwi``."""
+    return path.name.partition(".")[0].rpartition("_")[2]
+
+
+def metadata_of(image: Path, root: Path) -> dict[str, Any]:
+    """An image's whole sidecar, with all that it inherits. A null is as good as no entry."""
+    merged = ChainMap(*map(read_sidecar, reversed(inherited(image, ".json", root))))
+    return {key: value for key, value in merged.items() if value is not None}
+
+
+def texts(metadata: Mapping[str, Any], key: str) -> list[str]:
+    """An entry that BIDS allows to be one text or a list of them."""
+    value = metadata.get(key, [])
+    return [str(item) for item in (value if isinstance(value, list) else [value])]
+
+
+def images_in(folder: Path, suffix: str) -> list[Path]:
+    """A folder's magnitude images of one suffix, in the order of their runs."""
+    found = (path for end in (".nii", ".nii.gz") for path in folder.glob(f"sub-*_{suffix}{end}"))
+    return sorted(
+        (path for path in found if entities_of(path).get("part", "mag") == "mag"),
+        key=lambda path: (entities_of(path).get("run", "").zfill(12), path.name),
+    )
+
+
 def inherited(image: Path, extension: str, root: Path) -> list[Path]:
-    """The ``dwi`` files with an extension that apply to an image, the most specific last."""
-    entities, found = entities_of(image).items(), []
+    """The files with an extension that apply to an image, the most specific last."""
+    entities, suffix, found = entities_of(image).items(), suffix_of(image), []
     for folder in reversed(image.relative_to(root).parents):
         names = [
-            *(root / folder).glob(f"dwi{extension}"),
-            *(root / folder).glob(f"[!.]*_dwi{extension}"),
+            *(root / folder).glob(f"{suffix}{extension}"),
+            *(root / folder).glob(f"[!.]*_{suffix}{extension}"),
         ]
         applicable = [path for path in names if entities_of(path).items() <= entities]
         found += sorted(applicable, key=lambda path: (len(entities_of(path)), path))

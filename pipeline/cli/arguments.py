@@ -73,6 +73,22 @@ def add_seed_and_cores(parser: Any) -> None:
     )
 
 
+def add_table_options(parser: Any) -> None:
+    """Add the flags that say what a gradient table means."""
+    parser.add_argument(
+        "--b0-threshold",
+        type=number(float, 0),
+        metavar="B",
+        help="take volumes up to this b-value, in s/mm², as unweighted (default: 50, or up to 100 "
+        "if the table has nothing lower)",
+    )
+    parser.add_argument(
+        "--scale-b-values",
+        action="store_true",
+        help="multiply each b-value by the squared length of its vector",
+    )
+
+
 def add_fod_options(parser: Any) -> None:
     """Add the flags that tune the FOD models to a parser or a group of arguments."""
     parser.add_argument(

@@ -6,10 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from ...algorithms.learning.devices import DEVICES
+from ...algorithms.preprocess.susceptibility.methods import SUSCEPTIBILITY
 from ...algorithms.tracts.methods import FORMATS, TRACKERS
 from ...workflows.plan import FAMILIES
 from ...workflows.settings import STAGES, Settings
-from .arguments import Parser, add_fod_options, add_seed_and_cores, gigabytes, number
+from .arguments import (
+    Parser,
+    add_fod_options,
+    add_seed_and_cores,
+    add_table_options,
+    gigabytes,
+    number,
+)
 from .group_flags import add_group_flags
 
 _PEER_SPELLINGS = {"denoise": ["--denoise-method"], "unring": ["--unringing-method"]}
@@ -17,6 +25,7 @@ _METHOD_HELP = {
     "denoise": "remove thermal noise with this method",
     "unring": "remove Gibbs ringing with this method",
     "motion_correction": "align the volumes with this kind of transform",
+    "outliers": "replace slices that lost signal and leave out ruined volumes; none only warns",
     "bias_correction": "estimate the bias field with this method, and divide it out",
     "fod_model": "estimate fibre orientation distributions with this model",
     "super_resolution": "move the series to a finer grid with this method",
@@ -175,9 +184,20 @@ def _add_methods(group: Any) -> None:
         group.add_argument(
             *flags, choices=["auto", *family.methods, "none"], help=_METHOD_HELP[setting]
         )
+    group.add_argument(
+        "--susceptibility",
+        choices=["auto", *SUSCEPTIBILITY, "none"],
+        help="undo echo-planar distortion from an opposite phase encoding, or from a field map",
+    )
 
 
 def _add_method_options(group: Any) -> None:
+    add_table_options(group)
+    group.add_argument(
+        "--combine-runs",
+        action="store_true",
+        help="make one scan of a session's runs and phase encodings",
+    )
     group.add_argument(
         "--repair-gradients",
         action="store_true",

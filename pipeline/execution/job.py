@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ...outputs.record import ProcessingRecord
 from ...workflows.plan import Plan
-from ..bids.dataset import Series
+from ..bids.series import Series
 
 
 @dataclass(frozen=True)

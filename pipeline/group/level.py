@@ -14,6 +14,7 @@ from ...outputs.names import GROUP_REPORT, GROUP_TABLES
 from ...reports.group.page import GroupResults, group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
+from ..bids.grouping import combined
 from ..bids.provenance import versions
 from ..console.guard import showing_warnings
 from ..console.status import Refusal, Status
@@ -60,9 +61,8 @@ def _gather(args: Namespace, root: Path) -> Outputs:
         raise Refusal(Status.NOTHING_MATCHED, message)
     only = None
     if args.bids_filter_file:
-        only = {
-            series.name for series in find_series(args.bids_dir, (), (), args.bids_filter_file)
-        }
+        found = find_series(args.bids_dir, (), (), args.bids_filter_file)
+        only = {series.name for series in (*found, *combined(found))}
     outputs = gather(root, args.bids_dir, args.participant_label, args.session_label, only)
     for reason in dict.fromkeys(outputs.left_out.values()):
         names = [name for name, why in outputs.left_out.items() if why == reason]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -82,8 +83,12 @@ def gather(
     raw = {name for name in raw if re.sub(r"_run-[^_]+", "", name) not in begun}
     scans = sorted({*folders, *begun, *raw})
     scans = _selected(_selected(scans, "sub", subjects, root), "ses", sessions, root)
-    outputs = Outputs()
+    outputs, covered = Outputs(), _covered(root, begun)
     for name in scans if only is None else filter(only.__contains__, scans):
+        if name in covered:
+            if name in begun:
+                outputs.left_out[name] = f"It is part of {covered[name]}."
+            continue
         try:
             path = names.record_path(root, name)
             record = ProcessingRecord.load(path) if name in begun else ProcessingRecord()
@@ -157,6 +162,16 @@ def _selected(scans: list[str], key: str, labels: Sequence[str], root: Path) -> 
     found = (part for name in scans for part in name.split("_") if part.startswith(f"{key}-"))
     wanted = set(select_labels(key, labels, found, root))
     return [name for name in scans if wanted.intersection(name.split("_"))]
+
+
+def _covered(root: Path, scans: Collection[str]) -> dict[str, str]:
+    """For each scan that went into another finished one, the name of that."""
+    covered: dict[str, str] = {}
+    for name in scans:
+        with suppress(InputError):
+            record = ProcessingRecord.load(names.record_path(root, name))
+            covered |= dict.fromkeys([] if record.failure else record.covers, name)
+    return covered
 
 
 def _why_unfinished(name: str, folder: Path | None, record: ProcessingRecord) -> str | None:

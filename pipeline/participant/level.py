@@ -8,6 +8,7 @@ from ...algorithms.learning.devices import check_device
 from ...outputs.record import ProcessingRecord
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
+from ..bids.grouping import combined
 from ..console.status import Status
 from ..console.terminal import Terminal
 from ..execution.job import Job
@@ -46,6 +47,9 @@ def run_participants(args: Namespace, terminal: Terminal) -> Status:
         _report_refusals(planned, derivatives)
         subjects = dict.fromkeys(job.series.subject for job in planned.jobs)
         reports = [path for path in map(derivatives.report, subjects) if path.exists()]
+        if not planned.jobs and not planned.refused:
+            terminal.warn("No series has a weighted volume, so nothing was processed.")
+            return Status.DONE
         terminal.summary(records, [series.name for series, _ in planned.refused], reports)
     kinds = {record.failure_kind for record in records} | {"input" for _ in planned.refused}
     return next((status for kind, status in _STATUSES.items() if kind in kinds), Status.DONE)
@@ -57,6 +61,8 @@ def plan_jobs(args: Namespace, terminal: Terminal) -> PlannedJobs:
         args.bids_dir, args.participant_label, args.session_label, args.bids_filter_file
     )
     settings, context = resolve_settings(args)
+    if settings.combine_runs:
+        found = combined(found)
     planned = plan_series(found, settings, context, not args.skip_bids_validation)
     for series in planned.skipped:
         terminal.say(f"{series.name}: skipped, as it has no weighted volume")

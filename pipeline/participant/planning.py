@@ -8,24 +8,27 @@ from pathlib import Path
 
 import numpy as np
 
-from ...algorithms.dwi.files import NoWeightedVolume, read_layout, read_series
+from ...algorithms.dwi.files import NoWeightedVolume
 from ...algorithms.dwi.gradients import Gradients
 from ...algorithms.dwi.protocol import Protocol
-from ...algorithms.dwi.resolution import with_measured_resolution
 from ...algorithms.errors import InputError, ScanWarning
 from ...algorithms.fod.methods import FOD
 from ...algorithms.methods import Choice, UnsuitableMethod
-from ...algorithms.preprocess.slices import slice_axis
+from ...algorithms.preprocess.methods import DENOISING
+from ...algorithms.preprocess.susceptibility.methods import TITLE as SUSCEPTIBILITY_TITLE
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import fingerprint
 from ...workflows.plan import FAMILIES, Plan, choose_methods
 from ...workflows.settings import Settings
-from ..bids.dataset import Series
-from ..bids.field_strength import ASSUMED, detect_field
+from ..bids.field_maps import Pairing
+from ..bids.field_strength import ASSUMED
+from ..bids.grouping import multipart_id, only_b0
 from ..bids.provenance import code_digest, digest, versions
 from ..bids.reference import find_reference
+from ..bids.series import Series, name_of
 from ..execution.job import Job
+from .runs import combined_protocol, field_strength, plan_run
 
 #: Sidecar entries that are still true of a corrected series. No others are copied.
 _LASTING_METADATA = (
@@ -71,45 +74,44 @@ def plan_series(
 
 
 def _job(series: Series, settings: Settings, context: str, validate: bool) -> Job:
-    files, sidecars = series.files(), series.sidecars()
-    metadata = sidecars[0]
-    grid, gradients, _ = read_layout(files)
-    strength = Choice(settings.field_strength, "as requested")
-    if strength.method == "auto":
-        strength = detect_field(metadata)
-    protocol = Protocol(
-        grid, gradients, strength.method == "ulf", phase_encoding=series.phase_encoding()
+    parts = series.runs or (series,)
+    strength = field_strength(parts[0], settings)
+    runs, pairings = zip(*(plan_run(part, settings, validate) for part in parts), strict=True)
+    main_run, protocol = combined_protocol(parts, runs)
+    source, reference = (
+        runs[0].digest if len(runs) == 1 else digest([], *(run.digest for run in runs)),
+        {},
     )
-    if protocol.ultra_low_field:
-        # The methods depend on the true resolution, and these series are small.
-        resolution = with_measured_resolution(read_series(files)).resolution
-        protocol = replace(protocol, resolution=resolution)
-    elif validate:
-        read_series(files)
-    source, reference = digest(path for part in files for path in vars(part).values()), {}
     with warnings.catch_warnings(record=True, action="always", category=ScanWarning) as caught:
         if settings.reference:
             reference = find_reference(settings.reference, series.name, source, validate)
     choices = choose_methods(settings, protocol)
+    # Each run is denoised by itself.
+    shortest = min(runs, key=lambda run: len(run.protocol.gradients))
+    choices["denoise"] = DENOISING.choose(settings.denoise, shortest.protocol)
+    shared = [part.sidecars()[0] for part in parts]
     plan = Plan(
-        files=files,
-        digest=source,
-        sidecars=sidecars,
-        metadata={key: metadata[key] for key in _LASTING_METADATA if key in metadata},
+        runs=runs,
+        main_run=main_run,
+        metadata={
+            key: shared[0][key]
+            for key in _LASTING_METADATA
+            if all(key in each and each[key] == shared[0][key] for each in shared)
+        },
         protocol=protocol,
-        slice_axis=slice_axis(grid, metadata),
         settings=settings,
         choices=choices,
         reference=reference,
         target_table=_target_table(settings, protocol, choices),
     )
-    record = _first_record(series, plan, strength)
+    record = _first_record(series, plan, strength, pairings)
     record.warnings += [str(each.message) for each in caught if each.category is ScanWarning]
+    record.source = source
     inputs = digest(
         map(Path, reference.values()),
-        plan.digest,
-        json.dumps([plan.metadata, plan.slice_axis, repr(protocol.phase_encoding)]),
-        repr(strength),
+        source,
+        json.dumps([plan.metadata, record.notes, record.choices]),
+        *(repr((run.slice_axis, run.protocol.phase_encoding, run.field_digest)) for run in runs),
         context,
     )
     record.fingerprint = fingerprint(inputs, code_digest())
@@ -135,13 +137,20 @@ def _target_table(
     return table
 
 
-def _first_record(series: Series, plan: Plan, strength: Choice) -> ProcessingRecord:
+def _first_record(
+    series: Series, plan: Plan, strength: Choice, pairings: Sequence[Pairing]
+) -> ProcessingRecord:
     choices = {"Field strength": strength}
     choices |= {FAMILIES[setting][1].title: choice for setting, choice in plan.choices.items()}
+    choices[SUSCEPTIBILITY_TITLE] = Choice(
+        *(
+            "; ".join(dict.fromkeys(getattr(pairing.choice, part) for pairing in pairings))
+            for part in ("method", "reason")
+        )
+    )
     scanner = " ".join(str(plan.metadata.get(key, "")) for key in _LASTING_METADATA[:2]).strip()
     record = ProcessingRecord(
         scan=series.name,
-        source=plan.digest,
         protocol=f"{plan.protocol}{f' ({scanner})' if scanner else ''}",
         choices=[{"step": step, **vars(choice)} for step, choice in choices.items()],
         methods=[
@@ -157,14 +166,35 @@ def _first_record(series: Series, plan: Plan, strength: Choice) -> ProcessingRec
         versions=versions(),
     )
     record.warnings += _warnings(plan, strength)
-    if len(series.images) > 1:
-        names = ", ".join(image.name for image in series.images)
-        record.notes.append(
-            f"Joined {len(series.images)} single volumes into one series: {names}."
-        )
-    if plan.protocol.phase_encoding and not plan.protocol.ultra_low_field:
-        record.notes.append("Susceptibility distortion is not corrected.")
+    record.warnings += [warning for pairing in pairings for warning in pairing.warnings]
+    record.notes += _notes(series, plan)
+    donors = [run.b0_donor for run in series.runs or (series,) if run.b0_donor]
+    others = [*series.images, *dict(series.ignored)]
+    others += [donor for donor in donors if only_b0(Series("", (donor,), series.root))]
+    record.covers = sorted(
+        {*map(name_of, others), *(run.name for run in series.runs)} - {series.name}
+    )
     return record
+
+
+def _notes(series: Series, plan: Plan) -> Iterator[str]:
+    for image, reason in series.ignored:
+        yield f"Skipped {image.name}, since {reason}."
+    for part, run in zip(series.runs or (series,), plan.runs, strict=True):
+        if len(part.images) > 1:
+            names = ", ".join(image.name for image in part.images)
+            yield f"Joined {len(part.images)} single volumes into one series: {names}."
+        if part.b0_donor:
+            yield f"Joined the b0 volumes of {part.b0_donor.name} to {part.name}, which has none."
+        if run.field is None and not run.protocol.ultra_low_field:
+            where = f" in {run.name}" if series.runs else ""
+            yield f"Susceptibility distortion is not corrected{where}."
+    if series.runs:
+        yield f"Combined {', '.join(run.name for run in series.runs)}, in this order."
+    elif not plan.settings.combine_runs and (label := multipart_id(series)):
+        yield (
+            f"Its MultipartID ({label}) makes it part of a larger scan. --combine-runs joins them."
+        )
 
 
 def _warnings(plan: Plan, strength: Choice) -> Iterator[str]:

@@ -107,7 +107,7 @@ def test_the_sidecar_gives_the_axis_of_the_slices(tmp_path):
     for label in "ij":
         add_scan(tmp_path / "bids", f"sub-{label}", sidecar={"SliceEncodingDirection": label})
     planned = plan_jobs(parse([tmp_path / "bids", tmp_path / "out", "participant"]), Terminal(0))
-    assert [job.plan.slice_axis for job in planned.jobs] == [0, 1]
+    assert [job.plan.runs[0].slice_axis for job in planned.jobs] == [0, 1]
 
 
 def test_csd_gives_no_tissue_fractions(tmp_path, capsys):

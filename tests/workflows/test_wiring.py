@@ -27,7 +27,7 @@ def test_a_step_gets_the_output_that_it_names_and_not_the_latest(begun):
     graph, raw = begun
     graph.add(MaskBrain, "mask", scan=raw.scan)
     graph.begin_stage("second")
-    graph.add(CheckGradients, "check", scan=raw.scan, mask=raw.mask, repair=False, motion=None)
+    graph.add(CheckGradients, "check", scan=raw.scan, mask=raw.mask, repair=False, rotations=None)
     ((_, _, between_stages),) = graph.workflow._graph.edges(data="connect")
     assert set(between_stages) == {
         ("conform.scan", "check.scan"),

@@ -52,6 +52,37 @@ class Motion:
         """(N, 3) rotation vectors in degrees. Small ones are the angles about x, y and z."""
         return Rotation.from_matrix(self.rotation_matrices).as_rotvec(degrees=True)
 
+    @property
+    def voxel_maps(self) -> np.ndarray:
+        """(N, 4, 4): each warp without its curved terms, in voxel coordinates."""
+        region, maps = self.region, []
+        lever = np.sqrt(3) / (region.half_size * region.grid.voxel_size)
+        for warp in self.warps:
+            stretch = np.eye(4)
+            stretch[:3] += np.column_stack(
+                [warp.distortion[:, 1:4] * lever, warp.distortion[:, 0]]
+            )
+            maps.append(warp.pose @ stretch)
+        return np.linalg.inv(region.from_voxels) @ np.array(maps) @ region.from_voxels
+
+    @classmethod
+    def at_rest(cls, scan: Scan, mask: np.ndarray) -> "Motion":
+        """That of a head that is not followed."""
+        count = len(scan.gradients)
+        return cls(
+            Region.around(mask, scan.grid), [Warp.identity()] * count, None, np.zeros(count)
+        )
+
+    def world_pose(self, volume: int) -> np.ndarray:
+        """The rigid (4, 4) transform in world mm, from the first b0's pose to a volume's."""
+        frame = self.region.to_world
+        return frame @ self.warps[volume].pose @ np.linalg.inv(frame)
+
+    def select(self, kept: np.ndarray) -> "Motion":
+        """That of the volumes where a boolean (N,) is true."""
+        warps = [self.warps[volume] for volume in np.flatnonzero(kept)]
+        return replace(self, warps=warps, displacement=self.displacement[kept])
+
     def sources(self) -> Callable[[int], Sources]:
         """From a volume's index to where it shows each voxel of the first b0."""
         return partial(self._sources, Lattice.of_voxels(self.region, max(self.degree or 0, 1)))
@@ -92,8 +123,7 @@ def nonlinear(scan: Scan, mask: np.ndarray) -> Motion:
 def _estimated(scan: Scan, mask: np.ndarray, degree: int) -> Motion:
     if not _shows_structure(scan.data[bounding_box(mask, 3)].mean(axis=-1)):
         warn("The image shows no edges by which to follow motion, so its volumes were not moved.")
-        count, region = len(scan.gradients), Region.around(mask, scan.grid)
-        return Motion(region, [Warp.identity()] * count, None, np.zeros(count))
+        return Motion.at_rest(scan, mask)
     region, warps = estimate(scan, mask, degree)
     lattice = Lattice.of_voxels(region, max(degree, 1))
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ....algorithms.dwi.scan import Scan
     from ....algorithms.registration.atlas import Atlas, BundleMap
     from ....algorithms.tracts.regions import Definition
-    from ...bids.dataset import Series
+    from ...bids.series import Series
 
 Result = TypeVar("Result")
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ....algorithms.errors import InputError
 
 if TYPE_CHECKING:
-    from ...bids.dataset import Series
+    from ...bids.series import Series
 
 
 def add_cohort_arguments(parser: ArgumentParser) -> None:

@@ -23,7 +23,7 @@ from .cohort import add_cohort_arguments, split_cohort
 from .common import protect_inputs
 
 if TYPE_CHECKING:
-    from ...bids.dataset import Series
+    from ...bids.series import Series
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Volumes and slices that disagree with the others."""

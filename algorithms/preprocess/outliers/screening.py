@@ -1,0 +1,126 @@
+"""What becomes of volumes that disagree with the others, and what the user is told."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...dwi.files import SeriesFiles, lengths_contradict_table, read_layout, read_series
+from ...dwi.gradients import Gradients
+from ...dwi.scan import Scan
+from ...dwi.weighting import TableOptions
+from ...errors import InputError, listed, warn
+from .blocks import Blocks
+from .scales import SCALES_REMEDY, separate_scales
+from .volumes import mislabelled, ruined
+
+#: With more of its volumes ruined than this share, a scan is refused. By judgement.
+_MOST_RUINED = 0.3
+_KEPT = "It was kept, as --outliers none asks."
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeLog:
+    """What became of a series' volumes. ``numbers`` (N,) are their places in the file ``source``.
+
+    The mappings are by those numbers. ``left_out`` holds a b-value and a reason, ``misfit`` a
+    share of the signal, and ``replaced`` the indices of slices.
+    """
+
+    source: Path
+    numbers: np.ndarray
+    left_out: Mapping[int, tuple[float, str]] = field(default_factory=dict)
+    misfit: Mapping[int, float] = field(default_factory=dict)
+    replaced: Mapping[int, list[int]] = field(default_factory=dict)
+    #: False if a known fault of the whole series sets its volumes apart, so that none is to blame.
+    comparable: bool = True
+
+    def without(
+        self, reasons: Mapping[int, str], gradients: Gradients, repair: bool
+    ) -> tuple[np.ndarray, "VolumeLog"]:
+        """Leave out volumes, by their index in ``gradients``. Gives those kept (N,), and the log.
+
+        Raises `InputError` if too few would remain. Unless it may ``repair``, it only warns.
+        """
+        reasons = reasons if self.comparable else {}
+        kept = ~np.isin(np.arange(len(gradients)), list(reasons))
+        named = {
+            int(self.numbers[index]): (gradients.bvals[index], why)
+            for index, why in reasons.items()
+        }
+        if not repair:
+            for number, (_, why) in named.items():
+                warn(f"Volume {number} (counting from 0) is ruined: {why}. {_KEPT}")
+            return np.ones_like(kept), self
+        log = replace(self, numbers=self.numbers[kept], left_out={**self.left_out, **named})
+        if named and (
+            lack := _lack(gradients, kept, len(log.left_out) / (len(log.left_out) + kept.sum()))
+        ):
+            faults = "; ".join(f"volume {n}: {why}" for n, (_, why) in log.left_out.items())
+            raise InputError(
+                self.source,
+                f"without its ruined volumes, {lack} (counting from 0, {faults})",
+                "Export or scan the series again",
+            )
+        for number, (_, why) in named.items():
+            warn(f"Volume {number} (counting from 0) was left out, since {why}.")
+        return kept, log
+
+
+def read_screened(
+    parts: Sequence[SeriesFiles], options: TableOptions, repair: bool
+) -> tuple[Scan, VolumeLog]:
+    """Read a series, and leave out what `screen_volumes` finds."""
+    scan = read_series(parts, options)
+    log = VolumeLog(parts[0].image, np.flatnonzero(read_layout(parts, options)[2]))
+    if lengths_contradict_table(scan, parts, options):
+        return scan, replace(log, comparable=False)
+    kept, log = screen_volumes(scan, log, repair)
+    return scan if kept.all() else scan.select(kept), log
+
+
+def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray, VolumeLog]:
+    """Compare whole volumes, as they were read. Gives those to keep (N,), and their log.
+
+    Raises `InputError` for volumes that contradict their b-values or lie on separate scales.
+    Unless it may ``repair``, it only warns, and keeps all.
+    """
+    blocks, source, numbers = Blocks.of(scan), log.source, log.numbers
+    evidence, certain = separate_scales(scan, blocks)
+    if evidence:
+        cause = (
+            f"its volumes {'are' if certain else 'seem to be'} on separate intensity scales, "
+            f"which makes every diffusivity wrong: {evidence}"
+        )
+        _object(InputError(source, cause, SCALES_REMEDY), refuse=repair and certain)
+        return np.ones(len(numbers), bool), replace(log, comparable=False)
+    if found := mislabelled(blocks, scan.gradients):
+        faults = [
+            f"volume {numbers[index]} is labelled b={scan.gradients.bvals[index]:g} but looks "
+            f"like the volumes at b={b_value}"
+            for index, b_value in sorted(found.items())
+        ]
+        remedy = "Correct the .bval and .bvec files, or remove the volume from all three"
+        _object(InputError(source, f"counting from 0, {listed(faults, 5)}", remedy), repair)
+    return log.without(ruined(blocks, scan.gradients), scan.gradients, repair)
+
+
+def _object(error: InputError, refuse: bool) -> None:
+    if refuse:
+        raise InputError(error.source, error.cause, f"{error.remedy}. --outliers none only warns")
+    warn(f"{Path(error.source).name}: {error.cause}. {error.remedy}.")
+
+
+def _lack(gradients: Gradients, kept: np.ndarray, share: float) -> str | None:
+    if not gradients[kept].is_b0.any():
+        return "no b0 remains"
+    if gradients.determines_tensor and not gradients[kept].determines_tensor:
+        return "too few directions remain for a tensor"
+    if len(gradients[kept].shells) < len(gradients.shells):
+        return "a whole shell is gone"
+    if not gradients.determines_tensor and gradients[kept].direction_count < min(
+        gradients.direction_count, 3
+    ):
+        return "the ADC would depend on the fibres' direction"
+    return f"{share:.0%} of the scan is gone" if share > _MOST_RUINED else None

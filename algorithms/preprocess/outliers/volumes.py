@@ -1,0 +1,95 @@
+"""Whole volumes that contradict their b-value, or are plainly ruined. No alignment is needed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...dwi.gradients import Gradients
+from .blocks import Blocks
+
+# These values were chosen on benchmarks/outliers.py.
+#: Two b-values can be told apart if their log signals differ by this much.
+_LEAST_GAP = 0.25
+#: A volume belongs to another b-value if its brightness and its contrast have gone these shares of
+#: the way there.
+_TOWARD_OTHER, _CONTRAST_TOWARD_OTHER = 0.6, 0.35
+#: A volume is ruined if this share of the head is darker, or brighter, than the others by a
+#: factor.
+_RUINED_SHARE, _RUINED_FACTOR = 0.3, 2.5
+#: So is one that is darker or brighter by this factor throughout.
+_LEVEL_FACTOR = 1.5
+#: It shows no head if its correlation with the others is below this share of theirs.
+_LEAST_LIKENESS = 0.5
+#: With fewer blocks than this, nothing can be judged.
+_LEAST_BLOCKS = 50
+
+
+def mislabelled(blocks: Blocks, gradients: Gradients) -> dict[int, int]:
+    """The volumes that look like those of another b-value, each with that b-value in s/mm²."""
+    if blocks.head.sum() < _LEAST_BLOCKS:
+        return {}
+    logs, groups = np.log(blocks.images), gradients.groups
+    medians = {b: np.median(logs[..., group], axis=-1) for b, group in groups.items()}
+    levels = np.median(logs[blocks.head] - medians[0][blocks.head, None], axis=0)
+    found = {}
+    for b_value, group in groups.items():
+        for volume in group[np.abs(levels[group] - np.median(levels[group])) > _LEAST_GAP / 3]:
+            own = np.median(logs[..., group[group != volume]], axis=-1)
+            shares = {
+                other: _share_toward(blocks, logs[..., volume] - own, medians[other] - own)
+                for other in groups.keys() - {b_value}
+            }
+            nearest = min(shares, key=lambda other: abs(shares[other] - 1))
+            if shares[nearest] > _TOWARD_OTHER:
+                found[int(volume)] = nearest
+    return found | dict(_swapped_with_b0(levels, gradients))
+
+
+def ruined(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
+    """The volumes that are partly blank, far too bright or only noise, each with a clause."""
+    if blocks.head.sum() < _LEAST_BLOCKS:
+        return {}
+    images = blocks.images.reshape(-1, len(gradients))
+    head, found = blocks.head.ravel(), {}
+    roots = np.sqrt(images) - np.sqrt(images).mean(axis=0)
+    roots /= np.linalg.norm(roots, axis=0).clip(1e-30)
+    likeness = np.max(roots.T @ roots - 2 * np.eye(len(gradients)), axis=1)
+    lowest = np.median(images[head][:, next(iter(gradients.shells.values()))], axis=1)
+    for b_value, group in gradients.groups.items():
+        values = images[head][:, group]
+        # Two volumes have no majority, and signal is more often lost than gained.
+        typical = np.median(values, axis=1) if len(group) > 2 else values.max(axis=1)
+        ratios = values / (np.maximum(typical, lowest) if b_value == 0 else typical)[:, None]
+        for volume, ratio in zip(group.tolist(), ratios.T, strict=True):
+            if likeness[volume] < _LEAST_LIKENESS * np.median(likeness):
+                found[volume] = "it does not show the head that the others show"
+            elif (lost := np.mean(ratio < 1 / _RUINED_FACTOR)) > _RUINED_SHARE:
+                found[volume] = f"{lost:.0%} of the head is blank or far too dark in it"
+            elif (raised := np.mean(ratio > _RUINED_FACTOR)) > _RUINED_SHARE:
+                found[volume] = f"{raised:.0%} of the head is far too bright in it"
+            elif len(group) > 2 and abs(np.log(level := np.median(ratio))) > np.log(_LEVEL_FACTOR):
+                found[volume] = f"it is {level:.2f} times as bright as the others of its b-value"
+    return found
+
+
+def _share_toward(blocks: Blocks, departure: np.ndarray, way: np.ndarray) -> float:
+    """How far a log image has gone along the ``way`` to another b-value: 0 to about 1."""
+    gap = np.median(way[blocks.head])
+    level = np.median(departure[blocks.head]) / gap if abs(gap) > _LEAST_GAP else 0.0
+    if not _TOWARD_OTHER < level < 2 - _TOWARD_OTHER:
+        return 0.0
+    contrast = blocks.detail(way)
+    # Without any contrast between the two, as in a phantom, brightness decides alone.
+    if contrast.std() < 0.01:
+        return float(level)
+    share = blocks.detail(departure) @ contrast / (contrast @ contrast)
+    return float(level) if share > _CONTRAST_TOWARD_OTHER else 0.0
+
+
+def _swapped_with_b0(levels: np.ndarray, gradients: Gradients) -> Iterator[tuple[int, int]]:
+    """Where no volume labelled b0 is one, the true b0s are far brighter than all the rest."""
+    b_value, shell = next(iter(gradients.shells.items()))
+    brighter = np.flatnonzero((levels > _LEAST_GAP) & ~gradients.is_b0)
+    if len(shell) > 2 and abs(np.median(levels[shell])) < _LEAST_GAP / 2 and len(brighter):
+        yield from ((int(volume), 0) for volume in brighter)
+        yield from ((int(volume), b_value) for volume in np.flatnonzero(gradients.is_b0))

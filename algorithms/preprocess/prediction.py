@@ -1,0 +1,39 @@
+"""Predicting a volume from others of its shell, as a Gaussian process on the sphere."""
+
+import numpy as np
+from numpy.polynomial.legendre import legval
+
+# These values were chosen by hand.
+#: The prior variance of the log signal at each harmonic order. Its mean is all but free.
+_VARIANCES = (100, 0, 1, 0, 0.05, 0, 0.005)
+#: The variances of the noise, on that scale, among which `best_noise` chooses.
+_NOISES = (0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+def prediction_weights(known: np.ndarray, wanted: np.ndarray, noise: float) -> np.ndarray:
+    """(W, K): the log signal along ``wanted`` (W, 3) from that along ``known`` (K, 3).
+
+    Each row sums to 1. Volumes without a direction are simply averaged.
+    """
+    weights = np.linalg.solve(_covariance(known, noise), legval(known @ wanted.T, _VARIANCES)).T
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def leave_one_out(directions: np.ndarray, noise: float) -> np.ndarray:
+    """(N, N) with a zero diagonal: each volume from all the others (Andersson 2016)."""
+    precision = np.linalg.inv(_covariance(directions, noise))
+    np.fill_diagonal(precision, 0)
+    return precision / precision.sum(axis=1, keepdims=True)
+
+
+def best_noise(directions: np.ndarray, log_signal: np.ndarray) -> float:
+    """The noise variance with which `leave_one_out` best predicts samples (V, N)."""
+
+    def error(noise: float) -> float:
+        return np.mean(np.abs(log_signal - log_signal @ leave_one_out(directions, noise).T))
+
+    return min(_NOISES, key=error)
+
+
+def _covariance(directions: np.ndarray, noise: float) -> np.ndarray:
+    return legval(directions @ directions.T, _VARIANCES) + noise * np.eye(len(directions))

@@ -1,0 +1,38 @@
+"""An unweighted echo-planar image, with the way in which a field displaces it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...dwi.grids import Grid
+from ...dwi.phase_encoding import PhaseEncoding
+
+
+@dataclass(frozen=True, eq=False)
+class EchoPlanarImage:
+    """An ``image`` (X, Y, Z) on ``grid``, as it was acquired."""
+
+    image: np.ndarray
+    grid: Grid
+    encoding: PhaseEncoding
+
+    @property
+    def direction(self) -> np.ndarray:
+        """The unit vector (3,) in world RAS+ toward higher indices along the encoding's axis."""
+        return self.encoding.world_axis(self.grid)
+
+    def scaled(self, factor: float) -> "EchoPlanarImage":
+        """With its intensities multiplied."""
+        return replace(self, image=(factor * self.image).astype(np.float32))
+
+    def opposite_shift(self, other: "EchoPlanarImage") -> np.ndarray:
+        """World mm (3,) by which an opposite image is displaced, where this one is by `direction`.
+
+        Without both readout times, the two are taken to be displaced equally far.
+        """
+        own, theirs = (
+            (each.encoding.readout_time or 0) * each.grid.voxel_size[each.encoding.axis]
+            for each in (self, other)
+        )
+        ratio = theirs / own if own and theirs else 1.0
+        return -np.sign(other.direction @ self.direction) * ratio * other.direction

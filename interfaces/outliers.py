@@ -1,0 +1,113 @@
+"""Slices that lost signal, and volumes that disagree with the others once they are aligned."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from ..algorithms.dwi.scan import Scan
+from ..algorithms.errors import warn
+from ..algorithms.preprocess.methods import OUTLIERS
+from ..algorithms.preprocess.motion.correction import Motion
+from ..algorithms.preprocess.outliers.screening import VolumeLog
+from ..algorithms.preprocess.outliers.slices import find_outliers
+from ..reports.slices import Row, mosaic, window
+from .base import ScanInputs, ScanOutputs, Step
+from .recorder import Recorder
+from .store import load_mask, load_object, load_scan, save_object, save_scan
+
+#: A warning names at most this many volumes. The table of volumes has all.
+_MOST_NAMED = 12
+
+
+class RepairOutliers(Step):
+    """Works on the series as it was acquired. Without a ``method`` it only warns.
+
+    The ``raw`` series and the ``motion`` lose the same volumes as the series does.
+    """
+
+    class input_spec(ScanInputs):
+        raw = File(exists=True, mandatory=True)
+        volumes = File(exists=True, mandatory=True, desc="a VolumeLog")
+        motion = File(exists=True)
+        method = traits.Str()
+        slice_axis = traits.Int(mandatory=True)
+        shaded = traits.Bool(mandatory=True, desc="whether each volume has its own bias field")
+
+    class output_spec(ScanOutputs):
+        raw = File()
+        volumes = File()
+        motion = File()
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
+        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        path = self.optional_path("motion")
+        log: VolumeLog = load_object(self.inputs.volumes)
+        motion: Motion = load_object(path) if path else Motion.at_rest(scan, mask)
+        geometry, repair = (
+            (mask, motion.voxel_maps, self.inputs.slice_axis),
+            bool(self.inputs.method),
+        )
+        findings, numbers = (
+            find_outliers(scan, *geometry, self.inputs.shaded),
+            log.numbers.tolist(),
+        )
+        kept, log = log.without(findings.ruined, scan.gradients, repair)
+        lost = {
+            numbers[index]: np.flatnonzero(findings.dropped[index]).tolist()
+            for index in np.flatnonzero(kept & findings.dropped.any(axis=1))
+        }
+        method = recorder.cite(OUTLIERS.methods[self.inputs.method]) if repair else None
+        mended = method(scan, *geometry, findings) if method and lost else scan
+        if lost:
+            _warn_of_slices(lost, repair)
+            worst = max(lost, key=lambda number: len(lost[number]))
+            _show(recorder, scan, mended, mask, numbers.index(worst), worst, lost[worst])
+        misfit = dict(zip(numbers, findings.misfit.tolist(), strict=True))
+        log = replace(log, misfit=misfit, replaced=lost if repair else {})
+        whole = bool(kept.all())
+        return {
+            "scan": self.inputs.scan
+            if whole and mended is scan
+            else save_scan(mended.select(kept)),
+            "raw": self.inputs.raw
+            if whole
+            else save_scan(load_scan(self.inputs.raw).select(kept), "raw"),
+            "volumes": save_object("volumes", log),
+            "motion": save_object("motion", motion.select(kept)),
+        }
+
+
+def _warn_of_slices(lost: dict[int, list[int]], replaced: bool) -> None:
+    named = [
+        f"volume {number} (slice{'s' * (len(slices) > 1)} {', '.join(map(str, slices))})"
+        for number, slices in lost.items()
+    ]
+    more = f", and {len(named) - _MOST_NAMED} more volumes" if named[_MOST_NAMED:] else ""
+    outcome = (
+        "These slices were replaced by what the other volumes predict."
+        if replaced
+        else "These slices were kept, as --outliers none asks, and they raise FA and MD."
+    )
+    warn(f"Counting from 0, signal was lost in {', '.join(named[:_MOST_NAMED])}{more}. {outcome}")
+
+
+def _show(
+    recorder: Recorder,
+    before: Scan,
+    after: Scan,
+    mask: np.ndarray,
+    index: int,
+    number: int,
+    slices: list[int],
+) -> None:
+    limits = window(after.data[..., index], mask)
+    rows = [
+        Row(label, scan.data[..., index], scan.grid, limits)
+        for label, scan in (("Before", before), ("After", after))
+    ]
+    caption = (
+        f"Volume {number}, which lost the most slices ({len(slices)}). No dark band should remain."
+    )
+    recorder.figure("outliers", mosaic(rows, mask, before.grid), "Lost slices", caption)

@@ -1,0 +1,97 @@
+"""Estimating susceptibility distortion."""
+
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from ..algorithms.preprocess.susceptibility.distortion import Distortion
+from ..algorithms.preprocess.susceptibility.echo_planar import EchoPlanarImage
+from ..algorithms.preprocess.susceptibility.methods import SUSCEPTIBILITY
+from ..algorithms.preprocess.susceptibility.reverse import check_pair, partner_image
+from ..algorithms.preprocess.susceptibility.sources import OppositeImage
+from ..outputs import names
+from ..reports.slices import Row, mosaic, window
+from .base import ScanInputs, Step, StepOutputs
+from .recorder import Recorder
+from .store import load_mask, load_object, load_scan, save_object
+
+
+class EstimateDistortion(Step):
+    """Finds the field in the pose of the first b0, from the raw series. It changes no image."""
+
+    class input_spec(ScanInputs):
+        motion = File(exists=True, mandatory=True)
+        source = traits.Any(mandatory=True, desc="a FieldSource")
+        digest = traits.Str(mandatory=True, desc="of its files")
+        encoding = traits.Any(mandatory=True, desc="the series' PhaseEncoding")
+        saves = traits.Bool(mandatory=True, desc="whether the outputs lie on this series' grid")
+
+    class output_spec(StepOutputs):
+        distortion = File(desc="a Distortion")
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
+        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        b0, source, grid = scan.gradients.is_b0, self.inputs.source, scan.grid
+        image = load_object(self.inputs.motion).select(b0).apply(scan.select(b0)).mean_b0
+        own = EchoPlanarImage(image, grid, self.inputs.encoding)
+        if isinstance(source, OppositeImage):
+            fit = recorder.cite(SUSCEPTIBILITY["reverse"])(
+                own, partner_image(source, grid, mask), mask
+            )
+            distortion = fit.distortion
+            recorder.record.quality["opposite_correlation"] = check_pair(fit, mask, source.image)
+            images = {
+                "Before": image,
+                "Opposite, before": fit.partner_before,
+                "After": fit.corrected,
+                "Opposite, after": fit.partner,
+            }
+        else:
+            distortion = recorder.cite(SUSCEPTIBILITY["fieldmap"])(own, source, mask)
+            images = {"Before": image, "After": distortion.undo(image)}
+        brain = distortion.carried(mask)
+        reach = float(np.percentile(np.abs(distortion.millimetres[brain]), 95))
+        recorder.record.quality["distortion_mm"] = reach
+        rows = [
+            Row(label, each, grid, window(image, mask), outline=brain)
+            for label, each in images.items()
+        ]
+        rows.append(
+            Row("Displacement (±10 mm)", distortion.millimetres * brain, grid, (-10, 10), "RdBu_r")
+        )
+        caption = (
+            "The b0 under the outline of the corrected brain, with the field from "
+            f"{source.files[0].name}. Afterwards the frontal and temporal lobes should be "
+            "neither stretched nor piled up."
+        )
+        recorder.figure(
+            "susceptibility", mosaic(rows, mask, grid), "Susceptibility distortion", caption
+        )
+        if self.inputs.saves:
+            _save(recorder, distortion, source.files[0].name)
+        return {"distortion": save_object("distortion", distortion)}
+
+
+def _save(recorder: Recorder, distortion: Distortion, source: str) -> None:
+    grid, axis = distortion.grid, "ijk"[distortion.encoding.axis]
+    common: dict[str, Any] = {"may_be_blank": True, "SkullStripped": False}
+    description = f"How far each voxel was displaced toward higher {axis}, from {source}"
+    recorder.image(
+        names.DISPLACEMENT(),
+        distortion.millimetres,
+        grid,
+        Description=description,
+        Units="mm",
+        **common,
+    )
+    if (hertz := distortion.hertz) is None:
+        recorder.record.notes.append(
+            "Without the polarity and the readout time, the field in Hz is unknown and was not "
+            "written. The correction needs neither."
+        )
+    else:
+        description = f"The off-resonance field, from {source}"
+        recorder.image(
+            names.FIELD_MAP(), hertz, grid, Description=description, Units="Hz", **common
+        )

@@ -1,0 +1,239 @@
+"""Pairing a series with what its susceptibility distortion can be estimated from."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...algorithms.dwi.fsl_tables import read_bvals
+from ...algorithms.dwi.grids import Grid
+from ...algorithms.dwi.nifti import read_header
+from ...algorithms.dwi.phase_encoding import PhaseEncoding, seconds
+from ...algorithms.dwi.weighting import TableOptions
+from ...algorithms.errors import InputError
+from ...algorithms.methods import Choice
+from ...algorithms.preprocess.susceptibility.sources import (
+    FieldMapFiles,
+    FieldSource,
+    OppositeImage,
+)
+from .field_strength import PROTON_MHZ_PER_TESLA
+from .series import Series
+from .sidecars import entities_of, images_in, inherited, metadata_of, suffix_of, texts
+
+#: The method that each kind of file serves, in order of preference.
+_KINDS = {
+    "epi": "reverse",
+    "dwi": "reverse",
+    "phasediff": "fieldmap",
+    "phase1": "fieldmap",
+    "fieldmap": "fieldmap",
+}
+_HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 1e6 * PROTON_MHZ_PER_TESLA}
+#: Two encodings are along one axis if they are within this many degrees. By judgement.
+_SAME_AXIS = 20.0
+#: More b0 volumes of a partner add time, and no accuracy.
+_MOST_VOLUMES = 4
+
+
+class _Link(IntEnum):
+    """How a file is tied to a scan. The first is the firmest."""
+
+    B0FieldSource = 0
+    IntendedFor = 1
+    session = 2
+
+
+@dataclass
+class Pairing:
+    """The ``choice`` of method with its reason, its ``source``, and what the user must know."""
+
+    choice: Choice
+    source: FieldSource | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def encoding_of(series: Series, grid: Grid) -> PhaseEncoding | None:
+    """The series' phase encoding, with what its name and its echo spacing add to it."""
+    encoding, label = series.phase_encoding(), entities_of(series.images[0]).get("dir", "")
+    return encoding and encoding.completed(series.sidecars()[0], label, grid)
+
+
+def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> Pairing:
+    """Follow ``--susceptibility``. Raises `InputError` if a named method has no data."""
+    if requested == "none":
+        return Pairing(Choice("none", "as requested"))
+    faults = []
+    for link, image in _candidates(series):
+        method = _KINDS[suffix_of(image)]
+        if requested not in ("auto", method):
+            continue
+        try:
+            source = _source(series, grid, image, options)
+        except InputError as error:
+            faults.append(error)
+            continue
+        if source:
+            tie = "the same session" if link is _Link.session else link.name
+            choice = Choice(method, f"paired with {image.name}, by {tie}")
+            notes = [f"Not used for the distortion: {fault}" for fault in faults]
+            return Pairing(choice, source, notes + list(_assumptions(series, source)))
+    wanted = {"reverse": "opposite phase encoding", "fieldmap": "field map"}
+    missing = f"no usable {wanted.get(requested) or ' or '.join(wanted.values())} belongs to it"
+    if requested != "auto":
+        remedy = "Add one, link it by IntendedFor, or pass --susceptibility auto"
+        raise faults[0] if faults else InputError(series.images[0], missing, remedy)
+    if sources := texts(series.sidecars()[0], "B0FieldSource"):
+        cause = f"its B0FieldSource {', '.join(sources)} names nothing usable"
+        faults = faults or [InputError(series.images[0], cause, "Check B0FieldIdentifier")]
+    notes = [f"Susceptibility distortion is not corrected. {fault}" for fault in faults]
+    return Pairing(Choice("none", missing), None, notes)
+
+
+def _candidates(series: Series) -> list[tuple[_Link, Path]]:
+    """The subject's files that may serve, the firmest link first, and then the nearest in time."""
+    subject, own, found = series.root / series.subject, series.sidecars()[0], {}
+    for order, kind in enumerate(_KINDS):
+        name = "dwi" if kind == "dwi" else "fmap"
+        for folder in (subject / name, *sorted(subject.glob(f"ses-*/{name}"))):
+            for image in set(images_in(folder, kind)) - {*series.images, series.b0_donor}:
+                theirs = {}
+                with suppress(InputError):
+                    theirs = metadata_of(image, series.root)
+                if (link := _link(series, own, image, theirs)) is not None:
+                    elsewhere = image.parents[1] != series.images[0].parents[1]
+                    unlike = entities_of(image).items() ^ entities_of(series.images[0]).items()
+                    apart = abs(_time(theirs) - _time(own)) if _time(theirs) and _time(own) else 0
+                    found[link, image] = (
+                        link,
+                        elsewhere,
+                        _KINDS[kind] != "reverse",
+                        apart,
+                        len(unlike),
+                        order,
+                        image,
+                    )
+    return sorted(found, key=found.__getitem__)
+
+
+def _link(
+    series: Series, own: dict[str, Any], image: Path, theirs: dict[str, Any]
+) -> _Link | None:
+    """A file that BIDS ties to other scans alone is not for this one."""
+    wanted, offered = set(texts(own, "B0FieldSource")), set(texts(theirs, "B0FieldIdentifier"))
+    if wanted & offered:
+        return _Link.B0FieldSource
+    targets = {Path(text).name.partition(".")[0] for text in texts(theirs, "IntendedFor")}
+    if targets & {each.name.partition(".")[0] for each in series.images}:
+        return _Link.IntendedFor
+    same_session = image.parents[1] == series.images[0].parents[1]
+    return _Link.session if same_session and not (targets or (wanted and offered)) else None
+
+
+def _time(metadata: dict[str, Any]) -> float:
+    """Seconds since midnight, or 0."""
+    with suppress(ValueError):
+        hours, minutes, rest = map(float, str(metadata.get("AcquisitionTime")).split(":"))
+        return 3600 * hours + 60 * minutes + rest
+    return 0.0
+
+
+def _source(series: Series, grid: Grid, image: Path, options: TableOptions) -> FieldSource | None:
+    """It is read once, so that a damaged file is named before any processing."""
+    reverse = _KINDS[suffix_of(image)] == "reverse"
+    source = (
+        _opposite(series, grid, image, options) if reverse else _field_map(series, grid, image)
+    )
+    if source:
+        source.read()
+    return source
+
+
+def _opposite(
+    series: Series, grid: Grid, image: Path, options: TableOptions
+) -> OppositeImage | None:
+    """None for a file that is plainly no partner, such as a repeat of the scan."""
+    metadata, own = metadata_of(image, series.root), encoding_of(series, grid)
+    labels = [entities_of(each).get("dir", "") for each in (series.images[0], image)]
+    meant = suffix_of(image) == "epi" or (all(labels) and labels[0] != labels[1])
+    if own is None or (encoding := PhaseEncoding.of(metadata)) is None:
+        if meant:
+            raise _missing(image if own else series.images[0], "PhaseEncodingDirection")
+        return None
+    its_grid, count = read_header(image)
+    encoding = encoding.completed(metadata, labels[1], its_grid)
+    cosine = float(own.world_axis(grid) @ encoding.world_axis(its_grid))
+    if abs(cosine) < math.cos(math.radians(_SAME_AXIS)):
+        if meant:
+            raise InputError(
+                image, "its phase encoding is along another axis", "Give an opposite one"
+            )
+        return None
+    polarities = (own.sign or 0) * (encoding.sign or 0) * cosine
+    if polarities > 0 or (not polarities and (not meant or labels[0] == labels[1] != "")):
+        return None
+    volumes = np.arange(count)
+    if tables := inherited(image, ".bval", series.root):
+        bvals = read_bvals(tables[-1])
+        if len(bvals) != count:
+            cause = f"it has {len(bvals)} b-values for {count} volumes"
+            raise InputError(tables[-1], cause, "Give one b-value per volume")
+        volumes = volumes[bvals <= options.threshold(bvals)]
+    return (
+        OppositeImage(image, tuple(volumes[:_MOST_VOLUMES].tolist()), encoding)
+        if len(volumes)
+        else None
+    )
+
+
+def _field_map(series: Series, grid: Grid, image: Path) -> FieldMapFiles:
+    own, metadata, kind = (
+        encoding_of(series, grid),
+        metadata_of(image, series.root),
+        suffix_of(image),
+    )
+    if own is None or own.sign is None:
+        raise _missing(series.images[0], "PhaseEncodingDirection")
+    if own.readout_time is None:
+        raise _missing(series.images[0], "TotalReadoutTime")
+    magnitude = _sibling(image, "magnitude1") or _sibling(image, "magnitude")
+    if kind == "fieldmap":
+        if (unit := _HERTZ_PER_UNIT.get(str(metadata.get("Units")).lower())) is None:
+            raise _missing(image, "Units of Hz, rad/s or T")
+        return FieldMapFiles((image,), magnitude, hertz_per_unit=unit)
+    images, times = [image], [metadata.get("EchoTime1"), metadata.get("EchoTime2")]
+    if kind == "phase1":
+        if (second := _sibling(image, "phase2")) is None:
+            raise InputError(image, "its phase2 image is missing", "Put it beside it")
+        images.append(second)
+        times = [metadata_of(each, series.root).get("EchoTime") for each in images]
+    first, last = map(seconds, times)
+    if not first or not last or first == last:
+        raise _missing(image, "two different echo times in seconds")
+    return FieldMapFiles(tuple(images), magnitude, last - first)
+
+
+def _sibling(image: Path, suffix: str) -> Path | None:
+    name = image.name.rpartition("_")[0]
+    return next(iter(sorted(image.parent.glob(f"{name}_{suffix}.nii*"))), None)
+
+
+def _missing(image: Path, entry: str) -> InputError:
+    return InputError(
+        image, f"its sidecar gives no {entry}", "Add that, from the scanner's protocol"
+    )
+
+
+def _assumptions(series: Series, source: FieldSource) -> Iterator[str]:
+    """A pair shows its own polarity, but a field map applied the wrong way doubles the error."""
+    stated = series.phase_encoding()
+    if isinstance(source, FieldMapFiles) and stated and stated.sign is None:
+        yield (
+            "The sidecar gives no polarity of the phase encoding, so it was taken from the dir- "
+            "label. If that is wrong, the distortion was doubled: look at the report's figure."
+        )

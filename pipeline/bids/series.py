@@ -1,0 +1,80 @@
+"""One scan of a dataset, and its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...algorithms.dwi.files import SeriesFiles, read_series
+from ...algorithms.dwi.phase_encoding import PhaseEncoding
+from ...algorithms.dwi.scan import Scan
+from ...algorithms.errors import InputError
+from .sidecars import inherited, metadata_of
+
+
+@dataclass(frozen=True)
+class Series:
+    """One scan: usually one image, or several 3D ones. ``name`` is its BIDS entities."""
+
+    name: str
+    images: tuple[Path, ...]
+    root: Path
+    #: The run that lends its b0 volumes to a series with none.
+    b0_donor: Path | None = None
+    #: Images beside it that are no diffusion series, each with the reason.
+    ignored: tuple[tuple[Path, str], ...] = ()
+    #: The series that it combines, if it is made of several.
+    runs: tuple["Series", ...] = ()
+
+    @property
+    def subject(self) -> str:
+        """Such as ``sub-01``."""
+        return self.name.split("_")[0]
+
+    @property
+    def folder(self) -> Path:
+        """Such as ``sub-01/ses-a/dwi``."""
+        return self.images[0].parent.relative_to(self.root)
+
+    def files(self) -> tuple[SeriesFiles, ...]:
+        """Each image with its .bval and .bvec, which may be inherited. Raises `InputError`."""
+        if len({image.name.partition(".")[0] for image in self.images}) < len(self.images):
+            raise InputError(self.images[0], "it exists as .nii and as .nii.gz", "Remove one")
+        return tuple(
+            SeriesFiles(
+                image,
+                table_of(image, ".bval", self.root),
+                table_of(image, ".bvec", self.root),
+                b0_only=image == self.b0_donor,
+            )
+            for image in (*self.images, *filter(None, [self.b0_donor]))
+        )
+
+    def read(self) -> Scan:
+        """The validated scan, with all its images joined."""
+        return read_series(self.files())
+
+    def sidecars(self) -> tuple[dict[str, Any], ...]:
+        """Each image's whole sidecar, with all that it inherits."""
+        return tuple(metadata_of(image, self.root) for image in self.images)
+
+    def phase_encoding(self) -> PhaseEncoding | None:
+        """The one that all its images share, or None if it is unknown or they differ."""
+        found = set(map(PhaseEncoding.of, self.sidecars()))
+        return found.pop() if len(found) == 1 else None
+
+
+def name_of(image: Path) -> str:
+    """The entities of a ``_dwi`` image, such as ``sub-01_run-2``."""
+    return image.name.partition(".")[0].removesuffix("_dwi")
+
+
+def table_of(image: Path, extension: str, root: Path) -> Path:
+    """The ``.bval`` or ``.bvec`` file that applies to an image. Raises `InputError`."""
+    if tables := inherited(image, extension, root):
+        return tables[-1]
+    raise InputError(
+        image,
+        f"its {extension} file is missing",
+        f"Put {image.name.partition('.')[0]}{extension} beside it, "
+        f"or dwi{extension} in the dataset's root",
+    )
