@@ -172,7 +172,9 @@ def tracked(
 def in_maps(found: Corrected, tensor: Tensor, grid: Grid) -> pd.DataFrame:
     """The tract table's means and standard errors, which need no streamline."""
     untracked = [Bundle(definition) for definition in load_definitions()]
-    bundles = with_maps(untracked, tensor, grid, load_atlas(), found.template)
+    bundles = with_maps(
+        untracked, ScalarMaps.of_tensor(tensor, grid), load_atlas(), found.template
+    )
     return _measured(bundles, found, tensor, grid)
 
 

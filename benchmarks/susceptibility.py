@@ -64,13 +64,15 @@ def simulated() -> Iterator[dict[str, str]]:
                 session.moved(*MOVE).add_field_map(root, "sub-01", kind, orders[3])
             found, seconds = _estimated(root, session)
         points, true = head.scan.grid.points()[head.mask], session.hertz[head.mask]
-        errors = MM_PER_HERTZ * np.abs(sample(found.hertz, found.grid, points) - true)
+        signed = MM_PER_HERTZ * (sample(found.hertz, found.grid, points) - true)
+        errors = np.abs(signed)
         yield {
             "Source": kind,
             "Axis": "xyz"[axis],
             "Uncorrected, median (mm)": f"{np.median(MM_PER_HERTZ * np.abs(true)):.2f}",
             "Error, median": f"{np.median(errors):.2f}",
             "Error, 95th percentile": f"{np.percentile(errors, 95):.2f}",
+            "Without a rigid shift": f"{np.median(np.abs(signed - np.median(signed))):.2f}",
             "Seconds": f"{seconds:.1f}",
         }
 

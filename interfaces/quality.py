@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File
+from nipype.interfaces.base import File, traits
 
 from ..algorithms.errors import warn
 from ..algorithms.evaluation import quality
+from ..algorithms.evaluation.diffusivity import check_diffusivity
 from ..reports.plots import residual_plot
 from .base import ScanInputs, Step
 from .recorder import Recorder
@@ -16,8 +17,19 @@ from .store import load_mask, load_scan, load_tensor
 _LOW_SNR = 5
 #: More implausible tensors in the brain than this get a warning. Chosen by hand.
 _MAX_IMPLAUSIBLE_PERCENT = 10
-#: mm²/s, chosen by hand: from an adult's at b=3000 to a preterm infant's, with room to spare.
-_WHITE_MATTER_MD = (0.3e-3, 2e-3)
+
+
+class CheckDiffusivity(Step):
+    """Warns of tissue whose diffusivity is too low or too high, on the acquired grid."""
+
+    class input_spec(ScanInputs):
+        calibrated = traits.Bool(mandatory=True)
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
+        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        adc, share = check_diffusivity(scan, mask, self.inputs.calibrated)
+        recorder.record.quality |= {"tissue_adc": adc, "tissue_adc_percent": 100 * share}
+        return {}
 
 
 class MeasureQuality(Step):
@@ -68,9 +80,4 @@ def _warn_of_doubtful_fit(metrics: dict[str, Any]) -> None:
         warn(
             f"{metrics['implausible_percent']:.0f}% of the brain's tensors are physically "
             "implausible. Check the gradient table, the motion and the mask."
-        )
-    if not _WHITE_MATTER_MD[0] < metrics["white_matter_md"] < _WHITE_MATTER_MD[1]:
-        warn(
-            f"The white-matter MD of {metrics['white_matter_md']:.2g} mm²/s is unlike a living "
-            "brain's. Check the b-values, and that all volumes share one intensity scale."
         )

@@ -53,6 +53,7 @@ class CompareWithReference(Step):
         reference_mask = File(exists=True, mandatory=True)
         reference_fod = File(exists=True)
         reference_tracts = File(exists=True)
+        reference_regions = File(exists=True)
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         try:
@@ -60,11 +61,13 @@ class CompareWithReference(Step):
         except ProcessingError as error:
             warn(f"{error} The scan was not compared with its reference.")
             return {}
-        if tracts := self.optional_path("reference_tracts"):
-            description = "The reference scan's tract table, for the group level"
-            shutil.copyfile(
-                tracts, recorder.file(names.REFERENCE_TRACT_TABLE(), Description=description)
-            )
+        for kind, name in (
+            ("tract", names.REFERENCE_TRACT_TABLE),
+            ("region", names.REFERENCE_REGION_TABLE),
+        ):
+            if table := self.optional_path(f"reference_{kind}s"):
+                description = f"The reference scan's {kind} table, for the group level"
+                shutil.copyfile(table, recorder.file(name(), Description=description))
         return {}
 
     def _compare(self, recorder: Recorder) -> None:

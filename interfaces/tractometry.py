@@ -1,5 +1,6 @@
 """Measuring maps within the named bundles."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,9 @@ from ..algorithms.tracts.uncertainty import Variability, standard_errors
 from ..outputs import names
 from ..reports.tract_values import intervals_figure, maps_figure
 from ..reports.tracts import profiles_figure
-from .base import Step, StepInputs
+from .base import Step, StepInputs, StepOutputs
 from .recorder import Recorder
-from .store import load_image, load_mask, load_object, load_scan, load_tensor
+from .store import load_image, load_mask, load_object, load_scan, load_tensor, save_object
 
 
 class MeasureTracts(Step):
@@ -44,14 +45,16 @@ class MeasureTracts(Step):
         template = File(exists=True)
         atlas = File(exists=True)
 
+    class output_spec(StepOutputs):
+        bundles = File(desc="with their maps")
+
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         bundles: list[Bundle] = load_object(self.inputs.bundles)
-        tensor, grid = load_tensor(self.inputs.tensor)
+        finest = ScalarMaps.of_tensor(*load_tensor(self.inputs.tensor))
         if path := self.optional_path("template"):
             atlas, template = load_atlas(self.optional_path("atlas")), TemplateTransform.load(path)
-            bundles = with_maps(bundles, tensor, grid, atlas, template)
+            bundles = with_maps(bundles, finest, atlas, template)
             _record_definitions(recorder, bundles)
-        finest = ScalarMaps.of_tensor(tensor, grid)
         acquired = ScalarMaps.of_tensor(*load_tensor(self.inputs.acquired_tensor))
         measured = tract_table(bundles, finest, acquired)
         errors = self._standard_errors(recorder, bundles, finest)
@@ -67,7 +70,11 @@ class MeasureTracts(Step):
             recorder.table(name, rows, title, **describe_columns(rows[0], TENSOR_MEASURES))
         if any(np.isfinite(row["fa"]) for row in table):
             _draw(recorder, bundles, finest, table, profiles)
-        return {}
+        return {
+            "bundles": save_object(
+                "bundles", [replace(each, streamlines=[], trunks=[]) for each in bundles]
+            )
+        }
 
     def _standard_errors(
         self, recorder: Recorder, bundles: list[Bundle], finest: ScalarMaps

@@ -23,6 +23,7 @@ QUALITY_LABELS = {
     "brain_volume_ml": "Brain mask (ml)",
     "white_matter_fa": "Median white-matter FA",
     "white_matter_md": "Median white-matter MD (mm²/s)",
+    "tissue_adc_percent": "Tissue diffusivity (% of an adult's)",
     "template_score": "Match to the template",
     "reference_score": "Match to the reference",
     "bias_rms_percent": "Bias removed (% RMS)",

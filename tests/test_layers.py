@@ -12,16 +12,17 @@ import pytest
 import ulfdmri
 from ulfdmri.algorithms.methods import Family, Method
 from ulfdmri.pipeline.bids.provenance import digest, scan_code
-from ulfdmri.pipeline.cli.tool import COMMANDS
+from ulfdmri.pipeline.cli.tool import COMMANDS, module_of
 from ulfdmri.pipeline.cli.tools.train import MODELS
 
 ROOT = Path(__file__).parents[1]
 #: Within each folder, imports run from left to right. docs/architecture.md has the same lists.
 ORDER = {
     "": "pipeline workflows interfaces reports outputs algorithms",
-    "pipeline": "cli api participant group execution bids console",
-    "algorithms": "harmonise evaluation statistics tracts superres fod bias registration "
-    "preprocess simulate learning fitted mni152 methods dwi numerics io progress errors",
+    "pipeline": "cli api participant group dicom execution bids console",
+    "algorithms": "harmonise evaluation statistics regions tracts superres fod bias registration "
+    "calibration preprocess simulate learning fitted mni152 methods dwi numerics io progress "
+    "errors",
 }
 SOURCES = [path for layer in ORDER[""].split() for path in (ROOT / layer).rglob("*.py")]
 
@@ -121,7 +122,7 @@ def test_every_function_that_a_string_names_exists():
     assert len(methods) > 30 and all(callable(method.resolve()) for method in methods)
     assert all(callable(getattr(ulfdmri, name)) for name in ulfdmri.__all__)
     for command in COMMANDS:
-        module = import_module(f"ulfdmri.pipeline.cli.tools.{command.replace('-', '_')}")
+        module = module_of(command)
         assert callable(module.add_arguments) and callable(module.run)
 
 

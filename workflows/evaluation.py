@@ -2,10 +2,12 @@
 
 from ..interfaces.quality import MeasureQuality
 from ..interfaces.reference import CompareWithReference
+from ..interfaces.regions import MeasureRegions
 from ..interfaces.spaces import MapToSpace
 from ..interfaces.tractometry import MeasureTracts
 from .plan import Plan
 from .preprocessing import Preprocessed
+from .tractography import definition_inputs
 from .wiring import GridImages, Port, ScanGraph
 
 
@@ -17,10 +19,10 @@ def init_evaluation_wf(
     finest: GridImages,
     bundles: Port | None,
 ) -> None:
-    """The tract tables, the quality metrics, any comparison, and maps in template spaces."""
+    """The tables, the quality metrics, any comparison, and maps in template spaces."""
     graph.begin_stage("evaluation")
     if bundles:
-        graph.add(
+        bundles = graph.add(
             MeasureTracts,
             "measure_tracts",
             bundles=bundles,
@@ -32,7 +34,18 @@ def init_evaluation_wf(
             bias=acquired.bias,
             template=preprocessed.template,
             atlas=plan.settings.atlas,
-        )
+        ).bundles
+    graph.add(
+        MeasureRegions,
+        "measure_regions",
+        scan=finest.scan,
+        mask=finest.mask,
+        tensor=finest.tensor,
+        template=preprocessed.template,
+        atlas=plan.settings.atlas,
+        bundles=bundles,
+        **definition_inputs(plan.settings.bundles),
+    )
     # Motion passes for noise in the raw series, but a denoised one has none left.
     measurable = (
         plan.method("motion_correction") and not plan.method("denoise") and len(plan.runs) == 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from ..algorithms.bias.methods import BIAS
@@ -43,6 +44,7 @@ class RunPlan:
     slice_axis: int
     field: FieldSource | None = None
     field_digest: str = ""
+    calibration: Path | None = None
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from ..interfaces.base import Step
+from ..interfaces.calibration import Calibrate
 from ..interfaces.maps import SaveSeries
 from ..interfaces.motion import EstimateMotion
 from ..interfaces.outliers import RepairOutliers
 from ..interfaces.preprocessing import CheckGradients, Conform, Denoise, MaskBrain, Unring
+from ..interfaces.quality import CheckDiffusivity
 from ..interfaces.resampling import CollectRun, Resample
 from ..interfaces.susceptibility import EstimateDistortion
 from ..interfaces.template import RegisterTemplate
@@ -37,6 +39,8 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
     resampled = graph.add(Resample, "resample", runs=runs, main_run=plan.main_run)
     scan = resampled.scan
     mask = graph.add(MaskBrain, "brain_mask", scan=scan).mask
+    calibrated = any(run.calibration for run in plan.runs)
+    graph.add(CheckDiffusivity, "check_diffusivity", scan=scan, mask=mask, calibrated=calibrated)
     if plan.has_tensor:
         scan = graph.add(
             CheckGradients,
@@ -49,7 +53,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
 
     template = None
     required = plan.method("bias_correction") == "beta-dsw" or bool(settings.output_spaces)
-    if required or plan.tracks:
+    if required or plan.tracks or settings.runs("evaluation"):
         template = graph.add(
             RegisterTemplate,
             "register_template",
@@ -105,6 +109,16 @@ def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> 
         slice_axis=run.slice_axis,
         shaded=run.protocol.ultra_low_field,
     )
+    scan = repaired.scan
+    if run.calibration:
+        scan = add(
+            Calibrate,
+            "calibration",
+            scan=scan,
+            mask=mask,
+            motion=repaired.motion,
+            calibration=run.calibration,
+        ).scan
     if run.field:
         distortion = add(
             EstimateDistortion,
@@ -121,7 +135,7 @@ def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> 
         CollectRun,
         "collect",
         name=run.name,
-        scan=repaired.scan,
+        scan=scan,
         mask=mask,
         volumes=repaired.volumes,
         motion=repaired.motion,

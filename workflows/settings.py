@@ -40,6 +40,7 @@ class Settings:
     motion_correction: str = "auto"
     outliers: str = "auto"
     susceptibility: str = "auto"
+    calibration: tuple[Path, ...] = ()
     bias_correction: str = "auto"
     atlas: Path | None = None
     fod_model: str = "auto"

@@ -1,5 +1,8 @@
 """The tractography stage, on the finest grid."""
 
+from pathlib import Path
+from typing import Any
+
 from ..algorithms.tracts.definitions import definition_files, load_definitions
 from ..interfaces.tracking import Track
 from .plan import Plan
@@ -12,8 +15,6 @@ def init_tractography_wf(
     """Track the whole brain and the named bundles, and return the bundles."""
     graph.begin_stage("tractography")
     settings = plan.settings
-    path = settings.bundles and settings.bundles.absolute()
-    definitions = load_definitions(path) if path else []
     return graph.add(
         Track,
         "track",
@@ -25,7 +26,17 @@ def init_tractography_wf(
         streamlines=settings.streamlines,
         extension=settings.tractogram_format,
         random_seed=settings.random_seed,
-        definitions=path and str(path),
-        definition_files=path and list(map(str, definition_files(path, definitions))),
-        bundle_names=path and [bundle.label for bundle in definitions],
+        **definition_inputs(settings.bundles),
     ).bundles
+
+
+def definition_inputs(bundles: Path | None) -> dict[str, Any]:
+    """A step's inputs for the user's bundles, with all that Nipype's cache must see."""
+    if bundles is None:
+        return {}
+    definitions = load_definitions(path := bundles.absolute())
+    return {
+        "definitions": str(path),
+        "definition_files": list(map(str, definition_files(path, definitions))),
+        "bundle_names": [bundle.label for bundle in definitions],
+    }

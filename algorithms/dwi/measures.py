@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .grids import Grid
+from .sampling import interpolation_matrix
 from .tensor import Tensor
 
 DIFFUSIVITY_UNITS = "mm^2/s"
@@ -24,6 +25,11 @@ class Measure(NamedTuple):
         description = self.description[0].upper() + self.description[1:]
         return {"Description": description} | ({"Units": self.units} if self.units else {})
 
+    @property
+    def of_mean(self) -> str:
+        """What a table's sidecar says of its mean."""
+        return f"Mean of the {self.description}" + (f", in {self.units}" if self.units else "")
+
 
 #: Each is a property of `Tensor`. A row here gives a map on each grid and in each template space,
 #: columns of the tract table and the profiles, and tests at the group level.
@@ -38,6 +44,8 @@ ADC_MEASURES = {
     "adc": Measure("apparent diffusion coefficient", DIFFUSIVITY_UNITS),
     "trace": Measure("geometric mean of the highest shell"),
 }
+#: All that a table of tracts or regions may hold.
+MEASURES = {**TENSOR_MEASURES, "adc": ADC_MEASURES["adc"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +65,18 @@ class ScalarMaps:
         """All `TENSOR_MEASURES` of tensors (X, Y, Z) that are zero outside the brain."""
         images = {name: getattr(tensor, name) for name in TENSOR_MEASURES}
         return cls(images, np.asarray(tensor.diffusivity.any(axis=-1)), grid, tensor)
+
+    @property
+    def diffusivity(self) -> np.ndarray:
+        """The MD (X, Y, Z), or without a tensor the ADC."""
+        return self.images["md" if "md" in self.images else "adc"]
+
+    def means(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(K, maps): means over the fitted voxels, for weights (K, P) at world points (P, 3)."""
+        matrix = interpolation_matrix(points, self.grid)
+        voxels = np.unique(matrix.indices)
+        voxels = voxels[self.fitted.ravel()[voxels]]
+        shares = weights @ matrix[:, voxels]
+        values = np.column_stack([image.ravel()[voxels] for image in self.images.values()])
+        total = shares.sum(axis=1, keepdims=True)
+        return shares @ values / np.where(total > 0, total, np.nan)

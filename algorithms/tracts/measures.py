@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..dwi.measures import TENSOR_MEASURES, Measure, ScalarMaps
-from ..dwi.sampling import interpolation_matrix
 from ..dwi.tensor import Tensor
-from ..registration.atlas import BundleMap
 from .bundles import Bundle
 from .selection import nodes, voxel_indices
 
@@ -88,10 +86,7 @@ def new_columns_last(columns: Iterable[str], measures: Sequence[str]) -> list[st
 
 def describe_columns(columns: Iterable[str], measures: dict[str, Measure]) -> dict[str, Any]:
     """The BIDS sidecar of a tract table or of profiles, whose maps are of these ``measures``."""
-    texts = _DESCRIPTIONS | {
-        name: f"Mean of the {description}" + (f", in {units}" if units else "")
-        for name, (description, units) in measures.items()
-    }
+    texts = _DESCRIPTIONS | {name: measure.of_mean for name, measure in measures.items()}
     texts |= {name + ACQUIRED: f"{text}, on the acquired grid" for name, text in texts.items()}
     return {column: {"Description": texts[column]} for column in columns}
 
@@ -104,20 +99,9 @@ def _measure(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
     """The volume and coherence are always those of the streamlines, and so of the scan itself."""
     values = _in_streamlines(bundle, maps)
     if bundle.map:
-        means = _weighted_means(bundle.map, bundle.map.density[None], maps)[0]
+        means = maps.means(bundle.map.points, bundle.map.density[None])[0]
         values |= dict(zip(maps.images, means.tolist(), strict=True))
     return values
-
-
-def _weighted_means(place: BundleMap, weights: np.ndarray, maps: ScalarMaps) -> np.ndarray:
-    """(K, maps): means over the fitted voxels, for K sets of weights (K, P) at a map's points."""
-    matrix = interpolation_matrix(place.points, maps.grid)
-    voxels = np.unique(matrix.indices)
-    voxels = voxels[maps.fitted.ravel()[voxels]]
-    shares = weights @ matrix[:, voxels]
-    values = np.column_stack([image.ravel()[voxels] for image in maps.images.values()])
-    total = shares.sum(axis=1, keepdims=True)
-    return shares @ values / np.where(total > 0, total, np.nan)
 
 
 def _in_streamlines(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
@@ -144,7 +128,7 @@ def _profile(bundle: Bundle, maps: ScalarMaps) -> np.ndarray:
     if bundle.map:
         steps = (PROFILE_NODES - 1) * bundle.map.positions - np.arange(PROFILE_NODES)[:, None]
         nearness = np.exp(-0.5 * steps**2) * (np.abs(steps) < 3)
-        return _weighted_means(bundle.map, nearness * bundle.map.trunk, maps)
+        return maps.means(bundle.map.points, nearness * bundle.map.trunk)
     if not bundle.found:
         return np.full((PROFILE_NODES, len(maps.images)), np.nan)
     passed = voxel_indices(nodes(bundle.trunks, PROFILE_NODES).reshape(-1, 3), maps.grid)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..dwi.grids import Grid
+from ..dwi.measures import ScalarMaps
 from ..dwi.sampling import interpolation_matrix, sample
-from ..dwi.tensor import Tensor
 from ..errors import warn
 from ..io.array_files import read_arrays, write_arrays
 from ..registration.atlas import FLUID, Atlas, BundleMap
@@ -33,31 +33,28 @@ _FORMAT = "ulfdmri tract maps 1"
 
 
 def with_maps(
-    bundles: Sequence[Bundle],
-    tensor: Tensor,
-    grid: Grid,
-    atlas: Atlas,
-    template: TemplateTransform,
+    bundles: Sequence[Bundle], maps: ScalarMaps, atlas: Atlas, template: TemplateTransform
 ) -> list[Bundle]:
-    """The bundles with their maps on the tensor's grid, wherever the atlas has one."""
+    """The bundles with their population maps on the grid of ``maps``, wherever the atlas has one.
+
+    Without a tensor, the registration alone places them.
+    """
     if not any(bundle.definition.digest in atlas.bundles for bundle in bundles):
         return list(bundles)
     # PyTorch is loaded only by runs that need it.
     from ..registration.fibre_warp import find_fibre_warp
 
-    warp, fitted, md = find_fibre_warp(tensor, grid, atlas, template), tensor.s0 > 0, tensor.md
-    own_fluid = np.interp(md / np.median(md[fitted]), _FLUID_MD, [0, 1]).astype(np.float32)
-    fluid = atlas.tissues[..., FLUID]
-    # Elsewhere, fluid in a tract is a cavity that disease has left, and must count.
-    beside_fluid = (ndimage.maximum_filter(fluid, 3) / _BESIDE_FLUID).clip(max=1)
-    priors = np.stack([(1 - fluid).clip(0) ** _TISSUE_POWER, beside_fluid], axis=-1)
+    grid, fitted = maps.grid, maps.fitted
+    warp = find_fibre_warp(maps.tensor, grid, atlas, template) if maps.tensor else template
+    fluid, solid = own_fluid(maps.diffusivity, fitted), (1 - atlas.tissues[..., FLUID]).clip(0)
+    priors = np.stack([solid**_TISSUE_POWER, fluid_beside(atlas)], axis=-1)
 
     def placed(bundle: Bundle) -> Bundle:
         if not (source := atlas.bundles.get(bundle.definition.digest)):
             return bundle
         points = warp.to_scan(source.points)
         tissue, beside = sample(priors, atlas.grid, source.points).T
-        tissue *= 1 - beside * sample(own_fluid, grid, points)
+        tissue *= 1 - beside * sample(fluid, grid, points)
         moved = BundleMap(points, tissue * source.density, tissue * source.trunk, source.positions)
         return replace(bundle, map=_on_grid(moved, grid, fitted), measured_in=source.name)
 
@@ -65,10 +62,20 @@ def with_maps(
     if cut := [each.definition.label for each in result if each.map and not len(each.map.points)]:
         warn(
             f"These tracts lie more than {1 - LEAST_COVERAGE:.0%} outside the brain mask or the "
-            f"field of view, so they are n/a in the tract table: {', '.join(cut)}. Check both, "
+            f"field of view, so they are n/a in the tables: {', '.join(cut)}. Check both, "
             "and the registration to the template."
         )
     return result
+
+
+def own_fluid(diffusivity: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """(X, Y, Z) from 0 to 1: how far a map of MD or ADC looks like fluid."""
+    return np.interp(diffusivity / np.median(diffusivity[fitted]), _FLUID_MD, [0, 1]).astype("f4")
+
+
+def fluid_beside(atlas: Atlas) -> np.ndarray:
+    """(X, Y, Z) from 0 to 1. Elsewhere, fluid is a cavity left by disease, and must count."""
+    return (ndimage.maximum_filter(atlas.tissues[..., FLUID], 3) / _BESIDE_FLUID).clip(max=1)
 
 
 def save_maps(path: Path, bundles: Sequence[Bundle]) -> None:

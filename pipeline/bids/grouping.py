@@ -21,7 +21,7 @@ from .series import Series, name_of, table_of
 from .sidecars import entities_of, images_in, metadata_of, texts
 
 #: What scanners call the maps that they derive.
-_DERIVED = {"ADC", "EADC", "DADC", "EXP", "FA", "COLFA", "MD", "TENSOR"}
+DERIVED_MAPS = {"ADC", "EADC", "DADC", "EXP", "FA", "COLFA", "MD", "TENSOR"}
 
 
 def series_of(images: Sequence[Path], root: Path) -> list[Series]:
@@ -88,7 +88,7 @@ def _why_derived(image: Path, root: Path) -> str | None:
         "SeriesDescription": [words[0], words[-1]],
     }
     for where, labels in hints.items():
-        if kinds := _DERIVED.intersection(map(str.upper, labels)):
+        if kinds := DERIVED_MAPS.intersection(map(str.upper, labels)):
             return f"its {where} marks it as the scanner's {min(kinds)} map"
     return None
 

@@ -23,6 +23,7 @@ SCAN_CODE = ("pipeline", "workflows", "interfaces", "reports", "outputs", "algor
 #: Within that, what only the group level and the single-step commands run.
 OTHER_CODE = (
     "pipeline/cli/tools",
+    "pipeline/dicom",
     "pipeline/group",
     "reports/group",
     "algorithms/harmonise",

@@ -44,7 +44,11 @@ def find_reference(
     for path in files.values():
         require_file(path)
     fod = names.MODEL_MAP.of(name, model="*", param="wm").removesuffix(".gz") + "*"
-    optional = {"fod": fod, "tracts": names.TRACT_TABLE.of(name)}
+    optional = {
+        "fod": fod,
+        "tracts": names.TRACT_TABLE.of(name),
+        "regions": names.REGION_TABLE.of(name),
+    }
     for key, pattern in optional.items():
         if found := sorted(image.parent.glob(pattern)):
             require_file(found[0])

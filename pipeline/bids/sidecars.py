@@ -27,6 +27,13 @@ def metadata_of(image: Path, root: Path) -> dict[str, Any]:
     return {key: value for key, value in merged.items() if value is not None}
 
 
+def sidecar_beside(image: Path) -> dict[str, Any]:
+    """The entries of the JSON file of an image's own name, if there is one."""
+    path = image.with_name(image.name.removesuffix(".gz")).with_suffix(".json")
+    found = read_sidecar(path) if path.exists() else {}
+    return {key: value for key, value in found.items() if value is not None}
+
+
 def texts(metadata: Mapping[str, Any], key: str) -> list[str]:
     """An entry that BIDS allows to be one text or a list of them."""
     value = metadata.get(key, [])

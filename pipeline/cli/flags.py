@@ -204,6 +204,14 @@ def _add_method_options(group: Any) -> None:
         help="undo a flip or swap of gradient axes where one is clearly found",
     )
     group.add_argument(
+        "--calibration",
+        nargs="+",
+        type=absolute_path,
+        metavar="FILE",
+        help="remove each scanner's faults with its file from ulfdmri-tool calibrate, matched by "
+        "the DeviceSerialNumber",
+    )
+    group.add_argument(
         "--atlas",
         type=absolute_path,
         metavar="FILE",

@@ -3,12 +3,16 @@
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from keyword import iskeyword
+from types import ModuleType
 
 from ...algorithms.numerics.threads import limit_threads
 from .arguments import Parser, add_seed_and_cores
 
 #: Each is a module of `tools`, with ``add_arguments(parser)`` and ``run(args)``.
 COMMANDS = (
+    "import",
+    "calibrate",
     "demo",
     "simulate",
     "debias",
@@ -51,7 +55,7 @@ def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
     parser.add_version()
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name in names:
-        module = import_module(f".tools.{name.replace('-', '_')}", __package__)
+        module = module_of(name)
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=summary)
         module.add_arguments(command)
@@ -59,6 +63,12 @@ def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
         for leaf in _leaves(command):
             add_seed_and_cores(leaf)
     return parser
+
+
+def module_of(command: str) -> ModuleType:
+    """A command's module. One that is named like a keyword has an underscore at its end."""
+    name = command.replace("-", "_")
+    return import_module(f".tools.{name}{'_' * iskeyword(name)}", __package__)
 
 
 def _leaves(parser: Parser) -> list[Parser]:

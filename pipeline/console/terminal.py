@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from ...algorithms.progress import listening
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import NEW
+from .plain_text import plain_spelling
 
 
 class Terminal:
@@ -20,9 +21,10 @@ class Terminal:
 
     def __init__(self, verbosity: int = 0) -> None:
         self.verbosity = verbosity
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            # A batch job's locale may lack a character of a message.
-            sys.stdout.reconfigure(errors="backslashreplace")
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                # A batch job's locale may lack a character of a message.
+                stream.reconfigure(errors=plain_spelling())
         self._out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._err = Console(
             markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True

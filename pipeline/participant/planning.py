@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,20 +15,18 @@ from ...algorithms.errors import InputError, ScanWarning
 from ...algorithms.fod.methods import FOD
 from ...algorithms.methods import Choice, UnsuitableMethod
 from ...algorithms.preprocess.methods import DENOISING
-from ...algorithms.preprocess.susceptibility.methods import TITLE as SUSCEPTIBILITY_TITLE
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import fingerprint
 from ...workflows.plan import FAMILIES, Plan, choose_methods
 from ...workflows.settings import Settings
-from ..bids.field_maps import Pairing
 from ..bids.field_strength import ASSUMED
 from ..bids.grouping import multipart_id, only_b0
 from ..bids.provenance import code_digest, digest, versions
 from ..bids.reference import find_reference
 from ..bids.series import Series, name_of
 from ..execution.job import Job
-from .runs import combined_protocol, field_strength, plan_run
+from .runs import Decisions, combined_protocol, field_strength, plan_run
 
 #: Sidecar entries that are still true of a corrected series. No others are copied.
 _LASTING_METADATA = (
@@ -76,7 +74,7 @@ def plan_series(
 def _job(series: Series, settings: Settings, context: str, validate: bool) -> Job:
     parts = series.runs or (series,)
     strength = field_strength(parts[0], settings)
-    runs, pairings = zip(*(plan_run(part, settings, validate) for part in parts), strict=True)
+    runs, decisions = zip(*(plan_run(part, settings, validate) for part in parts), strict=True)
     main_run, protocol = combined_protocol(parts, runs)
     source, reference = (
         runs[0].digest if len(runs) == 1 else digest([], *(run.digest for run in runs)),
@@ -104,11 +102,11 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
         reference=reference,
         target_table=_target_table(settings, protocol, choices),
     )
-    record = _first_record(series, plan, strength, pairings)
+    record = _first_record(series, plan, strength, decisions)
     record.warnings += [str(each.message) for each in caught if each.category is ScanWarning]
     record.source = source
     inputs = digest(
-        map(Path, reference.values()),
+        [*map(Path, reference.values()), *filter(None, (run.calibration for run in runs))],
         source,
         json.dumps([plan.metadata, record.notes, record.choices]),
         *(repr((run.slice_axis, run.protocol.phase_encoding, run.field_digest)) for run in runs),
@@ -138,16 +136,13 @@ def _target_table(
 
 
 def _first_record(
-    series: Series, plan: Plan, strength: Choice, pairings: Sequence[Pairing]
+    series: Series, plan: Plan, strength: Choice, decisions: Sequence[Decisions]
 ) -> ProcessingRecord:
     choices = {"Field strength": strength}
     choices |= {FAMILIES[setting][1].title: choice for setting, choice in plan.choices.items()}
-    choices[SUSCEPTIBILITY_TITLE] = Choice(
-        *(
-            "; ".join(dict.fromkeys(getattr(pairing.choice, part) for pairing in pairings))
-            for part in ("method", "reason")
-        )
-    )
+    for title in decisions[0].choices:
+        methods, reasons = zip(*(astuple(each.choices[title]) for each in decisions), strict=True)
+        choices[title] = Choice(*("; ".join(dict.fromkeys(texts)) for texts in (methods, reasons)))
     scanner = " ".join(str(plan.metadata.get(key, "")) for key in _LASTING_METADATA[:2]).strip()
     record = ProcessingRecord(
         scan=series.name,
@@ -166,7 +161,7 @@ def _first_record(
         versions=versions(),
     )
     record.warnings += _warnings(plan, strength)
-    record.warnings += [warning for pairing in pairings for warning in pairing.warnings]
+    record.warnings += [warning for each in decisions for warning in each.warnings]
     record.notes += _notes(series, plan)
     donors = [run.b0_donor for run in series.runs or (series,) if run.b0_donor]
     others = [*series.images, *dict(series.ignored)]

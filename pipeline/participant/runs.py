@@ -1,7 +1,7 @@
 """Planning each series as it was acquired, and checking that several can be one scan."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,15 +14,26 @@ from ...algorithms.errors import InputError
 from ...algorithms.methods import Choice
 from ...algorithms.preprocess.outliers.screening import read_screened
 from ...algorithms.preprocess.slices import slice_axis
+from ...algorithms.preprocess.susceptibility.methods import TITLE as SUSCEPTIBILITY
 from ...workflows.plan import RunPlan
 from ...workflows.settings import Settings
-from ..bids.field_maps import Pairing, encoding_of, pair
+from ..bids.field_maps import encoding_of, pair
 from ..bids.field_strength import detect_field
 from ..bids.provenance import digest
 from ..bids.series import Series
+from .calibrations import TITLE as CALIBRATION
+from .calibrations import match_calibration
 
 #: Echo times that differ by more than this share give another contrast. By judgement.
 _SAME_ECHO_TIME = 0.05
+
+
+@dataclass
+class Decisions:
+    """What the dataset decided for a run, by the title of each step, and what is doubtful."""
+
+    choices: dict[str, Choice]
+    warnings: list[str]
 
 
 def field_strength(series: Series, settings: Settings) -> Choice:
@@ -32,7 +43,7 @@ def field_strength(series: Series, settings: Settings) -> Choice:
     return Choice(settings.field_strength, "as requested")
 
 
-def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPlan, Pairing]:
+def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPlan, Decisions]:
     """Raises `InputError`. With ``validate``, the images are read and their volumes compared."""
     files, options = series.files(), settings.table_options
     low_field = field_strength(series, settings).method == "ulf"
@@ -44,8 +55,19 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
         if low_field:
             protocol = replace(protocol, resolution=with_measured_resolution(scan).resolution)
     pairing = pair(series, grid, settings.susceptibility, options)
-    field = pairing.source
-    return RunPlan(
+    field, decisions = (
+        pairing.source,
+        Decisions({SUSCEPTIBILITY: pairing.choice}, pairing.warnings),
+    )
+    calibration = None
+    if settings.calibration:
+        calibration, choice = match_calibration(series, protocol, settings.calibration)
+        decisions.choices[CALIBRATION] = choice
+        if not calibration:
+            decisions.warnings.append(
+                f"No calibration was applied to {series.name}: {choice.reason}."
+            )
+    run = RunPlan(
         series.name,
         files,
         digest(path for part in files for path in part.paths),
@@ -53,7 +75,9 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
         slice_axis(grid, series.sidecars()[0]),
         field,
         digest(field.files, field.parameters) if field else "",
-    ), pairing
+        calibration,
+    )
+    return run, decisions
 
 
 def combined_protocol(parts: Sequence[Series], runs: Sequence[RunPlan]) -> tuple[int, Protocol]:

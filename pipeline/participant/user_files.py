@@ -14,6 +14,7 @@ from ...workflows.settings import Settings
 from ..bids.provenance import digest
 from ..bids.reference import check_reference_folder
 from ..bids.templates import find_output_space
+from .calibrations import check_calibrations
 
 _MODELS = (SHD, DIFFSR, PCCNN)
 
@@ -24,10 +25,12 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     values["response"] = args.response and tuple(args.response)
     values["upsampling_table"] = args.upsampling_table and tuple(args.upsampling_table)
     values["output_spaces"] = tuple(dict.fromkeys(map(find_output_space, args.output_spaces)))
+    values["calibration"] = tuple(dict.fromkeys(args.calibration))
     settings = Settings(**values)
 
     if settings.reference:
         check_reference_folder(settings.reference, args.output_dir)
+    check_calibrations(settings.calibration)
     if settings.atlas:
         load_atlas(settings.atlas)
     for model in _MODELS:
@@ -43,6 +46,8 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     values |= {
         "output_spaces": args.output_spaces,
         "upsampling_table": bool(args.upsampling_table),
+        # Each scan depends on its own alone, so that a new site's leaves the others up to date.
+        "calibration": None,
     }
     return settings, digest(named_files(settings), repr(values))
 

@@ -25,12 +25,9 @@ _LEAST_AIR = 100
 
 def separate_scales(scan: Scan, blocks: Blocks) -> tuple[str | None, bool]:
     """The evidence as a clause, or None, and whether it leaves no doubt."""
-    tops, b0 = scan.data.max(axis=(0, 1, 2)), scan.gradients.is_b0
-    if (
-        np.ptp(tops) <= _SAME_RANGE * tops.max()
-        and np.sum(scan.data == tops, axis=(0, 1, 2)).min() < _FEW_VOXELS
-    ):
-        return f"every volume peaks at {tops.max():g}, though weighting darkens a head", True
+    if same_range(scan):
+        return f"every volume peaks at {scan.data.max():g}, though weighting darkens a head", True
+    b0 = scan.gradients.is_b0
     if (floors := noise_floors(blocks)) is None:
         return None, False
     floors = np.log(floors / np.median(floors[b0]))
@@ -58,6 +55,14 @@ def separate_scales(scan: Scan, blocks: Blocks) -> tuple[str | None, bool]:
                 False,
             )
     return None, False
+
+
+def same_range(scan: Scan) -> bool:
+    """Whether all volumes have one maximum, which is not a level at which they saturate."""
+    tops = scan.data.max(axis=(0, 1, 2))
+    if np.ptp(tops) > _SAME_RANGE * tops.max():
+        return False
+    return bool(np.sum(scan.data == tops, axis=(0, 1, 2)).min() < _FEW_VOXELS)
 
 
 def noise_floors(blocks: Blocks) -> np.ndarray | None:

@@ -18,6 +18,8 @@ _TOWARD_OTHER, _CONTRAST_TOWARD_OTHER = 0.6, 0.35
 _RUINED_SHARE, _RUINED_FACTOR = 0.3, 2.5
 #: So is one that is darker or brighter by this factor throughout.
 _LEVEL_FACTOR = 1.5
+#: Either must also be this many SDs of its group's brightness.
+_DEVIATIONS = 3.5
 #: It shows no head if its correlation with the others is below this share of theirs.
 _LEAST_LIKENESS = 0.5
 #: With fewer blocks than this, nothing can be judged.
@@ -33,7 +35,8 @@ def mislabelled(blocks: Blocks, gradients: Gradients) -> dict[int, int]:
     levels = np.median(logs[blocks.head] - medians[0][blocks.head, None], axis=0)
     found = {}
     for b_value, group in groups.items():
-        for volume in group[np.abs(levels[group] - np.median(levels[group])) > _LEAST_GAP / 3]:
+        least = max(_LEAST_GAP / 3, _usual_departure(levels[group]))
+        for volume in group[np.abs(levels[group] - np.median(levels[group])) > least]:
             own = np.median(logs[..., group[group != volume]], axis=-1)
             shares = {
                 other: _share_toward(blocks, logs[..., volume] - own, medians[other] - own)
@@ -60,16 +63,30 @@ def ruined(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
         # Two volumes have no majority, and signal is more often lost than gained.
         typical = np.median(values, axis=1) if len(group) > 2 else values.max(axis=1)
         ratios = values / (np.maximum(typical, lowest) if b_value == 0 else typical)[:, None]
+        usual = np.exp(_usual_departure(np.log(np.median(ratios, axis=0))))
+        factor = max(_RUINED_FACTOR, usual)
         for volume, ratio in zip(group.tolist(), ratios.T, strict=True):
             if likeness[volume] < _LEAST_LIKENESS * np.median(likeness):
                 found[volume] = "it does not show the head that the others show"
-            elif (lost := np.mean(ratio < 1 / _RUINED_FACTOR)) > _RUINED_SHARE:
+            elif (lost := np.mean(ratio < 1 / factor)) > _RUINED_SHARE:
                 found[volume] = f"{lost:.0%} of the head is blank or far too dark in it"
-            elif (raised := np.mean(ratio > _RUINED_FACTOR)) > _RUINED_SHARE:
+            elif (raised := np.mean(ratio > factor)) > _RUINED_SHARE:
                 found[volume] = f"{raised:.0%} of the head is far too bright in it"
-            elif len(group) > 2 and abs(np.log(level := np.median(ratio))) > np.log(_LEVEL_FACTOR):
+            elif len(group) > 2 and abs(np.log(level := np.median(ratio))) > np.log(
+                max(_LEVEL_FACTOR, usual)
+            ):
                 found[volume] = f"it is {level:.2f} times as bright as the others of its b-value"
     return found
+
+
+def _usual_departure(levels: np.ndarray) -> float:
+    """How far a log level may lie from its group's: far, in an object of one fibre direction."""
+    return (
+        _DEVIATIONS
+        * 1.4826
+        * float(np.median(np.abs(levels - np.median(levels))))
+        * (len(levels) > 4)
+    )
 
 
 def _share_toward(blocks: Blocks, departure: np.ndarray, way: np.ndarray) -> float:

@@ -25,6 +25,7 @@ _SMOOTHING, _OUTER_SMOOTHING = 1.5, 6.0
 _MOST_HERTZ = 2000.0
 #: The map must cover this share of the brain to be used, and this much to go without a warning.
 _LEAST_COVERAGE, _GOOD_COVERAGE = 0.5, 0.9
+_INNER = (slice(1, -1),) * 3
 
 
 def fit_field_map(own: EchoPlanarImage, files: FieldMapFiles, mask: np.ndarray) -> Distortion:
@@ -67,7 +68,7 @@ def read_field(files: FieldMapFiles) -> tuple[np.ndarray, np.ndarray, np.ndarray
     # A masked map is zero beyond its mask.
     if values.any():
         trusted &= ndimage.binary_closing(values != 0, border_value=1) | (values != 0)
-    labels, count = ndimage.label(ndimage.binary_opening(trusted, border_value=1))
+    labels, count = ndimage.label(ndimage.binary_opening(np.pad(trusted, 1, "edge"))[_INNER])
     if not count:
         raise ProcessingError(
             f"The field map {files.images[0].name} shows no head. Check it, or pass "
@@ -75,7 +76,9 @@ def read_field(files: FieldMapFiles) -> tuple[np.ndarray, np.ndarray, np.ndarray
         )
     trusted = labels == np.bincount(labels[labels > 0]).argmax()
     if files.echo_gap:
-        turns = unwrap_phase(np.ma.array(values, mask=~trusted), rng=0).filled(0) / (2 * np.pi)
+        # The unwrapper takes the image's faces in a random order, so they are kept empty.
+        masked = np.ma.array(np.pad(values, 1), mask=~np.pad(trusted, 1))
+        turns = unwrap_phase(masked, rng=0).filled(0)[_INNER] / (2 * np.pi)
         # Whole turns cannot be measured, and the scanner is tuned to the head.
         if np.ptp(np.percentile(turns[trusted], [2, 98])) > _MOST_HERTZ * abs(files.echo_gap):
             raise ProcessingError(

@@ -132,7 +132,7 @@ def _in_image(args: Namespace, app: Namespace, settings: "Settings", gpu: bool) 
     relative = any(not path.is_absolute() and path.absolute() in named for path in typed)
     return singularity_command(
         args.singularity.resolve(),
-        read=[*named.difference(write), *named_files(settings)],
+        read=[*named.difference(write), *named_files(settings), *settings.calibration],
         write=write,
         gpu=gpu,
         templates=_template_home(settings),

@@ -39,7 +39,9 @@ def brain(shift=0.0):
 
 
 def placed(head, definitions=DEFINITIONS, atlas=ATLAS):
-    return with_maps(list(map(Bundle, definitions)), head.tensor, GRID, atlas, SAME)
+    return with_maps(
+        list(map(Bundle, definitions)), ScalarMaps.of_tensor(head.tensor, GRID), atlas, SAME
+    )
 
 
 def column(bundles, head, name="fa"):

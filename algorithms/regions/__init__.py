@@ -1,0 +1,1 @@
+"""Regions of the brain, and tables of what the maps hold in them."""

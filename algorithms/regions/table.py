@@ -1,0 +1,65 @@
+"""A table with a row for each region, and the mean of each map in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..dwi.grids import Grid
+from ..dwi.measures import Measure, ScalarMaps
+
+#: A region is n/a unless this share of it was seen. Chosen by hand.
+LEAST_SEEN = 0.5
+_DESCRIPTIONS = {
+    "region": "Name of the region",
+    "hemisphere": "L or R, or n/a for a region that has no side",
+    "index": "Its value in the label image",
+    "volume_mm3": "Volume of the region in this scan, in mm^3",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Its ``points`` (P, 3) in world RAS+ mm, with ``weights`` (P,). One not found has none."""
+
+    name: str
+    hemisphere: str | None
+    points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    volume: float = np.nan
+
+    @classmethod
+    def of_image(
+        cls, name: str, hemisphere: str | None, weights: np.ndarray, grid: Grid
+    ) -> "Region":
+        """The voxels where an image of weights (X, Y, Z) is above zero."""
+        inside = weights > 0
+        if not inside.any():
+            return cls(name, hemisphere)
+        points = grid.to_world(np.argwhere(inside))
+        return cls(
+            name,
+            hemisphere,
+            points,
+            weights[inside].astype(float),
+            inside.sum() * grid.voxel_volume,
+        )
+
+
+def region_table(regions: Sequence[Region], maps: Sequence[ScalarMaps]) -> list[dict[str, Any]]:
+    """One row for each region. The maps may lie on different grids. NaN is "not seen"."""
+    rows = []
+    for region in regions:
+        row = {"region": region.name, "hemisphere": region.hemisphere, "volume_mm3": region.volume}
+        for each in maps:
+            means = each.means(region.points, region.weights[None])[0]
+            row |= dict(zip(each.images, means.tolist(), strict=True))
+        rows.append(row)
+    return rows
+
+
+def describe_regions(columns: Sequence[str], measures: dict[str, Measure]) -> dict[str, Any]:
+    """The BIDS sidecar of a region table."""
+    texts = _DESCRIPTIONS | {name: measure.of_mean for name, measure in measures.items()}
+    return {column: {"Description": texts[column]} for column in columns}

@@ -1,0 +1,107 @@
+"""Measuring maps within regions, with or without a tensor."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from ..algorithms.dwi.adc import fit_adc
+from ..algorithms.dwi.measures import MEASURES, ScalarMaps
+from ..algorithms.dwi.scan import Scan
+from ..algorithms.errors import listed, warn
+from ..algorithms.regions.table import Region, describe_regions, region_table
+from ..algorithms.regions.tissues import SIDES, TISSUES, tissue_regions
+from ..algorithms.registration.atlas import BundleMap, load_atlas
+from ..algorithms.registration.transform import TemplateTransform
+from ..algorithms.tracts.bundles import Bundle
+from ..algorithms.tracts.definitions import load_definitions
+from ..algorithms.tracts.placement import with_maps
+from ..outputs import names
+from ..reports.regions import regions_figure
+from .base import ScanInputs, Step
+from .recorder import Recorder
+from .store import load_mask, load_object, load_scan, load_tensor
+
+
+class MeasureRegions(Step):
+    """Writes the region table on the finest grid. Without a registration, it is all n/a."""
+
+    class input_spec(ScanInputs):
+        tensor = File(exists=True)
+        template = File(exists=True)
+        atlas = File(exists=True)
+        bundles = File(exists=True, desc="with their maps, if they were tracked")
+        definitions = traits.Str(desc="the path of the user's bundles")
+        definition_files = traits.List(File(exists=True))
+        bundle_names = traits.List()
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
+        scan = load_scan(self.inputs.scan)
+        maps, path = finest_maps(self, scan), self.optional_path("bundles")
+        if path:
+            bundles: list[Bundle] = load_object(path)
+        else:
+            bundles = list(map(Bundle, load_definitions(self.optional_path("definitions"))))
+        atlas = load_atlas(self.optional_path("atlas"))
+        bundles = [each for each in bundles if each.definition.digest in atlas.bundles]
+        regions = [Region(name, side) for name in TISSUES for side in SIDES]
+        if registration := self.optional_path("template"):
+            template = TemplateTransform.load(registration)
+            regions = tissue_regions(maps.diffusivity, maps.fitted, maps.grid, atlas, template)
+            bundles = bundles if path else with_maps(bundles, maps, atlas, template)
+            _report(recorder, scan, maps, regions, bundles)
+        else:
+            warn("The region table is n/a, since the scan is not registered to the template.")
+        regions += [_bundle_region(each, each.map, maps) for each in bundles]
+        rows = region_table(regions, [maps])
+        recorder.table(
+            names.REGION_TABLE(),
+            rows,
+            "Regional measures",
+            **describe_regions(list(rows[0]), MEASURES),
+        )
+        return {}
+
+
+def finest_maps(step: Step, scan: Scan) -> ScalarMaps:
+    """The maps of a step's ``tensor``, if it has one, and the ADC that every scan has."""
+    mask, path = load_mask(step.inputs.mask), step.optional_path("tensor")
+    adc = {"adc": fit_adc(scan, mask)[0]}
+    if not path:
+        return ScalarMaps(adc, mask & (scan.mean_b0 > 0), scan.grid)
+    maps = ScalarMaps.of_tensor(*load_tensor(path))
+    return replace(maps, images={**maps.images, **adc})
+
+
+def _bundle_region(bundle: Bundle, place: BundleMap | None, maps: ScalarMaps) -> Region:
+    name, side = bundle.definition.name, bundle.definition.hemisphere
+    if place is None or not len(place.points):
+        return Region(name, side)
+    # The volume that would hold the same mean and variance, were it weighted evenly.
+    volume = maps.grid.voxel_volume * place.density.sum() ** 2 / np.sum(place.density**2)
+    return Region(name, side, place.points, place.density, volume)
+
+
+def _report(
+    recorder: Recorder, scan: Scan, maps: ScalarMaps, tissues: list[Region], bundles: list[Bundle]
+) -> None:
+    recorder.describe(
+        "Regional means were taken over each hemisphere's white and grey matter and over each "
+        "bundle's population map, as the registered atlas places them."
+    )
+    if unseen := [f"{each.name} {each.hemisphere}" for each in tissues if not len(each.points)]:
+        warn(f"Less than half of these regions is in view, so they are n/a: {listed(unseen)}.")
+    if 0 < (count := scan.gradients.direction_count) < 3:
+        warn(
+            f"With only {count} direction{'s' * (count > 1)}, white matter's ADC depends on how "
+            "its fibres lie along the gradient, and so on the head's pose. Compare a region only "
+            "between scans of this protocol, and never with another region."
+        )
+    caption = "The atlas's white and grey matter on the diffusivity, from 0 to 0.002 mm²/s."
+    recorder.figure(
+        "regions",
+        regions_figure(maps, {name: [r for r in tissues if r.name == name] for name in TISSUES}),
+        "Regions",
+        caption,
+    )

@@ -1,0 +1,50 @@
+"""Which of the ``--calibration`` files belongs to a scan."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...algorithms.calibration.model import Calibration, serial_number
+from ...algorithms.dwi.protocol import Protocol
+from ...algorithms.errors import InputError
+from ...algorithms.methods import Choice
+from ..bids.series import Series
+
+TITLE = "Calibration"
+
+
+def check_calibrations(paths: Sequence[Path]) -> None:
+    """Refuse a file that is damaged, or that could not be told from the others."""
+    for path in paths:
+        if not Calibration.load(path).serial_number and len(paths) > 1:
+            cause = "its phantom's sidecar had no DeviceSerialNumber to match scans by"
+            raise InputError(path, cause, "Add that and calibrate again, or give this file alone")
+
+
+def match_calibration(
+    series: Series, protocol: Protocol, paths: Sequence[Path]
+) -> tuple[Path | None, Choice]:
+    """The file and the reason, or why there is none. One of another protocol is refused."""
+    sidecar = series.sidecars()[0]
+    serial, known = serial_number(sidecar), {path: Calibration.load(path) for path in paths}
+    own = [path for path, each in known.items() if serial and each.serial_number == serial]
+    reason = f"it has the serial number {serial}"
+    if not own and len(paths) == 1 and not (serial and known[paths[0]].serial_number):
+        own, reason = list(paths), "no serial number contradicts it"
+    if not own:
+        lack = (
+            f"none is of the scanner {serial}"
+            if serial
+            else "the scan has no DeviceSerialNumber to choose one by"
+        )
+        return None, Choice("none", lack)
+    faults = {
+        path: known[path].mismatch(protocol.grid, protocol.gradients, sidecar) for path in own
+    }
+    fitting = [path for path, fault in faults.items() if not fault]
+    if not fitting:
+        cause = f"it is of another protocol than {series.name}: {faults[own[0]]}"
+        raise InputError(own[0], cause, "Scan the phantom with the scan's own protocol")
+    if len(fitting) > 1:
+        cause = f"both it and {fitting[0].name} fit {series.name}"
+        raise InputError(fitting[1], cause, "Give one calibration for each scanner and protocol")
+    return fitting[0], Choice("phantom", f"{fitting[0].name}, since {reason}")
