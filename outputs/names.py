@@ -6,7 +6,7 @@ A scan's files are named ``<scan>_<name>``. Every name here is promised to users
 from pathlib import Path
 
 #: As in the BIDS schema, and in its drafts for diffusion models, tractograms and transforms.
-_ENTITY_ORDER = "from to mode hemi space tract track model param res desc".split()  # noqa: SIM905
+_ENTITY_ORDER = "from to mode hemi space seg meas tract track model param res desc".split()  # noqa: SIM905
 
 
 class Name:
@@ -80,12 +80,20 @@ HARMONISED_SERIES = Name("dwi.nii.gz", desc="harmonised")
 GROUP_TABLES = {
     "tracts": "Raw measures of each scan and tract",
     "tracts_harmonised": "Harmonised measures, beside raw ones that end in _raw",
+    "regions": "Raw measures of each scan and region",
+    "regions_harmonised": "Harmonised regional measures, beside raw ones that end in _raw",
     "quality": "Quality metrics of each scan",
     "outliers": "Each outlying value, with its robust z-score",
     "left_out": "Scans that are in no table, and why",
     "reference": "Each scan's voxelwise agreement with its reference",
     "agreement": "ICC and Bland-Altman limits of tract measures against the reference",
     "group_tests": "Rank-sum tests between groups",
+    "region_tests": "The same tests in the regions",
+    "model_tests": "Each term of the model, in each tract and region",
+    "model_profiles": "Each term of the model, along each tract",
+    "retest": "How well each measure repeats",
+    "region_agreement": "Agreement of regional measures with the reference",
+    "region_site_effects": "The site's share of each regional measure's variance",
     "discriminant": "Leave-one-subject-out AUC",
     "site_effects": "The share of each measure's variance that the site explains",
 }

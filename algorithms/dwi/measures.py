@@ -44,8 +44,37 @@ ADC_MEASURES = {
     "adc": Measure("apparent diffusion coefficient", DIFFUSIVITY_UNITS),
     "trace": Measure("geometric mean of the highest shell"),
 }
+#: By model and parameter. A table's column has the parameter's name, unless the tensor has that.
+MICROSTRUCTURE_MEASURES = {
+    "dki": {
+        "mk": Measure("mean kurtosis"),
+        "ak": Measure("axial kurtosis"),
+        "rk": Measure("radial kurtosis"),
+    },
+    "freewater": {
+        "fw": Measure("free water's share of the b0 signal"),
+        "fa": Measure("fractional anisotropy of the tissue without free water"),
+        "md": Measure("mean diffusivity of the tissue without free water", DIFFUSIVITY_UNITS),
+    },
+    "noddi": {
+        "ndi": Measure("neurite density index"),
+        "odi": Measure("orientation dispersion index"),
+        "fiso": Measure("isotropic share of the b0 signal"),
+    },
+}
+
+
+def column_of(model: str, parameter: str) -> str:
+    """A microstructure map's name in tables, such as ``ndi`` or ``freewater_fa``."""
+    return f"{model}_{parameter}" if parameter in TENSOR_MEASURES else parameter
+
+
 #: All that a table of tracts or regions may hold.
-MEASURES = {**TENSOR_MEASURES, "adc": ADC_MEASURES["adc"]}
+MEASURES = {**TENSOR_MEASURES, "adc": ADC_MEASURES["adc"]} | {
+    column_of(model, parameter): measure
+    for model, measures in MICROSTRUCTURE_MEASURES.items()
+    for parameter, measure in measures.items()
+}
 
 
 @dataclass(frozen=True, eq=False)

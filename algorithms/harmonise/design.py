@@ -5,7 +5,8 @@ text, and each covariate as floats or as text.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 
 from ..errors import InputError, listed, warn
 from ..statistics.design_matrices import estimable, separable
+from ..statistics.model_matrix import natural_spline
 
 #: A site with fewer people gets a warning, as its effect is hard to tell from its people's own.
 #: Chosen by hand.
@@ -28,12 +30,16 @@ class Design:
     """The sites, the covariates and any reference site. Saved models hold these fields by name.
 
     ``covariates`` gives the levels of each categorical covariate, and none for a numeric one.
+    ``knots`` are those of a numeric one whose effect is a natural cubic spline. Each of
+    ``interactions`` names covariates whose product has an effect too.
     """
 
     site_column: str
     sites: list[str]
     covariates: dict[str, list[str]]
     reference: str | None = None
+    knots: dict[str, list[float]] = field(default_factory=dict)
+    interactions: list[list[str]] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -54,6 +60,11 @@ class Design:
             design.covariates, dict
         ):
             raise ValueError("the design contradicts itself")
+        named = {*design.knots, *(name for names in design.interactions for name in names)}
+        if named - set(design.covariates) or any(
+            np.diff(k).min() <= 0 for k in design.knots.values()
+        ):
+            raise ValueError("the design contradicts itself")
         return design
 
     @property
@@ -69,11 +80,29 @@ class Design:
         self, participants: pd.DataFrame, names: Sequence[str] | None = None
     ) -> np.ndarray:
         """The covariates (N, K). A category has a column for each level but its first."""
+        terms = [[name] for name in (self.covariates if names is None else names)]
         columns = [np.empty((len(participants), 0))]
-        for name in self.covariates if names is None else names:
-            values, levels = participants[name].to_numpy()[:, None], self.covariates[name]
-            columns.append(values == np.array(levels[1:], object) if levels else values)
-        return np.hstack(columns).astype(float)
+        for term in terms + self.interactions * (names is None):
+            # Only a main effect is curved, since a product of splines needs far more people.
+            parts = [
+                self._coded(participants, name, names is None and len(term) == 1) for name in term
+            ]
+            columns += [
+                np.prod(choice, axis=0)[:, None] for choice in product(*(part.T for part in parts))
+            ]
+        return np.hstack(columns)
+
+    @property
+    def column_count(self) -> int:
+        """K, the number of columns of the `covariate_matrix`."""
+        row = {name: [levels[0] if levels else 0.0] for name, levels in self.covariates.items()}
+        return self.covariate_matrix(pd.DataFrame(row)).shape[1]
+
+    def _coded(self, participants: pd.DataFrame, name: str, curved: bool) -> np.ndarray:
+        values, levels = participants[name].to_numpy()[:, None], self.covariates[name]
+        if curved and name in self.knots:
+            return natural_spline(values[:, 0].astype(float), self.knots[name])
+        return (values == np.array(levels[1:], object) if levels else values).astype(float)
 
     def per_person(self, participants: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's unit (N,), and the units' sites (U,) and mean covariates (U, K).
@@ -88,6 +117,11 @@ class Design:
             sites[first],
             pd.DataFrame(self.covariate_matrix(participants)).groupby(units).mean().to_numpy(),
         )
+
+    def follows_people(self, participants: pd.DataFrame) -> bool:
+        """Whether anyone's site or covariates differ between their rows."""
+        columns = participants[[self.site_column, *self.covariates]]
+        return bool(columns.groupby(level=0).nunique().max(axis=None) > 1)
 
     def check(self, participants: pd.DataFrame, source: Path) -> None:
         """Refuse a design in which the site's effect cannot be estimated."""
@@ -141,7 +175,9 @@ class Design:
                     f"The site explains {share:.0%} of the variance of {name}, so their effects "
                     "are hard to tell apart."
                 )
-        if not estimable(*self.per_person(participants)[1:]):
+        whole = rows, self.covariate_matrix(participants)
+        changes = self.follows_people(participants)
+        if not estimable(*(whole if changes else self.per_person(participants)[1:])):
             raise InputError(
                 source,
                 f"too few subjects to tell the site from {listed(list(self.covariates))}",

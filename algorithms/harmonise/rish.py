@@ -3,6 +3,9 @@
 The feature of degree l is R = Σₘ c²ₗₘ, for the harmonics c of a shell's attenuation. In each voxel
 of the template, log R is regressed on the site and the covariates. A scan's cₗₘ are multiplied by
 √(R of the target / R of its site), which is one number for all m, so fibres keep their direction.
+
+White matter, grey matter and fluid each have their own scales, since a place in the template holds
+one tissue in one person and another in the next.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,7 +26,9 @@ from ..statistics.design_matrices import indicators
 from .design import Design
 from .protocols import CommonProtocol
 
-FORMAT = "ulfdmri rish 1"
+#: Version 1 has one set of scales for all tissues.
+FORMAT = "ulfdmri rish 2"
+TISSUES = 3
 #: MNI space at 4 mm, with a margin.
 TEMPLATE = Grid(
     (45, 55, 46), np.array([[4.0, 0, 0, -88], [0, 4, 0, -126], [0, 0, 4, -82], [0, 0, 0, 1]])
@@ -38,27 +43,47 @@ MAX_SCALE = 3.0
 _MAX_CLIPPED = 0.01
 #: A template voxel is brain where the smoothed mask is above this. Chosen by hand.
 _MIN_BRAIN_SHARE = 0.4
+#: A voxel goes from grey to white between these percentiles of the tissue's anisotropy, smoothed
+#: over this many mm. It goes to fluid between these multiples of the median ADC. Ranks and ratios
+#: are the same at every site. They were chosen on benchmarks/harmonise_rish.py.
+_WHITE_PERCENTILES, _TISSUE_SMOOTHING, _FLUID_ADC = (45, 70), 2.0, (1.4, 2.0)
+#: Where a tissue is absent, its features are those of this much of the voxel's others.
+_OTHER_TISSUES = 0.01
 
 
 def rish_features(
     scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: CommonProtocol
 ) -> np.ndarray:
-    """log R (X, Y, Z, features) on `TEMPLATE`, by shell and degree; NaN outside the brain."""
+    """log R (X, Y, Z, features) on `TEMPLATE`, by tissue, shell and degree. NaN is no brain."""
     mask = mask & (scan.mean_b0 > 0)
     degrees = harmonics.degrees(common.order)
     by_degree = degrees[:, None] == np.unique(degrees)
     features = np.hstack([each**2 @ by_degree for *_, each in _shells(scan, mask, common)])
-    # Neighbours count by their anisotropy. A site's effect differs between tissues, and a plain
-    # mean would give a tract the scale of the grey matter and fluid around it.
-    weight = features[:, 1 :: by_degree.shape[1]].sum(axis=1, keepdims=True) + 1e-9
-    box = bounding_box(mask, 1)
-    sums = np.hstack([np.ones_like(weight), weight, weight * features]).astype(np.float32)
+    shares = _tissue_shares(scan, mask, common) + _OTHER_TISSUES
+    products = (shares[:, :, None] * features[:, None]).reshape(len(shares), -1)
+    sums, box = np.hstack([shares, products]).astype(np.float32), bounding_box(mask, 1)
     images = ndimage.gaussian_filter(
         unmask(sums, mask)[box], [*SMOOTHING / scan.grid.voxel_size, 0], mode="constant"
     )
     warped = sample(images, scan.grid.cropped(box), transform.to_scan(TEMPLATE.points()))
-    share, weight, total = np.split(warped.clip(1e-24), [1, 2], axis=-1)
-    return np.where(share > _MIN_BRAIN_SHARE, np.log(total / weight), np.nan)
+    weights, totals = np.split(warped.clip(1e-24), [TISSUES], axis=-1)
+    means = totals / np.repeat(weights, common.features, axis=-1)
+    return np.where(weights.sum(axis=-1, keepdims=True) > _MIN_BRAIN_SHARE, np.log(means), np.nan)
+
+
+def _tissue_shares(scan: Scan, mask: np.ndarray, common: CommonProtocol) -> np.ndarray:
+    """(V, 3): how far each voxel is white matter, grey matter and fluid, by its lowest shell."""
+    *_, attenuation, coefficients = next(_shells(scan, mask, common))
+    adc = -np.log(attenuation.mean(axis=1).clip(1e-3))
+    fluid = np.interp(adc / np.median(adc), _FLUID_ADC, [0, 1])
+    # Fibres keep their direction from voxel to voxel, and noise does not.
+    widths = [*_TISSUE_SMOOTHING / scan.grid.voxel_size, 0]
+    smooth = ndimage.gaussian_filter(unmask(coefficients[:, 1:6], mask), widths)[mask]
+    anisotropy = np.linalg.norm(smooth, axis=1)
+    white = np.interp(
+        anisotropy, np.percentile(anisotropy[fluid < 0.5], _WHITE_PERCENTILES), [0, 1]
+    )
+    return np.column_stack([white * (1 - fluid), (1 - white) * (1 - fluid), fluid])
 
 
 def fit_scales(
@@ -112,6 +137,9 @@ def apply_scales(
     """
     mask = mask & (scan.mean_b0 > 0)
     change = sample(scales - 1, TEMPLATE, transform.to_template(scan.grid.points()[mask]))
+    if change.shape[1] > common.features:
+        by_tissue = change.reshape(len(change), TISSUES, -1)
+        change = np.einsum("vt,vtf->vf", _tissue_shares(scan, mask, common), by_tissue)
     by_shell = np.split(change, len(common.shells), axis=1)
     signal, s0 = scan.data[mask], scan.mean_b0[mask][:, None]
     shells = zip(_shells(scan, mask, common), by_shell, strict=True)
@@ -166,9 +194,12 @@ class RishModel:
                 name: CommonProtocol(**saved) for name, saved in details["protocols"].items()
             }
             scales = {
-                name: arrays[name].reshape(len(design.sites), *TEMPLATE.shape, common.features)
-                for name, common in protocols.items()
+                name: arrays[name].reshape(len(design.sites), *TEMPLATE.shape, -1)
+                for name in protocols
             }
+            for name, common in protocols.items():
+                if scales[name].shape[-1] not in (common.features, TISSUES * common.features):
+                    raise ValueError("the scales are not those of the protocol")
         except (KeyError, TypeError, ValueError, AttributeError):
             raise InputError(path, "it is damaged", remedy) from None
         return cls(design, protocols, scales)

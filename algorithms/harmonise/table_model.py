@@ -5,7 +5,7 @@ A wide table has one row per scan. A long one has one row per scan and region, s
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +15,10 @@ from ..errors import InputError, listed, warn
 from ..io.text import read_text
 from .combat import Combat, fit_combat
 from .design import Design
+from .screening import constant_at_a_site, with_smooth_age, without_slips
 
-#: Version 1 has no definitions.
-FORMAT, FORMAT_VERSION = "ulfdmri combat", 2
+#: Version 1 has no definitions, and version 2 no splines or interactions.
+FORMAT, FORMAT_VERSION = "ulfdmri combat", 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +41,51 @@ class TableModel:
         participants: pd.DataFrame,
         design: Design,
         definitions: Mapping[str, Sequence[str]] | None = None,
+        smooth: bool = True,
     ) -> "TableModel":
-        """Fit measures (N, M) of regions (N,), on each person's mean. Covariates are complete.
+        """Fit measures (N, M) of regions (N,). Covariates are complete.
+
+        A person's rows with the same site and covariates are averaged. With ``smooth``, age gets a
+        spline if the values call for one.
 
         A long table's measures each pool their regions, since a site may well raise FA and lower
         MD. A wide table's columns form one pool.
         """
-        units, sites, covariates = design.per_person(participants)
-        means = values.groupby([units, regions]).mean().unstack()
-        pools = [means[[name]] for name in values] if regions.any() else [means]
-        reference = design.reference_index
+        rows = participants[[design.site_column, *design.covariates]]
+        units = rows.groupby([rows.index, *rows], sort=False).ngroup().to_numpy()
+        visits = rows[~pd.Index(units).duplicated()]
+        sites, means = (
+            design.site_indices(visits),
+            values.groupby([units, regions]).mean().unstack(),
+        )
+        means = without_slips(means, sites, visits.index)
+        unvarying = constant_at_a_site(means, sites, design.sites)
+        design = with_smooth_age(design, visits, means.loc[:, ~unvarying]) if smooth else design
+        fitted = means.copy()
+        fitted.loc[:, unvarying] = np.nan
+        pools = [fitted[[name]] for name in values] if regions.any() else [fitted]
         if any(pool.shape[1] == 1 for pool in pools):
             warn("A single measure gives no priors, so plain means and variances were matched.")
-        fits = [vars(fit_combat(pool.to_numpy(), sites, covariates, reference)) for pool in pools]
+        given = (
+            sites,
+            design.covariate_matrix(visits),
+            design.reference_index,
+            visits.index.to_numpy(str),
+        )
+        fits = [vars(fit_combat(pool.to_numpy(), *given)) for pool in pools]
         joined = {name: np.concatenate([fit[name] for fit in fits], axis=-1) for name in fits[0]}
         features = [name for pool in pools for name in pool]
+        for name, unchanged in {"mean": 0, "spread": 1, "shift": 0, "scale": 1}.items():
+            joined[name][..., unvarying[features].to_numpy()] = unchanged
         return cls(design, features, Combat(**joined), definitions or {})
+
+    def joined(self, other: "TableModel") -> "TableModel":
+        """One model of both models' features. They have the same design."""
+        arrays = {
+            name: np.concatenate([array, vars(other.combat)[name]], axis=-1)
+            for name, array in vars(self.combat).items()
+        }
+        return replace(self, features=self.features + other.features, combat=Combat(**arrays))
 
     @property
     def measures(self) -> list[str]:
@@ -126,7 +156,7 @@ class TableModel:
     def _from_json(cls, content: dict) -> "TableModel":
         design = Design.from_json(content["design"])
         features = [(str(measure), str(region)) for measure, region in content["features"]]
-        columns = sum(len(levels) - 1 if levels else 1 for levels in design.covariates.values())
+        columns = design.column_count
         rows = {"effects": [columns], "shift": [len(design.sites)], "scale": [len(design.sites)]}
         arrays = {
             name: np.array(values, float).reshape(*rows.get(name, []), len(features))

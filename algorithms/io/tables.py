@@ -2,10 +2,11 @@
 
 import csv
 import io
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -13,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, listed, warn
 from .numerals import decimal_marks, values_by_decimal_mark
 from .text import read_text
 
 MISSING = "n/a"
-_BLANKS = {"", MISSING, "#n/a", "na", "nan", "null"}
+_WORDS_FOR_MISSING = {"na", "nan", "null"}
+_BLANKS = {"", MISSING, "#n/a", *_WORDS_FOR_MISSING}
 _NO_NUMBER = {"-", "–", "—", ".", "none"}
 _DELIMITERS = "\t;,|"
 #: A title or notes may stand above the header, on up to this many lines. Chosen by hand.
@@ -27,11 +29,46 @@ _PREAMBLE = 20
 
 @dataclass(frozen=True)
 class Table:
-    """Trimmed text by column, and the line of the file on which each row starts."""
+    """Trimmed text by column, and the line of the file on which each row starts.
+
+    ``paths`` gives each row's file, if several were stacked.
+    """
 
     path: Path
     cells: dict[str, list[str]]
     lines: list[int]
+    paths: Sequence[Path] = ()
+
+    @classmethod
+    def stacked(cls, tables: Sequence["Table"]) -> "Table":
+        """One below the other. A column that some lack is empty in their rows."""
+        names = {folded(name): name for table in tables for name in table.cells}.values()
+        cells = {
+            name: [
+                cell
+                for t in tables
+                for cell in (t.cells[t.name(name)] if t.has(name) else [""] * len(t.lines))
+            ]
+            for name in names
+        }
+        lines = [line for table in tables for line in table.lines]
+        return cls(tables[0].path, cells, lines, [t.path for t in tables for _ in t.lines])
+
+    def with_column(self, name: str, text: str) -> "Table":
+        """With the same text in every row of a column."""
+        return replace(self, cells=self.cells | {name: [text] * len(self.lines)})
+
+    def path_of(self, row: int) -> Path:
+        """The file that a row is from."""
+        return self.paths[row] if self.paths else self.path
+
+    def place(self, row: int) -> str:
+        """Such as ``line 3 of participants.tsv``."""
+        return f"line {self.lines[row]} of {self.path_of(row).name}"
+
+    def has(self, column: str) -> bool:
+        """Whether `name` finds the column."""
+        return folded(column) in map(folded, self.cells)
 
     def name(self, wanted: str) -> str:
         """A column's name as the file spells it. Case, and spaces for underscores, may differ."""
@@ -50,27 +87,49 @@ class Table:
         """A column of categories. One that is spelled in two ways would count as two."""
         texts = self.texts(column)
         spellings: dict[str, str] = {}
-        for line, text in zip(self.lines, texts, strict=True):
+        for row, text in enumerate(texts):
             if text and (first := spellings.setdefault(folded(text), text)) != text:
-                cause = f"line {line} has {text!r} under {column}, and an earlier one {first!r}"
-                raise InputError(self.path, cause, "Spell each label in one way")
+                cause = (
+                    f"line {self.lines[row]} has {text!r} under {column}, and an earlier one "
+                    f"{first!r}"
+                )
+                raise InputError(self.path_of(row), cause, "Spell each label in one way")
+        cells = self.cells[self.name(column)]
+        if words := sorted({cell for cell in cells if cell.lower() in _WORDS_FOR_MISSING}):
+            warn(
+                f"{self.path.name}: under {column}, {listed(words)} was read as missing. If it is "
+                "a name, choose another."
+            )
         return texts
 
     def is_numeric(self, column: str) -> bool:
         """Whether numbers fill half of a column or more, so that the rest must be mistakes."""
         present = [text for text in self.texts(column) if text and text.lower() not in _NO_NUMBER]
-        return bool(present) and 2 * sum(bool(values_by_decimal_mark(t)) for t in present) >= len(
-            present
-        )
+        return bool(present) and 2 * sum(
+            bool(values_by_decimal_mark(self._plain(t, column))) for t in present
+        ) >= len(present)
 
     def numbers(self, column: str) -> np.ndarray:
         """A column as floats, with NaN for missing values."""
         texts = self.texts(column)
-        numbers = np.full(len(texts), np.nan)
+        numbers, capped = np.full(len(texts), np.nan), []
         for row, text in enumerate(texts):
+            if text and self._plain(text, column) != text:
+                capped.append(f"{text} on {self.place(row)}")
             if text and text.lower() not in _NO_NUMBER:
-                numbers[row] = self._number(text, column, row)
+                numbers[row] = self._number(self._plain(text, column), column, row)
+        if capped:
+            warn(f"Under {column}, these were read without their plus sign: {listed(capped)}.")
         return numbers
+
+    @staticmethod
+    def _plain(text: str, column: str) -> str:
+        """BIDS lets an age be capped as 89+."""
+        return (
+            text[:-1].strip()
+            if text.endswith("+") and text[0].isdigit() and is_age(column)
+            else text
+        )
 
     def _number(self, text: str, column: str, row: int) -> float:
         options, place = (
@@ -78,7 +137,9 @@ class Table:
             f"line {self.lines[row]} has {text!r} under {column}",
         )
         if not options:
-            raise InputError(self.path, f"{place}, which is no number", "Correct it, or write n/a")
+            raise InputError(
+                self.path_of(row), f"{place}, which is no number", "Correct it, or write n/a"
+            )
         if len(set(options.values())) == 1:
             return next(iter(options.values()))
         marks = self._marks[self.name(column)] or set().union(*self._marks.values())
@@ -87,7 +148,7 @@ class Table:
         if not marks and "." in text:
             return options["."]
         raise InputError(
-            self.path,
+            self.path_of(row),
             f"{place}, which may be {options['.']:g} or {options[',']:g}",
             "Write numbers with a decimal point and no thousands separator",
         )
@@ -102,6 +163,11 @@ def folded(name: str) -> str:
     return "_".join(name.casefold().split())
 
 
+def is_age(column: str) -> bool:
+    """Whether a column is named like ``age``, ``age_months`` or ``AgeAtScan``."""
+    return "age" in re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", column).lower())
+
+
 def read_tsv(path: Path, key: str) -> Table:
     """Read a table whose cells are parted by tabs, semicolons, commas or bars.
 
@@ -109,6 +175,8 @@ def read_tsv(path: Path, key: str) -> Table:
     Empty rows and columns are dropped.
     """
     text = unicodedata.normalize("NFC", read_text(path))
+    if not text.strip():
+        raise InputError(path, "the file is empty", "Save the table again")
     try:
         (_, header), *rows = _from_header(path, text, key)
     except csv.Error as error:

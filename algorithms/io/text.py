@@ -1,6 +1,7 @@
 """Reading text as people, Windows and spreadsheets save it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ..errors import InputError
@@ -27,17 +28,27 @@ def require_file(path: Path) -> None:
 
 
 def read_text(path: Path) -> str:
-    """The content of a UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark."""
+    """The content of a Unicode file, with or without a byte-order mark, or of Excel's own."""
     require_file(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(path, "the file is larger than 64 MiB", "Check that it is the right file")
     try:
         content = path.read_bytes()
-        return content.decode(_encoding(content))
+        return _decoded(content)
     except OSError as error:
         raise InputError(path, f"{error.strerror}", "Check its permissions") from None
     except UnicodeDecodeError:
         raise InputError(path, "the file is not Unicode text", "Save it as UTF-8") from None
+
+
+def _decoded(content: bytes) -> str:
+    try:
+        return content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        # Control characters mean a binary file, such as a workbook.
+        if re.search(rb"[\x00-\x08]", content):
+            raise
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252")
 
 
 def _encoding(content: bytes) -> str:

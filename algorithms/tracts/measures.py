@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dwi.measures import TENSOR_MEASURES, Measure, ScalarMaps
+from ..dwi.measures import MEASURES, Measure, ScalarMaps
 from ..dwi.tensor import Tensor
 from .bundles import Bundle
 from .selection import nodes, voxel_indices
@@ -14,12 +14,14 @@ from .selection import nodes, voxel_indices
 PROFILE_NODES = 50
 #: The ending of a column that is measured on the acquired grid.
 ACQUIRED = "_acquired"
-#: What the tract table of a tensor has, for each grid.
-TRACT_MEASURES = ("volume_mm3", *TENSOR_MEASURES, "v1_coherence")
+#: What a table of tracts or regions may have.
+TRACT_MEASURES = ("volume_mm3", *MEASURES, "v1_coherence")
 #: Those that Olchanyi et al. compare with 3 T, and that the group report shows.
 MAIN_MEASURES = ("fa", "md", "v1_coherence")
 #: The columns of the standard errors, and of each row's definition.
 STANDARD_ERRORS, MEASURED_IN = ("fa_se", "md_se"), "measured_in"
+#: The column of the share of each tract that lies in the user's lesion mask.
+LESION_SHARE = "lesion_share"
 #: Users' scripts may count columns, so any other measure's go after these.
 _LEADING = ("volume_mm3", "fa", "md", "ad", "rd", "v1_coherence")
 _DESCRIPTIONS = {

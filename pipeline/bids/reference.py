@@ -67,7 +67,7 @@ def matching_file(root: Path, scan: str, suffix: str, source: str = "") -> Path 
     found = {
         _scan_of(path): path
         for path in sorted(scan_files(root, subject, suffix))
-        if not {"res", "space"} & entities_of(path).keys()
+        if not {"res", "space", "seg"} & entities_of(path).keys()
     }
 
     def similarity(name: str) -> tuple[bool, int]:

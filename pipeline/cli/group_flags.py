@@ -1,10 +1,12 @@
 """The flags of the group level. Nothing heavy is imported."""
 
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
+from ...algorithms.statistics.formulas import Formula, FormulaError
 from ..console.status import Refusal, Status
+from .arguments import number
 
 
 def add_group_flags(group: Any) -> None:
@@ -19,6 +21,21 @@ def add_group_flags(group: Any) -> None:
         "--group-column",
         metavar="NAME",
         help="compare the groups in this column of participants.tsv",
+    )
+    group.add_argument(
+        "--model",
+        type=_formula,
+        metavar="FORMULA",
+        help='fit this linear model, such as "group * age + sex", to every measure; its columns '
+        "are those of participants.tsv and the tables of sessions",
+    )
+    group.add_argument(
+        "--permutations",
+        type=number(int, 0, 1_000_000),
+        default=2000,
+        metavar="N",
+        help="permute people this many times for the model's tests along the tracts; 0 leaves "
+        "those out (default: %(default)s)",
     )
     group.add_argument(
         "--keep",
@@ -51,6 +68,13 @@ def add_group_flags(group: Any) -> None:
         help="fit the discriminant between groups to these tracts, chosen before seeing the "
         "data (default: all)",
     )
+
+
+def _formula(text: str) -> Formula:
+    try:
+        return Formula.parse(text)
+    except FormulaError as error:
+        raise ArgumentTypeError(f'{error}. Write it like "group * age + sex"') from None
 
 
 def check_group_flags(args: Namespace) -> None:

@@ -10,13 +10,19 @@ import pandas as pd
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.statistics.agreement import agreement
 from ...algorithms.tracts.measures import ACQUIRED, MAIN_MEASURES
-from ...outputs.names import REFERENCE_TRACT_TABLE, TRACT_TABLE
+from ...outputs.names import (
+    REFERENCE_REGION_TABLE,
+    REFERENCE_TRACT_TABLE,
+    REGION_TABLE,
+    TRACT_TABLE,
+)
 from ..bids.reference import check_reference_folder, matching_file
 from .definitions import warn_of_reference
 from .outputs import (
     SCAN,
     TRACT,
     per_person,
+    read_regions,
     read_tracts,
     stack_scans,
     tract_definitions,
@@ -47,7 +53,7 @@ def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFr
         if scan.tracts is not None
     }
     tables = {name: read_tracts(path) for name, path in paths.items() if path and path.exists()}
-    if root and not tables:
+    if root and paths and not tables:
         cause = "it holds no tract table of any of these subjects"
         raise InputError(
             root, cause, "Process the reference scans to the end, under the same labels"
@@ -59,6 +65,20 @@ def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFr
     return reference
 
 
+def reference_regions(study: Study, root: Path | None) -> pd.DataFrame:
+    """Each scan's reference's region table, where there is one."""
+    paths = {
+        scan.name: matching_file(root, scan.name, REGION_TABLE(), scan.source)
+        if root
+        else scan.file(REFERENCE_REGION_TABLE)
+        for scan in study.scans
+        if scan.regions is not None
+    }
+    return stack_scans(
+        {name: read_regions(path) for name, path in paths.items() if path and path.exists()}
+    )
+
+
 def pair_up(study: Study, reference: pd.DataFrame) -> list[PairedMeasure]:
     """Each main measure on each grid, paired with that of the `reference_tracts`.
 
@@ -66,7 +86,7 @@ def pair_up(study: Study, reference: pd.DataFrame) -> list[PairedMeasure]:
 
     A super-resolved reference would share the network's errors, and so flatter it.
     """
-    measures = [name for name in MAIN_MEASURES if name in reference]
+    measures = [name for name in (*MAIN_MEASURES, "adc") if name in reference]
     if not measures:
         return []
     reference = reference.assign(

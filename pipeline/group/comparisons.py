@@ -9,9 +9,10 @@ import pandas as pd
 from ...algorithms.errors import listed, warn
 from ...algorithms.statistics.discriminant import MIN_PER_GROUP, Bootstrapped, held_out_auc
 from ...algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
+from ...algorithms.statistics.retest import retest
 from ...algorithms.tracts.measures import TRACT_MEASURES
 from ..console.status import Refusal, Status
-from .outputs import per_person, tract_names
+from .outputs import TRACT, per_person, tract_labels, tract_names
 from .study import Study
 
 TESTED = tuple(name for name in TRACT_MEASURES if name != "volume_mm3")
@@ -55,6 +56,24 @@ def _tests(study: Study, tracts: pd.DataFrame, within_sites: bool) -> Iterator[d
                     "group_b": b,
                     **test,
                 }
+
+
+def retest_table(study: Study) -> pd.DataFrame:
+    """The test-retest ICC of each measure of each tract and region, if people repeat."""
+    rows, done = [], set()
+    for part in (study, study.of_regions):
+        if (
+            not part.measures
+            or not part.tracts.drop_duplicates("scan").participant_id.duplicated().any()
+        ):
+            continue
+        for label, own in part.tracts.groupby(tract_labels(part.tracts), sort=False):
+            name, people = own[TRACT].iloc[0].to_dict(), own.participant_id.to_numpy(str)
+            for measure in (each for each in part.distinct_measures if (each, label) not in done):
+                done.add((measure, label))
+                if metrics := retest(own[measure].to_numpy(float), people):
+                    rows.append({"measure": measure, **name, **metrics})
+    return pd.DataFrame(rows)
 
 
 def chosen_tracts(study: Study, wanted: Sequence[str]) -> list[str]:

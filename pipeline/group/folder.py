@@ -47,5 +47,11 @@ def _harmonised(folder: Path) -> set[str]:
 def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
     """Write those of `names.GROUP_TABLES` that are among ``tables``, as TSV files."""
     for name in filter(tables.__contains__, names.GROUP_TABLES):
-        columns = new_columns_last(tables[name], TRACT_MEASURES)
-        write_tsv(folder / f"{name}.tsv", tables[name].to_dict("records"), columns)
+        table = tables[name]
+        if name.startswith("region"):
+            table = table.rename(columns={"tract": "region"})
+        write_tsv(
+            folder / f"{name}.tsv",
+            table.to_dict("records"),
+            new_columns_last(table, TRACT_MEASURES),
+        )

@@ -2,11 +2,12 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
-from ...algorithms.errors import InputError
+from ...algorithms.errors import InputError, warn
 from ...algorithms.harmonise.design import Design
 from ...algorithms.harmonise.rish import RishModel
 from ...algorithms.harmonise.table_model import TableModel
@@ -17,8 +18,19 @@ from .outputs import SCAN, TRACT, tract_definitions, tract_labels
 from .rish import apply_rish, fit_rish, plan_rish
 from .study import Study
 
-#: Writes its model and any images into a folder, and returns the harmonised tract table.
-Harmoniser = Callable[[Path], pd.DataFrame]
+#: Writes its model and any images into a folder, and returns what it harmonised.
+Harmoniser = Callable[[Path], "Harmonised"]
+#: In a ComBat model, what sets a region's label apart from its tract's.
+_REGION = "region "
+
+
+@dataclass(frozen=True, eq=False)
+class Harmonised:
+    """The tables of tracts and of regions, where they were harmonised, and the ``design``."""
+
+    design: Design
+    tracts: pd.DataFrame | None
+    regions: pd.DataFrame | None = None
 
 
 def saved_model(args: Namespace) -> TableModel | RishModel | None:
@@ -34,10 +46,10 @@ def prepare(
     """Check the design and the protocols, and return the work that is left."""
     if args.harmonise == "none":
         return None
-    if not study.measures:
+    if not (study.measures or (args.harmonise == "combat" and study.of_regions.measures)):
         cause = "no scan has tract measures"
         raise InputError(args.output_dir, cause, "Run the participant level to its end")
-    if (participants := study.design_table).empty:
+    if (participants := study.design_rows(study.scan_design.index)).empty:
         cause = f"no finished subject has a value for each of {', '.join(participants)}"
         raise InputError(study.source, cause, "Fill them in, and check the participant_id column")
     if saved:
@@ -45,6 +57,11 @@ def prepare(
         design.check_known(participants, study.source)
     else:
         design = Design.of(participants, str(study.site), args.reference_site)
+        products = (
+            [factor.column for factor in term] for term in (args.model.terms if args.model else ())
+        )
+        kept = [names for names in products if len(set(names)) > 1 and study.site not in names]
+        design = replace(design, interactions=kept)
         design.check(participants, study.source)
     if args.harmonise == "combat":
         table_model = saved if isinstance(saved, TableModel) else None
@@ -53,16 +70,37 @@ def prepare(
         return lambda folder: _combat(study, design, table_model, folder)
     model = saved if isinstance(saved, RishModel) else None
     plan = plan_rish(study, args.output_dir, model)
-    return lambda folder: apply_rish(
-        study, plan, model or fit_rish(plan, design, terminal), folder, terminal
+    return lambda folder: Harmonised(
+        design,
+        apply_rish(study, plan, model or fit_rish(plan, design, terminal), folder, terminal),
     )
 
 
-def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path) -> pd.DataFrame:
-    participants = study.design_table
-    tracts = study.tracts[study.tracts.participant_id.isin(participants.index)]
-    regions = tract_labels(tracts).to_numpy(object)
-    rows = tracts[study.measures], regions, participants.loc[tracts.participant_id]
-    model = saved or TableModel.fit(*rows, design, tract_definitions(tracts))
+def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path) -> Harmonised:
+    """Tracts and regions each have their own priors, and are saved as one model."""
+    parts = {
+        prefix: part
+        for prefix, part in (("", study), (_REGION, study.of_regions))
+        if part.measures
+    }
+    if saved and _REGION in parts and not any(_REGION in label for _, label in saved.features):
+        warn("The saved model was fitted without regions, so they were not harmonised.")
+        del parts[_REGION]
+    model, known, tables = saved, study.scan_design.index, {}
+    for prefix, part in parts.items():
+        own = part.tracts[part.tracts.scan.isin(known)]
+        rows = (
+            own[part.measures],
+            (prefix + tract_labels(own)).to_numpy(object),
+            study.design_rows(own.scan),
+        )
+        if not saved:
+            fitted = TableModel.fit(
+                *rows, model.design if model else design, tract_definitions(own), smooth=not model
+            )
+            model = model.joined(fitted) if model else fitted
+        assert model is not None
+        tables[prefix] = part.tracts[SCAN + TRACT].join(model.apply(*rows))
+    assert model is not None
     model.save(folder / names.COMBAT_MODEL)
-    return study.tracts[SCAN + TRACT].join(model.apply(*rows))
+    return Harmonised(model.design, tables.get(""), tables.get(_REGION))

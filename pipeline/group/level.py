@@ -1,29 +1,25 @@
 """The group level: gather, check, harmonise, test, report."""
 
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import pandas as pd
-
 from ...algorithms.errors import listed, warn
 from ...algorithms.numerics.threads import limit_threads
 from ...outputs.names import GROUP_REPORT, GROUP_TABLES
-from ...reports.group.page import GroupResults, group_page
+from ...reports.group.page import group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
 from ..bids.grouping import combined
-from ..bids.provenance import versions
 from ..console.guard import showing_warnings
 from ..console.status import Refusal, Status
 from ..console.terminal import Terminal
 from ..execution.resources import granted_cores
-from . import agreement, comparisons, harmonisation, sites
+from . import agreement, comparisons, harmonisation, models
+from .analyses import analyse
 from .folder import staged_group_folder, write_tables
-from .outputs import Outputs, gather, per_person
-from .screening import screen
+from .outputs import Outputs, gather
 from .study import Study
 
 
@@ -35,6 +31,7 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
     with _collected_warnings(terminal) as messages:
         outputs, saved = _gather(args, root), harmonisation.saved_model(args)
         study = Study.of(outputs.scans, args, saved.design if saved else None)
+        model = args.model and models.Model.of(study, args.model)
         harmonise = harmonisation.prepare(study, args, saved, terminal)
         labels = comparisons.chosen_tracts(study, args.discriminant_tracts)
         reference = agreement.reference_tracts(study, args.reference, root)
@@ -44,10 +41,9 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
         else:
             with staged_group_folder(root) as staging:
                 harmonised = harmonise(staging / "group") if harmonise else None
-                results = _overview(study, outputs, args, messages)
-                _add_sites(results, study, harmonised)
-                _add_groups(results, study, harmonised, labels, args.random_seed)
-                _add_agreement(results, study, reference, args.random_seed)
+                results = analyse(
+                    study, outputs, harmonised, model, labels, reference, args, messages
+                )
                 write_tables(results.tables, staging / "group")
                 page = group_page(results, GROUP_TABLES)
                 (staging / GROUP_REPORT).write_text(page, encoding="utf-8")
@@ -68,62 +64,6 @@ def _gather(args: Namespace, root: Path) -> Outputs:
         names = [name for name, why in outputs.left_out.items() if why == reason]
         warn(f"Left out: {listed(names)}. {reason}")
     return outputs
-
-
-def _overview(
-    study: Study, outputs: Outputs, args: Namespace, messages: list[str]
-) -> GroupResults:
-    left_out = pd.DataFrame(outputs.left_out.items(), columns=["scan", "reason"])
-    shown = [name for name in ("fa", "md") if name in study.measures]
-    return GroupResults(
-        tables=screen(study) | {"left_out": left_out},
-        warnings=messages,
-        participants=study.participants,
-        site=study.site,
-        group=study.group,
-        covariates=study.covariates,
-        harmonisation=args.harmonise,
-        reference_site=args.reference_site,
-        saved_model=bool(args.harmonisation_model),
-        processing=Counter((scan.protocol, scan.methods) for scan in study.scans if scan.methods),
-        tracts={name: per_person(study.tracts, [name])[name] for name in shown},
-        version=versions()["ulfdmri"],
-    )
-
-
-def _add_sites(results: GroupResults, study: Study, harmonised: pd.DataFrame | None) -> None:
-    tables = {"raw": study.tracts}
-    if harmonised is not None:
-        tables["harmonised"] = harmonised
-        results.tables["tracts_harmonised"] = sites.beside_raw(study, harmonised)
-    if study.site and study.measures and study.design_table[study.site].nunique() > 1:
-        results.tables["site_effects"] = sites.site_effects(study, tables)
-        results.deviations = {
-            measure: {name: sites.site_deviations(study, tables[name], measure) for name in tables}
-            for measure in results.tracts
-        }
-
-
-def _add_groups(
-    results: GroupResults,
-    study: Study,
-    harmonised: pd.DataFrame | None,
-    labels: list[str],
-    seed: int,
-) -> None:
-    if study.group and study.measures:
-        results.tables["group_tests"] = comparisons.group_tests(study, harmonised)
-        if len(areas := comparisons.discriminants(study, labels, seed)):
-            results.tables["discriminant"] = areas
-
-
-def _add_agreement(
-    results: GroupResults, study: Study, reference: pd.DataFrame, seed: int
-) -> None:
-    if pairs := agreement.pair_up(study, reference):
-        results.pairs = {(p.measure, p.grid): (p.values, p.reference) for p in pairs}
-        if len(table := agreement.agreement_table(study, pairs, seed)):
-            results.tables["agreement"] = table
 
 
 @contextmanager

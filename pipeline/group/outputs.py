@@ -6,18 +6,26 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from ...algorithms.dwi.measures import MEASURES
 from ...algorithms.errors import InputError
-from ...algorithms.io.tables import read_tsv
+from ...algorithms.io.tables import Table, read_tsv
 from ...algorithms.tracts.bundles import OWN_STREAMLINES
-from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN, STANDARD_ERRORS, TRACT_MEASURES
+from ...algorithms.tracts.measures import (
+    ACQUIRED,
+    LESION_SHARE,
+    MEASURED_IN,
+    STANDARD_ERRORS,
+    TRACT_MEASURES,
+)
 from ...outputs import names
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import is_empty
 from ..bids.dataset import select_labels
 from ..bids.reference import scan_files
-from ..bids.sidecars import read_sidecar
+from ..bids.sidecars import entities_of, read_sidecar
 from ..console.status import Refusal, Status
 from .definitions import Definitions, definitions_of
 
@@ -25,7 +33,7 @@ from .definitions import Definitions, definitions_of
 SCAN, TRACT = ["participant_id", "scan"], ["tract", "hemisphere"]
 MEASURE_COLUMNS = [*TRACT_MEASURES, *(name + ACQUIRED for name in TRACT_MEASURES)]
 _NOT_YET = "It has no outputs yet."
-_READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS)
+_READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS, names.REGION_TABLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,8 @@ class ScanOutputs:
     warnings: int
     tracts: pd.DataFrame | None
     reference_metrics: pd.DataFrame | None
+    #: As ``tracts``. A parcel is named like ``Schaefer:Vis_1``.
+    regions: pd.DataFrame | None = None
 
     @property
     def subject(self) -> str:
@@ -74,8 +84,9 @@ def gather(
     """The scans of the given subjects and sessions, and of ``only`` those names if it is given."""
     folders = {
         kind.scan_of(path): path.parent
-        for kind in (names.QUALITY, names.TRACT_TABLE)
+        for kind in (names.QUALITY, names.TRACT_TABLE, names.REGION_TABLE)
         for path in scan_files(root, "sub-*", kind())
+        if "_seg-" not in path.name
     }
     begun = set(map(names.RECORD.scan_of, root.glob(str(names.record_path(Path(), "sub-*")))))
     raw = {path.name.partition("_dwi.nii")[0] for path in scan_files(dataset, "sub-*", "dwi.nii*")}
@@ -111,15 +122,57 @@ def gather(
 def read_tracts(path: Path) -> pd.DataFrame:
     """A scan's tract table, with those of its usual columns that it has."""
     table = read_tsv(path, "tract")
-    tracts = list(zip(table.cells[table.name("tract")], table.texts("hemisphere"), strict=True))
+    named = table.texts(MEASURED_IN) if MEASURED_IN in table.cells else [None] * len(table.lines)
+    return _measures(table, "tract", {MEASURED_IN: [name or OWN_STREAMLINES for name in named]})
+
+
+def read_regions(path: Path) -> pd.DataFrame:
+    """A scan's region table, with the regions' names under ``tract``."""
+    return _measures(read_tsv(path, "region"), "region", {})
+
+
+def read_profiles(scan: ScanOutputs) -> dict[tuple[str, str, str], np.ndarray]:
+    """A scan's profiles (nodes,) by measure, tract and hemisphere. There may be none."""
+    if not _there(path := scan.file(names.TRACT_PROFILES)):
+        return {}
+    try:
+        # pandas reads these large tables of our own ten times faster than `read_tsv`.
+        table = pd.read_csv(
+            path,
+            sep="\t",
+            dtype=dict.fromkeys(TRACT, str),
+            keep_default_na=False,
+            na_values=["n/a", ""],
+        )
+        measures = [name for name in MEASURES if name in table]
+        values, nodes = table[measures].to_numpy(np.float32), table["node"].to_numpy(int)
+        rows = table.fillna({"hemisphere": ""}).groupby(TRACT, sort=False).indices
+    except (ValueError, KeyError, OSError):
+        raise InputError(path, "it is damaged", "Run the participant level again") from None
+    return {
+        (measure, tract, side): values[own[nodes[own].argsort()], column]
+        for column, measure in enumerate(measures)
+        for (tract, side), own in rows.items()
+    }
+
+
+def _measures(table: Table, key: str, more: dict[str, list[str]]) -> pd.DataFrame:
+    tracts = list(zip(table.cells[table.name(key)], table.texts("hemisphere"), strict=True))
     if len(set(tracts)) < len(tracts):
-        raise InputError(path, "it lists a tract twice", "Run the participant level again")
-    numbers = ("streamlines", *MEASURE_COLUMNS, *STANDARD_ERRORS)
+        raise InputError(table.path, f"it lists a {key} twice", "Run the participant level again")
+    numbers = ("streamlines", *MEASURE_COLUMNS, *STANDARD_ERRORS, LESION_SHARE)
     present = [name for name in numbers if name in table.cells]
     columns = dict(zip(TRACT, zip(*tracts, strict=True), strict=True))
-    frame = pd.DataFrame(columns | {name: table.numbers(name) for name in present})
-    named = table.texts(MEASURED_IN) if MEASURED_IN in table.cells else [None] * len(frame)
-    return frame.assign(**{MEASURED_IN: [name or OWN_STREAMLINES for name in named]})
+    return pd.DataFrame(columns | {name: table.numbers(name) for name in present} | more)
+
+
+def _all_regions(name: str, folder: Path) -> pd.DataFrame | None:
+    own = folder / names.REGION_TABLE.of(name)
+    tables = [read_regions(own)] if _there(own) else []
+    for path in sorted(folder.glob(names.REGION_TABLE.of(name, seg="*"))):
+        parcels = read_regions(path)
+        tables.append(parcels.assign(tract=f"{entities_of(path)['seg']}:" + parcels.tract))
+    return pd.concat(tables, ignore_index=True) if tables else None
 
 
 def stack_scans(tables: dict[str, pd.DataFrame | None]) -> pd.DataFrame:
@@ -141,7 +194,9 @@ def tract_labels(tracts: pd.DataFrame) -> pd.Series:
 
 def tract_definitions(tracts: pd.DataFrame) -> Definitions:
     """What each tract of a stacked table was measured in."""
-    return definitions_of(tract_labels(tracts), tracts[MEASURED_IN]) if len(tracts) else {}
+    return (
+        definitions_of(tract_labels(tracts), tracts[MEASURED_IN]) if MEASURED_IN in tracts else {}
+    )
 
 
 def tract_names(tracts: pd.DataFrame) -> dict[str, dict[str, str]]:
@@ -181,14 +236,14 @@ def _why_unfinished(name: str, folder: Path | None, record: ProcessingRecord) ->
     if folder is None or is_empty(record):
         return _NOT_YET
     for kind in _READ:
-        written = any(file.endswith(f"_{kind()}") for file in record.files)
+        written = any(file.endswith(kind.of(name)) for file in record.files)
         if written and not _there(folder / kind.of(name)):
             return f"Its {kind()} is missing. Run the participant level again."
     return None
 
 
 def _read_scan(name: str, folder: Path, record: ProcessingRecord) -> ScanOutputs:
-    quality, tracts, metrics = (folder / kind.of(name) for kind in _READ)
+    quality, tracts, metrics, _ = (folder / kind.of(name) for kind in _READ)
     recorded = read_sidecar(quality) if _there(quality) else {}
     return ScanOutputs(
         name,
@@ -200,6 +255,7 @@ def _read_scan(name: str, folder: Path, record: ProcessingRecord) -> ScanOutputs
         warnings=len(listed) if isinstance(listed := recorded.get("warnings"), list) else 0,
         tracts=read_tracts(tracts) if _there(tracts) else None,
         reference_metrics=_read_metrics(metrics) if _there(metrics) else None,
+        regions=_all_regions(name, folder),
     )
 
 

@@ -45,8 +45,8 @@ class RishPlan:
 
 def plan_rish(study: Study, root: Path, saved: RishModel | None) -> RishPlan:
     """Plan from headers alone. Refuses scans that lack a file, or whose protocols differ much."""
-    participants = study.design_table
-    scans = [scan for scan in study.scans if scan.subject in participants.index]
+    known = set(study.scan_design.index)
+    scans = [scan for scan in study.scans if scan.name in known]
     if lacking := [scan.name for scan in scans if not scan.file(names.ATLAS_TRANSFORM).exists()]:
         cause = (
             f"RISH needs a registration to the template, and there is none of {listed(lacking)}"
@@ -66,7 +66,7 @@ def plan_rish(study: Study, root: Path, saved: RishModel | None) -> RishPlan:
             for s in scans
         }
         protocols[grid] = common_protocol(own, root, saved.protocols[grid] if saved else None)
-    return RishPlan(scans, participants.loc[[scan.subject for scan in scans]], protocols)
+    return RishPlan(scans, study.design_rows([scan.name for scan in scans]), protocols)
 
 
 def fit_rish(plan: RishPlan, design: Design, terminal: Terminal) -> RishModel:
@@ -102,7 +102,7 @@ def apply_rish(
         if scan.tracts is not None:
             tables[scan.name] = pd.DataFrame(tract_table(_bundles(scan), maps[-1], maps[0]))
     keys = {"hemisphere": object}
-    measured = stack_scans(tables).astype(keys)[SCAN + TRACT + study.measures]
+    measured = stack_scans(tables).astype(keys).reindex(columns=SCAN + TRACT + study.measures)
     return study.tracts[SCAN + TRACT].astype(keys).merge(measured, how="left")
 
 

@@ -35,6 +35,8 @@ def screen(study: Study) -> dict[str, pd.DataFrame]:
         tables["tracts"] = study.with_participants(study.tracts.assign(outliers=_flags(scores)))
     elif len(study.tracts):
         tables["tracts"] = study.with_participants(study.tracts)
+    if len(study.regions):
+        tables["regions"] = study.with_participants(study.regions)
     outliers = pd.concat(found).reindex(columns=[*SCAN, *TRACT, "measure", "value", "z"])
     tables["outliers"] = outliers.sort_values("z", key=abs, ascending=False, kind="stable")
     metrics = stack_scans({scan.name: scan.reference_metrics for scan in study.scans})

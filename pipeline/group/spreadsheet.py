@@ -15,7 +15,7 @@ from ...algorithms.io.tables import Table, folded, read_tsv, write_tsv
 from ...algorithms.tracts.measures import MEASURED_IN, STANDARD_ERRORS
 from ..console.status import Refusal, Status
 from .definitions import Definitions, definitions_of, warn_of_pooling, warn_of_saved_model
-from .participants import check_model_flags, read_variables
+from .participants import check_model_flags, checked_numbers, read_variables
 
 _PERSON = re.compile(r"(participant|subject|subj|sub|patient|person)[_-]?(id|label)?|id")
 _IDENTIFIER = re.compile(r".*[_.-]id|(session|ses|visit|timepoint|scan|run|acq|index|row)(id)?")
@@ -45,7 +45,7 @@ def harmonise_file(args: Namespace) -> None:
     _refuse_hidden_features(
         table, [*named, *measures], [participants.index, participants.iloc[:, 0], regions]
     )
-    raw = pd.DataFrame({name: table.numbers(name) for name in measures})
+    raw = pd.DataFrame({name: checked_numbers(table, name) for name in measures})
     whole = complete_rows(participants, "no harmonised values")
     rows = raw[whole], regions[whole], participants[whole]
     definitions = _definitions(table, participants.index, regions, model)
@@ -69,6 +69,8 @@ def harmonise_file(args: Namespace) -> None:
             with staged(args.save_model) as saved:
                 model.save(saved)
     print(f"Harmonised {whole.sum()} rows of {participants.index[whole].nunique()} subjects.")
+    if model.design.knots:
+        print(f"Kept as a smooth curve: {listed(list(model.design.knots))}")
     print(f"Measures: {listed(measures)}")
     print(f"Unchanged: {listed([name for name in table.cells if name not in measures])}")
 

@@ -3,9 +3,12 @@
 import re
 from argparse import Namespace
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ...algorithms.errors import InputError, listed, warn
@@ -13,7 +16,7 @@ from ...algorithms.harmonise.design import Design, complete_rows
 from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN, STANDARD_ERRORS
 from .definitions import warn_of_pooling
 from .outputs import MEASURE_COLUMNS, SCAN, TRACT, ScanOutputs, stack_scans, tract_labels
-from .participants import check_model_flags, read_participants
+from .participants import check_model_flags, scan_variables
 
 #: A column with more values than this is taken to hold no groups. Chosen by hand.
 MAX_GROUPS = 6
@@ -23,13 +26,15 @@ MAX_GROUPS = 6
 class Study:
     """The finished scans, with their tract measures and their subjects' variables.
 
-    ``participants`` has a row for each subject, from ``source``, and only the columns that flags
-    name. ``tracts`` has a row for each scan and tract. ``covariates`` include the group.
+    ``variables`` has a row for each scan, from ``source`` and the tables of sessions, and only the
+    columns that flags name. ``tracts`` has a row for each scan and tract, and ``regions`` one for
+    each scan and region. ``covariates`` are those that harmonisation keeps, the group included.
     """
 
     scans: list[ScanOutputs]
     tracts: pd.DataFrame
-    participants: pd.DataFrame
+    regions: pd.DataFrame
+    variables: pd.DataFrame
     source: Path
     site: str | None
     group: str | None
@@ -43,12 +48,13 @@ class Study:
             args.group_column,
             args.bids_dir / "participants.tsv",
         )
-        covariates = list(dict.fromkeys(filter(None, [*args.keep, group])))
+        modelled = [name for name in args.model.columns if name != site] if args.model else []
+        covariates = list(dict.fromkeys(filter(None, [*args.keep, group, *modelled])))
         if saved:
             check_model_flags(saved, site, args.keep, args.reference_site)
             site, covariates = saved.site_column, list(saved.covariates)
         labels = list(filter(None, (site, group)))
-        if taken := {*labels, *covariates} & {
+        if taken := {*labels, *covariates, *modelled} & {
             *SCAN,
             *TRACT,
             *MEASURE_COLUMNS,
@@ -59,18 +65,68 @@ class Study:
         }:
             cause = f"the group tables have a column {min(taken)} of their own"
             raise InputError(source, cause, "Rename it here")
-        participants = (
-            read_participants(source, labels, covariates, saved) if labels else pd.DataFrame()
+        names = [scan.name for scan in scans]
+        variables = pd.DataFrame(index=names)
+        if labels or modelled:
+            variables = scan_variables(
+                args.bids_dir, names, labels, [*covariates, *modelled], saved
+            )
+        visits = variables.index.str.extract(r"^(sub-[^_]+(?:_ses-[^_]+)?)")[0]
+        everywhere = variables.isna().groupby(_subjects(variables)).transform("all").any(axis=1)
+        complete_rows(
+            variables.set_axis(visits.mask(everywhere.to_numpy(), _subjects(variables))),
+            "left out of whatever needs it",
         )
-        participants = participants.reindex(sorted({scan.subject for scan in scans}))
-        complete_rows(participants, "left out of whatever needs it")
-        tracts = stack_scans({scan.name: scan.tracts for scan in scans})
-        study = cls(scans, tracts, participants, source, site, group, covariates)
+        tracts, regions = (
+            stack_scans({scan.name: getattr(scan, kind) for scan in scans})
+            for kind in ("tracts", "regions")
+        )
+        study = cls(scans, tracts, regions, variables, source, site, group, covariates)
         study._check_groups()
         study._warn_of_mixtures()
         return study
 
+    @cached_property
+    def of_regions(self) -> "Study":
+        """The same study, with its regions in place of its tracts."""
+        return replace(self, tracts=self.regions)
+
+    @cached_property
+    def participants(self) -> pd.DataFrame:
+        """A row for each subject: a number's mean, and a label only if it never changes."""
+        people = self.variables.groupby(_subjects(self.variables))
+        columns = {
+            name: people[name].mean()
+            if pd.api.types.is_numeric_dtype(column)
+            else people[name].first().where(people[name].nunique() == 1)
+            for name, column in self.variables.items()
+        }
+        return pd.DataFrame(columns, index=sorted({scan.subject for scan in self.scans}))
+
     @property
+    def labels(self) -> list[str]:
+        """Those of its tracts."""
+        return list(tract_labels(self.tracts).unique()) if len(self.tracts) else []
+
+    @property
+    def distinct_measures(self) -> list[str]:
+        """The `measures`, without the acquired grid's if there is no other."""
+        return [
+            name for name in self.measures if len(self.grids) > 1 or not name.endswith(ACQUIRED)
+        ]
+
+    @property
+    def scan_design(self) -> pd.DataFrame:
+        """The site and the covariates of the scans that have them all, and a table of measures."""
+        variables = self.variables[[self.site, *self.covariates]].dropna()
+        return variables[variables.index.isin([*self.tracts.scan, *self.regions.scan])]
+
+    def design_rows(self, scans: Sequence[str]) -> pd.DataFrame:
+        """The `scan_design` of these scans, indexed by their subjects, as a `Design` takes it."""
+        rows = self.scan_design.loc[scans]
+        return rows.set_axis(_subjects(rows))
+
+    @cached_property
     def measures(self) -> list[str]:
         """The tract table's measure columns that hold a value, on either grid."""
         return [
@@ -100,7 +156,7 @@ class Study:
 
     def with_participants(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of scans, with the participants' columns after the `SCAN` columns."""
-        participants = self.participants.reindex(table.participant_id).set_axis(table.index)
+        participants = self.variables.reindex(table.scan).set_axis(table.index)
         return pd.concat([table[SCAN], participants, table.drop(columns=SCAN)], axis=1)
 
     def _check_groups(self) -> None:
@@ -115,7 +171,8 @@ class Study:
                 f"subjects or more, and it has {found or 'none'}",
                 "Choose another column, or leave --group-column out",
             )
-        if self.site and self.participants.groupby(self.site)[self.group].nunique().max() < 2:
+        self._warn_of_averaging()
+        if self.site and self.variables.groupby(self.site)[self.group].nunique().max() < 2:
             raise InputError(
                 self.source,
                 f"{self.group} is confounded with the site: no site has subjects of two groups, "
@@ -123,9 +180,27 @@ class Study:
                 "Harmonising and comparing groups need sites that scanned several groups",
             )
 
+    def _warn_of_averaging(self) -> None:
+        people = self.variables.groupby(_subjects(self.variables))
+        sessions = pd.Series(self.variables.index.str.extract(r"_ses-([^_]+)")[0].to_numpy())
+        if (visits := sessions.groupby(_subjects(self.variables)).nunique()).max() > 1:
+            warn(
+                f"The tests by {self.group} averaged the visits of {(visits > 1).sum()} subjects, "
+                'so they show no change over time. For that, use --model, as in "group * age".'
+            )
+        for name, analysis in ((self.group, "the rank tests"), (self.site, "those within sites")):
+            if name and (changed := people[name].nunique() > 1).any():
+                warn(
+                    f"Their {name} changes between visits, so these are left out of {analysis}: "
+                    f"{listed(list(changed.index[changed]))}. --model takes each visit as it is."
+                )
+
     def _warn_of_mixtures(self) -> None:
-        if lacking := [scan.name for scan in self.scans if scan.tracts is None]:
-            warn(f"No tract table, so only quality metrics count: {listed(lacking)}.")
+        lacking = [scan for scan in self.scans if scan.tracts is None]
+        if bare := [scan.name for scan in lacking if scan.regions is None]:
+            warn(f"No tract table, so only quality metrics count: {listed(bare)}.")
+        if len(self.tracts) and (regional := [s.name for s in lacking if s.regions is not None]):
+            warn(f"No tract table, so only regions count: {listed(regional)}.")
         tables = {scan.name: scan.tracts for scan in self.scans if scan.tracts is not None}
         absent = {
             name: [measure for measure in self.measures if measure not in table]
@@ -155,3 +230,7 @@ class Study:
                 f"groups or sites: {listed(sorted(unshared))}. Name the methods with flags, and "
                 "run the participant level again."
             )
+
+
+def _subjects(by_scan: pd.DataFrame) -> np.ndarray:
+    return np.array([name.split("_")[0] for name in by_scan.index], object)

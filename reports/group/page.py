@@ -14,6 +14,7 @@ from ...algorithms.evaluation.comparison import METRICS
 from ...algorithms.statistics.outliers import MIN_PEERS
 from ..pages import QUALITY_LABELS, render
 from . import plots
+from .model_section import ModelResults
 
 #: Adjusted p-values below this are listed as findings. The conventional false discovery rate.
 DISCOVERY_RATE = 0.05
@@ -49,6 +50,9 @@ class GroupResults:
     version: str
     deviations: dict[str, dict[str, dict[str, np.ndarray]]] = field(default_factory=dict)
     pairs: dict[tuple[str, str], tuple[pd.DataFrame, pd.DataFrame]] = field(default_factory=dict)
+    #: The covariates that harmonisation kept as smooth curves.
+    smooth: list[str] = field(default_factory=list)
+    model: ModelResults | None = None
 
 
 def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
@@ -58,6 +62,10 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
     scans = quality[["participant_id", "scan", *results.participants]].assign(
         outliers=quality.scan.map(flagged).fillna(0).astype(int)
     )
+    # A study with no tracts is summed up by its regions.
+    effects = tables.get("site_effects", tables.get("region_site_effects"))
+    tests = tables.get("group_tests", tables.get("region_tests"))
+    agreement = tables.get("agreement", tables.get("region_agreement"))
     return render(
         "group.html",
         results=results,
@@ -69,10 +77,15 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
         left_out=_rows(tables["left_out"]),
         outliers=_rows(tables["outliers"].head(MAX_OUTLIERS)),
         scans=_rows(scans.join(quality.filter(_SCAN_METRICS))),
-        site_effects=_site_effects(tables["site_effects"]) if "site_effects" in tables else [],
-        tests=_tests(tables["group_tests"]) if "group_tests" in tables else None,
+        site_effects=_site_effects(effects) if effects is not None else [],
+        tests=_tests(tests) if tests is not None else None,
         discriminant=_rows(tables.get("discriminant", pd.DataFrame())),
-        agreement=_agreement(tables["agreement"]) if "agreement" in tables else [],
+        findings=_rows(results.model.findings.head(MAX_OUTLIERS)) if results.model else [],
+        retest=_retest(tables["retest"]) if "retest" in tables else [],
+        agreement=_agreement(agreement, across_tracts=True) if agreement is not None else [],
+        tract_agreement=_agreement(agreement, across_tracts=False)
+        if agreement is not None
+        else [],
         voxelwise=_voxelwise(tables["reference"]) if "reference" in tables else [],
     )
 
@@ -94,7 +107,10 @@ def _figures(results: GroupResults) -> dict[str, list[dict[str, str]]]:
     quality = results.tables["quality"]
     sites = quality[results.site].fillna("n/a") if results.site else np.full(len(quality), "all")
     groups = results.participants[results.group] if results.group else None
-    return {
+    modelled: dict[str, list[dict[str, str]]] = {"effects": [], "courses": [], "stretches": []}
+    for section, title, figure in results.model.figures() if results.model else ():
+        modelled[section].append(_embedded(title, figure))
+    return modelled | {
         "quality": [
             _embedded(label, plots.quality_plot(label, dict(list(quality[name].groupby(sites)))))
             for name, label in QUALITY_LABELS.items()
@@ -146,24 +162,41 @@ def _tests(table: pd.DataFrame) -> dict[str, Any]:
         "analysis": analysis,
         "counts": _rows(counts),
         "found": _rows(final[final.q < DISCOVERY_RATE]),
-        "others": _rows(final[~(final.q < DISCOVERY_RATE) & final.measure.isin(["fa", "md"])]),
+        "others": _rows(
+            final[~(final.q < DISCOVERY_RATE) & final.measure.isin(["fa", "md", "adc"])]
+        ),
     }
 
 
-def _agreement(table: pd.DataFrame) -> list[dict[str, Any]]:
+def _retest(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [
+        {
+            "measure": measure,
+            "subjects": own.subjects.max(),
+            "median ICC": own.icc.median(),
+            "lowest": own.icc.min(),
+            "highest": own.icc.max(),
+            "median SD within a person (%)": own.within_percent.median(),
+        }
+        for measure, own in table.groupby("measure", sort=False)
+    ]
+
+
+def _agreement(table: pd.DataFrame, across_tracts: bool) -> list[dict[str, Any]]:
     def with_interval(row: dict[str, Any], name: str) -> str:
         low, high = row[f"{name}_low"], row[f"{name}_high"]
         return f"{row[name]:.2f}" + (f" ({low:.2f} to {high:.2f})" if np.isfinite(low) else "")
 
     return [
         {
+            **{name: row[name] for name in ("tract", "hemisphere") if not across_tracts},
             **{name: row[name] for name in ("measure", "grid", "subjects", "pairs")},
             "ICC": with_interval(row, "icc"),
             "z-scored ICC": with_interval(row, "icc_z"),
             "bias": f"{row['bias_percent']:+.1f}%",
             "limits of agreement": f"{row['limit_low']:.3g} to {row['limit_high']:.3g}",
         }
-        for row in _rows(table[table.tract == "all"])
+        for row in _rows(table[(table.tract == "all") == across_tracts])
     ]
 
 

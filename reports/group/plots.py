@@ -11,13 +11,23 @@ from matplotlib.patches import Patch
 from ...algorithms.statistics.agreement import limits_of_agreement
 
 #: In inches.
-_WIDTH = 4.8
+WIDTH = 4.8
 #: Each measure's name, and the factor that gives it in the unit named.
-_AXES = {"fa": ("FA", 1), "md": ("MD (µm²/ms)", 1000), "v1_coherence": ("V1 coherence", 1)}
+_AXES = {
+    "fa": ("FA", 1),
+    "md": ("MD (µm²/ms)", 1000),
+    "adc": ("ADC (µm²/ms)", 1000),
+    "v1_coherence": ("V1 coherence", 1),
+}
 #: Up to this many people are drawn one by one, and more as a box. Chosen by hand.
 _MAX_DOTS = 30
 
 Samples = Mapping[str, np.ndarray]
+
+
+def axis_of(measure: str) -> tuple[str, float]:
+    """A measure's name on an axis, and the factor that gives it in the unit named."""
+    return _AXES.get(measure, (measure, 1))
 
 
 def quality_plot(label: str, by_site: Samples) -> Figure:
@@ -27,7 +37,7 @@ def quality_plot(label: str, by_site: Samples) -> Figure:
 
 def tract_plot(measure: str, values: pd.DataFrame, groups: pd.Series | None) -> Figure:
     """Values (people, tracts), with a colour for each group."""
-    label, factor = _AXES[measure]
+    label, factor = axis_of(measure)
     parts = [("", values)] if groups is None else values.groupby(groups)
     series = {str(name): dict((factor * part).items()) for name, part in parts}
     return _distributions(series, f"{label}, raw")
@@ -35,7 +45,7 @@ def tract_plot(measure: str, values: pd.DataFrame, groups: pd.Series | None) -> 
 
 def site_plot(measure: str, versions: Mapping[str, Samples]) -> Figure:
     """People's percent differences from the study's mean, by raw or harmonised, then by site."""
-    name = _AXES[measure][0].partition(" (")[0]
+    name = axis_of(measure)[0].partition(" (")[0]
     return _distributions(versions, f"{name} over all tracts (% from the study's mean)")
 
 
@@ -43,11 +53,11 @@ def bland_altman_plot(
     measure: str, grid: str, values: pd.DataFrame, reference: pd.DataFrame
 ) -> Figure:
     """One point for each person and tract, with the bias and the limits of agreement."""
-    label, factor = _AXES[measure]
+    label, factor = axis_of(measure)
     first, second = (factor * table.to_numpy().ravel() for table in (values, reference))
     paired = np.isfinite(first - second)
     mean, difference = (first + second)[paired] / 2, (first - second)[paired]
-    figure = Figure(figsize=(_WIDTH, 3), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 3), layout="constrained")
     axes = figure.subplots()
     opacity = float(np.clip(20 / np.sqrt(len(mean)), 0.1, 0.8))
     axes.plot(mean, difference, ".", alpha=opacity, markersize=1 + 7 * opacity, markeredgewidth=0)
@@ -63,13 +73,13 @@ def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
     """A row for each key of the samples, and within it a colour for each series."""
     rows = list(dict.fromkeys(row for samples in series.values() for row in samples))
     height = 0.75 + 0.3 * (len(series) > 1) + len(rows) * (0.12 + 0.1 * len(series))
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
     axes, step = figure.subplots(), 0.8 / max(len(series), 1)
     for index, samples in enumerate(series.values()):
         for row, values in samples.items():
             place = rows.index(row) - 0.4 + step * (index + 0.5)
             _draw(axes, np.asarray(values, float), place, 0.8 * step, f"C{index}")
-    axes.set_yticks(range(len(rows)), _plain(rows), size=8)
+    axes.set_yticks(range(len(rows)), plain(rows), size=8)
     axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     axes.locator_params("x", nbins=5)
     axes.grid(axis="x", color="0.9")
@@ -77,7 +87,7 @@ def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
     if len(series) > 1:
         handles = [Patch(color=f"C{index}") for index in range(len(series))]
         figure.legend(
-            handles, _plain(list(series)), loc="outside lower center", ncols=3, frameon=False
+            handles, plain(list(series)), loc="outside lower center", ncols=3, frameon=False
         )
     return figure
 
@@ -102,6 +112,6 @@ def _draw(axes: Axes, values: np.ndarray, place: float, height: float, colour: s
     )
 
 
-def _plain(labels: Sequence[str]) -> list[str]:
+def plain(labels: Sequence[str], length: int = 36) -> list[str]:
     """A user's labels, short and not read as mathematics."""
-    return [str(label)[:36].replace("$", r"\$") for label in labels]
+    return [str(label)[:length].replace("$", r"\$") for label in labels]

@@ -73,7 +73,7 @@ def test_a_saved_model_treats_a_later_subject_alike(harmonise, table, tmp_path, 
     later = harmonise(table[-1:], "--model", model)
     np.testing.assert_allclose(later[MEASURES], fitted[MEASURES][-1:], rtol=1e-12)
     harmonise(table.assign(site="new"), "--model", model, status=65)
-    model.write_text(json.dumps(json.loads(model.read_text()) | {"format_version": 3}))
+    model.write_text(json.dumps(json.loads(model.read_text()) | {"format_version": 99}))
     harmonise(table, "--model", model, status=65)
     errors = capsys.readouterr().err
     assert "knows no site new" in errors and "its format is not" in errors
@@ -99,3 +99,76 @@ def test_a_subject_without_a_site_is_named_and_keeps_raw_values(harmonise, table
 def test_refusals(harmonise, table, capsys, change, reason):
     harmonise(change(table), "--keep", "age", "group", status=65)
     assert reason in capsys.readouterr().err
+
+
+def with_cell(table, column, value, row=25):
+    changed = table.astype({column: object})
+    changed.loc[row, column] = value
+    return changed
+
+
+@pytest.mark.parametrize(
+    ("column", "code"), [("age", 999), ("age", -9), ("age", 4500), ("fa", -999)]
+)
+def test_a_code_for_a_missing_value_is_named_and_spoils_no_other_row(
+    harmonise, table, capsys, column, code
+):
+    result = harmonise(with_cell(table, column, code), "--keep", "age")
+    assert f"{code} on line 27" in capsys.readouterr().err
+    np.testing.assert_allclose(
+        result.fa, harmonise(with_cell(table, column, None), "--keep", "age").fa
+    )
+
+
+def test_a_slip_in_a_measure_is_left_out_of_the_fit(harmonise, table, capsys):
+    result = harmonise(with_cell(table, "fa", 550), "--keep", "age").fa.drop(25)
+    assert "fa 550 of sub-0026" in capsys.readouterr().err
+    np.testing.assert_allclose(
+        result, harmonise(with_cell(table, "fa", None), "--keep", "age").fa.drop(25)
+    )
+
+
+def test_a_capped_age_and_excel_s_own_encoding(harmonise, table, capsys):
+    table = table.replace({"site": {"site1": "Zürich"}})
+    result = harmonise(with_cell(table, "age", "89+"), "--keep", "age", encoding="cp1252")
+    assert "89+ on line 27" in capsys.readouterr().err
+    pd.testing.assert_frame_equal(result, harmonise(with_cell(table, "age", 89), "--keep", "age"))
+
+
+def test_a_measure_that_is_constant_at_one_site_is_left(harmonise, table, capsys):
+    table = table.assign(volume=table.md.where(table.site != "site1", 0))
+    result = harmonise(table, "--keep", "age")
+    assert "volume at site1" in capsys.readouterr().err and result.volume.equals(table.volume)
+    np.testing.assert_allclose(
+        result.fa, harmonise(table.drop(columns="volume"), "--keep", "age").fa
+    )
+
+
+def test_a_site_named_na_and_an_empty_file(harmonise, table, capsys):
+    harmonise(table[:24].replace({"site": {"site1": "NA"}}), status=65)
+    assert "NA was read as missing" in capsys.readouterr().err
+    harmonise(pd.DataFrame(), status=65, header=False)
+    assert "the file is empty" in capsys.readouterr().err
+
+
+def test_growth_is_kept_as_a_curve(harmonise, capsys):
+    rng = np.random.default_rng(0)
+    age = np.r_[rng.uniform(0.1, 4, 60), rng.uniform(2, 18, 60)]
+    true = np.log(age + 0.5)[:, None] + rng.normal(0, 0.05, (120, 3))
+    table = pd.DataFrame(true + np.repeat([-0.2, 0.2], 60)[:, None], columns=MEASURES)
+    result = harmonise(
+        table.assign(id=range(120), site=np.repeat(["a", "b"], 60), age=age), "--keep", "age"
+    )
+    assert "smooth curve: age" in capsys.readouterr().out
+    assert np.abs(result[MEASURES] - true).mean(axis=None) < 0.03
+
+
+def test_travellers_fix_a_site_s_offset_that_its_own_people_would_hide(harmonise):
+    rng = np.random.default_rng(0)
+    person = np.r_[np.arange(30), np.arange(5), np.arange(15, 20)]
+    site = np.r_[np.arange(30) // 15, [1] * 5, [0] * 5]
+    levels = rng.normal(0, 1, (30, 3)) + (np.arange(30) // 15)[:, None]
+    values = levels[person] + rng.normal(0, 0.05, (40, 3)) + 2 * site[:, None]
+    table = pd.DataFrame(values, columns=MEASURES).assign(id=person, site=site, scan=range(40))
+    change = (harmonise(table)[MEASURES] - values).groupby(site).mean()
+    np.testing.assert_allclose(change.loc[0] - change.loc[1], 2, atol=0.15)

@@ -1,0 +1,43 @@
+"""Numbers in a table that stand for a missing value, or are slips of the hand."""
+
+import re
+
+import numpy as np
+
+# These values were chosen by hand.
+#: A code lies beyond the other values by this share of their range.
+_CODE_GAP = 0.5
+#: Any number is a slip if it lies beyond the middle 80% of the values by this many times their
+#: range.
+_WILD_GAP, _LEAST_VALUES = 8.0, 8
+
+
+def missing_codes(values: np.ndarray) -> np.ndarray:
+    """(N,) bool: codes such as 999 and −1, where they are unlike the column's other values."""
+    shaped = np.array(
+        [
+            bool(re.fullmatch(r"-1|-?9|-?(99+|999+[78]|888+|777+)(\.9+)?", f"{v:.10g}"))
+            for v in values
+        ],
+        bool,
+    )
+    rest = values[~shaped & np.isfinite(values)]
+    if len(rest) < 3 or (not np.ptp(rest) and shaped.sum() > len(rest) / 3):
+        return np.zeros(len(values), bool)
+    gap, kinds = _CODE_GAP * np.ptp(rest), len(np.unique(rest))
+    beyond = (values > rest.max() + gap) | (values < rest.min() - gap)
+    # Small numbers are also counts, and the levels of a contrast.
+    beyond = np.where(values == 9, beyond & (kinds <= 3 or rest.max() < 2), beyond)
+    negative = (values < 0) & (rest.min() >= 0)
+    return shaped & np.where(values == -1, negative & (kinds > 3), beyond | negative)
+
+
+def wild_values(values: np.ndarray) -> np.ndarray:
+    """(N,) bool: values so far from the others that they alone would decide a slope."""
+    known = np.sort(values[np.isfinite(values)])
+    if len(known) < _LEAST_VALUES:
+        return np.zeros(len(values), bool)
+    skipped = max(len(known) // 10, 1)
+    low, high = known[skipped], known[-1 - skipped]
+    gap = _WILD_GAP * (high - low) or np.inf
+    return (values < low - gap) | (values > high + gap)

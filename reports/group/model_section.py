@@ -1,0 +1,78 @@
+"""What the group report shows of ``--model``."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from . import model_plots
+
+#: Figures are drawn for this many terms, and for the rows of this many tracts. Chosen by hand.
+_MOST_TERMS, _MOST_ROWS = 4, 40
+
+
+@dataclass(frozen=True, eq=False)
+class ModelResults:
+    """``tests`` and ``along`` are the two tables, with a ``label`` for each tract.
+
+    ``values`` (visits, measures and labels) were fitted. ``visits`` has each one's ``person`` and
+    ``group``, and its ``time``, which is the column named ``time_name``, if there is one.
+    """
+
+    formula: str
+    terms: list[str]
+    repeats: bool
+    harmonised: bool
+    permutations: int
+    tests: pd.DataFrame
+    along: pd.DataFrame
+    values: pd.DataFrame
+    visits: pd.DataFrame
+    time_name: str | None
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The rows of interest that pass the false discovery rate, the clearest first."""
+        rows = self.tests[self.tests.term.isin(self.terms) & (self.tests.q < model_plots.RATE)]
+        return rows.sort_values(["q", "p"]).drop(columns=["label", "source"])
+
+    def figures(self) -> Iterator[tuple[str, str, Figure]]:
+        """Each with its section and its title. Interactions and then the first terms are drawn."""
+        terms = sorted(self.terms, key=lambda term: -term.count(":"))[:_MOST_TERMS]
+        measures = [name for name in ("fa", "md", "adc") if name in set(self.tests.measure)][:2]
+        tests = self.tests.dropna(subset="estimate")
+        for measure in measures:
+            own = tests[tests.measure == measure]
+            for term in terms:
+                rows = own[own.term == term]
+                if len(rows := rows[rows.p.rank(method="first") <= _MOST_ROWS]):
+                    yield (
+                        "effects",
+                        f"{term} on {measure}",
+                        model_plots.effects_plot(measure, term, rows),
+                    )
+                rows = (
+                    self.along.query("measure == @measure and term == @term")
+                    if len(self.along)
+                    else []
+                )
+                if len(rows):
+                    yield (
+                        "stretches",
+                        f"{term} along the tracts",
+                        model_plots.stretches_plot(measure, term, rows),
+                    )
+            if self.time_name and len(own := own[own.term.isin(terms[:1])]):
+                values, best = self.values[measure], own.label[own.p.idxmin()]
+                overall = (values - values.mean()).mean(axis=1) + values.mean().mean()
+                for title, value in (
+                    ("Mean of all tracts and regions", overall),
+                    (f"{best}, with the smallest p", values[best]),
+                ):
+                    visits = self.visits.assign(value=value).dropna()
+                    yield (
+                        "courses",
+                        title,
+                        model_plots.course_plot(title, measure, self.time_name, visits),
+                    )
