@@ -27,7 +27,7 @@ from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire
 
 PER_SITE = 6
-#: The smoothing and its weights were chosen on the brains from 5000.
+#: The smoothing was chosen on the brains from 5000, and the tissues on these.
 FIRST_BRAIN = 5100
 #: How the second site differs: its scanner, and the b-value that it truly applies for 700.
 SITES = {

@@ -41,7 +41,9 @@ def _shifted(scan: Scan) -> Scan:
 
 
 def _row(name: str, scans: list[Scan], masks: list[np.ndarray]) -> dict[str, str]:
-    shares = [tissue_diffusivity(*pair)[1] for pair in zip(scans, masks, strict=True)]
+    shares = [
+        tissue_diffusivity(*pair, "3 T" not in name)[1] for pair in zip(scans, masks, strict=True)
+    ]
     exports = list(map(_stretched, scans))
     return {
         "Scans": f"{name}: {len(scans)}",

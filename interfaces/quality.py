@@ -23,11 +23,12 @@ class CheckDiffusivity(Step):
     """Warns of tissue whose diffusivity is too low or too high, on the acquired grid."""
 
     class input_spec(ScanInputs):
+        low_field = traits.Bool(mandatory=True)
         calibrated = traits.Bool(mandatory=True)
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
-        adc, share = check_diffusivity(scan, mask, self.inputs.calibrated)
+        adc, share = check_diffusivity(scan, mask, self.inputs.low_field, self.inputs.calibrated)
         recorder.record.quality |= {"tissue_adc": adc, "tissue_adc_percent": 100 * share}
         return {}
 

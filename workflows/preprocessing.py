@@ -40,7 +40,14 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
     scan = resampled.scan
     mask = graph.add(MaskBrain, "brain_mask", scan=scan).mask
     calibrated = any(run.calibration for run in plan.runs)
-    graph.add(CheckDiffusivity, "check_diffusivity", scan=scan, mask=mask, calibrated=calibrated)
+    graph.add(
+        CheckDiffusivity,
+        "check_diffusivity",
+        scan=scan,
+        mask=mask,
+        low_field=plan.protocol.ultra_low_field,
+        calibrated=calibrated,
+    )
     if plan.has_tensor:
         scan = graph.add(
             CheckGradients,

@@ -4,7 +4,7 @@ The feature of degree l is R = Σₘ c²ₗₘ, for the harmonics c of a shell's
 of the template, log R is regressed on the site and the covariates. A scan's cₗₘ are multiplied by
 √(R of the target / R of its site), which is one number for all m, so fibres keep their direction.
 
-White matter, grey matter and fluid each have their own scales, since a place in the template holds
+Each tissue has its own scales, since a place in the template holds
 one tissue in one person and another in the next.
 """
 
@@ -13,22 +13,26 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
+from ..bias.tissues import segment
 from ..dwi import harmonics
 from ..dwi.grids import Grid, bounding_box, unmask
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
 from ..errors import InputError, ProcessingError, warn
 from ..io.array_files import read_arrays, write_arrays
-from ..registration.transform import TemplateTransform
+from ..registration.atlas import WHITE
+from ..registration.contrast import at_atlas_resolution
+from ..registration.transform import TemplateTransform, tissue_probabilities
 from ..statistics.design_matrices import indicators
 from .design import Design
 from .protocols import CommonProtocol
 
 #: Version 1 has one set of scales for all tissues.
 FORMAT = "ulfdmri rish 2"
-TISSUES = 3
+#: Four steps from grey matter to white, and fluid.
+TISSUES = 5
 #: MNI space at 4 mm, with a margin.
 TEMPLATE = Grid(
     (45, 55, 46), np.array([[4.0, 0, 0, -88], [0, 4, 0, -126], [0, 0, 4, -82], [0, 0, 0, 1]])
@@ -43,10 +47,10 @@ MAX_SCALE = 3.0
 _MAX_CLIPPED = 0.01
 #: A template voxel is brain where the smoothed mask is above this. Chosen by hand.
 _MIN_BRAIN_SHARE = 0.4
-#: A voxel goes from grey to white between these percentiles of the tissue's anisotropy, smoothed
-#: over this many mm. It goes to fluid between these multiples of the median ADC. Ranks and ratios
-#: are the same at every site. They were chosen on benchmarks/harmonise_rish.py.
-_WHITE_PERCENTILES, _TISSUE_SMOOTHING, _FLUID_ADC = (45, 70), 2.0, (1.4, 2.0)
+#: The ranks, among the voxels, of the four steps of whiteness; the mm over which anisotropy is
+#: smoothed for that; and the multiples of the median ADC between which a voxel goes to fluid.
+#: Ranks and ratios are the same at every site. They were chosen on benchmarks/harmonise_rish.py.
+_STEPS, _TISSUE_SMOOTHING, _FLUID_ADC = (0.3, 0.55, 0.75, 0.92), 2.0, (1.4, 2.0)
 #: Where a tissue is absent, its features are those of this much of the voxel's others.
 _OTHER_TISSUES = 0.01
 
@@ -59,8 +63,9 @@ def rish_features(
     degrees = harmonics.degrees(common.order)
     by_degree = degrees[:, None] == np.unique(degrees)
     features = np.hstack([each**2 @ by_degree for *_, each in _shells(scan, mask, common)])
-    shares = _tissue_shares(scan, mask, common) + _OTHER_TISSUES
-    products = (shares[:, :, None] * features[:, None]).reshape(len(shares), -1)
+    shares = _tissue_shares(scan, mask, transform, common) + _OTHER_TISSUES
+    # Amplitudes are averaged, since in a mean of powers a few white voxels would rule.
+    products = (shares[:, :, None] * np.sqrt(features[:, None])).reshape(len(shares), -1)
     sums, box = np.hstack([shares, products]).astype(np.float32), bounding_box(mask, 1)
     images = ndimage.gaussian_filter(
         unmask(sums, mask)[box], [*SMOOTHING / scan.grid.voxel_size, 0], mode="constant"
@@ -68,22 +73,27 @@ def rish_features(
     warped = sample(images, scan.grid.cropped(box), transform.to_scan(TEMPLATE.points()))
     weights, totals = np.split(warped.clip(1e-24), [TISSUES], axis=-1)
     means = totals / np.repeat(weights, common.features, axis=-1)
-    return np.where(weights.sum(axis=-1, keepdims=True) > _MIN_BRAIN_SHARE, np.log(means), np.nan)
+    return np.where(
+        weights.sum(axis=-1, keepdims=True) > _MIN_BRAIN_SHARE, 2 * np.log(means), np.nan
+    )
 
 
-def _tissue_shares(scan: Scan, mask: np.ndarray, common: CommonProtocol) -> np.ndarray:
-    """(V, 3): how far each voxel is white matter, grey matter and fluid, by its lowest shell."""
+def _tissue_shares(
+    scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: CommonProtocol
+) -> np.ndarray:
+    """(V, `TISSUES`). Whiteness joins the anisotropy with a segmentation of the b0 and the ADC."""
     *_, attenuation, coefficients = next(_shells(scan, mask, common))
     adc = -np.log(attenuation.mean(axis=1).clip(1e-3))
     fluid = np.interp(adc / np.median(adc), _FLUID_ADC, [0, 1])
     # Fibres keep their direction from voxel to voxel, and noise does not.
     widths = [*_TISSUE_SMOOTHING / scan.grid.voxel_size, 0]
     smooth = ndimage.gaussian_filter(unmask(coefficients[:, 1:6], mask), widths)[mask]
-    anisotropy = np.linalg.norm(smooth, axis=1)
-    white = np.interp(
-        anisotropy, np.percentile(anisotropy[fluid < 0.5], _WHITE_PERCENTILES), [0, 1]
-    )
-    return np.column_stack([white * (1 - fluid), (1 - white) * (1 - fluid), fluid])
+    coarse, inside = at_atlas_resolution(scan, mask)
+    classes = segment(coarse, inside, tissue_probabilities(transform, coarse.grid)[inside]).classes
+    white = sample(unmask(classes[:, WHITE], inside), coarse.grid, scan.grid.points()[mask])
+    whiteness = stats.rankdata(stats.rankdata(np.linalg.norm(smooth, axis=1)) / len(white) + white)
+    steps = (np.interp(whiteness / len(white), _STEPS, row) for row in np.eye(len(_STEPS)))
+    return np.column_stack([*(step * (1 - fluid) for step in steps), fluid])
 
 
 def fit_scales(
@@ -139,7 +149,7 @@ def apply_scales(
     change = sample(scales - 1, TEMPLATE, transform.to_template(scan.grid.points()[mask]))
     if change.shape[1] > common.features:
         by_tissue = change.reshape(len(change), TISSUES, -1)
-        change = np.einsum("vt,vtf->vf", _tissue_shares(scan, mask, common), by_tissue)
+        change = np.einsum("vt,vtf->vf", _tissue_shares(scan, mask, transform, common), by_tissue)
     by_shell = np.split(change, len(common.shells), axis=1)
     signal, s0 = scan.data[mask], scan.mean_b0[mask][:, None]
     shells = zip(_shells(scan, mask, common), by_shell, strict=True)

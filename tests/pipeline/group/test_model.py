@@ -53,18 +53,9 @@ def finished(tmp_path_factory):
 
 def test_the_planted_rate_is_found_in_tracts_in_regions_and_along_the_tracts(finished):
     tests = table(finished, "model_tests").query("term == 'group[T.patient]:years'")
-    assert list(tests)[:10] == [
-        "measure",
-        "tract",
-        "hemisphere",
-        "term",
-        "estimate",
-        "ci_low",
-        "ci_high",
-        "p",
-        "q",
-        "n",
-    ]  # noqa: SIM905
+    assert " ".join(tests).startswith(
+        "measure tract hemisphere term estimate ci_low ci_high p q n"
+    )
     for measure, unit in (("fa", 1), ("adc", 1e-3)):
         own = tests[tests.measure == measure]
         assert (own.q < 0.01).all() and (own.n == len(STUDY.table)).all()
