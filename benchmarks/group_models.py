@@ -29,11 +29,11 @@ from ulfdmri.pipeline.cli.app import main
 
 FORMULA, STUDIES, RATE = "group * years + age + sex", 400, -0.003
 TERMS = ["group[T.patient]", "group[T.patient]:years"]
-_NLME = f"""
-d <- read.delim(file("stdin"), stringsAsFactors = TRUE)
-m <- nlme::lme(fa ~ {FORMULA} + site, d, ~ 1 | participant_id)
-write.table(nlme::intervals(m, which = "fixed")$fixed, sep = "\\t")
-"""
+_NLME = (
+    "d <- read.csv(file('stdin'), stringsAsFactors = TRUE); "
+    f"m <- nlme::lme(fa ~ {FORMULA} + site, d, ~ 1 | participant_id); "
+    "write.csv(nlme::intervals(m, which = 'fixed')$fixed)"
+)
 
 
 def peer() -> Iterator[dict[str, str]]:
@@ -50,11 +50,9 @@ def peer() -> Iterator[dict[str, str]]:
     for fa, (_, ours) in zip(
         study.fa.T, table.groupby(["tract", "hemisphere"], sort=False), strict=True
     ):
-        rows = study.table.assign(fa=fa).to_csv(sep="\t", index=False)
-        text = subprocess.check_output(
-            ["Rscript", "-e", _NLME.replace("\\t", "\t")], input=rows, text=True
-        )
-        theirs = pd.read_csv(io.StringIO(text), sep="\t").loc[
+        rows = study.table.assign(fa=fa).to_csv(index=False)
+        text = subprocess.check_output(["Rscript", "-e", _NLME], input=rows, text=True)
+        theirs = pd.read_csv(io.StringIO(text), index_col=0).loc[
             ours.term.str.replace(r"\[T\.|\]", "", regex=True)
         ]
         width = (theirs.upper - theirs.lower).to_numpy()

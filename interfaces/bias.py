@@ -12,6 +12,7 @@ from ..algorithms.registration.transform import TemplateTransform
 from ..outputs import names
 from ..reports.slices import Row, colour_fa, mosaic, window
 from .base import MethodInputs, ScanOutputs, Step
+from .lesions import without_lesion
 from .recorder import Recorder
 from .store import load_mask, load_scan, save_image, save_scan
 
@@ -28,6 +29,7 @@ class CorrectBias(Step):
     class input_spec(MethodInputs):
         template = File(exists=True)
         atlas = File(exists=True)
+        lesion = File(exists=True)
 
     class output_spec(ScanOutputs):
         field = File()
@@ -37,7 +39,9 @@ class CorrectBias(Step):
         path = self.optional_path("template")
         template = TemplateTransform.load(path) if path else None
         method = recorder.cite(BIAS.methods[self.inputs.method])
-        field = method(scan, mask, template, self.optional_path("atlas"))
+        field = method(
+            scan, without_lesion(self, mask, scan.grid), template, self.optional_path("atlas")
+        )
         corrected = scan.with_data(scan.data / field)
 
         recorder.image(

@@ -10,6 +10,7 @@ from ..algorithms.evaluation import quality
 from ..algorithms.evaluation.diffusivity import check_diffusivity
 from ..reports.plots import residual_plot
 from .base import ScanInputs, Step
+from .lesions import without_lesion
 from .recorder import Recorder
 from .store import load_mask, load_scan, load_tensor
 
@@ -23,12 +24,18 @@ class CheckDiffusivity(Step):
     """Warns of tissue whose diffusivity is too low or too high, on the acquired grid."""
 
     class input_spec(ScanInputs):
+        lesion = File(exists=True)
         low_field = traits.Bool(mandatory=True)
         calibrated = traits.Bool(mandatory=True)
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
-        adc, share = check_diffusivity(scan, mask, self.inputs.low_field, self.inputs.calibrated)
+        adc, share = check_diffusivity(
+            scan,
+            without_lesion(self, mask, scan.grid),
+            self.inputs.low_field,
+            self.inputs.calibrated,
+        )
         recorder.record.quality |= {"tissue_adc": adc, "tissue_adc_percent": 100 * share}
         return {}
 

@@ -20,6 +20,8 @@ from ..algorithms.tracts.placement import with_maps
 from ..outputs import names
 from ..reports.regions import regions_figure
 from .base import ScanInputs, Step
+from .lesions import read_lesion, without_lesion
+from .microstructure import load_microstructure
 from .recorder import Recorder
 from .store import load_mask, load_object, load_scan, load_tensor
 
@@ -31,6 +33,8 @@ class MeasureRegions(Step):
         tensor = File(exists=True)
         template = File(exists=True)
         atlas = File(exists=True)
+        lesion = File(exists=True)
+        microstructure = File(exists=True)
         bundles = File(exists=True, desc="with their maps, if they were tracked")
         definitions = traits.Str(desc="the path of the user's bundles")
         definition_files = traits.List(File(exists=True))
@@ -46,15 +50,30 @@ class MeasureRegions(Step):
         atlas = load_atlas(self.optional_path("atlas"))
         bundles = [each for each in bundles if each.definition.digest in atlas.bundles]
         regions = [Region(name, side) for name in TISSUES for side in SIDES]
+        template, lesion = None, read_lesion(self)
         if registration := self.optional_path("template"):
             template = TemplateTransform.load(registration)
             regions = tissue_regions(maps.diffusivity, maps.fitted, maps.grid, atlas, template)
-            bundles = bundles if path else with_maps(bundles, maps, atlas, template)
+            bundles = (
+                bundles
+                if path
+                else with_maps(
+                    bundles, maps, atlas, template, without_lesion(self, maps.fitted, maps.grid)
+                )
+            )
             _report(recorder, scan, maps, regions, bundles)
         else:
             warn("The region table is n/a, since the scan is not registered to the template.")
         regions += [_bundle_region(each, each.map, maps) for each in bundles]
-        rows = region_table(regions, [maps])
+        if lesion:
+            regions += (pair := lesion.regions(template))
+            caption = "The mask, and its mirror image in the other hemisphere."
+            recorder.figure(
+                "lesion", regions_figure(maps, {"Lesion and mirror": pair}), "Lesion", caption
+            )
+        rows = region_table(
+            regions, [maps, *load_microstructure(self.optional_path("microstructure"))]
+        )
         recorder.table(
             names.REGION_TABLE(),
             rows,

@@ -8,9 +8,15 @@ from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.adc import fit_adc
 from ..algorithms.dwi.grids import Grid
-from ..algorithms.dwi.measures import ADC_MEASURES, TENSOR_MEASURES
+from ..algorithms.dwi.measures import (
+    ADC_MEASURES,
+    MICROSTRUCTURE_MEASURES,
+    TENSOR_MEASURES,
+    column_of,
+)
 from ..algorithms.dwi.nifti import SCANNER_XFORM, read_image, read_xform_code
 from ..algorithms.dwi.sampling import resample_mask, sample
+from ..algorithms.microstructure.methods import MICROSTRUCTURE
 from ..algorithms.registration import spaces
 from ..algorithms.registration.link import link_to_atlas
 from ..algorithms.registration.transform import TemplateTransform
@@ -18,6 +24,7 @@ from ..outputs import names
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step
 from .maps import ADC_MODEL, TENSOR_MODEL
+from .microstructure import load_microstructure
 from .recorder import Recorder
 from .store import load_image, load_scan, load_tensor
 
@@ -30,6 +37,7 @@ class MapToSpace(Step):
 
     class input_spec(ScanInputs):
         tensor = File(exists=True)
+        microstructure = File(exists=True)
         template = File(exists=True, mandatory=True)
         label = traits.Str(mandatory=True)
         resolution = traits.Str()
@@ -72,6 +80,29 @@ class MapToSpace(Step):
             recorder.image(name, moved, target, **sidecar, **reference)
             if len(rows) == 1:
                 rows.append(Row(sidecar["Description"], moved, target, window(moved, inside)))
+        for maps in load_microstructure(self.optional_path("microstructure")):
+            shares = sample(maps.fitted, maps.grid, points).clip(0.25)
+            for model, measures in MICROSTRUCTURE_MEASURES.items():
+                for parameter in (
+                    each for each in measures if column_of(model, each) in maps.images
+                ):
+                    moved = (
+                        inside
+                        * sample(maps.images[column_of(model, parameter)], maps.grid, points)
+                        / shares
+                    )
+                    name = names.MODEL_MAP(space=label, model=model, param=parameter, res=res)
+                    about = {
+                        "Model": {"Description": MICROSTRUCTURE[model].description},
+                        "SourceVoxelSize": maps.grid.voxel_size.round(3).tolist(),
+                    }
+                    recorder.image(
+                        name,
+                        moved,
+                        target,
+                        True,
+                        **measures[parameter].sidecar | reference | about,
+                    )
         recorder.describe(f"Scalar maps were resampled trilinearly to {label}, from TemplateFlow.")
         caption = "The template under the scan's mask, and the scan's map in its space."
         figure = mosaic(rows, inside, target)

@@ -1,11 +1,13 @@
 """Work files, which pass between steps: uncompressed, exact, and private to one version."""
 
 import pickle
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..algorithms.connectome.tractogram import Tractogram
 from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.scan import Scan
@@ -63,6 +65,18 @@ def load_tensor(path: str | Path) -> tuple[Tensor, Grid]:
     """The tensor image that `save_tensor` stored, in mm²/s and world RAS+, and its grid."""
     diffusivity, s0, affine = _load(path)
     return Tensor(diffusivity, s0), Grid(s0.shape, affine)
+
+
+def save_tractogram(streamlines: Sequence[np.ndarray]) -> str:
+    """Write streamlines into the current folder, and return the path of their points."""
+    path = Path.cwd() / "points.npy"
+    np.save(path.with_name("counts.npy"), Tractogram.of(streamlines, path).counts)
+    return str(path)
+
+
+def load_tractogram(path: str | Path) -> Tractogram:
+    """What `save_tractogram` stored. The points are mapped, and not read."""
+    return Tractogram(np.load(path, "r"), np.load(Path(path).with_name("counts.npy")))
 
 
 def _save(name: str, *arrays: np.ndarray) -> str:

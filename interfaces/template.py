@@ -9,6 +9,7 @@ from ..algorithms.registration.transform import tissue_probabilities
 from ..outputs import names
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step, StepOutputs
+from .lesions import read_lesion
 from .recorder import Recorder
 from .store import load_mask, load_scan
 
@@ -21,6 +22,7 @@ class RegisterTemplate(Step):
 
     class input_spec(ScanInputs):
         atlas = File(exists=True)
+        lesion = File(exists=True, desc="the user's mask")
         required = traits.Bool(mandatory=True)
 
     class output_spec(StepOutputs):
@@ -31,8 +33,17 @@ class RegisterTemplate(Step):
         from ..algorithms.registration.registration import register_template
 
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        lesion = read_lesion(self)
+        if lesion:
+            lesion.check_within(mask, scan.grid)
+            recorder.describe("The lesion was left out of registration and of bias correction.")
         try:
-            transform = register_template(scan, mask, self.optional_path("atlas"))
+            transform = register_template(
+                scan,
+                mask,
+                self.optional_path("atlas"),
+                lesion.with_margin(scan.grid) if lesion else None,
+            )
         except ProcessingError as error:
             if self.inputs.required:
                 remedy = (

@@ -17,7 +17,7 @@ from ..outputs import names
 from ..reports.tracts import bundles_figure, tractogram_figure
 from .base import Step, StepInputs, StepOutputs
 from .recorder import Recorder
-from .store import load_image, load_mask, load_tensor, save_object
+from .store import load_image, load_mask, load_tensor, save_object, save_tractogram
 
 _COLOURS = "Red is left-right, green front-back and blue up-down."
 
@@ -40,8 +40,12 @@ class Track(Step):
         definitions = traits.Str(desc="a user's definitions: a file or a folder")
         definition_files = traits.List(File(exists=True), desc="its files, for the cache to watch")
         bundle_names = traits.List(desc="likewise, since a mask's file name is its tract's")
+        passes_on = traits.Bool(
+            False, usedefault=True, desc="whether a later step reads the tractogram"
+        )
 
     class output_spec(StepOutputs):
+        tractogram = File()
         bundles = File(desc="a list of Bundle")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
@@ -62,7 +66,10 @@ class Track(Step):
         bundles = track_bundles(tracker, definitions, to_template, seed)
         if template:
             self._record_bundles(recorder, bundles, mask, grid)
-        return {"bundles": save_object("bundles", bundles)}
+        passed = (
+            {"tractogram": save_tractogram(list(whole_brain))} if self.inputs.passes_on else {}
+        )
+        return {"bundles": save_object("bundles", bundles), **passed}
 
     def _record_bundles(
         self, recorder: Recorder, bundles: list[Bundle], mask: np.ndarray, grid: Grid

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File
 
-from ..algorithms.dwi.measures import TENSOR_MEASURES, ScalarMaps
+from ..algorithms.dwi.measures import MEASURES, ScalarMaps
 from ..algorithms.dwi.noise import noise_density
 from ..algorithms.errors import listed
 from ..algorithms.registration.atlas import load_atlas
 from ..algorithms.registration.transform import TemplateTransform
 from ..algorithms.tracts.bundles import MIN_STREAMLINES, Bundle
 from ..algorithms.tracts.measures import (
+    LESION_SHARE,
     MEASURED_IN,
     STANDARD_ERRORS,
     Row,
@@ -27,6 +28,8 @@ from ..outputs import names
 from ..reports.tract_values import intervals_figure, maps_figure
 from ..reports.tracts import profiles_figure
 from .base import Step, StepInputs, StepOutputs
+from .lesions import read_lesion, without_lesion
+from .microstructure import load_microstructure
 from .recorder import Recorder
 from .store import load_image, load_mask, load_object, load_scan, load_tensor, save_object
 
@@ -44,6 +47,8 @@ class MeasureTracts(Step):
         bias = File(exists=True, desc="the field that was divided out")
         template = File(exists=True)
         atlas = File(exists=True)
+        lesion = File(exists=True)
+        microstructure = File(exists=True)
 
     class output_spec(StepOutputs):
         bundles = File(desc="with their maps")
@@ -53,7 +58,9 @@ class MeasureTracts(Step):
         finest = ScalarMaps.of_tensor(*load_tensor(self.inputs.tensor))
         if path := self.optional_path("template"):
             atlas, template = load_atlas(self.optional_path("atlas")), TemplateTransform.load(path)
-            bundles = with_maps(bundles, finest, atlas, template)
+            bundles = with_maps(
+                bundles, finest, atlas, template, without_lesion(self, finest.fitted, finest.grid)
+            )
             _record_definitions(recorder, bundles)
         acquired = ScalarMaps.of_tensor(*load_tensor(self.inputs.acquired_tensor))
         measured = tract_table(bundles, finest, acquired)
@@ -63,11 +70,21 @@ class MeasureTracts(Step):
             for row, error, bundle in zip(measured, errors, bundles, strict=True)
         ]
         profiles = tract_profiles(bundles, finest)
+        for maps in load_microstructure(self.optional_path("microstructure")):
+            _extend(table, tract_table(bundles, maps, maps), maps)
+            _extend(profiles, tract_profiles(bundles, maps), maps)
+        if lesion := read_lesion(self):
+            for row, (points, weights) in zip(
+                table, (each.samples for each in bundles), strict=True
+            ):
+                row[LESION_SHARE] = (
+                    np.average(lesion.share_at(points), weights=weights) if len(points) else np.nan
+                )
         for name, rows, title in (
             (names.TRACT_TABLE(), table, "Tract measures"),
             (names.TRACT_PROFILES(), profiles, ""),
         ):
-            recorder.table(name, rows, title, **describe_columns(rows[0], TENSOR_MEASURES))
+            recorder.table(name, rows, title, **describe_columns(rows[0], MEASURES))
         if any(np.isfinite(row["fa"]) for row in table):
             _draw(recorder, bundles, finest, table, profiles)
         return {
@@ -93,6 +110,11 @@ class MeasureTracts(Step):
         variability = Variability.of(scan, noise, load_image(path)[0] if path else None)
         errors = (standard_errors(bundle, finest, variability) for bundle in bundles)
         return [dict(zip(STANDARD_ERRORS, pair, strict=True)) for pair in errors]
+
+
+def _extend(rows: list[Row], measured: list[Row], maps: ScalarMaps) -> None:
+    for row, more in zip(rows, measured, strict=True):
+        row |= {name: more[name] for name in maps.images}
 
 
 def _record_definitions(recorder: Recorder, bundles: list[Bundle]) -> None:

@@ -59,6 +59,8 @@ TRACTOGRAM = Name("tractogram")
 TRACT_TABLE = Name("stats.tsv", desc="tracts")
 TRACT_PROFILES = Name("stats.tsv", desc="tractprofiles")
 REGION_TABLE = Name("stats.tsv", desc="regions")
+#: With ``seg``, and a matrix with ``meas`` too.
+PARCELLATION, MATRIX = Name("dseg.nii.gz"), Name("relmat.tsv")
 TRACT_MAPS = Name("weights.safetensors", desc="tracts")
 QUALITY = Name("stats.json", desc="quality")
 REFERENCE_METRICS = Name("stats.tsv", desc="reference")
@@ -75,6 +77,8 @@ RECORD = Name("account.json")
 # Of the group level. All but its report are in group/.
 GROUP_REPORT = "group.html"
 COMBAT_MODEL, RISH_MODEL = "combat_model.json", "rish_model.safetensors"
+#: In group/connectomes/, beside a mean `MATRIX`.
+CONNECTOMES, EDGES = "connectomes", Name("edges.tsv")
 HARMONISED_SERIES = Name("dwi.nii.gz", desc="harmonised")
 #: Each is a TSV file. Other files in the folder are the user's, and stay.
 GROUP_TABLES = {

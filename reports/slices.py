@@ -98,7 +98,11 @@ def _picture(row: Row, plane: np.ndarray) -> np.ndarray:
     if values.ndim == 2:
         low, high = row.limits
         values = colormaps[row.colours]((values - low) / (high - low))[..., :3]
-    if row.outline is not None:
+    if row.outline is not None and row.outline.dtype != bool:
+        labels = sample(row.outline, row.grid, plane, order=0)
+        edges = ndimage.minimum_filter(labels, 2) != ndimage.maximum_filter(labels, 2)
+        values[edges] = (1.0, 0.25, 0.2)
+    elif row.outline is not None:
         inside = sample(row.outline, row.grid, plane) >= 0.5
         values[inside & ~ndimage.binary_erosion(inside)] = (1.0, 0.25, 0.2)
     return (255 * values.clip(0, 1)).astype(np.uint8)

@@ -1,5 +1,8 @@
 """The evaluation stage, which reads both grids and passes nothing on."""
 
+from types import SimpleNamespace
+
+from ..interfaces.parcellations import Parcellate, WeighStreamlines
 from ..interfaces.quality import MeasureQuality
 from ..interfaces.reference import CompareWithReference
 from ..interfaces.regions import MeasureRegions
@@ -8,7 +11,7 @@ from ..interfaces.tractometry import MeasureTracts
 from .plan import Plan
 from .preprocessing import Preprocessed
 from .tractography import definition_inputs
-from .wiring import GridImages, Port, ScanGraph
+from .wiring import GridImages, ScanGraph
 
 
 def init_evaluation_wf(
@@ -17,15 +20,17 @@ def init_evaluation_wf(
     preprocessed: Preprocessed,
     acquired: GridImages,
     finest: GridImages,
-    bundles: Port | None,
+    tracked: SimpleNamespace | None,
 ) -> None:
     """The tables, the quality metrics, any comparison, and maps in template spaces."""
     graph.begin_stage("evaluation")
-    if bundles:
+    bundles, extras = None, {"lesion": plan.lesion, "microstructure": acquired.microstructure}
+    if tracked:
         bundles = graph.add(
             MeasureTracts,
             "measure_tracts",
-            bundles=bundles,
+            bundles=tracked.bundles,
+            **extras,
             tensor=finest.tensor,
             acquired_tensor=acquired.tensor,
             acquired_mask=acquired.mask,
@@ -44,8 +49,10 @@ def init_evaluation_wf(
         template=preprocessed.template,
         atlas=plan.settings.atlas,
         bundles=bundles,
+        **extras,
         **definition_inputs(plan.settings.bundles),
     )
+    _add_parcellations(graph, plan, preprocessed, acquired, finest, tracked)
     # Motion passes for noise in the raw series, but a denoised one has none left.
     measurable = (
         plan.method("motion_correction") and not plan.method("denoise") and len(plan.runs) == 1
@@ -79,8 +86,44 @@ def init_evaluation_wf(
             mask=finest.mask,
             tensor=finest.tensor,
             template=preprocessed.template,
+            microstructure=acquired.microstructure,
             label=space.label,
             resolution=space.resolution,
             anatomy=space.image,
             anatomy_mask=space.mask,
+        )
+
+
+def _add_parcellations(
+    graph: ScanGraph,
+    plan: Plan,
+    preprocessed: Preprocessed,
+    acquired: GridImages,
+    finest: GridImages,
+    tracked: SimpleNamespace | None,
+) -> None:
+    streamlines = {}
+    if tracked and plan.settings.parcellation:
+        weighed = graph.add(
+            WeighStreamlines,
+            "weigh_streamlines",
+            tractogram=tracked.tractogram,
+            fod=finest.fod,
+            tensor=finest.tensor,
+            is_density=False,
+        )
+        streamlines = {"tractogram": tracked.tractogram, "streamline_values": weighed.values}
+    for files in plan.settings.parcellation:
+        graph.add(
+            Parcellate,
+            f"parcellate_{files.label}",
+            scan=finest.scan,
+            mask=finest.mask,
+            tensor=finest.tensor,
+            fine=bool(plan.method("super_resolution")),
+            microstructure=acquired.microstructure,
+            template=preprocessed.template,
+            files=files,
+            watched=[str(files.image), str(files.table)],
+            **streamlines,
         )

@@ -4,13 +4,23 @@ from dataclasses import replace
 
 from ..algorithms.fod.csd import harmonic_order
 from ..interfaces.fod import FitFod
+from ..interfaces.microstructure import FitMicrostructure
 from .plan import Plan
 from .wiring import GridImages, Port, ScanGraph
 
 
 def init_fod_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> GridImages:
-    """The acquired grid's images, with their FOD."""
+    """The acquired grid's images, with their FOD and any microstructure."""
     graph.begin_stage("fod")
+    if models := list(plan.settings.microstructure):
+        fitted = graph.add(
+            FitMicrostructure,
+            "microstructure",
+            scan=acquired.scan,
+            mask=acquired.mask,
+            models=models,
+        )
+        acquired = replace(acquired, microstructure=fitted.maps)
     return add_fod(graph, plan, acquired, fine=False)
 
 

@@ -10,7 +10,8 @@ from ..algorithms.dwi.files import SeriesFiles
 from ..algorithms.dwi.gradients import Gradients
 from ..algorithms.dwi.protocol import Protocol
 from ..algorithms.fod.methods import FOD
-from ..algorithms.methods import Choice
+from ..algorithms.methods import Choice, UnsuitableMethod
+from ..algorithms.microstructure.methods import MICROSTRUCTURE
 from ..algorithms.preprocess.methods import DENOISING, OUTLIERS, UNRINGING
 from ..algorithms.preprocess.motion.methods import MOTION
 from ..algorithms.preprocess.susceptibility.sources import FieldSource
@@ -67,6 +68,7 @@ class Plan:
     choices: Mapping[str, Choice]
     reference: Mapping[str, str]
     target_table: Gradients | None = None
+    lesion: Path | None = None
 
     def method(self, setting: str) -> str | None:
         """The method chosen for a setting, or None if the step is left out."""
@@ -95,4 +97,7 @@ def choose_methods(settings: Settings, protocol: Protocol) -> dict[str, Choice]:
             choices[setting] = choose_superres(requested, protocol, settings.output_resolution)
         else:
             choices[setting] = family.choose(requested, protocol)
+    for model in settings.microstructure:
+        if obstacle := MICROSTRUCTURE[model].obstacle(protocol):
+            raise UnsuitableMethod(f"--microstructure {model} is not possible: {obstacle}")
     return choices

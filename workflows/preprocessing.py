@@ -45,6 +45,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
         "check_diffusivity",
         scan=scan,
         mask=mask,
+        lesion=plan.lesion,
         low_field=plan.protocol.ultra_low_field,
         calibrated=calibrated,
     )
@@ -67,6 +68,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
             scan=scan,
             mask=mask,
             atlas=settings.atlas,
+            lesion=plan.lesion,
             required=required,
         ).template
     if not settings.runs("bias"):

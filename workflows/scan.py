@@ -24,13 +24,13 @@ def init_scan_wf(plan: Plan, code: str) -> ScanGraph:
         from .superres import init_superres_wf
 
         finest = init_superres_wf(graph, plan, acquired)
-    bundles = None
+    tracked = None
     if plan.tracks:
         from .tractography import init_tractography_wf
 
-        bundles = init_tractography_wf(graph, plan, finest, preprocessed.template)
+        tracked = init_tractography_wf(graph, plan, finest, preprocessed.template)
     if runs("evaluation"):
         from .evaluation import init_evaluation_wf
 
-        init_evaluation_wf(graph, plan, preprocessed, acquired, finest, bundles)
+        init_evaluation_wf(graph, plan, preprocessed, acquired, finest, tracked)
     return graph

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from ..algorithms.dwi.weighting import TableOptions
 from ..algorithms.fod.options import FodOptions
+from ..algorithms.regions.files import ParcellationFiles
+from ..algorithms.tracts.methods import USUAL_STREAMLINES, streamlines_needed
 
 STAGES = ("preprocessing", "bias", "fod", "superres", "tractography", "evaluation")
 
@@ -56,9 +58,12 @@ class Settings:
     upsampling_table: tuple[Path, Path] | None = None
     pccnn_weights: Path | None = None
     tracking: str = "probabilistic"
-    streamlines: int = 20_000
+    streamlines: int | None = None
     tractogram_format: str = "trx"
     bundles: Path | None = None
+    microstructure: tuple[str, ...] = ()
+    parcellation: tuple[ParcellationFiles, ...] = ()
+    lesion_masks: Path | None = None
     output_spaces: tuple[OutputSpace, ...] = ()
     reference: Path | None = None
 
@@ -73,6 +78,12 @@ class Settings:
             self.device,
             seed=self.random_seed,
         )
+
+    @property
+    def streamline_count(self) -> int:
+        """Those of the whole-brain tractogram: as asked, or as the parcellations need."""
+        needed = (streamlines_needed(each.region_count) for each in self.parcellation)
+        return self.streamlines or max(needed, default=USUAL_STREAMLINES)
 
     @property
     def table_options(self) -> TableOptions:

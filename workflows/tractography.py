@@ -1,6 +1,7 @@
 """The tractography stage, on the finest grid."""
 
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from ..algorithms.tracts.definitions import definition_files, load_definitions
@@ -11,8 +12,8 @@ from .wiring import GridImages, Port, ScanGraph
 
 def init_tractography_wf(
     graph: ScanGraph, plan: Plan, finest: GridImages, template: Port | None
-) -> Port:
-    """Track the whole brain and the named bundles, and return the bundles."""
+) -> SimpleNamespace:
+    """Track the whole brain and the named bundles, and return `Track`'s outputs."""
     graph.begin_stage("tractography")
     settings = plan.settings
     return graph.add(
@@ -23,11 +24,12 @@ def init_tractography_wf(
         tensor=finest.tensor,
         template=template,
         method=settings.tracking,
-        streamlines=settings.streamlines,
+        streamlines=settings.streamline_count,
+        passes_on=bool(settings.parcellation),
         extension=settings.tractogram_format,
         random_seed=settings.random_seed,
         **definition_inputs(settings.bundles),
-    ).bundles
+    )
 
 
 def definition_inputs(bundles: Path | None) -> dict[str, Any]:

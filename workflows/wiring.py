@@ -28,6 +28,7 @@ class GridImages:
     fod: Port | None = None
     #: The bias field that the series was divided by.
     bias: Port | None = None
+    microstructure: Port | None = None
 
 
 class ScanGraph:

@@ -60,8 +60,8 @@ def read_xform_code(path: Path) -> int:
 def write_image(
     path: Path, data: np.ndarray, affine: np.ndarray, xform_code: int = SCANNER_XFORM
 ) -> None:
-    """Save a mask as uint8 and all else as float32, with qform and sform alike."""
-    image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else np.float32), affine)
+    """Save a mask as uint8, labels as int32 and the rest as float32, with both xforms alike."""
+    image = nib.Nifti1Image(data.astype({"b": "u1", "i": "i4"}.get(data.dtype.kind, "f4")), affine)
     image.set_qform(affine, code=xform_code)
     image.set_sform(affine, code=xform_code)
     image.header.set_xyzt_units("mm", "sec")

@@ -5,7 +5,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -222,11 +222,23 @@ def _no_column(path: Path, wanted: str, names: Sequence[str]) -> InputError:
     return InputError(path, f"it has no column {wanted} (found: {found})", "Add or rename it")
 
 
+def write_matrix(path: Path, names: Sequence[str], matrix: np.ndarray) -> None:
+    """Write a square matrix, with the names as its header and its first column."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(map(_cell, ["region", *names]))
+        writer.writerows(
+            map(_cell, [name, *row]) for name, row in zip(names, matrix.tolist(), strict=True)
+        )
+
+
 def write_tsv(
-    path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None
+    path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
 ) -> None:
     """Write rows under ``columns``, by default the first row's. None and NaN become n/a."""
-    columns = list(rows[0]) if columns is None else columns
+    if columns is None:
+        rows = list(rows)
+        columns = list(rows[0])
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerow(map(_cell, columns))

@@ -66,6 +66,13 @@ class Contrast:
         """The brain (X, Y, Z), as a boolean image."""
         return self.images[..., OUTLINE] > 0.5
 
+    def without(self, lesion: np.ndarray) -> "Contrast":
+        """With a mask (X, Y, Z) not comparable, and filled evenly so that no blur spreads it."""
+        images, inside = self.images.copy(), lesion & self.mask
+        images[inside] = np.median(self.images[self.mask & ~lesion], axis=0)
+        images[inside, COMPARABLE] = 0
+        return Contrast(images, self.grid)
+
     def smoothed(self, sigma: float) -> "Contrast":
         """Blurred by a Gaussian of ``sigma`` millimetres."""
         widths = [*sigma / self.grid.voxel_size, 0]

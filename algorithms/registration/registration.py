@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..dwi.grids import transform_points
-from ..dwi.sampling import sample
+from ..dwi.sampling import resample_mask, sample
 from ..dwi.scan import Scan
 from ..errors import ProcessingError, warn
 from .atlas import Atlas, load_atlas
@@ -32,16 +32,21 @@ _DETAIL = (2.0, 10.0)
 
 
 def register_template(
-    scan: Scan, mask: np.ndarray, atlas: Path | Atlas | None = None
+    scan: Scan,
+    mask: np.ndarray,
+    atlas: Path | Atlas | None = None,
+    lesion: np.ndarray | None = None,
 ) -> TemplateTransform:
     """Find the affine and the smooth warp that take a scan to the atlas's template.
 
     The scan needs no bias correction, and may lie in any pose. Raises `ProcessingError` if the
     result does not match the atlas, and warns of a brain that is unlike the shipped atlas's.
+    The voxels of a ``lesion`` (X, Y, Z) are not compared.
     """
     priors = atlas if isinstance(atlas, Atlas) else load_atlas(atlas)
     own = Contrast.of_scan(*at_atlas_resolution(scan, mask))
-    transform = register_contrast(own, Contrast.of_atlas(priors))
+    compared = own if lesion is None else own.without(resample_mask(lesion, scan.grid, own.grid))
+    transform = register_contrast(compared, Contrast.of_atlas(priors))
     if atlas is None:
         _check_adult(own, priors, transform.affine)
     return transform

@@ -12,6 +12,7 @@ from ..dwi import harmonics
 from ..dwi.grids import Grid, bounding_box, unmask
 from ..dwi.sampling import resample
 from ..dwi.spheres import hemisphere
+from ..dwi.tensor import Tensor
 from ..errors import ProcessingError, warn
 from ..numerics.threads import thread_map
 
@@ -90,6 +91,14 @@ def fibre_field(
     support = unmask(support.clip(0, 2), mask[box])
     field = FibreField(unmask(coefficients / scale, mask[box]), support, grid.cropped(box))
     return _on_cubic_voxels(field)
+
+
+def white_matter_of(tensor: Tensor) -> np.ndarray:
+    """The mask (X, Y, Z) of the voxels whose tensor would let a streamline start."""
+    mask = tensor.s0 > 0
+    fa = tensor.fa[mask]
+    white = fa >= _SEED_SUPPORT * _STOP_FA * np.percentile(fa, _WHITE_MATTER_PERCENTILE)
+    return unmask(white & ~_is_fluid(tensor.md[mask], tensor.s0[mask], white), mask)
 
 
 def _is_fluid(md: np.ndarray, s0: np.ndarray | None, white: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ _DESCRIPTIONS = {
     "v1_coherence": "Squared length of the mean principal direction: 1 in a straight bundle",
     "fa_se": "Standard deviation of fa to expect over repeated scans of this head",
     "md_se": "Standard deviation of md to expect over repeated scans of this head, in mm^2/s",
+    LESION_SHARE: "Share of the tract that lies in the lesion mask, weighted as its means are",
     MEASURED_IN: "What the means are taken over: the atlas's population map of this name, or "
     "the scan's own streamlines. Values are comparable only where this is the same",
 }

@@ -24,3 +24,14 @@ TRACKERS: dict[str, Method] = {
 
 #: The file formats of tractograms, by extension.
 FORMATS = ("trx", "tck", "trk")
+
+#: Of a whole-brain tractogram that is only looked at.
+USUAL_STREAMLINES = 20_000
+#: Streamlines for each pair of regions, and the fewest and the most in all. From
+#: benchmarks/connectome.py.
+_PER_PAIR, _FEWEST, _MOST = 45, 100_000, 2_000_000
+
+
+def streamlines_needed(regions: int) -> int:
+    """So many that chance moves a connectome far less than a second scan does."""
+    return min(max(round(_PER_PAIR * regions * (regions - 1) // 2, -4), _FEWEST), _MOST)

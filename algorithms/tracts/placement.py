@@ -33,11 +33,16 @@ _FORMAT = "ulfdmri tract maps 1"
 
 
 def with_maps(
-    bundles: Sequence[Bundle], maps: ScalarMaps, atlas: Atlas, template: TemplateTransform
+    bundles: Sequence[Bundle],
+    maps: ScalarMaps,
+    atlas: Atlas,
+    template: TemplateTransform,
+    healthy: np.ndarray | None = None,
 ) -> list[Bundle]:
     """The bundles with their population maps on the grid of ``maps``, wherever the atlas has one.
 
-    Without a tensor, the registration alone places them.
+    Without a tensor, the registration alone places them. Only ``healthy`` voxels (X, Y, Z) guide
+    the warp.
     """
     if not any(bundle.definition.digest in atlas.bundles for bundle in bundles):
         return list(bundles)
@@ -45,7 +50,10 @@ def with_maps(
     from ..registration.fibre_warp import find_fibre_warp
 
     grid, fitted = maps.grid, maps.fitted
-    warp = find_fibre_warp(maps.tensor, grid, atlas, template) if maps.tensor else template
+    tensor = maps.tensor
+    if tensor and healthy is not None:
+        tensor = replace(tensor, s0=tensor.s0 * healthy)
+    warp = find_fibre_warp(tensor, grid, atlas, template) if tensor else template
     fluid, solid = own_fluid(maps.diffusivity, fitted), (1 - atlas.tissues[..., FLUID]).clip(0)
     priors = np.stack([solid**_TISSUE_POWER, fluid_beside(atlas)], axis=-1)
 

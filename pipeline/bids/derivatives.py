@@ -33,6 +33,7 @@ slurm
 *_dwi.bvec
 *_dwimap.*
 *_desc-susceptibility_fieldmap.*
+*_relmat.*
 *_tractogram.*
 *_stats.*
 *_weights.*

@@ -1,6 +1,7 @@
 """TemplateFlow files that are already on this machine. Nothing is ever downloaded."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +12,7 @@ from zipfile import ZipFile
 
 from platformdirs import user_cache_path
 
-from ...algorithms.errors import InputError
+from ...algorithms.errors import InputError, listed
 from ...algorithms.registration.spaces import shares_atlas_space
 from ...workflows.settings import OutputSpace
 
@@ -19,6 +20,7 @@ from ...workflows.settings import OutputSpace
 Kind = Sequence[Mapping[str, str]]
 _T1W: Kind = [{"suffix": "T1w"}]
 _BRAIN_MASK: Kind = [{"desc": "brain", "suffix": "mask"}, {"label": "brain", "suffix": "mask"}]
+_ATLAS_SPACE = "MNI152NLin2009cAsym"
 _EXTENSIONS = (".nii", ".nii.gz")
 _PLACEHOLDERS = "templateflow/conf/templateflow-skel.zip"
 
@@ -54,6 +56,49 @@ def find_tissue_maps(specification: str) -> list[Path]:
     """The white and grey matter maps of ``TEMPLATE[:cohort-N][:res-N]``."""
     kinds = [[{"label": tissue, "suffix": "probseg"}] for tissue in ("WM", "GM")]
     return _find(specification, kinds, usual=(1, 2))
+
+
+def find_atlas(specification: str) -> tuple[Path, Path]:
+    """The label image and the table of ``ATLAS[:desc-X][:res-N]``, in MNI152NLin2009cAsym."""
+    name, given = _parsed(specification)
+    resolution, wanted = _pop_index(given, "res"), {"atlas": name, "suffix": "dseg", **given}
+    known = _at_home(_ATLAS_SPACE) + _catalogue(_ATLAS_SPACE)
+    kinds = {
+        str(sorted(each.kind.items())): each.kind
+        for each in known
+        if wanted.items() <= each.kind.items()
+    }
+    if len(kinds) != 1:
+        choices = sorted(
+            {
+                _atlas_name(kind)
+                for kind in kinds.values() or (each.kind for each in known)
+                if "atlas" in kind and kind["suffix"] == "dseg"
+            }
+        )
+        cause = (
+            f"it names {'several atlases' if kinds else 'no file, and no atlas'} of "
+            f"TemplateFlow's {_ATLAS_SPACE}"
+        )
+        raise InputError(
+            specification, cause, f"Give a NIfTI file, or one of {listed(choices, 12)}"
+        )
+    (image,) = _find(
+        _ATLAS_SPACE + f":res-{resolution}" * bool(resolution), [list(kinds.values())], (1, 2)
+    )
+    table = image.with_name(re.sub(r"_res-\d+|\.nii.*", "", image.name) + ".tsv")
+    if not table.is_file() or not table.stat().st_size:
+        remedy = (
+            f"With a network, run `templateflow get {_ATLAS_SPACE} --atlas {name} --extension "
+            ".tsv`"
+        )
+        raise InputError(table, "the atlas's table of names is not fetched", remedy)
+    return image, table
+
+
+def _atlas_name(kind: Mapping[str, str]) -> str:
+    more = (f"{key}-{value}" for key, value in kind.items() if key not in ("atlas", "suffix"))
+    return ":".join([kind["atlas"], *more])
 
 
 def _find(specification: str, kinds: Sequence[Kind], usual: Sequence[int]) -> list[Path]:

@@ -38,6 +38,10 @@ def parse(argv: Sequence[str]) -> Namespace:
         parser.error(str(error))
     if (args.output_spaces or args.reference) and args.stop_after != "evaluation":
         parser.error("--output-spaces and --reference need the evaluation stage")
+    if args.parcellation and args.stop_after != "evaluation":
+        parser.error("--parcellation needs the evaluation stage")
+    if args.microstructure and args.stop_after in ("preprocessing", "bias"):
+        parser.error("--microstructure needs the fod stage")
     _check_options_are_used(parser, args)
     for folder in filter(None, (args.output_dir, args.work_dir)):
         if _among_raw_data(folder.resolve(), args.bids_dir.resolve()):

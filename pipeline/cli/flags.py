@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ...algorithms.learning.devices import DEVICES
+from ...algorithms.microstructure.methods import MICROSTRUCTURE
 from ...algorithms.preprocess.susceptibility.methods import SUSCEPTIBILITY
 from ...algorithms.tracts.methods import FORMATS, TRACKERS
 from ...workflows.plan import FAMILIES
@@ -252,13 +253,34 @@ def _add_tracts(group: Any) -> None:
         "--streamlines",
         type=number(int, 1),
         metavar="N",
-        help="put this many streamlines in the whole-brain tractogram (default: %(default)s)",
+        help="put this many streamlines in the whole-brain tractogram (default: 20000, or as "
+        "many as a parcellation's matrices need)",
     )
     group.add_argument(
         "--bundles",
         type=absolute_path,
         metavar="PATH",
         help="track your own bundles, from a TOML file, or a mask or folder of masks in MNI space",
+    )
+    group.add_argument(
+        "--parcellation",
+        nargs="+",
+        metavar="ATLAS",
+        help="measure the regions of these label images in MNI152 space, and their connectomes; "
+        "each is a NIfTI file with a .tsv of index and name beside it, or a TemplateFlow atlas",
+    )
+    group.add_argument(
+        "--lesion-masks",
+        type=absolute_path,
+        metavar="DIR",
+        help="measure each scan's <scan>_label-lesion_mask.nii.gz from this folder, and leave it "
+        "out of registration and bias correction",
+    )
+    group.add_argument(
+        "--microstructure",
+        nargs="+",
+        choices=list(MICROSTRUCTURE),
+        help="also fit these models, each of which needs two shells or more",
     )
     group.add_argument(
         "--reference",

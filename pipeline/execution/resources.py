@@ -19,6 +19,8 @@ _BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
 #: For each voxel of the finest grid, chosen by hand. Richardson-Lucy keeps several values for each
 #: of its axes, in about a quarter of the voxels.
 _BYTES_PER_VOLUME, _BYTES_FOR_MAPS, _BYTES_FOR_RICHARDSON_LUCY = 40, 800, 1300
+#: Its points, twice over.
+_BYTES_PER_STREAMLINE = 2000
 #: A scan's time limit has parts for itself and for SHD. Chosen by hand.
 _SCAN_MINUTES, _SHD_MINUTES = 15, 30
 #: It grows with the values of the finest series, and with the streamlines. Chosen by hand.
@@ -55,6 +57,7 @@ def gigabytes_needed(plan: Plan) -> float:
     per_voxel = _BYTES_PER_VOLUME * volumes + _BYTES_FOR_MAPS
     per_voxel += _BYTES_FOR_RICHARDSON_LUCY * model.startswith(("rumba", "drl"))
     fixed = _BASE_GIGABYTES + _SHD_GIGABYTES * model.startswith("shd")
+    fixed += plan.settings.streamline_count * _BYTES_PER_STREAMLINE / 2**30
     return fixed + finest_voxels(plan) * per_voxel / 2**30
 
 
@@ -62,7 +65,7 @@ def minutes_needed(plan: Plan) -> float:
     """About five times what two cores take, as clusters vary and slower models may be chosen."""
     values = finest_voxels(plan) * len(plan.protocol.gradients)
     network = _SHD_MINUTES * (plan.method("fod_model") or "").startswith("shd")
-    tracking = plan.settings.streamlines / _STREAMLINES_PER_MINUTE
+    tracking = plan.settings.streamline_count / _STREAMLINES_PER_MINUTE
     return _SCAN_MINUTES + network + values / _VALUES_PER_MINUTE + tracking
 
 

@@ -30,6 +30,9 @@ def staged_group_folder(root: Path) -> Iterator[Path]:
         (root / names.GROUP_REPORT).unlink(missing_ok=True)
         for table in names.GROUP_TABLES:
             (folder / f"{table}.tsv").unlink(missing_ok=True)
+        for kind in (names.MATRIX(seg="*", desc="mean"), names.EDGES(seg="*")):
+            for path in (folder / names.CONNECTOMES).glob(kind):
+                path.unlink()
         if (folder / "harmonised").exists():
             before, now = (_harmonised(each) for each in (folder, staging / "group"))
             if before - now:

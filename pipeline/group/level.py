@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...algorithms.errors import listed, warn
 from ...algorithms.numerics.threads import limit_threads
-from ...outputs.names import GROUP_REPORT, GROUP_TABLES
+from ...outputs.names import CONNECTOMES, GROUP_REPORT, GROUP_TABLES
 from ...reports.group.page import group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
@@ -18,6 +18,7 @@ from ..console.terminal import Terminal
 from ..execution.resources import granted_cores
 from . import agreement, comparisons, harmonisation, models
 from .analyses import analyse
+from .connectomes import gather_connectomes
 from .folder import staged_group_folder, write_tables
 from .outputs import Outputs, gather
 from .study import Study
@@ -43,6 +44,9 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
                 harmonised = harmonise(staging / "group") if harmonise else None
                 results = analyse(
                     study, outputs, harmonised, model, labels, reference, args, messages
+                )
+                results.connectomes = gather_connectomes(
+                    study.scans, staging / "group" / CONNECTOMES
                 )
                 write_tables(results.tables, staging / "group")
                 page = group_page(results, GROUP_TABLES)

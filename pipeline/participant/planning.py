@@ -15,6 +15,7 @@ from ...algorithms.errors import InputError, ScanWarning
 from ...algorithms.fod.methods import FOD
 from ...algorithms.methods import Choice, UnsuitableMethod
 from ...algorithms.preprocess.methods import DENOISING
+from ...algorithms.regions.lesion import Lesion
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import fingerprint
@@ -22,6 +23,7 @@ from ...workflows.plan import FAMILIES, Plan, choose_methods
 from ...workflows.settings import Settings
 from ..bids.field_strength import ASSUMED
 from ..bids.grouping import multipart_id, only_b0
+from ..bids.parcellations import lesion_masks
 from ..bids.provenance import code_digest, digest, versions
 from ..bids.reference import find_reference
 from ..bids.series import Series, name_of
@@ -55,23 +57,51 @@ def plan_series(
     found: Sequence[Series], settings: Settings, context: str, validate: bool
 ) -> PlannedJobs:
     """Plan every series. ``context`` is a digest of the settings and the files that they name."""
-    result = PlannedJobs()
+    result, lesions = (
+        PlannedJobs(),
+        lesion_masks(settings.lesion_masks) if settings.lesion_masks else {},
+    )
+    _check_lesion_names(lesions, found)
     for series in found:
         try:
             # The workflow reads the series again, and reports its warnings.
             with warnings.catch_warnings(action="ignore"):
-                result.jobs.append(_job(series, settings, context, validate))
+                result.jobs.append(
+                    _job(series, settings, context, validate, lesions.get(series.name))
+                )
         except NoWeightedVolume:
             result.skipped.append(series)
         except InputError as error:
             result.refused.append((series, error))
         except UnsuitableMethod as error:
-            fault = InputError(series.images[0], str(error), "Choose another method, or auto")
+            fault = InputError(
+                series.images[0], str(error), "Choose another method, or leave the flag out"
+            )
             result.refused.append((series, fault))
     return result
 
 
-def _job(series: Series, settings: Settings, context: str, validate: bool) -> Job:
+def _check_lesion_names(lesions: Mapping[str, Path], found: Sequence[Series]) -> None:
+    """A mask under a slightly wrong name would leave its lesion in every fit, in silence."""
+    for name, path in lesions.items():
+        parts = set(name.split("_"))
+        if all(series.name != name for series in found):
+            bare = [each.name for each in found if each.name not in lesions]
+            if near := [
+                each
+                for each in bare
+                if parts < set(each.split("_")) or set(each.split("_")) < parts
+            ]:
+                raise InputError(
+                    path, f"no scan is named {name}", f"Name it for its scan: {', '.join(near)}"
+                )
+
+
+def _job(
+    series: Series, settings: Settings, context: str, validate: bool, lesion: Path | None
+) -> Job:
+    if lesion:
+        Lesion.read(lesion)
     parts = series.runs or (series,)
     strength = field_strength(parts[0], settings)
     runs, decisions = zip(*(plan_run(part, settings, validate) for part in parts), strict=True)
@@ -101,12 +131,16 @@ def _job(series: Series, settings: Settings, context: str, validate: bool) -> Jo
         choices=choices,
         reference=reference,
         target_table=_target_table(settings, protocol, choices),
+        lesion=lesion,
     )
     record = _first_record(series, plan, strength, decisions)
     record.warnings += [str(each.message) for each in caught if each.category is ScanWarning]
     record.source = source
     inputs = digest(
-        [*map(Path, reference.values()), *filter(None, (run.calibration for run in runs))],
+        [
+            *map(Path, reference.values()),
+            *filter(None, (lesion, *(run.calibration for run in runs))),
+        ],
         source,
         json.dumps([plan.metadata, record.notes, record.choices]),
         *(repr((run.slice_axis, run.protocol.phase_encoding, run.field_digest)) for run in runs),
@@ -184,6 +218,10 @@ def _notes(series: Series, plan: Plan) -> Iterator[str]:
         if run.field is None and not run.protocol.ultra_low_field:
             where = f" in {run.name}" if series.runs else ""
             yield f"Susceptibility distortion is not corrected{where}."
+    if plan.settings.lesion_masks:
+        yield (
+            f"Its lesion mask is {plan.lesion.name}." if plan.lesion else "It has no lesion mask."
+        )
     if series.runs:
         yield f"Combined {', '.join(run.name for run in series.runs)}, in this order."
     elif not plan.settings.combine_runs and (label := multipart_id(series)):

@@ -11,6 +11,7 @@ from ...algorithms.superres.diffsr.configurations import FORMAT as DIFFSR
 from ...algorithms.superres.pccnn.configurations import FORMAT as PCCNN
 from ...algorithms.tracts.definitions import definition_files, load_definitions
 from ...workflows.settings import Settings
+from ..bids.parcellations import find_parcellations
 from ..bids.provenance import digest
 from ..bids.reference import check_reference_folder
 from ..bids.templates import find_output_space
@@ -26,6 +27,8 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     values["upsampling_table"] = args.upsampling_table and tuple(args.upsampling_table)
     values["output_spaces"] = tuple(dict.fromkeys(map(find_output_space, args.output_spaces)))
     values["calibration"] = tuple(dict.fromkeys(args.calibration))
+    values["microstructure"] = tuple(dict.fromkeys(args.microstructure))
+    values["parcellation"] = find_parcellations(args.parcellation)
     settings = Settings(**values)
 
     if settings.reference:
@@ -48,6 +51,8 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
         "upsampling_table": bool(args.upsampling_table),
         # Each scan depends on its own alone, so that a new site's leaves the others up to date.
         "calibration": None,
+        "lesion_masks": None,
+        "parcellation": [each.label for each in settings.parcellation],
     }
     return settings, digest(named_files(settings), repr(values))
 
@@ -57,6 +62,7 @@ def named_files(settings: Settings) -> list[Path]:
     files = [path for space in settings.output_spaces for path in (space.image, space.mask)]
     files += [settings.atlas, *(getattr(settings, f"{model.name}_weights") for model in _MODELS)]
     files += settings.upsampling_table or ()
+    files += [path for each in settings.parcellation for path in (each.image, each.table)]
     if settings.bundles:
         files += definition_files(settings.bundles, load_definitions(settings.bundles))
     return [path for path in files if path]

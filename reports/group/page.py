@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from ...algorithms.evaluation.comparison import METRICS
 from ...algorithms.statistics.outliers import MIN_PEERS
 from ..pages import QUALITY_LABELS, render
+from ..regions import matrix_figure
 from . import plots
 from .model_section import ModelResults
 
@@ -53,6 +54,8 @@ class GroupResults:
     #: The covariates that harmonisation kept as smooth curves.
     smooth: list[str] = field(default_factory=list)
     model: ModelResults | None = None
+    #: The mean counts of streamlines (R, R), by parcellation.
+    connectomes: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
@@ -119,6 +122,10 @@ def _figures(results: GroupResults) -> dict[str, list[dict[str, str]]]:
         "tracts": [
             _embedded(f"{name} of each tract", plots.tract_plot(name, values, groups))
             for name, values in results.tracts.items()
+        ],
+        "connectomes": [
+            _embedded(label, matrix_figure(counts))
+            for label, counts in results.connectomes.items()
         ],
         "sites": [
             _embedded(f"{name} by site", plots.site_plot(name, versions))

@@ -132,7 +132,12 @@ def _in_image(args: Namespace, app: Namespace, settings: "Settings", gpu: bool) 
     relative = any(not path.is_absolute() and path.absolute() in named for path in typed)
     return singularity_command(
         args.singularity.resolve(),
-        read=[*named.difference(write), *named_files(settings), *settings.calibration],
+        read=[
+            *named.difference(write),
+            *named_files(settings),
+            *settings.calibration,
+            *filter(None, [settings.lesion_masks]),
+        ],
         write=write,
         gpu=gpu,
         templates=_template_home(settings),

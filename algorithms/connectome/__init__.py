@@ -1,0 +1,1 @@
+"""Matrices of the streamlines between the regions of a parcellation."""

@@ -1,0 +1,1 @@
+"""Models of the tissue beyond the tensor. They need several shells."""

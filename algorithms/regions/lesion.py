@@ -1,0 +1,92 @@
+"""A user's mask of a lesion, and its mirror image in the other hemisphere."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.grids import Grid
+from ..dwi.nifti import read_image
+from ..dwi.sampling import sample
+from ..errors import InputError, warn
+from ..registration.transform import TemplateTransform
+from .table import Region
+
+#: In mm: how far around a lesion its blur and its oedema are kept out of fits. Chosen by hand.
+_MARGIN = 4.0
+#: Less of a mask than the first share in the brain is refused, and than the second is reported.
+_LEAST_INSIDE, _MOSTLY_INSIDE = 0.25, 0.8
+#: A lesion may take this share of the brain, so that enough is left to register. Chosen by hand.
+_MOST_OF_BRAIN = 0.6
+_REMEDY = "Draw it on this scan, or on an image that is aligned with it"
+
+
+@dataclass(frozen=True, eq=False)
+class Lesion:
+    """A ``mask`` (X, Y, Z) on any ``grid`` of the scan's world, from the file ``source``."""
+
+    source: Path
+    mask: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def read(cls, path: Path) -> "Lesion":
+        """Voxels count from 0.5, or from half the highest value. Raises `InputError`."""
+        image, grid = read_image(path)
+        if image.size != np.prod(grid.shape):
+            raise InputError(path, "it has several volumes", "Give one mask")
+        image = np.nan_to_num(image).reshape(grid.shape)
+        if not (image > 0).any():
+            raise InputError(path, "the mask is empty", "Remove the file if there is no lesion")
+        return cls(path, image >= min(image.max() / 2, 0.5), grid)
+
+    def share_at(self, points: np.ndarray) -> np.ndarray:
+        """(...) from 0 to 1, at world points (..., 3)."""
+        return sample(self.mask, self.grid, points)
+
+    def check_within(self, brain: np.ndarray, grid: Grid) -> None:
+        """Refuse a mask that lies in another space, or that is the brain's own."""
+        inside = float(sample(brain, grid, self._points).mean())
+        if inside < _LEAST_INSIDE:
+            raise InputError(
+                self.source, f"only {inside:.0%} of it lies in the scan's brain", _REMEDY
+            )
+        if (taken := self.share_at(grid.points()[brain]).mean()) > _MOST_OF_BRAIN:
+            raise InputError(
+                self.source, f"it covers {taken:.0%} of the brain", "Give the lesion alone"
+            )
+        if inside < _MOSTLY_INSIDE:
+            warn(f"Only {inside:.0%} of {self.source.name} lies in the brain mask. {_REMEDY}.")
+
+    def with_margin(self, grid: Grid) -> np.ndarray:
+        """(X, Y, Z): what fits to an atlas must leave out."""
+        inside = self.share_at(grid.points()) > 0.25
+        return (
+            ndimage.distance_transform_edt(~inside, grid.voxel_size) <= _MARGIN
+            if inside.any()
+            else inside
+        )
+
+    def regions(self, template: TemplateTransform | None) -> list[Region]:
+        """The lesion, and its mirror image about the template's midline, less the lesion."""
+        points, size = self._points, self.grid.voxel_volume
+        own = Region("Lesion", None, points, np.ones(len(points)), len(points) * size)
+        if template is None:
+            return [own, Region("LesionMirror", None)]
+        mirrored = template.to_scan(template.to_template(points) * [-1, 1, 1])
+        mirrored = mirrored[self.share_at(mirrored) < 0.5]
+        return [
+            own,
+            Region(
+                "LesionMirror",
+                None,
+                mirrored,
+                np.ones(len(mirrored)),
+                len(mirrored) * size or np.nan,
+            ),
+        ]
+
+    @property
+    def _points(self) -> np.ndarray:
+        return self.grid.to_world(np.argwhere(self.mask))

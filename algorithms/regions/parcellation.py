@@ -1,0 +1,124 @@
+"""A label image in MNI space, and its regions in a scan."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..dwi.grids import Grid, unmask
+from ..dwi.nifti import read_image
+from ..dwi.sampling import sample
+from ..errors import InputError, listed, warn
+from ..io.tables import read_tsv
+from ..registration.transform import TemplateTransform
+from .files import ParcellationFiles
+from .table import LEAST_SEEN, Region
+
+# These values were chosen by hand.
+#: More regions than this are no parcellation, and the float32 of an image holds labels up to this.
+_MOST_REGIONS, _HIGHEST_LABEL = 2000, 2**24
+#: A region belongs to a hemisphere that holds this share of it.
+_ONE_SIDED = 0.9
+#: MNI's brain lies within these bounds in mm, and so must this share of the labels.
+_MNI_BOX, _LEAST_IN_BOX = np.array([[-80, -115, -80], [80, 80, 90]]), 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Parcellation:
+    """``regions`` (X, Y, Z) on ``grid`` index ``labels`` and ``names``, with −1 for none."""
+
+    regions: np.ndarray
+    grid: Grid
+    labels: np.ndarray
+    names: list[str]
+
+    @classmethod
+    def read(cls, files: ParcellationFiles) -> "Parcellation":
+        """Labels may be sparse, or stored as floats. Raises `InputError`."""
+        image, grid = _read_labels(files.image)
+        names = _read_names(files.table)
+        if unnamed := sorted(set(np.unique(image[image > 0]).tolist()) - set(names)):
+            if len(unnamed) > len(names):
+                cause = f"it names few of the labels of {files.image.name}"
+                raise InputError(files.table, cause, "Give that image's own table")
+            warn(f"{files.table.name} does not name the labels {listed(list(map(str, unnamed)))}.")
+        names = dict(sorted((names | {label: str(label) for label in unnamed}).items()))
+        if len(names) > _MOST_REGIONS:
+            raise InputError(
+                files.table, f"it has over {_MOST_REGIONS} regions", "Give a coarser one"
+            )
+        times, labels = Counter(names.values()), np.array(list(names))
+        unique = [name if times[name] == 1 else f"{name}_{label}" for label, name in names.items()]
+        return cls(np.where(image > 0, np.searchsorted(labels, image), -1), grid, labels, unique)
+
+    @property
+    def hemispheres(self) -> list[str | None]:
+        """``L``, ``R`` or None for each region."""
+        x, owners = self._voxels[0][:, 0], self._voxels[1]
+        left, right, total = (
+            np.bincount(owners, share, len(self.names)) for share in (x < 0, x > 0, None)
+        )
+        return [
+            "L" if a > _ONE_SIDED * n else "R" if b > _ONE_SIDED * n else None
+            for a, b, n in zip(left, right, total, strict=True)
+        ]
+
+    def in_scan(self, template: TemplateTransform, mask: np.ndarray, grid: Grid) -> np.ndarray:
+        """The image of regions in a brain mask (X, Y, Z). One that is mostly unseen is absent."""
+        points, owners = (each[:: len(each) // 300_000 + 1] for each in self._voxels)
+        inside = sample(mask, grid, template.to_scan(points))
+        seen = np.bincount(owners, inside - LEAST_SEEN, len(self.names)) >= 0
+        found = sample(
+            self.regions + 1, self.grid, template.to_template(grid.points()[mask]), order=0
+        ).astype(int)
+        return unmask(found * np.append(False, seen)[found], mask) - 1
+
+    def as_regions(self, image: np.ndarray, grid: Grid) -> list[Region]:
+        """The regions of an image from `in_scan`."""
+        points, owners = grid.to_world(np.argwhere(image >= 0)), image[image >= 0]
+        regions = []
+        for index, (name, side) in enumerate(zip(self.names, self.hemispheres, strict=True)):
+            own = points[owners == index]
+            regions.append(
+                Region(name, side, own, np.ones(len(own)), len(own) * grid.voxel_volume or np.nan)
+            )
+        return regions
+
+    @property
+    def _voxels(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.grid.to_world(np.argwhere(self.regions >= 0)), self.regions[self.regions >= 0]
+
+
+def _read_labels(path: Path) -> tuple[np.ndarray, Grid]:
+    image, grid = read_image(path)
+    if image.size != np.prod(grid.shape):
+        raise InputError(path, "it has several volumes", "Give one image of whole-number labels")
+    image = np.nan_to_num(image).reshape(grid.shape)
+    labels = np.rint(image.clip(0, _HIGHEST_LABEL)).astype(int)
+    if np.abs(image - labels).max() > 0.01 or not labels.any():
+        raise InputError(
+            path,
+            "its values are not labels, which are positive whole numbers",
+            "Give a label image, and resample it only by its nearest neighbours",
+        )
+    points = grid.to_world(np.argwhere(labels))
+    if np.all((points >= _MNI_BOX[0]) & (points <= _MNI_BOX[1]), axis=1).mean() < _LEAST_IN_BOX:
+        raise InputError(
+            path, "its labels lie outside the MNI152 brain", "Give it in MNI152 (2009) space"
+        )
+    return labels, grid
+
+
+def _read_names(path: Path) -> dict[int, str]:
+    table = read_tsv(path, "index")
+    indices, names = table.numbers("index"), table.cells[table.name("name")]
+    if not np.array_equal(indices, np.rint(indices)) or len(set(indices)) < len(indices):
+        raise InputError(
+            path, "its indices are not distinct whole numbers", "Give each label one row"
+        )
+    return {
+        int(index): name or f"{index:.0f}"
+        for index, name in zip(indices, names, strict=True)
+        if index > 0
+    }

@@ -1,0 +1,64 @@
+"""Microstructure models, on the measured volumes of the acquired grid."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, traits
+
+from ..algorithms.dwi.measures import MICROSTRUCTURE_MEASURES, ScalarMaps, column_of
+from ..algorithms.microstructure.methods import MICROSTRUCTURE
+from ..outputs import names
+from ..reports.slices import Row, mosaic
+from .base import ScanInputs, Step, StepOutputs
+from .recorder import Recorder
+from .store import load_mask, load_object, load_scan, save_object
+
+#: The top of each map's grey scale, where it is not 1.
+_BRIGHTEST = {"mk": 1.5, "ak": 1.5, "rk": 2.5, "md": 2e-3}
+
+
+class FitMicrostructure(Step):
+    """Fits each of the ``models``, and saves its maps."""
+
+    class input_spec(ScanInputs):
+        models = traits.List(traits.Str, mandatory=True)
+
+    class output_spec(StepOutputs):
+        maps = File(desc="ScalarMaps, by their columns' names")
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
+        scan, images = load_scan(self.inputs.scan), {}
+        mask, grid = load_mask(self.inputs.mask) & (scan.mean_b0 > 0), scan.grid
+        for model in self.inputs.models:
+            method, rows = recorder.cite(MICROSTRUCTURE[model]), []
+            for parameter, image in method(scan, mask).items():
+                measure = MICROSTRUCTURE_MEASURES[model][parameter]
+                name, about = (
+                    names.MODEL_MAP(model=model, param=parameter),
+                    {"Description": method.description},
+                )
+                recorder.image(
+                    name,
+                    image,
+                    grid,
+                    may_be_blank=parameter in ("fw", "fiso"),
+                    Model=about,
+                    **measure.sidecar,
+                )
+                images[column_of(model, parameter)] = image
+                rows.append(
+                    Row(
+                        measure.sidecar["Description"],
+                        image,
+                        grid,
+                        (0, _BRIGHTEST.get(parameter, 1)),
+                    )
+                )
+            caption = "Black specks in white matter mean that noise has broken the fit."
+            recorder.figure(model, mosaic(rows, mask, grid), f"Microstructure: {model}", caption)
+        return {"maps": save_object("maps", ScalarMaps(images, mask, grid))}
+
+
+def load_microstructure(path: Path | None) -> list[ScalarMaps]:
+    """What `FitMicrostructure` saved, if it ran."""
+    return [load_object(path)] if path else []

@@ -1,0 +1,59 @@
+"""Finding the files that ``--parcellation`` and ``--lesion-masks`` name."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ...algorithms.dwi.nifti import stem
+from ...algorithms.errors import InputError, listed
+from ...algorithms.regions.files import ParcellationFiles
+from ...algorithms.regions.parcellation import Parcellation
+from .sidecars import entities_of
+from .templates import find_atlas
+
+_LESION = "_label-lesion_mask.nii"
+
+
+def find_parcellations(names: Sequence[str]) -> tuple[ParcellationFiles, ...]:
+    """Each is a file, or a TemplateFlow atlas like ``Schaefer2018:desc-100Parcels7Networks``."""
+    found: dict[str, ParcellationFiles] = {}
+    for name in dict.fromkeys(names):
+        if name.endswith((".nii", ".nii.gz")) or "/" in name:
+            image = Path(name).absolute()
+            table = Path(f"{stem(image)}.tsv")
+        else:
+            image, table = find_atlas(name)
+        entities = entities_of(image)
+        label = entities.get("atlas", entities.get("seg", "")) + entities.get("desc", "") * (
+            "atlas" in entities
+        )
+        files = ParcellationFiles(
+            re.sub(r"[^A-Za-z0-9]", "", label or stem(image).name) or "atlas", image, table
+        )
+        if files.label in found:
+            raise InputError(
+                image,
+                f"its outputs would be named like those of {found[files.label].image}",
+                "Rename it",
+            )
+        # The workflow reads it again, and reports its warnings.
+        with warnings.catch_warnings(action="ignore"):
+            found[files.label] = replace(files, region_count=len(Parcellation.read(files).names))
+    return tuple(found.values())
+
+
+def lesion_masks(folder: Path) -> dict[str, Path]:
+    """The masks at any depth below a folder, by their scan's name. There must be one."""
+    found: dict[str, Path] = {}
+    for path in sorted(folder.rglob(f"sub-*{_LESION}*")):
+        scan, _, end = path.name.partition(_LESION)
+        if end in ("", ".gz") and found.setdefault(scan, path) != path:
+            raise InputError(path, f"{found[scan]} is a mask of the same scan", "Remove one")
+    if not found:
+        others = listed([path.name for path in folder.rglob("*.nii*")], 3) or "nothing"
+        raise InputError(
+            folder, f"it holds {others}, and no lesion mask", f"Name each like sub-01{_LESION}.gz"
+        )
+    return found

@@ -1,0 +1,72 @@
+"""Gathering the scans' connectomes, one matrix at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...algorithms.errors import InputError, listed, warn
+from ...algorithms.io.tables import write_matrix, write_tsv
+from ...outputs import names
+from ..bids.sidecars import entities_of
+from .outputs import SCAN, ScanOutputs
+
+
+def gather_connectomes(scans: Sequence[ScanOutputs], folder: Path) -> dict[str, np.ndarray]:
+    """Write each kind's mean and its table of edges. Returns the mean counts by parcellation."""
+    kinds, counts = defaultdict(list), {}
+    for scan in scans:
+        for path in sorted(scan.folder.glob(names.MATRIX.of(scan.name, seg="*", meas="*"))):
+            entities = entities_of(path)
+            kinds[entities["seg"], entities["meas"]].append((scan, path))
+    for (label, measure), members in kinds.items():
+        folder.mkdir(exist_ok=True)
+        regions = list(_read(members[0][1]))
+        mean = _write_edges(folder / names.EDGES(seg=label, meas=measure), regions, members)
+        write_matrix(folder / names.MATRIX(seg=label, meas=measure, desc="mean"), regions, mean)
+        if measure == "count":
+            counts[label] = mean
+    return counts
+
+
+def _write_edges(
+    path: Path, regions: list[str], members: Sequence[tuple[ScanOutputs, Path]]
+) -> np.ndarray:
+    """A row for each scan, with its upper triangle. Returns each edge's mean."""
+    upper = np.triu_indices(len(regions))
+    edges = [f"{regions[row]}--{regions[column]}" for row, column in zip(*upper, strict=True)]
+    (totals, present), others = np.zeros((2, len(regions), len(regions))), []
+
+    def rows() -> Iterator[dict[str, Any]]:
+        for scan, file in members:
+            if list(matrix := _read(file)) != regions:
+                others.append(scan.name)
+                continue
+            values = matrix.to_numpy()
+            totals[:], present[:] = totals + np.nan_to_num(values), present + np.isfinite(values)
+            yield {"participant_id": scan.subject, "scan": scan.name} | dict(
+                zip(edges, values[upper].tolist(), strict=True)
+            )
+
+    write_tsv(path, rows(), [*SCAN, *edges])
+    if others:
+        warn(
+            f"Their parcellation has other regions than that of {members[0][0].name}, so these "
+            f"connectomes are left out: {listed(others)}."
+        )
+    return totals / np.where(present > 0, present, np.nan)
+
+
+def _read(path: Path) -> pd.DataFrame:
+    try:
+        matrix = pd.read_csv(
+            path, sep="\t", index_col=0, keep_default_na=False, na_values="n/a"
+        ).astype(float)
+    except (ValueError, OSError):
+        matrix = pd.DataFrame([[]])
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(path, "it is no square matrix", "Run the participant level again")
+    return matrix
