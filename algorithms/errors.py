@@ -23,10 +23,15 @@ class ProcessingError(RuntimeError):
 class ScanWarning(UserWarning):
     """Something that whoever uses the results must know. Reports list these first."""
 
+    #: What it makes of the scan's verdict: ``pass``, ``check`` or ``fail``.
+    verdict = "check"
 
-def warn(message: str) -> None:
+
+def warn(message: str, verdict: str = ScanWarning.verdict) -> None:
     """Tell the user, in whole sentences, of something repaired, assumed or doubtful."""
-    warnings.warn(message, ScanWarning, stacklevel=2)
+    warning = ScanWarning(message)
+    warning.verdict = verdict
+    warnings.warn(warning, stacklevel=2)
 
 
 def cannot_write(error: OSError) -> str:

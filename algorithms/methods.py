@@ -66,3 +66,10 @@ class Family:
         if requested != "none" and (obstacle := self.methods[requested].obstacle(protocol)):
             raise UnsuitableMethod(f"{self.title} by {requested} is not possible: {obstacle}")
         return Choice(requested, "as requested")
+
+
+#: The paper that both Beta-DSW and DiffSR are from.
+OLCHANYI = (
+    "Olchanyi MD et al. (2026). Enhanced portable ultra low-field diffusion tensor imaging with "
+    "Bayesian artifact correction and deep learning-based super-resolution. arXiv:2602.11446."
+)

@@ -76,8 +76,11 @@ class Step(SimpleInterface):
                 recorder.record.fail(error)
                 raise
             finally:
-                messages = [str(item.message) for item in caught if item.category is ScanWarning]
-                recorder.record.warnings += map(recorder.of_run, dict.fromkeys(messages))
+                for item in caught:
+                    if isinstance(item.message, ScanWarning):
+                        text = recorder.of_run(str(item.message))
+                        recorder.record.severities[text] = item.message.verdict
+                recorder.record.warnings += recorder.record.severities
                 (recorder.folder / STEP_FILE).write_text(recorder.record.to_json())
         self._results["record"] = str(recorder.folder / STEP_FILE)
         return runtime

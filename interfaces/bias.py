@@ -69,7 +69,7 @@ def _show_common_field(
         for label, scan in (("Before", before), ("After", after))
     ]
     rows.append(_field_row("Bias field", field[..., first_b0 % field.shape[3]], mask, before))
-    caption = "The mean b0, and its bias field from 0.6 (blue) to 1.6 (red)."
+    caption = "The mean b0, and its bias field."
     recorder.figure("bias", mosaic(rows, mask, grid), "Bias correction", caption)
 
 
@@ -88,10 +88,10 @@ def _show_direction_fields(
     ]
     caption = (
         "Colour FA, in which broad washes of one colour should be gone. Below it, the strongest "
-        "bias fields relative to the b0's, from 0.6 (blue) to 1.6 (red)."
+        "bias fields relative to the b0's."
     )
     recorder.figure("directionbias", mosaic(rows, mask, grid), "Direction-dependent bias", caption)
 
 
 def _field_row(label: str, field: np.ndarray, mask: np.ndarray, scan: Scan) -> Row:
-    return Row(label, np.log(field) * mask, scan.grid, (-0.5, 0.5), "RdBu_r")
+    return Row(label, np.log(field) * mask, scan.grid, (-0.5, 0.5), "RdBu_r", unit="log gain")

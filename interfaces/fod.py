@@ -7,6 +7,7 @@ from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.harmonics import order_of
 from ..algorithms.dwi.protocol import Protocol
+from ..algorithms.fod.density import as_density
 from ..algorithms.fod.methods import FOD, crossing_caveat
 from ..outputs import names
 from ..reports.glyphs import glyph_figure
@@ -20,12 +21,14 @@ class FitFod(Step):
     """Fits and saves FODs and their peaks, on the acquired grid or the fine one.
 
     ``fod`` holds the white matter's harmonics (X, Y, Z, C), in MRtrix3's basis and world RAS+.
+    They are shares of the b0 whatever scale is written, so that tracking does not depend on that.
     """
 
     class input_spec(GridInputs):
         tensor = File(exists=True, mandatory=True)
         method = traits.Str(mandatory=True)
         options = traits.Any(mandatory=True, desc="FodOptions")
+        as_density = traits.Bool(mandatory=True)
         weights = File(exists=True)
         upsampled_scan = File(exists=True, desc="if given, it is fitted in place of the scan")
 
@@ -36,11 +39,15 @@ class FitFod(Step):
         scan, name, fine = load_scan(self.inputs.scan), self.inputs.method, self.inputs.fine
         method, grid = recorder.cite(FOD.methods[name]), scan.grid
         upsampled = self.optional_path("upsampled_scan") is not None
-        fod = method(
-            load_scan(self.inputs.upsampled_scan) if upsampled else scan,
-            load_mask(self.inputs.mask),
-            replace(self.inputs.options, weights=self.optional_path("weights")),
-        )
+        fitted = load_scan(self.inputs.upsampled_scan) if upsampled else scan
+        options = replace(self.inputs.options, weights=self.optional_path("weights"))
+        fod = shares = method(fitted, load_mask(self.inputs.mask), options)
+        if self.inputs.as_density:
+            fod = as_density(shares, fitted)
+            recorder.describe(
+                "FODs were scaled to apparent fibre density, with a smooth field and a factor for "
+                "each tissue fitted so that the tissues sum to 1."
+            )
 
         parameters = fod.parameters | {"FittedToPredictedVolumes": upsampled}
         model = {"Description": method.description, "Parameters": parameters}
@@ -81,4 +88,4 @@ class FitFod(Step):
         title = f"Fibre orientations on the {'fine' if fine else 'acquired'} grid"
         title += ", from predicted directions" * upsampled
         recorder.figure("finefod" if fine or upsampled else "fod", figure, title, caption)
-        return {"fod": save_image("fod", fod.wm, grid)}
+        return {"fod": save_image("fod", shares.wm, grid)}

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.adc import fit_adc
+from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.measures import ADC_MEASURES, DIFFUSIVITY_UNITS, TENSOR_MEASURES
 from ..algorithms.dwi.tensor import fit_tensor, tensor_volumes
 from ..algorithms.errors import warn
 from ..outputs import names
-from ..reports.slices import Row, colour_fa, mosaic, window
+from ..reports.slices import Row, colour_fa, diffusivity_row, fa_row, mosaic, window
+from ..reports.viewer import slice_stack, thumbnail
 from .base import ScanInputs, Step, StepOutputs
 from .recorder import Recorder
 from .store import load_mask, load_scan, save_tensor
@@ -25,6 +28,7 @@ class GridInputs(ScanInputs):
     """The inputs of a step that runs on either grid. ``fine`` decides its files' names."""
 
     fine = traits.Bool(False, usedefault=True, desc="whether this is the super-resolved grid")
+    final = traits.Bool(True, usedefault=True, desc="whether no finer grid follows")
 
 
 def orientation(kind: str, **details: Any) -> dict[str, Any]:
@@ -84,12 +88,13 @@ class FitTensor(Step):
                 Model=TENSOR_MODEL,
                 **sidecar,
             )
-        if not fine:
-            rows = [
-                colour_fa("Colour FA", tensor, grid),
-                Row("FA (0 to 0.8)", tensor.fa, grid, (0, 0.8)),
-                Row("MD (0 to 0.003 mm²/s)", tensor.md, grid, (0, 3e-3)),
-            ]
+        rows = [
+            colour_fa("Colour FA", tensor, grid),
+            fa_row("FA", tensor.fa, grid),
+            diffusivity_row("MD", tensor.md, grid),
+        ]
+        if self.inputs.final:
+            _record_slices(recorder, rows, mask, grid)
             caption = (
                 "Red is left-right, green front-back, blue up-down. With the head upright, the "
                 "corpus callosum is red at the midline and the internal capsule is blue."
@@ -109,17 +114,26 @@ class FitAdc(Step):
         (adc, trace), grid = fit_adc(scan, mask), scan.grid
         warn(
             "Tensors, FODs and tracts need 6 well spread directions, and this scan has "
-            f"{scan.gradients.direction_count}. Only ADC and trace maps were made."
+            f"{scan.gradients.direction_count}. Only ADC and trace maps were made.",
+            "pass",
         )
         recorder.describe("The ADC was fitted as the slope of the log signal against the b-value.")
         for (name, measure), image in zip(ADC_MEASURES.items(), (adc, trace), strict=True):
             file = names.MODEL_MAP(model="adc", param=name, res=names.res(fine))
             recorder.image(file, image, grid, Model=ADC_MODEL, **measure.sidecar)
-        if not fine:
-            rows = [
-                Row("ADC (0 to 0.003 mm²/s)", adc, grid, (0, 3e-3)),
-                Row("Trace", trace, grid, window(trace, mask)),
-            ]
+        rows = [diffusivity_row("ADC", adc, grid), Row("Trace", trace, grid, window(trace, mask))]
+        if self.inputs.final:
+            _record_slices(recorder, rows, mask, grid)
             caption = "With fewer than three directions, both depend on the fibres' direction."
             recorder.figure("adc", mosaic(rows, mask, grid), "ADC and trace", caption)
         return {}
+
+
+def _record_slices(recorder: Recorder, rows: list[Row], mask: np.ndarray, grid: Grid) -> None:
+    caption = (
+        f"{', '.join(row.label for row in rows)}, from the bottom of the brain up, on the scales "
+        "of the figure below. The subject's left is on the left. Drag the slider, or click the "
+        "picture and use the wheel or the arrow keys."
+    )
+    recorder.figure("slices", slice_stack(rows, mask, grid), "All slices", caption)
+    recorder.figure("thumbnail", thumbnail(rows[::2], mask, grid), "Thumbnail", "")

@@ -52,6 +52,7 @@ class FitMicrostructure(Step):
                         image,
                         grid,
                         (0, _BRIGHTEST.get(parameter, 1)),
+                        unit=measure.units or parameter.upper(),
                     )
                 )
             caption = "Black specks in white matter mean that noise has broken the fit."

@@ -19,6 +19,8 @@ from .store import load_mask, load_object, load_scan, save_object, save_scan
 
 #: A warning names at most this many volumes. The table of volumes has all.
 _MOST_NAMED = 12
+#: A larger share of lost slices asks for a look at the scan. The real scans have up to 0.6%.
+_MANY_LOST = 0.02
 
 
 class RepairOutliers(Step):
@@ -61,7 +63,7 @@ class RepairOutliers(Step):
         method = recorder.cite(OUTLIERS.methods[self.inputs.method]) if repair else None
         mended = method(scan, *geometry, findings) if method and lost else scan
         if lost:
-            _warn_of_slices(lost, repair)
+            _warn_of_slices(lost, repair, many=findings.dropped[kept].mean() > _MANY_LOST)
             worst = max(lost, key=lambda number: len(lost[number]))
             _show(recorder, scan, mended, mask, numbers.index(worst), worst, lost[worst])
         misfit = dict(zip(numbers, findings.misfit.tolist(), strict=True))
@@ -79,7 +81,7 @@ class RepairOutliers(Step):
         }
 
 
-def _warn_of_slices(lost: dict[int, list[int]], replaced: bool) -> None:
+def _warn_of_slices(lost: dict[int, list[int]], replaced: bool, many: bool) -> None:
     named = [
         f"volume {number} (slice{'s' * (len(slices) > 1)} {', '.join(map(str, slices))})"
         for number, slices in lost.items()
@@ -90,7 +92,10 @@ def _warn_of_slices(lost: dict[int, list[int]], replaced: bool) -> None:
         if replaced
         else "These slices were kept, as --outliers none asks, and they raise FA and MD."
     )
-    warn(f"Counting from 0, signal was lost in {', '.join(named[:_MOST_NAMED])}{more}. {outcome}")
+    warn(
+        f"Counting from 0, signal was lost in {', '.join(named[:_MOST_NAMED])}{more}. {outcome}",
+        "fail" if not replaced and many else "check" if many or not replaced else "pass",
+    )
 
 
 def _show(

@@ -31,9 +31,6 @@ class WeighStreamlines(Step):
         tractogram = File(exists=True, mandatory=True)
         fod = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True)
-        is_density = traits.Bool(
-            mandatory=True, desc="if not, the FOD is a share of each voxel's b0"
-        )
 
     class output_spec(StepOutputs):
         values = File()
@@ -44,8 +41,8 @@ class WeighStreamlines(Step):
             load_tensor(self.inputs.tensor),
         )
         maps, fod = ScalarMaps.of_tensor(tensor, grid), load_image(self.inputs.fod)[0]
-        if not self.inputs.is_density:
-            fod *= (tensor.s0 / np.median(tensor.s0[maps.fitted]))[..., None]
+        # The FOD is a share of each voxel's b0.
+        fod *= (tensor.s0 / np.median(tensor.s0[maps.fitted]))[..., None]
         weights = streamline_weights(tractogram, fod, white_matter_of(tensor), grid)
         recorder.describe(
             "Streamlines were weighted so that their density matches the fibre density of each "

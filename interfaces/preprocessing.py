@@ -69,7 +69,8 @@ class CheckGradients(Step):
             warn(
                 f"WRONG GRADIENT TABLE: it seems that in the .bvec file {fault}. If so, all "
                 "directions, FODs and tracts are wrong. Correct the file, or run again with "
-                "--repair-gradients."
+                "--repair-gradients.",
+                "fail",
             )
         elif not confirmed:
             recorder.record.notes.append(

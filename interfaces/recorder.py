@@ -17,6 +17,7 @@ from ..algorithms.io.tables import write_tsv
 from ..algorithms.methods import Method
 from ..outputs import names
 from ..outputs.record import ProcessingRecord
+from ..reports.slices import Mosaic
 
 
 class Recorder:
@@ -69,7 +70,10 @@ class Recorder:
         """Add a figure to the report. ``name`` is a BIDS label, unique within the scan."""
         file = names.FIGURE(desc=name + "".join(filter(str.isalnum, self.run)))
         figure.savefig(self.folder / file, pil_kwargs={"quality": 88, "method": 1})
-        self.record.figures.append({"file": file, "title": self.of_run(title), "caption": caption})
+        rows = json.dumps(figure.labels if isinstance(figure, Mosaic) else [])
+        self.record.figures.append(
+            {"file": file, "title": self.of_run(title), "caption": caption, "rows": rows}
+        )
 
     def describe(self, sentence: str, *references: str) -> None:
         """Add to the methods paragraph."""

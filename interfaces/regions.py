@@ -115,9 +115,10 @@ def _report(
         warn(
             f"With only {count} direction{'s' * (count > 1)}, white matter's ADC depends on how "
             "its fibres lie along the gradient, and so on the head's pose. Compare a region only "
-            "between scans of this protocol, and never with another region."
+            "between scans of this protocol, and never with another region.",
+            "pass",
         )
-    caption = "The atlas's white and grey matter on the diffusivity, from 0 to 0.002 mm²/s."
+    caption = "The atlas's white and grey matter on the diffusivity."
     recorder.figure(
         "regions",
         regions_figure(maps, {name: [r for r in tissues if r.name == name] for name in TISSUES}),

@@ -79,7 +79,15 @@ class MapToSpace(Step):
             name = names.MODEL_MAP(space=label, model=model, param=parameter, res=res)
             recorder.image(name, moved, target, **sidecar, **reference)
             if len(rows) == 1:
-                rows.append(Row(sidecar["Description"], moved, target, window(moved, inside)))
+                rows.append(
+                    Row(
+                        sidecar["Description"],
+                        moved,
+                        target,
+                        window(moved, inside),
+                        unit=sidecar.get("Units", "FA"),
+                    )
+                )
         for maps in load_microstructure(self.optional_path("microstructure")):
             shares = sample(maps.fitted, maps.grid, points).clip(0.25)
             for model, measures in MICROSTRUCTURE_MEASURES.items():

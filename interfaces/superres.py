@@ -9,7 +9,7 @@ from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.sampling import regrid_mask
 from ..algorithms.superres.methods import SUPERRES, SuperresOptions
 from ..algorithms.superres.misfit import misfit
-from ..reports.slices import Row, colour_fa, mosaic
+from ..reports.slices import Row, colour_fa, diffusivity_row, mosaic
 from .base import MethodInputs, ScanOutputs, Step, StepInputs
 from .recorder import Recorder
 from .store import load_mask, load_scan, load_tensor, save_image, save_scan
@@ -52,8 +52,8 @@ class CompareGrids(Step):
         rows = [
             colour_fa("FA, acquired", acquired, grid),
             colour_fa("FA, fine", fine, fine_grid),
-            Row("MD, acquired", acquired.md, grid, (0, 3e-3)),
-            Row("MD, fine", fine.md, fine_grid, (0, 3e-3)),
+            diffusivity_row("MD, acquired", acquired.md, grid),
+            diffusivity_row("MD, fine", fine.md, fine_grid),
         ]
         caption = (
             "Colour FA and MD on both grids. Detail finer than the acquired voxels is inferred."
@@ -67,7 +67,7 @@ class CompareGrids(Step):
 def _report_misfit(recorder: Recorder, image: np.ndarray, mask: np.ndarray, grid: Grid) -> None:
     median = float(np.median(image[mask]))
     recorder.record.quality["superres_misfit_percent"] = median
-    figure = mosaic([Row("Misfit, 0 to 20% of b0", image, grid, (0, 20), "magma")], mask, grid)
+    figure = mosaic([Row("Misfit", image, grid, (0, 20), "magma", unit="% of b0")], mask, grid)
     caption = (
         "The fine series, blurred back to the acquired grid, against the measured one: the RMS "
         f"difference over volumes, with a median of {median:.1f}% of b0. Expect noise and the "

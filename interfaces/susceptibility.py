@@ -58,7 +58,14 @@ class EstimateDistortion(Step):
             for label, each in images.items()
         ]
         rows.append(
-            Row("Displacement (±10 mm)", distortion.millimetres * brain, grid, (-10, 10), "RdBu_r")
+            Row(
+                "Displacement",
+                distortion.millimetres * brain,
+                grid,
+                (-10, 10),
+                "RdBu_r",
+                unit="mm",
+            )
         )
         caption = (
             "The b0 under the outline of the corrected brain, with the field from "

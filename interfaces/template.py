@@ -50,7 +50,9 @@ class RegisterTemplate(Step):
                     "--bias-correction n4 needs no template, but leaves direction-dependent bias"
                 )
                 raise ProcessingError(f"{error} Without --output-spaces, {remedy}.") from None
-            warn(f"{error} Regions and named bundles cannot be found without the template.")
+            warn(
+                f"{error} Regions and named bundles cannot be found without the template.", "fail"
+            )
             return {}
         recorder.describe("The scan was registered to MNI152 space from its diffusion contrast.")
         recorder.record.quality["template_score"] = float(transform.score)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..algorithms.errors import InputError, ProcessingError, cannot_write
 
-#: Version 2 added ``covers``.
+#: Version 2 added ``covers``, ``severities`` and a figure's ``rows``.
 FORMAT_VERSION = 2
 #: The name of a step's record in its work folder.
 STEP_FILE = "record.json"
@@ -23,6 +23,7 @@ class ProcessingRecord:
     each of ``tables`` a ``title`` and ``rows``; each of ``choices`` a ``step``, a ``method`` and a
     ``reason``. ``source`` is a digest of the scan's own files, and ``fingerprint`` of all that
     the results depend on. ``failure_kind`` is ``input``, ``output`` or ``processing``.
+    ``severities`` gives each warning's verdict, which is ``check`` for one that it lacks.
     ``covers`` names the dataset's other scans that went into this one, or were skipped beside it.
     """
 
@@ -35,6 +36,7 @@ class ProcessingRecord:
     methods: list[str] = field(default_factory=list)
     references: list[str] = field(default_factory=list)
     quality: dict[str, Any] = field(default_factory=dict)
+    severities: dict[str, str] = field(default_factory=dict)
     covers: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
     scan: str = ""

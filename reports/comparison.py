@@ -5,12 +5,12 @@ from matplotlib.figure import Figure
 
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.evaluation.comparison import ComparedScan, Comparison
-from .slices import Row, colour_fa, mosaic
+from .slices import Row, colour_fa, diffusivity_row, mosaic
 
 _DIFFERENCES = {
-    "fa": ("FA − reference (±0.4)", (-0.4, 0.4), "RdBu_r"),
-    "md": ("MD − reference (±0.001 mm²/s)", (-1e-3, 1e-3), "RdBu_r"),
-    "v1": ("V1 angle (0 to 60°)", (0.0, 60.0), "inferno"),
+    "fa": ("FA − reference", (-0.4, 0.4), "RdBu_r", "FA"),
+    "md": ("MD − reference", (-1e-3, 1e-3), "RdBu_r", "mm²/s"),
+    "v1": ("V1 angle", (0.0, 60.0), "inferno", "degrees"),
 }
 CAPTION = (
     "The reference is moved into the scan's pose. In the differences, red is above the reference "
@@ -28,9 +28,9 @@ def comparison_figure(
     rows = [
         colour_fa("Reference: colour FA", reference.tensor, reference.scan.grid)
         if reference.tensor
-        else Row("Reference: ADC", reference.scalars["md"], reference.scan.grid, (0, 3e-3))
+        else diffusivity_row("Reference: ADC", reference.scalars["md"], reference.scan.grid)
     ]
-    for name, (label, limits, colours) in _DIFFERENCES.items():
+    for name, (label, limits, colours, unit) in _DIFFERENCES.items():
         if name in comparison.maps:
-            rows.append(Row(label, comparison.maps[name], grid, limits, colours))
+            rows.append(Row(label, comparison.maps[name], grid, limits, colours, unit=unit))
     return mosaic(rows, mask, grid)

@@ -1,49 +1,46 @@
 """Self-contained HTML pages. Everything from outside is escaped."""
 
 import base64
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from ..algorithms.dwi.measures import DIFFUSIVITY_UNITS, MEASURES
 from ..outputs.record import ProcessingRecord
+from ..outputs.verdict import METRICS, judged, kind_of, reasons, usual_ranges, verdict
 
-QUALITY_LABELS = {
-    "snr_b0": "SNR of the b0, in white matter",
-    "snr_weighted": "SNR of the weighted volumes, in white matter",
-    "motion_mean_mm": "Mean displacement (mm)",
-    "motion_max_mm": "Largest displacement (mm)",
-    "slices_replaced": "Slices replaced",
-    "volumes_left_out": "Volumes left out",
-    "distortion_mm": "Susceptibility displacement, 95th percentile (mm)",
-    "opposite_correlation": "Correlation of the opposite b0 images, once corrected",
-    "residual_percent": "Tensor misfit (% of b0)",
-    "implausible_percent": "Implausible voxels (%)",
-    "brain_volume_ml": "Brain mask (ml)",
-    "white_matter_fa": "Median white-matter FA",
-    "white_matter_md": "Median white-matter MD (mm²/s)",
-    "tissue_adc_percent": "Tissue diffusivity (% of an adult's)",
-    "template_score": "Match to the template",
-    "reference_score": "Match to the reference",
-    "bias_rms_percent": "Bias removed (% RMS)",
-    "superres_misfit_percent": "Misfit of the fine series to the measured one (%)",
-}
+QUALITY_LABELS = {name: metric.label for name, metric in METRICS.items()}
+#: The figures that are results, by the start of their names and in this order. The rest are steps.
+_RESULTS = (
+    "slices",
+    "tensor",
+    "adc",
+    "bundles",
+    "tractvalues",
+    "profiles",
+    "lesion",
+    "dki",
+    "freewater",
+    "noddi",
+    "matrix",
+)
+_NOT_SHOWN = "thumbnail"
+_DIFFUSIVITIES = {name for name, measure in MEASURES.items() if measure.units == DIFFUSIVITY_UNITS}
 
 
 def subject_page(subject: str, records: Sequence[ProcessingRecord], folder: Path) -> str:
     """The report on a subject's scans. Their figures' paths are relative to ``folder``."""
-
-    def embedded(file: str) -> str:
-        return "data:image/webp;base64," + base64.b64encode((folder / file).read_bytes()).decode()
-
     return render(
-        "subject.html",
-        subject=subject,
-        records=records,
-        labels=QUALITY_LABELS,
-        embedded=embedded,
+        "subject.html", subject=subject, scans=[_scan(record, folder) for record in records]
     )
+
+
+def embedded(path: Path) -> str:
+    """A WebP file as the source of an image."""
+    return "data:image/webp;base64," + base64.b64encode(path.read_bytes()).decode()
 
 
 def render(template: str, **values: Any) -> str:
@@ -57,6 +54,71 @@ def render(template: str, **values: Any) -> str:
     )
     environment.filters["cell"] = _cell
     return environment.get_template(template).render(values)
+
+
+def _scan(record: ProcessingRecord, folder: Path) -> dict[str, Any]:
+    figures = [
+        {"rows": "[]", **each, "name": each["file"].rpartition("desc-")[2].partition("_")[0]}
+        for each in record.figures
+    ]
+    figures = [
+        each
+        | {
+            "source": embedded(folder / each["file"]),
+            "flips": json.loads(each["rows"])[:1] == ["Before"],
+        }
+        for each in figures
+        if each["name"] != _NOT_SHOWN
+    ]
+    results = [each for start in _RESULTS for each in figures if each["name"].startswith(start)]
+    found, kind = reasons(record), kind_of(record)
+    return {
+        "record": record,
+        "verdict": verdict(record),
+        "reasons": found,
+        "remarks": [text for text in record.warnings if text not in {each.text for each in found}],
+        "results": results,
+        "steps": [each for each in figures if each not in results],
+        "tables": [
+            table | {"rows": list(map(_for_reading, table["rows"]))} for table in record.tables
+        ],
+        "kind": kind,
+        "quality": [
+            {
+                "metric": metric,
+                "value": record.quality[name],
+                "usual": " to ".join(
+                    dict.fromkeys(map(_cell, usual_ranges().get(kind, {}).get(name, [])))
+                ),
+                "verdict": judged(name, record.quality[name]),
+            }
+            for name, metric in METRICS.items()
+            if name in record.quality
+        ],
+    }
+
+
+def _for_reading(row: dict[str, Any]) -> dict[str, Any]:
+    """A row with its error bars beside its values, and without what only its file needs."""
+    shown = {}
+    for column, value in row.items():
+        factor = 1000 if column in _DIFFUSIVITIES else 1
+        if (
+            column.endswith(("_se", "_acquired"))
+            and column != "value_acquired"
+            or column == "measured_in"
+        ):
+            continue
+        text, error = (
+            _cell(value * factor if isinstance(value, float) else value),
+            row.get(f"{column}_se"),
+        )
+        if error is not None and error == error:
+            text += f" ± {1.96 * factor * error:.3f}"
+        shown[column + " (µm²/ms)" * (factor > 1)] = (
+            "" if column == "hemisphere" and value is None else text
+        )
+    return shown
 
 
 def _cell(value: object) -> str:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..algorithms.dwi.measures import ScalarMaps
 from ..algorithms.regions.table import Region
-from .slices import Row, mosaic
+from .slices import diffusivity_row, mosaic
 
 
 def regions_figure(maps: ScalarMaps, rows: Mapping[str, Sequence[Region]]) -> Figure:
@@ -24,7 +24,7 @@ def regions_figure(maps: ScalarMaps, rows: Mapping[str, Sequence[Region]]) -> Fi
 
     return mosaic(
         [
-            Row(label, maps.diffusivity, maps.grid, (0, 2e-3), outline=outline(regions))
+            diffusivity_row(label, maps.diffusivity, maps.grid, outline(regions))
             for label, regions in rows.items()
         ],
         maps.fitted,
@@ -34,7 +34,7 @@ def regions_figure(maps: ScalarMaps, rows: Mapping[str, Sequence[Region]]) -> Fi
 
 def parcellation_figure(maps: ScalarMaps, regions: np.ndarray) -> Figure:
     """The borders of an image (X, Y, Z) of regions, which has −1 for none."""
-    row = Row("Parcels", maps.diffusivity, maps.grid, (0, 2e-3), outline=regions + 1)
+    row = diffusivity_row("Parcels", maps.diffusivity, maps.grid, regions + 1)
     return mosaic([row], maps.fitted, maps.grid)
 
 

@@ -1,11 +1,13 @@
 """Slice mosaics. The subject's left is on the left, whatever the file's axis order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -17,13 +19,19 @@ from ..algorithms.dwi.tensor import Tensor
 _PIXEL = 0.7
 _MARGIN = 14.0
 _DPI = 100
+#: The pixels beside a row that hold its colour bar, and the key of a row in colour.
+_BAR_WIDTH = 76
+_DIRECTIONS = {"left-right": "#ff6b6b", "front-back": "#51cf66", "up-down": "#74a7ff"}
 #: The axis that each view looks along, and how far through the brain it cuts.
 _VIEWS = ((2, 0.27), (2, 0.55), (2, 0.72), (1, 0.5), (0, 0.47))
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """A scalar (X, Y, Z) image shown between two limits, or an RGB (X, Y, Z, 3) image."""
+    """A scalar (X, Y, Z) image shown between two limits, or an RGB (X, Y, Z, 3) image.
+
+    ``outline`` is a mask, or an image of labels. ``unit`` is that of the colour bar.
+    """
 
     label: str
     image: np.ndarray
@@ -31,6 +39,25 @@ class Row:
     limits: tuple[float, float] = (0.0, 1.0)
     colours: str = "gray"
     outline: np.ndarray | None = None
+    unit: str = "signal"
+
+
+class Mosaic(Figure):
+    """A stack of equally high rows, which a page may show one at a time by their ``labels``."""
+
+    labels: list[str]
+
+
+def fa_row(label: str, fa: np.ndarray, grid: Grid, outline: np.ndarray | None = None) -> Row:
+    """FA (X, Y, Z), on the scale that all figures share."""
+    return Row(label, fa, grid, (0, 0.8), outline=outline, unit="FA")
+
+
+def diffusivity_row(
+    label: str, image: np.ndarray, grid: Grid, outline: np.ndarray | None = None
+) -> Row:
+    """MD or ADC (X, Y, Z) in mm²/s, on the scale that all figures share."""
+    return Row(label, 1000 * image, grid, (0, 2.5), outline=outline, unit="µm²/ms")
 
 
 def window(image: np.ndarray, mask: np.ndarray) -> tuple[float, float]:
@@ -49,9 +76,8 @@ def before_and_after(
     """A mosaic of two images (X, Y, Z) on one grid, and of their difference."""
     limits = window(before, mask)
     span = window(np.abs(after - before), mask)[1]
-    label = f"Change (±{100 * span / limits[1]:.2g}% of white)"
     rows = [Row("Before", before, grid, limits), Row("After", after, grid, limits)]
-    return mosaic([*rows, Row(label, after - before, grid, (-span, span))], mask, grid)
+    return mosaic([*rows, Row("Change", after - before, grid, (-span, span))], mask, grid)
 
 
 def mosaic(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Figure:
@@ -60,21 +86,62 @@ def mosaic(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Figure:
     ``mask`` (X, Y, Z) is on ``grid``. Each row is sampled in world space from its own grid.
     """
     planes = _planes(mask, grid)
-    strips = [np.hstack([_picture(row, plane) for plane in planes]) for row in rows]
-    height, width = strips[0].shape[:2]
-    figure = Figure(figsize=(width / _DPI, height * len(rows) / _DPI), dpi=_DPI, facecolor="black")
-    figure.figimage(np.vstack(strips), zorder=-1)
+    bar = np.zeros((len(planes[0]), _BAR_WIDTH, 3), np.uint8)
+    strips = [np.hstack([*(picture(row, plane) for plane in planes), bar]) for row in rows]
+    figure, (height, width) = stacked(strips, [row.label for row in rows]), strips[0].shape[:2]
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height * len(rows), 0))
     axes.set_axis_off()
     backing = {"facecolor": "black", "alpha": 0.6, "pad": 2, "linewidth": 0}
     for index, row in enumerate(rows):
-        axes.text(4, index * height + 4, row.label, color="white", va="top", size=12, bbox=backing)
-    axes.text(3, height / 2, "L", color="yellow", size=11)
-    axes.text(planes[0].shape[1] - 3, height / 2, "R", color="yellow", size=11, ha="right")
+        top = index * height
+        axes.text(4, top + 4, row.label, color="white", va="top", size=12, bbox=backing)
+        axes.text(3, top + height / 2, "L", color="yellow", size=11)
+        axes.text(
+            planes[0].shape[1] - 3, top + height / 2, "R", color="yellow", size=11, ha="right"
+        )
+        _draw_scale(axes, row, width - _BAR_WIDTH / 2, top + height * np.array([0.22, 0.78]))
     return figure
 
 
-def _planes(mask: np.ndarray, grid: Grid) -> list[np.ndarray]:
+def stacked(strips: Sequence[np.ndarray], labels: Sequence[str]) -> Mosaic:
+    """Pictures (height, width, 3), one below the other, pixel for pixel."""
+    image = np.vstack(strips)
+    figure = Mosaic((image.shape[1] / _DPI, image.shape[0] / _DPI), _DPI, facecolor="black")
+    figure.figimage(image, zorder=-1)
+    figure.labels = list(labels)
+    return figure
+
+
+def axial_planes(
+    mask: np.ndarray, grid: Grid, shares: Iterable[float], pixel: float
+) -> list[np.ndarray]:
+    """World points (height, width, 3) of slices that lie these shares of the way up the brain."""
+    return _planes(mask, grid, [(2, share) for share in shares], pixel)
+
+
+def _draw_scale(axes: Axes, row: Row, middle: float, ends: np.ndarray) -> None:
+    style: dict[str, Any] = {"size": 9, "ha": "center", "va": "center"}
+    if row.image.ndim == 4:
+        for (name, colour), y in zip(
+            _DIRECTIONS.items(), np.linspace(ends[0], ends[1], 5)[1:], strict=False
+        ):
+            axes.text(middle, y, name, color=colour, **style)
+        return
+    ramp = np.linspace(1, 0, 64)[:, None]
+    axes.imshow(
+        ramp, row.colours, aspect="auto", extent=(middle - 6, middle + 6, ends[1], ends[0])
+    )
+    low, high = (f"{limit:.0f}" if abs(limit) >= 100 else f"{limit:.2g}" for limit in row.limits)
+    for text, y in ((row.unit, ends[0] - 28), (high, ends[0] - 10), (low, ends[1] + 12)):
+        axes.text(middle, y, text, color="white", **style)
+
+
+def _planes(
+    mask: np.ndarray,
+    grid: Grid,
+    views: Sequence[tuple[int, float]] = _VIEWS,
+    pixel: float = _PIXEL,
+) -> list[np.ndarray]:
     """World points (height, width, 3) of each view, along the voxel axes nearest to RAS."""
     orientation = nib.io_orientation(grid.affine)
     order = orientation[:, 0].argsort()
@@ -83,17 +150,18 @@ def _planes(mask: np.ndarray, grid: Grid) -> list[np.ndarray]:
     low, high = brain.min(axis=0), brain.max(axis=0)
     half_height = (high - low)[1:].max() / 2 + _MARGIN
     planes = []
-    for normal, share in _VIEWS:
+    for normal, share in views:
         across, up = (axis for axis in range(3) if axis != normal)
-        xs = np.arange(low[across] - _MARGIN, high[across] + _MARGIN, _PIXEL)
-        ys = (low[up] + high[up]) / 2 - np.arange(-half_height, half_height, _PIXEL)
+        xs = np.arange(low[across] - _MARGIN, high[across] + _MARGIN, pixel)
+        ys = (low[up] + high[up]) / 2 - np.arange(-half_height, half_height, pixel)
         plane = np.full((len(ys), len(xs), 3), low[normal] + share * (high - low)[normal])
         plane[..., across], plane[..., up] = xs, ys[:, None]
         planes.append(plane @ frame.T)
     return planes
 
 
-def _picture(row: Row, plane: np.ndarray) -> np.ndarray:
+def picture(row: Row, plane: np.ndarray) -> np.ndarray:
+    """RGB bytes (height, width, 3) of a row, at world points (height, width, 3)."""
     values = sample(row.image, row.grid, plane, order=0)
     if values.ndim == 2:
         low, high = row.limits

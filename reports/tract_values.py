@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..algorithms.dwi.measures import ScalarMaps
 from ..algorithms.registration.atlas import BundleMap
 from ..algorithms.tracts.selection import voxel_indices
-from .slices import Row, mosaic
+from .slices import fa_row, mosaic
 from .tracts import SIDE_COLOURS
 
 #: Each panel's column, its factor and its label.
@@ -23,7 +23,7 @@ def maps_figure(places: Sequence[BundleMap], maps: ScalarMaps) -> Figure:
     for place in places:
         core = place.density > 0.5 * np.sum(place.density**2)
         cores.flat[voxel_indices(place.points[core], maps.grid)] = True
-    row = Row("FA (0 to 0.8)", maps.images["fa"], maps.grid, (0, 0.8), outline=cores)
+    row = fa_row("Population maps", maps.images["fa"], maps.grid, cores)
     return mosaic([row], maps.fitted, maps.grid)
 
 

@@ -31,8 +31,14 @@ def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> Gr
 def add_maps(graph: ScanGraph, plan: Plan, scan: Port, mask: Port, fine: bool) -> GridImages:
     """Save a finished series of either grid, and fit its tensor or else its ADC."""
     graph.add(SaveSeries, "save_series", scan=scan, mask=mask, fine=fine, metadata=plan.metadata)
+    given = {
+        "scan": scan,
+        "mask": mask,
+        "fine": fine,
+        "final": fine or not plan.method("super_resolution"),
+    }
     if not plan.has_tensor:
-        graph.add(FitAdc, "fit_adc", scan=scan, mask=mask, fine=fine)
+        graph.add(FitAdc, "fit_adc", **given)
         return GridImages(scan, mask)
-    tensor = graph.add(FitTensor, "fit_tensor", scan=scan, mask=mask, fine=fine).tensor
+    tensor = graph.add(FitTensor, "fit_tensor", **given).tensor
     return GridImages(scan, mask, tensor)

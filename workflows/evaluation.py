@@ -110,7 +110,6 @@ def _add_parcellations(
             tractogram=tracked.tractogram,
             fod=finest.fod,
             tensor=finest.tensor,
-            is_density=False,
         )
         streamlines = {"tractogram": tracked.tractogram, "streamline_values": weighed.values}
     for files in plan.settings.parcellation:

@@ -44,6 +44,7 @@ def add_fod(
         fine=fine,
         method=method,
         options=options,
+        as_density=plan.settings.fod_scale == "density",
         weights=plan.settings.shd_weights,
     )
     return replace(images, fod=fitted.fod)

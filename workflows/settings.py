@@ -46,6 +46,7 @@ class Settings:
     bias_correction: str = "auto"
     atlas: Path | None = None
     fod_model: str = "auto"
+    fod_scale: str = "signal"
     response: tuple[float, float] | None = None
     iterations: int | None = None
     coils: float = FodOptions.coils

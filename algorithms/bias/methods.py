@@ -5,7 +5,7 @@ bias field, (X, Y, Z, N) or (X, Y, Z, 1). The corrected data are the scan's divi
 """
 
 from ..dwi.protocol import Protocol
-from ..methods import Choice, Family, Method
+from ..methods import OLCHANYI, Choice, Family, Method
 
 
 def _lacks_tensor(protocol: Protocol) -> str | None:
@@ -31,17 +31,20 @@ BIAS = Family(
             "bias.beta_dsw:beta_dsw",
             "A smooth bias field was estimated for each diffusion direction, by maximum a "
             "posteriori under Beta priors on FA and Watson priors on the principal direction "
-            "(Beta-DSW), and divided out together with that of the mean b0 image. Any bias that "
-            "the weighted volumes alone share cannot be told from diffusivity, and was left in "
-            "place.",
-            ("Olchanyi et al., Enhanced portable ultra low-field diffusion tensor imaging",),
+            "(Beta-DSW; Olchanyi 2026), and divided out together with that of the mean b0 image. "
+            "Any bias that the weighted volumes alone share cannot be told from diffusivity, and "
+            "was left in place.",
+            (OLCHANYI,),
             _lacks_tensor,
         ),
         "n4": Method(
             "bias.n4:n4",
-            "One smooth bias field was estimated from the mean b0 image with N4, and divided out "
-            "of all volumes.",
-            ("Tustison et al. 2010, N4ITK: improved N3 bias correction",),
+            "One smooth bias field was estimated from the mean b0 image with N4 (Tustison 2010), "
+            "and divided out of all volumes.",
+            (
+                "Tustison NJ et al. (2010). N4ITK: improved N3 bias correction. IEEE Trans Med "
+                "Imaging 29:1310-1320.",
+            ),
         ),
     },
     _auto,

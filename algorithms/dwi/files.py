@@ -26,6 +26,8 @@ from .weighting import TableOptions, lengths_scale_weighting, tissue_levels
 _VOXEL_SIZES, _LONGEST_VIEW = (0.1, 20.0), 800.0
 #: A volume below this share of another's signal is weighted. Chosen by hand.
 _ATTENUATED = 0.85
+#: A larger share of undefined values asks for a look at the scan. Chosen by hand.
+_MANY_UNDEFINED = 0.01
 _AS_STORED = TableOptions()
 
 
@@ -95,11 +97,15 @@ def read_layout(
         why = (
             "as asked" if options.b0_threshold is not None else "since the table has no lower ones"
         )
-        warn(f"{first.bval.name}: b-values up to {threshold:g} s/mm² were taken as b0, {why}.")
+        warn(
+            f"{first.bval.name}: b-values up to {threshold:g} s/mm² were taken as b0, {why}.",
+            "pass",
+        )
     if (weak := (bvals > 0) & (bvals <= B0_THRESHOLD)).any():
         warn(
             f"{first.bval.name}: dropped {volume_list(weak)}: above the b0 threshold, but too "
-            f"weakly weighted for a shell, which needs more than {B0_THRESHOLD:g} s/mm²."
+            f"weakly weighted for a shell, which needs more than {B0_THRESHOLD:g} s/mm².",
+            "pass",
         )
     gradients, kept = world_gradients(bvals * usable, vectors, grid.affine, first.bvec)
     gradients, kept = gradients[(usable & ~weak)[kept]], kept & usable & ~weak
@@ -187,7 +193,10 @@ def lengths_contradict_table(
             f" The maps are wrong unless you {'add' if supported else 'drop'} --scale-b-values."
         )
     done = "Each b-value was scaled by its vector's squared length. " * options.scale_b_values
-    warn(f"{parts[0].bvec.name}: {done}{verdict}")
+    warn(
+        f"{parts[0].bvec.name}: {done}{verdict}",
+        "fail" if wrong else "pass" if supported else "check",
+    )
     return wrong
 
 
@@ -229,6 +238,7 @@ def _cleaned(data: np.ndarray, source: Path) -> np.ndarray:
     if undefined.any() or negative.any():
         warn(
             f"{source.name}: {undefined.sum()} NaN or infinite and {negative.sum()} negative "
-            "values were set to 0."
+            "values were set to 0.",
+            "check" if undefined.mean() > _MANY_UNDEFINED else "pass",
         )
     return data

@@ -64,7 +64,8 @@ def world_gradients(
     trace = weighted & ~directed & directed.any()
     if trace.any():
         warn(
-            f"{source.name}: dropped trace {volume_list(trace)}: weighted, but with no direction."
+            f"{source.name}: dropped trace {volume_list(trace)}: weighted, but with no direction.",
+            "pass",
         )
     far_off = directed & (np.abs(length - 1) > LENGTH_TOLERANCE)
     if far_off.any():

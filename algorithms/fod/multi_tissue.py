@@ -95,7 +95,8 @@ def _fit(scan: Scan, mask: np.ndarray, options: FodOptions, alternate: bool) -> 
         del isotropic["gm"]
         warn(
             "One shell can separate only two tissues, so multi-tissue CSD fitted white matter and "
-            "CSF. The model ss3t estimates grey matter too."
+            "CSF. The model ss3t estimates grey matter too.",
+            "pass",
         )
     signal, mask = attenuations(scan, mask)
     order = harmonic_order(gradients)

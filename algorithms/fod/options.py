@@ -6,6 +6,8 @@ from pathlib import Path
 
 #: ``global`` weights total variation by the mean noise variance, ``voxelwise`` by each voxel's.
 TV_WEIGHTINGS = ("global", "voxelwise")
+#: ``signal`` gives shares of each voxel's b0, and ``density`` apparent fibre density.
+FOD_SCALES = ("signal", "density")
 #: In mm²/s. Free water at body temperature has 3e-3, so a value above this is in another unit.
 MAX_DIFFUSIVITY = 5e-3
 

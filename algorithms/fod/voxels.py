@@ -18,9 +18,14 @@ def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mask = mask.astype(bool) & (scan.mean_b0 > 0) & (scan.mean_weighted > 0)
     if not mask.any():
         raise ProcessingError("No voxel of the mask holds any signal. Check the mask.")
+    return scan.data[mask].clip(0) / unit_signal(scan, mask)[:, None], mask
+
+
+def unit_signal(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """(V,): what `attenuations` divides each voxel by, which is its b0 unless that is noise."""
     signal, is_b0 = scan.data[mask].clip(0), scan.gradients.is_b0
     s0 = np.maximum(signal[:, is_b0].mean(axis=1), signal[:, ~is_b0].mean(axis=1))
-    return signal / np.maximum(s0, MIN_RELATIVE_B0 * np.median(s0))[:, None], mask
+    return np.maximum(s0, MIN_RELATIVE_B0 * np.median(s0))
 
 
 def in_blocks(

@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 from torch import nn
 
+from ..errors import warn
 from .loop import Example, Run, Task, train
 from .schedule import Schedule
 from .weights import ModelFormat, Weights
@@ -42,5 +43,12 @@ def trained(
 ) -> Weights:
     """Train the network in place, and give its last weights with their recipe and history."""
     history = train(network, task, schedule, run)
+    first, last = (history[index].get("validation") for index in (0, -1))
+    if first is not None and last is not None and last >= first:
+        warn(
+            f"Training did not lower the validation loss: it went from {first:.4g} to "
+            f"{last:.4g}. The weights are saved, but are no better than the start. Train longer, "
+            "or at a lower rate."
+        )
     details = {**task.recipe, "schedule": asdict(schedule), "seed": run.seed, "history": history}
     return Weights.of(form.label, network.state_dict(), **details)

@@ -21,6 +21,9 @@ from .schedule import Schedule
 Network = TypeVar("Network", bound=nn.Module)
 Example = Mapping[str, np.ndarray]
 Batch = dict[str, Tensor]
+#: A network is dead once its gradient's norm has been below this share of its loss for this many
+#: steps. Chosen by hand.
+_DEAD_SLOPE, _DEAD_STEPS = 1e-8, 10
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
     checkpoint = run.checkpoint and Checkpoint(run.checkpoint, recipe, network, optimisers)
     history = checkpoint.resume() if checkpoint else []
     history = history or [{"step": 0, **validate(network, task, device)}]
-    start, recent = int(history[-1]["step"]), []
+    start, recent, flat_steps = int(history[-1]["step"]), [], 0
     run.progress(start, schedule.steps, history[-1])
 
     for done, examples in enumerate(_batches(task, schedule, run.seed, start, device), start + 1):
@@ -87,7 +90,15 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
                 loss = torch.stack([*task.losses(network, batch).values()]).sum() / len(batches)
             loss.backward()
             mean += loss.item()
-        if not nn.utils.clip_grad_norm_(network.parameters(), schedule.gradient_limit).isfinite():
+        slope = nn.utils.clip_grad_norm_(network.parameters(), schedule.gradient_limit)
+        flat_steps = flat_steps + 1 if slope < _DEAD_SLOPE * abs(mean) else 0
+        if flat_steps == _DEAD_STEPS:
+            raise ProcessingError(
+                f"The network has died: up to step {done}, {_DEAD_STEPS} batches in a row gave no "
+                f"gradient, though the loss is {mean:.3g}. Lower the learning rate, and start "
+                "anew."
+            )
+        if not slope.isfinite():
             raise ProcessingError(f"Training diverged at step {done}. Lower the learning rate.")
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = schedule.rate(done - 1)

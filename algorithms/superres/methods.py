@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..dwi.protocol import Protocol
-from ..methods import Choice, Family, Method
+from ..methods import OLCHANYI, Choice, Family, Method
 from .diffsr_domain import obstacle, out_of_domain
 
 #: Voxels at most this much larger than the output's gain nothing from a finer grid. Chosen by
@@ -38,8 +38,8 @@ SUPERRES = Family(
     {
         "diffsr": Method(
             "superres.diffsr.inference:super_resolve",
-            "The series was super-resolved with a compact DiffSR network.",
-            ("Olchanyi et al., Enhanced portable ultra low-field diffusion tensor imaging",),
+            "The series was super-resolved with a compact DiffSR network (Olchanyi 2026).",
+            (OLCHANYI,),
             obstacle,
         ),
         "cubic": Method(

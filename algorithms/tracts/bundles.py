@@ -28,6 +28,8 @@ _BATCH = 500
 #: A bundle's course is taken over this many steps, which is longer than the noise is smooth.
 #: Chosen by hand.
 _COURSE_STEPS = 8
+#: A larger share of the bundles not found asks for a look at the scan. Chosen by hand.
+_MANY_MISSING = 0.25
 _TOO_FEW = f"fewer than {MIN_STREAMLINES} streamlines met the definition"
 _BY_CHANCE = "the streamlines that met the definition did not run along the fibres"
 
@@ -83,7 +85,8 @@ def track_bundles(
             warn(
                 f"Not found by tracking, because {reason}: {', '.join(missing)}. The tract table "
                 "has n/a for whatever needs their streamlines. Check the field of view, the "
-                "registration to the template and the colour FA."
+                "registration to the template and the colour FA.",
+                "check" if len(missing) > _MANY_MISSING * len(bundles) else "pass",
             )
     return bundles
 

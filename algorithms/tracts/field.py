@@ -123,7 +123,10 @@ def _on_cubic_voxels(field: FibreField) -> FibreField:
     grid, size = field.grid, field.grid.voxel_size
     finest = np.cbrt(field.support.size * grid.voxel_volume / _MAX_VOXELS)
     if finest > size.max():
-        warn(f"To fit in memory, streamlines were tracked on FODs resampled to {finest:.2f} mm.")
+        warn(
+            f"To fit in memory, streamlines were tracked on FODs resampled to {finest:.2f} mm.",
+            "pass",
+        )
     elif size.max() < _CUBIC_RATIO * size.min():
         return field
     cubic = grid.with_resolution(max(size.min(), finest))

@@ -5,7 +5,10 @@ Each is called as ``method(field)`` with a `field.FibreField`, and returns a `tr
 
 from ..methods import Method
 
-_DIPY = "Garyfallidis et al. 2014, Dipy, a library for the analysis of diffusion MRI data"
+_DIPY = (
+    "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI data. Front "
+    "Neuroinform 8:8."
+)
 
 TRACKERS: dict[str, Method] = {
     "probabilistic": Method(

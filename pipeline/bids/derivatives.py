@@ -10,6 +10,7 @@ from ...algorithms.io.atomic import staged_folder, write_text
 from ...outputs import names
 from ...outputs.record import STEP_FILE, ProcessingRecord
 from ...outputs.staleness import NEW, outdated
+from ...outputs.verdict import reasons, verdict
 from ...reports.pages import subject_page
 from ..console.status import Refusal, Status
 from .locks import locked
@@ -185,6 +186,8 @@ def _gather(
     record.extend(outcome)
     if not outcome.failure:
         quality = place(scan_folder, names.QUALITY())
-        quality.write_text(json.dumps({**record.quality, "warnings": record.warnings}, indent=2))
+        found = [reason.text for reason in reasons(record)]
+        judgement = {"warnings": record.warnings, "verdict": verdict(record), "reasons": found}
+        quality.write_text(json.dumps(record.quality | judgement, indent=2))
         record.files.append(str(quality.relative_to(staging)))
     return record

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
-from ...algorithms.fod.options import TV_WEIGHTINGS, FodOptions
+from ...algorithms.fod.options import FOD_SCALES, TV_WEIGHTINGS, FodOptions
 
 
 class Parser(argparse.ArgumentParser):
@@ -91,6 +91,13 @@ def add_table_options(parser: Any) -> None:
 
 def add_fod_options(parser: Any) -> None:
     """Add the flags that tune the FOD models to a parser or a group of arguments."""
+    parser.add_argument(
+        "--fod-scale",
+        choices=FOD_SCALES,
+        default=FOD_SCALES[0],
+        help="write FODs and tissues as shares of each voxel's own b0 signal, or as apparent "
+        "density with the bias field and the tissues' sum normalised (default: %(default)s)",
+    )
     parser.add_argument(
         "--response",
         nargs=2,

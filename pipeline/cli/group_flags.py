@@ -38,6 +38,12 @@ def add_group_flags(group: Any) -> None:
         "those out (default: %(default)s)",
     )
     group.add_argument(
+        "--exclude-scans",
+        type=Path,
+        metavar="FILE",
+        help="leave out the scans in the scan column of this table, as the group report saves it",
+    )
+    group.add_argument(
         "--keep",
         **several,
         metavar="COLUMN",

@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from ...algorithms.progress import listening
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import NEW
+from ...outputs.verdict import verdict
 from .plain_text import plain_spelling
 
 
@@ -57,7 +58,7 @@ class Terminal:
 
     def plan(self, planned: ProcessingRecord, reason: str | None) -> None:
         """A scan's methods, and the ``reason`` to compute it. None means that it is up to date."""
-        lines = [f"  {c['step']:<18} {c['method']:<10} {c['reason']}" for c in planned.choices]
+        lines = [f"  {c['step']:<25} {c['method']:<10} {c['reason']}" for c in planned.choices]
         lines += [f"  {note}" for note in planned.notes]
         if reason != NEW:
             lines.append(f"  To be computed again: {reason}." if reason else "  It is up to date.")
@@ -119,6 +120,10 @@ class Terminal:
         self.say(f"\n{len(done)} of {len(records) + len(refused)} scans done.", "bold")
         lists = {
             "With warnings": [record.scan for record in done if record.warnings],
+            "To check": [record.scan for record in done if verdict(record) == "check"],
+            "Not to be used as they are": [
+                record.scan for record in done if verdict(record) == "fail"
+            ],
             "Failed": [record.scan for record in records if record.failure],
             "Refused": refused,
         }

@@ -4,16 +4,19 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from ...outputs.names import FIGURE
 from ...reports.group.model_section import ModelResults
-from ...reports.group.page import GroupResults
+from ...reports.group.page import Card, GroupResults
 from ..bids.provenance import versions
 from . import agreement, comparisons, models, sites
+from .exclusions import EXCLUDED
 from .harmonisation import Harmonised
-from .outputs import Outputs, per_person, tract_labels
+from .outputs import FAILED, Outputs, per_person, tract_labels
 from .screening import screen
 from .study import Study
 
@@ -54,6 +57,7 @@ def _overview(
     return GroupResults(
         tables=screen(study) | {"left_out": left_out},
         warnings=messages,
+        cards=_cards(outputs, args.output_dir),
         participants=study.participants,
         site=study.site,
         group=study.group,
@@ -65,6 +69,24 @@ def _overview(
         tracts={name: per_person(study.tracts, [name])[name] for name in shown},
         version=versions()["ulfdmri"],
     )
+
+
+def _cards(outputs: Outputs, root: Path) -> list[Card]:
+    """Failed and excluded scans are shown too, so that a saved list keeps the earlier marks."""
+
+    def picture(scan: str) -> Path:
+        return root / scan.split("_")[0] / "figures" / FIGURE.of(scan, desc="thumbnail")
+
+    cards = [
+        Card(scan.name, scan.verdict or "unrated", scan.reason, picture(scan.name))
+        for scan in outputs.scans
+    ]
+    for name, why in outputs.left_out.items():
+        if why == EXCLUDED:
+            cards.append(Card(name, "excluded", why, picture(name), excluded=True))
+        elif why.startswith(FAILED):
+            cards.append(Card(name, "fail", why))
+    return cards
 
 
 def _add_sites(results: GroupResults, study: Study, harmonised: pd.DataFrame | None) -> None:

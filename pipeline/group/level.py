@@ -63,10 +63,17 @@ def _gather(args: Namespace, root: Path) -> Outputs:
     if args.bids_filter_file:
         found = find_series(args.bids_dir, (), (), args.bids_filter_file)
         only = {series.name for series in (*found, *combined(found))}
-    outputs = gather(root, args.bids_dir, args.participant_label, args.session_label, only)
+    outputs = gather(
+        root, args.bids_dir, args.participant_label, args.session_label, only, args.exclude_scans
+    )
     for reason in dict.fromkeys(outputs.left_out.values()):
         names = [name for name, why in outputs.left_out.items() if why == reason]
         warn(f"Left out: {listed(names)}. {reason}")
+    if failing := [scan.name for scan in outputs.scans if scan.verdict == "fail"]:
+        warn(
+            f"These scans have the verdict fail, and are in the statistics: {listed(failing)}. "
+            "Leave them out with --exclude-scans."
+        )
     return outputs
 
 

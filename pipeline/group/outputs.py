@@ -23,15 +23,18 @@ from ...algorithms.tracts.measures import (
 from ...outputs import names
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import is_empty
+from ...outputs.verdict import VERDICTS
 from ..bids.dataset import select_labels
 from ..bids.reference import scan_files
-from ..bids.sidecars import entities_of, read_sidecar
+from ..bids.sidecars import entities_of, read_sidecar, texts
 from ..console.status import Refusal, Status
 from .definitions import Definitions, definitions_of
+from .exclusions import EXCLUDED, read_exclusions
 
 #: The columns that say whose scan a row is of, and which tract.
 SCAN, TRACT = ["participant_id", "scan"], ["tract", "hemisphere"]
 MEASURE_COLUMNS = [*TRACT_MEASURES, *(name + ACQUIRED for name in TRACT_MEASURES)]
+FAILED = "It failed:"
 _NOT_YET = "It has no outputs yet."
 _READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS, names.REGION_TABLE)
 
@@ -51,6 +54,9 @@ class ScanOutputs:
     reference_metrics: pd.DataFrame | None
     #: As ``tracts``. A parcel is named like ``Schaefer:Vis_1``.
     regions: pd.DataFrame | None = None
+    #: It is empty for a scan of version 0.1.0. ``reason`` is the gravest for it.
+    verdict: str = ""
+    reason: str = ""
 
     @property
     def subject(self) -> str:
@@ -80,6 +86,7 @@ def gather(
     subjects: Sequence[str] = (),
     sessions: Sequence[str] = (),
     only: Collection[str] | None = None,
+    exclusions: Path | None = None,
 ) -> Outputs:
     """The scans of the given subjects and sessions, and of ``only`` those names if it is given."""
     folders = {
@@ -93,9 +100,13 @@ def gather(
     # Runs of one volume each were joined under a name without the run.
     raw = {name for name in raw if re.sub(r"_run-[^_]+", "", name) not in begun}
     scans = sorted({*folders, *begun, *raw})
+    excluded = read_exclusions(exclusions, scans) if exclusions else set()
     scans = _selected(_selected(scans, "sub", subjects, root), "ses", sessions, root)
     outputs, covered = Outputs(), _covered(root, begun)
     for name in scans if only is None else filter(only.__contains__, scans):
+        if name in excluded:
+            outputs.left_out[name] = EXCLUDED
+            continue
         if name in covered:
             if name in begun:
                 outputs.left_out[name] = f"It is part of {covered[name]}."
@@ -232,7 +243,7 @@ def _covered(root: Path, scans: Collection[str]) -> dict[str, str]:
 def _why_unfinished(name: str, folder: Path | None, record: ProcessingRecord) -> str | None:
     """Images may have been deleted to save space, but not a table that the group level reads."""
     if record.failure:
-        return f"It failed: {record.failure}"
+        return f"{FAILED} {record.failure}"
     if folder is None or is_empty(record):
         return _NOT_YET
     for kind in _READ:
@@ -255,6 +266,8 @@ def _read_scan(name: str, folder: Path, record: ProcessingRecord) -> ScanOutputs
         warnings=len(listed) if isinstance(listed := recorded.get("warnings"), list) else 0,
         tracts=read_tracts(tracts) if _there(tracts) else None,
         reference_metrics=_read_metrics(metrics) if _there(metrics) else None,
+        verdict=found if (found := recorded.get("verdict")) in VERDICTS else "",
+        reason=next(iter(texts(recorded, "reasons")), ""),
         regions=_all_regions(name, folder),
     )
 

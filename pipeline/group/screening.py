@@ -25,6 +25,7 @@ def screen(study: Study) -> dict[str, pd.DataFrame]:
     ]
     quality["warnings"] = [scan.warnings for scan in study.scans]
     tables = {"quality": study.with_participants(quality.assign(outliers=_flags(scores)))}
+    tables["quality"]["verdict"] = [scan.verdict or None for scan in study.scans]
     if measures := [name for name in MAIN_MEASURES if name in study.measures]:
         tracts = study.tracts.assign(label=tract_labels(study.tracts))
         scores = pd.concat(

@@ -2,8 +2,10 @@
 
 import base64
 import io
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,8 @@ from matplotlib.figure import Figure
 
 from ...algorithms.evaluation.comparison import METRICS
 from ...algorithms.statistics.outliers import MIN_PEERS
-from ..pages import QUALITY_LABELS, render
+from ...outputs.verdict import VERDICTS
+from ..pages import QUALITY_LABELS, embedded, render
 from ..regions import matrix_figure
 from . import plots
 from .model_section import ModelResults
@@ -22,6 +25,27 @@ DISCOVERY_RATE = 0.05
 #: The report lists this many outliers, and the table all. Chosen by hand.
 MAX_OUTLIERS = 500
 _SCAN_METRICS = ("snr_b0", "motion_mean_mm", "white_matter_fa", "tracts_found", "warnings")
+
+
+@dataclass(frozen=True)
+class Card:
+    """A scan among the verdicts, with its gravest ``reason`` and the path of any ``picture``."""
+
+    scan: str
+    verdict: str
+    reason: str = ""
+    picture: Path | None = None
+    excluded: bool = False
+
+    @property
+    def subject(self) -> str:
+        """Such as ``sub-01``."""
+        return self.scan.split("_")[0]
+
+    @property
+    def thumbnail(self) -> str | None:
+        """The picture, as the source of an image."""
+        return embedded(self.picture) if self.picture and self.picture.is_file() else None
 
 
 @dataclass
@@ -53,6 +77,7 @@ class GroupResults:
     pairs: dict[tuple[str, str], tuple[pd.DataFrame, pd.DataFrame]] = field(default_factory=dict)
     #: The covariates that harmonisation kept as smooth curves.
     smooth: list[str] = field(default_factory=list)
+    cards: list[Card] = field(default_factory=list)
     model: ModelResults | None = None
     #: The mean counts of streamlines (R, R), by parcellation.
     connectomes: dict[str, np.ndarray] = field(default_factory=dict)
@@ -65,6 +90,11 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
     scans = quality[["participant_id", "scan", *results.participants]].assign(
         outliers=quality.scan.map(flagged).fillna(0).astype(int)
     )
+    # A scan of version 0.1.0 has no verdict, and comes last.
+    cards = sorted(
+        results.cards,
+        key=lambda card: ([*VERDICTS[::-1], card.verdict].index(card.verdict), card.scan),
+    )
     # A study with no tracts is summed up by its regions.
     effects = tables.get("site_effects", tables.get("region_site_effects"))
     tests = tables.get("group_tests", tables.get("region_tests"))
@@ -73,6 +103,8 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
         "group.html",
         results=results,
         files={name: text for name, text in descriptions.items() if name in tables},
+        cards=cards,
+        verdicts=Counter(card.verdict for card in cards),
         rate=DISCOVERY_RATE,
         min_peers=MIN_PEERS,
         cohort=_cohort(results),

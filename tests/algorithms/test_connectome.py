@@ -80,7 +80,7 @@ def test_sparse_float_labels_and_a_region_outside_the_view(tmp_path):
         ["L", None, "R"],
     )
     regions = parcellation.as_regions(parcellation.in_scan(SAME, x < 3, GRID), GRID)
-    np.testing.assert_array_equal(
+    np.testing.assert_allclose(
         [region.volume for region in regions], [6 * 12 * 6 * 8, np.nan, np.nan]
     )
     matrices = connectivity(np.zeros((2, 2), int), np.array([True, False, False]), np.ones(2), {})

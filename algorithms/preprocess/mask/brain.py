@@ -45,7 +45,10 @@ def brain_mask(scan: Scan) -> np.ndarray:
             "right."
         )
     if volume > _PLAUSIBLE_VOLUME[1] or (volume < _PLAUSIBLE_VOLUME[0] and view.min() > _SLAB):
-        warn(f"The brain mask holds {volume:.0f} ml, unlike a human brain. Check its outline.")
+        warn(
+            f"The brain mask holds {volume:.0f} ml, unlike a human brain. Check its outline.",
+            "fail",
+        )
     return brain
 
 

@@ -51,7 +51,7 @@ class VolumeLog:
         }
         if not repair:
             for number, (_, why) in named.items():
-                warn(f"Volume {number} (counting from 0) is ruined: {why}. {_KEPT}")
+                warn(f"Volume {number} (counting from 0) is ruined: {why}. {_KEPT}", "fail")
             return np.ones_like(kept), self
         log = replace(self, numbers=self.numbers[kept], left_out={**self.left_out, **named})
         if named and (
@@ -109,7 +109,7 @@ def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray
 def _object(error: InputError, refuse: bool) -> None:
     if refuse:
         raise InputError(error.source, error.cause, f"{error.remedy}. --outliers none only warns")
-    warn(f"{Path(error.source).name}: {error.cause}. {error.remedy}.")
+    warn(f"{Path(error.source).name}: {error.cause}. {error.remedy}.", "fail")
 
 
 def _lack(gradients: Gradients, kept: np.ndarray, share: float) -> str | None:

@@ -52,6 +52,7 @@ def run(args: Namespace) -> None:
     import numpy as np
 
     from ....algorithms.dwi.nifti import stem, write_image
+    from ....algorithms.fod.density import as_density
 
     options = _options(args)
     _check_outputs(args)
@@ -67,6 +68,8 @@ def run(args: Namespace) -> None:
     if caveat := crossing_caveat(protocol):
         warn(caveat)
     fod = FOD.methods[choice.method](scan, mask, options)
+    if args.fod_scale == "density":
+        fod = as_density(fod, scan)
     if "Caveat" in fod.parameters and args.fractions:
         warn(fod.parameters["Caveat"])
 

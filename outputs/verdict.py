@@ -1,0 +1,161 @@
+"""Whether a scan's results can be used: ``pass``, ``check`` or ``fail``, and why."""
+
+import json
+import math
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from .record import ProcessingRecord
+
+#: From the best to the worst.
+VERDICTS = ("pass", "check", "fail")
+#: What benchmarks/verdicts.py measured on sound scans of each kind.
+USUAL_RANGES = Path(__file__).with_name("usual_ranges.json")
+_ANY = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A quality figure. Beyond ``check`` or ``fail`` it has that verdict, with the ``remedy``."""
+
+    label: str
+    meaning: str
+    check: tuple[float, float] = _ANY
+    fail: tuple[float, float] = _ANY
+    remedy: str = ""
+
+
+class Reason(NamedTuple):
+    """A ``verdict``, and whole sentences that say what was found and what to do."""
+
+    verdict: str
+    text: str
+
+
+#: The limits were set by judgement, with benchmarks/verdicts.py in view. Figures without any have
+#: a warning of their own, or only describe the scan.
+METRICS = {
+    "snr_b0": Metric(
+        "SNR of the b0, in white matter",
+        "Signal over noise. A low value raises FA and lowers MD.",
+        (6.5, math.inf),
+        (4.0, math.inf),
+        "Check the coil and any shielding, or scan again with more averages.",
+    ),
+    "snr_weighted": Metric(
+        "SNR of the weighted volumes, in white matter",
+        "Below about 3, the noise floor makes diffusivity too low.",
+    ),
+    "motion_mean_mm": Metric(
+        "Mean displacement (mm)",
+        "How far the head lay from its place in the first b0, on average.",
+        (0, 6.5),
+        (0, 12.0),
+        "A head that moves so much also moves within a volume, which cannot be corrected. Look at "
+        "the motion figures, and consider scanning again.",
+    ),
+    "motion_max_mm": Metric(
+        "Largest displacement (mm)", "The same for the volume that lay furthest off."
+    ),
+    "slices_replaced": Metric(
+        "Slices replaced", "Slices that had lost signal. A few are usual at the skull's base."
+    ),
+    "volumes_left_out": Metric(
+        "Volumes left out", "Volumes that were ruined. Each makes the maps noisier."
+    ),
+    "distortion_mm": Metric(
+        "Susceptibility displacement (mm)",
+        "A twentieth of the brain was displaced further than this, and was moved back.",
+    ),
+    "opposite_correlation": Metric(
+        "Match of the opposite b0 images",
+        "Their correlation once both are corrected. 1 is a perfect match.",
+    ),
+    "residual_percent": Metric(
+        "Tensor misfit (% of b0)", "What the tensor leaves unexplained: noise, and any artefact."
+    ),
+    "implausible_percent": Metric(
+        "Implausible voxels (%)", "Voxels whose tensor no tissue can have. Noise makes some."
+    ),
+    "brain_volume_ml": Metric(
+        "Brain mask (ml)",
+        "The mask's volume. It is smaller for a child, and where the view cuts the brain.",
+        (0, 1950),
+        remedy="The mask may hold scalp or eyes. Look at its outline.",
+    ),
+    "tissue_adc_percent": Metric(
+        "Tissue diffusivity (% of an adult's)",
+        "Far from 100, either the tissue or the scanner's calibration is unusual.",
+    ),
+    "white_matter_fa": Metric(
+        "Median white-matter FA", "Of the most anisotropic quarter of the tissue."
+    ),
+    "white_matter_md": Metric(
+        "Median white-matter MD (mm²/s)", "Of the same voxels. It falls as the b-value rises."
+    ),
+    "template_score": Metric(
+        "Match to the template",
+        "How well the brain's inner detail correlates with the atlas's. Below 0.3 it is refused.",
+        (0.42, math.inf),
+        remedy="Tracts and regions may be misplaced. Look at the registration figure.",
+    ),
+    "reference_score": Metric(
+        "Match to the reference", "One head scores about 0.9, and two different heads about 0.6."
+    ),
+    "bias_rms_percent": Metric(
+        "Bias removed (% RMS)", "How uneven the images were. It describes the scanner."
+    ),
+    "superres_misfit_percent": Metric(
+        "Misfit of the fine series (% of b0)",
+        "How far the fine series departs from what was measured. Most of it is noise.",
+    ),
+}
+
+
+def reasons(record: ProcessingRecord) -> list[Reason]:
+    """All that keeps a scan from passing, the gravest first."""
+    found = [Reason("fail", record.failure)] if record.failure else []
+    found += [Reason(record.severities.get(text, "check"), text) for text in record.warnings]
+    for name, metric in METRICS.items():
+        if (level := judged(name, record.quality.get(name))) != "pass":
+            value = record.quality[name]
+            side = "low" if value < metric.check[0] else "high"
+            found.append(
+                Reason(level, f"{metric.label}: {value:.3g} is too {side}. {metric.remedy}")
+            )
+    return sorted(
+        (each for each in found if each.verdict != "pass"),
+        key=lambda each: -VERDICTS.index(each.verdict),
+    )
+
+
+def verdict(record: ProcessingRecord) -> str:
+    """That of the gravest of its `reasons`."""
+    return next((reason.verdict for reason in reasons(record)), "pass")
+
+
+def judged(name: str, value: float | None) -> str:
+    """The verdict of one figure by itself."""
+    metric = METRICS[name]
+    if value is None or value != value or metric.check[0] <= value <= metric.check[1]:
+        return "pass"
+    return "check" if metric.fail[0] <= value <= metric.fail[1] else "fail"
+
+
+def kind_of(record: ProcessingRecord) -> str:
+    """The key of the scan's `usual_ranges`."""
+    if not any(choice["method"] == "ulf" for choice in record.choices):
+        return "high field"
+    return (
+        "64 mT, with a tensor"
+        if "residual_percent" in record.quality
+        else "64 mT, without a tensor"
+    )
+
+
+@cache
+def usual_ranges() -> dict[str, dict[str, list[float]]]:
+    """By the kind of scan and the figure's name, its lowest and highest value."""
+    return json.loads(USUAL_RANGES.read_text(encoding="utf-8"))
