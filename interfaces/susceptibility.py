@@ -89,6 +89,7 @@ def _save(recorder: Recorder, distortion: Distortion, source: str) -> None:
         distortion.millimetres,
         grid,
         Description=description,
+        Model={"Description": "An off-resonance field that moves with the head"},
         Units="mm",
         **common,
     )

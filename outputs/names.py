@@ -48,7 +48,7 @@ UPSAMPLED_SERIES = Name("dwi.nii.gz", desc="upsampled")
 MASK = Name("mask.nii.gz", desc="brain")
 BIAS_FIELD = Name("dwimap.nii.gz", desc="bias")
 FIELD_MAP = Name("fieldmap.nii.gz", desc="susceptibility")
-DISPLACEMENT = Name("dwimap.nii.gz", desc="displacement")
+DISPLACEMENT = Name("dwimap.nii.gz", model="susceptibility", param="displacement")
 VOLUME_TABLE = Name("stats.tsv", desc="volumes")
 #: With ``model`` and ``param``.
 MODEL_MAP = Name("dwimap.nii.gz")

@@ -49,7 +49,7 @@ def table(folder, **more):
         tensor=tensor,
         acquired_tensor=tensor,
         acquired_mask=mask,
-        noisy_scan=save_scan(Scan(noisy, GRID.affine, ulf_gradients())),
+        acquired_scan=save_scan(Scan(noisy, GRID.affine, ulf_gradients())),
         **more,
     ).run()
     return pd.read_csv(folder / "desc-tracts_stats.tsv", sep="\t", keep_default_na=False)

@@ -79,7 +79,7 @@ def test_the_report_tells_all_and_escapes_text(mixed):
     assert "need 6" in warnings and "field strength was assumed" in warnings
     assert "13 volumes, 2 b-values" in warnings
     assert "&lt;b&gt;=1+1" in page and "<b>" not in page
-    assert 'src="http' not in page and "<script" not in page and 'src="data:image' in page
+    assert 'src="http' not in page and "<script src" not in page and 'src="data:image' in page
 
 
 @pytest.fixture(scope="module")

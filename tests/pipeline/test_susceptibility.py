@@ -75,7 +75,8 @@ def test_opposite_runs_with_only_an_axis_are_combined_by_their_compression(tmp_p
     out = run(tmp_path, "--combine-runs")
     joined = read_scan(out / "sub-01/dwi/sub-01_desc-preproc_dwi.nii.gz")
     assert len(joined.gradients) == 26 and not list(out.rglob("*_fieldmap.nii.gz"))
-    shift = nib.load(out / "sub-01/dwi/sub-01_desc-displacement_dwimap.nii.gz").get_fdata()
+    name = "sub-01_model-susceptibility_param-displacement_dwimap.nii.gz"
+    shift = nib.load(out / "sub-01/dwi" / name).get_fdata()
     assert np.median(np.abs(shift + MM_PER_HERTZ * head.hertz)[head.mask]) < 0.3
     stretch = np.gradient(head.hertz * head.readout_time(1), axis=1)
     squeezed = head.mask & (np.abs(stretch) > 0.25)

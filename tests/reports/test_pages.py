@@ -68,7 +68,8 @@ def test_excluded_scans_leave_the_tables_and_a_wrong_name_is_refused(out, tmp_pa
 def test_the_subject_report_scrolls_flips_and_fits_a_phone(out):
     script = """
         const shown = kind => {
-          const [frame, image] = [".frame", "img"].map(part => $(`${kind} ${part}`).getBoundingClientRect());
+          const box = part => $(`${kind} ${part}`).getBoundingClientRect();
+          const [frame, image] = [box(".frame"), box("img")];
           return Math.round((frame.top - image.top) / frame.height);
         };
         const slider = $(".slices input"), seen = {};

@@ -62,7 +62,8 @@ def same_range(scan: Scan) -> bool:
     tops = scan.data.max(axis=(0, 1, 2))
     if np.ptp(tops) > _SAME_RANGE * tops.max():
         return False
-    return bool(np.sum(scan.data == tops, axis=(0, 1, 2)).min() < _FEW_VOXELS)
+    at_top = np.sum(scan.data == tops, axis=(0, 1, 2)).min()
+    return bool(at_top < _FEW_VOXELS <= np.count_nonzero(scan.data[..., 0]))
 
 
 def noise_floors(blocks: Blocks) -> np.ndarray | None:

@@ -13,7 +13,7 @@ from ...dwi.weighting import TableOptions
 from ...errors import InputError, listed, warn
 from .blocks import Blocks
 from .scales import SCALES_REMEDY, separate_scales
-from .volumes import mislabelled, ruined
+from .volumes import mislabelled, ruined, uneven
 
 #: With more of its volumes ruined than this share, a scan is refused. By judgement.
 _MOST_RUINED = 0.3
@@ -103,7 +103,19 @@ def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray
         ]
         remedy = "Correct the .bval and .bvec files, or remove the volume from all three"
         _object(InputError(source, f"counting from 0, {listed(faults, 5)}", remedy), repair)
-    return log.without(ruined(blocks, scan.gradients), scan.gradients, repair)
+    table = scan.gradients
+    faults_by_volume = ruined(blocks, table)
+    for index, why in uneven(blocks, table).items():
+        if table.determines_tensor or table.is_b0[index]:
+            faults_by_volume.setdefault(index, why)
+        elif index not in faults_by_volume:
+            warn(
+                f"Volume {numbers[index]} (counting from 0) was kept, though {why}. With so few "
+                "directions that cannot be told from anisotropy. In a head it is a fault, and "
+                "makes the ADC wrong: export or scan the series again.",
+                "fail",
+            )
+    return log.without(faults_by_volume, table, repair)
 
 
 def _object(error: InputError, refuse: bool) -> None:

@@ -13,6 +13,8 @@ _LEAST_GAP = 0.25
 #: A volume belongs to another b-value if its brightness and its contrast have gone these shares of
 #: the way there.
 _TOWARD_OTHER, _CONTRAST_TOWARD_OTHER = 0.6, 0.35
+#: Between two shells, a brightness within this share of the whole way is enough.
+_SAME_LEVEL = 0.15
 #: A volume is ruined if this share of the head is darker, or brighter, than the others by a
 #: factor.
 _RUINED_SHARE, _RUINED_FACTOR = 0.3, 2.5
@@ -39,7 +41,9 @@ def mislabelled(blocks: Blocks, gradients: Gradients) -> dict[int, int]:
         for volume in group[np.abs(levels[group] - np.median(levels[group])) > least]:
             own = np.median(logs[..., group[group != volume]], axis=-1)
             shares = {
-                other: _share_toward(blocks, logs[..., volume] - own, medians[other] - own)
+                other: _share_toward(
+                    blocks, logs[..., volume] - own, medians[other] - own, min(b_value, other) > 0
+                )
                 for other in groups.keys() - {b_value}
             }
             nearest = min(shares, key=lambda other: abs(shares[other] - 1))
@@ -72,10 +76,23 @@ def ruined(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
                 found[volume] = f"{lost:.0%} of the head is blank or far too dark in it"
             elif (raised := np.mean(ratio > factor)) > _RUINED_SHARE:
                 found[volume] = f"{raised:.0%} of the head is far too bright in it"
-            elif len(group) > 2 and abs(np.log(level := np.median(ratio))) > np.log(
-                max(_LEVEL_FACTOR, usual)
-            ):
-                found[volume] = f"it is {level:.2f} times as bright as the others of its b-value"
+    return found
+
+
+def uneven(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
+    """The volumes that are too dark or too bright throughout, each with a clause."""
+    if blocks.head.sum() < _LEAST_BLOCKS:
+        return {}
+    found = {}
+    for group in (group for group in gradients.groups.values() if len(group) > 2):
+        values = blocks.images[blocks.head][:, group]
+        levels = np.median(values / np.median(values, axis=1, keepdims=True), axis=0)
+        limit = max(np.log(_LEVEL_FACTOR), _usual_departure(np.log(levels)))
+        found |= {
+            volume: f"it is {level:.2f} times as bright as the others of its b-value"
+            for volume, level in zip(group.tolist(), levels, strict=True)
+            if abs(np.log(level)) > limit
+        }
     return found
 
 
@@ -89,15 +106,18 @@ def _usual_departure(levels: np.ndarray) -> float:
     )
 
 
-def _share_toward(blocks: Blocks, departure: np.ndarray, way: np.ndarray) -> float:
-    """How far a log image has gone along the ``way`` to another b-value: 0 to about 1."""
+def _share_toward(blocks: Blocks, departure: np.ndarray, way: np.ndarray, weighted: bool) -> float:
+    """How far a log image has gone along the ``way`` to another b-value: 0 to about 1.
+
+    Between two ``weighted`` shells, a direction's own contrast can outweigh the b-value's.
+    """
     gap = np.median(way[blocks.head])
     level = np.median(departure[blocks.head]) / gap if abs(gap) > _LEAST_GAP else 0.0
     if not _TOWARD_OTHER < level < 2 - _TOWARD_OTHER:
         return 0.0
     contrast = blocks.detail(way)
     # Without any contrast between the two, as in a phantom, brightness decides alone.
-    if contrast.std() < 0.01:
+    if contrast.std() < 0.01 or (weighted and abs(level - 1) < _SAME_LEVEL):
         return float(level)
     share = blocks.detail(departure) @ contrast / (contrast @ contrast)
     return float(level) if share > _CONTRAST_TOWARD_OTHER else 0.0

@@ -1,11 +1,13 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from ulfdmri.algorithms.errors import InputError, ProcessingError
+from ulfdmri.algorithms.errors import InputError, ProcessingError, ScanWarning
+from ulfdmri.algorithms.learning.cohorts import trained
 from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train
 from ulfdmri.algorithms.learning.optimisers import orthogonalised
 from ulfdmri.algorithms.learning.schedule import Schedule
@@ -93,3 +95,20 @@ def test_orthogonalising_keeps_the_singular_vectors_and_levels_the_values(shape)
     values = left.T @ orthogonalised(matrix) @ right.T
     np.testing.assert_allclose(values, np.diag(values.diagonal()), atol=1e-6)
     np.testing.assert_allclose(values.diagonal(), 1, atol=0.35)
+
+
+def test_a_network_that_gives_no_gradient_stops_the_run():
+    def clipped(network, batch):
+        return {"square": (torch.relu(network(batch["inputs"]) - 6000) - 1).square().mean()}
+
+    with pytest.raises(ProcessingError, match="has died: up to step 10,"):
+        train(layer(), Task(draw, clipped), Schedule(50, 1, 0.05), RUN)
+
+
+def test_weights_that_end_no_better_than_they_began_come_with_a_warning():
+    opposite = {key: -value for key, value in TASK.validation[0].items()} | {
+        "inputs": TASK.validation[0]["inputs"]
+    }
+    task = replace(TASK, validation=[opposite])
+    with pytest.warns(ScanWarning, match="did not lower the validation loss"):
+        trained(SimpleNamespace(label="test 1"), layer(), task, Schedule(30, 2, 0.05), RUN)

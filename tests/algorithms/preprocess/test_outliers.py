@@ -142,3 +142,12 @@ def test_a_scan_is_refused_if_too_little_remains(volumes, index, lack):
     scan = high_field().scan.select(slice(0, volumes))
     with pytest.raises(InputError, match=f"{lack}.*volume {index}"):
         screened(altered(scan, np.s_[:, :, 22:, index], 0))
+
+
+def test_a_dim_volume_is_left_out_unless_anisotropy_could_explain_it():
+    scan = high_field().scan
+    scan = scan.with_data(scan.data * np.where(np.arange(len(scan.gradients)) == 2, 0.55, 1))
+    with pytest.warns(ScanWarning, match="Volume 2 .* was left out, since it is 0.5"):
+        assert np.flatnonzero(~screened(scan)[0]).tolist() == [2]
+    with pytest.warns(ScanWarning, match="Volume 2 .* was kept, though it is 0.5"):
+        assert screened(scan.select(np.arange(len(scan.gradients)) < 4))[0].all()
