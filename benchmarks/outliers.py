@@ -13,7 +13,6 @@ from benchmarks.ulf_test import CACHE, SUBJECT, high_field_head, simulate
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
-from ulfdmri.algorithms.preprocess.combination import Run
 from ulfdmri.algorithms.preprocess.gibbs import unring_slices
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.preprocess.motion.correction import affine, nonlinear
@@ -21,6 +20,7 @@ from ulfdmri.algorithms.preprocess.mppca import denoise
 from ulfdmri.algorithms.preprocess.outliers.replacement import with_slices_replaced
 from ulfdmri.algorithms.preprocess.outliers.screening import VolumeLog, screen_volumes
 from ulfdmri.algorithms.preprocess.outliers.slices import Findings, find_outliers
+from ulfdmri.algorithms.preprocess.runs.combination import Run
 from ulfdmri.algorithms.simulate.echo_planar import with_dropouts
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import shell_gradients, ulf_grid

@@ -30,10 +30,10 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.dwi.weighting import TableOptions
 from ulfdmri.algorithms.numerics.threads import thread_count
-from ulfdmri.algorithms.preprocess.combination import Run, combine
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.preprocess.motion.between import move_between
 from ulfdmri.algorithms.preprocess.motion.correction import Motion
+from ulfdmri.algorithms.preprocess.runs.combination import Run, combine
 from ulfdmri.algorithms.preprocess.susceptibility.distortion import Distortion
 from ulfdmri.algorithms.preprocess.susceptibility.echo_planar import EchoPlanarImage
 from ulfdmri.algorithms.preprocess.susceptibility.field_map import fit_field_map

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import warn
-from ..algorithms.preprocess.combination import Run, combine
 from ..algorithms.preprocess.outliers.screening import VolumeLog
+from ..algorithms.preprocess.runs.combination import Run, combine
 from ..outputs import names
 from ..reports.plots import motion_plot
 from ..reports.slices import Row, mosaic, window

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..dwi.gradients import Gradients
-from ..dwi.grids import Grid, transform_points
-from ..dwi.scan import Scan
-from ..errors import ProcessingError, warn
-from ..numerics.splines import interpolate
-from .motion.between import move_between
-from .motion.correction import Motion
-from .prediction import best_noise, prediction_weights
-from .resampling import Sources, resample_series
-from .susceptibility.distortion import Distortion
+from ...dwi.gradients import Gradients
+from ...dwi.grids import Grid, transform_points
+from ...dwi.scan import Scan
+from ...errors import ProcessingError, warn
+from ...numerics.splines import interpolate
+from ..motion.between import move_between
+from ..motion.correction import Motion
+from ..prediction import best_noise, prediction_weights
+from ..resampling import Sources, resample_series
+from ..susceptibility.distortion import Distortion
 
 # These values were chosen by hand.
 #: Two runs' weights go as this power of their Jacobians, each of which counts up to 1.
