@@ -135,7 +135,7 @@ def _write_ranges(records: list[ProcessingRecord]) -> None:
             )
     ranges = {
         kind: {
-            name: [float(f"{end(each):.2g}") for end in (min, max)] for name, each in own.items()
+            name: [float(f"{end(each):.3g}") for end in (min, max)] for name, each in own.items()
         }
         for kind, own in values.items()
     }
