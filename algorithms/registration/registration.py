@@ -112,6 +112,6 @@ def _detail(contrast: Contrast, region: np.ndarray, scale: float) -> np.ndarray:
 def _failure(cause: str) -> ProcessingError:
     return ProcessingError(
         f"The scan could not be registered to the template: {cause}. Check that it shows most of "
-        "a brain, that the mask fits and that the voxel size is right. For heads unlike an "
-        "adult's, make an atlas with build-atlas."
+        "a brain above the noise, that the mask fits and that the voxel size is right. For heads "
+        "unlike an adult's, make an atlas with build-atlas."
     )

@@ -13,6 +13,8 @@ _LEAST_GAP = 0.25
 #: A volume belongs to another b-value if its brightness and its contrast have gone these shares of
 #: the way there.
 _TOWARD_OTHER, _CONTRAST_TOWARD_OTHER = 0.6, 0.35
+#: A b0 differs from the other b0s by at most this share of what it differs from its shell by.
+_B0_PATTERN = 0.7
 #: Between two shells, a brightness within this share of the whole way is enough.
 _SAME_LEVEL = 0.15
 #: A volume is ruined if this share of the head is darker, or brighter, than the others by a
@@ -47,7 +49,12 @@ def mislabelled(blocks: Blocks, gradients: Gradients) -> dict[int, int]:
                 for other in groups.keys() - {b_value}
             }
             nearest = min(shares, key=lambda other: abs(shares[other] - 1))
-            if shares[nearest] > _TOWARD_OTHER:
+            # A direction's own gain can make it as bright as a b0, but not in a b0's pattern.
+            to_b0, to_own = (
+                np.std((logs[..., volume] - x)[blocks.head]) for x in (medians[0], own)
+            )
+            shaded = nearest == 0 and to_b0 > max(_B0_PATTERN * to_own, _LEAST_GAP / 3)
+            if shares[nearest] > _TOWARD_OTHER and not shaded:
                 found[int(volume)] = nearest
     return found | dict(_swapped_with_b0(levels, gradients))
 

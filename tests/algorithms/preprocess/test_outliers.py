@@ -10,9 +10,11 @@ from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.errors import InputError, ScanWarning
 from ulfdmri.algorithms.preprocess.motion.correction import Motion, affine, rigid
+from ulfdmri.algorithms.preprocess.outliers.blocks import Blocks
 from ulfdmri.algorithms.preprocess.outliers.replacement import with_slices_replaced
 from ulfdmri.algorithms.preprocess.outliers.screening import VolumeLog, screen_volumes
 from ulfdmri.algorithms.preprocess.outliers.slices import find_outliers
+from ulfdmri.algorithms.preprocess.outliers.volumes import mislabelled
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.echo_planar import with_dropouts
 from ulfdmri.algorithms.simulate.effects import Effects
@@ -151,3 +153,13 @@ def test_a_dim_volume_is_left_out_unless_anisotropy_could_explain_it():
         assert np.flatnonzero(~screened(scan)[0]).tolist() == [2]
     with pytest.warns(ScanWarning, match="Volume 2 .* was kept, though it is 0.5"):
         assert screened(scan.select(np.arange(len(scan.gradients)) < 4))[0].all()
+
+
+def test_a_direction_whose_gain_makes_it_as_bright_as_a_b0_is_not_taken_for_one():
+    scan = low_field_head.scanned().scan
+    blocks = Blocks.of(scan)
+    levels = np.median(blocks.images[blocks.head], axis=0)
+    for volume in np.flatnonzero(~scan.gradients.is_b0):
+        images = blocks.images.copy()
+        images[..., volume] *= levels[scan.gradients.is_b0].mean() / levels[volume]
+        assert mislabelled(Blocks(images, blocks.head), scan.gradients) == {}
