@@ -174,8 +174,7 @@ def scanners() -> Iterator[dict[str, str]]:
             _regions(
                 _scanned(each, place).scan,
                 _calibration(each, TISSUE_LIKE) if calibrated else None,
-                "--fod-model",
-                "none",
+                *("--fod-model", "none", "--super-resolution", "none"),
             )[0]
             for place, each in enumerate(effects)
         ]
