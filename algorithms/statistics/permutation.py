@@ -54,6 +54,8 @@ def node_tests(
     # (terms, N, nodes): the residuals without each term.
     nulls = (residuals + (units @ basis.T)[..., None] * (units @ projected)[:, None]) / scale
     totals, nulls = np.sum(nulls**2, axis=1), nulls.astype(np.float32)
+    # The partial r² rises with |t|. Unlike a large t, it keeps its ties through rounding.
+    observed = t**2 / (t**2 + freedom)
     exceeded, blocks, basis = np.zeros(t.shape), _blocks(people, sites), basis.astype(np.float32)
     for count in map(
         len, np.array_split(range(permutations), permutations * basis.size // _BATCH + 1)
@@ -63,10 +65,9 @@ def node_tests(
         for index, null in enumerate(nulls):
             fitted = (shuffled @ null).reshape(basis.shape[1], count, -1)
             left = (totals[index] - np.sum(fitted**2, axis=0)).clip(1e-12)
-            largest = np.max(
-                np.abs(np.tensordot(units[index], fitted, 1)) / np.sqrt(left / freedom), axis=1
-            )
-            exceeded[index] += np.sum(largest[:, None] >= np.abs(t[index]) * (1 - 1e-5), axis=0)
+            explained = np.tensordot(units[index], fitted, 1) ** 2
+            largest = np.max(explained / (explained + left), axis=1)
+            exceeded[index] += np.sum(largest[:, None] >= observed[index] * (1 - 1e-5), axis=0)
     return NodeTests(rows @ projected, t, (exceeded + 1) / (permutations + 1))
 
 

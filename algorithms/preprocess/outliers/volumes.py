@@ -90,7 +90,7 @@ def uneven(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
     """The volumes that are too dark or too bright throughout, each with a clause."""
     if blocks.head.sum() < _LEAST_BLOCKS:
         return {}
-    found = {}
+    found: dict[int, str] = {}
     for group in (group for group in gradients.groups.values() if len(group) > 2):
         values = blocks.images[blocks.head][:, group]
         levels = np.median(values / np.median(values, axis=1, keepdims=True), axis=0)

@@ -151,3 +151,12 @@ def test_the_retest_icc_is_that_of_pingouin():
     ours = retest(table.fa.to_numpy(), table.participant_id.to_numpy(str))
     assert ours["icc"] == pytest.approx(theirs.ICC)
     np.testing.assert_allclose([ours["icc_low"], ours["icc_high"]], theirs.iloc[-1], atol=0.006)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_four_people_give_no_p_below_what_their_few_permutations_allow(seed):
+    rng, sites = np.random.default_rng(seed), np.array([0, 1, 0, 1])
+    design = np.column_stack([np.ones(4), [0, 0, 1, 1], sites])
+    values = rng.normal(size=(4, 50)) + 300 * design[:, [1]]
+    tests = node_tests(design, values, People.of(np.arange(4)), sites, [1], 2000, rng)
+    assert tests.p.min() > 1 / 32
