@@ -36,6 +36,7 @@ lint: $(READY)
 # Asked for by name, it runs again, so that FLAVOUR can change.
 install $(READY): setup.cfg constraints.txt
 	sh install.sh $(VENV) --editable '.[test]'
+	$(BIN)/python -P -m ulfdmri.algorithms.precompile
 	touch $(READY)
 
 # The lower bounds of setup.cfg. Then: make test VENV=build/lowest

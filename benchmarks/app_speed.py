@@ -9,9 +9,19 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
 from benchmarks import ulf_test
 from benchmarks.common import data_folder, print_table
-from ulfdmri.algorithms.dwi.files import write_scan
+from ulfdmri.algorithms.dwi.files import SeriesFiles, write_scan
+from ulfdmri.algorithms.dwi.fsl_tables import write_table
+from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.sampling import resample
+from ulfdmri.algorithms.dwi.tensor import Tensor
+from ulfdmri.algorithms.simulate.heads import brain_centre
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 
 APP = [sys.executable, "-P", "-m", "ulfdmri"]
 #: With the quick response estimate and our harmonic order. The defaults take several times longer.
@@ -77,6 +87,31 @@ def real(folder: Path) -> Iterator[dict[str, str]]:
             label,
         ]
         yield measured(f"`sub-{label}`, {size} mm", [*command, "--nprocs", 2, "-v"], folder)
+
+
+def write_large_subject(
+    root: Path, shape: tuple[int, ...], size: float, each: int, shells: int
+) -> float:
+    """The real 3 T head's tensors, with noise and motion. Gives the series' GB in float32."""
+    head, rng = ulf_test.high_field_head(ulf_test.SUBJECT), np.random.default_rng(0)
+    grid = Grid.centred(shape, size).shifted(brain_centre(head))
+    gradients = shell_gradients(each, *np.linspace(3000 / shells, 3000, shells))
+    tensor = Tensor(
+        *(resample(image, head.grid, grid) for image in (head.tensor.diffusivity, head.tensor.s0))
+    )
+    level = np.median(tensor.s0[tensor.s0 > 0])
+    data = np.empty((*shape, len(gradients)), np.int16, order="F")
+    for volume in range(len(gradients)):
+        signal = tensor.predict(gradients[[volume]])[..., 0] / level
+        signal = ndimage.shift(signal, rng.normal(0, 0.3, 3), order=1)
+        noise = rng.standard_normal((2, *shape), np.float32) / 30
+        data[..., volume] = 1000 * np.hypot(signal.clip(max=20) + noise[0], noise[1])
+    files = SeriesFiles.beside(root / "sub-0" / "dwi" / "sub-0_dwi.nii.gz")
+    files.image.parent.mkdir(parents=True)
+    nib.save(nib.Nifti1Image(data, grid.affine), files.image)
+    write_table(gradients, grid.affine, files.bval, files.bvec)
+    (root / "dwi.json").write_text(json.dumps({"MagneticFieldStrength": 3}))
+    return 4 * data.size / 2**30
 
 
 def start(folder: Path) -> Iterator[dict[str, str]]:

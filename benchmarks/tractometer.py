@@ -44,7 +44,7 @@ def rows(models: list[str]) -> Iterator[dict[str, object]]:
             continue
         field = fibre_field(model(scan, fitted, FodOptions()).wm, scan.grid, white)
         for tracking, tracker in TRACKERS.items():
-            score = tractometer(list(tracker(field).whole_brain(STREAMLINES)), truth, scan.grid)
+            score = tractometer(tracker(field).whole_brain(STREAMLINES), truth, scan.grid)
             yield {
                 "Model": name,
                 "Tracker": tracking,

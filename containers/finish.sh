@@ -14,6 +14,9 @@ rm -rf "$packages/torch/include" "$packages/torch/test"
 find "$packages/torch/bin" -type f ! -name torch_shm_manager -delete
 find "$packages" -type d -name tests -prune -exec rm -r {} +
 
+# An image is read-only when it runs.
+"$venv/bin/python" -I -m ulfdmri.algorithms.precompile
+
 # Singularity passes the host's Python settings in. These commands shut them out, for workers too.
 mkdir "$venv/isolated"
 for command in ulfdmri ulfdmri-tool templateflow; do

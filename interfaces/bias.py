@@ -13,7 +13,7 @@ from ..outputs import names
 from ..reports.slices import Row, colour_fa, mosaic, window
 from .base import MethodInputs, ScanOutputs, Step
 from .lesions import without_lesion
-from .recorder import Recorder
+from .recorder import SERIES_BITS, Recorder
 from .store import load_mask, load_scan, save_image, save_scan
 
 #: How many volumes' bias fields the report shows.
@@ -48,6 +48,7 @@ class CorrectBias(Step):
             names.BIAS_FIELD(),
             field,
             scan.grid,
+            bits=SERIES_BITS,
             SkullStripped=False,
             Description="The bias field that each volume was divided by; "
             "one volume if all share it",

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.harmonics import order_of
@@ -13,7 +14,7 @@ from ..outputs import names
 from ..reports.glyphs import glyph_figure
 from .base import Step, StepOutputs
 from .maps import GridInputs, orientation
-from .recorder import Recorder
+from .recorder import INFERRED_BITS, Recorder
 from .store import load_mask, load_scan, load_tensor, save_image
 
 
@@ -29,6 +30,7 @@ class FitFod(Step):
         method = traits.Str(mandatory=True)
         options = traits.Any(mandatory=True, desc="FodOptions")
         as_density = traits.Bool(mandatory=True)
+        acquired_voxel_size = traits.List(desc="in mm, if this is the fine grid")
         weights = File(exists=True)
         upsampled_scan = File(exists=True, desc="if given, it is fitted in place of the scan")
 
@@ -40,6 +42,9 @@ class FitFod(Step):
         method, grid = recorder.cite(FOD.methods[name]), scan.grid
         upsampled = self.optional_path("upsampled_scan") is not None
         fitted = load_scan(self.inputs.upsampled_scan) if upsampled else scan
+        if self.inputs.acquired_voxel_size and name in ("rumba-tv", "drl-tv"):
+            # These start from the voxels that were acquired.
+            fitted = replace(fitted, resolution=np.array(self.inputs.acquired_voxel_size))
         options = replace(self.inputs.options, weights=self.optional_path("weights"))
         fod = shares = method(fitted, load_mask(self.inputs.mask), options)
         if self.inputs.as_density:
@@ -77,6 +82,7 @@ class FitFod(Step):
                     image,
                     grid,
                     may_be_blank=blank,
+                    bits=INFERRED_BITS,
                     Model=model,
                     **sidecar,
                 )

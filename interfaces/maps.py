@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
+from scipy import ndimage
 
 from ..algorithms.dwi.adc import fit_adc
 from ..algorithms.dwi.grids import Grid
@@ -14,7 +15,7 @@ from ..outputs import names
 from ..reports.slices import Row, colour_fa, diffusivity_row, fa_row, mosaic, window
 from ..reports.viewer import slice_stack, thumbnail
 from .base import ScanInputs, Step, StepOutputs
-from .recorder import Recorder
+from .recorder import INFERRED_BITS, SERIES_BITS, Recorder
 from .store import load_mask, load_scan, save_tensor
 
 TENSOR_MODEL = {
@@ -22,6 +23,8 @@ TENSOR_MODEL = {
     "Parameters": {"FitMethod": "iwls", "Iterations": 2},
 }
 ADC_MODEL = {"Description": "Mono-exponential decay", "Parameters": {"FitMethod": "ols"}}
+#: Further from the brain than this, in mm, a fine series is only interpolated, and is not stored.
+_FINE_MARGIN = 15.0
 
 
 class GridInputs(ScanInputs):
@@ -44,8 +47,15 @@ class SaveSeries(Step):
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, res = load_scan(self.inputs.scan), names.res(self.inputs.fine)
-        recorder.series(names.SERIES(res=res), scan, **self.inputs.metadata)
-        recorder.image(names.MASK(res=res), load_mask(self.inputs.mask), scan.grid, Type="Brain")
+        mask, bits = (
+            load_mask(self.inputs.mask),
+            INFERRED_BITS if self.inputs.fine else SERIES_BITS,
+        )
+        if self.inputs.fine:
+            distance = ndimage.distance_transform_edt(~mask, scan.grid.voxel_size)
+            scan.data[distance > _FINE_MARGIN] = 0
+        recorder.series(names.SERIES(res=res), scan, bits, **self.inputs.metadata)
+        recorder.image(names.MASK(res=res), mask, scan.grid, Type="Brain")
         return {}
 
 

@@ -68,11 +68,12 @@ class RepairOutliers(Step):
             _show(recorder, scan, mended, mask, numbers.index(worst), worst, lost[worst])
         misfit = dict(zip(numbers, findings.misfit.tolist(), strict=True))
         log = replace(log, misfit=misfit, replaced=lost if repair else {})
-        whole = bool(kept.all())
+        whole, changed = bool(kept.all()), mended is not scan
+        del scan
         return {
-            "scan": self.inputs.scan
-            if whole and mended is scan
-            else save_scan(mended.select(kept)),
+            "scan": save_scan(mended if whole else mended.select(kept))
+            if changed or not whole
+            else self.inputs.scan,
             "raw": self.inputs.raw
             if whole
             else save_scan(load_scan(self.inputs.raw).select(kept), "raw"),

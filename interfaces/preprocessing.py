@@ -64,8 +64,8 @@ class CheckGradients(Step):
         if fault and self.inputs.repair:
             warn(f"In the .bvec file, {fault}. This was repaired, as --repair-gradients asks.")
             path = self.optional_path("rotations")
-            scan = fault.repaired(scan, load_object(path) if path else None)
-        elif fault:
+            return {"scan": save_scan(fault.repaired(scan, load_object(path) if path else None))}
+        if fault:
             warn(
                 f"WRONG GRADIENT TABLE: it seems that in the .bvec file {fault}. If so, all "
                 "directions, FODs and tracts are wrong. Correct the file, or run again with "
@@ -77,7 +77,7 @@ class CheckGradients(Step):
                 "The scan shows its fibres too weakly to tell whether the axes of the gradient "
                 "table are right. The table was used as given."
             )
-        return {"scan": save_scan(scan)}
+        return {"scan": self.inputs.scan}
 
 
 class Denoise(Step):

@@ -73,6 +73,7 @@ class MeasureQuality(Step):
             plot = residual_plot(residuals, scan.gradients.is_b0)
             recorder.figure("residuals", plot, "Misfit of the tensor", caption)
             _warn_of_doubtful_fit(metrics)
+            del scan
         raw, aligned = load_scan(self.inputs.raw_scan), self.optional_path("aligned_scan")
         if aligned:
             metrics |= quality.signal_to_noise(load_scan(aligned), mask, region, raw)

@@ -19,6 +19,10 @@ from ..outputs import names
 from ..outputs.record import ProcessingRecord
 from ..reports.slices import Mosaic
 
+#: The significant bits that are stored. They round a map by at most 0.05% of its value, a measured
+#: series by 0.1%, and an FOD or an inferred series by 0.4%, which is far below any scan's noise.
+MAP_BITS, SERIES_BITS, INFERRED_BITS = 11, 10, 8
+
 
 class Recorder:
     """Collects a step's products in its folder. Their names are from `outputs.names`."""
@@ -45,17 +49,18 @@ class Recorder:
         grid: Grid,
         may_be_blank: bool = False,
         xform_code: int = SCANNER_XFORM,
+        bits: int = MAP_BITS,
         **sidecar: Any,
     ) -> None:
-        """Save a brain-only image (X, Y, Z, ...) with its sidecar."""
+        """Save a brain-only image (X, Y, Z, ...) with its sidecar, to so many ``bits``."""
         _check(name, data, may_be_blank)
-        write_image(self._image_path(name, grid, sidecar), data, grid.affine, xform_code)
+        write_image(self._image_path(name, grid, sidecar), data, grid.affine, xform_code, bits)
 
-    def series(self, name: str, scan: Scan, **sidecar: Any) -> None:
+    def series(self, name: str, scan: Scan, bits: int = SERIES_BITS, **sidecar: Any) -> None:
         """Save a series with its gradient table."""
         sidecar = {**sidecar, "SkullStripped": False}
         _check(name, scan.data, may_be_blank=False)
-        write_scan(scan, self._image_path(name, scan.grid, sidecar))
+        write_scan(scan, self._image_path(name, scan.grid, sidecar), bits=bits)
         self.record.files += [name.replace(".nii.gz", table) for table in (".bval", ".bvec")]
 
     def table(
@@ -93,7 +98,8 @@ class Recorder:
 
 
 def _check(name: str, data: np.ndarray, may_be_blank: bool) -> None:
-    if not np.isfinite(data).all() or not (may_be_blank or data.any()):
+    extremes = data.min(), data.max()
+    if not np.isfinite(extremes).all() or not (may_be_blank or any(extremes)):
         raise ProcessingError(
             f"The image {name.partition('.')[0]} came out blank or not finite. "
             "Look at the report's earlier steps."

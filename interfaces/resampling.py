@@ -34,6 +34,10 @@ _COLUMNS = {
     "replaced": "Which slices those are, counting from 0",
     "left_out": "Why it was left out",
 }
+_POSE_COLUMNS = (
+    "displacement_mm",
+    *(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"),
+)
 
 
 class CollectRun(Step):
@@ -172,7 +176,7 @@ def _record_volumes(recorder: Recorder, runs: list[Run], logs: list[VolumeLog]) 
                 "output_volume": place + index,
             }
             if motion.degree is not None:
-                own[number] |= dict(zip(list(_COLUMNS)[4:11], poses[index].tolist(), strict=True))
+                own[number] |= dict(zip(_POSE_COLUMNS, poses[index].tolist(), strict=True))
         own |= {
             number: {"b_value": b, "left_out": why} for number, (b, why) in log.left_out.items()
         }

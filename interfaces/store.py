@@ -80,11 +80,17 @@ def load_tractogram(path: str | Path) -> Tractogram:
 
 
 def _save(name: str, *arrays: np.ndarray) -> str:
-    path = Path.cwd() / f"{name}.npz"
-    np.savez(path, *arrays)
+    """One array after another. NumPy's archives spend most of their time on checksums."""
+    path = Path.cwd() / f"{name}.arrays"
+    with path.open("wb") as file:
+        for array in arrays:
+            np.save(file, array)
     return str(path)
 
 
 def _load(path: str | Path) -> list[np.ndarray]:
-    with np.load(path) as archive:
-        return list(archive.values())
+    arrays = []
+    with Path(path).open("rb") as file:
+        while file.peek(1):
+            arrays.append(np.load(file))
+    return arrays

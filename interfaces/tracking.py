@@ -66,9 +66,7 @@ class Track(Step):
         bundles = track_bundles(tracker, definitions, to_template, seed)
         if template:
             self._record_bundles(recorder, bundles, mask, grid)
-        passed = (
-            {"tractogram": save_tractogram(list(whole_brain))} if self.inputs.passes_on else {}
-        )
+        passed = {"tractogram": save_tractogram(whole_brain)} if self.inputs.passes_on else {}
         return {"bundles": save_object("bundles", bundles), **passed}
 
     def _record_bundles(
@@ -101,7 +99,7 @@ class Track(Step):
             Count=len(streamlines),
             StreamlineSeeding={"Sources": [{"Type": "random", "Source": seeding}]},
             StreamlinePropagation={
-                "Algorithm": {"Name": f"DIPY {method}"},
+                "Algorithm": {"Name": f"ulfdmri {method}"},
                 "Source": "white-matter FOD",
                 "Interpolation": "trilinear",
                 "InterpolationOrder": 1,
@@ -114,4 +112,4 @@ class Track(Step):
                 "MaximumLength": MAX_LENGTH,
             },
         )
-        write_tractogram(path, streamlines, grid)
+        write_tractogram(path, streamlines, grid, compact=True)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
@@ -19,6 +21,7 @@ from ..algorithms.dwi.tensor import Tensor
 _PIXEL = 0.7
 _MARGIN = 14.0
 _DPI = 100
+_OUTLINE = (255, 63, 51)
 #: The pixels beside a row that hold its colour bar, and the key of a row in colour.
 _BAR_WIDTH = 76
 _DIRECTIONS = {"left-right": "#ff6b6b", "front-back": "#51cf66", "up-down": "#74a7ff"}
@@ -46,6 +49,24 @@ class Mosaic(Figure):
     """A stack of equally high rows, which a page may show one at a time by their ``labels``."""
 
     labels: list[str]
+
+
+class Pixels(Artist):
+    """RGB bytes (height, width, 3) under all else in a figure of their size.
+
+    Matplotlib's own images are resampled, which takes longer than all the rest of a figure.
+    """
+
+    zorder = -1
+
+    def __init__(self, image: np.ndarray) -> None:
+        super().__init__()
+        self._image = np.full((*image.shape[:2], 4), 255, np.uint8)
+        self._image[..., :3] = image[::-1]
+
+    def draw(self, renderer: Any) -> None:
+        """Copy the pixels to the canvas."""
+        renderer.draw_image(renderer.new_gc(), 0, 0, self._image)
 
 
 def fa_row(label: str, fa: np.ndarray, grid: Grid, outline: np.ndarray | None = None) -> Row:
@@ -107,7 +128,7 @@ def stacked(strips: Sequence[np.ndarray], labels: Sequence[str]) -> Mosaic:
     """Pictures (height, width, 3), one below the other, pixel for pixel."""
     image = np.vstack(strips)
     figure = Mosaic((image.shape[1] / _DPI, image.shape[0] / _DPI), _DPI, facecolor="black")
-    figure.figimage(image, zorder=-1)
+    figure.add_artist(Pixels(image))
     figure.labels = list(labels)
     return figure
 
@@ -128,8 +149,8 @@ def _draw_scale(axes: Axes, row: Row, middle: float, ends: np.ndarray) -> None:
             axes.text(middle, y, name, color=colour, **style)
         return
     ramp = np.linspace(1, 0, 64)[:, None]
-    axes.imshow(
-        ramp, row.colours, aspect="auto", extent=(middle - 6, middle + 6, ends[1], ends[0])
+    axes.pcolormesh(
+        [middle - 6, middle + 6], np.linspace(ends[0], ends[1], 65), ramp, cmap=row.colours
     )
     low, high = (f"{limit:.0f}" if abs(limit) >= 100 else f"{limit:.2g}" for limit in row.limits)
     for text, y in ((row.unit, ends[0] - 28), (high, ends[0] - 10), (low, ends[1] + 12)):
@@ -165,12 +186,19 @@ def picture(row: Row, plane: np.ndarray) -> np.ndarray:
     values = sample(row.image, row.grid, plane, order=0)
     if values.ndim == 2:
         low, high = row.limits
-        values = colormaps[row.colours]((values - low) / (high - low))[..., :3]
+        levels = np.nan_to_num((values - low) * (256 / (high - low))).clip(0, 255)
+        pixels = _palette(row.colours).take(levels.astype(np.uint8), axis=0)
+    else:
+        pixels = (255 * values.clip(0, 1)).astype(np.uint8)
     if row.outline is not None and row.outline.dtype != bool:
         labels = sample(row.outline, row.grid, plane, order=0)
-        edges = ndimage.minimum_filter(labels, 2) != ndimage.maximum_filter(labels, 2)
-        values[edges] = (1.0, 0.25, 0.2)
+        pixels[ndimage.minimum_filter(labels, 2) != ndimage.maximum_filter(labels, 2)] = _OUTLINE
     elif row.outline is not None:
         inside = sample(row.outline, row.grid, plane) >= 0.5
-        values[inside & ~ndimage.binary_erosion(inside)] = (1.0, 0.25, 0.2)
-    return (255 * values.clip(0, 1)).astype(np.uint8)
+        pixels[inside & ~ndimage.binary_erosion(inside)] = _OUTLINE
+    return pixels
+
+
+@cache
+def _palette(name: str) -> np.ndarray:
+    return colormaps[name](np.linspace(0, 1, 256), bytes=True)[:, :3].copy()

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.spheres import normalised
+from .slices import Pixels
 
 #: The most streamlines drawn of the whole brain, and of a bundle. Chosen by hand.
 _SHOWN = 6000
@@ -102,8 +103,8 @@ class _Sheet:
         left, bottom = self._corner(panel)
         image = self._image[left : left + self._side, bottom : bottom + self._side]
         image[self._shadows[view]] = 40
-        far_first = np.argsort(points @ frame[2])
-        brightness = np.linspace(150, 255, len(points))[:, None]
+        far_first = np.argsort((points @ frame[2]).astype(np.int16), kind="stable")
+        brightness = np.linspace(150, 255, len(points), dtype=np.float32)[:, None]
         image[tuple(self._pixels(points[far_first], view).T)] = colours[far_first] * brightness
         for across, side in zip((0.04, 0.9), sides, strict=True):
             self.write(panel, across, 0.06, side, "silver")
@@ -114,9 +115,7 @@ class _Sheet:
         self._figure.text(x, y, text, color=colour, fontsize=11)
 
     def finished(self) -> Figure:
-        axes = self._figure.add_axes((0, 0, 1, 1))
-        axes.imshow(self._image.transpose(1, 0, 2), origin="lower", interpolation="nearest")
-        axes.set_axis_off()
+        self._figure.add_artist(Pixels(self._image.transpose(1, 0, 2)[::-1]))
         return self._figure
 
     def _corner(self, panel: int) -> np.ndarray:
@@ -134,6 +133,6 @@ def _dots(streamlines: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     if not len(streamlines):
         return np.zeros((0, 3)), np.zeros((0, 3))
     starts = np.concatenate([points[:-1] for points in streamlines])
-    steps = np.concatenate([np.diff(points, axis=0) for points in streamlines])
+    steps = np.concatenate([points[1:] for points in streamlines]) - starts
     points = np.concatenate([starts + share * steps for share in (0, 1 / 3, 2 / 3)])
     return points, np.tile(np.abs(normalised(steps)), (3, 1))

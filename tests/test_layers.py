@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = {
     "": "pipeline workflows interfaces reports outputs algorithms",
     "pipeline": "cli api participant group dicom execution bids console",
-    "algorithms": "harmonise evaluation statistics connectome regions tracts superres "
+    "algorithms": "precompile harmonise evaluation statistics connectome regions tracts superres "
     "microstructure fod bias registration calibration preprocess simulate learning fitted mni152 "
     "methods dwi numerics io progress errors",
 }

@@ -45,6 +45,7 @@ def add_fod(
         method=method,
         options=options,
         as_density=plan.settings.fod_scale == "density",
+        acquired_voxel_size=plan.protocol.acquired_grid.voxel_size.tolist() if fine else None,
         weights=plan.settings.shd_weights,
     )
     return replace(images, fod=fitted.fod)

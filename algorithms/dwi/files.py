@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, warn
+from ..numerics.volumes import copy_by_planes
 from .fsl_tables import (
     LENGTH_TOLERANCE,
     read_bvals,
@@ -64,10 +65,13 @@ def read_scan(image: str | PathLike[str]) -> Scan:
     return read_series([SeriesFiles.beside(image)])
 
 
-def write_scan(scan: Scan, image: str | PathLike[str]) -> None:
-    """Write a NIfTI series, and its ``.bval`` and ``.bvec`` (in FSL's frame) beside it."""
+def write_scan(scan: Scan, image: str | PathLike[str], *, bits: int | None = None) -> None:
+    """Write a NIfTI series, and its ``.bval`` and ``.bvec`` (in FSL's frame) beside it.
+
+    With ``bits``, each value keeps only that many significant bits, and the file is smaller.
+    """
     files = SeriesFiles.beside(image)
-    write_image(files.image, scan.data, scan.affine)
+    write_image(files.image, scan.data, scan.affine, bits=bits)
     write_table(scan.gradients, scan.affine, files.bval, files.bvec)
 
 
@@ -222,11 +226,13 @@ def _check_weighting(gradients: Gradients, bval: Path) -> None:
 
 def _cleaned(data: np.ndarray, source: Path) -> np.ndarray:
     """Zero the values that a magnitude image cannot have, and refuse blank volumes."""
-    undefined = ~np.isfinite(data)
-    negative = (data < 0) & ~undefined
-    data = np.ascontiguousarray(data)
-    data[undefined | negative] = 0
-    blank = np.flatnonzero(data.max(axis=(0, 1, 2)) == 0)
+    data, undefined, negative = copy_by_planes(data, np.empty(data.shape, data.dtype)), 0, 0
+    for plane in data:
+        finite = np.isfinite(plane)
+        undefined += int((~finite).sum())
+        negative += int((finite & (plane < 0)).sum())
+        plane[~finite | (plane < 0)] = 0
+    blank = np.flatnonzero(data.max(axis=0).max(axis=(0, 1)) == 0)
     if len(blank) == data.shape[3]:
         raise InputError(source, "the image is all zero", "Export or convert it again")
     if len(blank):
@@ -235,10 +241,10 @@ def _cleaned(data: np.ndarray, source: Path) -> np.ndarray:
             f"volumes {blank.tolist()} (counting from 0) are all zero",
             "Export the series again, or remove them from the image and both tables",
         )
-    if undefined.any() or negative.any():
+    if undefined or negative:
         warn(
-            f"{source.name}: {undefined.sum()} NaN or infinite and {negative.sum()} negative "
+            f"{source.name}: {undefined} NaN or infinite and {negative} negative "
             "values were set to 0.",
-            "check" if undefined.mean() > _MANY_UNDEFINED else "pass",
+            "check" if undefined / data.size > _MANY_UNDEFINED else "pass",
         )
     return data

@@ -46,6 +46,11 @@ class Grid:
         """Fractional voxel coordinates (..., 3) of world RAS+ mm (..., 3)."""
         return transform_points(np.linalg.inv(self.affine), points)
 
+    def voxel_rows(self, points: np.ndarray) -> np.ndarray:
+        """As `to_voxels`, but with a row for each axis (3, P), on which NumPy is faster."""
+        inverse = np.linalg.inv(self.affine)
+        return inverse[:3, :3] @ np.reshape(points, (-1, 3)).T + inverse[:3, 3:]
+
     def with_resolution(self, millimetres: float) -> "Grid":
         """An isotropic grid with the same axes and centre, which covers the same view."""
         step = millimetres / self.voxel_size

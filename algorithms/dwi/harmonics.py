@@ -24,12 +24,15 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
 
     Y(l, m) is √2·Im Y_l^|m| for m < 0, Y_l^0 for m = 0, and √2·Re Y_l^m for m > 0.
     """
-    # Planning imports this module, and must not load DIPY.
-    from dipy.reconst.shm import real_sh_tournier
+    # Planning imports this module, and need not wait for SciPy.
+    from scipy.special import sph_legendre_p_all
 
-    polar = np.arccos(np.clip(directions[:, 2], -1, 1))
-    azimuth = np.arctan2(directions[:, 1], directions[:, 0])
-    return real_sh_tournier(order, polar, azimuth, legacy=False)[0]
+    degree = degrees(order)
+    m = np.arange(len(degree)) - degree * (degree + 1) // 2
+    polar = np.arccos(np.clip(directions[:, 2], -1, 1, dtype=float))
+    phase = np.abs(m) * np.arctan2(directions[:, 1], directions[:, 0], dtype=float)[:, None]
+    legendre = sph_legendre_p_all(order, order, polar)[0][degree, np.abs(m)].T
+    return legendre * np.where(m < 0, np.sin(phase), np.cos(phase)) * np.where(m, np.sqrt(2), 1)
 
 
 def fitting_matrix(directions: np.ndarray, order: int, smoothing: float = 0.0) -> np.ndarray:

@@ -3,16 +3,21 @@
 import math
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from typing import Any, cast
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from ..errors import InputError, warn
 from ..io.text import require_file
+from ..numerics.rounding import with_significant_bits
+from ..numerics.volumes import batches, copy_by_planes
 from .grids import Grid
 
 #: The most values in one image: about four times a whole HCP diffusion series.
@@ -21,7 +26,15 @@ MAX_VALUES = 2**32
 _MAX_COMPRESSION = 1100
 #: By NIfTI's codes for the metre and the micrometre.
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}
-_DAMAGE = (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error, ValueError)
+_DAMAGE: tuple[type[Exception], ...] = (
+    ImageFileError,
+    HeaderDataError,
+    OSError,
+    EOFError,
+    zlib.error,
+    isal_zlib.error,
+    ValueError,
+)
 #: NIfTI's code for a scanner's own world.
 SCANNER_XFORM = 1
 
@@ -30,7 +43,10 @@ def read_image(path: Path) -> tuple[np.ndarray, Grid]:
     """A 3D or 4D image in float32, with its slope applied, and its grid in millimetres."""
     with _opened(path) as image:
         grid = Grid(image.shape[:3], _affine(image, path))
-        data = image.get_fdata(dtype=np.float32, caching="unchanged")
+        with igzip.open(path) if path.suffix == ".gz" else nullcontext(path) as source:
+            # ISA-L unpacks several times as fast as the gzip module, which NiBabel would take.
+            cast(ArrayProxy, image.dataobj).file_like = source
+            data = image.get_fdata(dtype=np.float32, caching="unchanged")
     return data.reshape(*grid.shape, -1) if data.ndim > 4 else data, grid
 
 
@@ -58,21 +74,33 @@ def read_xform_code(path: Path) -> int:
 
 
 def write_image(
-    path: Path, data: np.ndarray, affine: np.ndarray, xform_code: int = SCANNER_XFORM
+    path: Path,
+    data: np.ndarray,
+    affine: np.ndarray,
+    xform_code: int = SCANNER_XFORM,
+    bits: int | None = None,
 ) -> None:
-    """Save a mask as uint8, labels as int32 and the rest as float32, with both xforms alike."""
-    image = nib.Nifti1Image(data.astype({"b": "u1", "i": "i4"}.get(data.dtype.kind, "f4")), affine)
+    """Save a mask as uint8, labels as int32 and the rest as float32, with both xforms alike.
+
+    With ``bits``, finite floats keep only that many significant bits, and so compress.
+    """
+    dtype = np.dtype({"b": "u1", "i": "i4"}.get(data.dtype.kind, "f4"))
+    # NiBabel makes the header. Its own writer would hold two more copies of the values.
+    image = nib.Nifti1Image(np.broadcast_to(dtype.type(0), data.shape), affine)
     image.set_qform(affine, code=xform_code)
     image.set_sform(affine, code=xform_code)
     image.header.set_xyzt_units("mm", "sec")
-    if path.suffix != ".gz":
-        nib.save(image, path)
-        return
-    # Measured values hold no repeats but runs of zeros, and a search for others takes most of the
-    # time of ordinary gzip.
-    packer = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS, memLevel=9, strategy=zlib.Z_RLE)
-    with path.open("wb") as file:
-        file.writelines([packer.compress(image.to_bytes()), packer.flush()])
+    image.header.set_slope_inter(1, 0)
+    volumes = data.reshape(*data.shape[:3], -1, order="F")
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(path.open("wb"))
+        if path.suffix == ".gz":
+            file = stack.enter_context(igzip.IGzipFile("", "wb", 1, file, mtime=0))
+        image.header.write_to(file)
+        for batch in batches(volumes.shape[3]):
+            part = volumes[..., batch]
+            part = copy_by_planes(part, np.empty(part.shape, dtype, order="F")).T
+            file.write(with_significant_bits(part, bits) if bits and dtype.kind == "f" else part)
 
 
 def stem(path: Path) -> Path:

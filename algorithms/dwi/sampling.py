@@ -3,9 +3,10 @@
 from functools import cache
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.interpolate import BSpline, make_interp_spline
 
+from ..numerics.splines import interpolate, spline_coefficients
 from ..numerics.threads import thread_map
 from .grids import Grid, along_axes
 
@@ -16,31 +17,37 @@ FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 def sample(image: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) -> np.ndarray:
     """Values (...) or (..., N) in float32 of a 3D or 4D image, at world RAS+ mm (..., 3).
 
-    ``order`` is the spline's. The image extends to the outer faces of its voxels, and is zero
-    beyond them.
+    ``order`` is the spline's: 0, 1 or 3. The image extends to the outer faces of its voxels, and
+    is zero beyond them.
     """
-    voxels = grid.to_voxels(points)
-    inside = np.all((voxels >= -0.5) & (voxels <= np.array(grid.shape) - 0.5), axis=-1)
-    coordinates = voxels[inside].T
-    volumes = np.asarray(image, np.float32).reshape(*grid.shape, -1)
-
-    def interpolate(volume: np.ndarray) -> np.ndarray:
-        return ndimage.map_coordinates(volume, coordinates, order=order, mode="mirror")
-
-    values = np.zeros((*inside.shape, volumes.shape[3]), np.float32)
-    values[inside] = np.stack(thread_map(interpolate, np.moveaxis(volumes, 3, 0)), axis=-1)
-    return values if image.ndim == 4 else values[..., 0]
+    voxels = grid.voxel_rows(points)
+    last = np.array(grid.shape)[:, None] - 1.0
+    inside = np.all((voxels >= -0.5) & (voxels <= last + 0.5), axis=0)
+    # Within half a voxel of a face, the image is mirrored in the centres of its edge voxels.
+    voxels = last - np.abs(last - np.abs(np.where(inside, voxels, 0)))
+    if order == 0:
+        values = image[tuple((voxels + 0.5).astype(np.intp))].astype(np.float32)
+    elif order == 1:
+        values = interpolate(image, voxels)
+    else:
+        volumes = np.moveaxis(image.reshape(*grid.shape, -1), 3, 0)
+        each = thread_map(lambda one: interpolate(spline_coefficients(one), voxels, 3), volumes)
+        values = np.stack(each, axis=-1)
+    values[~inside] = 0
+    return values.reshape(np.shape(points)[:-1] + image.shape[3:])
 
 
 def interpolation_matrix(points: np.ndarray, grid: Grid) -> sparse.csr_array:
     """(P, X·Y·Z): interpolates a flat image trilinearly at world points (P, 3), as 0 beyond it."""
-    voxels = grid.to_voxels(points)[:, None]
-    corners = np.floor(voxels).astype(int) + np.indices((2, 2, 2)).reshape(3, 8).T
-    inside = np.all((corners >= 0) & (corners < grid.shape), axis=-1)
-    weights = np.prod(1 - np.abs(voxels - corners), axis=-1)[inside]
-    columns = np.ravel_multi_index(tuple(corners[inside].T), grid.shape)
-    shape = len(points), int(np.prod(grid.shape))
-    return sparse.csr_array((weights, (np.nonzero(inside)[0], columns)), shape)
+    weights, columns, inside = np.array([1.0]), np.array([0]), np.array([True])
+    for along, length in zip(grid.voxel_rows(points), grid.shape, strict=True):
+        ends = np.floor(along).astype(int) + np.array([[0], [1]])
+        weights = weights[..., None, :] * (1 - np.abs(along - ends))
+        columns = columns[..., None, :] * length + ends
+        inside = inside[..., None, :] & (ends >= 0) & (ends < length)
+    weights, columns, inside = (each.reshape(8, -1).T for each in (weights, columns, inside))
+    starts, shape = np.r_[0, inside.sum(axis=1).cumsum()], (len(points), int(np.prod(grid.shape)))
+    return sparse.csr_array((weights[inside], columns[inside], starts), shape)
 
 
 def resample(image: np.ndarray, grid: Grid, target: Grid, order: int = 1) -> np.ndarray:

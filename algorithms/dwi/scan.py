@@ -43,12 +43,16 @@ class Scan:
     @property
     def mean_b0(self) -> np.ndarray:
         """The mean (X, Y, Z) of the unweighted volumes."""
-        return self.data[..., self.gradients.is_b0].mean(axis=-1)
+        return self.mean_of(self.gradients.is_b0)
 
     @property
     def mean_weighted(self) -> np.ndarray:
         """The mean (X, Y, Z) of the weighted volumes of all shells."""
-        return self.data[..., ~self.gradients.is_b0].mean(axis=-1)
+        return self.mean_of(~self.gradients.is_b0)
+
+    def mean_of(self, volumes: np.ndarray) -> np.ndarray:
+        """The mean (X, Y, Z) of the volumes where a boolean (N,) is true. None is copied."""
+        return np.einsum("xyzn,n->xyz", self.data, volumes.astype(np.float32)) / int(volumes.sum())
 
     def with_data(self, data: np.ndarray) -> "Scan":
         """A scan with other values (X, Y, Z, N), and this affine, gradients and resolution."""

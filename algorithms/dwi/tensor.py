@@ -12,6 +12,7 @@ from ..numerics.threads import thread_map
 from .gradients import Gradients
 from .grids import unmask
 from .scan import Scan
+from .spheres import normalised
 
 #: Above this b-value (s/mm²) the decay is far from Gaussian. A rule of thumb.
 GAUSSIAN_LIMIT = 1500.0
@@ -24,6 +25,8 @@ MULTIPLICITY = np.array([1, 2, 2, 1, 2, 1])
 _BLOCK = 10_000
 #: The least signal, as a share of the voxel's largest, which keeps the log finite. Chosen by hand.
 _SIGNAL_FLOOR = 1e-3
+#: Where λ₁ − λ₂ is a smaller share of the tensor than this, rounding spoils the quick way to v₁.
+_LEAST_GAP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,31 +56,37 @@ class Tensor:
     def v1(self) -> np.ndarray:
         """The unit principal eigenvector (..., 3) in world RAS+, of either sign, or zero."""
         fitted = np.asarray(self.diffusivity.any(axis=-1))
-        blocks = _in_blocks(self.diffusivity[fitted][:, MATRIX_INDEX])
-        vectors = thread_map(lambda block: np.linalg.eigh(block)[1][..., 2], blocks)
-        return unmask(np.concatenate(vectors), fitted)
+        pairs = zip(
+            *map(_in_blocks, (self.diffusivity[fitted], self.eigenvalues[fitted])), strict=True
+        )
+        return unmask(np.concatenate(thread_map(lambda pair: _principal(*pair), pairs)), fitted)
 
     @property
     def md(self) -> np.ndarray:
         """Mean diffusivity (...) in mm²/s: (λ₁ + λ₂ + λ₃) / 3."""
-        return self.eigenvalues.clip(0).mean(axis=-1)
+        first, second, third = self._positive
+        return (first + second + third) / 3
 
     @property
     def ad(self) -> np.ndarray:
         """Axial diffusivity (...) in mm²/s: λ₁."""
-        return self.eigenvalues[..., 0].clip(0)
+        return self._positive[0].copy()
 
     @property
     def rd(self) -> np.ndarray:
         """Radial diffusivity (...) in mm²/s: (λ₂ + λ₃) / 2."""
-        return self.eigenvalues[..., 1:].clip(0).mean(axis=-1)
+        return (self._positive[1] + self._positive[2]) / 2
 
     @cached_property
     def fa(self) -> np.ndarray:
         """Fractional anisotropy (...): √(3/2 · Σ(λᵢ − MD)² / Σλᵢ²)."""
-        values = self.eigenvalues.clip(0)
-        power = np.maximum(np.mean(values**2, axis=-1), 1e-30)
-        return np.sqrt(1.5 * values.var(axis=-1) / power).clip(max=1)
+        power = np.maximum(np.mean(self._positive**2, axis=0), 1e-30)
+        return np.sqrt(1.5 * self._positive.var(axis=0) / power).clip(max=1)
+
+    @cached_property
+    def _positive(self) -> np.ndarray:
+        """The eigenvalues (3, ...), with zero for negative ones."""
+        return np.maximum(np.moveaxis(self.eigenvalues, -1, 0), 0, order="C")
 
     def predict(self, gradients: Gradients) -> np.ndarray:
         """The signal (..., N) for a gradient table."""
@@ -106,11 +115,25 @@ def fit_tensor(scan: Scan, mask: np.ndarray, reweightings: int = 2) -> Tensor:
         raise ValueError("a tensor needs at least 6 well spread directions")
     used = tensor_volumes(scan.gradients)
     design = design_matrix(scan.gradients[used])
-    mask = mask & (scan.data.max(axis=-1) > 0)
-    signal = scan.data[mask][:, used]
+    mask = np.asarray(mask, bool)
+    signal = scan.data[mask]
+    lit = signal.max(axis=-1) > 0
+    mask, signal = unmask(lit, mask), signal[:, used][lit]
     fits = thread_map(lambda block: _fit_block(block, design, reweightings), _in_blocks(signal))
     fit = np.concatenate(fits, dtype=np.float32)
     return Tensor(unmask(fit[:, :6] / 1000, mask), unmask(np.exp(fit[:, 6]), mask))
+
+
+def _principal(diffusivity: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    """v₁ (V, 3). Each column of (D − λ₂)(D − λ₃) lies along it, and the longest is taken."""
+    matrices, values = diffusivity[:, MATRIX_INDEX].astype(float), eigenvalues.astype(float)
+    second, third = (matrices - values[:, n, None, None] * np.eye(3) for n in (1, 2))
+    columns = second @ third
+    longest = np.einsum("vii->vi", columns).argmax(axis=1)
+    vectors = normalised(columns[np.arange(len(columns)), longest])
+    tied = values[:, 0] - values[:, 1] <= _LEAST_GAP * np.linalg.norm(values, axis=1)
+    vectors[tied] = np.linalg.eigh(matrices[tied])[1][..., 2]
+    return vectors.astype(diffusivity.dtype)
 
 
 def _in_blocks(rows: np.ndarray) -> list[np.ndarray]:

@@ -6,8 +6,11 @@ of each voxel's noise variance. Signals and predictions are (V, N); variances ar
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from . import fused
 
 #: dRL slows fractions below a threshold. The paper's 0.06 is for one of an axis's two ends.
 DAMPING_THRESHOLD = 2 * 0.06
@@ -35,6 +38,10 @@ class NoncentralChi:
 
         S is the signal, P its prediction, n the number of coils, and z = S·P/σ².
         """
+        if fused.serves(signal):
+            arrays = (each.contiguous().numpy() for each in (signal, predicted, variance))
+            results = fused.compare_noncentral_chi(*arrays, np.float32(self.coils))
+            return torch.from_numpy(results[0]), torch.from_numpy(results[1])
         ratio = bessel_ratio(self.coils, (signal * predicted).div_(variance))
         unbiased = ratio.mul_(signal)
         residual = unbiased - predicted

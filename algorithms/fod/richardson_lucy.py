@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.threads import thread_count
+from . import fused
 from .kernel import Kernel
 from .likelihoods import Likelihood
 from .total_variation import TotalVariation, prior_strength
@@ -28,7 +29,7 @@ CHECK_INTERVAL, MAX_ITERATIONS = 10, 250
 WARM_UP = 20
 #: Voxels in a block: on a CPU, few enough for the cache, and enough to repay each call. Chosen by
 #: hand.
-BLOCK_SIZE = {"cpu": 1000, "cuda": 65_536}
+BLOCK_SIZE = {"cpu": 640, "cuda": 65_536}
 #: Fractions stay above this, so that they can grow again and are never denormal.
 FLOOR = 1e-12
 #: The b0 SNR that is assumed until the first step has estimated the noise. Chosen by hand.
@@ -64,9 +65,11 @@ class _Voxels:
 class Solver:
     """Non-negative fractions f (V, M) with Hf ≈ S, for signals S (V, N) and a dictionary H.
 
-    ``start`` (M,) is the first estimate. ``iterations`` forces that many plain steps; None takes
+    ``start`` is the first estimate: (M,) for all voxels, or (V, M) if it is near the solution.
+    ``iterations`` forces that many plain steps; None takes
     steps with Nesterov's momentum until `CHECK_INTERVAL` of them move the fitted signal by less
-    than ``tolerance`` times the noise. The noise estimate stays within ``snr_limits``.
+    than ``tolerance`` times the noise, or ``most_steps``. The noise estimate stays within
+    ``snr_limits``.
     """
 
     kernel: Kernel
@@ -75,6 +78,7 @@ class Solver:
     iterations: int | None = None
     tolerance: float = 0.01
     snr_limits: tuple[float, float] = SNR_LIMITS
+    most_steps: int = MAX_ITERATIONS
 
     def solve(self, signal: np.ndarray) -> tuple[np.ndarray, float]:
         """Fractions (V, M) for attenuations (V, N), and the mean number of steps.
@@ -95,11 +99,12 @@ class Solver:
         strength = None if self.iterations else prior_strength(signals, self.kernel)
 
         def advance(step: int, smooth: bool, index: int) -> None:
-            self._step(states[index], step, variation.divisor(blocks[index]) if smooth else None)
+            smoothing = partial(variation.smooth, rows=blocks[index]) if smooth else None
+            self._step(states[index], step, smoothing)
 
         with self._workers() as run:
-            for step in range(1, (self.iterations or MAX_ITERATIONS) + 1):
-                smooth = self.iterations is not None or step > WARM_UP
+            for step in range(1, (self.iterations or self.most_steps) + 1):
+                smooth = self.iterations is not None or self.start.ndim == 2 or step > WARM_UP
                 if smooth:
                     variance = torch.cat([state.variance for state in states])
                     variation.set_weight(variance, strength)
@@ -114,7 +119,7 @@ class Solver:
     def _solve_block(self, signal: Tensor, fractions: Tensor) -> int:
         voxels = self._begin(signal, fractions.clone())
         active, total = torch.arange(len(signal), device=signal.device), 0
-        for step in range(1, (self.iterations or MAX_ITERATIONS) + 1):
+        for step in range(1, (self.iterations or self.most_steps) + 1):
             self._step(voxels, step)
             total += len(active)
             if self._is_check(step):
@@ -126,12 +131,13 @@ class Solver:
         fractions[active] = voxels.fractions
         return total
 
-    def _step(self, voxels: _Voxels, step: int, smoothing: Tensor | None = None) -> None:
-        """Update the fractions in place. ``smoothing`` is 1/R of Eq. 12."""
+    def _step(
+        self, voxels: _Voxels, step: int, smooth: Callable[[Tensor], None] | None = None
+    ) -> None:
+        """Update the fractions in place. ``smooth`` multiplies them by R of Eq. 12."""
         leading, trailing, fractions = self.kernel.leading, self.kernel.trailing, voxels.fractions
         amplitudes = fractions @ leading.right.T
-        # TV takes most of a step's time, so under it there is little to save.
-        interval = REFRESH_INTERVAL if step > EARLY_STEPS and smoothing is None else 1
+        interval = REFRESH_INTERVAL if step > EARLY_STEPS else 1
         if refresh := step % interval == 0:
             torch.mm(amplitudes, leading.right, out=voxels.divisor)
             torch.mm(fractions @ trailing.right.T, trailing.left, out=voxels.trailing_signal)
@@ -141,16 +147,10 @@ class Solver:
         change = residual @ leading.left.T @ leading.right
         if refresh:
             change.addmm_(residual @ trailing.left.T, trailing.right, alpha=interval)
-        change = self.likelihood.damp(change.mul_(fractions), fractions, voxels.signal)
-        fractions.addcdiv_(change, voxels.divisor)
-        if smoothing is not None:
-            fractions.div_(smoothing)
-        fractions.clamp_(min=FLOOR)
-        if self.iterations is None:
-            # Momentum acts on the ratio between steps, which keeps the fractions positive.
-            ahead = torch.div(fractions, voxels.previous, out=change).mul_(fractions)
-            voxels.previous.copy_(fractions)
-            fractions.lerp_(ahead, (step - 1) / (step + 2))
+        change = self.likelihood.damp(change, fractions, voxels.signal)
+        if smooth:
+            smooth(fractions)
+        _advance(voxels, change, -1 if self.iterations else (step - 1) / (step + 2))
 
     def _is_check(self, step: int) -> bool:
         return self.iterations is None and step % CHECK_INTERVAL == 0
@@ -166,7 +166,8 @@ class Solver:
         signals = torch.as_tensor(signal, dtype=torch.float32, device=device).contiguous()
         size = BLOCK_SIZE[device.type]
         blocks = [slice(first, first + size) for first in range(0, len(signal), size)]
-        return signals, signals.new_tensor(self.start).repeat(len(signal), 1), blocks
+        start = torch.as_tensor(self.start, dtype=torch.float32, device=device)
+        return signals, start if start.ndim == 2 else start.repeat(len(signal), 1), blocks
 
     def _begin(self, signal: Tensor, fractions: Tensor) -> _Voxels:
         previous = fractions if self.iterations else fractions.clone()
@@ -185,3 +186,17 @@ class Solver:
                 yield lambda function, items: list(pool.map(function, items))
         finally:
             torch.set_num_threads(threads)
+
+
+def _advance(voxels: _Voxels, change: Tensor, momentum: float) -> None:
+    """Momentum, unless negative, acts on the ratio between steps, so fractions stay positive."""
+    fractions, previous = voxels.fractions, voxels.previous
+    if fused.serves(fractions):
+        arrays = (each.numpy() for each in (fractions, change, voxels.divisor, previous))
+        fused.advance(*arrays, np.float32(momentum), np.float32(FLOOR))
+        return
+    fractions.addcdiv_(change.mul_(fractions), voxels.divisor).clamp_(min=FLOOR)
+    if momentum >= 0:
+        ahead = torch.div(fractions, previous, out=change).mul_(fractions)
+        previous.copy_(fractions)
+        fractions.lerp_(ahead, momentum)

@@ -1,11 +1,13 @@
 """RUMBA-SD and damped Richardson-Lucy, each with or without total variation."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..dwi.gradients import Gradients
-from ..dwi.grids import unmask
+from ..dwi.grids import Grid, unmask
+from ..dwi.sampling import interpolation_matrix, regrid
 from ..dwi.scan import Scan
 from ..dwi.spheres import hemisphere
 from ..learning.devices import choose_device
@@ -14,7 +16,7 @@ from .likelihoods import DampedGaussian, NoncentralChi
 from .options import FodOptions
 from .response import Response, fibre_response
 from .result import Fod
-from .richardson_lucy import Solver
+from .richardson_lucy import MAX_ITERATIONS, SNR_LIMITS, Solver
 from .sphere_peaks import sphere_peaks, to_harmonics
 from .tissues import NOMINAL, isotropic_responses
 from .total_variation import TotalVariation
@@ -32,6 +34,14 @@ TV_TOLERANCE = 0.012
 #: Without TV, the tolerance is this many times the response's degree 4 over its degree 0, and has
 #: this floor. Chosen by hand.
 _TOLERANCE_SLOPE, _MIN_TOLERANCE = 0.8, 0.01
+#: A denoised or super-resolved series shows almost no noise, though it is no more certain for
+#: that. TV's weight and its tolerance take the b0 SNR to be at most this. Chosen by hand.
+_MAX_TV_SNR = 40.0
+#: Under TV, a grid starts from the fit on the acquired voxels if those are this many times as
+#: large. Then so much of the even start is added, to let fibres grow back. Chosen by hand.
+_COARSER, _FRESH_SHARE = 2.0, 0.02
+#: The most steps of those two fits. Chosen on the 64 mT test, where more do not help.
+_COARSE_STEPS, _FINE_STEPS = 50, 20
 
 
 def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, damped: bool, tv: bool) -> Fod:
@@ -60,26 +70,8 @@ def deconvolve(
     tv: bool,
 ) -> Fod:
     """As `fit`, with given ``wm``, ``gm`` and ``csf`` responses."""
-    device = choose_device(options.device)
-    signal, mask = attenuations(scan, mask)
-    signal, gradients = with_one_b0(signal, scan.gradients)
-    axes = hemisphere(AXES)
-    solver = Solver(
-        Kernel(responses, gradients, axes, device),
-        DampedGaussian() if damped else NoncentralChi(options.coils),
-        first_estimate(AXES, None if options.iterations else ISOTROPIC_START),
-        options.iterations,
-        TV_TOLERANCE if tv else _tolerance(responses["wm"], gradients),
-    )
-    if tv:
-        variation = TotalVariation(
-            mask, scan.grid, AXES + 2, device, options.tv_weighting == "voxelwise"
-        )
-        fractions, steps = solver.solve_jointly(signal, variation)
-        del variation
-    else:
-        fractions, steps = solver.solve(signal)
-    fractions /= fractions.sum(axis=1, keepdims=True)
+    mask, axes = attenuations(scan, mask)[1], hemisphere(AXES)
+    fractions, steps = _fractions(scan, mask, responses, options, damped, tv)
 
     parameters = {
         "HarmonicOrder": ORDER,
@@ -95,6 +87,63 @@ def deconvolve(
     return Fod(
         unmask(wm, mask), unmask(peaks, mask), parameters, unmask(gm, mask), unmask(csf, mask)
     )
+
+
+def _fractions(
+    scan: Scan,
+    mask: np.ndarray,
+    responses: dict[str, Response],
+    options: FodOptions,
+    damped: bool,
+    tv: bool,
+    most_steps: int = MAX_ITERATIONS,
+) -> tuple[np.ndarray, float]:
+    """(V, `AXES` + 2) for a mask whose voxels all have signal, and the number of steps."""
+    device = choose_device(options.device)
+    signal, gradients = with_one_b0(attenuations(scan, mask)[0], scan.gradients)
+    solver = Solver(
+        Kernel(responses, gradients, hemisphere(AXES), device),
+        DampedGaussian() if damped else NoncentralChi(options.coils),
+        first_estimate(AXES, None if options.iterations else ISOTROPIC_START),
+        options.iterations,
+        TV_TOLERANCE if tv else _tolerance(responses["wm"], gradients),
+        most_steps=most_steps,
+    )
+    if not tv:
+        fractions, steps = solver.solve(signal)
+    else:
+        if not options.iterations:
+            solver = replace(solver, snr_limits=(SNR_LIMITS[0], _MAX_TV_SNR))
+            if coarse := _as_acquired(scan, mask):
+                found = _fractions(*coarse, responses, options, damped, tv, _COARSE_STEPS)[0]
+                start = _interpolated(found, coarse[1], coarse[0].grid, mask, scan.grid)
+                solver = replace(solver, start=start, most_steps=_FINE_STEPS)
+        voxelwise = options.tv_weighting == "voxelwise"
+        variation = TotalVariation(mask, scan.grid, AXES + 2, device, voxelwise)
+        fractions, steps = solver.solve_jointly(signal, variation)
+    fractions /= fractions.sum(axis=1, keepdims=True)
+    return fractions, steps
+
+
+def _as_acquired(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray] | None:
+    """The scan and its mask on the acquired voxels, if those are far fewer."""
+    grid = scan.grid.near_size(np.maximum(scan.acquired_voxel_size, scan.grid.voxel_size))
+    if grid.voxel_volume < _COARSER * scan.grid.voxel_volume:
+        return None
+    coarse = Scan(regrid(scan.data, scan.grid, grid, 1), grid.affine, scan.gradients)
+    return coarse, attenuations(coarse, regrid(mask, scan.grid, grid, 1) > 0.25)[1]
+
+
+def _interpolated(
+    fractions: np.ndarray, mask: np.ndarray, grid: Grid, fine_mask: np.ndarray, fine: Grid
+) -> np.ndarray:
+    """The fractions (V, M) of a mask, at the voxels of a finer one, with a little of the start."""
+    points = fine.to_world(np.argwhere(fine_mask))
+    matrix = interpolation_matrix(points, grid)[:, np.flatnonzero(mask)].astype(np.float32)
+    result = matrix @ fractions
+    result += _FRESH_SHARE * first_estimate(AXES, ISOTROPIC_START).astype(np.float32)
+    result /= result.sum(axis=1, keepdims=True)
+    return result
 
 
 fit_rumba = partial(fit, damped=False, tv=False)

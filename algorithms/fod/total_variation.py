@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ..dwi.grids import Grid
+from . import fused
 from .kernel import Kernel
 
 #: Keeps |∇f| above zero. The paper asks only for a small positive constant. Chosen by hand.
@@ -18,6 +18,8 @@ STIFFNESS = 12.0
 #: For N volumes, TV's weight against the log-likelihood is scale·N^exponent: 5 at 9 directions and
 #: 8 at 70. Chosen on the crossing and ISBI phantoms.
 _PRIOR_SCALE, _PRIOR_EXPONENT = 2.75, 0.25
+#: Unit normals are kept as 16-bit integers of this length.
+_UNIT = 32_000
 
 
 def prior_strength(signals: Tensor, kernel: Kernel) -> Tensor:
@@ -35,7 +37,7 @@ class TotalVariation:
 
     Nothing flows across the mask's edge. "Forward" is fixed in world space, so that the result
     does not depend on how the image is stored, and a voxel's longer sides count for less.
-    In each step, call `set_weight`, then `store_normals` for all voxels, and then `divisor`.
+    In each step, call `set_weight`, then `store_normals` for all voxels, and then `smooth`.
     """
 
     def __init__(
@@ -57,19 +59,12 @@ class TotalVariation:
             np.stack([index[tuple((voxels + sign * step).T)] for step in steps], axis=1)
             for sign in (1, -1)
         )
-        scale = np.tile(grid.voxel_size.min() / grid.voxel_size, (len(own), 1))
-
-        def tensor(values: np.ndarray, dtype: torch.dtype) -> Tensor:
-            return torch.as_tensor(values, dtype=dtype, device=device)
-
-        # Each difference and each divergence is a weighted sum of rows: one fused operation.
-        pairs = np.stack(np.broadcast_arrays(ahead.clip(0), own[:, None]), axis=-1)
-        self._pairs = tensor(pairs, torch.long)
-        self._pair_weights = tensor((scale * (ahead >= 0))[..., None] * [1, -1], torch.float32)
-        faces = np.hstack([3 * own[:, None] + range(3), 3 * behind.clip(0) + range(3)])
-        self._faces = tensor(faces, torch.long)
-        self._face_weights = tensor(np.hstack([scale, -scale * (behind >= 0)]), torch.float16)
-        self._normals = torch.empty((len(own), 3, columns), dtype=torch.float16, device=device)
+        scale = grid.voxel_size.min() / grid.voxel_size
+        self._scale = torch.as_tensor(scale, dtype=torch.float32, device=device)
+        # At the mask's edge, a voxel is its own neighbour ahead, and a blank row is that behind.
+        self._ahead = torch.as_tensor(np.where(ahead < 0, own[:, None], ahead), device=device)
+        self._behind = torch.as_tensor(np.where(behind < 0, len(own), behind), device=device)
+        self._normals = torch.zeros((len(own) + 1, 3, columns), dtype=torch.int16, device=device)
         self._variance = torch.full((len(own), 1), torch.inf, device=device)
         self._weight = self._rounding = torch.zeros_like(self._variance)
 
@@ -81,7 +76,7 @@ class TotalVariation:
         """
         variance = variance if self._voxelwise else variance.mean().expand_as(variance)
         if strength is None:
-            self._weight = variance.clamp(max=MAX_WEIGHT)
+            self._weight = variance.clamp(max=MAX_WEIGHT).contiguous()
         else:
             self._variance = torch.minimum(self._variance, variance)
             self._weight = (strength * self._variance).clamp_(max=MAX_WEIGHT)
@@ -89,18 +84,26 @@ class TotalVariation:
 
     def store_normals(self, fractions: Tensor, rows: slice) -> None:
         """Store ∇f/|∇f| for some ``rows`` of the fractions (V, M)."""
-        pairs, weights = self._pairs[rows].view(-1, 2), self._pair_weights[rows].view(-1, 2)
-        gradient = embedding_bag(pairs, fractions, mode="sum", per_sample_weights=weights)
-        gradient = gradient.view(-1, 3, fractions.shape[1])
-        square = (fractions[rows] * self._rounding[rows]).add_(EPSILON).square_()
-        for component in gradient.unbind(dim=1):
-            square.addcmul_(component, component)
-        self._normals[rows] = gradient.mul_(square.rsqrt_()[:, None])
+        ahead, rounding = self._ahead[rows], self._rounding[rows]
+        normals = self._normals[:-1][rows]
+        if fused.serves(fractions):
+            given = fractions.numpy(), rows.start, ahead.numpy(), self._scale.numpy()
+            constants = np.float32(EPSILON), np.float32(_UNIT)
+            fused.store_normals(*given, rounding.numpy(), *constants, normals.numpy())
+            return
+        gradient = (fractions[ahead] - fractions[rows, None]) * self._scale[:, None]
+        square = gradient.square().sum(dim=1) + (fractions[rows] * rounding + EPSILON).square()
+        normals[:] = _UNIT * gradient * square.rsqrt()[:, None]
 
-    def divisor(self, rows: slice) -> Tensor:
-        """(rows, M): 1 − weight·div(∇f/|∇f|), from Eq. 12. `MAX_WEIGHT` keeps it positive."""
-        normals, weights = self._normals.flatten(0, 1), self._face_weights[rows]
-        curvature = embedding_bag(
-            self._faces[rows], normals, mode="sum", per_sample_weights=weights
-        )
-        return curvature.float().mul_(-self._weight[rows]).add_(1)
+    def smooth(self, fractions: Tensor, rows: slice) -> None:
+        """Divide the fractions (B, M) of some ``rows`` by 1 − weight·div(∇f/|∇f|), from Eq. 12.
+
+        `MAX_WEIGHT` keeps that positive.
+        """
+        behind, weight, scale = self._behind[rows], self._weight[rows], self._scale / _UNIT
+        if fused.serves(fractions):
+            arrays = (each.numpy() for each in (behind, scale, weight, self._normals))
+            fused.smooth(fractions.numpy(), rows.start, *arrays)
+            return
+        inflow = self._normals[behind, torch.arange(3, device=behind.device)]
+        fractions /= 1 - weight * (scale @ (self._normals[:-1][rows].float() - inflow))

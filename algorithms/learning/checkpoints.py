@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
@@ -13,6 +13,7 @@ from ..errors import InputError
 from .weights import Weights, read_weights
 
 History = list[dict[str, float]]
+Architecture = TypeVar("Architecture")
 
 _FORMAT = "ulfdmri checkpoint 1"
 _REMEDY = "Repeat the command that made it, or delete it to start again"
@@ -58,10 +59,24 @@ class Checkpoint:
         return list(saved.details["history"])
 
 
+def as_begun(architecture: Architecture, path: Path | None) -> Architecture:
+    """The architecture, or else that with which an earlier release began this checkpoint."""
+    if not (path and path.exists()):
+        return architecture
+    saved = read_weights(path, _FORMAT, _REMEDY).details["recipe"].get("architecture", {})
+    is_earlier = saved and set(saved) < set(vars(architecture))
+    return type(architecture)(**saved) if is_earlier else architecture
+
+
 def _settings(recipe: Mapping[str, Any]) -> dict[str, Any]:
     """A recipe without what a later release may move: estimated responses, and loss weights."""
 
     def chosen(entries: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in entries.items() if key not in ("responses", "losses")}
+        # What is switched off is as it was before there was a switch.
+        return {
+            key: value
+            for key, value in entries.items()
+            if key not in ("responses", "losses") and value is not False
+        }
 
     return json.loads(json.dumps(recipe), object_hook=chosen)

@@ -8,6 +8,9 @@ from nibabel import orientations
 
 from ..dwi.grids import Grid, bounding_box
 
+#: Along one axis, the parts of a `Tile`.
+_Span = tuple[np.ndarray, slice, slice]
+
 
 @dataclass(frozen=True, eq=False)
 class RasCrop:
@@ -46,18 +49,32 @@ def tiles(mask: np.ndarray, side: int, halo: int, stride: int = 1) -> list[Tile]
     Each sees ``halo`` voxels or more around its core, and the sides seen are multiples of
     ``stride``.
     """
-    axes = []
-    for length in mask.shape:
-        count = max(-((2 * halo - length) // (side - 2 * halo)), 1)
-        edges = stride * np.linspace(0, -(-length // stride), count + 1).round().astype(int)
-        margin, spans = -(-halo // stride) * stride, []
-        for start, stop in pairwise(edges.tolist()):
-            first, end = max(start - margin, 0), min(stop, length)
-            seen = _mirrored(np.arange(first, min(stop + margin, edges[-1])), length)
-            spans.append((seen, slice(start - first, end - first), slice(start, end)))
-        axes.append(spans)
+    spans_of = _fixed_spans if stride > halo else _even_spans
+    axes = [spans_of(length, side, halo, stride) for length in mask.shape]
     found = (zip(*spans, strict=True) for spans in product(*axes))
     return [Tile(np.ix_(*seen), core, given) for seen, core, given in found if mask[given].any()]
+
+
+def _even_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
+    count = max(-((2 * halo - length) // (side - 2 * halo)), 1)
+    edges = stride * np.linspace(0, -(-length // stride), count + 1).round().astype(int)
+    margin, spans = -(-halo // stride) * stride, []
+    for start, stop in pairwise(edges.tolist()):
+        first, end = max(start - margin, 0), min(stop, length)
+        seen = _mirrored(np.arange(first, min(stop + margin, edges[-1])), length)
+        spans.append((seen, slice(start - first, end - first), slice(start, end)))
+    return spans
+
+
+def _fixed_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
+    """All of one size: rounding the halo up to a long stride would multiply a tile's memory."""
+    side = stride * max(side // stride, 2 * halo // stride + 1)
+    spans = []
+    for start in range(0, length, side - 2 * halo):
+        end = min(start + side - 2 * halo, length)
+        seen = _mirrored(start - halo + np.arange(side), length)
+        spans.append((seen, slice(halo, halo + end - start), slice(start, end)))
+    return spans
 
 
 def random_patch(

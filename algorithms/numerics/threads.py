@@ -18,6 +18,13 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
 )
+#: Idle threads that spin slow a run severalfold when a core is shared. And without huge pages,
+#: PyTorch spends up to half of its time on page faults. A library reads these as it loads.
+LIBRARY_SETTINGS = {
+    "OMP_WAIT_POLICY": "PASSIVE",
+    "OPENBLAS_THREAD_TIMEOUT": "16",
+    "THP_MEM_ALLOC_ENABLE": "1",
+}
 
 
 def usable_cores() -> int:
@@ -30,6 +37,8 @@ def usable_cores() -> int:
 def limit_threads(count: int) -> None:
     """Hold BLAS, OpenMP, PyTorch and ITK to ``count`` threads, here and in child processes."""
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count)))
+    for name, value in LIBRARY_SETTINGS.items():
+        os.environ.setdefault(name, value)
     threadpool_limits(count)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(count)

@@ -1,6 +1,6 @@
 """Gibbs-ringing removal by local subvoxel shifts (Kellner 2016; in 3D, Bautista 2021).
 
-Each shift is one matrix product over a block of lines, many times faster than DIPY's FFT loop.
+The shifts are matrix products over a block of lines, many times faster than DIPY's FFT loop.
 """
 
 from functools import cache
@@ -9,14 +9,18 @@ import numpy as np
 from scipy import fft
 
 from ..dwi.scan import Scan
-from ..numerics.threads import thread_map
+from ..numerics.compiled import compiled
+from ..numerics.volumes import map_volumes
 from .slices import slice_axis
 
 #: In voxels, from small to large, so that a tie keeps the smaller shift. Their number was chosen
 #: by hand.
 _SHIFTS = sorted(np.linspace(-0.5, 0.5, 21), key=abs)
 #: Lines in one matrix product. Chosen by hand.
-_LINES_PER_BLOCK = 256
+_LINES_PER_BLOCK = 128
+#: An interpolation kernel changes smoothly with its shift, so that mixtures of this many give all
+#: of them to within 0.001%.
+_RANK = 7
 
 
 def unring_slices(scan: Scan, across: int | None = None) -> Scan:
@@ -31,49 +35,75 @@ def unring_volumes(scan: Scan, across: int | None = None) -> Scan:
 
 
 def _unring(scan: Scan, axes: tuple[int, ...]) -> Scan:
-    shares = _axis_shares(scan.grid.shape, axes)
+    shares, sides = _axis_shares(scan.grid.shape, axes), [scan.grid.shape[axis] for axis in axes]
 
-    def unring_volume(volume: np.ndarray) -> np.ndarray:
-        spectrum = fft.fftn(volume, axes=axes)
+    def unring_volume(volume: np.ndarray, index: int) -> np.ndarray:
+        spectrum = fft.rfftn(volume, axes=axes)
         result = np.zeros_like(volume)
         for axis, share in zip(axes, shares, strict=True):
-            part = np.moveaxis(fft.ifftn(spectrum * share, axes=axes).real, axis, 0)
+            part = np.moveaxis(fft.irfftn(spectrum * share, sides, axes), axis, 0)
             lines = part.reshape(len(part), -1)
             blocks = np.array_split(lines, lines.shape[1] // _LINES_PER_BLOCK + 1, axis=1)
             unrung = np.hstack([_unring_lines(np.ascontiguousarray(block)) for block in blocks])
             result += np.moveaxis(unrung.reshape(part.shape), 0, axis)
         return result.clip(0)
 
-    return scan.with_data(np.stack(thread_map(unring_volume, np.moveaxis(scan.data, 3, 0)), -1))
+    return scan.with_data(map_volumes(unring_volume, scan.data))
 
 
 def _axis_shares(shape: tuple[int, ...], axes: tuple[int, ...]) -> list[np.ndarray]:
     """Filters that sum to 1 and split k-space by ringing axis: Gᵢ ∝ 1 / (1 + cos kᵢ)."""
-    frequencies = np.meshgrid(*map(fft.fftfreq, shape), indexing="ij", sparse=True)
+    frequencies = np.meshgrid(
+        *((fft.rfftfreq if axis == axes[-1] else fft.fftfreq)(n) for axis, n in enumerate(shape)),
+        indexing="ij",
+        sparse=True,
+    )
     weights = [1 / (1 + 1e-9 + np.cos(2 * np.pi * frequencies[axis])) for axis in axes]
     return [(weight / sum(weights)).astype(np.float32) for weight in weights]
 
 
 @cache
-def _shift_matrices(length: int) -> np.ndarray:
-    """(shifts, length + 8, length): sinc interpolation at x + shift, wrapped by 4 at each end."""
+def _shift_matrices(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sinc interpolation at x + shift, wrapped by 4 at each end, as two factors.
+
+    They are mixtures (shifts, `_RANK`) of matrices (`_RANK`·(length + 8), length).
+    """
     phase = np.exp(2j * np.pi * np.multiply.outer(_SHIFTS, fft.fftfreq(length)))
-    kernels = fft.ifft(phase).real.astype(np.float32)
-    return kernels[:, (np.arange(-4, length + 4)[:, None] - np.arange(length)) % length]
+    kernels = fft.ifft(phase).real
+    mixtures = np.linalg.svd(kernels)[0][:, :_RANK]
+    offsets = (np.arange(-4, length + 4)[:, None] - np.arange(length)) % length
+    return mixtures.astype("f4"), (mixtures.T @ kernels)[:, offsets].reshape(-1, length).astype(
+        "f4"
+    )
 
 
 def _unring_lines(lines: np.ndarray) -> np.ndarray:
     """For each sample of (length, lines), use the shift that oscillates least on one side."""
-    length = len(lines)
     least, result = np.full_like(lines, np.inf), lines.copy()
-    for shift, matrix in zip(_SHIFTS, _shift_matrices(length), strict=True):
-        shifted = matrix @ lines
-        steps = np.abs(shifted[1:] - shifted[:-1])
-        # Three steps on either side, without the one next to the sample, which may be the edge.
-        variation = steps[:-2] + steps[1:-1] + steps[2:]
-        variation = np.minimum(variation[:length], variation[5 : length + 5])
-        neighbour = shifted[3:-5] if shift > 0 else shifted[5:-3]
-        value = shifted[4:-4] + np.float32(abs(shift)) * (neighbour - shifted[4:-4])
-        result += (variation < least) * (value - result)
-        np.minimum(least, variation, out=least)
+    mixtures, matrices = _shift_matrices(len(lines))
+    copies = mixtures @ (matrices @ lines).reshape(_RANK, -1)
+    for shift, copy in zip(_SHIFTS, copies, strict=True):
+        _keep_the_calmer(copy.reshape(len(lines) + 8, -1), np.float32(shift), least, result)
     return result
+
+
+@compiled()
+def _keep_the_calmer(
+    shifted: np.ndarray, shift: np.float32, least: np.ndarray, result: np.ndarray
+) -> None:
+    """Where ``shifted`` (length + 8, lines) varies less than the ``least`` so far, take it."""
+    variation = np.empty((len(shifted) - 3, shifted.shape[1]), np.float32)
+    for row in range(len(variation)):
+        a, b, c, d = shifted[row], shifted[row + 1], shifted[row + 2], shifted[row + 3]
+        for line in range(len(a)):
+            steps = abs(b[line] - a[line]) + abs(c[line] - b[line]) + abs(d[line] - c[line])
+            variation[row, line] = steps
+    for row in range(len(result)):
+        own, neighbour = shifted[row + 4], shifted[row + 3 if shift > 0 else row + 5]
+        # Three steps on either side, without the one next to the sample, which may be the edge.
+        before, after, best, kept = variation[row], variation[row + 5], least[row], result[row]
+        for line in range(len(own)):
+            value, old = own[line] + abs(shift) * (neighbour[line] - own[line]), kept[line]
+            kept[line] = value if min(before[line], after[line]) < best[line] else old
+        for line in range(len(own)):
+            best[line] = min(best[line], before[line], after[line])

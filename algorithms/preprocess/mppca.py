@@ -12,7 +12,7 @@ from ..dwi.scan import Scan
 from ..numerics.threads import thread_map
 
 #: Bounds the memory of the patches that are decomposed together. Chosen by hand.
-_VALUES_PER_BATCH = 2_000_000
+_VALUES_PER_BATCH = 4_000_000
 #: The least side of a patch in voxels. Chosen by hand.
 _MIN_WIDTH = 5
 
@@ -22,29 +22,29 @@ def denoise(scan: Scan, mask: np.ndarray) -> Scan:
     volumes = len(scan.gradients)
     width = max(_MIN_WIDTH, int(np.ceil(np.cbrt(volumes))) // 2 * 2 + 1)
     box = bounding_box(mask, width)
-    data = scan.data[box] / scan.data.max()
+    data, top = scan.data[box], scan.data.max()
     window = tuple(min(width, length) for length in data.shape[:3])
     patches = sliding_window_view(data, window, axis=(0, 1, 2))  # type: ignore[call-overload]
     corners = _corners(mask[box], window)
-    offsets = np.indices(window).reshape(3, -1).T
 
-    total, weight = np.zeros_like(data), np.zeros(data.shape[:3], np.float32)
-    for batch in np.array_split(
-        corners, corners.shape[0] * patches[0, 0, 0].size // _VALUES_PER_BATCH + 1
-    ):
-        matrices = patches[tuple(batch.T)].reshape(len(batch), volumes, -1)
-        parts = thread_map(_truncate, np.array_split(matrices, min(4, len(batch))))
-        clean, rank = map(np.concatenate, zip(*parts, strict=True))
+    def denoised(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        clean, rank = _truncate(patches[tuple(batch.T)].reshape(len(batch), volumes, -1) / top)
         # Patches that keep few components are the least noisy (Manjón 2013).
-        patch_weight = 1 / (1 + rank.astype(np.float32))
-        clean *= patch_weight[:, None, None]
-        for index, offset in enumerate(offsets):
-            voxels = tuple((batch + offset).T)
-            total[voxels] += clean[:, :, index]
-            weight[voxels] += patch_weight
+        weights = 1 / (1 + rank.astype(np.float32))
+        return (clean * weights[:, None, None]).mT.reshape(-1, *window, volumes), weights
 
-    result, covered = scan.data.copy(), weight > 0
-    result[box][covered] = (total[covered] / weight[covered, None]).clip(0) * scan.data.max()
+    result, weight = scan.data.copy(), np.zeros(data.shape[:3], np.float32)
+    total = np.zeros_like(data)
+    count = corners.shape[0] * patches[0, 0, 0].size // _VALUES_PER_BATCH + 1
+    for batch in np.array_split(corners, count):
+        parts = np.array_split(batch, min(8, len(batch)))
+        for part, (cleans, weights) in zip(parts, thread_map(denoised, parts), strict=True):
+            for corner, clean, share in zip(part.tolist(), cleans, weights, strict=True):
+                patch = tuple(slice(a, a + side) for a, side in zip(corner, window, strict=True))
+                total[patch] += clean
+                weight[patch] += share
+    for plane, sums, shares in zip(result[box], total, weight, strict=True):
+        plane[shares > 0] = (sums[shares > 0] / shares[shares > 0, None]).clip(0) * top
     return scan.with_data(result)
 
 
@@ -75,5 +75,6 @@ def _truncate(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ratio = noise_count / (n - (m - noise_count))
     is_noise = (values - values[:, :1]) / (4 * np.sqrt(ratio)) <= values.cumsum(1) / noise_count
     dropped = (is_noise * noise_count).max(axis=1)
-    kept = (vectors * (noise_count > dropped[:, None])[:, None, :]).astype(np.float32)
-    return (kept @ kept.mT) @ centred + mean, m - dropped
+    kept = (vectors * (noise_count > dropped[:, None])[:, None, :])[..., dropped.min() :]
+    kept = kept.astype(np.float32)
+    return kept @ (kept.mT @ centred) + mean, m - dropped

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.splines import interpolate, spline_coefficients
-from ..numerics.threads import thread_map
+from ..numerics.volumes import map_volumes
 
 #: A resampled value is at least this share of the trilinear one. Smooth tissue never comes near
 #: it, so it acts only where a spline rings. Chosen by hand.
@@ -36,15 +36,11 @@ def resample_series(
 
     ``shape`` is that of the sources' grid, if it is not the volumes' own.
     """
-    resampled = np.empty((*(shape or data.shape[:3]), data.shape[3]), data.dtype)
 
-    def resample(volume: int) -> None:
+    def resample(image: np.ndarray, volume: int) -> np.ndarray:
         voxels, jacobian = sources(volume)
-        image = np.ascontiguousarray(data[..., volume])
         cubic = interpolate(spline_coefficients(image), voxels, order=3)
         # Beside bright fluid a spline rings down to zero, which no fit of log S survives.
-        floor = _LOWEST_SHARE * interpolate(image, voxels)
-        resampled[..., volume] = np.maximum(cubic, floor) * jacobian
+        return np.maximum(cubic, _LOWEST_SHARE * interpolate(image, voxels)) * jacobian
 
-    thread_map(resample, range(data.shape[3]))
-    return resampled
+    return map_volumes(resample, data, shape)

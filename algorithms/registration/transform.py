@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from ..dwi.grids import Grid, nearest_rotation, transform_points
 from ..dwi.sampling import sample
 from ..io.array_files import read_arrays, write_arrays
+from ..numerics.splines import interpolate
 from .atlas import load_atlas
 
 _FORMAT = "ulfdmri template transform 1"
@@ -73,12 +73,8 @@ class TemplateTransform:
         return cls(arrays["affine"], grid, arrays["displacement"], float(arrays["score"][0]))
 
     def _displacement_at(self, aligned: np.ndarray) -> np.ndarray:
-        voxels = self.grid.to_voxels(aligned).reshape(-1, 3).T
-        components = [
-            ndimage.map_coordinates(component, voxels, order=1, mode="nearest")
-            for component in np.moveaxis(self.displacement, -1, 0)
-        ]
-        return np.stack(components, axis=-1).reshape(aligned.shape)
+        voxels = self.grid.voxel_rows(aligned)
+        return interpolate(self.displacement, voxels).reshape(aligned.shape)
 
 
 def tissue_probabilities(

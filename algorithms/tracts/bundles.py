@@ -100,7 +100,9 @@ def tracked_bundles(
     """As `track_bundles`, without warnings."""
     grid = tracker.field.grid
     # One axis after another in memory, since regions are tested by axis.
-    in_template = np.moveaxis(np.moveaxis(to_template(grid.points()), -1, 0).copy(), 0, -1)
+    in_template = np.moveaxis(
+        np.moveaxis(to_template(grid.points()), -1, 0).astype("f4", "C"), 0, -1
+    )
     return [
         _track_bundle(tracker, definition, Selector(definition, grid, in_template), seed)
         for definition in definitions
@@ -128,9 +130,9 @@ def _track_bundle(
     rng = np.random.default_rng([seed, zlib.crc32(definition.label.encode())])
     voxels = np.argwhere(selector.seeds & tracker.field.white_matter)
     streamlines: list[np.ndarray] = []
-    seeds = 0
+    seeds, rules = 0, tracker.rules_of(selector)
     while len(voxels) and _worth_seeding(len(streamlines), seeds):
-        streamlines += selector.select(tracker.track(voxels, _BATCH, rng, selector.within))
+        streamlines += selector.select(tracker.track(voxels, _BATCH, rng, rules))
         seeds += _BATCH
     if len(streamlines) >= MIN_STREAMLINES:
         streamlines = prune(streamlines if definition.ends else oriented(streamlines))
@@ -138,7 +140,7 @@ def _track_bundle(
         return Bundle(definition, failure=_TOO_FEW)
     if peak_deviation(streamlines, tracker) > MAX_DEVIATION:
         return Bundle(definition, failure=_BY_CHANCE)
-    return Bundle(definition, streamlines, [selector.trunk(points) for points in streamlines])
+    return Bundle(definition, streamlines, selector.trunks(streamlines))
 
 
 def _worth_seeding(streamlines: int, seeds: int) -> bool:

@@ -29,8 +29,8 @@ _FLUID_MD = (1.8, 3.0)
 #: The b0 of fluid over white matter's, up to which it counts as dark, and from which as bright.
 #: Chosen by hand.
 _FLUID_BRIGHTNESS = (1.0, 1.5)
-#: DIPY holds every direction of every voxel in float64. This many voxels take about 2 GB.
-_MAX_VOXELS = 1_400_000
+#: The tracker holds every direction of every voxel of tissue. A box this large takes about 1.3 GB.
+_MAX_VOXELS = 4_000_000
 #: A voxel counts as a cube if its longest side is under this many times its shortest. Chosen by
 #: hand.
 _CUBIC_RATIO = 1.1
@@ -119,7 +119,7 @@ def _peak_amplitude(coefficients: np.ndarray) -> np.ndarray:
 
 
 def _on_cubic_voxels(field: FibreField) -> FibreField:
-    """DIPY starts a streamline's second half in the wrong direction unless voxels are cubes."""
+    """Bundles' regions are drawn on this grid, and thick slices would widen them every way."""
     grid, size = field.grid, field.grid.voxel_size
     finest = np.cbrt(field.support.size * grid.voxel_volume / _MAX_VOXELS)
     if finest > size.max():

@@ -3,13 +3,14 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from nibabel.streamlines import ArraySequence, Field, LazyTractogram, TckFile, TrkFile
+from isal import isal_zlib
+from nibabel.streamlines import ArraySequence, Field, LazyTractogram, TrkFile
 from nibabel.streamlines.tractogram_file import DataError, HeaderError
 
 from ..dwi.grids import Grid
@@ -23,6 +24,10 @@ from .methods import FORMATS
 Streamlines = Sequence[np.ndarray] | ArraySequence
 #: What the readers raise for a file that is cut short or is of another format.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, HeaderError, DataError, KeyError, TypeError, ValueError)
+#: In mm. A power of two, so that the low bits of each float are zero.
+_COMPACT_STEP = 1 / 8
+#: Streamlines that are written together.
+_BATCH = 1000
 
 
 def read_fod(path: Path) -> tuple[np.ndarray, Grid]:
@@ -58,17 +63,19 @@ def tractogram_format(path: Path) -> str:
     return extension
 
 
-def write_tractogram(path: Path, streamlines: Streamlines, grid: Grid) -> None:
+def write_tractogram(
+    path: Path, streamlines: Streamlines, grid: Grid, compact: bool = False
+) -> None:
     """Save streamlines in world RAS+ mm, in the format that the name gives, without a copy.
 
-    TRX and TRK record ``grid`` as the image that the streamlines belong to.
+    TRX and TRK record ``grid`` as the image that the streamlines belong to. A ``compact`` TRX file
+    is compressed, and has its points rounded to `_COMPACT_STEP`.
     """
-    tractogram = LazyTractogram(lambda: iter(streamlines), affine_to_rasmm=np.eye(4))
     match tractogram_format(path):
         case "trx":
-            _write_trx(path, streamlines, grid)
+            _write_trx(path, streamlines, grid, compact)
         case "tck":
-            TckFile(tractogram).save(path)
+            _write_tck(path, streamlines)
         case "trk":
             header = {
                 Field.DIMENSIONS: grid.shape,
@@ -76,6 +83,7 @@ def write_tractogram(path: Path, streamlines: Streamlines, grid: Grid) -> None:
                 Field.VOXEL_TO_RASMM: grid.affine,
                 Field.VOXEL_ORDER: "".join(nib.aff2axcodes(grid.affine)),
             }
+            tractogram = LazyTractogram(lambda: iter(streamlines), affine_to_rasmm=np.eye(4))
             TrkFile(tractogram, header).save(path)
 
 
@@ -110,7 +118,28 @@ def _trx_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     raise KeyError(name)
 
 
-def _write_trx(path: Path, streamlines: Streamlines, grid: Grid) -> None:
+def _write_tck(path: Path, streamlines: Streamlines) -> None:
+    """NiBabel's writer takes longer than tracking does."""
+    header = (
+        f"mrtrix tracks\ncount: {len(streamlines):010}\ndatatype: Float32LE\nfile: . 67\nEND\n"
+    )
+    gap = np.full((1, 3), np.nan, "<f4")
+    with path.open("wb") as file:
+        file.write(header.encode())
+        for batch in _batches(streamlines):
+            file.write(
+                np.concatenate([x for line in batch for x in (line, gap)], dtype="<f4").data
+            )
+        file.write(np.full(3, np.inf, "<f4").data)
+
+
+def _batches(streamlines: Streamlines) -> Iterator[list[np.ndarray]]:
+    remaining = iter(streamlines)
+    while batch := list(islice(remaining, _BATCH)):
+        yield batch
+
+
+def _write_trx(path: Path, streamlines: Streamlines, grid: Grid, compact: bool) -> None:
     """trx-python saves by way of several whole copies, some in the system's temporary folder."""
     offsets = np.cumsum([0, *map(len, streamlines)], dtype="<u8")
     header = {
@@ -125,6 +154,13 @@ def _write_trx(path: Path, streamlines: Streamlines, grid: Grid) -> None:
         archive.writestr(zipfile.ZipInfo("offsets.uint64"), offsets.tobytes())
         positions = zipfile.ZipInfo("positions.3.float32")
         positions.file_size = 12 * int(offsets[-1])
+        positions.compress_type = zipfile.ZIP_DEFLATED if compact else zipfile.ZIP_STORED
         with archive.open(positions, "w") as file:
-            for points in streamlines:
-                file.write(points.astype("<f4").tobytes())
+            if compact:
+                # The same format as zipfile's own compressor makes, in a tenth of the time.
+                vars(file)["_compressor"] = isal_zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
+            for batch in _batches(streamlines):
+                points = np.concatenate(batch, dtype="<f4")
+                if compact:
+                    points = np.rint(points / _COMPACT_STEP) * _COMPACT_STEP
+                file.write(points.tobytes())

@@ -5,23 +5,16 @@ Each is called as ``method(field)`` with a `field.FibreField`, and returns a `tr
 
 from ..methods import Method
 
-_DIPY = (
-    "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI data. Front "
-    "Neuroinform 8:8."
-)
-
 TRACKERS: dict[str, Method] = {
     "probabilistic": Method(
         "tracts.tracker:probabilistic",
-        "Streamlines were seeded in white matter and followed with DIPY's probabilistic tracker, "
-        "which draws each step from the sharpened FOD, until they reached grey matter or fluid.",
-        (_DIPY,),
+        "Streamlines were seeded in white matter and followed by drawing each step from the "
+        "sharpened FOD, until they reached grey matter or fluid.",
     ),
     "deterministic": Method(
         "tracts.tracker:deterministic",
-        "Streamlines were seeded in white matter and followed with DIPY's deterministic tracker, "
-        "which takes each step along the FOD's maximum, until they reached grey matter or fluid.",
-        (_DIPY,),
+        "Streamlines were seeded in white matter and followed along the FOD's maximum, until they "
+        "reached grey matter or fluid.",
     ),
 }
 

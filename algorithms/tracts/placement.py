@@ -29,6 +29,8 @@ _TISSUE_POWER = 4
 _FLUID_MD = (1.4, 2.2)
 #: The probability of fluid, within a voxel of the atlas, that counts as wholly beside it.
 _BESIDE_FLUID = 0.3
+#: Voxels below this share of a map's peak are a ninth of it, but hold about 0.1% of its weight.
+_FRINGE = 1e-3
 _FORMAT = "ulfdmri tract maps 1"
 
 
@@ -108,7 +110,8 @@ def _on_grid(source: BundleMap, grid: Grid, fitted: np.ndarray) -> BundleMap:
     voxels = np.unique(matrix.indices)
     voxels = voxels[fitted.ravel()[voxels]]
     images = matrix[:, voxels].T @ values
-    kept = (images[:, 0] > 0) & (images[:, 0].sum() >= LEAST_COVERAGE * source.density.sum())
+    kept = images[:, 0] > _FRINGE * images[:, 0].max(initial=0)
+    kept &= images[:, 0].sum() >= LEAST_COVERAGE * source.density.sum()
     density, trunk, along = images[kept].T
     centres = grid.to_world(np.column_stack(np.unravel_index(voxels[kept], grid.shape)))
     return BundleMap(centres, density / density.sum(), trunk, along / trunk.clip(1e-12))

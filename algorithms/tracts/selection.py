@@ -1,6 +1,7 @@
 """Picking a bundle's streamlines by its regions, and pruning the outliers."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,7 +23,8 @@ class Selector:
     """A definition, drawn on a scan's grid. Streamlines are (P, 3), in world RAS+ mm.
 
     ``in_template`` (X, Y, Z, 3) is where each voxel lies in the template, in MNI mm. ``seeds`` and
-    ``within`` (X, Y, Z) are the masks in which streamlines may start and run.
+    ``within`` (X, Y, Z) are the masks in which streamlines may start and run. ``flags``
+    (X, Y, Z) has a bit for each region, and a streamline must touch the ``required`` ones alone.
     """
 
     def __init__(self, definition: Definition, grid: Grid, in_template: np.ndarray) -> None:
@@ -33,68 +35,80 @@ class Selector:
             return voxels
 
         self._definition, self._grid = definition, grid
-        self._flags = union(definition.avoid) * np.uint16(_AVOID)
+        self.flags = union(definition.avoid) * np.uint16(_AVOID)
         ends = dict(zip((_START, _END), definition.ends, strict=False))
         through = {_FIRST_WAYPOINT << i: region for i, region in enumerate(definition.through)}
         for flag, region in (ends | through).items():
-            self._flags |= union([region]) * np.uint16(flag)
-        self._required = sum(ends | through)
+            self.flags |= union([region]) * np.uint16(flag)
+        self.required = sum(ends | through)
 
         self.within = union(definition.within) if definition.within else np.ones(grid.shape, bool)
-        self.seeds = self.within & (self._flags & _AVOID == 0)
-        if self._required:
-            self.seeds &= self._flags & sum(through or ends) > 0
+        self.seeds = self.within & (self.flags & _AVOID == 0)
+        if self.required:
+            self.seeds &= self.flags & sum(through or ends) > 0
 
     def select(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
         """Those that meet the definition, cut to run from its first end to its second."""
-        from dipy.tracking.streamline import length
-
         if not streamlines:
             return []
-        flags = self._flags.ravel()[voxel_indices(np.concatenate(streamlines), self._grid)]
-        starts = np.cumsum([0, *map(len, streamlines)])
-        touched = np.bitwise_or.reduceat(flags, starts[:-1])
         selected = []
-        for index in np.flatnonzero(touched == self._required):
-            points, own = streamlines[index], flags[starts[index] : starts[index + 1]]
+        for points, own in zip(streamlines, self._flags_along(streamlines), strict=True):
+            if np.bitwise_or.reduce(own) != self.required:
+                continue
             if self._definition.ends:
                 span = _between_ends(own)
                 points, own = points[span], own[span]
-            complete = len(points) > 1 and np.bitwise_or.reduce(own) == self._required
-            if complete and length(points) >= self._definition.min_length:
+            complete = len(points) > 1 and np.bitwise_or.reduce(own) == self.required
+            if complete and _length(points) >= self._definition.min_length:
                 selected.append(points)
         return selected
 
-    def trunk(self, points: np.ndarray) -> np.ndarray:
-        """The part of a selected streamline between the ends, or all if there are none."""
-        flags = self._flags.ravel()[voxel_indices(points, self._grid)]
-        between = np.flatnonzero(flags & (_START | _END) == 0)
-        return points[between[0] : between[-1] + 1] if len(between) > 1 else points
+    def trunks(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
+        """The parts of selected streamlines between the ends, or all if there are none."""
+        trunks = []
+        for points, flags in zip(streamlines, self._flags_along(streamlines), strict=True):
+            between = np.flatnonzero(flags & (_START | _END) == 0)
+            trunks.append(points[between[0] : between[-1] + 1] if len(between) > 1 else points)
+        return trunks
+
+    def _flags_along(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
+        flags = self.flags.ravel()[voxel_indices(np.concatenate(streamlines), self._grid)]
+        return [flags[a:b] for a, b in pairwise(np.cumsum([0, *map(len, streamlines)]).tolist())]
 
 
 def voxel_indices(points: np.ndarray, grid: Grid) -> np.ndarray:
     """The flat index (P,) of the grid's voxel nearest to each point (P, 3) in world RAS+ mm."""
-    voxels = np.rint(grid.to_voxels(points)).astype(int)
-    return np.ravel_multi_index(tuple(voxels.T), grid.shape, mode="clip")
+    voxels = np.rint(grid.voxel_rows(points)).astype(int)
+    return np.ravel_multi_index(tuple(voxels), grid.shape, mode="clip")
 
 
-def _between_ends(flags: np.ndarray) -> np.ndarray:
-    """The indices of the shortest way from start to end, and onward while inside those regions."""
-    first, last = np.flatnonzero(flags & _START), np.flatnonzero(flags & _END)
-    i, j = np.unravel_index(np.abs(first[:, None] - last).argmin(), (len(first), len(last)))
-    start, end, order = first[i], last[j], np.arange(len(flags))
-    if start > end:
-        start, end, order = order[-1] - start, order[-1] - end, order[::-1]
-    before = np.flatnonzero(flags[order[:start]] & _START == 0)
-    after = end + np.flatnonzero(flags[order[end:]] & _END == 0)
-    return order[before.max(initial=-1) + 1 : after.min(initial=len(flags))]
+def _length(points: np.ndarray) -> float:
+    steps = points[1:] - points[:-1]
+    return float(np.sqrt(np.einsum("px,px->p", steps, steps)).sum())
+
+
+def _between_ends(flags: np.ndarray) -> slice:
+    """The shortest way from start to end, and onward while inside those regions."""
+    first, last = (flags & _START).nonzero()[0], (flags & _END).nonzero()[0]
+    i, j = divmod(int(np.abs(first[:, None] - last).argmin()), len(last))
+    start, end, along = int(first[i]), int(last[j]), flags.tolist()
+    sense = 1 if start <= end else -1
+    while 0 <= start - sense < len(along) and along[start - sense] & _START:
+        start -= sense
+    while 0 <= end < len(along) and along[end] & _END:
+        end += sense
+    return slice(start, end if end >= 0 else None, sense)
 
 
 def nodes(streamlines: list[np.ndarray], count: int) -> np.ndarray:
     """(S, count, 3) points, evenly spaced along each streamline."""
-    from dipy.tracking.streamline import set_number_of_points
-
-    return np.array(set_number_of_points(streamlines, nb_points=count))
+    points = np.concatenate(streamlines)
+    ends = np.cumsum([*map(len, streamlines)])
+    # One running distance serves them all, as no node falls between two streamlines.
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    distance = np.r_[0, np.cumsum(steps + 1e-9, dtype=float)]
+    wanted = np.linspace(distance[np.r_[0, ends[:-1]]], distance[ends - 1], count, axis=1)
+    return np.stack([np.interp(wanted, distance, along) for along in points.T], axis=-1)
 
 
 def oriented(streamlines: list[np.ndarray]) -> list[np.ndarray]:

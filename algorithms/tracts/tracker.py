@@ -1,17 +1,16 @@
-"""DIPY's parallel trackers, in world millimetres and repeatable with any number of threads."""
+"""Streamlines in world millimetres, repeatable with any number of threads."""
 
-from collections.abc import Iterator
-from itertools import islice
+from itertools import pairwise
 
 import numpy as np
-from nibabel.streamlines import ArraySequence
 
 from ..dwi import harmonics
-from ..dwi.spheres import hemisphere, normalised
+from ..dwi.spheres import hemisphere
 from ..errors import ProcessingError
-from ..numerics.threads import thread_count, thread_map
+from ..numerics.threads import thread_map
 from .field import FibreField
-from .selection import voxel_indices
+from .propagation import Rules, Terrain, grow
+from .selection import Selector, voxel_indices
 
 #: The step, and the shortest and longest streamline, in mm. Chosen by hand.
 STEP = 1.0
@@ -26,90 +25,78 @@ _DIRECTIONS = 160
 _CUTOFF = 0.08
 #: Lobes are sharpened until those of white matter have this RMS width, in degrees. Chosen by hand.
 _LOBE_WIDTH = 11.0
-#: DIPY seeds a streamline's generator with int((2i + 3j + 5k)·this), from its start (i, j, k).
-#: With 0 it takes the clock, and with a small number many streamlines share their draws.
-_STREAM_SPACING = 1_000_003
-#: The most seeds in one call of DIPY. Chosen by hand.
-_BATCH = 10_000
+#: The most seeds between two looks at the yield, and the seeds and voxels that a thread takes at a
+#: time. Chosen by hand.
+_BATCH, _SEEDS_AT_ONCE, _VOXELS_AT_ONCE = 10_000, 250, 1024
 #: Whole-brain tracking gives up if it needs more seeds than this for each streamline. Chosen by
 #: hand.
 _MAX_SEEDS_PER_STREAMLINE = 200
 
 
 class Tracker:
-    """Follows the fibres of a field. ``algorithm`` is DIPY's name, ``prob`` or ``det``.
+    """Follows the fibres of a field: along the FOD's maximum if ``deterministic``, or by lot."""
 
-    DIPY's ``probabilistic_tracking`` and ``deterministic_tracking`` check the whole table of
-    amplitudes on every call. Bundles need many calls, so this keeps the parts that they assemble.
-    """
-
-    def __init__(self, field: FibreField, algorithm: str) -> None:
-        # DIPY takes a second to load, which would delay the first step of every scan.
-        from dipy.core.sphere import Sphere
-        from dipy.direction.pmf import SimplePmfGen
-        from dipy.tracking.tracker_parameters import generate_tracking_parameters
-
+    def __init__(self, field: FibreField, deterministic: bool) -> None:
         self.field = field
         self._axes = np.array(hemisphere(_DIRECTIONS))
-        # DIPY steps along the voxel axes, while the harmonics are in world RAS+.
-        to_world = field.grid.affine[:3, :3] / field.grid.voxel_size
-        self._directions = normalised(self._axes @ to_world.T)
-        self._weights = _step_weights(field, self._directions)
-        self._pmf = SimplePmfGen(self._weights, Sphere(xyz=self._axes))
-        self._parameters = generate_tracking_parameters(
-            algorithm,
-            min_len=MIN_LENGTH,
-            max_len=MAX_LENGTH,
-            step_size=STEP,
-            voxel_size=field.grid.voxel_size,
-            max_angle=MAX_ANGLE,
-            pmf_threshold=0.0,
-            random_seed=_STREAM_SPACING,
+        directions = np.vstack([self._axes, -self._axes])
+        within_cone = directions @ directions.T >= np.cos(np.radians(MAX_ANGLE))
+        sizes, tissue = within_cone.sum(axis=1), field.support > 0
+        rows = np.zeros(tissue.shape, np.int32)
+        rows[tissue] = np.arange(tissue.sum()) + 1
+        self._terrain = Terrain(
+            rows,
+            step_weights(field, self._axes),
+            (STEP * directions @ np.linalg.inv(field.grid.affine[:3, :3]).T).astype(np.float32),
+            np.argsort(~within_cone, axis=1, kind="stable")[:, : sizes.max()].astype(np.int32),
+            sizes.astype(np.int32),
+            np.array(field.grid.affine[:3], np.float32, order="C"),
+        )
+        self._rules = Rules(
+            np.ascontiguousarray(field.support, np.float32),
+            np.zeros(tissue.shape, np.uint16),
+            0,
+            round(MIN_LENGTH / STEP) + 1,
+            round(MAX_LENGTH / STEP) + 1,
+            deterministic,
+        )
+
+    def rules_of(self, selector: Selector) -> Rules:
+        """The rules by which `track` keeps only streamlines that touch a bundle's regions."""
+        return self._rules._replace(
+            support=np.ascontiguousarray(self._rules.support * selector.within),
+            flags=np.ascontiguousarray(selector.flags),
+            required=selector.required,
         )
 
     def track(
-        self,
-        voxels: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-        within: np.ndarray | None = None,
+        self, voxels: np.ndarray, count: int, rng: np.random.Generator, rules: Rules | None = None
     ) -> list[np.ndarray]:
         """The streamlines (P, 3) that grow from ``count`` random seeds in ``voxels`` (V, 3).
 
-        They are in world RAS+ mm, and stop at the edge of the mask ``within`` (X, Y, Z), on the
-        field's grid like the voxels. Those that are too short are left out.
+        They are in world RAS+ mm. Those that are too short or too long are left out.
         """
-        from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
-        from dipy.tracking.tractogen import generate_tractogram
+        # Seeds stay clear of a voxel's faces, over which float32 could round them.
+        seeds = (rng.choice(voxels, count) + rng.uniform(-0.499, 0.499, (count, 3))).astype("f4")
+        states = rng.integers(2**64, size=count, dtype=np.uint64)
 
-        chosen = rng.choice(voxels, count)
-        seeds = self.field.grid.to_world(chosen + rng.uniform(-0.5, 0.5, chosen.shape))
-        weights = self._weights[tuple(chosen.T)].cumsum(axis=1)
-        drawn = np.argmax(weights >= rng.random((count, 1)) * weights[:, -1:], axis=1)
-        support = self.field.support if within is None else self.field.support * within
-        streamlines = generate_tractogram(
-            seeds,
-            self._axes[drawn],
-            ThresholdStoppingCriterion(support.astype(float), 1.0),
-            self._parameters,
-            self._pmf,
-            self.field.grid.affine,
-            nbr_threads=thread_count(),
-        )
-        return [points.astype(np.float32) for points in streamlines]
+        def grown(start: int) -> list[np.ndarray]:
+            part = slice(start, start + _SEEDS_AT_ONCE)
+            points, counts = grow(self._terrain, rules or self._rules, seeds[part], states[part])
+            return [points[a:b] for a, b in pairwise([0, *counts.cumsum().tolist()])]
+
+        parts = thread_map(grown, range(0, count, _SEEDS_AT_ONCE))
+        return [points for part in parts for points in part]
 
     def main_direction(self, points: np.ndarray) -> np.ndarray:
         """The axis (P, 3) of the FOD's largest peak at world points, or 0 where it has none."""
         voxels, owner = np.unique(voxel_indices(points, self.field.grid), return_inverse=True)
-        weights = self._weights.reshape(-1, _DIRECTIONS)[voxels]
+        weights = self._terrain.weights[self._terrain.rows.ravel()[voxels]]
         peaked = np.ptp(weights, axis=1, keepdims=True) > 0
-        return (self._directions[weights.argmax(axis=1)] * peaked)[owner]
+        return (self._axes[weights.argmax(axis=1)] * peaked)[owner]
 
-    def whole_brain(self, count: int, seed: int = 0) -> ArraySequence:
-        """Exactly ``count`` streamlines in world millimetres, seeded evenly in white matter."""
-        return ArraySequence(islice(self._endless(count, seed), count), buffer_size=16)
-
-    def _endless(self, count: int, seed: int) -> Iterator[np.ndarray]:
+    def whole_brain(self, count: int, seed: int = 0) -> list[np.ndarray]:
+        """Exactly ``count`` streamlines (P, 3) in world mm, seeded evenly in white matter."""
         rng = np.random.default_rng(seed)
         voxels = np.argwhere(self.field.white_matter)
         if not len(voxels):
@@ -117,44 +104,47 @@ class Tracker:
                 "No streamline can be made: no voxel looks like white matter. "
                 "Check the mask, and the FA and FOD maps."
             )
-        while True:
-            seeds = int(np.clip(count, 1000, _BATCH))
-            streamlines = self.track(voxels, seeds, rng)
-            if len(streamlines) < seeds / _MAX_SEEDS_PER_STREAMLINE:
+        streamlines: list[np.ndarray] = []
+        while len(streamlines) < count:
+            seeds = int(np.clip(count - len(streamlines), 1000, _BATCH))
+            grown = self.track(voxels, seeds, rng)
+            if len(grown) < seeds / _MAX_SEEDS_PER_STREAMLINE:
                 raise ProcessingError(
-                    f"Only {len(streamlines)} of {seeds} seeds grew a streamline of {MIN_LENGTH} "
+                    f"Only {len(grown)} of {seeds} seeds grew a streamline of {MIN_LENGTH} "
                     "mm. Check the mask, the FOD map and the gradient table."
                 )
-            count -= len(streamlines)
-            yield from streamlines
+            streamlines += grown
+        return streamlines[:count]
 
 
 def probabilistic(field: FibreField) -> Tracker:
     """A tracker that draws each step from the sharpened FOD."""
-    return Tracker(field, "prob")
+    return Tracker(field, deterministic=False)
 
 
 def deterministic(field: FibreField) -> Tracker:
     """A tracker that takes each step along the FOD's maximum within `MAX_ANGLE`."""
-    return Tracker(field, "det")
+    return Tracker(field, deterministic=True)
 
 
-def _step_weights(field: FibreField, directions: np.ndarray) -> np.ndarray:
-    """(X, Y, Z, D) weights peak·(FOD / peak)^power, zero where the FOD is below the cutoff."""
-    order = harmonics.order_of(field.fod.shape[3])
-    basis = harmonics.basis(directions, order).T.astype(np.float32)
-    white = field.fod[field.white_matter]
-    power = _sharpening(white[:: len(white) // 5000 + 1] @ basis, directions)
-    weights = np.zeros((*field.grid.shape, len(directions)))
+def step_weights(field: FibreField, axes: np.ndarray) -> np.ndarray:
+    """(1 + V, D) weights peak·(FOD / peak)^power along the axes (D, 3), or 0 below the cutoff.
 
-    def fill(index: int) -> None:
-        tissue = field.support[index] > 0
-        amplitude = field.fod[index][tissue] @ basis
+    The first row is blank, and the others are those of the V voxels that have any support.
+    """
+    basis = harmonics.basis(axes, harmonics.order_of(field.fod.shape[3])).T.astype(np.float32)
+    white, tissue = field.fod[field.white_matter], field.fod[field.support > 0]
+    power = np.float32(_sharpening(white[:: len(white) // 5000 + 1] @ basis, axes))
+    weights = np.zeros((1 + len(tissue), len(axes)), np.float32)
+
+    def fill(start: int) -> None:
+        amplitude = tissue[start : start + _VOXELS_AT_ONCE] @ basis
         peak = amplitude.max(axis=1, keepdims=True).clip(_CUTOFF)
-        shape = (amplitude / peak).clip(0.05) ** power
-        weights[index][tissue] = np.where(amplitude > _CUTOFF, peak * shape, 0)
+        # The logarithm and the exponential run on vectors, where the power may not.
+        shape = np.exp(power * np.log(np.maximum(amplitude / peak, np.float32(0.05))))
+        np.multiply(peak * shape, amplitude > _CUTOFF, out=weights[1 + start :][: len(shape)])
 
-    thread_map(fill, range(len(weights)))
+    thread_map(fill, range(0, len(tissue), _VOXELS_AT_ONCE))
     return weights
 
 

@@ -13,11 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from ...algorithms.errors import ProcessingError
+from ...algorithms.numerics.threads import LIBRARY_SETTINGS
 from ...outputs.record import STEP_FILE, ProcessingRecord
 from ...workflows.plan import Plan
 from .plugin import Plugin
 
-LOG_FILE = "worker.log"
+#: In a scan's work folder.
+LOG_FILE, SCRATCH = "worker.log", "tmp"
 
 
 @dataclass(frozen=True)
@@ -33,37 +35,40 @@ class WorkerConfig:
 
 
 class Worker:
-    """One run of a scan's workflow, in a process group of its own.
+    """A process, in a group of its own, that runs the workflows of scans one after another.
 
-    ``warnings`` tell of batch jobs that it may have left behind.
+    It loads its libraries as soon as it is made, and ends at the first failure. ``warnings`` tell
+    of batch jobs that its last scan may have left behind.
     """
 
-    def __init__(self, config: WorkerConfig) -> None:
-        self.config = config
+    def __init__(self) -> None:
+        self.config: WorkerConfig | None = None
         self.warnings: list[str] = []
-        scratch = config.folder / "tmp"
-        scratch.mkdir(parents=True, exist_ok=True)
-        self._events, writer = os.pipe()
-        with (config.folder / LOG_FILE).open("w") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", f"{__package__}.worker", str(writer)],
-                stdin=subprocess.PIPE,
-                stdout=None if config.show_log else log,
-                stderr=subprocess.STDOUT,
-                pass_fds=[writer],
-                start_new_session=True,
-                env=_environment(scratch),
-            )
+        reader, writer = os.pipe()
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.worker", str(writer)],
+            stdin=subprocess.PIPE,
+            pass_fds=[writer],
+            start_new_session=True,
+            env=_environment(),
+        )
         os.close(writer)
+        self._events = os.fdopen(reader)
+
+    @property
+    def is_alive(self) -> bool:
+        """Whether it can take another scan."""
+        return self._process.poll() is None
 
     def follow(
-        self, on_step: Callable[[Path, float, str], None]
+        self, config: WorkerConfig, on_step: Callable[[Path, float, str], None]
     ) -> tuple[list[Path], ProcessingRecord]:
-        """The folders of the steps that finished, and a record of the failure, if any.
+        """Run a scan. Gives the folders of the steps that finished, and any failure's record.
 
         ``on_step`` hears of each step's folder as it starts, of the share of steps done, and of
         whatever a long step tells of its progress.
         """
+        self.config, self.warnings = config, []
         planned: list[Path] = []
         finished: set[Path] = set()
         current, last = None, {}
@@ -85,18 +90,22 @@ class Worker:
         else:
             outcome = ProcessingRecord()
             if left := [folder.name for folder in planned if folder not in finished]:
-                cause = (
-                    f"The {self.config.plugin.name} plugin returned before step {left[0]} ended"
-                )
+                cause = f"The {config.plugin.name} plugin returned before step {left[0]} ended"
                 outcome.fail(ProcessingError(f"{cause}. Use another plugin, or none."))
         return [folder for folder in planned if folder in finished], outcome
 
     def stop(self) -> None:
         """End the worker at once, or as soon as it has cancelled its batch jobs."""
-        if self.config.plugin.scheduler:
+        if self.config and self.config.plugin.scheduler:
             self._process.terminate()
         else:
             self._kill()
+
+    def close(self) -> None:
+        """End the worker, and wait until it is gone."""
+        self._kill()
+        with suppress(BrokenPipeError), self._process, self._events:
+            pass
 
     def _kill(self) -> None:
         if self._process.returncode is None:
@@ -104,14 +113,23 @@ class Worker:
                 os.killpg(self._process.pid, signal.SIGKILL)
 
     def _listen(self) -> Iterator[dict[str, Any]]:
-        assert self._process.stdin
-        with suppress(BrokenPipeError), self._process, os.fdopen(self._events) as events:
-            try:
+        assert self._process.stdin and self.config
+        (self.config.folder / SCRATCH).mkdir(parents=True, exist_ok=True)
+        (self.config.folder / LOG_FILE).write_text("")
+        reusable = False
+        try:
+            with suppress(BrokenPipeError):
                 self._process.stdin.write(pickle.dumps(self.config))
                 self._process.stdin.flush()
-                yield from (json.loads(line) for line in events if line.endswith("\n"))
-            finally:
-                self._kill()
+            for event in (json.loads(line) for line in self._events if line.endswith("\n")):
+                # Other plugins leave processes, threads or signal handlers behind.
+                reusable = event["state"] == "done" and self.config.plugin.name == "Linear"
+                yield event
+                if reusable:
+                    return
+        finally:
+            if not reusable:
+                self.close()
 
     def _failure(self, step: Path | None, last: dict[str, Any]) -> ProcessingRecord:
         record = ProcessingRecord(**last.get("record", {}))
@@ -140,11 +158,9 @@ class Worker:
         return record
 
 
-def _environment(scratch: Path) -> dict[str, str]:
-    """No telemetry, and no writes outside the work folder except to a home that allows them."""
-    environment = {"NIPYPE_NO_ET": "1", "NO_ET": "1", "MPLBACKEND": "Agg", "TMPDIR": str(scratch)}
+def _environment() -> dict[str, str]:
+    """No telemetry, and no windows."""
+    environment = {"NIPYPE_NO_ET": "1", "NO_ET": "1", "MPLBACKEND": "Agg"}
     # Nipype's batch plugins name their jobs after it.
-    defaults = {"LOGNAME": os.environ.get("USER", "ulfdmri")}
-    if not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111 (Path.home may raise)
-        defaults |= {"MPLCONFIGDIR": str(scratch), "XDG_CACHE_HOME": str(scratch)}
+    defaults = {"LOGNAME": os.environ.get("USER", "ulfdmri"), **LIBRARY_SETTINGS}
     return defaults | dict(os.environ) | environment

@@ -13,12 +13,12 @@ from ...workflows.plan import Plan
 
 #: One scan gains little from more threads. Chosen by hand.
 _MAX_THREADS = 8
-#: Memory for the libraries, and for SHD's network. Chosen by hand: docs/validation.md has measured
-#: peaks of 1.5 to 1.7 GB for whole runs.
+#: Memory for the libraries, and for SHD's network. Chosen by hand, above the peaks that
+#: benchmarks/app_speed.py measures.
 _BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
 #: For each voxel of the finest grid, chosen by hand. Richardson-Lucy keeps several values for each
 #: of its axes, in about a quarter of the voxels.
-_BYTES_PER_VOLUME, _BYTES_FOR_MAPS, _BYTES_FOR_RICHARDSON_LUCY = 40, 800, 1300
+_BYTES_PER_VOLUME, _BYTES_FOR_MAPS, _BYTES_FOR_RICHARDSON_LUCY = 16, 800, 1300
 #: Its points, twice over.
 _BYTES_PER_STREAMLINE = 2000
 #: A scan's time limit has parts for itself and for SHD. Chosen by hand.

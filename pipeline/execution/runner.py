@@ -4,6 +4,7 @@ import shutil
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,7 +28,8 @@ class _Stopped(Exception):
 class Runner:
     """Runs jobs in workers, each in a folder below ``work``, and publishes their results.
 
-    A scan's work folder is deleted when it succeeds, unless ``keep_work`` is set.
+    A scan's work folder is deleted when it succeeds, unless ``keep_work`` is set. Workers that
+    wait for a scan are in ``idle``, and the caller closes them.
     """
 
     derivatives: Derivatives
@@ -36,6 +38,7 @@ class Runner:
     allocation: Allocation
     plugin: Plugin
     terminal: Terminal
+    idle: list[Worker]
     _workers: set[Worker] = field(default_factory=set, init=False)
     _stop: threading.Event = field(default_factory=threading.Event, init=False)
 
@@ -71,25 +74,31 @@ class Runner:
         self, job: Job, folder: Path, confirm_lock: Callable[[], None]
     ) -> ProcessingRecord:
         show_log = self.terminal.verbosity > 1
-        worker = Worker(
-            WorkerConfig(
-                job.plan, code_digest(), folder, self.allocation.threads, self.plugin, show_log
-            )
-        )
+        threads, worker = self.allocation.threads, self._idle_worker()
         self._workers.add(worker)
         if self._stop.is_set():
             worker.stop()
         steps, outcome = worker.follow(
+            WorkerConfig(job.plan, code_digest(), folder, threads, self.plugin, show_log),
             lambda step, done, detail: self.terminal.step(
                 job.series.name, step.parent.name, step.name, done, detail
-            )
+            ),
         )
         self._workers.discard(worker)
         for warning in worker.warnings:
             self.terminal.warn(f"{job.series.name}: {warning}")
+        self.idle.append(worker)
         self._heed_stop()
         confirm_lock()
         return self.derivatives.publish(job.series, job.record, steps, outcome)
+
+    def _idle_worker(self) -> Worker:
+        """One that has its libraries loaded, if there is one."""
+        with suppress(IndexError):
+            while not (worker := self.idle.pop()).is_alive:
+                worker.close()
+            return worker
+        return Worker()
 
     def _heed_stop(self) -> None:
         if self._stop.is_set():

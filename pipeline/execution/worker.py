@@ -1,8 +1,9 @@
-"""The process that runs one scan's workflow, so that a crash or a kill takes only that scan.
+"""The process that runs scans' workflows, so that a crash or a kill takes only one scan.
 
-It reads a `WorkerConfig` from standard input, and writes one JSON event per line to a pipe.
+It reads each `WorkerConfig` from standard input, and writes one JSON event per line to a pipe.
 """
 
+import gc
 import json
 import logging
 import math
@@ -11,14 +12,18 @@ import pickle
 import shutil
 import signal
 import sys
+import tempfile
 import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ...algorithms.errors import InputError
+from ...algorithms.numerics.memory import release_memory
 from ...algorithms.numerics.threads import limit_threads
 from ...algorithms.progress import listening
 from ...outputs.record import STEP_FILE, ProcessingRecord
@@ -35,28 +40,67 @@ _ending = threading.Lock()
 
 
 def main() -> None:
-    """Run the workflow, report to the pipe whose descriptor is the argument, and exit."""
-    config = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    limit_threads(config.threads)
+    """Run workflows until one fails, and report to the pipe whose descriptor is the argument."""
+    configs: SimpleQueue[WorkerConfig] = SimpleQueue()
+    requests = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
+    # The libraries' objects live to the end, so searching them for garbage is wasted time.
+    gc.disable()
+    for library in ("torch", "nipype.pipeline", "scipy.ndimage", f"{__package__}.launch"):
+        import_module(library)
+    threading.Thread(target=_follow_parent, args=(requests, configs), daemon=True).start()
     with os.fdopen(int(sys.argv[1]), "w", buffering=1) as pipe:
         try:
-            _run(config, lambda **event: print(json.dumps(event), file=pipe))
-            print(json.dumps({"state": "done"}), file=pipe)
+            while _run_next(configs.get(), lambda **event: print(json.dumps(event), file=pipe)):
+                pass
         except Exception as error:
             record = ProcessingRecord()
             record.fail(error)
-            print(json.dumps({"state": "error", "record": vars(record)}), file=pipe)
             traceback.print_exc()
+            print(json.dumps({"state": "error", "record": vars(record)}), file=pipe)
     sys.stdout.flush()
     # Tearing down PyTorch and ITK takes a second, and serves nothing.
     os._exit(0)
+
+
+def _run_next(config: "WorkerConfig", emit: Any) -> bool:
+    """Run one scan, and say whether another may follow."""
+    from .launch import LOG_FILE, SCRATCH
+
+    if not config.show_log:
+        _log_to(config.folder / LOG_FILE)
+    _write_only_in(config.folder / SCRATCH)
+    limit_threads(config.threads)
+    _run(config, emit)
+    # On a network file system, a folder cannot be deleted while one of its files is open.
+    if not config.show_log:
+        _log_to(Path(os.devnull))
+    release_memory()
+    emit(state="done")
+    return config.plugin.name == "Linear"
+
+
+def _log_to(path: Path) -> None:
+    with path.open("a") as file:
+        for stream in (sys.stdout, sys.stderr):
+            stream.flush()
+            os.dup2(file.fileno(), stream.fileno())
+
+
+def _write_only_in(scratch: Path) -> None:
+    """No writes outside the work folder, except to a home that allows them."""
+    os.environ["TMPDIR"] = tempfile.tempdir = str(scratch)
+    if not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111 (Path.home may raise)
+        for name in ("MPLCONFIGDIR", "XDG_CACHE_HOME"):
+            os.environ.setdefault(name, str(scratch))
 
 
 def _run(config: "WorkerConfig", emit: Any) -> None:
     from ...workflows.scan import init_scan_wf
 
     graph = init_scan_wf(config.plan, config.code)
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
     workflow = graph.workflow
     workflow.base_dir = str(config.folder)
     workflow.config["execution"] = {
@@ -137,9 +181,11 @@ def _end_on_sigterm() -> None:
     os._exit(128 + signal.SIGTERM)
 
 
-def _end_with_parent() -> None:
+def _follow_parent(requests: BinaryIO, configs: "SimpleQueue[WorkerConfig]") -> None:
     """The parent holds standard input open for as long as it lives."""
-    os.read(sys.stdin.fileno(), 1)
+    with suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            configs.put(pickle.load(requests))
     _do_last_duties()
     os.killpg(0, signal.SIGKILL)
 

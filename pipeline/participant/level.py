@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...algorithms.learning.devices import check_device
+from ...algorithms.numerics.memory import release_memory
 from ...outputs.record import ProcessingRecord
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
@@ -12,6 +13,7 @@ from ..bids.grouping import combined
 from ..console.status import Status
 from ..console.terminal import Terminal
 from ..execution.job import Job
+from ..execution.launch import Worker
 from ..execution.plugin import Plugin, read_plugin
 from ..execution.resources import allocate, gigabytes_needed, granted_gigabytes
 from ..execution.runner import Runner
@@ -28,6 +30,16 @@ _STATUSES = {
 
 def run_participants(args: Namespace, terminal: Terminal) -> Status:
     """Process the selected scans, or print their plans in a dry run. Returns the exit status."""
+    # The first worker loads its libraries while the scans are found and checked.
+    idle = [] if args.dry_run or args.nprocs == 1 else [Worker()]
+    try:
+        return _plan_and_run(args, terminal, idle)
+    finally:
+        for worker in idle:
+            worker.close()
+
+
+def _plan_and_run(args: Namespace, terminal: Terminal, idle: list[Worker]) -> Status:
     derivatives = Derivatives(args.output_dir.resolve())
     derivatives.check()
     plugin = read_plugin(args.use_plugin)
@@ -43,7 +55,8 @@ def run_participants(args: Namespace, terminal: Terminal) -> Status:
             f"Dry run: {len(planned.jobs)} scans would run through the {args.stop_after} stage."
         )
     else:
-        records = _run(planned.jobs, args, derivatives, plugin, terminal) if planned.jobs else []
+        if planned.jobs:
+            records = _run(planned.jobs, args, derivatives, plugin, terminal, idle)
         _report_refusals(planned, derivatives)
         subjects = dict.fromkeys(job.series.subject for job in planned.jobs)
         reports = [path for path in map(derivatives.report, subjects) if path.exists()]
@@ -77,6 +90,7 @@ def _run(
     derivatives: Derivatives,
     plugin: Plugin,
     terminal: Terminal,
+    idle: list[Worker],
 ) -> list[ProcessingRecord]:
     needed = max(gigabytes_needed(job.plan) for job in jobs)
     if needed > (granted := args.mem or granted_gigabytes()):
@@ -88,10 +102,11 @@ def _run(
         f"Threads for each: {allocation.threads}."
     )
     derivatives.create()
+    release_memory()
     work = _work_folder(args)
     keep_work = bool(args.work_dir) and not args.clean_workdir
     with terminal.progress:
-        return Runner(derivatives, work, keep_work, allocation, plugin, terminal).run(jobs)
+        return Runner(derivatives, work, keep_work, allocation, plugin, terminal, idle).run(jobs)
 
 
 def _work_folder(args: Namespace) -> Path:

@@ -41,7 +41,7 @@ def step(tmp_path, monkeypatch):
 
 
 def table(folder, **more):
-    tensor, mask = folder / "tensor.npz", folder / "mask.npz"
+    tensor, mask = folder / "tensor.arrays", folder / "mask.arrays"
     signal = load_tensor(tensor)[0].predict(ulf_gradients())
     noisy = magnitude_noise(signal, 0.05, 1, np.random.default_rng(0))
     MeasureTracts(

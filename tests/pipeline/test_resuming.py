@@ -16,6 +16,7 @@ import pytest
 
 from testbed.oblique_phantom import MD, PLAIN, add_scan, assert_true_maps, beside, output_map
 from ulfdmri.pipeline.cli.app import main
+from ulfdmri.pipeline.execution.launch import Worker
 from ulfdmri.pipeline.participant import planning as jobs
 
 FA_MAP = "out/sub-01/dwi/sub-01_model-tensor_param-fa_dwimap.nii.gz"
@@ -54,9 +55,9 @@ def test_a_repeated_command_does_nothing(finished, capsys):
 
 
 def test_a_changed_setting_keeps_earlier_steps_and_leaves_nothing_stale(finished):
-    before = written(finished, "brain_mask/mask.npz")
+    before = written(finished, "brain_mask/mask.arrays")
     assert main(arguments(finished, "--stop-after", "preprocessing")) == 0
-    assert written(finished, "brain_mask/mask.npz") == before
+    assert written(finished, "brain_mask/mask.arrays") == before
     assert not list((finished / "out").rglob("*tensor*"))
 
 
@@ -73,9 +74,9 @@ def test_a_changed_input_is_seen_even_at_the_same_size_and_time(finished):
 def test_new_code_is_unfinished_work(finished, monkeypatch):
     for module in (jobs, sys.modules["ulfdmri.pipeline.execution.runner"]):
         monkeypatch.setattr(module, "code_digest", lambda: "another version")
-    before = written(finished, "brain_mask/mask.npz")
+    before = written(finished, "brain_mask/mask.arrays")
     assert main(arguments(finished)) == 0
-    assert written(finished, "brain_mask/mask.npz") > before
+    assert written(finished, "brain_mask/mask.arrays") > before
 
 
 def test_the_plan_says_why_a_scan_will_be_computed_again(finished, capsys):
@@ -186,6 +187,19 @@ def test_workers_end_with_the_command(tmp_path, sent, status):
     assert "Traceback" not in app.communicate(timeout=120)[1]
     assert app.returncode == status and has_ended(worker)
     assert not list((tmp_path / "out").rglob("*.nii.gz"))
+
+
+def test_one_worker_serves_scan_after_scan_and_keeps_them_apart(tmp_path, monkeypatch):
+    for label in ("01", "02"):
+        add_scan(tmp_path / "bids", f"sub-{label}")
+    workers, start = [], Worker.__init__
+    monkeypatch.setattr(Worker, "__init__", lambda self: workers.append(self) or start(self))
+    assert main(arguments(tmp_path, "--nprocs", 1)) == 0
+    assert len(workers) == 1 and not workers[0].is_alive
+    first, second = (next(tmp_path.glob(f"out/sub-0{n}/*/*preproc_dwi.nii.gz")) for n in "12")
+    assert first.read_bytes() == second.read_bytes()
+    log = (tmp_path / "work/sub-02/worker.log").read_text()
+    assert "sub-02" in log and "sub-01" not in log
 
 
 def test_a_nipype_plugin_gives_the_same_maps(tmp_path):

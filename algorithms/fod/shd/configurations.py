@@ -1,6 +1,7 @@
 """The named sizes of SHD, its losses and its files. Nothing heavy is imported."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from ...learning.schedule import Schedule
 from ...learning.weights import ModelFormat
@@ -16,6 +17,8 @@ class Architecture:
     patch: int
     #: K, the number of Chebyshev polynomials.
     polynomials: int = 5
+    #: The paper's blocks, with batch normalisation and joined skips, in place of residual layers.
+    normalised: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "widths", tuple(self.widths))
@@ -49,23 +52,31 @@ class Configuration:
     schedule: Schedule
     input_directions: int | None = None
     total_variation: bool = True
+    #: Weights to go on from, whose architecture then holds.
+    start: Path | None = None
 
 
 #: ``paper`` follows Elaldi et al., with the learning rate and K of their code. ``compact`` was
-#: chosen by hand, to train on a CPU.
+#: chosen by hand, to train on a CPU, and its losses' weights on the ISBI phantom.
 CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((8, 16), nside=4, patch=8),
-        LossWeights(negativity=0.01, sparsity=5e-6),
+        LossWeights(negativity=0.01, sparsity=5e-6, variation=1.5),
         Schedule(3500, 2, 8e-3, decay=0.8, optimiser="muon"),
     ),
     "paper": Configuration(
-        Architecture((32, 64, 128, 256), nside=8, patch=8),
+        Architecture((32, 64, 128, 256), nside=8, patch=16, normalised=True),
         LossWeights(),
         Schedule(50_000, 16, 1.7e-3, warm_up=0.0, decay=0.4, betas=(0.9, 0.999)),
     ),
 }
 
-FORMAT = ModelFormat("shd", 1, Architecture)
-#: How the shipped weights are adapted to one scan. Chosen by hand.
+#: Version 2 may have batch normalisation.
+FORMAT = ModelFormat("shd", 2, Architecture)
+#: How the shipped weights are adapted to one scan, if that is asked for. Chosen by hand.
 ADAPTATION = Schedule(40, 2, 1e-4, warm_up=0.1, decay=0.5)
+
+
+def shipped_weights(total_variation: bool) -> Path:
+    """The file of the weights that come with the package, trained with or without TV."""
+    return FORMAT.shipped.with_stem("shd-tv") if total_variation else FORMAT.shipped

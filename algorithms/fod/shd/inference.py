@@ -22,7 +22,7 @@ from ..response import Response
 from ..result import Fod
 from ..sphere_peaks import taper, to_harmonics
 from ..voxels import MIN_RELATIVE_B0, attenuations
-from .configurations import ADAPTATION, CONFIGURATIONS, FORMAT
+from .configurations import ADAPTATION, CONFIGURATIONS, FORMAT, shipped_weights
 from .examples import B_VALUES
 from .inputs import Signals
 from .losses import ORDER, isotropic_fractions
@@ -30,9 +30,9 @@ from .network import SHD
 from .protocols import describe_protocol, protocol_of, same_protocol
 from .training import Head, task_of
 
-#: Inference takes blocks of at most this many voxels and vertices, with a halo around each. Chosen
+#: Inference takes blocks of at most this many values in a layer, with a halo around each. Chosen
 #: by hand.
-_BLOCK, _HALO = 36**3 * 96, 4
+_BLOCK, _HALO = 36**3 * 96 * 8, 4
 #: Peaks are those of the fractions under a Gaussian this many pixels wide, which hides the grid.
 #: They are found from harmonics of this order. Chosen by hand.
 _PEAK_WIDTH, _PEAK_ORDER = 0.5, 16
@@ -41,11 +41,11 @@ _MIN_PEAK_VARIANCE = 0.015
 
 
 def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
-    """FODs and three tissues in a mask (X, Y, Z). ``tv`` adds total variation to the loss.
+    """FODs and three tissues in a mask (X, Y, Z). ``tv`` is that of the shipped weights.
 
-    With ``options.weights``, infer at once. Otherwise adapt the shipped ones to the scan.
+    The shipped weights are first adapted to the scan for ``options.iterations`` steps, if any.
     """
-    network, weights = FORMAT.load(SHD, options.weights)
+    network, weights = FORMAT.load(SHD, options.weights or shipped_weights(tv))
     network.to(choose_device(options.device))
     box = RasCrop(scan.grid, attenuations(scan, mask)[1])
     signals = Signals.of(scan, box.mask, options)
@@ -54,7 +54,7 @@ def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
     )
     inside = box.crop(box.mask)
 
-    steps = 0 if options.weights else options.iterations or ADAPTATION.steps
+    steps = 0 if options.weights else options.iterations or 0
     if steps:
         configuration = replace(CONFIGURATIONS["compact"], total_variation=tv)
         task = task_of([Head("scan", signals, np.argwhere(inside))], network, configuration)
@@ -84,7 +84,8 @@ fit_shd_tv = partial(fit, tv=True)
 def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray, ...]:
     """The harmonics, peaks, and grey-matter and CSF shares of the mask's voxels."""
     vertices, device = network.sphere.vertices, next(network.parameters()).device
-    side, stride = round((_BLOCK / len(vertices)) ** (1 / 3)), network.architecture.stride
+    width, stride = network.architecture.widths[0], network.architecture.stride
+    side = round((_BLOCK / (len(vertices) * width)) ** (1 / 3))
     image = np.zeros((*mask.shape, len(vertices)), np.float32)
     blocks = tiles(mask, side, _HALO, stride)
     for number, tile in enumerate(blocks):

@@ -13,6 +13,8 @@ from .graph import Sphere
 _NEIGHBOURS = (1, 6, 12, 8)
 #: Each step adds to one term the next term's neighbours along an axis.
 _HORNER = ((0, 2), (1, 2), (2, 2), (0, 3), (1, 3), (0, 4))
+#: The Laplacian's modes that are filtered together, which bounds the memory. Chosen by hand.
+_MODES = 24
 
 
 class SpatioSphericalConvolution(nn.Module):
@@ -35,12 +37,17 @@ class SpatioSphericalConvolution(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         """From (V, inputs, X, Y, Z) to (V, outputs, X, Y, Z)."""
-        vertices, inputs, *shape = image.shape
+        _, inputs, *shape = image.shape
         weight = self.weight.view(len(_NEIGHBOURS), len(self.bias), inputs, -1)
         filters = torch.einsum("vdk,doik->vdoi", self.polynomials, weight).flatten(1, 2)
-        terms = filters @ on_vertices(self.modes.T, image).flatten(2)
-        summed = _SumByDistance.apply(terms.view(vertices, len(_NEIGHBOURS), -1, *shape))
-        return on_vertices(self.modes, summed) + self.bias[:, None, None, None]
+        parts = filters.split(_MODES), on_vertices(self.modes.T, image).flatten(2).split(_MODES)
+        summed = torch.cat(
+            [
+                _SumByDistance.apply((own @ modes).view(len(own), len(_NEIGHBOURS), -1, *shape))
+                for own, modes in zip(*parts, strict=True)
+            ]
+        )
+        return on_vertices(self.modes, summed).add_(self.bias[:, None, None, None])
 
 
 class Pooling(nn.Module):

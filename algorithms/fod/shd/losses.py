@@ -9,7 +9,6 @@ from torch.nn import functional
 
 from ...dwi import harmonics
 from ...learning.loop import Batch
-from ..sphere_peaks import to_harmonics
 from .configurations import LossWeights
 from .graph import Sphere
 from .network import SHD
@@ -32,11 +31,11 @@ def losses(network: SHD, example: Batch, weights: LossWeights) -> dict[str, Tens
         residual = (
             residual - isotropic_fractions(residual, example["isotropic"]) @ example["isotropic"]
         )
-        written = fractions @ _as_written(network.sphere).to(image.device)
+        ringing = fractions @ _through_harmonics(network.sphere).to(image.device)
         amplitudes = fractions * (fractions.shape[1] / (4 * np.pi))
         terms = {
             "reconstruction": residual[:, example["scored"]].square(),
-            "negativity": weights.negativity * written.clamp(max=0).square(),
+            "negativity": weights.negativity * ringing.clamp(max=0).square(),
             "sparsity": weights.sparsity * 2 * (amplitudes.square() / (2 * _CAUCHY_SCALE)).log1p(),
         }
         if weights.variation:
@@ -67,7 +66,10 @@ def variation(image: Tensor, inside: Tensor) -> Tensor:
 
 
 @cache
-def _as_written(sphere: Sphere) -> Tensor:
-    """(V, V): from fractions to the amplitudes of their harmonics, which may ring below zero."""
-    spikes = to_harmonics(np.eye(len(sphere.vertices)), sphere.vertices, ORDER)
-    return torch.from_numpy(spikes @ harmonics.basis(sphere.vertices, ORDER).T).float()
+def _through_harmonics(sphere: Sphere) -> Tensor:
+    """(V, V): from fractions to the amplitudes of their harmonics, which may ring below zero.
+
+    They lack the taper of those that are written, which would leave nothing to penalise.
+    """
+    basis = harmonics.basis(sphere.vertices, ORDER)
+    return torch.from_numpy(basis @ basis.T).float()

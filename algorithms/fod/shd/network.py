@@ -1,5 +1,9 @@
 """The equivariant U-Net, from a scan's channels to the fibre fraction at each vertex."""
 
+from itertools import pairwise
+from typing import cast
+
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -22,8 +26,10 @@ class SHD(nn.Module):
     def __init__(self, architecture: Architecture, full_sphere: bool = False) -> None:
         super().__init__()
         self.architecture, self.sphere = architecture, Sphere(architecture.nside, full_sphere)
-        self.top = _Level(self.sphere, CHANNELS, architecture.widths, 1, architecture.polynomials)
-        self.top.exit.weight.data /= 10
+        kind = _PaperNetwork if architecture.normalised else _Level
+        self.top = kind(self.sphere, CHANNELS, architecture.widths, 1, architecture.polynomials)
+        # It starts at its last channel, or near it, whatever scale the features have.
+        self.top.exit.weight.data /= torch.inf if architecture.normalised else 10
 
     def forward(self, channels: Tensor) -> Tensor:
         """Fractions (X, Y, Z, V). The sides must be multiples of `Architecture.stride`."""
@@ -59,3 +65,43 @@ class _Level(nn.Module):
         for layer in self.decoder:
             image = image + layer(image).relu_()
         return self.exit(image)
+
+
+class _PaperNetwork(nn.Module):
+    """The paper's U-Net: blocks of convolution, batch normalisation and ReLU; joined skips."""
+
+    def __init__(
+        self, sphere: Sphere, inputs: int, widths: tuple[int, ...], outputs: int, count: int
+    ) -> None:
+        super().__init__()
+        self.exit = SpatioSphericalConvolution(sphere, widths[0], outputs, count)
+        self.encoders, self.decoders, self.poolings = (nn.ModuleList() for _ in range(3))
+        for level, width in enumerate(widths):
+            # Each level hands up as many features as the skip that they are joined to.
+            handed = widths[max(level - 1, 0)]
+            if level == len(widths) - 1:
+                self.bottom = _blocks(sphere, (inputs, width, handed), count)
+                break
+            self.encoders.append(_blocks(sphere, (inputs, width, width), count))
+            self.decoders.append(_blocks(sphere, (2 * width, width, handed), count))
+            self.poolings.append(Pooling(sphere))
+            sphere, inputs = sphere.coarser, width
+
+    def forward(self, image: Tensor) -> Tensor:
+        skips, poolings = [], cast(list[Pooling], list(self.poolings))
+        for encoder, pooling in zip(self.encoders, poolings, strict=True):
+            skips.append(encoder(image))
+            image = pooling.down(skips[-1])
+        image = self.bottom(image)
+        for decoder, pooling in zip(reversed(self.decoders), reversed(poolings), strict=True):
+            image = decoder(torch.cat([skips.pop(), pooling.up(image)], dim=1))
+        return self.exit(image)
+
+
+def _blocks(sphere: Sphere, widths: tuple[int, ...], count: int) -> nn.Sequential:
+    blocks = nn.Sequential()
+    for inputs, outputs in pairwise(widths):
+        blocks.append(SpatioSphericalConvolution(sphere, inputs, outputs, count))
+        # The vertices stand where PyTorch expects a batch.
+        blocks.append(nn.BatchNorm3d(outputs, momentum=None)).append(nn.ReLU(inplace=True))
+    return blocks

@@ -9,6 +9,7 @@ import numpy as np
 from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
 from ...errors import InputError
+from ...learning.checkpoints import as_begun
 from ...learning.cohorts import fixed_examples, members, trained
 from ...learning.loop import Example, Run, Task, seeded
 from ...learning.patches import random_patch
@@ -18,7 +19,7 @@ from ...simulate.brain import Compartments, varied_brain
 from ...simulate.tangles import random_crossings
 from ..options import FodOptions
 from ..response import Response
-from .configurations import CONFIGURATIONS, FORMAT, Configuration
+from .configurations import CONFIGURATIONS, FORMAT, Configuration, shipped_weights
 from .examples import real_example, synthetic_example
 from .inputs import Signals
 from .losses import losses
@@ -27,8 +28,8 @@ from .protocols import protocol_of, same_protocol
 
 #: The share of synthetic examples that are tangles, and not parts of a brain. Chosen by hand.
 _TANGLE_SHARE = 0.65
-#: Chosen by hand.
-_VALIDATION_EXAMPLES = 24
+#: As many patches are validated on as hold this many voxels. Chosen by hand.
+_VALIDATION_VOXELS = 24 * 8**3
 #: Weights that are trained already go on at this share of the learning rate. Chosen by hand.
 _FINE_TUNING_RATE = 0.03
 
@@ -65,12 +66,18 @@ def fit(
 ) -> Weights:
     """Train SHD, and validate it on ``held_out``.
 
-    With real scans, the compact network starts from the shipped weights.
+    Unless it has a ``start``, with real scans the compact network starts from the shipped weights.
     """
-    architecture, schedule = configuration.architecture, configuration.schedule
+    architecture = as_begun(configuration.architecture, run.checkpoint)
+    schedule = configuration.schedule
     pretrained = bool(real) and architecture == CONFIGURATIONS["compact"].architecture
-    if pretrained:
-        network = FORMAT.load(SHD)[0]
+    if configuration.start:
+        network, architecture = (
+            FORMAT.load(SHD, configuration.start)[0],
+            FORMAT.read(configuration.start)[1],
+        )
+    elif pretrained:
+        network = FORMAT.load(SHD, shipped_weights(configuration.total_variation))[0]
         schedule = replace(schedule, learning_rate=_FINE_TUNING_RATE * schedule.learning_rate)
     else:
         network = seeded(partial(SHD, architecture), run.seed)
@@ -79,13 +86,14 @@ def fit(
     validation = fixed_examples(
         held_out,
         lambda head, rng: task_of([head], network, configuration).draw(rng),
-        _VALIDATION_EXAMPLES,
+        max(_VALIDATION_VOXELS // architecture.patch**3, 1),
     )
     recipe = {
-        **asdict(replace(configuration, schedule=schedule)),
+        **asdict(replace(configuration, architecture=architecture, schedule=schedule)),
         **members([*real, *synthetic], held_out),
         "protocols": cohorts,
         "pretrained": pretrained,
+        "start": configuration.start.name if configuration.start else False,
     }
     task = replace(task, validation=validation, recipe=recipe)
     return trained(FORMAT, network, task, schedule, run)

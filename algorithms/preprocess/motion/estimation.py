@@ -7,6 +7,7 @@ import numpy as np
 from ...dwi.scan import Scan
 from ...numerics.splines import interpolate
 from ...numerics.threads import thread_map
+from ...numerics.volumes import separated
 from .alignment import align_within, offset_between, shrink_offset
 from .lattice import Lattice, Region, Warp
 from .level import Level
@@ -30,7 +31,8 @@ _MIN_REFERENCE_B = 600
 
 def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Warp]]:
     """A region, and in its frame the warps from the first b0, distorted up to ``degree``."""
-    volumes = np.moveaxis(scan.data, 3, 0) / scan.mean_b0[mask].mean()
+    volumes = separated(scan.data)
+    volumes /= scan.mean_b0[mask].mean()
     spacing = (mask.sum() * scan.grid.voxel_volume / _POINTS) ** (1 / 3)
     indices = [np.flatnonzero(scan.gradients.is_b0), *scan.gradients.shells.values()]
     shells = [dict.fromkeys(shell.tolist(), Warp.identity()) for shell in indices]
@@ -40,6 +42,7 @@ def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Wa
         fitted = min(degree, highest)
         level = Level(volumes, mask, region, scale * spacing, max(fitted, 1), bias_degree)
         shells = _aligned(level, shells, is_reference, deform=fitted > 0, last=scale == 1)
+        del level
         if not highest:
             mask, region, shells = _recentred(mask, region, shells)
     warps = ChainMap(*shells)

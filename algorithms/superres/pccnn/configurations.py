@@ -47,6 +47,8 @@ class Architecture:
     #: d_max in degrees: directions further apart than this are masked out.
     reach: float = 90.0
     variant: str = "bv"
+    #: As in the paper, the stem and the block that moves to the target directions end in a ReLU.
+    rectified: bool = False
 
     def __post_init__(self) -> None:
         # A weight file holds the stages as mappings.
@@ -86,9 +88,11 @@ CONFIGURATIONS = {
             Stage(1, 256, 0, (32, 256), 15),
             Stage(5, 128, 32, (16, 16), 15),
             head=64,
+            rectified=True,
         ),
         Schedule(200_000, 16, 1e-3, warm_up=0.0, decay=0.0, weight_decay=0.01),
     ),
 }
 
-FORMAT = ModelFormat("pccnn", 1, Architecture)
+#: Version 2 may be ``rectified``.
+FORMAT = ModelFormat("pccnn", 2, Architecture)

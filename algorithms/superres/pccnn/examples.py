@@ -61,7 +61,8 @@ def synthetic_example(
         )
     target_b = b_value if rng.random() < 0.5 else rng.uniform(*B_VALUES)
     b_values = np.repeat([0, b_value, target_b], [1, len(given), targets])
-    table = Gradients(b_values, np.vstack([np.zeros(3), given, rng.choice(axes, targets)]))
+    wanted = axes[farthest_point_sampling(axes, targets, rng)]
+    table = Gradients(b_values, np.vstack([np.zeros(3), given, wanted]))
     # Scaling all b-values is scaling all diffusivities.
     clean = tissue.signal(Gradients(b_values * rng.lognormal(0, 0.1), table.directions))
 

@@ -5,6 +5,7 @@ import torch
 
 from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
+from ...dwi.spheres import farthest_point_sampling
 from ...errors import warn
 from ...learning.devices import choose_device
 from ...learning.patches import RasCrop, patch_position, tiles
@@ -42,9 +43,34 @@ def upsample(
     return assemble(scan, table, predict)
 
 
-@torch.no_grad()
 def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradients) -> np.ndarray:
     """What the network adds to the guess (X, Y, Z, M). It is zero beyond the mask."""
+    result = np.zeros((*mask.shape, len(target)), np.float32)
+    for group in target_groups(target.directions, network.architecture.target_neighbours):
+        result[..., group] = _corrections(network, shell, mask, target[group])
+    return result
+
+
+def target_groups(axes: np.ndarray, size: int) -> list[np.ndarray]:
+    """Indices of the unit axes (M, 3) that are predicted together, as in training.
+
+    A network that mixes its targets has only seen ``size`` of them, spread over the whole sphere.
+    The last group is filled up with targets that are done already.
+    """
+    left = np.arange(len(axes))
+    if size == 1 or len(axes) <= size:
+        return [left]
+    groups = []
+    while len(left) >= size:
+        groups.append(left[farthest_point_sampling(axes[left], size)])
+        left = np.setdiff1d(left, groups[-1])
+    while 0 < len(left) < size:
+        left = np.append(left, np.abs(axes @ axes[left].T).max(axis=1).argmin())
+    return [*groups, left] if len(left) else groups
+
+
+@torch.no_grad()
+def _corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradients) -> np.ndarray:
     architecture, device = network.architecture, network.last.device
     # Each block looks one voxel further, so tiles with this halo leave no seam.
     halo = architecture.encoder.blocks + architecture.decoder.blocks

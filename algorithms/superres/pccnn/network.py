@@ -82,10 +82,11 @@ class PCCNN(nn.Module):
 
     def forward(self, given: Tensor, wanted: Tensor, kernels: Kernels) -> Tensor:
         """From the channels of `inputs.Shell`, the correction (target directions, X, Y, Z)."""
-        image = self.stem(given, kernels)
+        rectify = torch.relu_ if self.architecture.rectified else lambda image: image
+        image = rectify(self.stem(given, kernels))
         for block in self.encoder:
             image = image + block(image, kernels).relu_()
-        image = self.move(image, kernels) + torch.tensordot(self.hint.weight, wanted, 1)
+        image = rectify(self.move(image, kernels) + torch.tensordot(self.hint.weight, wanted, 1))
         for block in self.decoder:
             image = image + block(image, kernels).relu_()
         # Autocast does not cover tensordot, and the correction needs float32's precision.

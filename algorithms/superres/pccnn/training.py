@@ -10,6 +10,7 @@ from torch import Tensor
 from ...dwi.grids import bounding_box
 from ...dwi.scan import Scan
 from ...errors import InputError
+from ...learning.checkpoints import as_begun
 from ...learning.cohorts import fixed_examples, members, trained
 from ...learning.loop import Batch, Example, Run, Task, seeded
 from ...learning.patches import RasCrop, patch_position, random_patch
@@ -77,6 +78,7 @@ def fit(
 ) -> Weights:
     """Train a new PCCNN on the real and synthetic heads, and validate it on ``held_out``."""
     architecture = replace(configuration.architecture, variant=configuration.variant)
+    architecture = as_begun(architecture, run.checkpoint)
 
     def draw(rng: np.random.Generator) -> Example:
         heads = (synthetic or real) if rng.random() < SYNTHETIC_SHARE else (real or synthetic)

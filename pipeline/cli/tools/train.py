@@ -48,19 +48,20 @@ class Model:
         return Method(f"{self.module}:{name}", self.summary)
 
 
+_START_FROM = {
+    "--start-from": {
+        "dest": "start",
+        "type": Path,
+        "metavar": "FILE",
+        "help": "go on from these weights, with their network size",
+    }
+}
 MODELS = {
     "diffsr": Model(
         "super-resolution",
         diffsr.CONFIGURATIONS,
         "superres.diffsr.training",
-        {
-            "--start-from": {
-                "dest": "start",
-                "type": Path,
-                "metavar": "FILE",
-                "help": "go on from these weights, with their network size",
-            }
-        },
+        _START_FROM,
         {
             "--peaks": {
                 "dest": "peaks",
@@ -75,6 +76,7 @@ MODELS = {
         shd.CONFIGURATIONS,
         "fod.shd.training",
         {
+            **_START_FROM,
             "--input-directions": {
                 "dest": "input_directions",
                 "type": number(int, 6),
@@ -251,7 +253,7 @@ def _progress() -> Iterator[Callable[[int, int, Mapping[str, float]], None]]:
 
         def show(done: int, total: int, row: Mapping[str, float]) -> None:
             bar.update(task, completed=done, total=total)
-            if terms := [f"{name} {value:.4f}" for name, value in row.items() if name != "step"]:
+            if terms := [f"{name} {value:.3g}" for name, value in row.items() if name != "step"]:
                 print(f"Step {done}/{total}: {', '.join(terms)}", flush=True)
 
         yield show

@@ -1,5 +1,7 @@
 """Every classical model against known fibres, and against DIPY and MRtrix3."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,10 +12,11 @@ from testbed.crossings import FIBRE, Crossings, fibre_signal
 from testbed.fod_peers import dipy_rumba, mrtrix_fods
 from testbed.peak_metrics import score_peaks
 from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.sampling import regrid
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle, hemisphere
 from ulfdmri.algorithms.errors import ProcessingError, ScanWarning
-from ulfdmri.algorithms.fod import rumba
+from ulfdmri.algorithms.fod import fused, rumba
 from ulfdmri.algorithms.fod.likelihoods import bessel_ratio
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
@@ -83,12 +86,37 @@ def test_total_variation_lowers_the_error_in_noise():
     assert smooth.angular_error.mean() < 0.7 * plain.angular_error.mean()
 
 
-def test_rumba_agrees_with_dipy():
+def test_rumba_agrees_with_dipy_with_and_without_total_variation():
     scan = crossing_scan(snr=15)
-    theirs = dipy_rumba(scan, 60, tv=False)[..., :-2]
-    theirs = rumba.to_harmonics(theirs, hemisphere(rumba.AXES), rumba.ORDER)
-    ours = FOD.methods["rumba"](scan, EVERYWHERE, FodOptions(FIBRE, 60)).wm
-    assert np.linalg.norm(ours - theirs) < 0.03 * np.linalg.norm(theirs)
+    plain, smooth = (
+        rumba.to_harmonics(dipy_rumba(scan, 60, tv)[..., :-2], hemisphere(rumba.AXES), rumba.ORDER)
+        for tv in (False, True)
+    )
+    for name, theirs in ("rumba", plain), ("rumba-tv", smooth):
+        ours = FOD.methods[name](scan, EVERYWHERE, FodOptions(FIBRE, 60)).wm
+        assert np.linalg.norm(ours - theirs) < 0.03 * np.linalg.norm(theirs)
+        assert np.linalg.norm(ours - theirs) < 0.25 * np.linalg.norm(plain - smooth)
+
+
+@pytest.mark.parametrize("steps", [None, 30])
+def test_the_steps_of_a_gpu_give_what_the_compiled_ones_do(steps, monkeypatch):
+    scan, options = crossing_scan(snr=15), FodOptions(FIBRE, steps, coils=2)
+    compiled = FOD.methods["rumba-tv"](scan, EVERYWHERE, options).wm
+    monkeypatch.setattr(fused, "serves", lambda values: False)
+    plain = FOD.methods["rumba-tv"](scan, EVERYWHERE, options).wm
+    assert np.linalg.norm(plain - compiled) < 0.01 * np.linalg.norm(compiled)
+
+
+def test_total_variation_on_a_fine_grid_starts_from_the_acquired_voxels():
+    scan = crossing_scan(snr=15)
+    grid = scan.grid.with_shape(2 * np.array(scan.grid.shape))
+    fine = Scan(regrid(scan.data, scan.grid, grid, 1), grid.affine, scan.gradients)
+    truth, mask = PHANTOM.peaks.repeat(2, 0).repeat(2, 1).repeat(2, 2), np.ones(grid.shape, bool)
+    started = replace(fine, resolution=scan.grid.voxel_size)
+    warm, cold = (FOD.methods["rumba-tv"](s, mask, FodOptions(FIBRE)) for s in (started, fine))
+    assert warm.parameters["Iterations"] < cold.parameters["Iterations"] / 2
+    errors = [score_peaks(fod.peaks, truth).angular_error.mean() for fod in (warm, cold)]
+    assert errors[0] < errors[1] + 1
 
 
 def test_csd_agrees_with_mrtrix(mrtrix):

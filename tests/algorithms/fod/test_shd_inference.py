@@ -1,8 +1,10 @@
 import json
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 
 from testbed import crossings
 from testbed.oblique_phantom import AXIS_ORDERS, FIBRE, add_scan, phantom, store
@@ -11,8 +13,11 @@ from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
-from ulfdmri.algorithms.fod.shd import training
-from ulfdmri.algorithms.fod.shd.configurations import FORMAT
+from ulfdmri.algorithms.fod.shd import inference, training
+from ulfdmri.algorithms.fod.shd.configurations import ADAPTATION, CONFIGURATIONS, FORMAT
+from ulfdmri.algorithms.fod.shd.inputs import Signals
+from ulfdmri.algorithms.fod.shd.network import SHD
+from ulfdmri.algorithms.learning.loop import Run, train
 from ulfdmri.algorithms.learning.patches import tiles
 from ulfdmri.algorithms.progress import listening
 from ulfdmri.algorithms.simulate.protocols import shell_gradients
@@ -41,6 +46,41 @@ def test_adapted_weights_beat_csd_and_tell_of_their_progress(table):
     assert ours.wm_fraction.mean() > 0.75 and ("adapting SHD", 3, 3) in heard
 
 
+def test_the_shipped_weights_are_adapted_only_on_request_and_tv_smooths():
+    scan, options = crossing_scan(20, 1000), FodOptions(crossings.FIBRE)
+    plain, smooth = (FOD.methods[name](scan, EVERYWHERE, options) for name in ("shd", "shd-tv"))
+    assert plain.parameters["AdaptationSteps"] == 0
+    roughness = [np.abs(np.diff(fod.wm[..., 1:], axis=1)).mean() for fod in (plain, smooth)]
+    assert roughness[1] < 0.9 * roughness[0]
+
+    adapted = FOD.methods["shd"](scan, EVERYWHERE, FodOptions(crossings.FIBRE, 6))
+    change = np.linalg.norm(adapted.wm - plain.wm) / np.linalg.norm(plain.wm)
+    assert 0.005 < change < 0.5
+
+
+def test_adaptation_predicts_the_scans_withheld_volumes_better():
+    signals = Signals.of(crossing_scan(20, 1000), EVERYWHERE, FodOptions(crossings.FIBRE))
+    network = FORMAT.load(SHD)[0]
+    head = training.Head("scan", signals, np.argwhere(EVERYWHERE))
+    task = training.task_of([head], network, CONFIGURATIONS["compact"])
+    task = replace(task, validation=[task.draw(np.random.default_rng(n)) for n in range(4)])
+    first, last = train(network, task, replace(ADAPTATION, steps=10), Run(device="cpu"))
+    assert last["validation"] < first["validation"]
+
+
+def test_a_wide_network_gets_small_tiles(monkeypatch):
+    network, seen = SHD(CONFIGURATIONS["paper"].architecture), []
+
+    def forward(channels):
+        seen.append(channels.shape[2:])
+        return torch.ones(*channels.shape[2:], len(channels))
+
+    monkeypatch.setattr(network, "forward", forward)
+    signals = Signals.of(crossing_scan(20, 1000), EVERYWHERE, FodOptions(crossings.FIBRE))
+    assert inference._infer(network, signals, EVERYWHERE)[0].any(axis=1).all()
+    assert set(seen) == {(16, 16, 16)}
+
+
 def test_storage_order_and_scale_do_not_matter():
     scan, options = crossing_scan(20, 1000), FodOptions(crossings.FIBRE, weights=FORMAT.shipped)
     image = nib.Nifti1Image(scan.data / 50, scan.affine).as_reoriented(AXIS_ORDERS[29])
@@ -62,7 +102,7 @@ def test_tiles_cover_each_voxel_once(stride):
 def test_cohort_weights_record_their_protocol_and_infer_without_fitting(
     tmp_path, monkeypatch, capsys
 ):
-    monkeypatch.setattr(training, "_VALIDATION_EXAMPLES", 1)
+    monkeypatch.setattr(training, "_VALIDATION_VOXELS", 1)
     for label in "ab":
         dense = add_scan(tmp_path / "bids", f"sub-{label}", phantom(30, noise=30)[0])
     weights, out = tmp_path / "own.safetensors", tmp_path / "fod.nii.gz"

@@ -83,11 +83,25 @@ def test_each_variant_is_told_only_its_own_coordinates(variant):
     assert torch.allclose(kernel(), kernel(position=0.3)) == ("sp" not in variant)
 
 
-def test_the_papers_network_has_about_the_papers_size_and_runs():
-    network, scan = PCCNN(CONFIGURATIONS["paper"].architecture), scanned(6).select(np.s_[1:])
+@torch.no_grad()
+def test_the_papers_network_has_the_papers_size_and_predicts_as_it_is_trained():
+    network = seeded(lambda: PCCNN(CONFIGURATIONS["paper"].architecture), 0)
     assert 0.5e6 < sum(parameter.numel() for parameter in network.parameters()) < 1.1e6
-    shell = Shell.of(scan.data, scan.data[..., 0], scan.gradients, MASK).within(np.s_[:3, :3, :3])
-    assert not inference.corrections(network, shell, MASK[:3, :3, :3], TARGET).any()
+    network.last += 1
+    scan, box = scanned(6).select(np.s_[1:]), np.s_[:3, :3, :3]
+    shell = Shell.of(scan.data, scan.data[..., 0], scan.gradients, MASK).within(box)
+    table = shell_gradients(45, 1000)[1:]
+    found = inference.corrections(network, shell, MASK[box], table)
+    assert found.std(axis=-1).min() > 1e-3
+
+    groups = inference.target_groups(table.directions, 20)
+    assert [len(set(group)) for group in groups] == [20] * 3
+    assert set(np.concatenate(groups)) == set(range(45))
+    wanted = table[groups[-1]]
+    example = shell.channels(wanted) | shell.tables(wanted, np.zeros(3))
+    example = {name: torch.as_tensor(array) for name, array in example.items()}
+    trained = network(example["given"], example["wanted"], network.kernels(example))
+    np.testing.assert_allclose(found[..., groups[-1]], trained.permute(1, 2, 3, 0), atol=1e-4)
 
 
 @settings(max_examples=5)

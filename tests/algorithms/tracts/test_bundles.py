@@ -43,7 +43,7 @@ def test_selection_cuts_and_turns_streamlines_and_rejects_the_rest():
     others = [short, beside, excluded, late_waypoint]
     cut, whole = selector.select([backward, *others, forward])
     np.testing.assert_allclose(cut[[0, -1], 1], [-22, 22], atol=1)
-    np.testing.assert_allclose(selector.trunk(cut)[[0, -1], 1], [-13, 13], atol=1)
+    np.testing.assert_allclose(selector.trunks([cut])[0][[0, -1], 1], [-13, 13], atol=1)
     assert np.array_equal(whole, forward)
 
 

@@ -2,14 +2,17 @@ from itertools import permutations, product
 
 import numpy as np
 import pytest
+from nibabel.streamlines import ArraySequence
 from scipy.spatial.transform import Rotation
 
+from testbed.tracking_peer import dipy_streamlines
 from tubes import OBLIQUE, course_error, lobe, tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.errors import ProcessingError, ScanWarning
 from ulfdmri.algorithms.tracts import field
 from ulfdmri.algorithms.tracts.field import fibre_field
 from ulfdmri.algorithms.tracts.methods import TRACKERS
+from ulfdmri.algorithms.tracts.selection import voxel_indices
 
 GRID = Grid.centred((20, 20, 20), 2.5)
 TILT = Rotation.from_euler("xyz", [25, -35, 50], degrees=True).as_matrix()
@@ -23,7 +26,8 @@ def grid_with(axes, shape=(20, 20, 20)):
 
 
 def track(fod, grid, mask, count=100, name="probabilistic", seed=0, **maps):
-    return TRACKERS[name](fibre_field(fod, grid, mask, **maps)).whole_brain(count, seed)
+    tracker = TRACKERS[name](fibre_field(fod, grid, mask, **maps))
+    return ArraySequence(tracker.whole_brain(count, seed))
 
 
 def assert_follows_the_oblique_tube(grid, name):
@@ -105,3 +109,17 @@ def test_no_streamlines_is_a_failure():
         track(fod, GRID, ~mask)
     with pytest.raises(ProcessingError, match="white matter"):
         track(fod, GRID, mask, fa=np.zeros(GRID.shape))
+
+
+def test_the_density_of_streamlines_is_that_of_dipys_tracker():
+    (first, _), (second, _) = tube(GRID, X), tube(GRID, OBLIQUE)
+    fibres = fibre_field(first + 0.6 * second, GRID, (first + second).any(axis=-1))
+    ours = TRACKERS["probabilistic"](fibres).whole_brain(4000)
+    theirs = dipy_streamlines(fibres, 4000)
+    densities = [
+        np.bincount(voxel_indices(np.concatenate(lines), GRID), minlength=20**3) / len(lines)
+        for lines in (ours, theirs)
+    ]
+    passed = np.add(*densities) > 0
+    assert np.corrcoef(densities[0][passed], densities[1][passed])[0, 1] > 0.97
+    assert densities[0].sum() == pytest.approx(densities[1].sum(), rel=0.04)

@@ -1,0 +1,117 @@
+"""The elementwise parts of a Richardson-Lucy step, each in one compiled pass, for a CPU.
+
+Their PyTorch forms, which a GPU runs, are in the modules that call them. Fractions
+are (V, M) in float32.
+"""
+
+import numpy as np
+from torch import Tensor
+
+from ..numerics.compiled import compiled
+
+
+def serves(values: Tensor) -> bool:
+    """Whether these loops can work on the tensor."""
+    return values.is_cpu
+
+
+@compiled()
+def advance(
+    fractions: np.ndarray,
+    change: np.ndarray,
+    divisor: np.ndarray,
+    previous: np.ndarray,
+    momentum: np.float32,
+    floor: np.float32,
+) -> None:
+    """f ← max(f·(1 + change/divisor), floor), and then on by its ratio to ``previous``.
+
+    A negative ``momentum`` is none, and leaves ``previous`` alone.
+    """
+    for v in range(len(fractions)):
+        own, by, over, before = fractions[v], change[v], divisor[v], previous[v]
+        if momentum < 0:
+            for m in range(len(own)):
+                own[m] = max(own[m] + own[m] * by[m] / over[m], floor)
+            continue
+        for m in range(len(own)):
+            new = max(own[m] + own[m] * by[m] / over[m], floor)
+            own[m] = new + momentum * (new * new / before[m] - new)
+            before[m] = new
+
+
+@compiled()
+def store_normals(
+    fractions: np.ndarray,
+    first: int,
+    ahead: np.ndarray,
+    scale: np.ndarray,
+    rounding: np.ndarray,
+    epsilon: np.float32,
+    length: np.float32,
+    normals: np.ndarray,
+) -> None:
+    """``normals`` (B, 3, M) ← ``length``·∇f/|∇f|, for the B voxels from ``first``."""
+    # Loops with one output each are those that the compiler turns into vector code.
+    factor = np.empty(fractions.shape[1], np.float32)
+    sx, sy, sz = scale[0], scale[1], scale[2]
+    for v in range(len(normals)):
+        own, blunt = fractions[first + v], rounding[v, 0]
+        fx, fy, fz = fractions[ahead[v, 0]], fractions[ahead[v, 1]], fractions[ahead[v, 2]]
+        for m in range(len(own)):
+            x, y, z = sx * (fx[m] - own[m]), sy * (fy[m] - own[m]), sz * (fz[m] - own[m])
+            least = own[m] * blunt + epsilon
+            factor[m] = length / np.sqrt(x * x + y * y + z * z + least * least)
+        for axis in range(3):
+            normal, there, side = normals[v, axis], fractions[ahead[v, axis]], scale[axis]
+            for m in range(len(own)):
+                normal[m] = np.int32(side * (there[m] - own[m]) * factor[m])
+
+
+@compiled()
+def smooth(
+    fractions: np.ndarray,
+    first: int,
+    behind: np.ndarray,
+    scale: np.ndarray,
+    weight: np.ndarray,
+    normals: np.ndarray,
+) -> None:
+    """f ← f / (1 − weight·div n) for the fractions (B, M) of the voxels from ``first``."""
+    sx, sy, sz = scale[0], scale[1], scale[2]
+    for v in range(len(fractions)):
+        own, strength, here = fractions[v], weight[v, 0], first + v
+        nx, ny, nz = normals[here, 0], normals[here, 1], normals[here, 2]
+        bx, by, bz = normals[behind[v, 0], 0], normals[behind[v, 1], 1], normals[behind[v, 2], 2]
+        for m in range(len(own)):
+            curvature = (
+                sx * (np.float32(nx[m]) - np.float32(bx[m]))
+                + sy * (np.float32(ny[m]) - np.float32(by[m]))
+                + sz * (np.float32(nz[m]) - np.float32(bz[m]))
+            )
+            own[m] /= np.float32(1) - strength * curvature
+
+
+@compiled()
+def compare_noncentral_chi(
+    signal: np.ndarray, predicted: np.ndarray, variance: np.ndarray, coils: np.float32
+) -> tuple[np.ndarray, np.ndarray]:
+    """`likelihoods.NoncentralChi.compare`, with its `bessel_ratio` written out."""
+    residual, following = np.empty_like(signal), np.empty_like(variance)
+    half, one = np.float32(0.5), np.float32(1)
+    for v in range(len(signal)):
+        measured, model, left = signal[v], predicted[v], residual[v]
+        precision, power = one / variance[v, 0], np.float32(0)
+        for n in range(len(measured)):
+            x = measured[n] * model[n] * precision
+            tail = (
+                x + coils + one - half * (coils + one + one + half) * x / (x + coils + one + half)
+            )
+            tail = x + coils + half - half * (coils + one + half) * x / tail
+            unbiased = measured[n] * x / (x + coils + coils - (coils + half) * x / tail)
+            left[n] = unbiased - model[n]
+            power += (measured[n] - model[n]) ** 2 + (one + one) * model[n] * (
+                measured[n] - unbiased
+            )
+        following[v, 0] = half * power / (coils * len(measured))
+    return residual, following

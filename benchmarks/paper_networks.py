@@ -1,0 +1,79 @@
+"""Each network of the papers' size, trained by the real command for a fixed time.
+
+python -m benchmarks.paper_networks [--minutes 60] [MODEL ...]
+
+A run goes on from its checkpoint in the cache, so its time can be spent in several parts.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+from benchmarks.common import print_table
+from benchmarks.ulf_test import CACHE
+from ulfdmri.algorithms.learning.weights import read_weights
+from ulfdmri.algorithms.numerics.threads import thread_count
+
+FOLDER = CACHE / "paper_networks"
+#: The steps between validations. Each has about five minutes of one core's work.
+INTERVALS = {"shd": 15, "pccnn": 40, "diffsr": 10}
+
+
+def train(model: str, minutes: float) -> dict[str, float]:
+    """Train until the first checkpoint after the time is up. Gives all that was spent so far."""
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    tool, ledger = Path(sys.executable).with_name("ulfdmri-tool"), FOLDER / f"{model}.json"
+    flags = f"--config paper --synthetic 4 --batch-size 1 --resume --nprocs {thread_count()}"
+    command = [tool, "train", model, f"{model}.safetensors", *flags.split()]
+    command += ["--checkpoint-every", str(INTERVALS[model])]
+    spent = json.loads(ledger.read_text()) if ledger.exists() else {"minutes": 0, "gigabytes": 0}
+    if minutes <= 0:
+        return spent
+    start, process = (
+        time.monotonic(),
+        subprocess.Popen(command, cwd=FOLDER, stdout=subprocess.PIPE),
+    )
+    for line in process.stdout or ():
+        print(line.decode(), end="", file=sys.stderr, flush=True)
+        if time.monotonic() - start > 60 * minutes:
+            break
+    else:
+        raise SystemExit(f"Training {model} stopped early.")
+    process.terminate()
+    usage = os.wait4(process.pid, 0)[2]
+    spent["minutes"] += (time.monotonic() - start) / 60 * thread_count()
+    spent["gigabytes"] = max(spent["gigabytes"], usage.ru_maxrss / 2**20)
+    ledger.write_text(json.dumps(spent))
+    return spent
+
+
+def rows(models: list[str], minutes: float) -> Iterator[dict[str, object]]:
+    for model in models:
+        spent = train(model, minutes)
+        saved = read_weights(FOLDER / f"{model}.checkpoint", "ulfdmri checkpoint 1")
+        history = saved.details["history"]
+        losses = [row["validation"] for row in history]
+        falls = sum(after < before for before, after in pairwise(losses))
+        yield {
+            "Network": f"`{model}`",
+            "Core minutes": f"{spent['minutes']:.0f}",
+            "Steps": history[-1]["step"],
+            "Validation loss, without learning": f"{losses[0]:.3g}",
+            "At the end": f"{losses[-1]:.3g}",
+            "Validations that fell": f"{falls} of {len(losses) - 1}",
+            "Peak memory": f"{spent['gigabytes']:.1f} GB",
+        }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", metavar="MODEL")
+    parser.add_argument("--minutes", type=float, default=60)
+    args = parser.parse_args()
+    print_table(rows(args.models or list(INTERVALS), args.minutes))
