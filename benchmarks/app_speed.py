@@ -1,12 +1,18 @@
-"""Wall time and peak memory of whole runs, on two cores. Arguments choose among the cases."""
+"""Wall time, memory and output of whole runs, side by side. Arguments choose among the tables.
+
+``large`` compares with the release whose Python is in ULFDMRI_RELEASED, such as that of a clone of
+0.1.0. ``hcp`` needs 20 GB of memory and 40 GB of disk.
+"""
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel as nib
@@ -20,9 +26,16 @@ from ulfdmri.algorithms.dwi.fsl_tables import write_table
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.tensor import Tensor
+from ulfdmri.algorithms.numerics.threads import thread_count
+from ulfdmri.algorithms.precompile import precompile
 from ulfdmri.algorithms.simulate.heads import brain_centre
 from ulfdmri.algorithms.simulate.protocols import shell_gradients
+from ulfdmri.pipeline.cli.app import parse
+from ulfdmri.pipeline.console.terminal import Terminal
+from ulfdmri.pipeline.execution.resources import gigabytes_needed
+from ulfdmri.pipeline.participant.level import plan_jobs
 
+Rows = Iterator[dict[str, str]]
 APP = [sys.executable, "-P", "-m", "ulfdmri"]
 #: With the quick response estimate and our harmonic order. The defaults take several times longer.
 MRTRIX_CHAIN = """
@@ -38,14 +51,35 @@ tckgen fod.mif tracks.tck -seed_image mask.mif -mask mask.mif -select 20000
 """
 
 
-def measured(name: str, command: Sequence[object], folder: Path) -> dict[str, str]:
-    start = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), cwd=folder, stdout=sys.stderr)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{name} failed.")
-    seconds, gigabytes = time.perf_counter() - start, usage.ru_maxrss / 2**20
-    return {"Run": name, "Time": f"{seconds:.1f} s", "Largest process": f"{gigabytes:.1f} GB"}
+@dataclass(frozen=True)
+class Cost:
+    """Wall seconds, and the peak GB of the largest process."""
+
+    seconds: float
+    gigabytes: float
+
+    @classmethod
+    def of(cls, command: Sequence[object], folder: Path) -> "Cost":
+        start, words = time.perf_counter(), list(map(str, command))
+        # A child inherits its parent's peak, so a small process starts the command.
+        script = (
+            "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=2);"
+            "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        )
+        peak = subprocess.check_output([sys.executable, "-c", script, *words], cwd=folder)
+        return cls(time.perf_counter() - start, int(peak) * 1024 / 1e9)
+
+    def cells(self) -> dict[str, str]:
+        return {"Time": f"{self.seconds:.1f} s", "Largest process": f"{self.gigabytes:.2f} GB"}
+
+
+def run_app(folder: Path, *flags: object, app: Sequence[str] = APP, bids: object = "bids") -> Cost:
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    return Cost.of([*app, bids, "out", "participant", "--nprocs", thread_count(), *flags], folder)
+
+
+def _megabytes(folder: Path) -> str:
+    return f"{sum(file.stat().st_size for file in folder.rglob('*')) / 1e6:.0f} MB"
 
 
 def write_ulf_subject(root: Path, seed: int = 0) -> Path:
@@ -54,39 +88,6 @@ def write_ulf_subject(root: Path, seed: int = 0) -> Path:
     write_scan(ulf_test.simulate(seed, motion=True).scan, image)
     (root / "dwi.json").write_text(json.dumps({"MagneticFieldStrength": 0.064}))
     return image
-
-
-def ulf(folder: Path) -> Iterator[dict[str, str]]:
-    image = write_ulf_subject(folder / "bids")
-    yield measured(
-        "The 64 mT test with bias and motion",
-        [*APP, "bids", "out", "participant", "--nprocs", 2, "-v"],
-        folder,
-    )
-    for file in image.parent.iterdir():
-        (folder / file.name.removeprefix("sub-0_")).symlink_to(file)
-    script = " && ".join(f"{line} -nthreads 2 -quiet" for line in MRTRIX_CHAIN.strip().split("\n"))
-    yield measured("A plain MRtrix3 chain on that scan", ["sh", "-c", script], folder)
-
-
-def ten(folder: Path) -> Iterator[dict[str, str]]:
-    for seed in range(10):
-        write_ulf_subject(folder / "bids", seed)
-    command = [*APP, "bids", "out", "participant", "--nprocs", 2]
-    yield measured("Ten such scans, with other seeds", command, folder)
-
-
-def real(folder: Path) -> Iterator[dict[str, str]]:
-    for label, size in (("achieva", 3), ("trio2mm", 2)):
-        command = [
-            *APP,
-            data_folder() / "scans",
-            "out",
-            "participant",
-            "--participant-label",
-            label,
-        ]
-        yield measured(f"`sub-{label}`, {size} mm", [*command, "--nprocs", 2, "-v"], folder)
 
 
 def write_large_subject(
@@ -111,37 +112,84 @@ def write_large_subject(
     nib.save(nib.Nifti1Image(data, grid.affine), files.image)
     write_table(gradients, grid.affine, files.bval, files.bvec)
     (root / "dwi.json").write_text(json.dumps({"MagneticFieldStrength": 3}))
-    return 4 * data.size / 2**30
+    return 4 * data.size / 1e9
 
 
-def start(folder: Path) -> Iterator[dict[str, str]]:
-    yield measured("`--help`", [*APP, "--help"], folder)
+def _chain(image: Path, threads: int) -> str:
+    """A shell command that runs the chain in a new folder beside the image's."""
+    (folder := image.parents[3] / image.parents[1].name).mkdir(exist_ok=True)
+    for file in image.parent.iterdir():
+        shutil.copy(file, folder / file.name.partition("_")[2])
+    lines = (
+        f"{line} -nthreads {threads} -quiet -force" for line in MRTRIX_CHAIN.split("\n")[1:-1]
+    )
+    return " && ".join([f"cd {folder}", *lines])
+
+
+def ulf(folder: Path) -> Rows:
+    """One scan, and then ten. The ten chains run as many at a time as there are cores."""
+    cores, images = (
+        thread_count(),
+        [write_ulf_subject(folder / "bids", seed) for seed in range(10)],
+    )
+    queues = (" && ".join(_chain(image, 1) for image in images[n::cores]) for n in range(cores))
+    together = "".join(f'({queue}) & jobs="$jobs $!"; ' for queue in queues)
+    cases = {
+        "One": (["--participant-label", 0], _chain(images[0], cores)),
+        "Ten": ([], together + "for job in $jobs; do wait $job || exit 1; done"),
+    }
+    for name, (flags, script) in cases.items():
+        ours, theirs = run_app(folder, *flags), Cost.of(["sh", "-c", script], folder)
+        yield {"64 mT scans": name, **ours.cells(), "Output": _megabytes(folder / "out")} | {
+            "MRtrix3 chain": f"{theirs.seconds:.1f} s",
+            "Time over the chain's": f"{ours.seconds / theirs.seconds:.2f}",
+        }
+
+
+def _against_the_series(name: str, cost: Cost, folder: Path, size: float) -> dict[str, str]:
+    limit = f"{4 * size + 0.6:.2f} GB"
+    output = _megabytes(folder / "out")
+    return {"Version": name, **cost.cells(), "Four series + 0.6 GB": limit, "Output": output}
+
+
+def large(folder: Path) -> Rows:
+    size = write_large_subject(folder / "bids", (140, 140, 81), 1.7, 25, 4)
+    yield _against_the_series("This one", run_app(folder), folder, size)
+    if python := os.environ.get("ULFDMRI_RELEASED"):
+        yield _against_the_series("0.1.0", run_app(folder, app=[python, *APP[1:]]), folder, size)
+
+
+def hcp(folder: Path) -> Rows:
+    size = write_large_subject(folder / "bids", (145, 174, 145), 1.25, 96, 3)
+    args = parse([folder / "bids", folder / "out", "participant"])
+    asked = gigabytes_needed(plan_jobs(args, Terminal()).jobs[0].plan) * 2**30 / 1e9
+    cells = run_app(folder).cells() | {"Asked of SLURM": f"{asked:.1f} GB"}
+    yield {"Series of HCP's size": f"{size:.1f} GB", "Cores": str(thread_count()), **cells}
+
+
+def others(folder: Path) -> Rows:
+    yield {"Run": "`--help`"} | Cost.of([*APP, "--help"], folder).cells()
+    for label, size in (("achieva", 3), ("trio2mm", 2)):
+        cost = run_app(folder, "--participant-label", label, bids=data_folder() / "scans")
+        yield {"Run": f"`sub-{label}`, {size} mm"} | cost.cells()
     image = write_ulf_subject(folder / "bids")
     for number in range(1, 1000):
         (subject := folder / "bids" / f"sub-{number}" / "dwi").mkdir(parents=True)
         for file in image.parent.iterdir():
             (subject / file.name.replace("sub-0", f"sub-{number}")).symlink_to(file)
     began = time.perf_counter()
-    command = [*APP, "bids", "out", "participant", "--participant-label", "500"]
+    command = [*APP, "bids", "many", "participant", "--participant-label", "500"]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as app:
         next(line for line in app.stdout or () if "] preprocessing" in line)
         seconds = time.perf_counter() - began
         app.terminate()
-    yield {
-        "Run": "To the first step, for one subject of 1,000",
-        "Time": f"{seconds:.1f} s",
-        "Largest process": "",
-    }
-
-
-CASES = {case.__name__: case for case in (start, ulf, ten, real)}
-
-
-def rows(cases: Iterable[str]) -> Iterator[dict[str, str]]:
-    for case in cases:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from CASES[case](Path(folder))
+    name = "To the first step, for one subject of 1,000"
+    yield {"Run": name, "Time": f"{seconds:.1f} s", "Largest process": ""}
 
 
 if __name__ == "__main__":
-    print_table(rows(sys.argv[1:] or CASES))
+    tables = {table.__name__: table for table in (others, ulf, large, hcp)}
+    precompile()
+    for chosen in sys.argv[1:] or tables:
+        with tempfile.TemporaryDirectory() as scratch:
+            print_table(tables[chosen](Path(scratch)))

@@ -73,5 +73,5 @@ if __name__ == "__main__":
         | ulf_test.score(
             scan.with_data(scan.data / paper_gain(scan, mask, template, *settings))
         ).columns()
-        for settings in product((3, 6), (1.0, 10.0, 30.0), (30.0, 100.0, 300.0))
+        for settings in product((3, 6, 9), (1.0, 10.0, 100.0), (30.0, 300.0, 1000.0, 3000.0))
     )

@@ -2,12 +2,15 @@
 
 import os
 import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+
+from benchmarks.pages import publish
 
 Result = TypeVar("Result")
 
@@ -39,9 +42,13 @@ def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
 
 
 def print_table(rows: Iterable[Mapping[str, object]]) -> None:
-    """Print rows as a Markdown table, each as soon as it is ready."""
-    for index, row in enumerate(rows):
-        if index == 0:
-            print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
-        print("|", " | ".join(map(str, row.values())), "|", flush=True)
+    """Print rows as a Markdown table, each as soon as it is ready, and then `publish` it."""
+    lines: list[str] = []
+    for row in rows:
+        new = [] if lines else [f"| {' | '.join(row)} |", "|---" * len(row) + "|"]
+        new.append(f"| {' | '.join(map(str, row.values()))} |")
+        print(*new, sep="\n", flush=True)
+        lines += new
     print()
+    if lines:
+        publish(Path(sys.argv[0]).stem, lines)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table
+from benchmarks.fod_models import fitted
 from testbed.crossings import FIBRE, Crossings
 from testbed.fod_peers import dipy_rumba, mrtrix_fods
 from testbed.peak_metrics import PeakScores, resolved_from, score_peaks
@@ -76,8 +77,8 @@ def _peaks(scan: Scan, with_dipy: bool) -> Iterator[tuple[str, np.ndarray]]:
     if with_dipy:
         yield "DIPY RUMBA", _dipy(scan, tv=False)[1]
         yield "DIPY RUMBA + TV", _dipy(scan, tv=True)[1]
-    for name in ("csd", "drl", "drl-tv", "rumba", "rumba-tv"):
-        yield f"`{name}`", FOD.methods[name](scan, mask, FodOptions(FIBRE)).peaks
+    for name in ("csd", "smoothed csd", "drl", "drl-tv", "rumba", "rumba-tv"):
+        yield f"`{name}`", fitted(name, scan, mask, FodOptions(FIBRE)).peaks
 
 
 def _accuracy(phantom: Crossings) -> Iterator[dict[str, str]]:

@@ -21,8 +21,8 @@ from ulfdmri.algorithms.learning.weights import read_weights
 from ulfdmri.algorithms.numerics.threads import thread_count
 
 FOLDER = CACHE / "paper_networks"
-#: The steps between validations. Each has about five minutes of one core's work.
-INTERVALS = {"shd": 15, "pccnn": 40, "diffsr": 10}
+#: The steps between validations.
+INTERVALS = {"shd": 8, "pccnn": 20, "diffsr": 10}
 
 
 def train(model: str, minutes: float) -> dict[str, float]:

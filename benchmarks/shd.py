@@ -13,6 +13,7 @@ import torch
 from benchmarks import long_tr_test, ulf_test
 from benchmarks.common import peak_gigabytes, print_table, real_scan, timed
 from benchmarks.fod import ANGLES, LOW_B, columns, crossing_scan
+from benchmarks.fod_models import fitted
 from testbed.crossings import FIBRE, Crossings
 from testbed.peak_metrics import score_peaks
 from ulfdmri.algorithms.dwi.files import read_scan
@@ -21,7 +22,7 @@ from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.errors import ScanWarning
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
-from ulfdmri.algorithms.fod.shd.configurations import CONFIGURATIONS, FORMAT
+from ulfdmri.algorithms.fod.shd.configurations import ADAPTATION, CONFIGURATIONS
 from ulfdmri.algorithms.fod.shd.inputs import CHANNELS
 from ulfdmri.algorithms.fod.shd.network import SHD
 
@@ -32,20 +33,22 @@ SLAB = (slice(12, 90), slice(4, 98), slice(28, 40))
 def crossings() -> Rows:
     phantom = Crossings.blocks(ANGLES)
     scan, mask = crossing_scan(phantom, *LOW_B), np.ones(phantom.grid.shape, bool)
-    cases = {f"`{name}`": (name, None) for name in ("csd", "shd", "shd-tv")}
-    for label, (name, weights) in (cases | {"Not adapted": ("shd", FORMAT.shipped)}).items():
-        peaks = FOD.methods[name](scan, mask, FodOptions(FIBRE, weights=weights)).peaks
+    cases = {f"`{name}`": (name, None) for name in ("csd", "smoothed csd", "shd", "shd-tv")}
+    for label, (name, steps) in (
+        cases | {"`shd-tv`, adapted": ("shd-tv", ADAPTATION.steps)}
+    ).items():
+        peaks = fitted(name, scan, mask, FodOptions(FIBRE, steps)).peaks
         yield {"Model": label} | columns(score_peaks(peaks, phantom.peaks), ANGLES)
 
 
 def repeatability() -> Rows:
-    """Each half of sub-trio2mm is fitted, and adapted to, alone. The white matter of a slab."""
+    """Each half of sub-trio2mm is fitted alone. The white matter of a slab."""
     whole, head = read_scan(real_scan(ulf_test.SUBJECT)), long_tr_test.truth()
     scan = Scan(whole.data[SLAB], whole.grid.cropped(SLAB).affine, whole.gradients)
     half, white = len(scan.gradients) // 2, head.white_matter[SLAB]
-    for name in ("csd", "shd-tv"):
+    for name in ("csd", "smoothed csd", "shd-tv"):
         first, second = (
-            FOD.methods[name](scan.select(volumes), head.mask[SLAB], FodOptions()).peaks[white]
+            fitted(name, scan.select(volumes), head.mask[SLAB]).peaks[white]
             for volumes in (slice(half), slice(half, None))
         )
         scores, largest = score_peaks(first, second), axis_angle(first[:, :3], second[:, :3])
@@ -87,8 +90,8 @@ def hemisphere() -> Rows:
 def speed() -> Rows:
     """A whole brain of the long-TR case. The memory is that of this process."""
     simulation = long_tr_test.simulate(0, bias=False)
-    for label, weights in (("Infer", FORMAT.shipped), ("Adapt and infer", None)):
-        options = FodOptions(weights=weights)
+    for label, steps in (("Infer", None), ("Adapt and infer", ADAPTATION.steps)):
+        options = FodOptions(iterations=steps)
         seconds = timed(FOD.methods["shd-tv"], simulation.scan, simulation.mask, options)[1]
         yield {"Work": label, "Time": f"{seconds:.0f} s", "Memory": f"{peak_gigabytes():.1f} GB"}
 

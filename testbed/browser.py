@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import subprocess
 import tempfile
@@ -31,7 +32,7 @@ def in_browser(page: Path, script: str = "", width: int = 1100) -> dict:
         )
         flags = [
             "--headless",
-            "--no-sandbox",
+            *["--no-sandbox"] * (os.geteuid() == 0),
             "--disable-gpu",
             "--disable-background-networking",
             f"--user-data-dir={folder}/profile",

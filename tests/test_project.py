@@ -57,3 +57,20 @@ def test_the_public_surface_is_documented():
     listed = re.findall(r"^\| `(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
     assert sorted(listed) == sorted(ulfdmri.__all__)
     assert all(callable(getattr(ulfdmri, name)) for name in listed)
+
+
+def test_every_link_leads_somewhere_and_every_table_has_its_benchmark():
+    folders = ("*.md", "docs/**/*.md", "benchmarks/results/*.md", "algorithms/*/*.md")
+    for page in (page for pattern in folders for page in ROOT.glob(pattern)):
+        text = page.read_text()
+        assert not re.search(r"[\x00-\x08\x0b-\x1f]", text), page
+        for name in re.findall(r"<!-- benchmarks\.(\w+) -->", text):
+            assert (ROOT / "benchmarks" / f"{name}.py").exists(), page
+        if page.parent.name == "results":
+            assert text.count("\n|---") == text.count("<!-- benchmarks."), page
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else [""]
+            slugs = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+            assert anchor in slugs, (page, path, anchor)

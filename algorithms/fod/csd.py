@@ -26,7 +26,7 @@ _BLOCK_SIZE = 384
 def harmonic_order(gradients: Gradients) -> int:
     """The order that suits the number of directions. A higher one adds only spurious lobes.
 
-    The limits come from ``benchmarks.fod_choice``: see docs/methods/fod.md.
+    The limits come from ``benchmarks.fod_choice``.
     """
     return 4 if gradients.direction_count < 12 else 6 if gradients.direction_count < 28 else 8
 

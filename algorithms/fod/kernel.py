@@ -9,7 +9,7 @@ from ..dwi.gradients import Gradients
 from .response import Response
 
 #: Shares of the largest singular value. Singular vectors below the first are truncated, and those
-#: below the second are the trailing ones. Chosen by hand; docs/methods/fod.md compares the result
+#: below the second are the trailing ones. Chosen by hand; benchmarks/fod.py compares the result
 #: with DIPY's, which truncates nothing.
 RANK_TOLERANCE, LEADING_TOLERANCE = 2e-3, 0.04
 

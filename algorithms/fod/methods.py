@@ -86,7 +86,7 @@ def _auto(protocol: Protocol) -> Choice:
     return Choice(
         "csd",
         "it takes seconds; rumba-tv has about half the angular error in simulation, but "
-        "takes minutes and is no better for tracts",
+        "takes several times as long and is no better for tracts",
     )
 
 

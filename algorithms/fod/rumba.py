@@ -30,13 +30,14 @@ ORDER = 8
 #: The share that each isotropic compartment starts with, in accelerated fits. Chosen by hand.
 ISOTROPIC_START = 0.2
 #: `Solver.tolerance` under total variation, as a share of the noise. Chosen by hand.
-TV_TOLERANCE = 0.012
+TV_TOLERANCE = 0.02
 #: Without TV, the tolerance is this many times the response's degree 4 over its degree 0, and has
 #: this floor. Chosen by hand.
 _TOLERANCE_SLOPE, _MIN_TOLERANCE = 0.8, 0.01
 #: A denoised or super-resolved series shows almost no noise, though it is no more certain for
-#: that. TV's weight and its tolerance take the b0 SNR to be at most this. Chosen by hand.
-_MAX_TV_SNR = 40.0
+#: that. TV's weight and its tolerance take the b0 SNR to be at most this. Chosen on the halves of
+#: a real scan.
+_MAX_TV_SNR = 25.0
 #: Under TV, a grid starts from the fit on the acquired voxels if those are this many times as
 #: large. Then so much of the even start is added, to let fibres grow back. Chosen by hand.
 _COARSER, _FRESH_SHARE = 2.0, 0.02

@@ -24,8 +24,6 @@ Batch = dict[str, Tensor]
 #: A network is dead once its gradient's norm has been below this share of its loss for this many
 #: steps. Chosen by hand.
 _DEAD_SLOPE, _DEAD_STEPS = 1e-8, 10
-#: The training examples over which batch normalisation is measured. Chosen by hand.
-_STATISTICS_EXAMPLES = 6
 
 
 @dataclass(frozen=True)
@@ -110,7 +108,6 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
         row: dict[str, float] = {}
         if done % run.interval == 0 or done == schedule.steps:
             row = {"step": done, "training": float(np.mean(recent))}
-            _renew_statistics(network, task, device)
             row |= validate(network, task, device)
             history.append(row)
             recent.clear()
@@ -130,19 +127,6 @@ def validate(network: nn.Module, task: Task, device: torch.device) -> dict[str, 
     rows = [task.losses(network, *_on_device([each], task, device)) for each in task.validation]
     terms = {name: float(np.mean([row[name].item() for row in rows])) for name in rows[0]}
     return {"validation": sum(terms.values()), **terms}
-
-
-@torch.no_grad()
-def _renew_statistics(network: nn.Module, task: Task, device: torch.device) -> None:
-    """Measure what batch normalisation infers with, for the weights as they now are.
-
-    Running means lag behind the weights, and their error multiplies from layer to layer.
-    """
-    if layers := [layer for layer in network.modules() if isinstance(layer, nn.BatchNorm3d)]:
-        for layer in layers:
-            layer.reset_running_stats()
-        for rng in np.random.default_rng(0).spawn(_STATISTICS_EXAMPLES):
-            task.losses(network, *_on_device([task.draw(rng)], task, device))
 
 
 def _batches(

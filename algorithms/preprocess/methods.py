@@ -1,4 +1,4 @@
-"""The denoising, outlier and unringing methods. docs/methods/preprocessing.md has the evidence."""
+"""The denoising, outlier and unringing methods. benchmarks/preprocessing.py has the evidence."""
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method

@@ -16,7 +16,7 @@ from .pose import find_affine
 from .transform import TemplateTransform
 from .warp import find_warp
 
-#: Right poses score above this, and wrong ones below it (docs/methods/registration.md).
+#: Right poses score above this, and wrong ones below it (benchmarks/registration.py).
 LOWEST_SCORE = 0.3
 #: Brains below this volume (ml) are smaller than nearly any adult's. It and the rest were chosen
 #: by hand.

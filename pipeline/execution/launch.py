@@ -104,8 +104,11 @@ class Worker:
     def close(self) -> None:
         """End the worker, and wait until it is gone."""
         self._kill()
-        with suppress(BrokenPipeError), self._process, self._events:
-            pass
+        self._process.wait()
+        self._events.close()
+        assert self._process.stdin
+        with suppress(BrokenPipeError):
+            self._process.stdin.close()
 
     def _kill(self) -> None:
         if self._process.returncode is None:

@@ -56,8 +56,8 @@ class Configuration:
     start: Path | None = None
 
 
-#: ``paper`` follows Elaldi et al., with the learning rate and K of their code. ``compact`` was
-#: chosen by hand, to train on a CPU, and its losses' weights on the ISBI phantom.
+#: ``paper`` follows Elaldi et al., with the learning rate and K of their code, and a warm-up.
+#: ``compact`` was chosen by hand, to train on a CPU, and its losses' weights on the ISBI phantom.
 CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((8, 16), nside=4, patch=8),
@@ -67,7 +67,7 @@ CONFIGURATIONS = {
     "paper": Configuration(
         Architecture((32, 64, 128, 256), nside=8, patch=16, normalised=True),
         LossWeights(),
-        Schedule(50_000, 16, 1.7e-3, warm_up=0.0, decay=0.4, betas=(0.9, 0.999)),
+        Schedule(50_000, 16, 1.7e-3, warm_up=0.002, decay=0.4, betas=(0.9, 0.999)),
     ),
 }
 

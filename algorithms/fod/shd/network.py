@@ -102,6 +102,9 @@ def _blocks(sphere: Sphere, widths: tuple[int, ...], count: int) -> nn.Sequentia
     blocks = nn.Sequential()
     for inputs, outputs in pairwise(widths):
         blocks.append(SpatioSphericalConvolution(sphere, inputs, outputs, count))
-        # The vertices stand where PyTorch expects a batch.
-        blocks.append(nn.BatchNorm3d(outputs, momentum=None)).append(nn.ReLU(inplace=True))
+        # The vertices stand for the batch. Patches differ so much that running statistics fit
+        # none, so inference too takes those of its own tile, which is as large as a patch.
+        blocks.append(nn.BatchNorm3d(outputs, track_running_stats=False)).append(
+            nn.ReLU(inplace=True)
+        )
     return blocks

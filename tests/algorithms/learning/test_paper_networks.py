@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from ulfdmri.algorithms.fod.shd import training as shd
-from ulfdmri.algorithms.learning import loop
 from ulfdmri.algorithms.learning.checkpoints import as_begun
 from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train
 from ulfdmri.algorithms.learning.weights import Weights
@@ -40,8 +39,7 @@ def diffsr_case(rng):
 
 
 @pytest.mark.parametrize("case", [shd_case, pccnn_case, diffsr_case])
-def test_the_first_steps_lower_the_loss_at_the_papers_rate(case, monkeypatch):
-    monkeypatch.setattr(loop, "_STATISTICS_EXAMPLES", 1)
+def test_the_first_steps_lower_the_loss_at_the_papers_rate(case):
     network, example, losses, schedule, stacks = case(np.random.default_rng(0))
     task = Task(lambda rng: example, losses, [example], stacks=stacks)
     schedule = replace(schedule, steps=3, batch_size=1, warm_up=0.0, decay=0.0)
