@@ -30,7 +30,7 @@ ORDER = 8
 #: The share that each isotropic compartment starts with, in accelerated fits. Chosen by hand.
 ISOTROPIC_START = 0.2
 #: `Solver.tolerance` under total variation, as a share of the noise. Chosen by hand.
-TV_TOLERANCE = 0.02
+TV_TOLERANCE = 0.012
 #: Without TV, the tolerance is this many times the response's degree 4 over its degree 0, and has
 #: this floor. Chosen by hand.
 _TOLERANCE_SLOPE, _MIN_TOLERANCE = 0.8, 0.01

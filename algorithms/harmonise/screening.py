@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import listed, warn
 from ..io.tables import is_age
+from ..numerics.robust import SD_PER_MAD
 from ..statistics.design_matrices import estimable, indicators
 from ..statistics.model_matrix import spline_knots
 from .design import Design
@@ -26,7 +27,7 @@ def without_slips(values: pd.DataFrame, sites: np.ndarray, people: Sequence[str]
     """With NaN for each value that alone would set its site's mean and variance."""
     by_site = values.groupby(sites)
     deviations = (values - by_site.transform("median")).abs()
-    spread = 1.4826 * deviations.groupby(sites).transform("median").clip(
+    spread = SD_PER_MAD * deviations.groupby(sites).transform("median").clip(
         deviations.median(), axis=1
     )
     slips = (

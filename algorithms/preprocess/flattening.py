@@ -7,11 +7,12 @@ import numpy as np
 
 from ..dwi.scan import Scan
 from ..numerics.cosines import Cosines
+from ..numerics.robust import SD_PER_MAD
 
 #: Rounds of iteratively reweighted least squares. Chosen by hand.
 _REWEIGHTINGS = 5
 #: The scale of the Cauchy weights in median absolute residuals: 95% efficient for normal errors.
-_CAUCHY_SCALE = 2.385 * 1.4826
+_CAUCHY_SCALE = 2.385 * SD_PER_MAD
 
 
 def flatten(scan: Scan, mask: np.ndarray, count: int = 4) -> Scan:

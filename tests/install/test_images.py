@@ -42,9 +42,13 @@ def test_the_build_uses_what_the_site_gave_and_trims_the_environment(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text("content")
     (tmp_path / "site/torch").mkdir()
+    (python := tmp_path / "venv/bin/python").parent.mkdir()
+    python.write_text('#!/bin/sh\necho "$@"')
+    python.chmod(0o755)
     command = ["sh", "containers/build.sh", "venv", "site"]
     settings = subprocess.check_output(command, cwd=tmp_path, text=True).split()
     assert {"PIP_FIND_LINKS=site/wheels", "PIP_CERT=site/certificate.pem"} <= set(settings)
+    assert "ulfdmri.algorithms.precompile" in settings
     assert "TORCH_WHEELS=site/torch" not in settings
     assert [name for name in kept + trimmed if (tmp_path / name).exists()] == kept
     assert os.access(tmp_path / "venv/isolated/ulfdmri-tool", os.X_OK)

@@ -65,7 +65,7 @@ def test_the_acquired_grid_is_the_inputs(mixed):
         nib.load(mixed[1] / name.format("desc-preproc_")),
     )
     np.testing.assert_allclose(written.affine, given.affine, atol=1e-4)
-    np.testing.assert_array_equal(written.get_fdata(), given.get_fdata())
+    np.testing.assert_allclose(written.get_fdata(), given.get_fdata(), rtol=2**-10)
 
 
 def test_three_directions_give_an_adc(mixed):

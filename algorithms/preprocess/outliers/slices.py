@@ -12,6 +12,7 @@ from ...dwi.gradients import Gradients
 from ...dwi.grids import Grid
 from ...dwi.scan import Scan
 from ...numerics.cosines import Cosines
+from ...numerics.robust import SD_PER_MAD
 from ...numerics.threads import thread_map
 from ..flattening import robust_field
 from ..prediction import best_noise, leave_one_out
@@ -158,10 +159,10 @@ class _Stack:
         deviations = np.array(thread_map(profile, range(len(group))))
         if not (judged := deviations != 0).any():
             return
-        spread = 1.4826 * np.median(np.abs(deviations[judged]))
+        spread = SD_PER_MAD * np.median(np.abs(deviations[judged]))
         if len(group) > 5:
             # Small slices, and those of one strong tract, vary more.
-            by_slice = 1.4826 * np.median(np.abs(deviations), axis=0)
+            by_slice = SD_PER_MAD * np.median(np.abs(deviations), axis=0)
             spread = np.maximum(
                 spread, np.maximum(by_slice, ndimage.uniform_filter1d(by_slice, 3))
             )

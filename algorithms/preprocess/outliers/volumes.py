@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...dwi.gradients import Gradients
+from ...numerics.robust import SD_PER_MAD
 from .blocks import Blocks
 
 # These values were chosen on benchmarks/outliers.py.
@@ -107,7 +108,7 @@ def _usual_departure(levels: np.ndarray) -> float:
     """How far a log level may lie from its group's: far, in an object of one fibre direction."""
     return (
         _DEVIATIONS
-        * 1.4826
+        * SD_PER_MAD
         * float(np.median(np.abs(levels - np.median(levels))))
         * (len(levels) > 4)
     )
