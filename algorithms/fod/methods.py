@@ -81,7 +81,7 @@ def _auto(protocol: Protocol) -> Choice:
         return Choice(
             "rumba",
             "with several shells it finds fibres better than csd and msmt; rumba-tv has about a "
-            "third less angular error in simulation, but takes about 3 times as long",
+            "third less angular error in simulation, but takes about twice as long",
         )
     return Choice(
         "csd",

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..dwi import harmonics
 from ..dwi.grids import Grid, bounding_box, unmask
-from ..dwi.sampling import resample
 from ..dwi.spheres import hemisphere
 from ..dwi.tensor import Tensor
 from ..errors import ProcessingError, warn
@@ -129,6 +128,9 @@ def _on_cubic_voxels(field: FibreField) -> FibreField:
         )
     elif size.max() < _CUBIC_RATIO * size.min():
         return field
+    # SciPy's splines take as long to load as a small tractogram does to track.
+    from ..dwi.sampling import resample
+
     cubic = grid.with_resolution(max(size.min(), finest))
     return FibreField(
         resample(field.fod, grid, cubic), resample(field.support, grid, cubic), cubic

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
 _MIRROR = np.array([-1, 1, 1])
 
@@ -73,6 +72,8 @@ class Mask:
 
         The reach is at least half a voxel of the mask.
         """
+        from scipy.spatial import KDTree
+
         reach = max(reach, self.voxel_size / 2) + 1e-3
         bounds = Box(np.array([self.centres.min(axis=0), self.centres.max(axis=0)]))
         near = bounds.touches(points, reach)

@@ -16,9 +16,12 @@ _MAX_THREADS = 8
 #: Memory for the libraries, and for SHD's network. Chosen by hand, above the peaks that
 #: benchmarks/app_speed.py measures.
 _BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
+#: Float32 copies of a series that are held at once: at most, when runs are combined, if its
+#: volumes are predicted, and beside its maps. benchmarks/app_speed.py checks the first.
+_COPIES, _COMBINED_COPIES, _PREDICTED_COPIES, _COPIES_BESIDE_MAPS = 4, 7, 10, 2
 #: For each voxel of the finest grid, chosen by hand. Richardson-Lucy keeps several values for each
 #: of its axes, in about a quarter of the voxels.
-_BYTES_PER_VOLUME, _BYTES_FOR_MAPS, _BYTES_FOR_RICHARDSON_LUCY = 16, 800, 1300
+_BYTES_FOR_MAPS, _BYTES_FOR_RICHARDSON_LUCY = 800, 1300
 #: Its points, twice over.
 _BYTES_PER_STREAMLINE = 2000
 #: A scan's time limit has parts for itself and for SHD. Chosen by hand.
@@ -52,10 +55,11 @@ def allocate(
 
 def gigabytes_needed(plan: Plan) -> float:
     """A generous estimate of a scan's peak memory: the libraries, and copies of its images."""
-    volumes = len(plan.protocol.gradients) + len(plan.target_table or ())
-    model = plan.method("fod_model") or ""
-    per_voxel = _BYTES_PER_VOLUME * volumes + _BYTES_FOR_MAPS
-    per_voxel += _BYTES_FOR_RICHARDSON_LUCY * model.startswith(("rumba", "drl"))
+    series, model = 4 * len(plan.protocol.gradients), plan.method("fod_model") or ""
+    maps = _BYTES_FOR_MAPS + _BYTES_FOR_RICHARDSON_LUCY * model.startswith(("rumba", "drl"))
+    copies = _COMBINED_COPIES if len(plan.runs) > 1 else _COPIES
+    per_voxel = max(copies * series, _COPIES_BESIDE_MAPS * series + maps)
+    per_voxel += _PREDICTED_COPIES * 4 * len(plan.target_table or ())
     fixed = _BASE_GIGABYTES + _SHD_GIGABYTES * model.startswith("shd")
     fixed += plan.settings.streamline_count * _BYTES_PER_STREAMLINE / 2**30
     return fixed + finest_voxels(plan) * per_voxel / 2**30
