@@ -2,7 +2,7 @@
 
 It has an affine registration, hard labels, the concentration of Eq. 7, no normaliser, no robust
 terms, and a free field for every direction. The paper gives no penalties, so the command below
-sweeps them, and the defaults are those with the lowest V1 error.
+sweeps them, and the defaults are near the lowest V1 error.
 """
 
 from dataclasses import replace

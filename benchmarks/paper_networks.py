@@ -22,7 +22,7 @@ from ulfdmri.algorithms.numerics.threads import thread_count
 
 FOLDER = CACHE / "paper_networks"
 #: The steps between validations.
-INTERVALS = {"shd": 8, "pccnn": 20, "diffsr": 10}
+INTERVALS = {"shd": 8, "pccnn": 10, "diffsr": 5}
 
 
 def train(model: str, minutes: float) -> dict[str, float]:

@@ -35,9 +35,9 @@ TV_TOLERANCE = 0.012
 #: this floor. Chosen by hand.
 _TOLERANCE_SLOPE, _MIN_TOLERANCE = 0.8, 0.01
 #: A denoised or super-resolved series shows almost no noise, though it is no more certain for
-#: that. TV's weight and its tolerance take the b0 SNR to be at most this. Chosen on the halves of
-#: a real scan.
-_MAX_TV_SNR = 25.0
+#: that. TV's weight and its tolerance take the b0 SNR to be at most this. A lower limit blurs the
+#: crossing test, on which it was chosen.
+_MAX_TV_SNR = 40.0
 #: Under TV, a grid starts from the fit on the acquired voxels if those are this many times as
 #: large. Then so much of the even start is added, to let fibres grow back. Chosen by hand.
 _COARSER, _FRESH_SHARE = 2.0, 0.02

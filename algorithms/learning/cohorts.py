@@ -9,7 +9,8 @@ import numpy as np
 from torch import nn
 
 from ..errors import warn
-from .loop import Example, Run, Task, train
+from .devices import choose_device
+from .loop import Example, Run, Task, train, validate
 from .schedule import Schedule
 from .weights import ModelFormat, Weights
 
@@ -39,15 +40,25 @@ def fixed_examples(
 
 
 def trained(
-    form: ModelFormat, network: nn.Module, task: Task, schedule: Schedule, run: Run
+    form: ModelFormat,
+    network: nn.Module,
+    task: Task,
+    schedule: Schedule,
+    run: Run,
+    untrained: nn.Module | None = None,
 ) -> Weights:
-    """Train the network in place, and give its last weights with their recipe and history."""
-    history = train(network, task, schedule, run)
-    first, last = (history[index].get("validation") for index in (0, -1))
+    """Train the network in place, and give its last weights with their recipe and history.
+
+    It warns unless they beat the method without learning, which is the network as it comes, or
+    the ``untrained`` one if it has learned before.
+    """
+    history, device = train(network, task, schedule, run), choose_device(run.device)
+    baseline = validate(untrained.to(device), task, device) if untrained else history[0]
+    first, last = baseline.get("validation"), history[-1].get("validation")
     if first is not None and last is not None and last >= first:
         warn(
-            f"Training did not lower the validation loss: it went from {first:.4g} to "
-            f"{last:.4g}. The weights are saved, but are no better than the start. Train longer, "
+            f"Training did not lower the validation loss: it is {first:.4g} without learning, and "
+            f"{last:.4g} now. The weights are saved, but are no better than none. Train longer, "
             "or at a lower rate."
         )
     details = {**task.recipe, "schedule": asdict(schedule), "seed": run.seed, "history": history}

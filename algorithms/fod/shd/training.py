@@ -96,7 +96,10 @@ def fit(
         "start": configuration.start.name if configuration.start else False,
     }
     task = replace(task, validation=validation, recipe=recipe)
-    return trained(FORMAT, network, task, schedule, run)
+    untrained = (
+        seeded(partial(SHD, architecture), 0) if pretrained or configuration.start else None
+    )
+    return trained(FORMAT, network, task, schedule, run, untrained)
 
 
 def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -> Task:

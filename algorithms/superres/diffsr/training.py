@@ -53,7 +53,8 @@ def fit(
         **members(heads, held_out),
     } | ({"start": configuration.start.name} if configuration.start else {})
     task = Task(draw, partial(losses, weights=configuration.losses), validation, recipe)
-    return trained(FORMAT, network, task, configuration.schedule, run)
+    untrained = seeded(partial(DiffSR, network.architecture), 0) if configuration.start else None
+    return trained(FORMAT, network, task, configuration.schedule, run, untrained)
 
 
 def _sampling_weights(heads: Sequence[TrainingHead], total: float) -> list[float]:
