@@ -17,9 +17,9 @@ from .tracker import Tracker
 OWN_STREAMLINES = "streamlines"
 #: A bundle with fewer streamlines than this, after pruning, is not found. Chosen by hand.
 MIN_STREAMLINES = 50
-#: Nor is one whose `peak_deviation` is above this, in degrees. In ``benchmarks.bundle_controls``,
-#: real bundles have 8° to 15°, and those through shuffled FODs 37° or more.
-MAX_DEVIATION = 35.0
+#: Nor is one whose `peak_deviation` is above this, in degrees. It lies between those of real
+#: bundles and of those through shuffled FODs, in ``benchmarks.bundle_controls``.
+MAX_DEVIATION = 28.0
 #: Pairs of streamlines wanted and seeds allowed. Seeding goes on while a bundle is below both
 #: numbers of any pair. Chosen by hand.
 _SEEDING_LIMITS = ((400, 3000), (150, 8000), (70, 20_000))
