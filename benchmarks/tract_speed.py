@@ -1,6 +1,6 @@
 """The speed and memory of tractography.
 
-python -m benchmarks.tract_speed [ulf] [tckgen] [million]
+python -m benchmarks.tract_speed [ulf] [tckgen] [peers] [million]
 """
 
 import os
@@ -14,19 +14,23 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from dipy.tracking.streamline import length
 
+from testbed.tracking_peer import dipy_streamlines
 from ulfdmri.algorithms.dwi.files import SeriesFiles, read_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
 from ulfdmri.algorithms.numerics.threads import thread_count
 from ulfdmri.algorithms.preprocess.mask import brain_mask
 from ulfdmri.algorithms.tracts.bundles import track_bundles
 from ulfdmri.algorithms.tracts.definitions import load_definitions
-from ulfdmri.algorithms.tracts.files import read_tractogram
+from ulfdmri.algorithms.tracts.field import fibre_field
+from ulfdmri.algorithms.tracts.files import read_fod, read_tractogram, write_tractogram
+from ulfdmri.algorithms.tracts.tracker import probabilistic
 
 from .common import print_table, real_scan, timed
 from .tract_inputs import ulf_inputs
 
 STREAMLINES = 20_000
 _TOOL = Path(sys.executable).with_name("ulfdmri-tool")
+_TCKGEN = "tckgen fod.nii out.tck -seed_image mask.nii -mask mask.nii -select"
 Rows = Iterator[dict[str, object]]
 
 
@@ -58,8 +62,8 @@ def ulf(folder: Path) -> Rows:
     }
 
 
-def tckgen(folder: Path) -> Rows:
-    """Whole commands with their defaults, on MRtrix3's FOD of sub-sagittal."""
+def _mrtrix_fod(folder: Path) -> np.ndarray:
+    """Write MRtrix3's FOD of sub-sagittal, and give its mask."""
     files = SeriesFiles.beside(real_scan("sub-sagittal_run-1"))
     scan = read_scan(files.image)
     mask = brain_mask(scan)
@@ -67,21 +71,50 @@ def tckgen(folder: Path) -> Rows:
     options = "-mask", "mask.nii", "-fslgrad", files.bvec, files.bval
     run(folder, "dwi2response", "fa", files.image, "response.txt", *options)
     run(folder, "dwi2fod", "csd", files.image, "response.txt", "fod.nii", *options)
-    theirs = "tckgen fod.nii out.tck -seed_image mask.nii -mask mask.nii -select"
+    return mask
+
+
+def _density(folder: Path) -> np.ndarray:
+    run(folder, "tckmap", "out.tck", "density.nii", "-template", "mask.nii")
+    return read_image(folder / "density.nii")[0]
+
+
+def tckgen(folder: Path) -> Rows:
+    """Whole commands with their defaults."""
+    mask = _mrtrix_fod(folder)
     ours = "track fod.nii out.tck --mask mask.nii --streamlines"
-    commands = {"`tckgen`, iFOD2": theirs.split(), "`ulfdmri-tool track`": [_TOOL, *ours.split()]}
+    commands = {"`tckgen`, iFOD2": _TCKGEN.split(), "`ulfdmri-tool track`": [_TOOL, *ours.split()]}
     densities = []
     for name, command in commands.items():
         wall, cpu, _ = run(folder, *command, STREAMLINES)
         metres = length(read_tractogram(folder / "out.tck")).sum() / 1000
-        run(folder, "tckmap", "out.tck", "density.nii", "-template", "mask.nii")
-        densities.append(read_image(folder / "density.nii")[0][mask])
+        densities.append(_density(folder)[mask])
         yield {
             "Command": name,
             "Metres a second": f"{metres / wall:.0f}",
             "Metres a CPU second": f"{metres / cpu:.0f}",
             "Density r with `tckgen`": f"{np.corrcoef(densities[0], densities[-1])[0, 1]:.2f}",
         }
+
+
+def peers(folder: Path) -> Rows:
+    """Density maps on that FOD. DIPY's tracker gets our field, weights and limits."""
+    mask = _mrtrix_fod(folder)
+    fod, grid = read_fod(folder / "fod.nii")
+    field = fibre_field(fod, grid, mask)
+    run(folder, *_TCKGEN.split(), STREAMLINES)
+    found = {
+        "Ours": probabilistic(field).whole_brain(STREAMLINES),
+        "DIPY": dipy_streamlines(field, STREAMLINES),
+        "`tckgen`": read_tractogram(folder / "out.tck"),
+    }
+    densities = {}
+    for name, streamlines in found.items():
+        write_tractogram(folder / "out.tck", streamlines, grid)
+        densities[name] = _density(folder)[mask]
+    for name, row in zip(found, np.corrcoef(list(densities.values())), strict=True):
+        cells = {other: f"{r:.2f}" for other, r in zip(found, row, strict=True)}
+        yield {"Density r": name} | cells
 
 
 def million(folder: Path) -> Rows:
@@ -98,7 +131,7 @@ def million(folder: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    tables = {"ulf": ulf, "tckgen": tckgen, "million": million}
+    tables = {"ulf": ulf, "tckgen": tckgen, "peers": peers, "million": million}
     with TemporaryDirectory() as scratch:
         for table in sys.argv[1:] or tables:
             print_table(tables[table](Path(scratch)))

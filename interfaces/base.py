@@ -14,7 +14,7 @@ from nipype.interfaces.base import (
 )
 
 from ..algorithms.errors import ScanWarning
-from ..algorithms.numerics.memory import release_memory
+from ..algorithms.numerics.memory import release_memory_if_large
 from ..outputs.record import STEP_FILE
 from .recorder import Recorder
 
@@ -83,6 +83,6 @@ class Step(SimpleInterface):
                         recorder.record.severities[text] = item.message.verdict
                 recorder.record.warnings += recorder.record.severities
                 (recorder.folder / STEP_FILE).write_text(recorder.record.to_json())
-        release_memory()
+        release_memory_if_large()
         self._results["record"] = str(recorder.folder / STEP_FILE)
         return runtime

@@ -20,7 +20,7 @@ NEGATIVITY_WEIGHT, NORM_WEIGHT = 50.0, 2e-4
 #: Splitting steps. These bring 99 voxels in 100 within 0.5% of the minimum.
 ITERATIONS = 40
 #: Voxels that are solved together. Chosen by hand.
-_BLOCK_SIZE = 384
+_BLOCK_SIZE = 1024
 
 
 def harmonic_order(gradients: Gradients) -> int:

@@ -27,7 +27,7 @@ def harmonic_peaks(coefficients: np.ndarray) -> np.ndarray:
     The coefficients are in MRtrix3's basis, and the peaks are in their frame. An absent peak is 0.
     """
     search = _search(harmonics.order_of(coefficients.shape[1]))
-    return in_blocks(search.peaks, coefficients.astype(np.float32, copy=False), 1024)
+    return in_blocks(search.peaks, coefficients.astype(np.float32, copy=False), 2048)
 
 
 def nearest_axes(axes: np.ndarray, count: int) -> np.ndarray:

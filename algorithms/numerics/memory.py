@@ -2,7 +2,11 @@
 
 import ctypes
 import gc
+import resource
 import sys
+
+#: A process whose peak is below this many KiB has too little to give back to repay the time.
+_SMALL_PEAK = 1.1 * 2**20
 
 
 def release_memory() -> None:
@@ -10,3 +14,9 @@ def release_memory() -> None:
     gc.collect()
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
+
+
+def release_memory_if_large() -> None:
+    """As `release_memory`, once the process has grown large."""
+    if resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > _SMALL_PEAK:
+        release_memory()

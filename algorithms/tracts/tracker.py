@@ -27,7 +27,7 @@ _CUTOFF = 0.08
 _LOBE_WIDTH = 11.0
 #: The most seeds between two looks at the yield, and the seeds and voxels that a thread takes at a
 #: time. Chosen by hand.
-_BATCH, _SEEDS_AT_ONCE, _VOXELS_AT_ONCE = 10_000, 250, 1024
+_BATCH, _SEEDS_AT_ONCE, _VOXELS_AT_ONCE = 10_000, 250, 2048
 #: Whole-brain tracking gives up if it needs more seeds than this for each streamline. Chosen by
 #: hand.
 _MAX_SEEDS_PER_STREAMLINE = 200
