@@ -32,7 +32,7 @@ _DAMAGE: tuple[type[Exception], ...] = (
     OSError,
     EOFError,
     zlib.error,
-    isal_zlib.error,
+    cast(type[Exception], isal_zlib.error),
     ValueError,
 )
 #: NIfTI's code for a scanner's own world.
