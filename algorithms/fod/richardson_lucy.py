@@ -104,7 +104,7 @@ class Solver:
 
         with self._workers() as run:
             for step in range(1, (self.iterations or self.most_steps) + 1):
-                smooth = self.iterations is not None or self.start.ndim == 2 or step > WARM_UP
+                smooth = self.iterations is not None or self._starts_warm or step > WARM_UP
                 if smooth:
                     variance = torch.cat([state.variance for state in states])
                     variation.set_weight(variance, strength)
@@ -115,6 +115,10 @@ class Solver:
                     if smooth and change < self.tolerance:
                         break
         return fractions.cpu().numpy(), step
+
+    @property
+    def _starts_warm(self) -> bool:
+        return self.start.ndim == 2
 
     def _solve_block(self, signal: Tensor, fractions: Tensor) -> int:
         voxels = self._begin(signal, fractions.clone())
@@ -167,7 +171,7 @@ class Solver:
         size = BLOCK_SIZE[device.type]
         blocks = [slice(first, first + size) for first in range(0, len(signal), size)]
         start = torch.as_tensor(self.start, dtype=torch.float32, device=device)
-        return signals, start if start.ndim == 2 else start.repeat(len(signal), 1), blocks
+        return signals, start if self._starts_warm else start.repeat(len(signal), 1), blocks
 
     def _begin(self, signal: Tensor, fractions: Tensor) -> _Voxels:
         previous = fractions if self.iterations else fractions.clone()

@@ -71,8 +71,7 @@ def deconvolve(
     tv: bool,
 ) -> Fod:
     """As `fit`, with given ``wm``, ``gm`` and ``csf`` responses."""
-    mask, axes = attenuations(scan, mask)[1], hemisphere(AXES)
-    fractions, steps = _fractions(scan, mask, responses, options, damped, tv)
+    fractions, mask, steps = _fractions(scan, mask, responses, options, damped, tv)
 
     parameters = {
         "HarmonicOrder": ORDER,
@@ -84,6 +83,7 @@ def deconvolve(
         **({"TVWeighting": options.tv_weighting} if tv else {}),
     }
     fibres, gm, csf = fractions[:, :AXES], fractions[:, -2], fractions[:, -1]
+    axes = hemisphere(AXES)
     wm, peaks = to_harmonics(fibres, axes, ORDER), sphere_peaks(fibres, axes, ORDER)
     return Fod(
         unmask(wm, mask), unmask(peaks, mask), parameters, unmask(gm, mask), unmask(csf, mask)
@@ -98,10 +98,11 @@ def _fractions(
     damped: bool,
     tv: bool,
     most_steps: int = MAX_ITERATIONS,
-) -> tuple[np.ndarray, float]:
-    """(V, `AXES` + 2) for a mask whose voxels all have signal, and the number of steps."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Fractions (V, `AXES` + 2), the part of the mask that has signal, and the steps taken."""
     device = choose_device(options.device)
-    signal, gradients = with_one_b0(attenuations(scan, mask)[0], scan.gradients)
+    signal, mask = attenuations(scan, mask)
+    signal, gradients = with_one_b0(signal, scan.gradients)
     solver = Solver(
         Kernel(responses, gradients, hemisphere(AXES), device),
         DampedGaussian() if damped else NoncentralChi(options.coils),
@@ -116,14 +117,16 @@ def _fractions(
         if not options.iterations:
             solver = replace(solver, snr_limits=(SNR_LIMITS[0], _MAX_TV_SNR))
             if coarse := _as_acquired(scan, mask):
-                found = _fractions(*coarse, responses, options, damped, tv, _COARSE_STEPS)[0]
-                start = _interpolated(found, coarse[1], coarse[0].grid, mask, scan.grid)
+                found, inside, _ = _fractions(
+                    *coarse, responses, options, damped, tv, _COARSE_STEPS
+                )
+                start = _interpolated(found, inside, coarse[0].grid, mask, scan.grid)
                 solver = replace(solver, start=start, most_steps=_FINE_STEPS)
         voxelwise = options.tv_weighting == "voxelwise"
         variation = TotalVariation(mask, scan.grid, AXES + 2, device, voxelwise)
         fractions, steps = solver.solve_jointly(signal, variation)
     fractions /= fractions.sum(axis=1, keepdims=True)
-    return fractions, steps
+    return fractions, mask, steps
 
 
 def _as_acquired(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray] | None:
@@ -132,7 +135,7 @@ def _as_acquired(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray] | None
     if grid.voxel_volume < _COARSER * scan.grid.voxel_volume:
         return None
     coarse = Scan(regrid(scan.data, scan.grid, grid, 1), grid.affine, scan.gradients)
-    return coarse, attenuations(coarse, regrid(mask, scan.grid, grid, 1) > 0.25)[1]
+    return coarse, regrid(mask, scan.grid, grid, 1) > 0.25
 
 
 def _interpolated(

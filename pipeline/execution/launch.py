@@ -125,8 +125,7 @@ class Worker:
                 self._process.stdin.write(pickle.dumps(self.config))
                 self._process.stdin.flush()
             for event in (json.loads(line) for line in self._events if line.endswith("\n")):
-                # Other plugins leave processes, threads or signal handlers behind.
-                reusable = event["state"] == "done" and self.config.plugin.name == "Linear"
+                reusable = event["state"] == "done" and self.config.plugin.leaves_worker_clean
                 yield event
                 if reusable:
                     return

@@ -33,6 +33,11 @@ class Plugin:
         return SCHEDULERS.get(self.name)
 
     @property
+    def leaves_worker_clean(self) -> bool:
+        """Whether its worker can go on. Others leave processes, threads or signal handlers."""
+        return self.name == "Linear"
+
+    @property
     def cores(self) -> int | None:
         """The cores that each job will have, where that is settled already."""
         return self.scheduler.cores(self._options()) if self.scheduler else None

@@ -76,7 +76,7 @@ def _run_next(config: "WorkerConfig", emit: Any) -> bool:
         _log_to(Path(os.devnull))
     release_memory()
     emit(state="done")
-    return config.plugin.name == "Linear"
+    return config.plugin.leaves_worker_clean
 
 
 def _log_to(path: Path) -> None:

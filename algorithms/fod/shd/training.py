@@ -72,10 +72,8 @@ def fit(
     schedule = configuration.schedule
     pretrained = bool(real) and architecture == CONFIGURATIONS["compact"].architecture
     if configuration.start:
-        network, architecture = (
-            FORMAT.load(SHD, configuration.start)[0],
-            FORMAT.read(configuration.start)[1],
-        )
+        network = FORMAT.load(SHD, configuration.start)[0]
+        architecture = network.architecture
     elif pretrained:
         network = FORMAT.load(SHD, shipped_weights(configuration.total_variation))[0]
         schedule = replace(schedule, learning_rate=_FINE_TUNING_RATE * schedule.learning_rate)
@@ -86,7 +84,7 @@ def fit(
     validation = fixed_examples(
         held_out,
         lambda head, rng: task_of([head], network, configuration).draw(rng),
-        max(_VALIDATION_VOXELS // architecture.patch**3, 1),
+        _VALIDATION_VOXELS // architecture.patch**3,
     )
     recipe = {
         **asdict(replace(configuration, architecture=architecture, schedule=schedule)),
