@@ -34,8 +34,8 @@ def members(cohort: Sequence[Named], held_out: Sequence[Named]) -> dict[str, lis
 def fixed_examples(
     heads: Sequence[Head], draw: Callable[[Head, np.random.Generator], Example], count: int
 ) -> list[Example]:
-    """Examples of each head in turn, which do not depend on the run's seed."""
-    turns = zip(cycle(heads), range(count), strict=False)
+    """Examples of each head in turn, and one of each at least, whatever the run's seed."""
+    turns = zip(cycle(heads), range(max(count, len(heads))), strict=False)
     return [draw(head, np.random.default_rng(index)) for head, index in turns]
 
 

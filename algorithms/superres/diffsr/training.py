@@ -19,8 +19,8 @@ __all__ = ["fit", "real_heads", "synthetic_head"]
 
 #: The share of examples from synthetic brains, where there are real heads too. Chosen by hand.
 SYNTHETIC_SHARE = 0.45
-#: Chosen by hand.
-_VALIDATION_EXAMPLES = 24
+#: As many patches are validated on as hold this many voxels. Chosen by hand.
+_VALIDATION_VOXELS = 24 * 16**3
 
 
 def fit(
@@ -45,7 +45,7 @@ def fit(
         return draw_example(heads[index], side, rng)
 
     validation = fixed_examples(
-        held_out, lambda head, rng: draw_example(head, side, rng), _VALIDATION_EXAMPLES
+        held_out, lambda head, rng: draw_example(head, side, rng), _VALIDATION_VOXELS // side**3
     )
     recipe = {
         "architecture": asdict(network.architecture),
