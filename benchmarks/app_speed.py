@@ -12,7 +12,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel as nib
@@ -21,6 +20,7 @@ from scipy import ndimage
 
 from benchmarks import ulf_test
 from benchmarks.common import data_folder, print_table
+from benchmarks.costs import Cost
 from ulfdmri.algorithms.dwi.files import SeriesFiles, write_scan
 from ulfdmri.algorithms.dwi.fsl_tables import write_table
 from ulfdmri.algorithms.dwi.grids import Grid
@@ -49,28 +49,6 @@ dwi2response fa unrung.mif response.txt -lmax 4
 dwi2fod csd fine.mif response.txt fod.mif -mask mask.mif -lmax 4
 tckgen fod.mif tracks.tck -seed_image mask.mif -mask mask.mif -select 20000
 """
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Wall seconds, and the peak GB of the largest process."""
-
-    seconds: float
-    gigabytes: float
-
-    @classmethod
-    def of(cls, command: Sequence[object], folder: Path) -> "Cost":
-        start, words = time.perf_counter(), list(map(str, command))
-        # A child inherits its parent's peak, so a small process starts the command.
-        script = (
-            "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=2);"
-            "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-        )
-        peak = subprocess.check_output([sys.executable, "-c", script, *words], cwd=folder)
-        return cls(time.perf_counter() - start, int(peak) * 1024 / 1e9)
-
-    def cells(self) -> dict[str, str]:
-        return {"Time": f"{self.seconds:.1f} s", "Largest process": f"{self.gigabytes:.2f} GB"}
 
 
 def run_app(folder: Path, *flags: object, app: Sequence[str] = APP, bids: object = "bids") -> Cost:

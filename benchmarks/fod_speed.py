@@ -1,7 +1,5 @@
 """Wall time and memory of the FOD models. Name some of the tables to run only those."""
 
-import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -11,6 +9,7 @@ import numpy as np
 
 from benchmarks import long_tr_test
 from benchmarks.common import print_table, real_scan, timed
+from benchmarks.costs import Cost
 from benchmarks.fod import HIGH_B, crossing_scan
 from testbed.crossings import FIBRE, Crossings
 from testbed.fod_peers import dipy_rumba
@@ -20,7 +19,7 @@ from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.fod.rumba import AXES
-from ulfdmri.algorithms.numerics.threads import thread_count, thread_map
+from ulfdmri.algorithms.numerics.threads import thread_map
 
 ITERATIONS = 200
 
@@ -60,14 +59,10 @@ def dipy() -> Iterator[dict[str, str]]:
 
 def _cost(image: Path, folder: str, *flags: str | Path) -> str:
     """Of the whole command: start-up, reading, fitting, and writing the FOD and its peaks."""
-    tool = Path(sys.executable).with_name("ulfdmri-tool")
-    outputs = [Path(folder, "fod.nii.gz"), "--peaks", Path(folder, "peaks.nii.gz")]
-    command = [tool, "fod", image, *outputs, "--nprocs", str(thread_count()), *flags]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    (_, status, usage), seconds = timed(os.wait4, process.pid, 0)
-    if status:
-        raise SystemExit(f"This failed: {' '.join(map(str, command))}")
-    return f"{seconds:.0f} s, {usage.ru_maxrss / 2**20:.1f} GB"
+    cost = Cost.of_tool(
+        Path(folder), "fod", image, "fod.nii.gz", "--peaks", "peaks.nii.gz", *flags
+    )
+    return f"{cost.seconds:.0f} s, {cost.gigabytes:.1f} GB"
 
 
 def brain() -> Iterator[dict[str, str]]:

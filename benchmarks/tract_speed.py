@@ -3,8 +3,6 @@
 python -m benchmarks.tract_speed [ulf] [tckgen] [peers] [million]
 """
 
-import os
-import subprocess
 import sys
 import time
 from collections.abc import Iterator
@@ -26,26 +24,19 @@ from ulfdmri.algorithms.tracts.files import read_fod, read_tractogram, write_tra
 from ulfdmri.algorithms.tracts.tracker import probabilistic
 
 from .common import print_table, real_scan, timed
+from .costs import TOOL, Cost
 from .tract_inputs import ulf_inputs
 
 STREAMLINES = 20_000
-_TOOL = Path(sys.executable).with_name("ulfdmri-tool")
 _TCKGEN = "tckgen fod.nii out.tck -seed_image mask.nii -mask mask.nii -select"
 Rows = Iterator[dict[str, object]]
 
 
-def run(folder: Path, *words: object) -> tuple[float, float, float]:
-    """A command's wall time and CPU time in seconds, and its peak memory in GB."""
-    ours = words[0] == _TOOL
-    threads = (
-        ["--nprocs", thread_count()] if ours else ["-quiet", "-force", "-nthreads", thread_count()]
-    )
-    start = time.perf_counter()
-    process = subprocess.Popen(list(map(str, [*words, *threads])), cwd=folder)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{words[0]} failed.")
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
+def run(folder: Path, *words: object) -> Cost:
+    """A command of ours or of MRtrix3's."""
+    if words[0] == TOOL:
+        return Cost.of_tool(folder, *words[1:])
+    return Cost.of([*words, "-quiet", "-force", "-nthreads", thread_count()], folder)
 
 
 def ulf(folder: Path) -> Rows:
@@ -83,16 +74,16 @@ def tckgen(folder: Path) -> Rows:
     """Whole commands with their defaults."""
     mask = _mrtrix_fod(folder)
     ours = "track fod.nii out.tck --mask mask.nii --streamlines"
-    commands = {"`tckgen`, iFOD2": _TCKGEN.split(), "`ulfdmri-tool track`": [_TOOL, *ours.split()]}
+    commands = {"`tckgen`, iFOD2": _TCKGEN.split(), "`ulfdmri-tool track`": [TOOL, *ours.split()]}
     densities = []
     for name, command in commands.items():
-        wall, cpu, _ = run(folder, *command, STREAMLINES)
+        cost = run(folder, *command, STREAMLINES)
         metres = length(read_tractogram(folder / "out.tck")).sum() / 1000
         densities.append(_density(folder)[mask])
         yield {
             "Command": name,
-            "Metres a second": f"{metres / wall:.0f}",
-            "Metres a CPU second": f"{metres / cpu:.0f}",
+            "Metres a second": f"{metres / cost.seconds:.0f}",
+            "Metres a CPU second": f"{metres / cost.cpu_seconds:.0f}",
             "Density r with `tckgen`": f"{np.corrcoef(densities[0], densities[-1])[0, 1]:.2f}",
         }
 
@@ -122,11 +113,11 @@ def million(folder: Path) -> Rows:
     for name, image in {"fod": inputs.fod, "fa": inputs.tensor.fa, "md": inputs.tensor.md}.items():
         write_image(folder / f"{name}.nii", image, inputs.grid.affine)
     words = "track fod.nii out.trx --fa fa.nii --md md.nii --streamlines 1000000"
-    _, cpu, memory = run(folder, _TOOL, *words.split())
+    cost = run(folder, TOOL, *words.split())
     yield {
         "Streamlines": "1,000,000",
-        "CPU time": f"{cpu:.0f} s",
-        "Peak memory": f"{memory:.1f} GB",
+        "CPU time": f"{cost.cpu_seconds:.0f} s",
+        "Peak memory": f"{cost.gigabytes:.1f} GB",
     }
 
 

@@ -5,7 +5,11 @@ from pathlib import Path
 
 from ..algorithms.dwi.weighting import TableOptions
 from ..algorithms.fod.options import FodOptions
+from ..algorithms.fod.shd.configurations import FORMAT as SHD
+from ..algorithms.learning.weights import ModelFormat
 from ..algorithms.regions.files import ParcellationFiles
+from ..algorithms.superres.diffsr.configurations import FORMAT as DIFFSR
+from ..algorithms.superres.pccnn.configurations import FORMAT as PCCNN
 from ..algorithms.tracts.methods import USUAL_STREAMLINES, streamlines_needed
 
 STAGES = ("preprocessing", "bias", "fod", "superres", "tractography", "evaluation")
@@ -85,6 +89,12 @@ class Settings:
         """Those of the whole-brain tractogram: as asked, or as the parcellations need."""
         needed = (streamlines_needed(each.region_count) for each in self.parcellation)
         return self.streamlines or max(needed, default=USUAL_STREAMLINES)
+
+    @property
+    def own_weights(self) -> dict[ModelFormat, Path]:
+        """The files that replace shipped weights."""
+        given = {SHD: self.shd_weights, DIFFSR: self.diffsr_weights, PCCNN: self.pccnn_weights}
+        return {model: path for model, path in given.items() if path}
 
     @property
     def table_options(self) -> TableOptions:

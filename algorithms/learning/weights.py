@@ -69,6 +69,10 @@ class ModelFormat:
         """The path of the weights that come with the package."""
         return _FITTED / f"{self.name}.safetensors"
 
+    def is_large(self, path: Path) -> bool:
+        """Whether a file holds a far larger network than the shipped one, as ``paper`` is."""
+        return path.stat().st_size > 10 * self.shipped.stat().st_size
+
     def read(self, path: Path) -> tuple[Weights, Any]:
         """The weights and the architecture. Raises `InputError` for any other file."""
         weights = read_weights(path, self.label)

@@ -15,7 +15,10 @@ from ...workflows.plan import Plan
 _MAX_THREADS = 8
 #: Memory for the libraries, and for SHD's network. Chosen by hand, above the peaks that
 #: benchmarks/app_speed.py measures.
-_BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
+BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
+#: More memory for a network of the papers' size: for itself, and for each volume of the scan.
+#: Chosen by hand, above the peaks that benchmarks/paper_inference.py measures.
+_LARGE_GIGABYTES = {"shd": (2.5, 0.0), "diffsr": (2.0, 0.0), "pccnn": (1.0, 0.1)}
 #: Float32 copies of a series that are held at once: at most, when runs are combined, if its
 #: volumes are predicted, and beside its maps. benchmarks/app_speed.py checks the first.
 _COPIES, _COMBINED_COPIES, _PREDICTED_COPIES, _COPIES_BESIDE_MAPS = 4, 7, 10, 2
@@ -28,6 +31,8 @@ _BYTES_PER_STREAMLINE = 2000
 _SCAN_MINUTES, _SHD_MINUTES = 15, 30
 #: It grows with the values of the finest series, and with the streamlines. Chosen by hand.
 _VALUES_PER_MINUTE, _STREAMLINES_PER_MINUTE = 1e6, 20_000
+#: The voxels of the finest grid that such a network does in a minute. Chosen by hand.
+_LARGE_VOXELS_PER_MINUTE = {"shd": 3000, "diffsr": 100_000, "pccnn": 3000}
 
 
 @dataclass(frozen=True)
@@ -60,17 +65,32 @@ def gigabytes_needed(plan: Plan) -> float:
     copies = _COMBINED_COPIES if len(plan.runs) > 1 else _COPIES
     per_voxel = max(copies * series, _COPIES_BESIDE_MAPS * series + maps)
     per_voxel += _PREDICTED_COPIES * 4 * len(plan.target_table or ())
-    fixed = _BASE_GIGABYTES + _SHD_GIGABYTES * model.startswith("shd")
+    volumes = len(plan.protocol.gradients)
+    networks = [large_network_gigabytes(name, volumes) for name in _large_networks(plan)]
+    fixed = BASE_GIGABYTES + max([_SHD_GIGABYTES * model.startswith("shd"), *networks])
     fixed += plan.settings.streamline_count * _BYTES_PER_STREAMLINE / 2**30
     return fixed + finest_voxels(plan) * per_voxel / 2**30
+
+
+def large_network_gigabytes(model: str, volumes: int) -> float:
+    """What a network of the papers' size adds to `BASE_GIGABYTES`, for a scan's volumes."""
+    itself, each = _LARGE_GIGABYTES[model]
+    return itself + each * volumes
 
 
 def minutes_needed(plan: Plan) -> float:
     """About five times what two cores take, as clusters vary and slower models may be chosen."""
     values = finest_voxels(plan) * len(plan.protocol.gradients)
     network = _SHD_MINUTES * (plan.method("fod_model") or "").startswith("shd")
+    large = sum(finest_voxels(plan) / _LARGE_VOXELS_PER_MINUTE[n] for n in _large_networks(plan))
     tracking = plan.settings.streamline_count / _STREAMLINES_PER_MINUTE
-    return _SCAN_MINUTES + network + values / _VALUES_PER_MINUTE + tracking
+    return _SCAN_MINUTES + network + large + values / _VALUES_PER_MINUTE + tracking
+
+
+def _large_networks(plan: Plan) -> list[str]:
+    return [
+        model.name for model, path in plan.settings.own_weights.items() if model.is_large(path)
+    ]
 
 
 def finest_voxels(plan: Plan) -> int:

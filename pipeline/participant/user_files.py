@@ -5,10 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from ...algorithms.dwi.fsl_tables import read_table
-from ...algorithms.fod.shd.configurations import FORMAT as SHD
 from ...algorithms.registration.atlas import load_atlas
-from ...algorithms.superres.diffsr.configurations import FORMAT as DIFFSR
-from ...algorithms.superres.pccnn.configurations import FORMAT as PCCNN
 from ...algorithms.tracts.definitions import definition_files, load_definitions
 from ...workflows.settings import Settings
 from ..bids.parcellations import find_parcellations
@@ -16,8 +13,6 @@ from ..bids.provenance import digest
 from ..bids.reference import check_reference_folder
 from ..bids.templates import find_output_space
 from .calibrations import check_calibrations
-
-_MODELS = (SHD, DIFFSR, PCCNN)
 
 
 def resolve_settings(args: Namespace) -> tuple[Settings, str]:
@@ -36,9 +31,8 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     check_calibrations(settings.calibration)
     if settings.atlas:
         load_atlas(settings.atlas)
-    for model in _MODELS:
-        if path := values[f"{model.name}_weights"]:
-            model.read(path)
+    for model, path in settings.own_weights.items():
+        model.read(path)
     if settings.upsampling_table:
         read_table(*settings.upsampling_table)
     if settings.bundles:
@@ -60,7 +54,7 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
 def named_files(settings: Settings) -> list[Path]:
     """The files that decide every scan's results, with those that other files name."""
     files = [path for space in settings.output_spaces for path in (space.image, space.mask)]
-    files += [settings.atlas, *(getattr(settings, f"{model.name}_weights") for model in _MODELS)]
+    files += [settings.atlas, *settings.own_weights.values()]
     files += settings.upsampling_table or ()
     files += [path for each in settings.parcellation for path in (each.image, each.table)]
     if settings.bundles:

@@ -1,6 +1,8 @@
 import os
+import re
 import shutil
 import subprocess
+from dataclasses import asdict
 from pathlib import Path
 
 import nibabel as nib
@@ -8,6 +10,9 @@ import numpy as np
 import pytest
 
 from testbed.oblique_phantom import PLAIN, add_scan, assert_true_maps, beside
+from ulfdmri.algorithms.fod.shd.configurations import CONFIGURATIONS, FORMAT
+from ulfdmri.algorithms.fod.shd.network import SHD
+from ulfdmri.algorithms.learning.weights import Weights
 from ulfdmri.pipeline.cli.app import parse
 from ulfdmri.pipeline.cli.tool import main
 from ulfdmri.pipeline.execution.sbatch_options import SbatchOptions
@@ -46,6 +51,22 @@ def test_a_task_does_its_subject_and_only_the_rest_is_submitted_again(study):
     assert_true_maps(study / "out", "sub-b")
     assert main(command) == 0
     assert "subjects=(sub-a)\n" in latest(study, "participant.sh").read_text()
+
+
+def test_only_weights_of_the_papers_size_ask_for_more_time_and_memory(study, tmp_path):
+    def asked(*flags):
+        assert main(["slurm", study / "bids", study / "out", "--fod-model", "shd", *flags]) == 0
+        script = latest(study, "participant.sh").read_text()
+        return np.array([re.search(rf"--{key}=(\d+)", script)[1] for key in ("mem", "time")], int)
+
+    for name, configuration in CONFIGURATIONS.items():
+        architecture = configuration.architecture
+        state = SHD(architecture).state_dict()
+        weights = Weights.of(FORMAT.label, state, architecture=asdict(architecture))
+        weights.save(tmp_path / f"{name}.safetensors")
+    usual = asked()
+    assert (asked("--shd-weights", tmp_path / "compact.safetensors") == usual).all()
+    assert (asked("--shd-weights", tmp_path / "paper.safetensors") > usual).all()
 
 
 def test_singularity_gets_the_folders_and_the_flags(study, tmp_path):
