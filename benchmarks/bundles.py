@@ -17,21 +17,20 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.long_tr_test import simulate
+from benchmarks.real_scans import REAL_OUTPUTS
 from benchmarks.ulf_test import CACHE, SEEDS
 from ulfdmri.algorithms.dwi.files import write_scan
 from ulfdmri.algorithms.tracts.files import read_tractogram
 
 from .common import data_folder, print_table
 
-SUBJECTS = ("elition", "trio2mm", "trio", "sagittal", "galan")
 REPEATED = ("sub-galan", "sub-sagittal")
 _TABLE = "_desc-tracts_stats.tsv"
 
 
-def run_app(bids: Path, name: str, *flags: str) -> Path:
-    output = CACHE / "bundles" / name
+def run_app(bids: Path, output: Path) -> Path:
     app = Path(sys.executable).with_name("ulfdmri")
-    subprocess.run([app, bids, output, "participant", *flags], check=True, stdout=sys.stderr)
+    subprocess.run([app, bids, output, "participant"], check=True, stdout=sys.stderr)
     return output
 
 
@@ -100,9 +99,9 @@ def main() -> None:
     parser.add_argument("derivatives", type=Path, nargs="*")
     parser.add_argument("--ulf-only", action="store_true")
     args = parser.parse_args()
-    folders = args.derivatives or [run_app(ulf_study(), "ulf")]
+    folders = args.derivatives or [run_app(ulf_study(), CACHE / "bundles" / "ulf")]
     if not (args.derivatives or args.ulf_only):
-        folders.append(run_app(data_folder() / "scans", "real", "--participant-label", *SUBJECTS))
+        folders.append(run_app(data_folder() / "scans", REAL_OUTPUTS))
     tables = [table for folder in folders for table in sorted(folder.glob(f"sub-*/**/*{_TABLE}"))]
     if not tables:
         raise SystemExit("These folders hold no tract table.")

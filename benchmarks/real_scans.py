@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import data_folder, print_table
-from benchmarks.ulf_test import SUBJECT
+from benchmarks.ulf_test import CACHE, SUBJECT
 from testbed.people import interval_coverage
 from ulfdmri.algorithms.dwi.files import SeriesFiles
 from ulfdmri.algorithms.dwi.grids import Grid
@@ -27,6 +27,7 @@ from ulfdmri.outputs.names import TRACT_TABLE
 from ulfdmri.pipeline.cli.app import main
 from ulfdmri.pipeline.group.outputs import read_tracts
 
+REAL_OUTPUTS = CACHE / "real"
 SERIES = "_desc-preproc_dwi.nii.gz"
 TRANSFORM = "_from-scan_to-atlas_mode-points_xfm.safetensors"
 
@@ -136,9 +137,7 @@ def strangers(folder: Path) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    output = Path(
-        sys.argv[1] if sys.argv[1:] else Path(__file__).parent / "cache" / "real"
-    ).resolve()
+    output = Path(sys.argv[1] if sys.argv[1:] else REAL_OUTPUTS).resolve()
     if not sys.argv[1:] and main([data_folder() / "scans", output, "participant"]):
         raise SystemExit("A scan failed.")
     print_table(map(against_mrtrix, acquired_series(output)))
