@@ -111,7 +111,9 @@ def rows(models: list[str], folder: Path) -> Iterator[dict[str, object]]:
         Cost.of_tool(folder, *words, trial.plain, *masked)
         plain = trial.score(folder)
         cost = Cost.of_tool(folder, *words, trial.learned, *masked, f"--{model}-weights", weights)
-        allowed = BASE_GIGABYTES + large_network_gigabytes(model, len(trial.scan.gradients))
+        allowed = BASE_GIGABYTES + large_network_gigabytes(
+            model, trial.scan.gradients.direction_count
+        )
         yield {
             "Network": f"`{model}`",
             "Voxels": f"{trial.mask.sum():,}",

@@ -16,7 +16,7 @@ _MAX_THREADS = 8
 #: Memory for the libraries, and for SHD's network. Chosen by hand, above the peaks that
 #: benchmarks/app_speed.py measures.
 BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
-#: More memory for a network of the papers' size: for itself, and for each volume of the scan.
+#: More memory for a network of the papers' size: for itself, and for each volume of a shell.
 #: Chosen by hand, above the peaks that benchmarks/paper_inference.py measures.
 _LARGE_GIGABYTES = {"shd": (2.5, 0.0), "diffsr": (2.0, 0.0), "pccnn": (1.0, 0.1)}
 #: Float32 copies of a series that are held at once: at most, when runs are combined, if its
@@ -31,8 +31,9 @@ _BYTES_PER_STREAMLINE = 2000
 _SCAN_MINUTES, _SHD_MINUTES = 15, 30
 #: It grows with the values of the finest series, and with the streamlines. Chosen by hand.
 _VALUES_PER_MINUTE, _STREAMLINES_PER_MINUTE = 1e6, 20_000
-#: The voxels of the finest grid that such a network does in a minute. Chosen by hand.
-_LARGE_VOXELS_PER_MINUTE = {"shd": 3000, "diffsr": 100_000, "pccnn": 3000}
+#: The voxels of the finest grid that such a network does in a minute, PCCNN for one target. Chosen
+#: by hand.
+_LARGE_VOXELS_PER_MINUTE = {"shd": 3000, "diffsr": 100_000, "pccnn": 200_000}
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def gigabytes_needed(plan: Plan) -> float:
     copies = _COMBINED_COPIES if len(plan.runs) > 1 else _COPIES
     per_voxel = max(copies * series, _COPIES_BESIDE_MAPS * series + maps)
     per_voxel += _PREDICTED_COPIES * 4 * len(plan.target_table or ())
-    volumes = len(plan.protocol.gradients)
+    volumes = max(map(len, plan.protocol.gradients.shells.values()), default=0)
     networks = [large_network_gigabytes(name, volumes) for name in _large_networks(plan)]
     fixed = BASE_GIGABYTES + max([_SHD_GIGABYTES * model.startswith("shd"), *networks])
     fixed += plan.settings.streamline_count * _BYTES_PER_STREAMLINE / 2**30
@@ -73,7 +74,7 @@ def gigabytes_needed(plan: Plan) -> float:
 
 
 def large_network_gigabytes(model: str, volumes: int) -> float:
-    """What a network of the papers' size adds to `BASE_GIGABYTES`, for a scan's volumes."""
+    """What a network of the papers' size adds to `BASE_GIGABYTES`, for a shell's volumes."""
     itself, each = _LARGE_GIGABYTES[model]
     return itself + each * volumes
 
@@ -82,7 +83,10 @@ def minutes_needed(plan: Plan) -> float:
     """About five times what two cores take, as clusters vary and slower models may be chosen."""
     values = finest_voxels(plan) * len(plan.protocol.gradients)
     network = _SHD_MINUTES * (plan.method("fod_model") or "").startswith("shd")
-    large = sum(finest_voxels(plan) / _LARGE_VOXELS_PER_MINUTE[n] for n in _large_networks(plan))
+    passes = {"pccnn": len(plan.target_table or ())}
+    large = finest_voxels(plan) * sum(
+        passes.get(name, 1) / _LARGE_VOXELS_PER_MINUTE[name] for name in _large_networks(plan)
+    )
     tracking = plan.settings.streamline_count / _STREAMLINES_PER_MINUTE
     return _SCAN_MINUTES + network + large + values / _VALUES_PER_MINUTE + tracking
 

@@ -70,6 +70,9 @@ def fit(
     """
     architecture = as_begun(configuration.architecture, run.checkpoint)
     schedule = configuration.schedule
+    if architecture != configuration.architecture and not configuration.start:
+        # The warm-up came with the paper's blocks.
+        schedule = replace(schedule, warm_up=0.0)
     pretrained = bool(real) and architecture == CONFIGURATIONS["compact"].architecture
     if configuration.start:
         network = FORMAT.load(SHD, configuration.start)[0]

@@ -14,7 +14,7 @@ from ...learning.distributions import log_uniform
 from ...learning.loop import Example
 from ...simulate.brain import Compartments
 from .configurations import B_VALUES
-from .inputs import Shell
+from .inputs import Shell, filled_up
 
 #: The fewest and most input directions, and the fewest targets in an example. The inputs span the
 #: paper's experiments, and the targets were chosen by hand.
@@ -26,8 +26,8 @@ def real_example(
 ) -> Example:
     """`Shell.channels` and `Shell.tables`, with the ``truth`` (M, X, Y, Z) and the ``mask``.
 
-    The M ``targets`` are measured volumes, or fewer if the shell runs out. Their noise is their
-    own, so it cannot be learned. ``position`` (3,) is from `patch_position`.
+    The M ``targets`` are measured volumes. Their noise is their own, so it cannot be learned. If
+    the shell runs out, the rest have no truth. ``position`` (3,) is from `patch_position`.
     """
     shells = list(patch.gradients.shells.values())
     usable = [shell for shell in shells if len(shell) > INPUTS[0]]
@@ -42,7 +42,7 @@ def real_example(
         sigma = np.median(signal[mask]) * np.float32(rng.uniform(0.03, 0.18))
         signal = np.abs(signal + sigma * rng.standard_normal(signal.shape, np.float32))
     shell = Shell.of(signal, patch.mean_b0, patch.gradients[given], mask)
-    return _example(shell, patch.select(wanted), mask, position, rng)
+    return _example(shell, patch.select(wanted), targets, mask, position, rng)
 
 
 def synthetic_example(
@@ -77,7 +77,7 @@ def synthetic_example(
     mask = tissue.cells + tissue.water + tissue.fibres.sum(axis=-1) > 0
     shell = Shell.of(noisy[..., inputs], noisy[..., 0], table[inputs], mask)
     target = Scan(clean, np.eye(4), table).select(np.s_[-targets:])
-    return _example(shell, target, mask, position, rng)
+    return _example(shell, target, targets, mask, position, rng)
 
 
 def _input_count(most: int, rng: np.random.Generator) -> int:
@@ -86,10 +86,16 @@ def _input_count(most: int, rng: np.random.Generator) -> int:
 
 
 def _example(
-    shell: Shell, target: Scan, mask: np.ndarray, position: np.ndarray, rng: np.random.Generator
+    shell: Shell,
+    target: Scan,
+    count: int,
+    mask: np.ndarray,
+    position: np.ndarray,
+    rng: np.random.Generator,
 ) -> Example:
     # In use, the level is the whole brain's, and a patch is brighter or darker than that.
     shell = shell.rescaled(rng.lognormal(0, 0.2))
     truth = np.moveaxis(target.data, 3, 0) / np.float32(shell.level)
-    given = shell.channels(target.gradients) | shell.tables(target.gradients, position)
+    table = filled_up(target.gradients, count)
+    given = shell.channels(table) | shell.tables(table, position)
     return given | {"truth": truth, "mask": mask}

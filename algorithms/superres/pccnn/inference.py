@@ -13,7 +13,7 @@ from ...progress import report
 from ..angular import assemble, is_on_shell
 from ..methods import SuperresOptions
 from .configurations import B_VALUES, FORMAT
-from .inputs import Shell
+from .inputs import Shell, filled_up
 from .network import PCCNN
 
 #: The values in one layer of a tile stay near this number. Chosen by hand, to bound the memory.
@@ -46,8 +46,10 @@ def upsample(
 def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradients) -> np.ndarray:
     """What the network adds to the guess (X, Y, Z, M). It is zero beyond the mask."""
     result = np.zeros((*mask.shape, len(target)), np.float32)
-    for group in target_groups(target.directions, network.architecture.target_neighbours):
-        result[..., group] = _corrections(network, shell, mask, target[group])
+    size = network.architecture.target_neighbours
+    for group in target_groups(target.directions, size):
+        found = _corrections(network, shell, mask, filled_up(target[group], size))
+        result[..., group] = found[..., : len(group)]
     return result
 
 

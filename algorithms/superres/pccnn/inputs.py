@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...dwi.gradients import Gradients
+from ...dwi.spheres import hemisphere
 from ..angular import harmonic_interpolation
 
 #: How many channels `Shell.channels` gives at the input's directions, and at the target's.
@@ -14,6 +15,8 @@ GIVEN_CHANNELS, WANTED_CHANNELS = 6, 5
 _ANGULAR_SCALE = 4.0
 #: Signal below this share of the median counts as this share. Chosen by hand.
 _FLOOR = 0.01
+#: The axes that `filled_up` chooses from: as many as synthetic examples do.
+_SPARE_AXES = 90
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,15 @@ class Shell:
     def _interpolated(self, target: Gradients) -> np.ndarray:
         matrix = harmonic_interpolation(self.gradients.directions, target.directions)
         return np.tensordot(self.signal, matrix, (3, 1))
+
+
+def filled_up(target: Gradients, count: int) -> Gradients:
+    """The targets of one shell, and then as many more in their widest gaps as make ``count``."""
+    axes, spare = target.directions, hemisphere(_SPARE_AXES)
+    while len(axes) < count:
+        axes = np.vstack([axes, spare[np.abs(spare @ axes.T).max(axis=1).argmin()]])
+    added = np.full(len(axes) - len(target), target.bvals.mean())
+    return Gradients(np.r_[target.bvals, added], axes)
 
 
 def _stacked(images: list) -> np.ndarray:

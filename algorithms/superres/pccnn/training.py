@@ -98,4 +98,5 @@ def losses(network: PCCNN, example: Batch) -> dict[str, Tensor]:
     found = example["guess"] + network(
         example["given"], example["wanted"], network.kernels(example)
     )
-    return {"error": (found - example["truth"])[:, example["mask"]].abs().mean()}
+    truth = example["truth"]
+    return {"error": (found[: len(truth)] - truth)[:, example["mask"]].abs().mean()}

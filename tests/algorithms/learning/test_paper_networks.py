@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from ulfdmri.algorithms.fod.shd import training as shd
-from ulfdmri.algorithms.learning.checkpoints import as_begun
 from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train
-from ulfdmri.algorithms.learning.weights import Weights
+from ulfdmri.algorithms.learning.weights import read_weights
 from ulfdmri.algorithms.simulate.tangles import random_crossings
 from ulfdmri.algorithms.superres.diffsr import training as diffsr
 from ulfdmri.algorithms.superres.diffsr.configurations import CONFIGURATIONS as DIFFSR
@@ -48,8 +47,19 @@ def test_the_first_steps_lower_the_loss_at_the_papers_rate(case):
 
 
 def test_a_run_of_an_earlier_release_resumes_with_that_releases_network(tmp_path):
-    paper, path = shd.CONFIGURATIONS["paper"].architecture, tmp_path / "old.checkpoint"
-    begun = {"widths": [32, 64, 128, 256], "nside": 8, "patch": 8, "polynomials": 5}
-    Weights("ulfdmri checkpoint 1", {}, {"recipe": {"architecture": begun}}).save(path)
-    assert as_begun(paper, path) == replace(paper, patch=8, normalised=False)
-    assert as_begun(paper, tmp_path / "new.checkpoint") == paper
+    paper, run = shd.CONFIGURATIONS["paper"], Run(device="cpu", checkpoint=tmp_path / "old")
+    now = replace(
+        paper,
+        architecture=replace(paper.architecture, widths=(4, 4), nside=4, patch=4),
+        schedule=replace(paper.schedule, steps=1, batch_size=1),
+    )
+    then = replace(
+        now,
+        architecture=replace(now.architecture, patch=2, normalised=False),
+        schedule=replace(now.schedule, warm_up=0.0),
+    )
+    fit = partial(shd.fit, [], [shd.synthetic_head(0)], [], run=run)
+    begun, saved = fit(then), read_weights(run.checkpoint, "ulfdmri checkpoint 1")
+    del saved.details["recipe"]["architecture"]["normalised"]
+    saved.save(run.checkpoint)
+    np.testing.assert_equal(fit(now).arrays, begun.arrays)

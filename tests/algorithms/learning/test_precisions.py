@@ -28,11 +28,18 @@ def assert_alike(fit):
     assert all(np.isfinite(array).all() for array in half.arrays.values())
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_the_papers_networks(name):
+@pytest.mark.parametrize(
+    ("name", "blocks"),
+    [
+        *((name, {}) for name in MODELS),
+        ("shd", {"normalised": True}),
+        ("pccnn", {"rectified": True, "target_neighbours": 20}),
+    ],
+)
+def test_the_papers_networks(name, blocks):
     model = MODELS[name]
     compact, heads = model.configurations["compact"], [model.function("synthetic_head")(3)]
-    small = replace(compact.architecture, **SMALLER[name])
+    small = replace(compact.architecture, **SMALLER[name], **blocks)
     configuration = replace(compact, architecture=small, schedule=short(compact.schedule))
     assert_alike(partial(model.function("fit"), [], heads, [], configuration))
 

@@ -20,6 +20,7 @@ from ulfdmri.algorithms.simulate.tangles import random_crossings
 from ulfdmri.algorithms.superres.methods import UPSAMPLING
 from ulfdmri.algorithms.superres.pccnn import inference, training
 from ulfdmri.algorithms.superres.pccnn.configurations import CONFIGURATIONS, FORMAT, VARIANTS
+from ulfdmri.algorithms.superres.pccnn.examples import real_example
 from ulfdmri.algorithms.superres.pccnn.inputs import Shell
 from ulfdmri.algorithms.superres.pccnn.layers import Pairs, PCConv, fourier_features
 from ulfdmri.algorithms.superres.pccnn.network import PCCNN
@@ -102,6 +103,26 @@ def test_the_papers_network_has_the_papers_size_and_predicts_as_it_is_trained():
     example = {name: torch.as_tensor(array) for name, array in example.items()}
     trained = network(example["given"], example["wanted"], network.kernels(example))
     np.testing.assert_allclose(found[..., groups[-1]], trained.permute(1, 2, 3, 0), atol=1e-4)
+
+
+@torch.no_grad()
+def test_a_sparse_real_scan_gives_the_papers_network_20_targets_in_training_and_in_use():
+    network = seeded(lambda: PCCNN(CONFIGURATIONS["paper"].architecture), 0)
+    scan, box, inputs = scanned(9), np.s_[:3, :3, :3], []
+    patch = scan.with_data(scan.data[box])
+    example = real_example(patch, MASK[box], np.zeros(3), np.random.default_rng(0), 20)
+    wanted = example["wanted_directions"]
+    assert len(example["truth"]) <= 3 and len(wanted) == 20
+    assert np.sort(axis_angle(wanted[:, None], wanted))[:, 1].min() > 15
+
+    for block in network.encoder[0], network.decoder[0]:
+        block.register_forward_pre_hook(lambda block, given: inputs.append(given[0]))
+    training.losses(network, {name: torch.as_tensor(array) for name, array in example.items()})
+    shell = Shell.of(patch.data[..., 1:], patch.data[..., 0], patch.gradients[1:], MASK[box])
+    assert inference.corrections(network, shell, MASK[box], TARGET[:2]).shape == (3, 3, 3, 2)
+    assert [image.shape[1] for image in inputs[1::2]] == [20, 20]
+    # The ReLUs after the stem and after the move to the targets.
+    assert all(image.min() == 0 for image in inputs)
 
 
 @settings(max_examples=5)
