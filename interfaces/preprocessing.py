@@ -62,7 +62,10 @@ class CheckGradients(Step):
         scan = load_scan(self.inputs.scan)
         fault, confirmed = check_table(scan, load_mask(self.inputs.mask))
         if fault and self.inputs.repair:
-            warn(f"In the .bvec file, {fault}. This was repaired, as --repair-gradients asks.")
+            warn(
+                f"In the .bvec file, {fault}. This was repaired, as --repair-gradients asks. "
+                "Check the directions in the colour FA."
+            )
             path = self.optional_path("rotations")
             return {"scan": save_scan(fault.repaired(scan, load_object(path) if path else None))}
         if fault:

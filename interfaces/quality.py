@@ -14,8 +14,6 @@ from .lesions import without_lesion
 from .recorder import Recorder
 from .store import load_mask, load_scan, load_tensor
 
-#: A b0 SNR below this gets a warning. Chosen by hand.
-_LOW_SNR = 5
 #: More implausible tensors in the brain than this get a warning. Chosen by hand.
 _MAX_IMPLAUSIBLE_PERCENT = 10
 
@@ -79,8 +77,6 @@ class MeasureQuality(Step):
             metrics |= quality.signal_to_noise(load_scan(aligned), mask, region, raw)
         else:
             metrics |= quality.signal_to_noise(raw, mask, region)
-        if metrics["snr_b0"] is not None and metrics["snr_b0"] < _LOW_SNR:
-            warn(f"The b0 SNR is only {metrics['snr_b0']:.1f}. Noise raises FA and lowers MD.")
         return {}
 
 

@@ -110,7 +110,10 @@ def _report(
         "bundle's population map, as the registered atlas places them."
     )
     if unseen := [f"{each.name} {each.hemisphere}" for each in tissues if not len(each.points)]:
-        warn(f"Less than half of these regions is in view, so they are n/a: {listed(unseen)}.")
+        warn(
+            f"Less than half of these regions is in view, so they are n/a: {listed(unseen)}. "
+            "Check the field of view and the brain mask."
+        )
     if 0 < (count := scan.gradients.direction_count) < 3:
         warn(
             f"With only {count} direction{'s' * (count > 1)}, white matter's ADC depends on how "

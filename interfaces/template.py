@@ -46,10 +46,11 @@ class RegisterTemplate(Step):
             )
         except ProcessingError as error:
             if self.inputs.required:
-                remedy = (
-                    "--bias-correction n4 needs no template, but leaves direction-dependent bias"
-                )
-                raise ProcessingError(f"{error} Without --output-spaces, {remedy}.") from None
+                raise ProcessingError(
+                    f"{error} To get maps without tracts or regions, run again with "
+                    "--bias-correction n4 and no --output-spaces. The bias that differs between "
+                    "directions then stays in."
+                ) from None
             warn(
                 f"{error} Regions and named bundles cannot be found without the template.", "fail"
             )

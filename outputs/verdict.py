@@ -39,10 +39,12 @@ class Reason(NamedTuple):
 METRICS = {
     "snr_b0": Metric(
         "SNR of the b0, in white matter",
-        "Signal over noise. A low value raises FA and lowers MD.",
+        "Signal over noise. A low value raises FA and lowers MD. It is n/a if the scan has no "
+        "spare volume to measure noise by, and you must then judge that by eye.",
         (6.5, math.inf),
         (4.0, math.inf),
-        "Check the coil and any shielding, or scan again with more averages.",
+        "Noise raises FA and lowers MD. Check the coil and any shielding, or scan again with more "
+        "averages.",
     ),
     "snr_weighted": Metric(
         "SNR of the weighted volumes, in white matter",
@@ -97,7 +99,7 @@ METRICS = {
     ),
     "template_score": Metric(
         "Match to the template",
-        "How well the brain's inner detail correlates with the atlas's. Below 0.3 it is refused.",
+        "How well the brain's inner detail correlates with the atlas's. 1 is a perfect match.",
         (0.42, math.inf),
         remedy="Tracts and regions may be misplaced. Look at the registration figure.",
     ),
@@ -121,10 +123,10 @@ def reasons(record: ProcessingRecord) -> list[Reason]:
     for name, metric in METRICS.items():
         if (level := judged(name, record.quality.get(name))) != "pass":
             value = record.quality[name]
-            side = "low" if value < metric.check[0] else "high"
-            found.append(
-                Reason(level, f"{metric.label}: {value:.3g} is too {side}. {metric.remedy}")
-            )
+            low, high = metric.fail if level == "fail" else metric.check
+            side, limit = ("below", low) if value < low else ("above", high)
+            text = f"{metric.label} is {round(value, 2):g}, {side} the limit of {limit:g}."
+            found.append(Reason(level, f"{text} {metric.remedy}"))
     return sorted(
         (each for each in found if each.verdict != "pass"),
         key=lambda each: -VERDICTS.index(each.verdict),

@@ -9,7 +9,7 @@ from .wiring import ScanGraph
 def init_scan_wf(plan: Plan, code: str) -> ScanGraph:
     """The stages up to ``stop_after``. A new ``code`` digest makes every step run again.
 
-    The later stages are imported only if they run, as DIPY takes seconds to load.
+    The later stages are imported only if they run, as their libraries are slow to load.
     """
     graph, runs = ScanGraph(code), plan.settings.runs
     preprocessed = init_preprocessing_wf(graph, plan)

@@ -161,7 +161,10 @@ def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
             "Convert it again, or set its sform",
         )
     if qform is not None and not np.allclose(affine, qform, atol=0.01):
-        warn(f"{path.name}: the qform and the sform disagree. The sform was used.")
+        warn(
+            f"{path.name}: the qform and the sform disagree. The sform was used. "
+            "Check left and right against the scanner's images."
+        )
     scale = _MILLIMETRES_PER_UNIT.get(int(image.header["xyzt_units"]) % 8, 1.0)
     return np.diag([scale, scale, scale, 1.0]) @ affine
 

@@ -40,11 +40,13 @@ MICROSTRUCTURE = {
     "dki": Method(
         "microstructure.kurtosis:fit_kurtosis",
         "The diffusion kurtosis tensor (Jensen 2005) was fitted to the volumes up to b=3000 s/mm² "
-        "by weighted least squares, with DIPY.",
+        "by weighted least squares, with DIPY (Garyfallidis 2014).",
         (
             "Jensen JH et al. (2005). Diffusional kurtosis imaging: the quantification of "
             "non-Gaussian water diffusion by means of magnetic resonance imaging. Magn Reson Med "
             "53:1432-1440.",
+            "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI "
+            "data. Front Neuroinform 8:8.",
         ),
         _needs(KURTOSIS_LIMIT, 1500, 15),
     ),

@@ -46,14 +46,18 @@ class Derivatives:
     """The BIDS derivatives dataset at ``root``."""
 
     def __init__(self, root: Path) -> None:
-        self.root = root
+        self.root, self._description = root, root / "dataset_description.json"
+
+    @property
+    def exists(self) -> bool:
+        """Whether a run has begun the dataset."""
+        return self._description.exists()
 
     def check(self) -> None:
         """Refuse a folder that holds another dataset."""
-        path = self.root / "dataset_description.json"
-        if not path.exists():
+        if not self.exists:
             return
-        description = read_sidecar(path)
+        description = read_sidecar(self._description)
         if description.get("ulfdmriFormatVersion") not in range(1, FORMAT_VERSION + 1):
             raise Refusal(
                 Status.CANNOT_WRITE,
@@ -71,7 +75,7 @@ class Derivatives:
             "GeneratedBy": [{"Name": "ulfdmri", "Version": versions()["ulfdmri"]}],
             "ulfdmriFormatVersion": FORMAT_VERSION,
         }
-        write_text(self.root / "dataset_description.json", json.dumps(description, indent=2))
+        write_text(self._description, json.dumps(description, indent=2))
         write_text(self.root / ".bidsignore", _BIDSIGNORE)
 
     def report(self, subject: str) -> Path:

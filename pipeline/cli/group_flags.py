@@ -55,8 +55,8 @@ def add_group_flags(group: Any) -> None:
         "--harmonize",
         choices=["none", "combat", "rish"],
         default="none",
-        help="remove site effects from the tract table (combat) or from the images (rish) "
-        "(default: %(default)s)",
+        help="remove site effects from the tract and region tables (combat) or from the images "
+        "(rish) (default: %(default)s)",
     )
     group.add_argument(
         "--reference-site", metavar="SITE", help="leave this site as it is, and match the others"

@@ -35,7 +35,7 @@ from .exclusions import EXCLUDED, read_exclusions
 SCAN, TRACT = ["participant_id", "scan"], ["tract", "hemisphere"]
 MEASURE_COLUMNS = [*TRACT_MEASURES, *(name + ACQUIRED for name in TRACT_MEASURES)]
 FAILED = "It failed:"
-_NOT_YET = "It has no outputs yet."
+_NOT_YET = "It has no outputs yet. Run the participant level, which does it or says why it cannot."
 _READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS, names.REGION_TABLE)
 
 

@@ -58,7 +58,8 @@ def _plan_and_run(args: Namespace, terminal: Terminal, idle: list[Worker]) -> St
         if planned.jobs:
             records = _run(planned.jobs, args, derivatives, plugin, terminal, idle)
         _report_refusals(planned, derivatives)
-        subjects = dict.fromkeys(job.series.subject for job in planned.jobs)
+        scans = [job.series for job in planned.jobs] + [series for series, _ in planned.refused]
+        subjects = dict.fromkeys(series.subject for series in scans)
         reports = [path for path in map(derivatives.report, subjects) if path.exists()]
         if not planned.jobs and not planned.refused:
             terminal.warn("No series has a weighted volume, so nothing was processed.")
@@ -114,9 +115,11 @@ def _work_folder(args: Namespace) -> Path:
 
 
 def _report_refusals(planned: PlannedJobs, derivatives: Derivatives) -> None:
-    """A subject's report must not pass over a refused scan, or vouch for its older results."""
-    for series, error in planned.refused:
-        if derivatives.report(series.subject).exists():
-            outcome = ProcessingRecord()
-            outcome.fail(error)
-            derivatives.publish(series, ProcessingRecord(scan=series.name), [], outcome)
+    """No report may pass over a refused scan, or vouch for its older results.
+
+    Refusals alone do not begin an output dataset.
+    """
+    for series, error in planned.refused if derivatives.exists else ():
+        outcome = ProcessingRecord()
+        outcome.fail(error)
+        derivatives.publish(series, ProcessingRecord(scan=series.name), [], outcome)

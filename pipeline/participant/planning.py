@@ -184,13 +184,11 @@ def _first_record(
         choices=[{"step": step, **vars(choice)} for step, choice in choices.items()],
         methods=[
             f"The scan was processed with ulfdmri {versions()['ulfdmri']}, built on "
-            "Nipype (Gorgolewski 2011) and DIPY (Garyfallidis 2014)."
+            "Nipype (Gorgolewski 2011)."
         ],
         references=[
             "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible "
             "neuroimaging data processing framework in Python. Front Neuroinform 5:13.",
-            "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI "
-            "data. Front Neuroinform 8:8.",
         ],
         versions=versions(),
     )

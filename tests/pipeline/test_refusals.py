@@ -2,7 +2,7 @@
 
 import pytest
 
-from testbed.oblique_phantom import add_scan, beside, phantom
+from testbed.oblique_phantom import PLAIN, add_scan, beside, phantom
 from ulfdmri.pipeline.cli.app import main, parse
 from ulfdmri.pipeline.cli.tool import main as tool
 from ulfdmri.pipeline.console.terminal import Terminal
@@ -34,6 +34,16 @@ def test_the_faults_of_all_scans_come_together(tmp_path, capsys):
     for line, label, cause in zip(lines, "abcd", causes, strict=True):
         assert f"sub-{label}_dwi" in line and cause in line
     assert not (tmp_path / "out").exists()
+
+
+def test_a_scan_refused_beside_a_sound_one_fails_in_its_own_and_the_groups_report(tmp_path):
+    images = [add_scan(tmp_path / "bids", f"sub-{label}") for label in "ab"]
+    beside(images[1], ".bvec").unlink()
+    assert run(tmp_path, *PLAIN) == 65
+    main([tmp_path / "bids", tmp_path / "out", "group"])
+    for name in "sub-b.html", "group.html":
+        page = (tmp_path / "out" / name).read_text()
+        assert ".bvec file is missing" in page and 'class="badge fail"' in page
 
 
 def test_a_series_without_weighting_is_no_error(tmp_path, capsys):

@@ -64,7 +64,10 @@ class VolumeLog:
                 "Export or scan the series again",
             )
         for number, (_, why) in named.items():
-            warn(f"Volume {number} (counting from 0) was left out, since {why}.")
+            warn(
+                f"Volume {number} (counting from 0) was left out, since {why}. "
+                "The maps are noisier without it, so look at them."
+            )
         return kept, log
 
 
