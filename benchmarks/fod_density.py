@@ -1,4 +1,4 @@
-"""MSMT with ``--fod-scale density`` against MRtrix3's whole chain, and both against the truth."""
+"""MSMT with ``--fod-scale density`` against MRtrix3's whole chain, on a simulated brain."""
 
 import subprocess
 import tempfile

@@ -22,16 +22,20 @@ from ulfdmri.algorithms.tracts.methods import TRACKERS
 from .common import data_folder, print_table
 
 STREAMLINES = 10_000
-DIRECTIONS, B_VALUE, SNR = 64, 3000, 20
+SNR = 20
+#: The directions on each shell, and the b-values.
+ONE_SHELL, THREE_SHELLS = (64, 3000), (30, 1000, 2000, 3000)
 
 
-def rows(models: list[str]) -> Iterator[dict[str, object]]:
+def rows(
+    models: list[str], protocol: tuple[int, ...], heading: str
+) -> Iterator[dict[str, object]]:
     phantom = IsbiPhantom.read(data_folder() / "phantom" / "isbi2013_geometry.json")
     truth = [
         TrueBundle(bundle.centre_line, bundle.radius, phantom.bundle_mask(bundle))
         for bundle in phantom.bundles
     ]
-    gradients = shell_gradients(DIRECTIONS, B_VALUE)
+    gradients = shell_gradients(*protocol)
     noisy = coil_noise(phantom.signal(gradients), 1 / SNR).matched_filter
     scan = Scan(noisy, phantom.grid.affine, gradients)
     # The phantom's grey matter is brighter than any brain's, so every model gets the true outline.
@@ -46,7 +50,7 @@ def rows(models: list[str]) -> Iterator[dict[str, object]]:
         for tracking, tracker in TRACKERS.items():
             score = tractometer(tracker(field).whole_brain(STREAMLINES), truth, scan.grid)
             yield {
-                "Model": name,
+                heading: name,
                 "Tracker": tracking,
                 f"Valid bundles (of {len(truth)})": score.valid_bundles,
                 "Invalid bundles": score.invalid_bundles,
@@ -58,4 +62,5 @@ def rows(models: list[str]) -> Iterator[dict[str, object]]:
 
 
 if __name__ == "__main__":
-    print_table(rows(sys.argv[1:] or list(FOD.methods)))
+    print_table(rows(sys.argv[1:] or list(FOD.methods), ONE_SHELL, "Model"))
+    print_table(rows(sys.argv[1:] or ["msmt", "rumba", "rumba-tv"], THREE_SHELLS, "Three shells"))

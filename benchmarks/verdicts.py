@@ -1,7 +1,8 @@
 """Verdicts on forty simulated 64 mT scans, half of them with one serious fault each.
 
-It also writes ``outputs/usual_ranges.json``, from the sound ones and from the real 3 T scans. The
-app runs without FODs and super-resolution, whose warnings could only add to a verdict.
+It also writes ``outputs/usual_ranges.json``, from the sound ones and from the real 3 T scans.
+Those run with the defaults. The faulty ones run without FODs and super-resolution, whose warnings
+could only add to a verdict.
 """
 
 import json
@@ -15,6 +16,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import data_folder, print_table
+from benchmarks.real_scans import REAL_OUTPUTS
 from benchmarks.ulf_test import CACHE, truth
 from testbed.oblique_phantom import add_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
@@ -26,14 +28,12 @@ from ulfdmri.algorithms.simulate.heads import PlacedHead
 from ulfdmri.algorithms.simulate.low_field import low_field_synthetic_brain, whole_head
 from ulfdmri.algorithms.simulate.relaxation import low_field_contrast
 from ulfdmri.algorithms.simulate.scanner import Simulation, acquire
-from ulfdmri.outputs.names import record_path
 from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.outputs.verdict import METRICS, USUAL_RANGES, kind_of, reasons, verdict
 from ulfdmri.pipeline.cli.app import main
 
 ROOT = CACHE / "verdicts"
 FLAGS = ["--fod-model", "none", "--super-resolution", "none"]
-REAL = ["achieva", "decubitus", "xa30", "elition"]
 FAULTS = ["mask", "motion", "scale", "registration", "gradients", "SNR"]
 #: Each scan's fault, if any. Every fourth is in the clinical protocol, unless its fault needs a
 #: tensor.
@@ -113,17 +113,10 @@ def _scan(index: int, fault: str | None) -> Scan:
     return AFTERWARDS[fault](made, rng) if fault in AFTERWARDS else made.scan
 
 
-def _records(dataset: Path, *labels: str) -> list[ProcessingRecord]:
-    """A scan that was refused has the refusal as its failure."""
-    paths = [record_path(ROOT / "out", f"sub-{label}") for label in labels]
-    if todo := [
-        label for label, path in zip(labels, paths, strict=True) if not path.parent.exists()
-    ]:
-        main([dataset, ROOT / "out", "participant", *FLAGS, "--participant-label", *todo])
-    found = [
-        list(map(ProcessingRecord.load, sorted(path.parent.glob("*.json")))) for path in paths
-    ]
-    return [record for own in found for record in own or [ProcessingRecord(failure="Refused.")]]
+def _records(dataset: Path, output: Path, *flags: str) -> list[ProcessingRecord]:
+    """Run the app, and give the records of all scans in its output."""
+    main([dataset, output, "participant", *flags])
+    return [ProcessingRecord.load(path) for path in sorted(output.glob("sub-*/log/*.json"))]
 
 
 def _write_ranges(records: list[ProcessingRecord]) -> None:
@@ -152,7 +145,10 @@ def rows() -> Iterator[dict[str, str]]:
                 _scan(index, CASES[index]),
                 sidecar={"MagneticFieldStrength": 0.064},
             )
-    simulated, real = _records(ROOT / "bids", *labels), _records(data_folder() / "scans", *REAL)
+    _records(ROOT / "bids", ROOT / "out", "--participant-label", *labels[:20])
+    simulated = _records(ROOT / "bids", ROOT / "out", *FLAGS, "--participant-label", *labels[20:])
+    # One public scan has a wrong gradient table.
+    real = [r for r in _records(data_folder() / "scans", REAL_OUTPUTS) if "flipped" not in r.scan]
     _write_ranges(simulated[:20] + real)
     groups = {
         fault or "None": [r for r, own in zip(simulated, CASES, strict=True) if own == fault]
