@@ -24,6 +24,8 @@ from ulfdmri.algorithms.numerics.threads import thread_count
 FOLDER = CACHE / "paper_networks"
 #: The steps between validations.
 INTERVALS = {"shd": 8, "pccnn": 80, "diffsr": 12}
+#: A quarter of the papers' rates, as the batch is a sixteenth. DiffSR is still warming up.
+RATES = {"shd": 4.25e-4, "pccnn": 2.5e-4, "diffsr": 1e-4}
 
 
 def train(model: str, minutes: float) -> dict[str, float]:
@@ -33,6 +35,7 @@ def train(model: str, minutes: float) -> dict[str, float]:
     flags = f"--config paper --synthetic 4 --batch-size 1 --resume --nprocs {thread_count()}"
     command = [TOOL, "train", model, f"{model}.safetensors", *flags.split()]
     command += ["--checkpoint-every", str(INTERVALS[model])]
+    command += ["--learning-rate", str(RATES[model])]
     spent = json.loads(ledger.read_text()) if ledger.exists() else {"minutes": 0, "gigabytes": 0}
     if minutes <= 0:
         return spent

@@ -1,5 +1,6 @@
 """Reading, denoising, unringing, masking, and checking the gradient table."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.weighting import TableOptions
-from ..algorithms.errors import warn
+from ..algorithms.errors import ScanWarning, warn
 from ..algorithms.preprocess.gradient_check import check_table
 from ..algorithms.preprocess.mask import brain_mask
 from ..algorithms.preprocess.methods import DENOISING, UNRINGING
@@ -39,9 +40,12 @@ class Conform(Step):
         scan, log = read_screened(self.inputs.files, self.inputs.options, self.inputs.repair)
         if self.inputs.resolution:
             scan = replace(scan, resolution=np.array(self.inputs.resolution))
+        # Only the final mask is judged.
+        with warnings.catch_warnings(action="ignore", category=ScanWarning):
+            mask = brain_mask(scan)
         return {
             "scan": save_scan(scan),
-            "mask": save_image("mask", brain_mask(scan), scan.grid),
+            "mask": save_image("mask", mask, scan.grid),
             "volumes": save_object("volumes", log),
         }
 

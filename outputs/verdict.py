@@ -125,7 +125,8 @@ def reasons(record: ProcessingRecord) -> list[Reason]:
             value = record.quality[name]
             low, high = metric.fail if level == "fail" else metric.check
             side, limit = ("below", low) if value < low else ("above", high)
-            text = f"{metric.label} is {round(value, 2):g}, {side} the limit of {limit:g}."
+            shown = round(value, 2 if value < 100 else 0)
+            text = f"{metric.label} is {shown:g}, {side} the limit of {limit:g}."
             found.append(Reason(level, f"{text} {metric.remedy}"))
     return sorted(
         (each for each in found if each.verdict != "pass"),

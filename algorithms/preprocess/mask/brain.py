@@ -46,7 +46,8 @@ def brain_mask(scan: Scan) -> np.ndarray:
         )
     if volume > _PLAUSIBLE_VOLUME[1] or (volume < _PLAUSIBLE_VOLUME[0] and view.min() > _SLAB):
         warn(
-            f"The brain mask holds {volume:.0f} ml, unlike a human brain. Check its outline.",
+            f"The brain mask holds {volume:.0f} ml, unlike a human brain. The scan may be too "
+            "noisy to show one, or its voxel size may be wrong. Look at the mask's outline.",
             "fail",
         )
     return brain
