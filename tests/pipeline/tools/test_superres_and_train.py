@@ -40,7 +40,7 @@ def train(study, monkeypatch):
         configurations.Architecture((16, 16), 2, patch=6), compact.losses, compact.schedule
     )
     monkeypatch.setitem(configurations.CONFIGURATIONS, "compact", tiny)
-    monkeypatch.setattr(training, "_VALIDATION_EXAMPLES", 3)
+    monkeypatch.setattr(training, "_VALIDATION_VOXELS", 3 * 6**3)
     cohort = ["--bids-dir", study, "--validation-label", "b", "--steps", 42, "--nprocs", 1]
     return lambda out, *flags: main(["train", "diffsr", out, *cohort, *flags])
 
