@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -53,7 +54,9 @@ def convert_others(paths: Sequence[Path]) -> Iterator[Converted]:
             str(made),
             str(given),
         ]
-        result = dcm2niix.main(flags, capture_output=True, text=True, errors="replace")
+        result = subprocess.run(
+            [dcm2niix.bin, *flags], check=False, capture_output=True, text=True, errors="replace"
+        )
         if result.returncode not in _SOUND:
             lines = (result.stdout + result.stderr).splitlines()
             detail = next(
