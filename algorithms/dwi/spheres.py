@@ -1,5 +1,6 @@
 """Evenly spread axes, and angles between axes."""
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
@@ -29,14 +30,14 @@ def hemisphere(count: int) -> np.ndarray:
 
 
 def farthest_point_sampling(
-    axes: np.ndarray, count: int, rng: np.random.Generator | None = None
+    axes: np.ndarray, count: int, rng: np.random.Generator | None = None, start: Iterable[int] = ()
 ) -> np.ndarray:
     """Indices (count,) among unit axes (N, 3), by farthest-point sampling.
 
-    The first is random, or without a generator index 0.
+    They begin with all of ``start``, or else with a random one, or without a generator with 0.
     """
     closeness = np.abs(axes @ axes.T) + np.eye(len(axes))
-    chosen = [int(rng.integers(len(axes))) if rng else 0]
+    chosen = list(start) or [int(rng.integers(len(axes))) if rng else 0]
     while len(chosen) < count:
         chosen.append(int(closeness[chosen].max(axis=0).argmin()))
     return np.array(chosen)

@@ -66,9 +66,7 @@ def target_groups(axes: np.ndarray, size: int) -> list[np.ndarray]:
     while len(left) >= size:
         groups.append(left[farthest_point_sampling(axes[left], size)])
         left = np.setdiff1d(left, groups[-1])
-    while 0 < len(left) < size:
-        left = np.append(left, np.abs(axes @ axes[left].T).max(axis=1).argmin())
-    return [*groups, left] if len(left) else groups
+    return [*groups, farthest_point_sampling(axes, size, start=left)] if len(left) else groups
 
 
 @torch.no_grad()

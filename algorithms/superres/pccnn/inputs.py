@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...dwi.gradients import Gradients
-from ...dwi.spheres import hemisphere
+from ...dwi.spheres import farthest_point_sampling, hemisphere
 from ..angular import harmonic_interpolation
 
 #: How many channels `Shell.channels` gives at the input's directions, and at the target's.
@@ -104,9 +104,8 @@ class Shell:
 
 def filled_up(target: Gradients, count: int) -> Gradients:
     """The targets of one shell, and then as many more in their widest gaps as make ``count``."""
-    axes, spare = target.directions, hemisphere(_SPARE_AXES)
-    while len(axes) < count:
-        axes = np.vstack([axes, spare[np.abs(spare @ axes.T).max(axis=1).argmin()]])
+    axes = np.vstack([target.directions, hemisphere(_SPARE_AXES)])
+    axes = axes[farthest_point_sampling(axes, count, start=range(len(target)))]
     added = np.full(len(axes) - len(target), target.bvals.mean())
     return Gradients(np.r_[target.bvals, added], axes)
 
