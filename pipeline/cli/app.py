@@ -24,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         from ..participant.level import run_participants as run_level
 
     terminal = Terminal(args.verbose)
-    return guarded(lambda: run_level(args, terminal), terminal)
+    remedy = "The same command carries on from here."
+    return guarded(lambda: run_level(args, terminal), terminal, remedy)
 
 
 def parse(argv: Sequence[str]) -> Namespace:

@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
     terminal = Terminal()
     with terminal.showing_progress():
-        return guarded(lambda: args.run(args), terminal)
+        return guarded(lambda: args.run(args), terminal, args.if_interrupted)
 
 
 def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
@@ -58,8 +58,8 @@ def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
         module = module_of(name)
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=summary)
+        command.set_defaults(run=module.run, if_interrupted="The command has not finished.")
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
         for leaf in _leaves(command):
             add_seed_and_cores(leaf)
     return parser

@@ -18,8 +18,11 @@ class _Terminated(BaseException):
     """SIGTERM arrived."""
 
 
-def guarded(command: Callable[[], int | None], terminal: Terminal) -> int:
-    """Run a command. Only a fault of ulfdmri's own gets out as a traceback."""
+def guarded(command: Callable[[], int | None], terminal: Terminal, if_interrupted: str) -> int:
+    """Run a command. Only a fault of ulfdmri's own gets out as a traceback.
+
+    ``if_interrupted`` is a sentence that tells the user how to go on.
+    """
     # Nipype calls a telemetry server unless this is set before it is imported.
     os.environ["NIPYPE_NO_ET"] = "1"
     try:
@@ -34,7 +37,7 @@ def guarded(command: Callable[[], int | None], terminal: Terminal) -> int:
     except OSError as error:
         message, status = cannot_write(error), Status.CANNOT_WRITE
     except (KeyboardInterrupt, _Terminated) as stop:
-        message = "Interrupted. The same command carries on from here."
+        message = f"Interrupted. {if_interrupted}"
         status = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     terminal.error(message)
     return status

@@ -70,8 +70,9 @@ def fit(
     """
     architecture = as_begun(configuration.architecture, run.checkpoint)
     schedule = configuration.schedule
-    if architecture != configuration.architecture and not configuration.start:
-        # The warm-up came with the paper's blocks.
+    is_earlier = architecture != configuration.architecture and not configuration.start
+    if is_earlier and schedule.warm_up == CONFIGURATIONS["paper"].schedule.warm_up:
+        # That warm-up came with the paper's blocks. Any other was asked for, and is not dropped.
         schedule = replace(schedule, warm_up=0.0)
     pretrained = bool(real) and architecture == CONFIGURATIONS["compact"].architecture
     if configuration.start:

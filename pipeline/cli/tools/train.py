@@ -48,6 +48,8 @@ class Model:
         return Method(f"{self.module}:{name}", self.summary)
 
 
+#: The fields of a schedule that have a flag.
+_SCHEDULE = ("steps", "batch_size", "learning_rate", "warm_up", "decay")
 _START_FROM = {
     "--start-from": {
         "dest": "start",
@@ -109,6 +111,7 @@ MODELS = {
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add a subcommand of ``train`` for each of `MODELS`."""
+    parser.set_defaults(if_interrupted="Add --resume to go on from the last checkpoint.")
     commands = parser.add_subparsers(metavar="MODEL", dest="model", required=True)
     for name, model in MODELS.items():
         command = commands.add_parser(
@@ -146,6 +149,18 @@ def add_arguments(parser: ArgumentParser) -> None:
             help="set the optimiser's learning rate" + default,
         )
         add(
+            "--warm-up",
+            type=number(float, 0, 1),
+            metavar="SHARE",
+            help="raise the rate from a tenth over this share of the first steps" + default,
+        )
+        add(
+            "--decay",
+            type=number(float, 0, 1),
+            metavar="SHARE",
+            help="lower the rate to zero over this share of the last steps" + default,
+        )
+        add(
             "--device",
             choices=DEVICES,
             default="auto",
@@ -178,8 +193,8 @@ def run(args: Namespace) -> None:
     choose_device(args.device)
     protect_inputs(args.out, vars(args).get("start"))
     configuration = model.configurations[args.config]
-    changes = {key: vars(args)[key] for key in ("steps", "batch_size", "learning_rate")}
-    schedule = replace(configuration.schedule, **{k: v for k, v in changes.items() if v})
+    changes = {key: vars(args)[key] for key in _SCHEDULE if vars(args)[key] is not None}
+    schedule = replace(configuration.schedule, **changes)
 
     cohort, held_out = split_cohort(args)
     real, validation = (_real_heads(model, part) for part in (cohort, held_out))

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from ulfdmri.algorithms.errors import InputError
 from ulfdmri.algorithms.fod.shd import training as shd
 from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train
 from ulfdmri.algorithms.learning.weights import read_weights
@@ -63,3 +64,5 @@ def test_a_run_of_an_earlier_release_resumes_with_that_releases_network(tmp_path
     del saved.details["recipe"]["architecture"]["normalised"]
     saved.save(run.checkpoint)
     np.testing.assert_equal(fit(now).arrays, begun.arrays)
+    with pytest.raises(InputError, match="another schedule, warm_up"):
+        fit(replace(now, schedule=replace(now.schedule, warm_up=0.5)))

@@ -6,6 +6,7 @@ from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.learning.checkpoints import Checkpoint
+from ulfdmri.algorithms.learning.optimisers import Muon
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 from ulfdmri.algorithms.superres.diffsr import configurations, training
@@ -64,7 +65,7 @@ def test_superres_refuses_bad_input_and_writes_nothing(study, tmp_path, flags):
 
 
 def test_training_learns_resumes_exactly_and_gives_usable_weights(
-    train, study, tmp_path, monkeypatch
+    train, study, tmp_path, monkeypatch, capsys
 ):
     whole, broken = tmp_path / "whole.safetensors", tmp_path / "broken.safetensors"
     assert train(whole, "--checkpoint-every", 6) == 0
@@ -79,6 +80,7 @@ def test_training_learns_resumes_exactly_and_gives_usable_weights(
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoint, "save", save_and_stop)
         assert train(broken, "--checkpoint-every", 6) != 0
+    assert "Interrupted. Add --resume" in capsys.readouterr().err
     assert train(broken) == 65
     assert train(broken, "--checkpoint-every", 6, "--resume") == 0
     assert broken.read_bytes() == whole.read_bytes()
@@ -91,6 +93,17 @@ def test_training_learns_resumes_exactly_and_gives_usable_weights(
     assert train(broken, "--start-from", whole, "--steps", 1) == 0
     first = FORMAT.read(broken)[0].details["history"][0]
     assert first["validation"] == pytest.approx(details["history"][-1]["validation"])
+
+
+@pytest.mark.parametrize(
+    ("warm_up", "decay", "shares"), [(0, 0, [1, 1, 1, 1]), (0.5, 0.5, [0.1, 0.55, 1, 0.5])]
+)
+def test_the_flags_set_the_rate_of_each_step(train, tmp_path, monkeypatch, warm_up, decay, shares):
+    rates = []
+    monkeypatch.setattr(Muon, "step", lambda self: rates.append(self.param_groups[0]["lr"]))
+    flags = "--steps", 4, "--learning-rate", 1e-3, "--warm-up", warm_up, "--decay", decay
+    assert train(tmp_path / "weights.safetensors", *flags) == 0
+    np.testing.assert_allclose(rates, 1e-3 * np.array(shares))
 
 
 @pytest.mark.parametrize(
