@@ -16,9 +16,6 @@ _MAX_THREADS = 8
 #: Memory for the libraries, and for SHD's network. Chosen by hand, above the peaks that
 #: benchmarks/app_speed.py measures.
 BASE_GIGABYTES, _SHD_GIGABYTES = 1.5, 1.5
-#: More memory for a network of the papers' size: for itself, and for each volume of a shell.
-#: Chosen by hand, above the peaks that benchmarks/paper_inference.py measures.
-_LARGE_GIGABYTES = {"shd": (2.5, 0.0), "diffsr": (2.0, 0.0), "pccnn": (1.0, 0.1)}
 #: Float32 copies of a series that are held at once: at most, when runs are combined, if its
 #: volumes are predicted, and beside its maps. benchmarks/app_speed.py checks the first.
 _COPIES, _COMBINED_COPIES, _PREDICTED_COPIES, _COPIES_BESIDE_MAPS = 4, 7, 10, 2
@@ -31,9 +28,32 @@ _BYTES_PER_STREAMLINE = 2000
 _SCAN_MINUTES, _SHD_MINUTES = 15, 30
 #: It grows with the values of the finest series, and with the streamlines. Chosen by hand.
 _VALUES_PER_MINUTE, _STREAMLINES_PER_MINUTE = 1e6, 20_000
-#: The voxels of the finest grid that such a network does in a minute, PCCNN for one target. Chosen
-#: by hand.
-_LARGE_VOXELS_PER_MINUTE = {"shd": 3000, "diffsr": 100_000, "pccnn": 200_000}
+
+
+@dataclass(frozen=True)
+class LargeNetwork:
+    """What a network of the papers' size adds to a scan's needs. Voxels are the finest grid's."""
+
+    own_gigabytes: float
+    voxels_per_minute: float
+    gigabytes_per_volume: float = 0.0
+    passes_each_target: bool = False
+
+    def gigabytes(self, volumes: int) -> float:
+        """Beyond `BASE_GIGABYTES`, for a shell of so many volumes."""
+        return self.own_gigabytes + self.gigabytes_per_volume * volumes
+
+    def minutes(self, voxels: int, targets: int) -> float:
+        """``targets`` is the number of volumes that angular upsampling gives."""
+        return voxels * (targets if self.passes_each_target else 1) / self.voxels_per_minute
+
+
+#: Chosen by hand. The memory lies above the peaks that benchmarks/paper_inference.py measures.
+LARGE_NETWORKS = {
+    "shd": LargeNetwork(2.5, 3000),
+    "diffsr": LargeNetwork(2.0, 100_000),
+    "pccnn": LargeNetwork(1.0, 200_000, gigabytes_per_volume=0.1, passes_each_target=True),
+}
 
 
 @dataclass(frozen=True)
@@ -67,34 +87,25 @@ def gigabytes_needed(plan: Plan) -> float:
     per_voxel = max(copies * series, _COPIES_BESIDE_MAPS * series + maps)
     per_voxel += _PREDICTED_COPIES * 4 * len(plan.target_table or ())
     volumes = max(map(len, plan.protocol.gradients.shells.values()), default=0)
-    networks = [large_network_gigabytes(name, volumes) for name in _large_networks(plan)]
+    networks = [network.gigabytes(volumes) for network in _large_networks(plan)]
     fixed = BASE_GIGABYTES + max([_SHD_GIGABYTES * model.startswith("shd"), *networks])
     fixed += plan.settings.streamline_count * _BYTES_PER_STREAMLINE / 2**30
     return fixed + finest_voxels(plan) * per_voxel / 2**30
 
 
-def large_network_gigabytes(model: str, volumes: int) -> float:
-    """What a network of the papers' size adds to `BASE_GIGABYTES`, for a shell's volumes."""
-    itself, each = _LARGE_GIGABYTES[model]
-    return itself + each * volumes
-
-
 def minutes_needed(plan: Plan) -> float:
     """About five times what two cores take, as clusters vary and slower models may be chosen."""
-    values = finest_voxels(plan) * len(plan.protocol.gradients)
+    voxels, targets = finest_voxels(plan), len(plan.target_table or ())
+    values = voxels * len(plan.protocol.gradients)
     network = _SHD_MINUTES * (plan.method("fod_model") or "").startswith("shd")
-    passes = {"pccnn": len(plan.target_table or ())}
-    large = finest_voxels(plan) * sum(
-        passes.get(name, 1) / _LARGE_VOXELS_PER_MINUTE[name] for name in _large_networks(plan)
-    )
+    large = sum(each.minutes(voxels, targets) for each in _large_networks(plan))
     tracking = plan.settings.streamline_count / _STREAMLINES_PER_MINUTE
     return _SCAN_MINUTES + network + large + values / _VALUES_PER_MINUTE + tracking
 
 
-def _large_networks(plan: Plan) -> list[str]:
-    return [
-        model.name for model, path in plan.settings.own_weights.items() if model.is_large(path)
-    ]
+def _large_networks(plan: Plan) -> list[LargeNetwork]:
+    own = plan.settings.own_weights.items()
+    return [LARGE_NETWORKS[model.name] for model, path in own if model.is_large(path)]
 
 
 def finest_voxels(plan: Plan) -> int:
