@@ -41,7 +41,7 @@ def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss / 2**20
 
 
-def print_table(rows: Iterable[Mapping[str, object]]) -> None:
+def print_table(rows: Iterable[Mapping[str, object]], keep_other_rows: bool = False) -> None:
     """Print rows as a Markdown table, each as soon as it is ready, and then `publish` it."""
     lines: list[str] = []
     for row in rows:
@@ -51,4 +51,4 @@ def print_table(rows: Iterable[Mapping[str, object]]) -> None:
         lines += new
     print()
     if lines:
-        publish(Path(sys.argv[0]).stem, lines)
+        publish(Path(sys.argv[0]).stem, lines, keep_other_rows)

@@ -11,13 +11,19 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def publish(benchmark: str, lines: list[str]) -> None:
-    """Replace the table of this header, unless it has more rows: a partial run changes nothing."""
+def publish(benchmark: str, lines: list[str], keep_other_rows: bool = False) -> None:
+    """Replace the table of this header, unless it has more rows: a partial run changes nothing.
+
+    Rows that take hours are measured apart. ``keep_other_rows`` matches them by their first cell.
+    """
     header, marker = re.escape(lines[0]), re.escape(f"<!-- benchmarks.{benchmark} -->")
     place = re.compile(rf"^({marker}\n)({header}\n(?:\|.*\n)+)", re.MULTILINE)
     for page in sorted([*ROOT.glob("benchmarks/results/*.md"), *ROOT.glob("docs/**/*.md")]):
         text = page.read_text()
         if found := place.search(text):
+            if keep_other_rows:
+                both = [*found[2].splitlines(), *lines]
+                lines = list({line.split("|")[1]: line for line in both}.values())
             if len(lines) < found[2].count("\n"):
                 print(f"{page.name} keeps its table, which has more rows.", file=sys.stderr)
                 return

@@ -7,38 +7,41 @@ Each simulated scan fills a whole tile of its network, which is what sets the me
 
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from torch import nn
 
 from benchmarks import ulf_test
 from benchmarks.common import print_table
 from benchmarks.costs import Cost
 from benchmarks.fod import LOW_B, crossing_scan
-from benchmarks.paper_networks import INTERVALS, checkpoint
+from benchmarks.paper_networks import FORMATS, weights_of
 from benchmarks.upsampling import SNR, error, split
 from testbed.crossings import Crossings
 from testbed.peak_metrics import score_peaks
 from ulfdmri.algorithms.dwi.files import read_scan, write_scan
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.fod.shd import configurations as shd
-from ulfdmri.algorithms.learning.weights import ModelFormat, Weights
+from ulfdmri.algorithms.fod.shd.network import SHD
+from ulfdmri.algorithms.learning.loop import seeded
+from ulfdmri.algorithms.learning.weights import Weights
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
-from ulfdmri.algorithms.superres.diffsr import configurations as diffsr
-from ulfdmri.algorithms.superres.pccnn import configurations as pccnn
-from ulfdmri.pipeline.execution.resources import BASE_GIGABYTES, large_network_gigabytes
+from ulfdmri.algorithms.superres.diffsr.network import DiffSR
+from ulfdmri.algorithms.superres.pccnn.network import PCCNN
+from ulfdmri.pipeline.execution.resources import BASE_GIGABYTES, LARGE_NETWORKS
 
 
 @dataclass(frozen=True)
 class Trial:
     """A command that ends in its choice of method, which is ``learned`` or ``plain``."""
 
-    form: ModelFormat
+    network: Callable[..., nn.Module]
     scan: Scan
     mask: np.ndarray
     command: str
@@ -56,7 +59,7 @@ def deconvolution(folder: Path) -> Trial:
 
     scan, mask = crossing_scan(phantom, *LOW_B), np.ones(phantom.grid.shape, bool)
     command = "fod dwi.nii out.nii --peaks peaks.nii --response 1.7e-3 3e-4 --model"
-    return Trial(shd.FORMAT, scan, mask, command, "shd-tv", "csd", score)
+    return Trial(SHD, scan, mask, command, "shd-tv", "csd", score)
 
 
 def upsampling(folder: Path) -> Trial:
@@ -74,7 +77,7 @@ def upsampling(folder: Path) -> Trial:
         return f"Absolute error {error(found, clean.select(others), mask):.2%}"
 
     command = "upsample dwi.nii out.nii --bval truth.bval --bvec truth.bvec --method"
-    return Trial(pccnn.FORMAT, given, mask, command, "pccnn", "sh", score)
+    return Trial(PCCNN, given, mask, command, "pccnn", "sh", score)
 
 
 def super_resolution(folder: Path) -> Trial:
@@ -85,46 +88,46 @@ def super_resolution(folder: Path) -> Trial:
         return f"V1 error {scores.v1:.1f}°, FA r {scores.fa_r:.2f}"
 
     command = "superres dwi.nii out.nii --method"
-    return Trial(
-        diffsr.FORMAT, simulation.scan, simulation.mask, command, "diffsr", "cubic", score
-    )
+    return Trial(DiffSR, simulation.scan, simulation.mask, command, "diffsr", "cubic", score)
 
 
-TRIALS = dict(zip(INTERVALS, (deconvolution, upsampling, super_resolution), strict=True))
+TRIALS = dict(zip(FORMATS, (deconvolution, upsampling, super_resolution), strict=True))
 
 
-def save_weights(form: ModelFormat, path: Path) -> None:
-    """The network in the checkpoint, as ``train`` would write it at the end of its schedule."""
-    saved = checkpoint(form.name)
-    names = (name for name in saved.arrays if name.startswith("network/"))
-    arrays = {name.removeprefix("network/"): saved.arrays[name] for name in names}
-    Weights(form.label, arrays, saved.details["recipe"]).save(path)
+def save_untrained(model: str, trial: Trial, path: Path) -> None:
+    """The trained network as it was before its first step."""
+    trained, architecture = FORMATS[model].read(weights_of(model))
+    network = seeded(partial(trial.network, architecture), trained.details["seed"])
+    Weights.of(trained.label, network.state_dict(), **trained.details).save(path)
 
 
-def rows(models: list[str], folder: Path) -> Iterator[dict[str, object]]:
-    for model in models:
-        trial = TRIALS[model](folder)
-        write_scan(trial.scan, folder / "dwi.nii")
-        write_image(folder / "mask.nii", trial.mask, trial.scan.affine)
-        save_weights(trial.form, weights := folder / "paper.safetensors")
-        words, masked = trial.command.split(), ("--mask", "mask.nii")
-        Cost.of_tool(folder, *words, trial.plain, *masked)
-        plain = trial.score(folder)
-        cost = Cost.of_tool(folder, *words, trial.learned, *masked, f"--{model}-weights", weights)
-        allowed = BASE_GIGABYTES + large_network_gigabytes(
-            model, trial.scan.gradients.direction_count
-        )
-        yield {
-            "Network": f"`{model}`",
-            "Voxels": f"{trial.mask.sum():,}",
-            "Without a network": f"`{trial.plain}`: {plain}",
-            "With it": trial.score(folder),
-            "CPU time": f"{cost.cpu_seconds:.0f} s",
-            "Peak memory": f"{cost.gigabytes:.1f} GB",
-            "Allowed for": f"{allowed * 2**30 / 1e9:.1f} GB",
-        }
+def row(model: str, folder: Path) -> dict[str, object]:
+    trial = TRIALS[model](folder)
+    write_scan(trial.scan, folder / "dwi.nii")
+    write_image(folder / "mask.nii", trial.mask, trial.scan.affine)
+    save_untrained(model, trial, untrained := folder / "untrained.safetensors")
+
+    def run(*method: object) -> tuple[Cost, str]:
+        cost = Cost.of_tool(folder, *trial.command.split(), *method, "--mask", "mask.nii")
+        return cost, trial.score(folder)
+
+    cost, score = run(trial.learned, f"--{model}-weights", weights_of(model))
+    volumes = trial.scan.gradients.direction_count
+    allowed = BASE_GIGABYTES + LARGE_NETWORKS[model].gigabytes(volumes)
+    return {
+        "Network": f"`{model}`",
+        "Voxels": f"{trial.mask.sum():,}",
+        "Without a network": f"`{trial.plain}`: {run(trial.plain)[1]}",
+        "Untrained": run(trial.learned, f"--{model}-weights", untrained)[1],
+        "Trained": score,
+        "Shipped weights": run(trial.learned)[1],
+        "CPU time": f"{cost.cpu_seconds:.0f} s",
+        "Peak memory": f"{cost.gigabytes:.1f} GB",
+        "Allowed for": f"{allowed * 2**30 / 1e9:.1f} GB",
+    }
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(rows(sys.argv[1:] or list(TRIALS), Path(scratch)))
+        rows = (row(model, Path(scratch)) for model in sys.argv[1:] or TRIALS)
+        print_table(rows, keep_other_rows=True)

@@ -1,88 +1,68 @@
-"""Each network of the papers' size, trained by the real command for a fixed time.
+"""Each network of the papers' size, trained by the real command for an hour on two cores.
 
-python -m benchmarks.paper_networks [--minutes 60] [MODEL ...]
+python -m benchmarks.paper_networks [MODEL ...]
 
-A run goes on from its checkpoint in the cache, so its time can be spent in several parts.
-`benchmarks.paper_inference` then uses the networks.
+A finished run is kept in the cache, where `benchmarks.paper_inference` finds its weights. Delete
+its files to train it again.
 """
 
-import argparse
 import json
-import os
-import subprocess
 import sys
-import time
-from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.costs import TOOL
+from benchmarks.costs import Cost
 from benchmarks.ulf_test import CACHE
-from ulfdmri.algorithms.learning.weights import Weights, read_weights
-from ulfdmri.algorithms.numerics.threads import thread_count
+from ulfdmri.algorithms.fod.shd import configurations as shd
+from ulfdmri.algorithms.superres.diffsr import configurations as diffsr
+from ulfdmri.algorithms.superres.pccnn import configurations as pccnn
+from ulfdmri.pipeline.cli.tools.train import MODELS
 
 FOLDER = CACHE / "paper_networks"
-#: The steps between validations.
-INTERVALS = {"shd": 8, "pccnn": 80, "diffsr": 12}
-#: A quarter of the papers' rates, as the batch is a sixteenth. DiffSR is still warming up.
-RATES = {"shd": 4.25e-4, "pccnn": 2.5e-4, "diffsr": 1e-4}
+#: What two cores of an AMD EPYC (Zen 3) do in an hour at their fastest, with the validations.
+STEPS = {"shd": 240, "pccnn": 3120, "diffsr": 480}
+VALIDATIONS = 12
+FORMATS = {each.FORMAT.name: each.FORMAT for each in (shd, pccnn, diffsr)}
 
 
-def train(model: str, minutes: float) -> dict[str, float]:
-    """Train until the first checkpoint after the time is up. Gives all that was spent so far."""
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    ledger = FOLDER / f"{model}.json"
-    flags = f"--config paper --synthetic 4 --batch-size 1 --resume --nprocs {thread_count()}"
-    command = [TOOL, "train", model, f"{model}.safetensors", *flags.split()]
-    command += ["--checkpoint-every", str(INTERVALS[model])]
-    command += ["--learning-rate", str(RATES[model])]
-    spent = json.loads(ledger.read_text()) if ledger.exists() else {"minutes": 0, "gigabytes": 0}
-    if minutes <= 0:
-        return spent
-    start = time.monotonic()
-    process = subprocess.Popen(command, cwd=FOLDER, stdout=subprocess.PIPE)
-    for line in process.stdout or ():
-        print(line.decode(), end="", file=sys.stderr, flush=True)
-        if time.monotonic() - start > 60 * minutes:
-            break
-    else:
-        raise SystemExit(f"Training {model} stopped early.")
-    process.terminate()
-    usage = os.wait4(process.pid, 0)[2]
-    spent["minutes"] += (time.monotonic() - start) / 60 * thread_count()
-    spent["gigabytes"] = max(spent["gigabytes"], usage.ru_maxrss / 2**20)
-    ledger.write_text(json.dumps(spent))
-    return spent
+def weights_of(model: str) -> Path:
+    return FOLDER / f"{model}.safetensors"
 
 
-def checkpoint(model: str) -> Weights:
-    return read_weights(FOLDER / f"{model}.checkpoint", "ulfdmri checkpoint 1")
+def train(model: str) -> Cost:
+    """Train in batches of one, with the rate that docs/training.md advises for them."""
+    record = FOLDER / f"{model}.json"
+    if not record.exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        paper, steps = MODELS[model].configurations["paper"].schedule, STEPS[model]
+        flags = (
+            f"--config paper --synthetic 4 --batch-size 1 --steps {steps} --warm-up 0.05 "
+            f"--decay 0.95 --learning-rate {paper.learning_rate / paper.batch_size**0.5} "
+            f"--checkpoint-every {steps // VALIDATIONS}"
+        )
+        cost = Cost.of_tool(FOLDER, "train", model, weights_of(model), *flags.split())
+        record.write_text(json.dumps(asdict(cost)))
+    return Cost(**json.loads(record.read_text()))
 
 
-def rows(models: list[str], minutes: float) -> Iterator[dict[str, object]]:
-    for model in models:
-        spent, history = train(model, minutes), checkpoint(model).details["history"]
-        losses = [row["validation"] for row in history]
-        falls = sum(after < before for before, after in pairwise(losses))
-        steps = history[-1]["step"]
-        thirds = (min(history, key=lambda row: abs(row["step"] - n * steps / 3)) for n in (1, 2))
-        yield {
-            "Network": f"`{model}`",
-            "Core minutes": f"{spent['minutes']:.0f}",
-            "Steps": steps,
-            "Validation loss, without learning": f"{losses[0]:.4g}",
-            "After each third": ", ".join(
-                f"{row['validation']:.4g}" for row in (*thirds, history[-1])
-            ),
-            "Change": f"{losses[-1] / losses[0] - 1:+.1%}",
-            "Validations that fell": f"{falls} of {len(losses) - 1}",
-            "Peak memory": f"{spent['gigabytes'] * 2**30 / 1e9:.1f} GB",
-        }
+def row(model: str) -> dict[str, object]:
+    cost, history = train(model), FORMATS[model].read(weights_of(model))[0].details["history"]
+    losses = np.array([each["validation"] for each in history])
+    changes = np.diff(losses) / losses[:-1]
+    return {
+        "Network": f"`{model}`",
+        "Time": f"{cost.seconds / 60:.0f} min",
+        "Steps": STEPS[model],
+        "Validation loss, without learning": f"{losses[0]:.4g}",
+        "After each twelfth": ", ".join(f"{loss:.4g}" for loss in losses[1:]),
+        "Change": f"{losses[-1] / losses[0] - 1:+.1%}",
+        "Validations that fell": f"{np.sum(changes < 0)} of {len(changes)}",
+        "Peak memory": f"{cost.gigabytes:.1f} GB",
+    }
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="MODEL")
-    parser.add_argument("--minutes", type=float, default=60)
-    args = parser.parse_args()
-    print_table(rows(args.models or list(INTERVALS), args.minutes))
+    print_table(map(row, sys.argv[1:] or STEPS), keep_other_rows=True)
