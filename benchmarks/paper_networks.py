@@ -55,7 +55,7 @@ def row(model: str) -> dict[str, object]:
     return {
         "Network": f"`{model}`",
         "Time": f"{cost.seconds / 60:.0f} min",
-        "Steps": STEPS[model],
+        "Steps": history[-1]["step"],
         "Validation loss, without learning": f"{losses[0]:.4g}",
         "After each twelfth": ", ".join(f"{loss:.4g}" for loss in losses[1:]),
         "Change": f"{losses[-1] / losses[0] - 1:+.1%}",
