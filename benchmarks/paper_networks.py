@@ -23,7 +23,9 @@ from ulfdmri.pipeline.cli.tools.train import MODELS
 
 FOLDER = CACHE / "paper_networks"
 #: What two cores of an AMD EPYC (Zen 3) do in an hour at their fastest, with the validations.
-STEPS = {"shd": 240, "pccnn": 3120, "diffsr": 480}
+STEPS = {"shd": 180, "pccnn": 3120, "diffsr": 480}
+#: What calms the weights, which each single patch pulls its own way.
+SETTLING = {"shd": "--decay 0.4 --average", "pccnn": "--decay 0.95", "diffsr": "--decay 0.95"}
 VALIDATIONS = 12
 FORMATS = {each.FORMAT.name: each.FORMAT for each in (shd, pccnn, diffsr)}
 
@@ -40,7 +42,7 @@ def train(model: str) -> Cost:
         paper, steps = MODELS[model].configurations["paper"].schedule, STEPS[model]
         flags = (
             f"--config paper --synthetic 4 --batch-size 1 --steps {steps} --warm-up 0.05 "
-            f"--decay 0.95 --learning-rate {paper.learning_rate / paper.batch_size**0.5} "
+            f"{SETTLING[model]} --learning-rate {paper.learning_rate / paper.batch_size**0.5} "
             f"--checkpoint-every {steps // VALIDATIONS}"
         )
         cost = Cost.of_tool(FOLDER, "train", model, weights_of(model), *flags.split())

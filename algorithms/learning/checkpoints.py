@@ -27,10 +27,14 @@ class Checkpoint:
     recipe: Mapping[str, Any]
     network: nn.Module
     optimisers: Sequence[torch.optim.Optimizer]
+    #: The running mean of the network's weights, if the schedule keeps one.
+    average: nn.Module | None = None
 
     def save(self, history: History) -> None:
         """Write the network, its optimisers' state, the recipe and the history to ``path``."""
-        state = {f"network/{name}": value for name, value in self.network.state_dict().items()}
+        state: dict[str, torch.Tensor] = {}
+        for prefix, module in self._modules.items():
+            state |= module.state_dict(prefix=prefix)
         for number, optimiser in enumerate(self.optimisers):
             for index, moments in optimiser.state_dict()["state"].items():
                 state |= {f"{number}/{index}/{name}": value for name, value in moments.items()}
@@ -49,7 +53,8 @@ class Checkpoint:
             names = (name for name in saved.arrays if name.startswith(prefix))
             return {name.removeprefix(prefix): torch.tensor(saved.arrays[name]) for name in names}
 
-        self.network.load_state_dict(below("network/"))
+        for prefix, module in self._modules.items():
+            module.load_state_dict(below(prefix))
         for number, optimiser in enumerate(self.optimisers):
             state: dict[int, dict[str, torch.Tensor]] = {}
             for key, value in below(f"{number}/").items():
@@ -57,6 +62,10 @@ class Checkpoint:
                 state.setdefault(int(index), {})[name] = value
             optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
         return list(saved.details["history"])
+
+    @property
+    def _modules(self) -> dict[str, nn.Module]:
+        return {"network/": self.network} | ({"average/": self.average} if self.average else {})
 
 
 def as_begun(architecture: Architecture, path: Path | None) -> Architecture:

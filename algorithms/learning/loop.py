@@ -15,7 +15,7 @@ from ..errors import ProcessingError
 from ..numerics.threads import thread_count
 from .checkpoints import Checkpoint, History
 from .devices import choose_device
-from .optimisers import make_optimisers
+from .optimisers import make_optimisers, running_mean
 from .schedule import Schedule
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -76,7 +76,11 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
     autocast = torch.autocast(device.type, torch.bfloat16, _uses_bfloat16(run.precision, device))
     optimisers = make_optimisers(network.to(device), schedule)
     recipe = {**task.recipe, **asdict(schedule), "seed": run.seed}
-    checkpoint = run.checkpoint and Checkpoint(run.checkpoint, recipe, network, optimisers)
+    average = running_mean(network) if schedule.average else None
+    kept = average.module if average else network
+    checkpoint = run.checkpoint and Checkpoint(
+        run.checkpoint, recipe, network, optimisers, average
+    )
     history = checkpoint.resume() if checkpoint else []
     history = history or [{"step": 0, **validate(network, task, device)}]
     start, recent, flat_steps = int(history[-1]["step"]), [], 0
@@ -103,18 +107,20 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = schedule.rate(done - 1)
             optimiser.step()
+        if average:
+            average.update_parameters(network)
         recent.append(mean)
 
         row: dict[str, float] = {}
         if done % run.interval == 0 or done == schedule.steps:
             row = {"step": done, "training": float(np.mean(recent))}
-            row |= validate(network, task, device)
+            row |= validate(kept, task, device)
             history.append(row)
             recent.clear()
             if checkpoint:
                 checkpoint.save(history)
         run.progress(done, schedule.steps, row)
-    network.eval()
+    network.eval().load_state_dict(kept.state_dict())
     return history
 
 

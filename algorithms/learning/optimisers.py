@@ -1,10 +1,11 @@
-"""Adam, and Muon for convolutions: PyTorch's own Muon takes only 2D parameters."""
+"""How the weights are updated: by Adam, by Muon, and as a running mean."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
 
 from .schedule import Schedule
 
@@ -18,7 +19,10 @@ _NEWTON_SCHULZ_STEPS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 
 class Muon(torch.optim.Optimizer):
-    """Nesterov momentum with all singular values set near 1, at the step size of Adam."""
+    """Nesterov momentum with all singular values set near 1, at the step size of Adam.
+
+    PyTorch's own Muon takes only 2D parameters, and so no convolutions.
+    """
 
     def __init__(self, parameters: Iterable[Tensor], momentum: float, weight_decay: float) -> None:
         super().__init__(parameters, {"lr": 0.0, "momentum": momentum, "decay": weight_decay})
@@ -67,3 +71,12 @@ def make_optimisers(network: nn.Module, schedule: Schedule) -> list[torch.optim.
         decay = schedule.weight_decay
         optimisers.append(torch.optim.AdamW(rest, betas=schedule.betas, weight_decay=decay))
     return optimisers
+
+
+def running_mean(network: nn.Module) -> AveragedModel:
+    """A copy of the network that holds the mean of its weights, where step t counts t(t + 1).
+
+    That is the polynomial-decay averaging of Shamir and Zhang (2013), with η = 2, chosen by hand.
+    The last fifth of the steps makes up about half of the mean, however long the run.
+    """
+    return AveragedModel(network, avg_fn=lambda mean, new, count: mean.lerp(new, 3 / (count + 3)))

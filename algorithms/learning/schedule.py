@@ -26,6 +26,8 @@ class Schedule:
     weight_decay: float = 0.0
     #: Longer gradients are shortened to this norm.
     gradient_limit: float = 1.0
+    #: Validate and keep a running mean of the weights, which small batches shake less.
+    average: bool = False
 
     def rate(self, step: int) -> float:
         """The learning rate of a step, counted from 0."""

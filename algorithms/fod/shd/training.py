@@ -28,8 +28,9 @@ from .protocols import protocol_of, same_protocol
 
 #: The share of synthetic examples that are tangles, and not parts of a brain. Chosen by hand.
 _TANGLE_SHARE = 0.65
-#: As many patches are validated on as hold this many voxels. Chosen by hand.
-_VALIDATION_VOXELS = 24 * 8**3
+#: As many patches are validated on as hold this many voxels, but no fewer than this: each has its
+#: own protocol, and what helps one may harm another. Chosen by hand.
+_VALIDATION_VOXELS, _VALIDATION_PATCHES = 24 * 8**3, 8
 #: Weights that are trained already go on at this share of the learning rate. Chosen by hand.
 _FINE_TUNING_RATE = 0.03
 
@@ -88,7 +89,7 @@ def fit(
     validation = fixed_examples(
         held_out,
         lambda head, rng: task_of([head], network, configuration).draw(rng),
-        _VALIDATION_VOXELS // architecture.patch**3,
+        max(_VALIDATION_VOXELS // architecture.patch**3, _VALIDATION_PATCHES),
     )
     recipe = {
         **asdict(replace(configuration, architecture=architecture, schedule=schedule)),

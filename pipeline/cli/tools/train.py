@@ -49,7 +49,7 @@ class Model:
 
 
 #: The fields of a schedule that have a flag.
-_SCHEDULE = ("steps", "batch_size", "learning_rate", "warm_up", "decay")
+_SCHEDULE = ("steps", "batch_size", "learning_rate", "warm_up", "decay", "average")
 _START_FROM = {
     "--start-from": {
         "dest": "start",
@@ -159,6 +159,12 @@ def add_arguments(parser: ArgumentParser) -> None:
             type=number(float, 0, 1),
             metavar="SHARE",
             help="lower the rate to zero over this share of the last steps" + default,
+        )
+        add(
+            "--average",
+            action="store_true",
+            default=None,
+            help="validate and save a running mean of the weights, which steadies small batches",
         )
         add(
             "--device",

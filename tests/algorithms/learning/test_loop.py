@@ -8,7 +8,7 @@ from torch import nn
 
 from ulfdmri.algorithms.errors import InputError, ProcessingError, ScanWarning
 from ulfdmri.algorithms.learning.cohorts import trained
-from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train
+from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train, validate
 from ulfdmri.algorithms.learning.optimisers import orthogonalised
 from ulfdmri.algorithms.learning.schedule import Schedule
 
@@ -50,15 +50,26 @@ def test_a_linear_map_is_recovered(optimiser, precision):
     assert history[-1]["validation"] < 0.01 * history[0]["validation"]
 
 
-@pytest.mark.parametrize("optimiser", ["adam", "muon"])
-def test_a_resumed_run_ends_exactly_as_an_unbroken_one(tmp_path, optimiser):
-    schedule, whole, resumed = Schedule(30, 2, 0.05, optimiser=optimiser), layer(), layer(5)
+@pytest.mark.parametrize("how", [{"optimiser": "adam"}, {"optimiser": "muon"}, {"average": True}])
+def test_a_resumed_run_ends_exactly_as_an_unbroken_one(tmp_path, how):
+    schedule, whole, resumed = Schedule(30, 2, 0.05, **how), layer(), layer(5)
     expected = train(whole, TASK, schedule, RUN)
     saving = replace(RUN, checkpoint=tmp_path / "run.checkpoint")
     with pytest.raises(KeyboardInterrupt):
         train(layer(), TASK, schedule, replace(saving, progress=stopping_at(25)))
     assert train(resumed, TASK, schedule, saving) == expected
     assert torch.equal(resumed.weight, whole.weight)
+
+
+def test_the_mean_of_every_steps_weights_is_validated_and_kept():
+    schedule, plain, averaged, path = Schedule(25, 1, 0.05), layer(), layer(), []
+    noting = replace(RUN, progress=lambda *_: path.append(plain.weight.detach().clone()))
+    train(plain, TASK, schedule, noting)
+    history = train(averaged, TASK, replace(schedule, average=True), RUN)
+    steps = np.arange(26)
+    expected = np.average(path, axis=0, weights=steps * (steps + 1))
+    np.testing.assert_allclose(averaged.weight.detach(), expected, atol=1e-6)
+    assert history[-1]["validation"] == validate(averaged, TASK, torch.device("cpu"))["validation"]
 
 
 def test_another_runs_checkpoint_is_refused(tmp_path):

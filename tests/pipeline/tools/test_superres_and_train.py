@@ -106,6 +106,18 @@ def test_the_flags_set_the_rate_of_each_step(train, tmp_path, monkeypatch, warm_
     np.testing.assert_allclose(rates, 1e-3 * np.array(shares))
 
 
+def test_average_saves_the_mean_of_the_steps_weights(train, tmp_path):
+    def weights(name, *flags):
+        path = tmp_path / f"{name}.safetensors"
+        assert train(path, "--warm-up", 0, "--decay", 0, *flags) == 0
+        return np.concatenate([a.ravel() for _, a in sorted(FORMAT.read(path)[0].arrays.items())])
+
+    first, second = (weights(steps, "--steps", steps) for steps in (1, 2))
+    assert np.abs(second - first).max() > 1e-4
+    mean = weights("mean", "--steps", 2, "--average")
+    np.testing.assert_allclose(mean, (first + 3 * second) / 4, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("name", "flags", "cause"),
     [
