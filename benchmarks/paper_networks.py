@@ -22,10 +22,14 @@ from ulfdmri.algorithms.superres.pccnn import configurations as pccnn
 from ulfdmri.pipeline.cli.tools.train import MODELS
 
 FOLDER = CACHE / "paper_networks"
-#: What two cores of an AMD EPYC (Zen 3) do in an hour at their fastest, with the validations.
-STEPS = {"shd": 180, "pccnn": 3120, "diffsr": 480}
+#: What two cores of an AMD EPYC (Zen 3) do in an hour or a little more, with the validations.
+STEPS = {"shd": 180, "pccnn": 4200, "diffsr": 480}
 #: What calms the weights, which each single patch pulls its own way.
-SETTLING = {"shd": "--decay 0.4 --average", "pccnn": "--decay 0.95", "diffsr": "--decay 0.95"}
+SETTLING = {
+    "shd": "--decay 0.4 --average",
+    "pccnn": "--decay 0.4 --average",
+    "diffsr": "--decay 0.95",
+}
 VALIDATIONS = 12
 FORMATS = {each.FORMAT.name: each.FORMAT for each in (shd, pccnn, diffsr)}
 
