@@ -69,9 +69,9 @@ def cohort(source, root, seed):
             copy = root / str(path.relative_to(source)).replace("sub-01", subject)
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, copy)
-            if path.name.endswith("desc-tracts_stats.tsv"):
+            if path.name.endswith(("desc-tracts_stats.tsv", "desc-tractprofiles_stats.tsv")):
                 tracts = pd.read_csv(path, sep="\t")
-                measures = tracts.columns[3:]
+                measures = tracts.columns[3:].drop("measured_in", errors="ignore")
                 tracts[measures] *= rng.normal(1, 0.03, tracts[measures].shape)
                 tracts.to_csv(copy, sep="\t", index=False, na_rep="n/a")
     return root
@@ -153,8 +153,28 @@ def table_model(stored, work):
     return table(work / "out.tsv")
 
 
+def curved_model(stored, work):
+    """A ComBat model with a spline of age."""
+    model = "--model", stored / "curved_model.json"
+    tool("harmonise", stored / "ages.tsv", work / "out.tsv", *model)
+    return table(work / "out.tsv")
+
+
+def regions(stored, work):
+    return _tables(_group(stored, work), "regions")
+
+
+def calibration(stored, work):
+    """The stored series, once calibrated."""
+    scan = ulfdmri.read_scan(stored / f"derivatives/{SCAN}_desc-preproc_dwi.nii.gz")
+    bids, out = raw_dataset(work / "bids", scan, "sub-01_ses-a"), work / "out"
+    flags = f"{UNCORRECTED} --outliers none --stop-after preprocessing"
+    app(bids, out, "participant", "--calibration", stored / "calibration.safetensors", flags=flags)
+    return image(out / f"{SCAN}_desc-preproc_dwi.nii.gz")
+
+
 def rish_model(stored, work):
-    """This also reads the scan's series, mask, transform and TRX files."""
+    """This also reads the scan's series, mask, transform, tract maps and TRX files."""
     model = "--harmonisation-model", stored / "rish_model.safetensors"
     group = _group(stored, work, "--harmonise", "rish", *model)
     series = image(group / f"harmonised/{SCAN}_desc-harmonised_dwi.nii.gz")
@@ -186,6 +206,7 @@ def reference_metrics(out):
 def atlas_maps(atlas):
     maps = ("tissues", "alpha", "beta", "direction", "concentration")
     numbers = {name: summary(getattr(atlas, name)) for name in maps}
+    numbers |= {digest: summary(bundle.as_table()) for digest, bundle in atlas.bundles.items()}
     return numbers | {"affine": atlas.grid.affine.ravel().tolist()}
 
 
@@ -198,4 +219,7 @@ READINGS = (
     combat_model,
     table_model,
     rish_model,
+    curved_model,
+    regions,
+    calibration,
 )

@@ -3,6 +3,7 @@
 import html
 import json
 import tarfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -39,12 +40,19 @@ def numbers(archive):
 
 
 @pytest.fixture(scope="module")
+def outputs(archive):
+    """Tables that are made from a release's scans have that release's columns."""
+    earlier = archive.with_suffix("").with_suffix(".toml")
+    return tomllib.loads(earlier.read_text()) if earlier.exists() else surface.released()
+
+
+@pytest.fixture(scope="module")
 def later_session(stored, tmp_path_factory):
     return readings.later_session(stored, tmp_path_factory.mktemp("later"))
 
 
 def assert_same(found, expected):
-    assert expected
+    assert any(np.isfinite(values).any() for name, values in expected.items() if name != "shape")
     for name, values in expected.items():
         limit = LOOSER.get(name, TOLERANCE) * np.abs(np.nan_to_num(values)).max()
         np.testing.assert_allclose(found[name], values, rtol=0, atol=limit, err_msg=name)
@@ -75,12 +83,13 @@ def test_bundle_definitions_give_the_same_bundles(stored):
     assert found == [row.split("\t")[:2] for row in rows[1:]]
 
 
-def test_derivatives_serve_as_a_reference(later_session, numbers):
+def test_derivatives_serve_as_a_reference(later_session, numbers, outputs):
     """Today's mask and alignment take part, so the metrics that hang on them are left out."""
     found, expected = readings.reference_metrics(later_session), numbers["reference_metrics"]
     for name in ("md_mae", "md_ssim", "fa_lncc", "fa_ssim", "fod_acc"):
         assert found[name] == pytest.approx(expected[name], rel=0.1), name
-    surface.assert_keeps_released_outputs(later_session, "reference")
+    features = "participant", "reference", "regions"
+    assert list(surface.broken_outputs(outputs, later_session, features)) == []
     assert_follows_bids_drafts(later_session / "sub-01/ses-b")
 
 
@@ -94,6 +103,6 @@ def test_a_new_report_still_tells_all_of_a_stored_record(stored, later_session):
     assert [text for text in texts if text not in page] == []
 
 
-def test_the_group_level_keeps_its_names_and_columns(stored, tmp_path):
+def test_the_group_level_keeps_its_names_and_columns(outputs, stored, tmp_path):
     out = readings.group_study(stored, tmp_path)
-    assert list(surface.broken_outputs(surface.released(), out, ["group"])) == []
+    assert list(surface.broken_outputs(outputs, out, ["group"])) == []

@@ -27,7 +27,7 @@ def test_the_table_of_names_still_gives_every_released_name():
     """This covers the files that no run of the suite writes."""
     kinds = [kind for kind in vars(names).values() if isinstance(kind, names.Name)]
     for path in released()["outputs"]["names"]:
-        name = path.partition("<scan>_")[2]
+        name = path.partition("<scan>_")[2].replace("dseg.tsv", "dseg.nii.gz")
         if name.endswith((".nii.gz", ".tsv", ".safetensors")):
             entities = dict(parse(name)[0])
             assert name in [kind(**entities | kind.entities) for kind in kinds]

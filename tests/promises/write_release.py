@@ -16,19 +16,25 @@ from tempfile import TemporaryDirectory, mkdtemp
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 from PIL import Image
 
 import ulfdmri
 from promises import readings, surface
 from promises.readings import SCAN, UNCORRECTED, app, raw_dataset, tool
+from testbed.liquid_phantom import TISSUE_LIKE, WATER, ball
 from ulfdmri.algorithms.bias import population
+from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image, write_image
 from ulfdmri.algorithms.fod.shd import configurations as shd
 from ulfdmri.algorithms.harmonise.rish import RishModel
 from ulfdmri.algorithms.learning.checkpoints import Checkpoint
-from ulfdmri.algorithms.preprocess.template.atlas import load_atlas
-from ulfdmri.algorithms.preprocess.template.transform import TemplateTransform
+from ulfdmri.algorithms.registration.atlas import load_atlas
+from ulfdmri.algorithms.registration.transform import TemplateTransform
+from ulfdmri.algorithms.simulate.effects import Effects
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
+from ulfdmri.algorithms.simulate.scanner import acquire
 from ulfdmri.algorithms.superres.diffsr import configurations as diffsr
 from ulfdmri.algorithms.superres.pccnn import configurations as pccnn
 from ulfdmri.algorithms.tracts.files import read_tractogram, write_tractogram
@@ -48,10 +54,12 @@ through = [{ x = [-6, 6], y = [-30, 10], z = [15, 35] }]
 _STAGE = pccnn.Stage(1, 2, 2, (4, 4), 1)
 TINY_NETWORKS = {
     "diffsr": (diffsr, diffsr.Architecture((8, 8), graph_features=2, patch=6)),
-    "shd": (shd, shd.Architecture((2, 4), nside=4, patch=4)),
+    "shd": (shd, shd.Architecture((2, 4), nside=4, patch=4, normalised=True)),
     "pccnn": (
         pccnn,
-        pccnn.Architecture(_STAGE, _STAGE, _STAGE, head=16, patch=4, target_neighbours=1),
+        pccnn.Architecture(
+            _STAGE, _STAGE, _STAGE, head=16, patch=4, target_neighbours=1, rectified=True
+        ),
     ),
 }
 
@@ -81,7 +89,8 @@ def _head(work):
 
 def run_for_names(stored, work):
     """Between them, these runs write every kind of file."""
-    _participant(stored, work, "names/plain", flags="--fod-model csd")
+    atlas = "--atlas", stored / "atlas.safetensors"
+    _participant(stored, work, "names/plain", *atlas, flags="--fod-model csd")
     few = "--fod-model rumba-tv --iterations 2 --stop-after fod"
     _participant(stored, work, "names/tissues", flags=few)
     dense = "--fod-model csd --angular-upsampling sh"
@@ -103,11 +112,43 @@ def run_for_names(stored, work):
         _participant(stored, work / "two", "../names/fine", *reference, flags=flags)
 
 
+def run_for_extras(stored, work):
+    """Two shells, an opposite encoding and a parcellation, and then three people's repeats."""
+    head, table = _head(work), shell_gradients(20, 1000, 2000)
+    tensor = ulfdmri.fit_tensor(head, head.data[..., 0] > 0)
+    decay = np.exp(-table.bvals * (tensor.diffusivity @ table.dyads.T).clip(0))
+    bids = work / "extras/bids"
+    raw_dataset(bids, ulfdmri.Scan(tensor.s0[..., None] * decay, head.affine, table), "sub-01")
+    (bids / "sub-01/fmap").mkdir()
+    write_image(bids / "sub-01/fmap/sub-01_dir-PA_epi.nii.gz", tensor.s0, head.affine)
+    for name, direction in (("dwi/sub-01_dwi", "j-"), ("fmap/sub-01_dir-PA_epi", "j")):
+        sidecar = {"PhaseEncodingDirection": direction, "TotalReadoutTime": 0.05}
+        (bids / f"sub-01/{name}.json").write_text(json.dumps(sidecar))
+    halves = Grid.centred((14, 16, 12), 10.0).shifted(np.array([0, -18, 10]))
+    write_image(work / "halves.nii.gz", 1.0 + (halves.points()[..., 0] > 0), halves.affine)
+    (work / "halves.tsv").write_text("index\tname\n1\tLeft\n2\tRight\n")
+    flags = "--fod-model csd --microstructure dki freewater noddi"
+    parcellation = "--parcellation", work / "halves.nii.gz"
+    _participant(stored, work / "extras", "../names/extras", *parcellation, flags=flags)
+    app(bids, work / "names/extras", "group")
+
+    out = readings.cohort(work / "names/plain", work / "visits/out", 0)
+    later = readings.cohort(work / "names/plain", work / "visits/later", 1)
+    for path in later.glob("sub-*/**/sub-*.*"):
+        copy = out / str(path.relative_to(later)).replace("ses-a", "ses-b")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)
+    bids = raw_dataset(work / "visits/bids", None)
+    app(bids, out, "group", flags="--model age --permutations 20")
+    shutil.copytree(out / "group", work / "names/effects/group")
+
+
 def store_derivatives(stored, work):
     """The plain run's folder, less what nothing reads, with its large files thinned."""
     out = stored / "derivatives"
     unread = "*.html", ".work", ".lock", "*model-tensor*", "*param-peaks*", "*tractprofiles*"
     shutil.copytree(work / "names/plain", out, ignore=shutil.ignore_patterns(*unread))
+    assert (out / f"{SCAN}_desc-tracts_weights.safetensors").exists()
     for path in (work / "names/fine").glob(f"{SCAN}_desc-reference_stats.*"):
         shutil.copy(path, (out / SCAN).parent)
 
@@ -147,21 +188,54 @@ def store_harmonisation(stored, work):
     replace(model, scales=scales).save(stored / "rish_model.safetensors")
 
 
+def store_curved_model(stored, work):
+    """Enough people, and a curved enough effect of age, for ComBat to fit a spline."""
+    rng, age, site = np.random.default_rng(0), np.arange(20, 68), np.arange(48) % 2
+    people = {"participant_id": [f"sub-{n}" for n in age], "site": np.where(site, "a", "b")}
+    curve = 0.5 - 2e-4 * (age - 40) ** 2 + 0.03 * site
+    measures = {name: rng.normal(curve, 0.01).round(4) for name in ("one", "two", "three")}
+    pd.DataFrame(people | {"age": age} | measures).to_csv(
+        stored / "ages.tsv", sep="\t", index=False
+    )
+    model = "--save-model", stored / "curved_model.json"
+    flags = "--site-column site --keep age"
+    tool("harmonise", stored / "ages.tsv", work / "ages.tsv", *model, flags=flags)
+    assert json.loads(model[1].read_text())["design"]["knots"]
+
+
+def store_calibration(stored, work):
+    """Two liquids, so that it has both gains and errors of the b-value."""
+    head, faults = _head(work), Effects(snr=60, direction_gain=0.1, shared_gain=0.1, b_error=0.1)
+    liquids = {work / "pvp.nii.gz": TISSUE_LIKE, work / "water.nii.gz": WATER}
+    for path, diffusivity in liquids.items():
+        made = acquire(ball(diffusivity), faults, 0, head.gradients, head.grid)
+        ulfdmri.write_scan(made.scan, path)
+    path = stored / "calibration.safetensors"
+    tool("calibrate", *liquids, path, "--diffusivity", *liquids.values())
+    fitted = Calibration.load(path)
+    coarse = np.s_[::4, ::4, ::4]
+    fields = {name: getattr(fitted, name)[coarse] for name in ("log_gain", "b_scale", "covered")}
+    grid = Grid(fields["covered"].shape, fitted.grid.affine @ np.diag([4, 4, 4, 1]))
+    replace(fitted, grid=grid, **fields).save(path)
+
+
 def store_atlas(stored, work):
     with patch.object(population, "VOXEL_SIZE", 9.0):
-        tool("build-atlas", work / "bids", stored / "atlas.safetensors")
+        bundles = "--bundles", stored / "bundles.toml"
+        tool("build-atlas", work / "bids", stored / "atlas.safetensors", *bundles)
+    assert load_atlas(stored / "atlas.safetensors").bundles
 
 
 def store_weights(stored, work):
     """A high learning rate takes each network well away from its untrained baseline.
 
-    PCCNN's is lower, or its last units would die and its weights would have no effect.
+    PCCNN's is lower, or its last units would die, and DiffSR's, or its output would overflow.
     """
     flags = "--synthetic 1 --steps 8 --batch-size 1 --precision float32"
     for name, (module, architecture) in TINY_NETWORKS.items():
         tiny = replace(module.CONFIGURATIONS["compact"], architecture=architecture)
         with patch.dict(module.CONFIGURATIONS, compact=tiny):
-            rate = "--learning-rate", 0.01 if name == "pccnn" else 0.05
+            rate = "--learning-rate", 0.05 if name == "shd" else 0.01
             tool("train", name, stored / f"{name}.safetensors", *rate, flags=flags)
 
 
@@ -201,6 +275,7 @@ def write_archive(stored, work):
 
 def write_surface(stored, work):
     names = {}
+    # Where a table's columns depend on the flags, the last folder's are recorded.
     for folder in sorted((work / "names").iterdir()):
         names |= surface.output_names(folder)
     (shipped,) = Path(files("ulfdmri.algorithms.tracts")).glob("*.toml")
@@ -209,7 +284,12 @@ def write_surface(stored, work):
         **{f'commands."{name}"': found for name, found in surface.commands().items()},
         "python": surface.python(),
         "outputs": {"tracts": tracts, "names": sorted(names)},
-        "columns": {n: surface.columns(names[n]) for n in sorted(names) if n.endswith(".tsv")},
+        # A matrix has a column for each of the user's regions.
+        "columns": {
+            name: surface.columns(names[name])
+            for name in sorted(names)
+            if name.endswith(".tsv") and "_meas-" not in name
+        },
     }
     lines = [
         f"# What ulfdmri {version('ulfdmri')} offered. Written by write_release.py: do not edit."
@@ -239,10 +319,13 @@ def _destination(extension):
 
 STEPS = (
     simulate_head,
+    store_atlas,
+    store_calibration,
+    store_curved_model,
     run_for_names,
+    run_for_extras,
     store_derivatives,
     store_harmonisation,
-    store_atlas,
     store_weights,
     store_checkpoint,
     write_numbers,
