@@ -25,7 +25,7 @@ class Calibrate(Step):
         calibration = Calibration.load(Path(self.inputs.calibration))
         faults = "gain and b-value error" if calibration.separated.any() else "gain"
         recorder.describe(
-            f"Each weighted volume's smooth {faults}, measured on a phantom of known diffusivity, "
+            f"Each weighted volume's {faults}, measured on a phantom of known diffusivity, "
             "was removed in the frame of the magnet."
         )
         if calibration.assumption:

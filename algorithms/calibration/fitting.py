@@ -1,90 +1,225 @@
-"""Smooth gains and b-value errors from phantoms.
+"""Gains and b-value errors from phantoms.
 
-A volume's excess log signal is g − b·D·(Υ − 1). That is linear in the two fields, which are sums
-of cosines under a prior of smoothness. The priors' sizes are learned from the phantoms, so a
-faultless scanner is left alone.
+A volume's excess log signal is g − b·D·(Υ − 1), which is linear in the log gain g and in the
+factor Υ on its b-value. A large phantom gives both as smooth fields, and a vial as two numbers.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid
-from ..errors import InputError, warn
-from ..numerics.cosines import Cosines
+from ..errors import InputError
+from .fields import SPACING, fine_variance, reined_in, smooth_fit
 from .model import (
     SEQUENCE,
     Calibration,
+    all_as_gain,
     protocol_difference,
     same_b_value,
     same_direction,
     serial_number,
 )
-from .phantom import Phantom
+from .phantom import VIAL_SHAPE, Phantom, Reading, weakly_weighted
 
 # These values were chosen by hand. benchmarks/calibration.py measures the result.
-#: The side of the fields' voxels in mm, the cosines along each axis, and the margin around them.
-_SPACING, _COSINES, _MARGIN = 8.0, 8, 0.15
-#: The prior's variance falls as (1 + k²·ℓ²)^−p, with ℓ in mm.
-_LENGTH, _DECAY = 25.0, 5
-#: Two weightings b·D separate the faults if one is this many times the other.
-_SEPARATION = 1.4
-#: This many neighbouring points count as one observation, since the signal was smoothed.
-_POINTS_PER_OBSERVATION = 1.5
-#: Only this many of the smoothest products of cosines are fitted, in this many rounds.
-_TERMS, _ROUNDS = 250, 6
+#: Two weightings b·D separate the faults if one is this many times the other, and this much more.
+_SEPARATION, _LEAST_WEIGHTING = 1.4, 0.25
+#: Different directions give one error of all b-values, if its standard error is below this.
+_SHARED_ERROR = 0.02
+#: A smaller log gain is no evidence of a fault, where it is borrowed or comes from a vial.
+_LEAST_GAIN = 0.01
+#: The share by which the imaging gradients may change a low b-value.
+_CROSS_TERMS = 0.25
 #: A residual above this RMS, and this many times the noise, means that the phantom is not uniform.
 _MOST_RESIDUAL, _RESIDUAL_OVER_NOISE = 0.03, 1.7
+#: So does a vial whose parts differ by this log, and by this share of its weighting.
+_VIAL_RESIDUAL = 0.08
 _B_SCALE_RANGE = (0.5, 2.0)
+#: A vial's numbers hold throughout this grid, which is larger than any magnet.
+_EVERYWHERE = Grid.centred(VIAL_SHAPE, 1000.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Faults:
+    """One volume's log gain and factor on its b-value (X, Y, Z), and whether both are known."""
+
+    log_gain: np.ndarray
+    b_scale: np.ndarray
+    separated: bool
+
+    def excess(self, weighting: float) -> np.ndarray:
+        return self.log_gain - weighting * (self.b_scale - 1)
 
 
 def fit_calibration(phantoms: Sequence[Phantom]) -> Calibration:
-    """From scans of one scanner and protocol, at any diffusivities, b-values and places."""
-    first = phantoms[0]
+    """From scans of one scanner and protocol, at any diffusivities, b-values and places.
+
+    Raises `InputError` for phantoms that are unlike each other, or not uniform.
+    """
+    return checked_fit(*read_phantoms(phantoms))
+
+
+def checked_fit(grid: Grid, readings: Sequence[Reading]) -> Calibration:
+    """`fit_readings`, which raises `InputError` if a phantom is not uniform."""
+    calibration = fit_readings(grid, readings)
+    for reading in readings:
+        _check_uniform(reading, calibration)
+    return calibration
+
+
+def read_phantoms(phantoms: Sequence[Phantom]) -> tuple[Grid, list[Reading]]:
+    """A grid in the magnet's frame, and each phantom's reading on it."""
     _check_alike(phantoms)
-    grid, table = _bore(phantoms), Gradients.joined([phantom.table for phantom in phantoms])
-    excesses, precisions, covered = zip(
-        *(phantom.excess(grid) for phantom in phantoms), strict=True
-    )
-    excess, precision = np.concatenate(excesses, axis=-1), np.concatenate(precisions, axis=-1)
-    weighting = np.concatenate([each.table.bvals * each.diffusivity for each in phantoms])
-    along = same_direction(table, table)
-    repeats = along & same_b_value(table, table)
-    entries, cosines, fields = (
-        np.unique(repeats.argmax(axis=1)),
-        Cosines.on(grid.shape, _COSINES, _MARGIN),
-        [],
-    )
-    separated, doubt = np.zeros(len(entries), bool), 0.0
-    for index, entry in enumerate(entries):
-        # Other b-values serve only if they must, since their gain may differ.
-        options = [rows for rows in (repeats[entry], along[entry]) if _separates(weighting[rows])]
-        separated[index], used = bool(options), (options or [repeats[entry]])[0]
-        slopes = np.array([np.ones(used.sum()), -weighting[used]])[: 1 + separated[index]]
-        found, residual = _smooth_fit(cosines, excess[..., used], precision[..., used], slopes)
-        fields.append([found[0], 1 + found[1] if separated[index] else np.ones(grid.shape)])
-        doubt = max(doubt, residual)
-    if doubt:
-        warn(
-            f"Smooth faults leave {doubt:.0%} of the phantom's signal unexplained. It may not be "
-            "uniform, or the liquid may have moved, and the calibration is then wrong."
+    if any(phantom.is_vial for phantom in phantoms):
+        return _EVERYWHERE, [phantom.as_vial() for phantom in phantoms]
+    grid = _bore(phantoms)
+    return grid, [phantom.on_grid(grid) for phantom in phantoms]
+
+
+def fit_readings(grid: Grid, readings: Sequence[Reading]) -> Calibration:
+    """The calibration that best explains the readings from `read_phantoms`."""
+    phantoms, volumes = [reading.phantom for reading in readings], _Volumes(readings)
+    first, known = phantoms[0], [phantom.diffusivity for phantom in phantoms]
+    if grid is _EVERYWHERE:
+        one, assumed = volumes.global_faults()
+        faults = [one] * len(volumes.entries)
+    else:
+        faults, assumed = volumes.smooth_faults(), []
+        if not all(each.separated for each in faults):
+            assumed.append(all_as_gain(known) if volumes.diffuses else _GAIN_ALONE)
+    if lost := volumes.lost_shells:
+        assumed.append(
+            f"At b={', '.join(map(str, lost))} the liquid lies in the noise, so those volumes "
+            "are given the faults of the others."
         )
-    log_gain, b_scale = np.moveaxis(np.array(fields, np.float32), 0, -1)
     serials = {serial_number(phantom.sidecar) for phantom in phantoms} - {None}
     return Calibration(
         grid,
-        table[entries],
-        log_gain,
-        b_scale.clip(*_B_SCALE_RANGE),
-        separated,
-        np.any(covered, axis=0),
+        volumes.table[volumes.entries],
+        np.stack([each.log_gain for each in faults], axis=-1).astype(np.float32),
+        np.stack([each.b_scale for each in faults], axis=-1).clip(*_B_SCALE_RANGE).astype("f4"),
+        np.array([each.separated for each in faults]),
+        volumes.covered,
         first.scan.grid.voxel_size,
-        [phantom.diffusivity for phantom in phantoms],
+        known,
         {key: first.sidecar[key] for key in SEQUENCE if key in first.sidecar}
         | ({"DeviceSerialNumber": serials.pop()} if serials else {}),
+        " ".join(assumed) or None,
     )
+
+
+_GAIN_ALONE = (
+    "A liquid that hardly diffuses gives the gain alone, so the b-values are taken to be right."
+)
+
+
+class _Volumes:
+    """The weighted volumes of all phantoms, side by side. ``entries`` are the distinct ones."""
+
+    def __init__(self, readings: Sequence[Reading]) -> None:
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(reading, name) for reading in readings], axis=-1)
+
+        self.table = Gradients.joined([reading.phantom.table for reading in readings])
+        self.excess, self.precision = joined("excess"), joined("precision")
+        self.weighting, self.means = joined("weighting"), joined("mean_excess")
+        self.measured, self.telling = joined("measured"), joined("telling")
+        self.covered = np.any([reading.covered for reading in readings], axis=0)
+        self.along = same_direction(self.table, self.table)
+        self.repeats = self.along & same_b_value(self.table, self.table)
+        self.entries = np.unique(self.repeats.argmax(axis=1))
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether any liquid is attenuated enough to show an error of the b-value."""
+        return bool(self.weighting.max() >= _LEAST_WEIGHTING)
+
+    @property
+    def lost_shells(self) -> list[int]:
+        """The b-values at which every liquid lies in the noise."""
+        return [b for b, shell in self.table.shells.items() if not self.measured[shell].any()]
+
+    def smooth_faults(self) -> list[_Faults]:
+        """Each entry's fields: from its own volumes, its direction's, or else all the others."""
+        _, error, _, uncertainty = self._line()
+        shared = error * max(1 - (2 * uncertainty / (error or 1)) ** 2, 0)
+        slope = shared if uncertainty < _SHARED_ERROR else None
+        weak, fitted = weakly_weighted(self.table), {}
+        for entry in self.entries[~weak[self.entries]]:
+            own, along = (rows[entry] & self.telling for rows in (self.repeats, self.along))
+            # Other b-values serve only if they must, since their gain may differ.
+            options = [rows for rows in (own, along) if _separates(self.weighting[rows])]
+            if options := options or [rows for rows in (own, along) if rows.any()]:
+                fitted[entry] = self._fields(options[0], slope)
+        usual = _Faults(
+            np.mean([each.log_gain for each in fitted.values()], axis=0),
+            np.mean([each.b_scale for each in fitted.values()], axis=0),
+            all(each.separated for each in fitted.values()),
+        )
+        return [
+            self._of_weak(entry, usual, slope) if weak[entry] else fitted.get(entry, usual)
+            for entry in self.entries
+        ]
+
+    def global_faults(self) -> tuple[_Faults, list[str]]:
+        """One factor on all b-values, one gain if the volumes show it, and what is assumed."""
+        gain, error, uncertainty, _ = self._line()
+        assumed = ["A vial shows one place, so its faults are taken to hold everywhere."]
+        x, y, weights = self._points()
+        if not self.diffuses:
+            gain, error = np.average(y, weights=weights), 0.0
+            assumed.append(_GAIN_ALONE)
+        elif abs(gain) < 2 * _LEAST_GAIN or (len(x) > 2 and abs(gain) < 3 * uncertainty):
+            gain, error = 0.0, -np.sum(weights * x * y) / np.sum(weights * x * x)
+            assumed.append("It shows no gain, so all was taken as one factor on the b-values.")
+        everywhere = np.ones(VIAL_SHAPE)
+        return _Faults(gain * everywhere, (1 + error) * everywhere, self.diffuses), assumed
+
+    def _fields(self, rows: np.ndarray, slope: float | None) -> _Faults:
+        """From some volumes. ``slope`` is the error of all b-values, if that is known."""
+        precision, weighting = self.precision[..., rows], self.weighting[rows]
+
+        def fit(images: np.ndarray, *slopes: np.ndarray) -> list[np.ndarray]:
+            fields = smooth_fit(images, precision, np.array(slopes))
+            return [reined_in(each, precision.any(axis=-1), self.covered) for each in fields]
+
+        if _separates(weighting):
+            gain, error = fit(self.excess[..., rows], np.ones_like(weighting), -weighting)
+            return _Faults(gain, 1 + error, True)
+        (gain,) = fit(self.excess[..., rows] + (slope or 0) * weighting, np.ones_like(weighting))
+        return _Faults(gain, np.full(gain.shape, 1 + (slope or 0)), slope is not None)
+
+    def _of_weak(self, entry: int, usual: _Faults, slope: float | None) -> _Faults:
+        """A gain of 2% at b=100 moves tissue's ADC by 30%, so it needs firm evidence."""
+        rows = self.repeats[entry] & self.measured
+        inside = self.precision.any(axis=-1)
+        if rows.any():
+            own, weighting = self._fields(rows, slope), self.weighting[rows].mean()
+            departure = _rms((own.excess(weighting) - usual.excess(weighting))[inside])
+            if departure > max(_CROSS_TERMS * weighting, _LEAST_GAIN):
+                return own
+        clear = _rms(usual.log_gain[inside]) > 2 * _LEAST_GAIN
+        return _Faults(usual.log_gain * clear, usual.b_scale, usual.separated)
+
+    def _points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The telling volumes' weightings, their mean excesses, and weights by their signal."""
+        weights = self.precision.sum(axis=(0, 1, 2))[self.telling]
+        return self.weighting[self.telling], self.means[self.telling], weights / weights.sum()
+
+    def _line(self) -> tuple[float, float, float, float]:
+        """The log gain and the error of the b-values that all volumes share, and their errors."""
+        x, y, weights = self._points()
+        if not _separates(x):
+            return 0.0, 0.0, np.inf, np.inf
+        design = np.column_stack([x**0, -x])
+        inverse = np.linalg.inv(design.T * weights @ design)
+        gain, error = found = inverse @ (design.T * weights @ y)
+        misfit = weights @ (y - design @ found) ** 2
+        errors = np.sqrt(inverse.diagonal() * (misfit / (len(x) - 2) if len(x) > 2 else np.inf))
+        return gain, error, *errors
 
 
 def _check_alike(phantoms: Sequence[Phantom]) -> None:
@@ -94,12 +229,52 @@ def _check_alike(phantoms: Sequence[Phantom]) -> None:
         if serial_number(phantom.sidecar) not in (None, serial):
             raise InputError(phantom.source, f"it is from another scanner than {serial}", remedy)
         sizes = first.scan.grid.voxel_size, phantom.scan.grid.voxel_size
-        if why := protocol_difference(sizes[0], first.sidecar, sizes[1], phantom.sidecar):
+        why = protocol_difference(sizes[0], first.sidecar, sizes[1], phantom.sidecar)
+        if why := why or _table_difference(first, phantom):
             raise InputError(phantom.source, f"it is unlike {first.source.name}: {why}", remedy)
 
 
+def _table_difference(first: Phantom, other: Phantom) -> str | None:
+    """Only the same liquid may be scanned at other b-values, to tell the two faults apart."""
+    along = same_direction(first.table, other.table)
+    if not (along.any(axis=0).all() and along.any(axis=1).all()):
+        return "their gradient tables have different directions"
+    same = along & same_b_value(first.table, other.table)
+    if same.any(axis=0).all() and same.any(axis=1).all():
+        return None
+    apart = np.array([first.table.bvals.mean(), other.table.bvals.mean()]) * first.diffusivity
+    if np.isclose(first.diffusivity, other.diffusivity, rtol=0.1, atol=0) and _separates(apart):
+        return None
+    return "their gradient tables have different b-values"
+
+
+def _check_uniform(reading: Reading, calibration: Calibration) -> None:
+    precision = reading.precision * reading.telling
+    residual = reading.excess - calibration.excess(reading.phantom.table, reading.weighting)
+    if calibration.grid is _EVERYWHERE:
+        residual = residual - residual.mean(axis=(0, 1, 2))
+        limit = _VIAL_RESIDUAL * max(reading.weighting[reading.telling].mean(), 1)
+    else:
+        noise = np.sqrt(fine_variance(reading.excess, precision) / precision[precision > 0].mean())
+        limit = max(_MOST_RESIDUAL, _RESIDUAL_OVER_NOISE * noise)
+    if (left := np.sqrt(np.average(residual**2, weights=precision))) > limit:
+        raise InputError(
+            reading.phantom.source,
+            f"smooth faults leave {left:.0%} of its signal unexplained, so it is not one uniform "
+            "liquid at rest, or not of the same scanner as the others",
+            "Give a --mask within one liquid, or scan it again once it is still",
+        )
+
+
 def _separates(weightings: np.ndarray) -> bool:
-    return bool(weightings.max() >= _SEPARATION * weightings.min())
+    if not len(weightings):
+        return False
+    least = weightings.min()
+    return bool(weightings.max() >= max(_SEPARATION * least, least + _LEAST_WEIGHTING))
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _bore(phantoms: Sequence[Phantom]) -> Grid:
@@ -108,54 +283,6 @@ def _bore(phantoms: Sequence[Phantom]) -> Grid:
     corners = np.vstack(
         [each.scan.grid.to_world(ends * each.scan.grid.shape - 0.5) for each in phantoms]
     )
-    shape = np.ceil(np.ptp(corners, axis=0) / _SPACING).astype(int) + 1
+    shape = np.ceil(np.ptp(corners, axis=0) / SPACING).astype(int) + 1
     middle = (corners.min(axis=0) + corners.max(axis=0)) / 2
-    return Grid.centred(tuple(shape.tolist()), _SPACING).shifted(middle)
-
-
-def _smooth_fit(
-    cosines: Cosines, images: np.ndarray, precision: np.ndarray, slopes: np.ndarray
-) -> tuple[list[np.ndarray], float]:
-    """F fields with image n ≈ Σ slopes[f, n]·field f, and the RMS residual if doubtful, or 0.
-
-    The noise and each field's prior variance follow MacKay's evidence updates.
-    """
-    weights = precision / _POINTS_PER_OBSERVATION
-    normal = np.block([[cosines.gram(weights @ (a * b)) for b in slopes] for a in slopes])
-    right = np.concatenate([cosines.project((weights * images) @ slope) for slope in slopes])
-    shape = (1 + _LENGTH**2 * cosines.squared_wavenumbers(np.full(3, _SPACING))) ** -_DECAY
-    shape /= cosines.mean_squares
-    kept = np.argsort(-shape, kind="stable")[:_TERMS]
-    kept = np.r_[0, kept[kept > 0]]
-    both = (kept + len(shape) * np.arange(len(slopes))[:, None]).ravel()
-    normal, right, full, shape = (
-        normal[np.ix_(both, both)],
-        right[both],
-        np.zeros((len(slopes), len(shape))),
-        shape[kept],
-    )
-    noise, sizes = _fine_variance(images, precision), np.full(len(slopes), 0.003)
-    for _ in range(_ROUNDS):
-        prior = np.outer(sizes, shape)
-        # The mean has a wide prior of its own: it is well determined, and the commonest fault.
-        prior[:, 0] = 1.0
-        roots = np.sqrt(prior.ravel())
-        inverse = linalg.inv(np.eye(len(roots)) + normal * np.outer(roots, roots) / noise)
-        solution = (roots * (inverse @ (roots * right)) / noise).reshape(prior.shape)
-        determined = (1 - inverse.diagonal()).reshape(prior.shape)[:, 1:].sum(axis=1)
-        sizes = (np.sum((solution**2 / shape)[:, 1:], axis=1) / determined.clip(1e-6)).clip(1e-12)
-    full[:, kept] = solution
-    fields = [cosines.field(coefficients) for coefficients in full]
-    squares = (images - np.stack(fields, axis=-1) @ slopes) ** 2
-    residual = np.sqrt(np.average(squares, weights=precision))
-    over_noise = np.sqrt(np.mean((precision * squares)[precision > 0]) / noise)
-    return fields, float(residual) * bool(
-        residual > _MOST_RESIDUAL and over_noise > _RESIDUAL_OVER_NOISE
-    )
-
-
-def _fine_variance(images: np.ndarray, precision: np.ndarray) -> float:
-    """The noise's variance at unit precision, from second differences."""
-    least = np.minimum(np.minimum(precision[2:], precision[:-2]), precision[1:-1])
-    scaled = (np.diff(images, 2, axis=0) * np.sqrt(least))[least > 0]
-    return max(float(np.median(scaled**2)) / 0.455 / 6 * _POINTS_PER_OBSERVATION, 1e-7)
+    return Grid.centred(tuple(shape.tolist()), SPACING).shifted(middle)

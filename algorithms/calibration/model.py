@@ -20,7 +20,8 @@ from ..errors import InputError, warn
 from ..io.array_files import read_arrays, write_arrays
 from ..numerics.splines import interpolate
 
-_FORMAT = "ulfdmri calibration 1"
+#: Version 1 does not store what it assumed.
+_FORMAT = "ulfdmri calibration 2"
 # These tolerances were chosen by hand.
 #: Volumes are the same within this many degrees, and within this share of the b-value.
 _SAME_ANGLE, _SAME_B = 3.0, 0.03
@@ -37,6 +38,7 @@ class Calibration:
     ``separated`` (K,) says where the two were told apart. Elsewhere all was put down to the gain,
     which is exact at the phantoms' ``diffusivities`` (mm²/s). ``covered`` (X, Y, Z) is where a
     phantom lay. ``scanner`` has the `SEQUENCE` and the ``DeviceSerialNumber``, where known.
+    ``assumption`` says in sentences what the phantoms could not show.
     """
 
     grid: Grid
@@ -48,27 +50,21 @@ class Calibration:
     voxel_size: np.ndarray
     diffusivities: list[float]
     scanner: Mapping[str, Any]
+    assumption: str | None
 
     @property
     def serial_number(self) -> str | None:
         """That of the scanner, if the phantom's sidecar gave it."""
         return serial_number(self.scanner)
 
-    @property
-    def assumption(self) -> str | None:
-        """What was assumed in place of a second phantom, as a sentence."""
-        if self.separated.all():
-            return None
-        known = " and ".join(f"{1e3 * value:.3g}" for value in sorted(set(self.diffusivities)))
-        return (
-            "One diffusivity at one b-value cannot tell a gain from an error of the b-value, so "
-            f"all was taken as gain. That is exact for tissue near {known} µm²/ms, and less so "
-            "the further a tissue is from that."
-        )
+    def excess(self, table: Gradients, weighting: np.ndarray) -> np.ndarray:
+        """(X, Y, Z, N): what the faults add to the log signal of volumes with these b·D (N,)."""
+        entries = self.entries(table)
+        return self.log_gain[..., entries] - weighting * (self.b_scale[..., entries] - 1)
 
     def mismatch(self, grid: Grid, gradients: Gradients, sidecar: Mapping[str, Any]) -> str | None:
         """Why this is not the calibration of a scan's protocol, as a clause, or None."""
-        if unknown := np.flatnonzero(~gradients.is_b0 & (self._entries(gradients) < 0)).tolist():
+        if unknown := np.flatnonzero(~gradients.is_b0 & (self.entries(gradients) < 0)).tolist():
             vector = ", ".join(f"{x:.2f}" for x in gradients.directions[unknown[0]] + 0)
             return (
                 f"the phantom had no volume like volume {unknown[0]}, at "
@@ -90,7 +86,7 @@ class Calibration:
             )
             warn(
                 f"{outside:.0%} of the brain lies outside the calibration's phantom, {side}. "
-                "The faults were extrapolated there. Use a larger phantom, or scan it in a "
+                "Only the mean fault was removed there. Use a larger phantom, or scan it in a "
                 "second place."
             )
         voxels = np.moveaxis(self.grid.to_voxels(points), -1, 0)
@@ -98,7 +94,7 @@ class Calibration:
         # Υ is near 1, so this image counts little, and its noise should count still less.
         s0 = ndimage.gaussian_filter(s0, 0.5).clip(1e-3 * s0[mask].mean())
         data = scan.data.copy()
-        for volume, entry in enumerate(self._entries(scan.gradients)):
+        for volume, entry in enumerate(self.entries(scan.gradients)):
             if scan.gradients.is_b0[volume]:
                 continue
             data[..., volume] /= np.exp(interpolate(self.log_gain[..., entry], voxels))
@@ -116,9 +112,8 @@ class Calibration:
             "bvals": self.table.bvals,
             "directions": self.table.directions,
         }
-        write_arrays(
-            path, _FORMAT, arrays, diffusivities=self.diffusivities, scanner=dict(self.scanner)
-        )
+        details = {"diffusivities": self.diffusivities, "assumption": self.assumption}
+        write_arrays(path, _FORMAT, arrays, **details, scanner=dict(self.scanner))
 
     @classmethod
     def load(cls, path: Path) -> "Calibration":
@@ -131,17 +126,29 @@ class Calibration:
             for name in ("log_gain", "b_scale"):
                 arrays[name] = arrays[name].reshape(*grid.shape, len(table))
             fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
+            unstated = None if arrays["separated"].all() else all_as_gain(details["diffusivities"])
+            details.setdefault("assumption", unstated)
             return cls(grid, table, **fields, **details)
         except (KeyError, TypeError, ValueError):
             raise InputError(path, "it is damaged", remedy) from None
 
-    def _entries(self, gradients: Gradients) -> np.ndarray:
+    def entries(self, gradients: Gradients) -> np.ndarray:
         """(N,): each volume's index in the table, or −1."""
         same = same_direction(gradients, self.table) & same_b_value(gradients, self.table)
         return np.where(same.any(axis=1), same.argmax(axis=1), -1)
 
 
 _ARRAYS = ("log_gain", "b_scale", "separated", "covered", "voxel_size")
+
+
+def all_as_gain(diffusivities: list[float]) -> str:
+    """What is assumed in place of a second phantom, as sentences. Diffusivities are in mm²/s."""
+    known = " and ".join(f"{1e3 * value:.3g}" for value in sorted(set(diffusivities)))
+    return (
+        "One diffusivity at one b-value cannot tell a gain from an error of the b-value, so "
+        f"all was taken as gain. That is exact for tissue near {known} µm²/ms, and less so "
+        "the further a tissue is from that."
+    )
 
 
 def same_direction(one: Gradients, other: Gradients) -> np.ndarray:

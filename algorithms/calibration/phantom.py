@@ -1,7 +1,8 @@
-"""What one scan of a uniform phantom says of each weighted volume."""
+"""What one scan of a uniform liquid says of each weighted volume."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,104 +13,213 @@ from ..dwi.gradients import Gradients
 from ..dwi.grids import Grid
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
-from ..errors import InputError, warn
+from ..errors import InputError
 
 # These values were chosen by hand.
 #: The σ in mm over which the signal is averaged, and the depth in mm of the rim that is not used.
 _SMOOTHING, _RIM = 3.5, 5.0
-#: The phantom is brighter than this share of its own median, however it is shaded.
-_INSIDE = 0.4
-#: In millilitres.
+#: The phantom is brighter than the first share of its own median, however it is shaded, and the
+#: air is darker than the second.
+_INSIDE, _AIR = 0.4, 0.15
+#: In millilitres. Anything smaller shows too little of the scanner's fields, and counts as a vial.
 _LEAST_VOLUME = 200
-#: The measured diffusivity may differ from the given one by this factor.
-_MOST_DISAGREEMENT = 1.8
-#: A weighted volume's power must be this share of the noise's to be measured.
-_LEAST_POWER = 0.5
+#: A vial is read in so many parts, and needs a voxel for each.
+VIAL_SHAPE = (2, 2, 2)
+#: No scanner's fault changes a diffusivity by this factor, and the signal by this log too.
+_MOST_DISAGREEMENT, _MOST_GAIN = 1.8, 0.35
+#: A shell's power must be the first multiple of the noise's to be measured. The floor is never
+#: known exactly, so it must be the second if another shell's is.
+_LEAST_POWER, _CLEAR_POWER = 0.5, 4.0
+#: The liquid's own scatter replaces the air's floor if it is this many times as high.
+_NOISIER = 1.25
+#: Below this b-value in s/mm², the imaging gradients add much of the weighting.
+_WEAK = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """A scan of a uniform liquid of known ``diffusivity`` (mm²/s), from the file ``source``."""
+    """A scan of a liquid of known ``diffusivity`` (mm²/s), from the file ``source``.
+
+    The liquid fills the ``mask`` (X, Y, Z), or else is the whole object.
+    """
 
     source: Path
     scan: Scan
     diffusivity: float
     sidecar: Mapping[str, Any]
+    mask: np.ndarray | None = None
 
     @property
     def table(self) -> Gradients:
-        """Its weighted volumes."""
+        """The gradients of its W weighted volumes."""
         return self.scan.gradients[~self.scan.gradients.is_b0]
 
-    def excess(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """log(S/S0) + b·D (X, Y, Z, W) on a grid, its precision, and where the phantom is.
+    @property
+    def is_vial(self) -> bool:
+        """Whether its mask is too small to show how the faults vary in space."""
+        return self.mask is not None and self._millilitres(self.mask) < _LEAST_VOLUME
 
-        The squared signal is averaged, since noise adds the same to that as to the air's.
-        """
-        scan, b0, size = self.scan, self.scan.gradients.is_b0, self.scan.grid.voxel_size
-        body = self._body()
-        inner = ndimage.distance_transform_edt(body, size) > _RIM + size.min() / 2
-        floor = self._noise_power(body)
+    def on_grid(self, grid: Grid) -> "Reading":
+        """The liquid's signal around each point of a grid in the magnet's frame."""
+        scan, inner, size = self.scan, self._inner, self.scan.grid.voxel_size
         images = np.concatenate(
-            [scan.data**2 * inner[..., None], inner[..., None], body[..., None]], -1
+            [self._power * inner[..., None], inner[..., None], self._liquid[..., None]], -1
         )
-        local = sample(
-            ndimage.gaussian_filter(images, _SMOOTHING / size, axes=(0, 1, 2)),
-            scan.grid,
-            grid.points(),
-        )
-        share, covered = local[..., -2:-1], local[..., -1] > 0.25
-        power = (local[..., :-2] / share.clip(1e-6) - floor).clip(1e-12)
-        s0, weighted = power[..., b0].mean(axis=-1, keepdims=True), power[..., ~b0]
-        excess = np.log(weighted / s0) / 2 + self.table.bvals * self.diffusivity
-        used = share[..., 0] > 0.3
-        self._check(np.median(excess[used], axis=0), np.median(weighted[used], axis=0), floor[~b0])
+        smooth = ndimage.gaussian_filter(images, _SMOOTHING / size, axes=(0, 1, 2))
+        local = sample(smooth, scan.grid, grid.points())
+        share, covered = local[..., -2], local[..., -1] > 0.25
+        power, used = local[..., :-2] / share[..., None].clip(1e-6), share > 0.3
         # Weights that followed the volume's own noise would favour its high values.
-        broad = ndimage.gaussian_filter(weighted * used[..., None], 1.5, axes=(0, 1, 2))
-        broad /= ndimage.gaussian_filter(used.astype("f4"), 1.5).clip(1e-6)[..., None]
-        return excess, (used * share[..., 0])[..., None] * broad / np.median(s0[used]), covered
+        broad = _mean_around(power.clip(0), used, np.full(3, 1.5))
+        return self._reading(power, (used * share)[..., None] * broad, covered)
 
-    def _body(self) -> np.ndarray:
-        image, grid = self.scan.mean_b0, self.scan.grid
-        image = ndimage.gaussian_filter(image, 2 / grid.voxel_size)
-        level = np.median(image[image > np.average(image, weights=image) / 2])
-        labels, _ = ndimage.label(image > _INSIDE * level)
-        body = labels == np.bincount(labels[labels > 0]).argmax()
-        if (volume := body.sum() * grid.voxel_volume / 1000) < _LEAST_VOLUME:
-            cause = f"it shows a phantom of only {volume:.0f} ml"
-            raise InputError(self.source, cause, "Scan a uniform phantom of a head's size")
-        return body
+    def as_vial(self) -> "Reading":
+        """The liquid's signal in parts of equal size, which stand for no place."""
+        values = self._power[self._inner]
+        if len(values) < (count := int(np.prod(VIAL_SHAPE))):
+            cause = f"its mask holds only {len(values)} voxels"
+            raise InputError(self.source, cause, f"Draw at least {count} within the vial")
+        power = np.array([part.mean(axis=0) for part in np.array_split(values, count)])
+        weights = np.broadcast_to(power.mean(axis=0).clip(0), (*VIAL_SHAPE, power.shape[1]))
+        return self._reading(power.reshape(weights.shape), weights, np.ones(VIAL_SHAPE, bool))
 
-    def _noise_power(self, body: np.ndarray) -> np.ndarray:
-        """(N,): the mean square in the air."""
-        air = (
-            ndimage.distance_transform_edt(
-                ~ndimage.binary_fill_holes(body), self.scan.grid.voxel_size
-            )
-            > 12
+    def _reading(self, power: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> "Reading":
+        b0, power = self.scan.gradients.is_b0, power.clip(1e-12)
+        s0 = power[..., b0].mean(axis=-1, keepdims=True)
+        excess = np.log(power[..., ~b0] / s0) / 2 + self.table.bvals * self.diffusivity
+        precision = weights[..., ~b0] / np.median(s0[weights.any(axis=-1)]) * self._above_noise
+        reading = Reading(self, excess, precision, covered)
+        self._check_diffusivity(reading)
+        return reading
+
+    def _check_diffusivity(self, reading: "Reading") -> None:
+        used = reading.telling
+        excess = np.mean(reading.mean_excess[used])
+        measured = self.diffusivity - excess / self.table.bvals[used].mean()
+        near = (
+            self.diffusivity / _MOST_DISAGREEMENT
+            < measured
+            < self.diffusivity * _MOST_DISAGREEMENT
         )
-        air &= self.scan.data.min(axis=-1) > 0
-        if air.sum() < 500:
-            warn(
-                f"{self.source.name} shows no noise around the phantom, so the noise floor was "
-                "not allowed for. If the weighted volumes are noisy, diffusivity will come out "
-                "high."
-            )
-            return np.zeros(len(self.scan.gradients), np.float32)
-        return np.mean(self.scan.data[air] ** 2, axis=0)
-
-    def _check(self, excess: np.ndarray, power: np.ndarray, floor: np.ndarray) -> None:
-        if np.any(power < _LEAST_POWER * floor):
-            cause = "the phantom's weighted volumes are lost in the noise"
-            raise InputError(
-                self.source, cause, "Use a liquid of lower diffusivity, or more averages"
-            )
-        measured = self.diffusivity - np.mean(excess / self.table.bvals)
-        if not 1 / _MOST_DISAGREEMENT < measured / self.diffusivity < _MOST_DISAGREEMENT:
+        if not near and abs(excess) > _MOST_GAIN:
             raise InputError(
                 self.source,
                 f"its diffusivity measures {measured:.2g} mm²/s, which no fault of a scanner "
                 f"makes of the {self.diffusivity:g} that was given",
-                "Check --diffusivity and its order, and that the volumes share one intensity "
-                "scale",
+                "Check --diffusivity and its order, any --mask, and that the volumes share one "
+                "intensity scale",
             )
+
+    @cached_property
+    def _above_noise(self) -> np.ndarray:
+        """(W,) bool: the volumes of the shells that can be measured."""
+        weighted, table = ~self.scan.gradients.is_b0, self.table
+        power, floor = self._power[self._inner], self._floor[self._inner]
+        ratios = (power.mean(axis=0) / floor.mean(axis=0).clip(1e-30))[weighted]
+        for shell in table.shells.values():
+            ratios[shell] = np.median(ratios[shell])
+        best = ratios[~weakly_weighted(table)].max()
+        if best < _LEAST_POWER:
+            cause = "the phantom's weighted volumes are lost in the noise"
+            remedy = "Use a liquid of lower diffusivity, or more averages"
+            raise InputError(self.source, cause, remedy)
+        return ratios >= min(best, _CLEAR_POWER)
+
+    @cached_property
+    def _power(self) -> np.ndarray:
+        """(X, Y, Z, N): the squared signal, to which noise adds the same wherever it is."""
+        return self.scan.data**2 - self._floor
+
+    @cached_property
+    def _floor(self) -> np.ndarray:
+        """(X, Y, Z, N): the noise's mean square.
+
+        The air gives it for any coil. Parallel imaging raises it within the object, and scanners
+        may blank the air, so the liquid's own scatter is asked too: in Rician noise, a square of
+        mean P and variance V holds a signal of √(P² − V).
+        """
+        squares, inner, size = self.scan.data**2, self._inner, self.scan.grid.voxel_size
+        air = ndimage.distance_transform_edt(~ndimage.binary_fill_holes(self._bright(_AIR)), size)
+        air = (air > 12) & (self.scan.data.min(axis=-1) > 0)
+        in_air = squares[air].mean(axis=0) if air.sum() >= 500 else np.zeros_like(squares[0, 0, 0])
+        mean = _mean_around(squares, inner, 6 / size).clip(1e-30)
+        scatter = _mean_around((squares * inner[..., None] / mean - 1) ** 2, inner, 10 / size)
+        own = mean * (1 - np.sqrt(1 - scatter.clip(max=1)))
+        return np.where(np.median(own[inner], axis=0) > _NOISIER * in_air, own, in_air)
+
+    @cached_property
+    def _liquid(self) -> np.ndarray:
+        if self.mask is not None:
+            return self.mask
+        labels, _ = ndimage.label(self._bright(_INSIDE))
+        body = labels == np.bincount(labels[labels > 0]).argmax()
+        if (volume := self._millilitres(body)) < _LEAST_VOLUME:
+            cause = f"it shows a uniform part of only {volume:.0f} ml"
+            remedy = "Scan a uniform phantom of a head's size, or give a vial's --mask"
+            raise InputError(self.source, cause, remedy)
+        return body
+
+    @cached_property
+    def _inner(self) -> np.ndarray:
+        """The liquid without its rim, which a user's mask has left out already."""
+        if self.mask is not None:
+            return self.mask
+        size = self.scan.grid.voxel_size
+        return ndimage.distance_transform_edt(self._liquid, size) > _RIM + size.min() / 2
+
+    def _bright(self, share: float) -> np.ndarray:
+        image = ndimage.gaussian_filter(self.scan.mean_b0, 2 / self.scan.grid.voxel_size)
+        return image > share * np.median(image[image > np.average(image, weights=image) / 2])
+
+    def _millilitres(self, mask: np.ndarray) -> float:
+        return float(mask.sum() * self.scan.grid.voxel_volume / 1000)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A phantom's ``excess`` (X, Y, Z, W), log(S/S0) + b·D, which is 0 in a faultless scanner.
+
+    Its ``precision`` (X, Y, Z, W) follows the signal's power, and is 0 outside the liquid and for
+    a volume that lies in the noise. ``covered`` (X, Y, Z) is where the liquid was.
+    """
+
+    phantom: Phantom
+    excess: np.ndarray
+    precision: np.ndarray
+    covered: np.ndarray
+
+    @property
+    def weighting(self) -> np.ndarray:
+        """(W,): b·D."""
+        return self.phantom.table.bvals * self.phantom.diffusivity
+
+    @property
+    def measured(self) -> np.ndarray:
+        """(W,) bool: the volumes that stand above the noise."""
+        return np.asarray(self.precision.any(axis=(0, 1, 2)))
+
+    @property
+    def telling(self) -> np.ndarray:
+        """(W,) bool: the measured volumes that also tell of the others."""
+        return self.measured & ~weakly_weighted(self.phantom.table)
+
+    @property
+    def mean_excess(self) -> np.ndarray:
+        """(W,): over the liquid, and 0 for a volume that is not measured."""
+        total = self.precision.sum(axis=(0, 1, 2)).clip(1e-30)
+        return np.sum(self.precision * self.excess, axis=(0, 1, 2)) / total
+
+
+def weakly_weighted(table: Gradients) -> np.ndarray:
+    """(N,) bool: the volumes of a low b-value, unless the table has no others."""
+    weak = table.bvals < _WEAK
+    return weak & ~weak.all()
+
+
+def _mean_around(images: np.ndarray, within: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The local means of images (X, Y, Z, N) within a mask, over a Gaussian of (3,) voxels."""
+    sums, share = (
+        ndimage.gaussian_filter(each * within[..., None], sigma, axes=(0, 1, 2))
+        for each in (images, np.float32(1))
+    )
+    return sums / share.clip(1e-6)

@@ -81,7 +81,7 @@ def test_a_wrong_diffusivity_and_a_phantom_of_two_liquids():
         fit_calibration([replace(phantom(TISSUE_LIKE), diffusivity=WATER)])
     vials = np.sin(GRID.points() / 7).prod(axis=-1)[..., None] > 0.1
     data = np.where(vials, phantom(WATER).scan.data, phantom(TISSUE_LIKE).scan.data)
-    with pytest.warns(ScanWarning, match="may not be uniform"):
+    with pytest.raises(InputError, match="not one uniform liquid.*--mask"):
         fit_calibration([Phantom("x", phantom(WATER).scan.with_data(data), TISSUE_LIKE, {})])
 
 
