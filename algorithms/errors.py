@@ -1,8 +1,10 @@
 """How the algorithms say that something is wrong."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from os import PathLike
+from typing import Any
 
 
 class InputError(ValueError):
@@ -27,11 +29,37 @@ class ScanWarning(UserWarning):
     verdict = "check"
 
 
+class ScanNote(ScanWarning):
+    """What was done to a sound scan, or left undone. Reports do not list it as a warning."""
+
+    verdict = "pass"
+
+
+def note(message: str) -> None:
+    """Tell the user, in whole sentences, of something that is no fault and needs no action."""
+    warnings.warn(ScanNote(message), stacklevel=2)
+
+
 def warn(message: str, verdict: str = ScanWarning.verdict) -> None:
     """Tell the user, in whole sentences, of something repaired, assumed or doubtful."""
     warning = ScanWarning(message)
     warning.verdict = verdict
     warnings.warn(warning, stacklevel=2)
+
+
+@contextmanager
+def handling_warnings(handle: Callable[[ScanWarning], None]) -> Iterator[None]:
+    """Give each `ScanWarning` to ``handle``. Those of libraries are shown as usual."""
+
+    def show(message: Any, *rest: Any, **more: Any) -> None:
+        if isinstance(message, ScanWarning):
+            handle(message)
+        else:
+            usual(message, *rest, **more)
+
+    with warnings.catch_warnings(action="default", category=ScanWarning):
+        usual, warnings.showwarning = warnings.showwarning, show
+        yield
 
 
 def cannot_write(error: OSError) -> str:

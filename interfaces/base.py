@@ -1,6 +1,5 @@
 """What all steps share: they run in a folder of their own, and keep a record of their work."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from ..algorithms.errors import ScanWarning
+from ..algorithms.errors import handling_warnings
 from ..algorithms.numerics.memory import release_memory_if_large
 from ..outputs.record import STEP_FILE
 from .recorder import Recorder
@@ -69,19 +68,13 @@ class Step(SimpleInterface):
 
     def _run_interface(self, runtime: Any) -> Any:
         recorder = Recorder(Path(runtime.cwd), self.inputs.run or "")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ScanWarning)
+        with handling_warnings(recorder.keep):
             try:
                 self._results.update(self.perform(recorder))
             except Exception as error:
                 recorder.record.fail(error)
                 raise
             finally:
-                for item in caught:
-                    if isinstance(item.message, ScanWarning):
-                        text = recorder.of_run(str(item.message))
-                        recorder.record.severities[text] = item.message.verdict
-                recorder.record.warnings += recorder.record.severities
                 (recorder.folder / STEP_FILE).write_text(recorder.record.to_json())
         release_memory_if_large()
         self._results["record"] = str(recorder.folder / STEP_FILE)

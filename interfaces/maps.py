@@ -10,7 +10,7 @@ from ..algorithms.dwi.adc import fit_adc
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.measures import ADC_MEASURES, DIFFUSIVITY_UNITS, TENSOR_MEASURES
 from ..algorithms.dwi.tensor import fit_tensor, tensor_volumes
-from ..algorithms.errors import warn
+from ..algorithms.errors import note
 from ..outputs import names
 from ..reports.slices import Row, colour_fa, diffusivity_row, fa_row, mosaic, window
 from ..reports.viewer import slice_stack, thumbnail
@@ -122,10 +122,9 @@ class FitAdc(Step):
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         fine = self.inputs.fine
         (adc, trace), grid = fit_adc(scan, mask), scan.grid
-        warn(
+        note(
             "Tensors, FODs and tracts need 6 well spread directions, and this scan has "
-            f"{scan.gradients.direction_count}. Only ADC and trace maps were made.",
-            "pass",
+            f"{scan.gradients.weighting}. It gets ADC and trace maps."
         )
         recorder.describe("The ADC was fitted as the slope of the log signal against the b-value.")
         for (name, measure), image in zip(ADC_MEASURES.items(), (adc, trace), strict=True):
@@ -134,7 +133,9 @@ class FitAdc(Step):
         rows = [diffusivity_row("ADC", adc, grid), Row("Trace", trace, grid, window(trace, mask))]
         if self.inputs.final:
             _record_slices(recorder, rows, mask, grid)
-            caption = "With fewer than three directions, both depend on the fibres' direction."
+            caption = "Restricted diffusion is dark in the ADC, and bright in the trace image."
+            if 0 < scan.gradients.direction_count < 3:
+                caption += " With so few directions, both depend on the fibres' direction."
             recorder.figure("adc", mosaic(rows, mask, grid), "ADC and trace", caption)
         return {}
 

@@ -3,10 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.measures import MICROSTRUCTURE_MEASURES, ScalarMaps, column_of
-from ..algorithms.microstructure.methods import MICROSTRUCTURE
+from ..algorithms.dwi.scan import Scan
+from ..algorithms.errors import warn
+from ..algorithms.evaluation.diffusivity import LEAST_LIVING, tissue_diffusivity
+from ..algorithms.microstructure.methods import LIVING_ONLY, MICROSTRUCTURE
 from ..outputs import names
 from ..reports.slices import Row, mosaic
 from .base import ScanInputs, Step, StepOutputs
@@ -29,6 +33,7 @@ class FitMicrostructure(Step):
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, images = load_scan(self.inputs.scan), {}
         mask, grid = load_mask(self.inputs.mask) & (scan.mean_b0 > 0), scan.grid
+        _warn_unless_living(scan, mask, self.inputs.models)
         for model in self.inputs.models:
             method, rows = recorder.cite(MICROSTRUCTURE[model]), []
             for parameter, image in method(scan, mask).items():
@@ -58,6 +63,17 @@ class FitMicrostructure(Step):
             caption = "Black specks in white matter mean that noise has broken the fit."
             recorder.figure(model, mosaic(rows, mask, grid), f"Microstructure: {model}", caption)
         return {"maps": save_object("maps", ScalarMaps(images, mask, grid))}
+
+
+def _warn_unless_living(scan: Scan, mask: np.ndarray, models: list[str]) -> None:
+    share = tissue_diffusivity(scan, mask, low_field=False)[1]
+    for model in (each for each in models if each in LIVING_ONLY and share < LEAST_LIVING):
+        warn(
+            f"The {model} maps are wrong. The model's fixed diffusivities are those of a living "
+            f"brain, and do not hold in tissue that has {share:.0%} of an adult's. Leave {model} "
+            "out of --microstructure. The tensor and the kurtosis assume no diffusivity.",
+            "fail",
+        )
 
 
 def load_microstructure(path: Path | None) -> list[ScalarMaps]:

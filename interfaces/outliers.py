@@ -12,6 +12,7 @@ from ..algorithms.preprocess.methods import OUTLIERS
 from ..algorithms.preprocess.motion.correction import Motion
 from ..algorithms.preprocess.outliers.screening import VolumeLog
 from ..algorithms.preprocess.outliers.slices import find_outliers
+from ..algorithms.preprocess.prediction import predictable
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, ScanOutputs, Step
 from .recorder import Recorder
@@ -56,11 +57,20 @@ class RepairOutliers(Step):
             log.numbers.tolist(),
         )
         kept, log = log.without(findings.ruined, scan.gradients, repair)
-        lost = {
-            numbers[index]: np.flatnonzero(findings.dropped[index]).tolist()
-            for index in np.flatnonzero(kept & findings.dropped.any(axis=1))
-        }
-        method = recorder.cite(OUTLIERS.methods[self.inputs.method]) if repair else None
+        lost, unpredicted = (
+            {
+                numbers[index]: np.flatnonzero(marks[index]).tolist()
+                for index in np.flatnonzero(kept & marks.any(axis=1))
+            }
+            for marks in (findings.dropped, findings.unpredicted)
+        )
+        if unpredicted:
+            warn(
+                f"{_where_lost(unpredicted)} No other volume predicts these slices, so they were "
+                "kept, and their diffusivity is wrong. Do not measure in them, or scan again."
+            )
+        replaces = repair and predictable(scan.gradients).any()
+        method = recorder.cite(OUTLIERS.methods[self.inputs.method]) if replaces else None
         mended = method(scan, *geometry, findings) if method and lost else scan
         if lost:
             _warn_of_slices(lost, repair, many=findings.dropped[kept].mean() > _MANY_LOST)
@@ -82,19 +92,23 @@ class RepairOutliers(Step):
         }
 
 
-def _warn_of_slices(lost: dict[int, list[int]], replaced: bool, many: bool) -> None:
+def _where_lost(lost: dict[int, list[int]]) -> str:
     named = [
         f"volume {number} (slice{'s' * (len(slices) > 1)} {', '.join(map(str, slices))})"
         for number, slices in lost.items()
     ]
     more = f", and {len(named) - _MOST_NAMED} more volumes" if named[_MOST_NAMED:] else ""
+    return f"Counting from 0, signal was lost in {', '.join(named[:_MOST_NAMED])}{more}."
+
+
+def _warn_of_slices(lost: dict[int, list[int]], replaced: bool, many: bool) -> None:
     outcome = (
-        "These slices were replaced by what the other volumes predict."
+        "These slices were replaced by what the other volumes, or the slices beside them, predict."
         if replaced
         else "These slices were kept, as --outliers none asks, and they raise FA and MD."
     )
     warn(
-        f"Counting from 0, signal was lost in {', '.join(named[:_MOST_NAMED])}{more}. {outcome}",
+        f"{_where_lost(lost)} {outcome}",
         "fail" if not replaced and many else "check" if many or not replaced else "pass",
     )
 

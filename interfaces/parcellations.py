@@ -12,16 +12,16 @@ from ..algorithms.dwi.measures import MEASURES, ScalarMaps
 from ..algorithms.errors import listed, warn
 from ..algorithms.io.tables import write_matrix
 from ..algorithms.regions.parcellation import Parcellation
-from ..algorithms.regions.table import describe_regions, region_table
+from ..algorithms.regions.table import describe_regions, region_table, with_acquired
 from ..algorithms.registration.transform import TemplateTransform
 from ..algorithms.tracts.field import white_matter_of
 from ..outputs import names
 from ..reports.regions import matrix_figure, parcellation_figure
-from .base import ScanInputs, Step, StepInputs, StepOutputs
+from .base import Step, StepInputs, StepOutputs
 from .microstructure import load_microstructure
 from .recorder import Recorder
-from .regions import finest_maps
-from .store import load_image, load_object, load_scan, load_tensor, load_tractogram, save_object
+from .regions import BothGridsInputs, maps_of_both_grids
+from .store import load_image, load_object, load_tensor, load_tractogram, save_object
 
 
 class WeighStreamlines(Step):
@@ -56,19 +56,17 @@ class WeighStreamlines(Step):
 class Parcellate(Step):
     """Carries a parcellation to the finest grid and measures it, with any streamlines too."""
 
-    class input_spec(ScanInputs):
+    class input_spec(BothGridsInputs):
         files = traits.Any(mandatory=True, desc="ParcellationFiles")
         watched = traits.List(File(exists=True), desc="the same, for Nipype's cache")
         fine = traits.Bool(mandatory=True)
-        tensor = File(exists=True)
-        microstructure = File(exists=True)
         template = File(exists=True)
         tractogram = File(exists=True)
         streamline_values = File(exists=True)
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         label, parcellation = self.inputs.files.label, Parcellation.read(self.inputs.files)
-        maps = finest_maps(self, load_scan(self.inputs.scan))
+        maps, acquired = maps_of_both_grids(self)
         image = np.full(maps.grid.shape, -1)
         if path := self.optional_path("template"):
             image = parcellation.in_scan(TemplateTransform.load(path), maps.fitted, maps.grid)
@@ -87,6 +85,7 @@ class Parcellate(Step):
             row | {"index": index}
             for row, index in zip(rows, parcellation.labels.tolist(), strict=True)
         ]
+        rows = with_acquired(rows, regions, acquired)
         recorder.table(
             names.REGION_TABLE(seg=label), rows, "", **describe_regions(list(rows[0]), MEASURES)
         )

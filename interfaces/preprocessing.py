@@ -5,18 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File, isdefined, traits
 
+from ..algorithms.dwi.scan import Scan
 from ..algorithms.dwi.weighting import TableOptions
 from ..algorithms.errors import ScanWarning, warn
 from ..algorithms.preprocess.gradient_check import check_table
 from ..algorithms.preprocess.mask import brain_mask
 from ..algorithms.preprocess.methods import DENOISING, UNRINGING
+from ..algorithms.preprocess.outliers.polarity import opposite_b0
 from ..algorithms.preprocess.outliers.screening import read_screened
 from ..reports.slices import Row, before_and_after, mosaic, window
 from .base import MethodInputs, ScanInputs, ScanOutputs, Step, StepInputs, StepOutputs
 from .recorder import Recorder
 from .store import load_mask, load_object, load_scan, save_image, save_object, save_scan
+
+_OPPOSITE = "it is a b0 of the opposite phase encoding"
+_AS_PARTNER = "Stored as fmap/*_epi.nii.gz, it would let the distortion be corrected."
 
 
 class Conform(Step):
@@ -31,6 +36,7 @@ class Conform(Step):
         options = traits.Any(TableOptions(), usedefault=True)
         repair = traits.Bool(True, usedefault=True, desc="whether volumes may be left out")
         resolution = traits.List(desc="of a zero-filled series, in mm")
+        slice_axis = traits.Int(desc="of an echo-planar series, which may hold both polarities")
 
     class output_spec(ScanOutputs):
         mask = File()
@@ -40,14 +46,23 @@ class Conform(Step):
         scan, log = read_screened(self.inputs.files, self.inputs.options, self.inputs.repair)
         if self.inputs.resolution:
             scan = replace(scan, resolution=np.array(self.inputs.resolution))
-        # Only the final mask is judged.
-        with warnings.catch_warnings(action="ignore", category=ScanWarning):
-            mask = brain_mask(scan)
+        mask = _rough_mask(scan)
+        if isdefined(axis := self.inputs.slice_axis) and log.comparable:
+            reasons = dict.fromkeys(opposite_b0(scan, mask, axis, log), _OPPOSITE)
+            kept, log = log.without(reasons, scan.gradients, self.inputs.repair, _AS_PARTNER)
+            if not kept.all():
+                mask = _rough_mask(scan := scan.select(kept))
         return {
             "scan": save_scan(scan),
             "mask": save_image("mask", mask, scan.grid),
             "volumes": save_object("volumes", log),
         }
+
+
+def _rough_mask(scan: Scan) -> np.ndarray:
+    """Only the final mask is judged, so this one warns of nothing."""
+    with warnings.catch_warnings(action="ignore", category=ScanWarning):
+        return brain_mask(scan)
 
 
 class CheckGradients(Step):

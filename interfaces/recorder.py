@@ -12,7 +12,7 @@ from ..algorithms.dwi.files import write_scan
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.nifti import SCANNER_XFORM, write_image
 from ..algorithms.dwi.scan import Scan
-from ..algorithms.errors import ProcessingError
+from ..algorithms.errors import ProcessingError, ScanNote, ScanWarning
 from ..algorithms.io.tables import write_tsv
 from ..algorithms.methods import Method
 from ..outputs import names
@@ -34,6 +34,16 @@ class Recorder:
     def of_run(self, text: str) -> str:
         """A text that says which run of a combined scan it is about."""
         return f"{self.run}: {text}" if self.run else text
+
+    def keep(self, warning: ScanWarning) -> None:
+        """Add a warning with its verdict to the record, or a note."""
+        text = self.of_run(str(warning))
+        if isinstance(warning, ScanNote):
+            self.record.extend(ProcessingRecord(notes=[text]))
+        else:
+            self.record.extend(
+                ProcessingRecord(warnings=[text], severities={text: warning.verdict})
+            )
 
     def file(self, name: str, **sidecar: Any) -> Path:
         """The path at which to write a derivative. Its sidecar, if any, is written now."""

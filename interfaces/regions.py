@@ -9,8 +9,8 @@ from nipype.interfaces.base import File, traits
 from ..algorithms.dwi.adc import fit_adc
 from ..algorithms.dwi.measures import MEASURES, ScalarMaps
 from ..algorithms.dwi.scan import Scan
-from ..algorithms.errors import listed, warn
-from ..algorithms.regions.table import Region, describe_regions, region_table
+from ..algorithms.errors import listed, note, warn
+from ..algorithms.regions.table import Region, describe_regions, region_table, with_acquired
 from ..algorithms.regions.tissues import SIDES, TISSUES, tissue_regions
 from ..algorithms.registration.atlas import BundleMap, load_atlas
 from ..algorithms.registration.transform import TemplateTransform
@@ -26,23 +26,32 @@ from .recorder import Recorder
 from .store import load_mask, load_object, load_scan, load_tensor
 
 
-class MeasureRegions(Step):
-    """Writes the region table on the finest grid. Without a registration, it is all n/a."""
+class BothGridsInputs(ScanInputs):
+    """The ``scan``, ``mask`` and ``tensor`` are the finest grid's, and the rest the acquired's."""
 
-    class input_spec(ScanInputs):
-        tensor = File(exists=True)
+    tensor = File(exists=True)
+    acquired_scan = File(exists=True, mandatory=True)
+    acquired_mask = File(exists=True, mandatory=True)
+    acquired_tensor = File(exists=True)
+    microstructure = File(exists=True)
+
+
+class MeasureRegions(Step):
+    """Writes the region table of both grids. Without a registration, only a lesion has values."""
+
+    class input_spec(BothGridsInputs):
         template = File(exists=True)
         atlas = File(exists=True)
         lesion = File(exists=True)
-        microstructure = File(exists=True)
         bundles = File(exists=True, desc="with their maps, if they were tracked")
         definitions = traits.Str(desc="the path of the user's bundles")
         definition_files = traits.List(File(exists=True))
         bundle_names = traits.List()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan = load_scan(self.inputs.scan)
-        maps, path = finest_maps(self, scan), self.optional_path("bundles")
+        maps, acquired = maps_of_both_grids(self)
+        others = load_microstructure(self.optional_path("microstructure"))
+        path = self.optional_path("bundles")
         if path:
             bundles: list[Bundle] = load_object(path)
         else:
@@ -61,19 +70,20 @@ class MeasureRegions(Step):
                     bundles, maps, atlas, template, without_lesion(self, maps.fitted, maps.grid)
                 )
             )
-            _report(recorder, scan, maps, regions, bundles)
+            _report(recorder, load_scan(self.inputs.acquired_scan), maps, regions)
         else:
             warn("The region table is n/a, since the scan is not registered to the template.")
         regions += [_bundle_region(each, each.map, maps) for each in bundles]
+        rows = region_table(regions, [maps, *others])
         if lesion:
-            regions += (pair := lesion.regions(template))
-            caption = "The mask, and its mirror image in the other hemisphere."
-            recorder.figure(
-                "lesion", regions_figure(maps, {"Lesion and mirror": pair}), "Lesion", caption
+            regions += (pair := lesion.regions(template, acquired.grid))
+            rows += region_table(pair, [acquired, *others])
+            caption = (
+                "The mask, and its mirror image in the other hemisphere, on the acquired grid."
             )
-        rows = region_table(
-            regions, [maps, *load_microstructure(self.optional_path("microstructure"))]
-        )
+            figure = regions_figure(acquired, {"Lesion and mirror": pair})
+            recorder.figure("lesion", figure, "Lesion", caption)
+        rows = with_acquired(rows, regions, acquired)
         recorder.table(
             names.REGION_TABLE(),
             rows,
@@ -83,9 +93,17 @@ class MeasureRegions(Step):
         return {}
 
 
-def finest_maps(step: Step, scan: Scan) -> ScalarMaps:
-    """The maps of a step's ``tensor``, if it has one, and the ADC that every scan has."""
-    mask, path = load_mask(step.inputs.mask), step.optional_path("tensor")
+def maps_of_both_grids(step: Step) -> tuple[ScalarMaps, ScalarMaps]:
+    """Those of the finest grid and of the acquired one, from a step's `BothGridsInputs`."""
+    acquired = _maps(step, "acquired_")
+    return acquired if step.inputs.scan == step.inputs.acquired_scan else _maps(step, ""), acquired
+
+
+def _maps(step: Step, prefix: str) -> ScalarMaps:
+    """The maps of a tensor, if there is one, and the ADC that every scan has."""
+    scan = load_scan(getattr(step.inputs, f"{prefix}scan"))
+    mask = load_mask(getattr(step.inputs, f"{prefix}mask"))
+    path = step.optional_path(f"{prefix}tensor")
     adc = {"adc": fit_adc(scan, mask)[0]}
     if not path:
         return ScalarMaps(adc, mask & (scan.mean_b0 > 0), scan.grid)
@@ -102,9 +120,7 @@ def _bundle_region(bundle: Bundle, place: BundleMap | None, maps: ScalarMaps) ->
     return Region(name, side, place.points, place.density, volume)
 
 
-def _report(
-    recorder: Recorder, scan: Scan, maps: ScalarMaps, tissues: list[Region], bundles: list[Bundle]
-) -> None:
+def _report(recorder: Recorder, scan: Scan, maps: ScalarMaps, tissues: list[Region]) -> None:
     recorder.describe(
         "Regional means were taken over each hemisphere's white and grey matter and over each "
         "bundle's population map, as the registered atlas places them."
@@ -115,11 +131,10 @@ def _report(
             "Check the field of view and the brain mask."
         )
     if 0 < (count := scan.gradients.direction_count) < 3:
-        warn(
+        note(
             f"With only {count} direction{'s' * (count > 1)}, white matter's ADC depends on how "
             "its fibres lie along the gradient, and so on the head's pose. Compare a region only "
-            "between scans of this protocol, and never with another region.",
-            "pass",
+            "between scans of this protocol, and never with another region."
         )
     caption = "The atlas's white and grey matter on the diffusivity."
     recorder.figure(

@@ -11,7 +11,7 @@ from ..interfaces.tractometry import MeasureTracts
 from .plan import Plan
 from .preprocessing import Preprocessed
 from .tractography import definition_inputs
-from .wiring import GridImages, ScanGraph
+from .wiring import GridImages, Port, ScanGraph
 
 
 def init_evaluation_wf(
@@ -24,13 +24,14 @@ def init_evaluation_wf(
 ) -> None:
     """The tables, the quality metrics, any comparison, and maps in template spaces."""
     graph.begin_stage("evaluation")
-    bundles, extras = None, {"lesion": plan.lesion, "microstructure": acquired.microstructure}
+    bundles = None
     if tracked:
         bundles = graph.add(
             MeasureTracts,
             "measure_tracts",
             bundles=tracked.bundles,
-            **extras,
+            lesion=plan.lesion,
+            microstructure=acquired.microstructure,
             tensor=finest.tensor,
             acquired_tensor=acquired.tensor,
             acquired_mask=acquired.mask,
@@ -43,13 +44,11 @@ def init_evaluation_wf(
     graph.add(
         MeasureRegions,
         "measure_regions",
-        scan=finest.scan,
-        mask=finest.mask,
-        tensor=finest.tensor,
+        **_both_grids(acquired, finest),
         template=preprocessed.template,
         atlas=plan.settings.atlas,
         bundles=bundles,
-        **extras,
+        lesion=plan.lesion,
         **definition_inputs(plan.settings.bundles),
     )
     _add_parcellations(graph, plan, preprocessed, acquired, finest, tracked)
@@ -94,6 +93,18 @@ def init_evaluation_wf(
         )
 
 
+def _both_grids(acquired: GridImages, finest: GridImages) -> dict[str, Port | None]:
+    return {
+        "scan": finest.scan,
+        "mask": finest.mask,
+        "tensor": finest.tensor,
+        "acquired_scan": acquired.scan,
+        "acquired_mask": acquired.mask,
+        "acquired_tensor": acquired.tensor,
+        "microstructure": acquired.microstructure,
+    }
+
+
 def _add_parcellations(
     graph: ScanGraph,
     plan: Plan,
@@ -116,11 +127,8 @@ def _add_parcellations(
         graph.add(
             Parcellate,
             f"parcellate_{files.label}",
-            scan=finest.scan,
-            mask=finest.mask,
-            tensor=finest.tensor,
+            **_both_grids(acquired, finest),
             fine=bool(plan.method("super_resolution")),
-            microstructure=acquired.microstructure,
             template=preprocessed.template,
             files=files,
             watched=[str(files.image), str(files.table)],

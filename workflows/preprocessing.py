@@ -94,6 +94,7 @@ def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> 
         options=plan.settings.table_options,
         repair=bool(plan.method("outliers")),
         resolution=None if resolution is None else resolution.tolist(),
+        slice_axis=None if run.protocol.ultra_low_field else run.slice_axis,
     )
     scan, mask, motion, distortion = raw.scan, raw.mask, None, None
     if method := plan.method("denoise"):

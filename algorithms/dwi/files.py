@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, note, warn
 from ..numerics.volumes import copy_by_planes
+from .adc_maps import b0_from_map, maps_among_volumes
 from .fsl_tables import (
     LENGTH_TOLERANCE,
     read_bvals,
@@ -21,7 +22,7 @@ from .gradients import B0_THRESHOLD, Gradients
 from .grids import Grid
 from .nifti import read_header, read_image, stem, write_image
 from .scan import Scan
-from .weighting import TableOptions, lengths_scale_weighting, tissue_levels
+from .weighting import AS_STORED, TableOptions, lengths_scale_weighting, tissue_levels
 
 #: No scan of a head has voxels beyond these sizes, or a view this long, in mm. By judgement.
 _VOXEL_SIZES, _LONGEST_VIEW = (0.1, 20.0), 800.0
@@ -29,7 +30,6 @@ _VOXEL_SIZES, _LONGEST_VIEW = (0.1, 20.0), 800.0
 _ATTENUATED = 0.85
 #: A larger share of undefined values asks for a look at the scan. Chosen by hand.
 _MANY_UNDEFINED = 0.01
-_AS_STORED = TableOptions()
 
 
 class NoWeightedVolume(InputError):
@@ -38,17 +38,21 @@ class NoWeightedVolume(InputError):
 
 @dataclass(frozen=True)
 class SeriesFiles:
-    """An image and its gradient table. With ``b0_only``, it only lends its b0 volumes."""
+    """An image and its gradient table. With ``b0_only``, it only lends its b0 volumes.
+
+    ``adc_map`` is the scanner's own, from which a series that has no b0 derives one.
+    """
 
     image: Path
     bval: Path
     bvec: Path
     b0_only: bool = False
+    adc_map: Path | None = None
 
     @property
-    def paths(self) -> tuple[Path, Path, Path]:
-        """The three files."""
-        return self.image, self.bval, self.bvec
+    def paths(self) -> tuple[Path, ...]:
+        """All the files that are read."""
+        return self.image, self.bval, self.bvec, *filter(None, [self.adc_map])
 
     @classmethod
     def beside(cls, image: str | PathLike[str]) -> "SeriesFiles":
@@ -75,20 +79,39 @@ def write_scan(scan: Scan, image: str | PathLike[str], *, bits: int | None = Non
     write_table(scan.gradients, scan.affine, files.bval, files.bvec)
 
 
-def read_series(parts: Sequence[SeriesFiles], options: TableOptions = _AS_STORED) -> Scan:
+def read_series(parts: Sequence[SeriesFiles], options: TableOptions = AS_STORED) -> Scan:
     """Read one series, which may be spread over several files on one grid."""
+    return read_numbered(parts, options)[0]
+
+
+def read_numbered(parts: Sequence[SeriesFiles], options: TableOptions) -> tuple[Scan, np.ndarray]:
+    """`read_series`, and each volume's place (N,) in the files. A derived b0 comes after all."""
     grid, gradients, kept = read_layout(parts, options)
-    data = _volumes(parts, grid)
+    data, numbers = _volumes(parts, grid), np.flatnonzero(kept)
     data = _cleaned(data if kept.all() else data[..., kept], parts[0].image)
-    return Scan(data, grid.affine, gradients)
+    if adc_map := parts[0].adc_map:
+        b0 = b0_from_map(data, gradients.bvals[:-1], grid, adc_map)
+        data = np.concatenate([data, b0[..., None]], axis=-1)
+        return Scan(data, grid.affine, gradients), np.append(numbers, len(kept))
+    scan = Scan(data, grid.affine, gradients)
+    if not (maps := maps_among_volumes(scan)):
+        return scan, numbers
+    for volume, kind in maps.items():
+        note(
+            f"Volume {numbers[volume]} (counting from 0) is labelled "
+            f"b={gradients.bvals[volume]:g}, but is the scanner's {kind} map. It was left out."
+        )
+    measured = ~np.isin(np.arange(len(numbers)), list(maps))
+    return scan.select(measured), numbers[measured]
 
 
 def read_layout(
-    parts: Sequence[SeriesFiles], options: TableOptions = _AS_STORED
+    parts: Sequence[SeriesFiles], options: TableOptions = AS_STORED
 ) -> tuple[Grid, Gradients, np.ndarray]:
     """From headers and tables alone: the grid, the gradients, and the volumes to keep.
 
     The last is a boolean for each stored volume, and is false for a dropped one, such as a trace.
+    The gradients end with any b0 that is derived from an ADC map.
     """
     first, (grid, _) = parts[0], read_header(parts[0].image)
     _check_voxel_size(grid, first.image)
@@ -115,6 +138,8 @@ def read_layout(
     gradients, kept = gradients[(usable & ~weak)[kept]], kept & usable & ~weak
     if gradients.is_b0.all():
         _check_unit(stored, parts, grid)
+    if first.adc_map:
+        gradients = Gradients.joined([gradients, Gradients(np.zeros(1), np.zeros((1, 3)))])
     _check_weighting(gradients, first.bval)
     return grid, gradients, kept
 
@@ -172,17 +197,18 @@ def _check_unit(bvals: np.ndarray, parts: Sequence[SeriesFiles], grid: Grid) -> 
 
 
 def lengths_contradict_table(
-    scan: Scan, parts: Sequence[SeriesFiles], options: TableOptions
+    scan: Scan, numbers: np.ndarray, parts: Sequence[SeriesFiles], options: TableOptions
 ) -> bool:
     """Whether the signal shows that ``scale_b_values`` is set the wrong way for this series.
 
-    Where vectors are far from unit length, a warning says what the signal makes of them.
+    ``numbers`` are from `read_numbered`. Where vectors are far from unit length, a warning says
+    what the signal makes of them.
     """
     bvals, vectors, *_ = _stored_table(parts, options)
     if np.all(np.abs(_lengths(vectors[vectors.any(axis=1)]) - 1) <= LENGTH_TOLERANCE):
         return False
-    kept, weighted = read_layout(parts, options)[2], scan.gradients.directions.any(axis=1)
-    bvals, lengths = bvals[kept][weighted], _lengths(vectors[kept][weighted])
+    weighted = scan.gradients.directions.any(axis=1)
+    bvals, lengths = bvals[numbers[weighted]], _lengths(vectors[numbers[weighted]])
     levels = tissue_levels(scan.data)
     b0 = float(levels[scan.gradients.is_b0].mean())
     supported = lengths_scale_weighting(levels[weighted], b0, bvals, lengths)
@@ -219,8 +245,9 @@ def _check_weighting(gradients: Gradients, bval: Path) -> None:
         raise InputError(
             bval,
             f"there is no b0 volume (b of at most {B0_THRESHOLD:g} s/mm²)",
-            "Add the series' unweighted volume to the image and to both tables. If the lowest "
-            "b-value stands for one, give it as --b0-threshold",
+            "Add the series' unweighted volume to the image and to both tables, or give the app "
+            "the scanner's ADC map under the same name, with _ADC for _dwi. If the lowest "
+            "b-value stands for a b0, give it as --b0-threshold",
         )
 
 
@@ -241,10 +268,12 @@ def _cleaned(data: np.ndarray, source: Path) -> np.ndarray:
             f"volumes {blank.tolist()} (counting from 0) are all zero",
             "Export the series again, or remove them from the image and both tables",
         )
-    if undefined or negative:
+    if undefined:
         warn(
             f"{source.name}: {undefined} NaN or infinite and {negative} negative "
             "values were set to 0.",
             "check" if undefined / data.size > _MANY_UNDEFINED else "pass",
         )
+    elif negative:
+        note(f"{source.name}: {negative} negative values, as interpolation leaves, were set to 0.")
     return data

@@ -86,6 +86,15 @@ class Gradients:
         return len(distinct)
 
     @property
+    def weighting(self) -> str:
+        """Such as ``9 directions at b=700``, or ``a trace image at b=1000``."""
+        if count := self.direction_count:
+            kind = f"{count} direction{'s' * (count > 1)}"
+        else:
+            kind = "a trace image" if np.sum(~self.is_b0) == 1 else "trace images"
+        return f"{kind} at b={', '.join(map(str, self.shells))}"
+
+    @property
     def dyads(self) -> np.ndarray:
         """(N, 6) rows r with gᵀDg = r · (xx, xy, xz, yy, yz, zz)."""
         x, y, z = self.directions.T

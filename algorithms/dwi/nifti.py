@@ -39,13 +39,18 @@ _DAMAGE: tuple[type[Exception], ...] = (
 SCANNER_XFORM = 1
 
 
-def read_image(path: Path) -> tuple[np.ndarray, Grid]:
-    """A 3D or 4D image in float32, with its slope applied, and its grid in millimetres."""
+def read_image(path: Path, volumes: int | None = None) -> tuple[np.ndarray, Grid]:
+    """A 3D or 4D image in float32, with its slope applied, and its grid in millimetres.
+
+    With ``volumes``, only so many of a series are decoded, from the first on.
+    """
     with _opened(path) as image:
         grid = Grid(image.shape[:3], _affine(image, path))
         with igzip.open(path) if path.suffix == ".gz" else nullcontext(path) as source:
             # ISA-L unpacks several times as fast as the gzip module, which NiBabel would take.
             cast(ArrayProxy, image.dataobj).file_like = source
+            if volumes and image.ndim == 4:
+                return np.asarray(image.dataobj[..., :volumes], np.float32), grid
             data = image.get_fdata(dtype=np.float32, caching="unchanged")
     return data.reshape(*grid.shape, -1) if data.ndim > 4 else data, grid
 

@@ -36,6 +36,9 @@ def noise_level(scan: Scan, mask: np.ndarray) -> float | None:
     """
     used = tensor_volumes(scan.gradients)
     design = design_matrix(scan.gradients[used])
+    if not scan.gradients.direction_count:
+        # A trace image has no direction, but is weighted all the same.
+        design[:, 0] = -scan.gradients.bvals[used] / 1000
     degrees_of_freedom = len(design) - np.linalg.matrix_rank(design, tol=1e-6)
     if degrees_of_freedom == 0:
         return None

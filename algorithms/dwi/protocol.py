@@ -19,6 +19,8 @@ class Protocol:
     #: (3,) mm: the size of the voxels that were acquired, if the stored ones are zero-filled.
     resolution: np.ndarray | None = None
     phase_encoding: PhaseEncoding | None = None
+    #: Whether the b0 was computed from the scanner's ADC map, and not acquired.
+    derived_b0: bool = False
 
     @property
     def acquired_grid(self) -> Grid:
@@ -30,8 +32,5 @@ class Protocol:
         voxel = "×".join(f"{size:.3g}" for size in self.grid.voxel_size)
         if self.resolution is not None:
             voxel += f" mm, zero-filled from about {'×'.join(f'{s:.1f}' for s in self.resolution)}"
-        shells = ", ".join(map(str, self.gradients.shells))
-        return (
-            f"{shape} voxels of {voxel} mm, {self.gradients.is_b0.sum()} b0, "
-            f"{self.gradients.direction_count} directions at b={shells}"
-        )
+        b0 = "a derived" if self.derived_b0 else self.gradients.is_b0.sum()
+        return f"{shape} voxels of {voxel} mm, {b0} b0, {self.gradients.weighting}"

@@ -14,12 +14,13 @@ _CUTOFFS = np.linspace(1 / 6, 1 / 1.2, 135)
 #: Power is compared this far below and above an edge, in the same unit. Chosen by hand.
 _HALF_GAP = 0.08
 #: Across the edge of what was acquired, power falls by at least this factor. Simulated scans that
-#: are not zero-filled stay below 5. Those that are, and real ones at 55 mT, are above 40.
-_MIN_POWER_DROP = 12.0
+#: are not zero-filled stay below 5, and real ones that the scanner filtered reach 17. Zero-filled
+#: ones, simulated or real, are above 40.
+_MIN_POWER_DROP = 28.0
 #: A shorter axis has too coarse a spectrum. Chosen by hand.
 _FEWEST_VOXELS = 24
 #: The number of weighted volumes whose spectra are averaged. Chosen by hand.
-_VOLUMES = 3
+MEASURED_VOLUMES = 3
 
 
 def with_measured_resolution(scan: Scan) -> Scan:
@@ -29,7 +30,7 @@ def with_measured_resolution(scan: Scan) -> Scan:
     zero-filled axis the power falls off a cliff.
     """
     resolution = scan.grid.voxel_size.copy()
-    volumes = scan.data[..., ~scan.gradients.is_b0][..., :_VOLUMES]
+    volumes = scan.data[..., ~scan.gradients.is_b0][..., :MEASURED_VOLUMES]
     for axis in np.flatnonzero(np.array(scan.grid.shape) >= _FEWEST_VOXELS):
         cut, fall = _steepest_drop(_power(volumes, axis))
         if fall > _MIN_POWER_DROP:

@@ -37,6 +37,9 @@ class TableOptions:
         return B0_THRESHOLD
 
 
+AS_STORED = TableOptions()
+
+
 def lengths_scale_weighting(
     levels: np.ndarray, b0: float, bvals: np.ndarray, lengths: np.ndarray
 ) -> bool | None:

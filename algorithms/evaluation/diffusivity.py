@@ -8,25 +8,36 @@ from ..errors import warn
 
 #: An adult's tissue at b=0 in mm²/s, and its kurtosis. They fit the real scans of
 #: benchmarks/scales.py.
-_ADULT, _KURTOSIS = 0.945e-3, 0.857
+_ADULT, _KURTOSIS = 0.955e-3, 0.857
 #: Dark fluid adds less to its neighbours. From that benchmark's simulated 64 mT scans.
 _DARK_FLUID = 0.86
 #: Shares of the expected value between which there is no warning. Chosen on that benchmark.
 USUAL_RANGE = (0.88, 1.3)
-#: Tissue is taken at this percentile of the brain, since its upper part holds fluid.
-_PERCENTILE = 40
+#: Fixed tissue has a third of an adult's diffusivity, and no living brain less than this share.
+LEAST_LIVING = 0.55
+#: A voxel is fluid if its ADC is twice the brain's lower quartile, and this much above it.
+_LEAST_FLUID_EXCESS = 0.5e-3
 
 
 def tissue_diffusivity(scan: Scan, mask: np.ndarray, low_field: bool) -> tuple[float, float]:
     """The tissue's ADC in mm²/s at the shell nearest b=1000, and its share of an adult's there."""
     b_value = min(scan.gradients.shells, key=lambda b: abs(b - 1000))
     weighted = scan.data[..., scan.gradients.shells[b_value]].mean(axis=-1)
-    # Smoothing keeps noise from widening the distribution.
-    s0, weighted = (
-        ndimage.gaussian_filter(image * mask, 2 / scan.grid.voxel_size)[mask].clip(1e-30)
-        for image in (scan.mean_b0, weighted)
+
+    def decay(within: np.ndarray) -> np.ndarray:
+        # Smoothing keeps noise from widening the distribution.
+        s0, signal = (
+            ndimage.gaussian_filter(image * within, 2 / scan.grid.voxel_size)[within].clip(1e-30)
+            for image in (scan.mean_b0, weighted)
+        )
+        return np.log(s0) - np.log(signal)
+
+    # An old brain may be a third fluid, which smoothing would spread over most of the rest.
+    low = np.percentile(decay(mask), 25)
+    tissue = mask & (
+        scan.mean_b0 <= weighted * np.exp(low + max(low, _LEAST_FLUID_EXCESS * b_value))
     )
-    adc = float(np.percentile(np.log(s0 / weighted), _PERCENTILE)) / b_value
+    adc = float(np.median(decay(tissue))) / b_value
     return adc, adc * (1 + b_value * _ADULT * _KURTOSIS / 5) / (_ADULT * _DARK_FLUID**low_field)
 
 
@@ -41,10 +52,16 @@ def check_diffusivity(
         if calibrated
         else "Check the b-values, and measure the scanner with ulfdmri-tool calibrate."
     )
-    if share < USUAL_RANGE[0]:
+    if share < LEAST_LIVING and _slow_between_shells(scan, mask, adc):
         warn(
-            f"{found} below an adult's. Unless the injury is widespread, the weighted volumes are "
-            f"too bright: by a gain of the scanner, by scales of their own, or by noise. {remedy}"
+            f"{found} below an adult's, and the signal falls as slowly from one shell to the "
+            "next. That is usual in fixed or cold tissue. In a living brain, check the b-values."
+        )
+    elif share < USUAL_RANGE[0]:
+        warn(
+            f"{found} below an adult's. Unless the tissue is fixed or widely injured, the "
+            "weighted volumes are too bright: by a gain of the scanner, by scales of their own, "
+            f"or by noise. {remedy}"
         )
     elif share > USUAL_RANGE[1]:
         warn(
@@ -52,3 +69,13 @@ def check_diffusivity(
             f"Otherwise the weighted volumes are too dark. {remedy}"
         )
     return adc, share
+
+
+def _slow_between_shells(scan: Scan, mask: np.ndarray, adc: float) -> bool:
+    """Whether the shells alone, in which a gain cancels, decay no faster than an ADC in mm²/s."""
+    if len(shells := scan.gradients.shells) < 2:
+        return False
+    low, high = (
+        scan.data[mask][:, shells[b]].mean(axis=1).clip(1e-30) for b in (min(shells), max(shells))
+    )
+    return bool(np.median(np.log(low / high)) / (max(shells) - min(shells)) < 1.2 * adc)

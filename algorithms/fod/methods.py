@@ -54,7 +54,7 @@ def _too_few_directions(protocol: Protocol) -> str | None:
         return None
     return (
         "fibre directions need at least 6 well spread gradient directions, and the scan has "
-        f"{protocol.gradients.direction_count}"
+        f"{protocol.gradients.weighting}"
     )
 
 

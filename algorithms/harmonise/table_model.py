@@ -101,17 +101,18 @@ class TableModel:
             self.design.covariate_matrix(participants),
         )
         places = {feature: place for place, feature in enumerate(self.features)}
-        harmonised, lost = {}, set()
+        harmonised, lost, unknown = {}, set(), []
         for measure, column in values.items():
             features = np.array([places.get((measure, region), -1) for region in regions])
             result = self.combat.apply(column.to_numpy(), features, sites, covariates)
             harmonised[measure] = np.where(features >= 0, result, np.nan)
-            if measure not in self.measures:
+            if np.all(features < 0):
+                unknown.append(measure)
                 continue
             for row in np.flatnonzero(np.isnan(harmonised[measure]) & column.notna()):
                 feature = f"{measure} of {regions[row]}" if regions[row] else measure
                 lost.add(f"{feature} at {self.design.sites[sites[row]]}")
-        if unknown := [name for name in values if name not in self.measures]:
+        if unknown:
             warn(
                 f"The model was fitted without {listed(unknown)}, whose harmonised values are "
                 "therefore n/a. Fit a new model to harmonise them."

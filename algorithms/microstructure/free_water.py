@@ -10,7 +10,7 @@ from ..dwi.grids import unmask
 from ..dwi.scan import Scan
 from ..dwi.tensor import Tensor, design_matrix
 from ..numerics.threads import thread_map
-from .methods import FREE_WATER_LIMIT
+from .methods import free_water_limit
 
 #: In µm²/ms: of water at body temperature, and the MD above which a voxel is only water.
 _WATER, _ONLY_WATER = 3.0, 2.7
@@ -20,7 +20,7 @@ _STARTS, _STEPS, _BLOCK = np.linspace(0, 0.9, 10), 12, 2000
 
 def fit_free_water(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
     """The share f, and the tissue's FA and MD in mm²/s, each (X, Y, Z)."""
-    used = scan.gradients.bvals <= FREE_WATER_LIMIT
+    used = scan.gradients.bvals <= free_water_limit(scan.gradients)
     design, water = (
         design_matrix(scan.gradients[used]),
         np.exp(-_WATER * scan.gradients.bvals[used] / 1000),

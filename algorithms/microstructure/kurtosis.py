@@ -24,7 +24,7 @@ def fit_kurtosis(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
         gradient_table(table.bvals / 1000, bvecs=table.directions, b0_threshold=0)
     )
     if np.linalg.matrix_rank(design) < design.shape[1]:
-        raise ProcessingError("The directions do not determine kurtosis. Leave dki out.")
+        raise ProcessingError("The volumes that remain do not determine kurtosis. Leave dki out.")
     signal = scan.data[mask][:, used] / np.median(scan.mean_b0[mask])
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
 

@@ -3,38 +3,100 @@
 Each is called as ``method(scan, mask)``, and returns its maps (X, Y, Z) by parameter.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
 
 from ..dwi.gradients import Gradients
 from ..dwi.protocol import Protocol
 from ..methods import Method
 
-#: Above these b-values (s/mm²) the kurtosis expansion and the free-water model no longer hold.
-KURTOSIS_LIMIT, FREE_WATER_LIMIT = 3050.0, 2050.0
+#: Above this b-value (s/mm²) the kurtosis expansion no longer holds.
+KURTOSIS_LIMIT = 3050.0
+#: The free-water model has no kurtosis, and reads it as water. So it takes the volumes up to the
+#: first of these b-values that gives it two shells.
+_FREE_WATER_LIMITS = (1250.0, 1550.0, 2050.0)
+#: Above this b-value, free water has under a tenth of its signal left.
+_WATER_SHOWS = 770.0
 #: Shells count as two if one's b-value is this many times the other's. By judgement.
 _APART = 1.4
 
 
-def _needs(limit: float, highest: float, directions: int) -> Callable[[Protocol], str | None]:
+@dataclass(frozen=True)
+class _Needs:
     """Two shells up to ``limit``, one of them at ``highest`` or more, and so many directions."""
 
-    def obstacle(protocol: Protocol) -> str | None:
-        table: Gradients = protocol.gradients[protocol.gradients.bvals <= limit]
+    limit: float
+    highest: float
+    directions: int
+
+    def met_by(self, gradients: Gradients) -> bool:
+        table = gradients[gradients.bvals <= self.limit]
         shells = [b for b, volumes in table.shells.items() if len(volumes) >= 3]
-        two = len(shells) > 1 and shells[-1] >= max(highest, _APART * shells[0])
-        enough = table.direction_count >= directions and (~table.is_b0).sum() >= directions + 6
-        if two and enough and table.determines_tensor:
-            return None
-        below = f" up to b={limit - 50:.0f}" if limit < 1e4 else ""
+        two = len(shells) > 1 and shells[-1] >= max(self.highest, _APART * shells[0])
+        enough = table.direction_count >= self.directions
         return (
-            f"it needs two shells{below}, one of them at b={highest:.0f} or more, with "
-            f"{directions} directions and {directions + 6} weighted volumes in all, and this "
-            f"scan has {protocol.gradients.direction_count} directions at "
-            f"b={', '.join(map(str, protocol.gradients.shells))}"
+            two
+            and enough
+            and np.sum(~table.is_b0) >= self.directions + 6
+            and table.determines_tensor
         )
 
-    return obstacle
+    def __call__(self, protocol: Protocol) -> str | None:
+        if self.met_by(protocol.gradients):
+            return None
+        below = f" up to b={self.limit - 50:.0f}" if self.limit < 1e4 else ""
+        return (
+            f"it needs two shells{below}, one of them at b={self.highest:.0f} or more, with "
+            f"{self.directions} directions and {self.directions + 6} weighted volumes in all, and "
+            f"this scan has {protocol.gradients.weighting}"
+        )
 
+
+def _kurtosis_obstacle(protocol: Protocol) -> str | None:
+    if lack := _Needs(KURTOSIS_LIMIT, 1500, 15)(protocol):
+        return lack
+    table = protocol.gradients[protocol.gradients.bvals <= KURTOSIS_LIMIT]
+    # b-values that scatter within a shell must not pass for a second one.
+    weightings = np.zeros(len(table))
+    for b_value, volumes in table.shells.items():
+        weightings[volumes] = b_value / 1000
+    terms = [
+        weightings ** (order // 2) * table.directions[:, list(axes)].prod(axis=1)
+        for order in (0, 2, 4)
+        for axes in combinations_with_replacement(range(3), order)
+    ]
+    if np.linalg.matrix_rank(terms, rtol=1e-4) == len(terms):
+        return None
+    return "it needs 15 well spread directions, and 6 of them in a second shell"
+
+
+def _free_water_needs(limit: float) -> _Needs:
+    return _Needs(limit, 700, 6)
+
+
+def free_water_limit(gradients: Gradients) -> float:
+    """The highest b-value in s/mm² that the free-water model is fitted to."""
+    suffices = (each for each in _FREE_WATER_LIMITS if _free_water_needs(each).met_by(gradients))
+    return next(suffices, _FREE_WATER_LIMITS[-1])
+
+
+def free_water_doubt(protocol: Protocol) -> str | None:
+    """A warning, if the shells cannot tell free water from the tissue's kurtosis."""
+    table = protocol.gradients
+    shells = [b for b in table.shells if b <= free_water_limit(table)]
+    if shells[0] <= _WATER_SHOWS and shells[-1] <= _FREE_WATER_LIMITS[1]:
+        return None
+    return (
+        f"The shells at b={', '.join(map(str, shells))} cannot tell free water from the tissue's "
+        "own kurtosis. The free-water share reads too high and the tissue's MD too low, so do not "
+        "report them as such. Scan a shell near b=500 and one near b=1000 for this model."
+    )
+
+
+#: The models that fix diffusivities at those of a living brain.
+LIVING_ONLY = ("freewater", "noddi")
 
 MICROSTRUCTURE = {
     "dki": Method(
@@ -48,17 +110,17 @@ MICROSTRUCTURE = {
             "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI "
             "data. Front Neuroinform 8:8.",
         ),
-        _needs(KURTOSIS_LIMIT, 1500, 15),
+        _kurtosis_obstacle,
     ),
     "freewater": Method(
         "microstructure.free_water:fit_free_water",
-        "A tensor and a share of free water (Hoy 2014) were fitted to the volumes up to b=2000 "
-        "s/mm² by nonlinear least squares.",
+        "A tensor and a share of free water (Hoy 2014) were fitted to the lowest shells that "
+        "determine them, by nonlinear least squares.",
         (
             "Hoy AR et al. (2014). Optimization of a free water elimination two-compartment model "
             "for diffusion tensor imaging. NeuroImage 103:323-333.",
         ),
-        _needs(FREE_WATER_LIMIT, 700, 6),
+        _free_water_needs(_FREE_WATER_LIMITS[-1]),
     ),
     "noddi": Method(
         "microstructure.noddi:fit_noddi",
@@ -70,6 +132,6 @@ MICROSTRUCTURE = {
             "Daducci A et al. (2015). Accelerated Microstructure Imaging via Convex Optimization "
             "(AMICO) from diffusion MRI data. NeuroImage 105:32-44.",
         ),
-        _needs(float("inf"), 1800, 20),
+        _Needs(float("inf"), 1800, 20),
     ),
 }

@@ -2,6 +2,7 @@
 
 from ..dwi.protocol import Protocol
 from ..methods import Choice, Family, Method
+from .prediction import predictable
 
 #: With fewer volumes, MP-PCA helps or harms by the SNR, which a plan does not know. From
 #: benchmarks/preprocessing.py.
@@ -12,6 +13,8 @@ def _auto_denoising(protocol: Protocol) -> Choice:
     volumes = len(protocol.gradients)
     if protocol.ultra_low_field:
         return Choice("none", "at ultra-low field, MP-PCA removes anisotropy along with the noise")
+    if protocol.resolution is not None:
+        return Choice("none", "MP-PCA needs independent noise, which zero-filled pixels lack")
     if volumes < _MPPCA_VOLUMES:
         return Choice("none", f"{volumes} volumes are too few to tell signal from noise")
     return Choice("mppca", f"{volumes} volumes are enough to tell signal from noise")
@@ -20,7 +23,19 @@ def _auto_denoising(protocol: Protocol) -> Choice:
 def _auto_unringing(protocol: Protocol) -> Choice:
     if protocol.ultra_low_field:
         return Choice("none", "at ultra-low field, its blur outweighs the ringing that it removes")
+    if protocol.resolution is not None:
+        return Choice("none", "zero-filled images do not ring from one pixel to the next")
+    if protocol.derived_b0:
+        return Choice("none", "a b0 that is derived from the ADC map has no ringing of its own")
+    if not protocol.gradients.determines_tensor:
+        return Choice("none", "it blurs small lesions, and is known to help only a tensor")
     return Choice("subvoxel", "high-field slices ring at sharp edges")
+
+
+def _auto_outliers(protocol: Protocol) -> Choice:
+    if predictable(protocol.gradients).any():
+        return Choice("replace", "lost signal would pass for diffusion")
+    return Choice("replace", "no volume predicts another, so a lost slice is named and kept")
 
 
 DENOISING = Family(
@@ -53,7 +68,7 @@ OUTLIERS = Family(
             ),
         )
     },
-    lambda protocol: Choice("replace", "lost signal would pass for diffusion"),
+    _auto_outliers,
 )
 
 _KELLNER = (

@@ -3,11 +3,25 @@
 import numpy as np
 from numpy.polynomial.legendre import legval
 
+from ..dwi.gradients import Gradients
+
 # These values were chosen by hand.
 #: The prior variance of the log signal at each harmonic order. Its mean is all but free.
 _VARIANCES = (100, 0, 1, 0, 0.05, 0, 0.005)
 #: The variances of the noise, on that scale, among which `best_noise` chooses.
 _NOISES = (0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+def predictable(gradients: Gradients) -> np.ndarray:
+    """(N,) bool: the volumes in which a lost slice can be restored.
+
+    They have a peer of their b-value. So can the only b0 of a scan with a tensor, from its own
+    neighbouring slices: every fit needs it, and the many weighted volumes still show any lesion.
+    """
+    known = gradients.is_b0 & gradients.determines_tensor
+    for group in gradients.groups.values():
+        known[group] |= len(group) > 1
+    return known
 
 
 def prediction_weights(known: np.ndarray, wanted: np.ndarray, noise: float) -> np.ndarray:

@@ -68,25 +68,31 @@ class Lesion:
             else inside
         )
 
-    def regions(self, template: TemplateTransform | None) -> list[Region]:
-        """The lesion, and its mirror image about the template's midline, less the lesion."""
-        points, size = self._points, self.grid.voxel_volume
-        own = Region("Lesion", None, points, np.ones(len(points)), len(points) * size)
+    def regions(self, template: TemplateTransform | None, grid: Grid) -> list[Region]:
+        """The lesion, and its mirror image about the template's midline, less the lesion.
+
+        Their points are the voxels of a scan's ``grid``, weighted by how much of each they fill.
+        Interpolating between voxels would mix a small lesion with the tissue around it.
+        """
+        parts = np.ceil(self.grid.voxel_size / grid.voxel_size.min() - 1e-3).astype(int)
+        offsets = (np.indices(parts).reshape(3, -1).T + 0.5) / parts - 0.5
+        points = self.grid.to_world(np.argwhere(self.mask)[:, None] + offsets).reshape(-1, 3)
+        size = self.grid.voxel_volume / parts.prod()
+        own = _in_voxels("Lesion", points, size, grid)
         if template is None:
             return [own, Region("LesionMirror", None)]
         mirrored = template.to_scan(template.to_template(points) * [-1, 1, 1])
         mirrored = mirrored[self.share_at(mirrored) < 0.5]
-        return [
-            own,
-            Region(
-                "LesionMirror",
-                None,
-                mirrored,
-                np.ones(len(mirrored)),
-                len(mirrored) * size or np.nan,
-            ),
-        ]
+        return [own, _in_voxels("LesionMirror", mirrored, size, grid)]
 
     @property
     def _points(self) -> np.ndarray:
         return self.grid.to_world(np.argwhere(self.mask))
+
+
+def _in_voxels(name: str, points: np.ndarray, size: float, grid: Grid) -> Region:
+    """The voxels that hold world points (P, 3), each of which stands for ``size`` mm³."""
+    voxels, counts = np.unique(np.rint(grid.to_voxels(points)), axis=0, return_counts=True)
+    return Region(
+        name, None, grid.to_world(voxels), counts.astype(float), len(points) * size or np.nan
+    )

@@ -1,5 +1,6 @@
 """A label image in MNI space, and its regions in a scan."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,10 @@ _MOST_REGIONS, _HIGHEST_LABEL = 2000, 2**24
 _ONE_SIDED = 0.9
 #: MNI's brain lies within these bounds in mm, and so must this share of the labels.
 _MNI_BOX, _LEAST_IN_BOX = np.array([[-80, -115, -80], [80, 80, 90]]), 0.9
+#: The words of a region's name that give its side, and what tables call the label 0.
+_SIDES = dict.fromkeys(("l", "lh", "left"), "L") | dict.fromkeys(("r", "rh", "right"), "R")
+_WORD, _OTHER = re.compile(r"[a-z0-9]+"), {"L": "R", "R": "L"}
+_BACKGROUND = re.compile(r"back|unknown|none|clear|unlabel|outside|empty|n/a|\?|^bg$|^0$", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +42,12 @@ class Parcellation:
     def read(cls, files: ParcellationFiles) -> "Parcellation":
         """Labels may be sparse, or stored as floats. Raises `InputError`."""
         image, grid = _read_labels(files.image)
-        names = _read_names(files.table)
-        if unnamed := sorted(set(np.unique(image[image > 0]).tolist()) - set(names)):
-            if len(unnamed) > len(names):
-                cause = f"it names few of the labels of {files.image.name}"
-                raise InputError(files.table, cause, "Give that image's own table")
-            warn(f"{files.table.name} does not name the labels {listed(list(map(str, unnamed)))}.")
+        names, present = _read_names(files.table), set(np.unique(image[image > 0]).tolist())
+        if unnamed := sorted(present - set(names)):
+            _check_in_step(files, names, present)
+            numbers = listed(list(map(str, unnamed)))
+            warn(f"{files.table.name} does not name the labels {numbers}.", "pass")
+        names.pop(0, None)
         names = dict(sorted((names | {label: str(label) for label in unnamed}).items()))
         if len(names) > _MOST_REGIONS:
             raise InputError(
@@ -50,7 +55,9 @@ class Parcellation:
             )
         times, labels = Counter(names.values()), np.array(list(names))
         unique = [name if times[name] == 1 else f"{name}_{label}" for label, name in names.items()]
-        return cls(np.where(image > 0, np.searchsorted(labels, image), -1), grid, labels, unique)
+        found = cls(np.where(image > 0, np.searchsorted(labels, image), -1), grid, labels, unique)
+        _check_sides(found, files)
+        return found
 
     @property
     def hemispheres(self) -> list[str | None]:
@@ -90,6 +97,38 @@ class Parcellation:
         return self.grid.to_world(np.argwhere(self.regions >= 0)), self.regions[self.regions >= 0]
 
 
+def _check_in_step(files: ParcellationFiles, names: dict[int, str], present: set[int]) -> None:
+    """A label without a name, beside a name without a voxel, means that the names have slipped."""
+    unnamed, empty = sorted(present - set(names)), sorted(set(names) - present)
+    if len(unnamed) > len(names):
+        cause = f"it names few of the labels of {files.image.name}"
+        raise InputError(files.table, cause, "Give that image's own table")
+    if empty:
+        raise InputError(
+            files.table,
+            f"it is out of step with {files.image.name}, so regions would take their neighbours' "
+            f"names: the label {unnamed[0]} has no name, and {names[empty[0]]} ({empty[0]}) has "
+            "no voxel",
+            "Give each row the index that its region has in the image",
+        )
+
+
+def _check_sides(parcellation: Parcellation, files: ParcellationFiles) -> None:
+    crossed = [
+        name
+        for name, side in zip(parcellation.names, parcellation.hemispheres, strict=True)
+        if side
+        and {_SIDES.get(word) for word in _WORD.findall(name.lower())} - {None} == {_OTHER[side]}
+    ]
+    if crossed:
+        warn(
+            f"These regions of {files.image.name} lie in the other hemisphere than their names "
+            f"say: {listed(crossed, 6)}. The column hemisphere gives where they lie. Check that "
+            "the image is not mirrored, and that the table is its own.",
+            "pass",
+        )
+
+
 def _read_labels(path: Path) -> tuple[np.ndarray, Grid]:
     image, grid = read_image(path)
     if image.size != np.prod(grid.shape):
@@ -120,5 +159,5 @@ def _read_names(path: Path) -> dict[int, str]:
     return {
         int(index): name or f"{index:.0f}"
         for index, name in zip(indices, names, strict=True)
-        if index > 0
+        if index > 0 or (index == 0 and not _BACKGROUND.search(name or "none"))
     }

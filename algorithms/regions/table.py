@@ -8,6 +8,7 @@ import numpy as np
 
 from ..dwi.grids import Grid
 from ..dwi.measures import Measure, ScalarMaps
+from ..tracts.measures import ACQUIRED
 
 #: A region is n/a unless this share of it was seen. Chosen by hand.
 LEAST_SEEN = 0.5
@@ -53,13 +54,28 @@ def region_table(regions: Sequence[Region], maps: Sequence[ScalarMaps]) -> list[
     for region in regions:
         row = {"region": region.name, "hemisphere": region.hemisphere, "volume_mm3": region.volume}
         for each in maps:
-            means = each.means(region.points, region.weights[None])[0]
-            row |= dict(zip(each.images, means.tolist(), strict=True))
+            row |= _means(region, each)
         rows.append(row)
     return rows
+
+
+def with_acquired(
+    rows: Sequence[dict[str, Any]], regions: Sequence[Region], maps: ScalarMaps
+) -> list[dict[str, Any]]:
+    """The regions' rows, followed by their means in the same places on the acquired grid."""
+    return [
+        row | {name + ACQUIRED: mean for name, mean in _means(region, maps).items()}
+        for row, region in zip(rows, regions, strict=True)
+    ]
 
 
 def describe_regions(columns: Sequence[str], measures: dict[str, Measure]) -> dict[str, Any]:
     """The BIDS sidecar of a region table."""
     texts = _DESCRIPTIONS | {name: measure.of_mean for name, measure in measures.items()}
+    texts |= {name + ACQUIRED: f"{texts[name]}, on the acquired grid" for name in measures}
     return {column: {"Description": texts[column]} for column in columns}
+
+
+def _means(region: Region, maps: ScalarMaps) -> dict[str, float]:
+    means = maps.means(region.points, region.weights[None])[0]
+    return dict(zip(maps.images, means.tolist(), strict=True))

@@ -26,6 +26,8 @@ Streamlines = Sequence[np.ndarray] | ArraySequence
 _DAMAGE = (zipfile.BadZipFile, zlib.error, HeaderError, DataError, KeyError, TypeError, ValueError)
 #: In mm. A power of two, so that the low bits of each float are zero.
 _COMPACT_STEP = 1 / 8
+#: In voxels. No point lies nearer a face of the grid, so that float32 keeps it inside.
+_INSET = 1e-3
 #: Streamlines that are written together.
 _BATCH = 1000
 
@@ -75,7 +77,7 @@ def write_tractogram(
         case "trx":
             _write_trx(path, streamlines, grid, compact)
         case "tck":
-            _write_tck(path, streamlines)
+            _write_tck(path, streamlines, grid)
         case "trk":
             header = {
                 Field.DIMENSIONS: grid.shape,
@@ -83,7 +85,9 @@ def write_tractogram(
                 Field.VOXEL_TO_RASMM: grid.affine,
                 Field.VOXEL_ORDER: "".join(nib.aff2axcodes(grid.affine)),
             }
-            tractogram = LazyTractogram(lambda: iter(streamlines), affine_to_rasmm=np.eye(4))
+            tractogram = LazyTractogram(
+                lambda: (_within(line, grid) for line in streamlines), affine_to_rasmm=np.eye(4)
+            )
             TrkFile(tractogram, header).save(path)
 
 
@@ -118,7 +122,7 @@ def _trx_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     raise KeyError(name)
 
 
-def _write_tck(path: Path, streamlines: Streamlines) -> None:
+def _write_tck(path: Path, streamlines: Streamlines, grid: Grid) -> None:
     """NiBabel's writer takes longer than tracking does."""
     header = (
         f"mrtrix tracks\ncount: {len(streamlines):010}\ndatatype: Float32LE\nfile: . 67\nEND\n"
@@ -127,9 +131,8 @@ def _write_tck(path: Path, streamlines: Streamlines) -> None:
     with path.open("wb") as file:
         file.write(header.encode())
         for batch in _batches(streamlines):
-            file.write(
-                np.concatenate([x for line in batch for x in (line, gap)], dtype="<f4").data
-            )
+            points = np.concatenate([x for line in batch for x in (line, gap)], dtype="<f4")
+            file.write(_within(points, grid).data)
         file.write(np.full(3, np.inf, "<f4").data)
 
 
@@ -163,4 +166,18 @@ def _write_trx(path: Path, streamlines: Streamlines, grid: Grid, compact: bool) 
                 points = np.concatenate(batch, dtype="<f4")
                 if compact:
                     points = np.rint(points / _COMPACT_STEP) * _COMPACT_STEP
-                file.write(points.tobytes())
+                file.write(_within(points, grid).tobytes())
+
+
+def _within(points: np.ndarray, grid: Grid) -> np.ndarray:
+    """Points (P, 3) in world mm, of which those just beyond the grid's faces are drawn inside.
+
+    Rounding, and tracking on cubic voxels, put some there. DIPY refuses a file that has any.
+    """
+    voxels = grid.voxel_rows(points)
+    clipped = voxels.clip(_INSET - 0.5, np.array(grid.shape)[:, None] - 0.5 - _INSET)
+    beyond = np.abs(voxels - clipped).max(axis=0)
+    if (near := (beyond > 0) & (beyond < 1)).any():
+        points = points.copy()
+        points[near] = grid.to_world(clipped[:, near].T)
+    return points

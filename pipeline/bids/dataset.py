@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ...algorithms.dwi.weighting import AS_STORED, TableOptions
 from ...algorithms.errors import InputError
 from ..console.status import Refusal, Status
 from .grouping import series_of
@@ -16,6 +17,7 @@ def find_series(
     subjects: Sequence[str] = (),
     sessions: Sequence[str] = (),
     filter_file: Path | None = None,
+    options: TableOptions = AS_STORED,
 ) -> list[Series]:
     """The series of the given subjects and sessions (all by default), sorted by name."""
     root = root.resolve()
@@ -37,7 +39,7 @@ def find_series(
             "ses", sessions, (name for name in found if name.startswith("ses-")), root
         )
         images = [image for image in images if image.parent.parent.name in wanted]
-    if not (found_series := series_of(images, root)):
+    if not (found_series := series_of(images, root, options)):
         raise Refusal(
             Status.NOTHING_MATCHED,
             f"{root}: no diffusion scan matches. Scans are named like "

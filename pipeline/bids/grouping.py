@@ -22,20 +22,26 @@ from .sidecars import entities_of, images_in, metadata_of, texts
 
 #: What scanners call the maps that they derive.
 DERIVED_MAPS = {"ADC", "EADC", "DADC", "EXP", "FA", "COLFA", "MD", "TENSOR"}
+_DIFFUSIVITY_MAPS = {"ADC", "DADC", "MD"}
 
 
-def series_of(images: Sequence[Path], root: Path) -> list[Series]:
+def series_of(images: Sequence[Path], root: Path, options: TableOptions) -> list[Series]:
     """One series for each image, but runs of one volume each are joined, and maps left out."""
     folders, found = defaultdict(list), []
     for image in images:
         folders[image.parent].append(image)
     for own in folders.values():
-        ignored = {image: why for image in own if (why := _why_derived(image, root))}
+        ignored = {image: kind for image in own if (kind := _derived_kind(image, root))}
         joined = _joined([image for image in own if image not in ignored], root)
-        usable = [replace(series, b0_donor=_b0_donor(series)) for series in joined]
-        donors = {series.b0_donor for series in usable}
+        usable = [_with_b0(replace(series, options=options)) for series in joined]
+        donors, maps = {each.b0_donor for each in usable}, {each.adc_map for each in usable}
+        reasons = tuple(
+            (image, f"its {where} marks it as the scanner's {kind} map")
+            for image, (kind, where) in ignored.items()
+            if image not in maps
+        )
         found += [
-            replace(series, ignored=tuple(ignored.items()))
+            replace(series, ignored=reasons)
             for series in usable
             if series.images[0] not in donors or not only_b0(series)
         ]
@@ -53,7 +59,9 @@ def combined(found: Sequence[Series]) -> list[Series]:
     for name, runs in zip(names, groups.values(), strict=True):
         images = tuple(image for run in runs for image in run.images)
         name = name if names.count(name) == 1 else runs[0].name
-        joined = Series(name, images, runs[0].root, ignored=runs[0].ignored, runs=tuple(runs))
+        joined = replace(
+            runs[0], name=name, images=images, runs=tuple(runs), b0_donor=None, adc_map=None
+        )
         result.append(joined if len(runs) > 1 else runs[0])
     return result
 
@@ -76,8 +84,9 @@ def _joined(images: Sequence[Path], root: Path) -> Iterator[Series]:
         yield from (Series(name, tuple(files), root) for name, files in series.items())
 
 
-def _why_derived(image: Path, root: Path) -> str | None:
-    if _header(image)[1] > 1 and _unweighted(image, root) is not None:
+def _derived_kind(image: Path, root: Path) -> tuple[str, str] | None:
+    """Which of the `DERIVED_MAPS` an image is and what says so, or None for a measurement."""
+    if _header(image)[1] > 1 and _bvals(image, root) is not None:
         return None
     metadata, entities = _metadata(image, root), entities_of(image)
     # Such as "ADC mapping" and "dwi_ADC". A protocol's own name may mention maps in its middle.
@@ -89,22 +98,46 @@ def _why_derived(image: Path, root: Path) -> str | None:
     }
     for where, labels in hints.items():
         if kinds := DERIVED_MAPS.intersection(map(str.upper, labels)):
-            return f"its {where} marks it as the scanner's {min(kinds)} map"
+            return min(kinds), where
     return None
 
 
-def _b0_donor(series: Series) -> Path | None:
-    """For a series with no b0, the nearest like run that has some, and best one with no more."""
-    image, root = series.images[0], series.root
-    tables = [_unweighted(each, root) for each in series.images]
+def _with_b0(series: Series) -> Series:
+    """A series with no b0 borrows a measured one, or else derives one from the scanner's map."""
+    tables = [_unweighted(series, image) for image in series.images]
     if any(table is None or table.any() for table in tables):
-        return None
+        return series
+    donor = _b0_donor(series)
+    return replace(series, b0_donor=donor, adc_map=None if donor else _adc_map(series))
+
+
+def _adc_map(series: Series) -> Path | None:
+    """The ADC map of the series' own name, or else the only one on its grid that it can claim."""
+    image, root = series.images[0], series.root
+    beside = images_in(image.parent, "dwi")
+    kinds = {other: _derived_kind(other, root) for other in beside}
+    maps = [*images_in(image.parent, "ADC"), *images_in(image.parent, "adc")]
+    names = {series.name, *map(name_of, series.images)}
+    if named := [each for each in maps if each.name.rpartition("_")[0] in names]:
+        return named[0]
+    maps += [other for other, kind in kinds.items() if kind and kind[0] in _DIFFUSIVITY_MAPS]
+    rivals = [other for other in beside if not kinds[other] and other not in series.images]
+    grid = _header(image)[0]
+    alike = [
+        each for each in maps + rivals if grid and (its := _header(each)[0]) and grid.matches(its)
+    ]
+    return alike[0] if len(alike) == 1 and alike[0] in maps else None
+
+
+def _b0_donor(series: Series) -> Path | None:
+    """The nearest like run that has b0 volumes, and best one with no others."""
+    image, root = series.images[0], series.root
     own, grid, beside = _metadata(image, root), _header(image)[0], images_in(image.parent, "dwi")
     offers = {}
     for other in beside:
         metadata, b0, its_grid = (
             _metadata(other, root),
-            _unweighted(other, root),
+            _unweighted(series, other),
             _header(other)[0],
         )
         if b0 is None or not b0.any() or not (grid and its_grid and grid.matches(its_grid)):
@@ -115,7 +148,7 @@ def _b0_donor(series: Series) -> Path | None:
             metadata.get("EchoTime") == own.get("EchoTime")
             and entities_of(other).get("dir") == entities_of(image).get("dir")
         )
-        if related and alike and not _why_derived(other, root):
+        if related and alike and not _derived_kind(other, root):
             steps = beside.index(image) - beside.index(other)
             offers[other] = (not parts, not b0.all(), abs(steps), steps < 0)
     return min(offers, key=offers.__getitem__, default=None)
@@ -123,14 +156,19 @@ def _b0_donor(series: Series) -> Path | None:
 
 def only_b0(series: Series) -> bool:
     """Whether its tables name no weighted volume."""
-    tables = (_unweighted(image, series.root) for image in series.images)
+    tables = (_unweighted(series, image) for image in series.images)
     return all(table is not None and table.all() for table in tables)
 
 
-def _unweighted(image: Path, root: Path) -> np.ndarray | None:
+def _unweighted(series: Series, image: Path) -> np.ndarray | None:
+    """(N,): an image's b0 volumes, by the series' threshold. None if it has no usable table."""
+    bvals = _bvals(image, series.root)
+    return None if bvals is None else bvals <= series.options.threshold(bvals)
+
+
+def _bvals(image: Path, root: Path) -> np.ndarray | None:
     with suppress(InputError):
-        bvals = read_bvals(table_of(image, ".bval", root))
-        return bvals <= TableOptions().threshold(bvals)
+        return read_bvals(table_of(image, ".bval", root))
     return None
 
 

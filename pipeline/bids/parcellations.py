@@ -1,7 +1,6 @@
 """Finding the files that ``--parcellation`` and ``--lesion-masks`` name."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -38,9 +37,7 @@ def find_parcellations(names: Sequence[str]) -> tuple[ParcellationFiles, ...]:
                 f"its outputs would be named like those of {found[files.label].image}",
                 "Rename it",
             )
-        # The workflow reads it again, and reports its warnings.
-        with warnings.catch_warnings(action="ignore"):
-            found[files.label] = replace(files, region_count=len(Parcellation.read(files).names))
+        found[files.label] = replace(files, region_count=len(Parcellation.read(files).names))
     return tuple(found.values())
 
 

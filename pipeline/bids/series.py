@@ -7,6 +7,7 @@ from typing import Any
 from ...algorithms.dwi.files import SeriesFiles, read_series
 from ...algorithms.dwi.phase_encoding import PhaseEncoding
 from ...algorithms.dwi.scan import Scan
+from ...algorithms.dwi.weighting import AS_STORED, TableOptions
 from ...algorithms.errors import InputError
 from .sidecars import inherited, metadata_of
 
@@ -24,6 +25,10 @@ class Series:
     ignored: tuple[tuple[Path, str], ...] = ()
     #: The series that it combines, if it is made of several.
     runs: tuple["Series", ...] = ()
+    #: The scanner's own map, for a series that has no b0 and can borrow none.
+    adc_map: Path | None = None
+    #: What its gradient tables mean, in every step.
+    options: TableOptions = AS_STORED
 
     @property
     def subject(self) -> str:
@@ -45,13 +50,14 @@ class Series:
                 table_of(image, ".bval", self.root),
                 table_of(image, ".bvec", self.root),
                 b0_only=image == self.b0_donor,
+                adc_map=self.adc_map if image == self.images[0] else None,
             )
             for image in (*self.images, *filter(None, [self.b0_donor]))
         )
 
     def read(self) -> Scan:
         """The validated scan, with all its images joined."""
-        return read_series(self.files())
+        return read_series(self.files(), self.options)
 
     def sidecars(self) -> tuple[dict[str, Any], ...]:
         """Each image's whole sidecar, with all that it inherits."""

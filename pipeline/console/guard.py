@@ -3,12 +3,11 @@
 import os
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ...algorithms.errors import InputError, ProcessingError, ScanWarning, cannot_write
+from ...algorithms.errors import InputError, ProcessingError, cannot_write, handling_warnings
 from ...algorithms.methods import UnsuitableMethod
 from .status import Refusal, Status
 from .terminal import Terminal
@@ -26,7 +25,7 @@ def guarded(command: Callable[[], int | None], terminal: Terminal, if_interrupte
     # Nipype calls a telemetry server unless this is set before it is imported.
     os.environ["NIPYPE_NO_ET"] = "1"
     try:
-        with _ending_on_sigterm(), showing_warnings(terminal.warn):
+        with _ending_on_sigterm(), handling_warnings(terminal.tell):
             return command() or Status.DONE
     except Refusal as refusal:
         message, status = str(refusal), int(refusal.status)
@@ -56,18 +55,3 @@ def _ending_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-@contextmanager
-def showing_warnings(emit: Callable[[str], None]) -> Iterator[None]:
-    """Hand the text of each `ScanWarning` to ``emit``."""
-
-    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
-        if category is ScanWarning:
-            emit(str(message))
-        else:
-            usual(message, category, *rest, **more)
-
-    with warnings.catch_warnings(action="default", category=ScanWarning):
-        usual, warnings.showwarning = warnings.showwarning, show
-        yield

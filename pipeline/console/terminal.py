@@ -10,6 +10,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
+from ...algorithms.errors import ScanNote, ScanWarning
 from ...algorithms.progress import listening
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import NEW
@@ -43,6 +44,7 @@ class Terminal:
         self._tasks: dict[str, TaskID] = {}
         self._stages: dict[str, str] = {}
         self._starts: dict[str, float] = {}
+        self._planned_notes: dict[str, list[str]] = {}
 
     def say(self, text: str, style: str = "") -> None:
         """Print a line to standard output, in an optional Rich style."""
@@ -51,6 +53,13 @@ class Terminal:
     def warn(self, text: str) -> None:
         """Print a warning: to standard error, or above the bars while they are shown."""
         self._problems.print(f"Warning: {text}", style="yellow")
+
+    def tell(self, warning: ScanWarning) -> None:
+        """Print what an algorithm said, as a note or as a warning."""
+        if isinstance(warning, ScanNote):
+            self._problems.print(f"Note: {warning}")
+        else:
+            self.warn(str(warning))
 
     def error(self, text: str) -> None:
         """Print an error: to standard error, or above the bars while they are shown."""
@@ -67,6 +76,7 @@ class Terminal:
     def started(self, planned: ProcessingRecord, reason: str) -> None:
         """Show a scan's `plan`, and start its clock."""
         self.plan(planned, reason)
+        self._planned_notes[planned.scan] = list(planned.notes)
         self._starts[planned.scan] = time.monotonic()
         self._tasks[planned.scan] = self.progress.add_task(planned.scan, total=1, doing="starting")
 
@@ -101,9 +111,12 @@ class Terminal:
         self.say(f"{scan}: up to date", "green")
 
     def finished(self, record: ProcessingRecord, log: Path) -> None:
-        """Remove a scan's bar, and print its warnings and its failure or its time."""
+        """Remove a scan's bar, and print its new notes, its warnings, and its outcome."""
         if record.scan in self._tasks:
             self.progress.remove_task(self._tasks.pop(record.scan))
+        for note in record.notes:
+            if note not in self._planned_notes.get(record.scan, ()):
+                self.say(f"{record.scan}: {note}")
         for warning in record.warnings:
             self.warn(f"{record.scan}: {warning}")
         if record.failure:

@@ -10,7 +10,7 @@ import pandas as pd
 from ...algorithms.errors import warn
 from ...algorithms.io.atomic import staged_folder
 from ...algorithms.io.tables import write_tsv
-from ...algorithms.tracts.measures import TRACT_MEASURES, new_columns_last
+from ...algorithms.tracts.measures import ACQUIRED, TRACT_MEASURES, new_columns_last
 from ...outputs import names
 from ..bids.locks import locked
 
@@ -51,10 +51,9 @@ def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
     """Write those of `names.GROUP_TABLES` that are among ``tables``, as TSV files."""
     for name in filter(tables.__contains__, names.GROUP_TABLES):
         table = tables[name]
+        columns = new_columns_last(table, TRACT_MEASURES)
         if name.startswith("region"):
             table = table.rename(columns={"tract": "region"})
-        write_tsv(
-            folder / f"{name}.tsv",
-            table.to_dict("records"),
-            new_columns_last(table, TRACT_MEASURES),
-        )
+            # Users' scripts may count columns, and the regions gained the acquired grid's last.
+            columns = sorted(new_columns_last(table, TRACT_MEASURES), key=lambda c: ACQUIRED in c)
+        write_tsv(folder / f"{name}.tsv", table.to_dict("records"), columns)

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...algorithms.errors import listed, warn
+from ...algorithms.errors import ScanWarning, handling_warnings, listed, warn
 from ...algorithms.numerics.threads import limit_threads
 from ...outputs.names import CONNECTOMES, GROUP_REPORT, GROUP_TABLES
 from ...reports.group.page import group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
 from ..bids.grouping import combined
-from ..console.guard import showing_warnings
 from ..console.status import Refusal, Status
 from ..console.terminal import Terminal
 from ..execution.resources import granted_cores
@@ -82,10 +81,10 @@ def _collected_warnings(terminal: Terminal) -> Iterator[list[str]]:
     """Each warning is shown at once, and kept for the report."""
     messages: list[str] = []
 
-    def emit(message: str) -> None:
-        if message not in messages:
+    def emit(warning: ScanWarning) -> None:
+        if (message := str(warning)) not in messages:
             messages.append(message)
             terminal.warn(message)
 
-    with showing_warnings(emit):
+    with handling_warnings(emit):
         yield messages

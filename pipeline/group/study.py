@@ -201,17 +201,10 @@ class Study:
             warn(f"No tract table, so only quality metrics count: {listed(bare)}.")
         if len(self.tracts) and (regional := [s.name for s in lacking if s.regions is not None]):
             warn(f"No tract table, so only regions count: {listed(regional)}.")
-        tables = {scan.name: scan.tracts for scan in self.scans if scan.tracts is not None}
-        absent = {
-            name: [measure for measure in self.measures if measure not in table]
-            for name, table in tables.items()
-        }
-        if partial := [name for name, measures in absent.items() if measures]:
-            warn(
-                f"These scans' tract tables lack {listed(sorted(set().union(*absent.values())))}, "
-                f"so the statistics of those leave them out: {listed(partial)}. If they were "
-                "processed by another version, run the participant level again."
-            )
+        _warn_of_lacking("tract", {scan.name: scan.tracts for scan in self.scans}, self.measures)
+        # Every region table has this column, unless it is of a version before 0.3.0.
+        if (latest := "adc" + ACQUIRED) in self.regions:
+            _warn_of_lacking("region", {scan.name: scan.regions for scan in self.scans}, [latest])
         if len(tracts := self.tracts):
             warn_of_pooling(tracts.scan, tract_labels(tracts), tracts[MEASURED_IN])
         kinds = defaultdict(set)
@@ -230,6 +223,22 @@ class Study:
                 f"groups or sites: {listed(sorted(unshared))}. Name the methods with flags, and "
                 "run the participant level again."
             )
+
+
+def _warn_of_lacking(
+    kind: str, tables: dict[str, pd.DataFrame | None], measures: list[str]
+) -> None:
+    absent = {
+        name: [measure for measure in measures if measure not in table]
+        for name, table in tables.items()
+        if table is not None
+    }
+    if partial := [name for name, lacking in absent.items() if lacking]:
+        warn(
+            f"These scans' {kind} tables lack {listed(sorted(set().union(*absent.values())))}, "
+            f"so the statistics of those leave them out: {listed(partial)}. If they were "
+            "processed by another version, run the participant level again."
+        )
 
 
 def _subjects(by_scan: pd.DataFrame) -> np.ndarray:

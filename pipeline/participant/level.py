@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...algorithms.dwi.weighting import TableOptions
 from ...algorithms.learning.devices import check_device
 from ...algorithms.numerics.memory import release_memory
 from ...outputs.record import ProcessingRecord
@@ -51,6 +52,8 @@ def _plan_and_run(args: Namespace, terminal: Terminal, idle: list[Worker]) -> St
     if args.dry_run:
         for job in planned.jobs:
             terminal.plan(job.record, derivatives.why_process(job.series, job.record))
+            for warning in job.record.warnings:
+                terminal.warn(f"{job.record.scan}: {warning}")
         terminal.say(
             f"Dry run: {len(planned.jobs)} scans would run through the {args.stop_after} stage."
         )
@@ -71,9 +74,9 @@ def _plan_and_run(args: Namespace, terminal: Terminal, idle: list[Worker]) -> St
 
 def plan_jobs(args: Namespace, terminal: Terminal) -> PlannedJobs:
     """Find and check the scans, and tell of all that cannot be processed."""
-    found = find_series(
-        args.bids_dir, args.participant_label, args.session_label, args.bids_filter_file
-    )
+    selection = args.participant_label, args.session_label, args.bids_filter_file
+    options = TableOptions(args.b0_threshold, args.scale_b_values)
+    found = find_series(args.bids_dir, *selection, options)
     settings, context = resolve_settings(args)
     if settings.combine_runs:
         found = combined(found)

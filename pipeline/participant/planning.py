@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ...algorithms.dwi.files import NoWeightedVolume
+from ...algorithms.dwi.files import NoWeightedVolume, read_layout
 from ...algorithms.dwi.gradients import Gradients
 from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.errors import InputError, ScanWarning
 from ...algorithms.fod.methods import FOD
 from ...algorithms.methods import Choice, UnsuitableMethod
+from ...algorithms.microstructure.methods import free_water_doubt
 from ...algorithms.preprocess.methods import DENOISING
 from ...algorithms.regions.lesion import Lesion
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
@@ -22,11 +23,12 @@ from ...outputs.staleness import fingerprint
 from ...workflows.plan import FAMILIES, Plan, choose_methods
 from ...workflows.settings import Settings
 from ..bids.field_strength import ASSUMED
-from ..bids.grouping import multipart_id, only_b0
+from ..bids.grouping import combined, multipart_id, only_b0
 from ..bids.parcellations import lesion_masks
 from ..bids.provenance import code_digest, digest, versions
 from ..bids.reference import find_reference
 from ..bids.series import Series, name_of
+from ..bids.sidecars import suffix_of
 from ..execution.job import Job
 from .runs import Decisions, combined_protocol, field_strength, plan_run
 
@@ -74,11 +76,29 @@ def plan_series(
         except InputError as error:
             result.refused.append((series, error))
         except UnsuitableMethod as error:
-            fault = InputError(
-                series.images[0], str(error), "Choose another method, or leave the flag out"
-            )
-            result.refused.append((series, fault))
+            remedy = "Choose another method, or leave the flag out"
+            if _suits_combined(series, found, settings):
+                remedy = (
+                    "Pass --combine-runs, since its session's runs together have what it needs"
+                )
+            result.refused.append((series, InputError(series.images[0], str(error), remedy)))
     return result
+
+
+def _suits_combined(series: Series, found: Sequence[Series], settings: Settings) -> bool:
+    """Whether the settings would suit a series once it is joined with its session's others."""
+    session = [each for each in found if each.folder == series.folder]
+    whole = next((each for each in combined(session) if series in each.runs), None)
+    if whole is None or settings.combine_runs:
+        return False
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            layouts = [read_layout(run.files(), settings.table_options) for run in whole.runs]
+        grids, tables, _ = zip(*layouts, strict=True)
+        choose_methods(settings, Protocol(grids[0], Gradients.joined(tables)))
+    except (InputError, UnsuitableMethod):
+        return False
+    return True
 
 
 def _check_lesion_names(lesions: Mapping[str, Path], found: Sequence[Series]) -> None:
@@ -147,6 +167,9 @@ def _job(
         context,
     )
     record.fingerprint = fingerprint(inputs, code_digest())
+    # These depend on whether the images were validated, so they are no part of the fingerprint.
+    for run, decided in zip(runs, decisions, strict=True):
+        record.notes += [f"{run.name}: " * (len(runs) > 1) + text for text in decided.notes]
     return Job(series, plan, record)
 
 
@@ -197,7 +220,9 @@ def _first_record(
     record.notes += _notes(series, plan)
     donors = [run.b0_donor for run in series.runs or (series,) if run.b0_donor]
     others = [*series.images, *dict(series.ignored)]
-    others += [donor for donor in donors if only_b0(Series("", (donor,), series.root))]
+    others += [donor for donor in donors if only_b0(replace(series, images=(donor,)))]
+    maps = [run.adc_map for run in series.runs or (series,) if run.adc_map]
+    others += [image for image in maps if suffix_of(image) == "dwi"]
     record.covers = sorted(
         {*map(name_of, others), *(run.name for run in series.runs)} - {series.name}
     )
@@ -213,6 +238,11 @@ def _notes(series: Series, plan: Plan) -> Iterator[str]:
             yield f"Joined {len(part.images)} single volumes into one series: {names}."
         if part.b0_donor:
             yield f"Joined the b0 volumes of {part.b0_donor.name} to {part.name}, which has none."
+        if part.adc_map:
+            yield (
+                f"{part.name} has no b0, so one was derived from the scanner's ADC map, "
+                f"{part.adc_map.name}. The ADC is therefore the scanner's own."
+            )
         if run.field is None and not run.protocol.ultra_low_field:
             where = f" in {run.name}" if series.runs else ""
             yield f"Susceptibility distortion is not corrected{where}."
@@ -236,6 +266,8 @@ def _warnings(plan: Plan, strength: Choice) -> Iterator[str]:
             "The images are zero-filled, and both denoising and Gibbs removal assume that they "
             "are not. They may do little, or blur. Leave --denoise and --unring at auto."
         )
+    if "freewater" in plan.settings.microstructure and (doubt := free_water_doubt(plan.protocol)):
+        yield doubt
     if plan.settings.diffsr_weights and plan.method("super_resolution") != "diffsr":
         yield (
             "--diffsr-weights was not used, since DiffSR was not chosen for this scan. To use it "

@@ -1,16 +1,19 @@
 """Planning each series as it was acquired, and checking that several can be one scan."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
 from ...algorithms.dwi.files import read_layout
 from ...algorithms.dwi.gradients import Gradients
+from ...algorithms.dwi.nifti import read_image
 from ...algorithms.dwi.phase_encoding import seconds
 from ...algorithms.dwi.protocol import Protocol
-from ...algorithms.dwi.resolution import with_measured_resolution
-from ...algorithms.errors import InputError
+from ...algorithms.dwi.resolution import MEASURED_VOLUMES, with_measured_resolution
+from ...algorithms.dwi.scan import Scan
+from ...algorithms.errors import InputError, ScanNote, handling_warnings
 from ...algorithms.methods import Choice
 from ...algorithms.preprocess.outliers.screening import read_screened
 from ...algorithms.preprocess.slices import slice_axis
@@ -34,6 +37,8 @@ class Decisions:
 
     choices: dict[str, Choice]
     warnings: list[str]
+    #: What reading the images showed. The workflow finds the same.
+    notes: list[str] = field(default_factory=list)
 
 
 def field_strength(series: Series, settings: Settings) -> Choice:
@@ -47,18 +52,28 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
     """Raises `InputError`. With ``validate``, the images are read and their volumes compared."""
     files, options = series.files(), settings.table_options
     low_field = field_strength(series, settings).method == "ulf"
-    grid, gradients, _ = read_layout(files, options)
-    protocol = Protocol(grid, gradients, low_field, phase_encoding=encoding_of(series, grid))
-    # At ultra-low field the methods depend on the true resolution, and the series are small.
-    if low_field or validate:
-        scan, _ = read_screened(files, options, settings.outliers != "none")
-        if low_field:
-            protocol = replace(protocol, resolution=with_measured_resolution(scan).resolution)
-    pairing = pair(series, grid, settings.susceptibility, options)
-    field, decisions = (
-        pairing.source,
-        Decisions({SUSCEPTIBILITY: pairing.choice}, pairing.warnings),
+    grid, gradients, kept = read_layout(files, options)
+    protocol = Protocol(
+        grid,
+        gradients,
+        low_field,
+        phase_encoding=encoding_of(series, grid),
+        derived_b0=series.adc_map is not None,
     )
+    # The methods depend on the images, so the small series are read whether or not to validate.
+    small, notes = low_field or len(files) > 1 or not gradients.determines_tensor, []
+    with handling_warnings(notes.append):
+        if small or validate:
+            scan, _ = read_screened(files, options, settings.outliers != "none")
+    if not small:
+        scan = _first_weighted(files[0].image, protocol, kept)
+    elif not gradients.determines_tensor:
+        protocol = replace(protocol, gradients=scan.gradients)
+    protocol = replace(protocol, resolution=with_measured_resolution(scan).resolution)
+    pairing = pair(series, grid, settings.susceptibility, options)
+    source = pairing.source
+    decisions = Decisions({SUSCEPTIBILITY: pairing.choice}, pairing.warnings)
+    decisions.notes += [str(each) for each in notes if isinstance(each, ScanNote)]
     calibration = None
     if settings.calibration:
         calibration, choice = match_calibration(series, protocol, settings.calibration)
@@ -73,11 +88,19 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
         digest(path for part in files for path in part.paths),
         protocol,
         slice_axis(grid, series.sidecars()[0]),
-        field,
-        digest(field.files, field.parameters) if field else "",
+        source,
+        digest(source.files, source.parameters) if source else "",
         calibration,
     )
     return run, decisions
+
+
+def _first_weighted(image: Path, protocol: Protocol, kept: np.ndarray) -> Scan:
+    """The few volumes that show a large series' resolution. ``kept`` is from `read_layout`."""
+    chosen = np.flatnonzero(~protocol.gradients.is_b0)[:MEASURED_VOLUMES]
+    stored = np.flatnonzero(kept)[chosen]
+    data = np.nan_to_num(read_image(image, stored[-1] + 1)[0][..., stored], posinf=0, neginf=0)
+    return Scan(data, protocol.grid.affine, protocol.gradients[chosen])
 
 
 def combined_protocol(parts: Sequence[Series], runs: Sequence[RunPlan]) -> tuple[int, Protocol]:
@@ -99,4 +122,7 @@ def combined_protocol(parts: Sequence[Series], runs: Sequence[RunPlan]) -> tuple
     )
     views = np.array([grid.voxel_volume * np.prod(grid.shape) for grid in grids])
     main = int(np.argmax(views > 0.99 * views.max()))
-    return main, replace(runs[main].protocol, gradients=Gradients.joined(tables))
+    derived = any(run.protocol.derived_b0 for run in runs)
+    return main, replace(
+        runs[main].protocol, gradients=Gradients.joined(tables), derived_b0=derived
+    )

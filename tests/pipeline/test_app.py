@@ -76,7 +76,8 @@ def test_three_directions_give_an_adc(mixed):
 def test_the_report_tells_all_and_escapes_text(mixed):
     page = (mixed[1] / "sub-01.html").read_text()
     warnings = page[: page.index("<section")]
-    assert "need 6" in warnings and "field strength was assumed" in warnings
+    assert "need 6" in page and "need 6" not in warnings
+    assert "field strength was assumed" in warnings
     assert "13 volumes, 2 b-values" in warnings
     assert "&lt;b&gt;=1+1" in page and "<b>" not in page
     assert 'src="http' not in page and "<script src" not in page and 'src="data:image' in page

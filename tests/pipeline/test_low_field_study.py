@@ -111,5 +111,5 @@ def test_every_tract_has_a_value_and_an_error_bar(study):
 def test_the_outputs_have_their_released_names_and_follow_bids(study):
     assert_follows_bids_drafts(study / "out")
     assert_keeps_released_outputs(
-        study / "out", "tensor", "csd", "bias", "fine", "registration", "tracts"
+        study / "out", "tensor", "csd", "bias", "fine", "registration", "tracts", "regions"
     )

@@ -23,6 +23,9 @@ _BRIGHT = 0.5
 _SCALP, _DARK_SCALP = (4, 16), 0.15
 #: How far in mm the mask may grow.
 _REACH = 12
+#: A scan was stripped if the brain is over the first share of what is not blank, and that is under
+#: the second of the view. The real stripped scans have 94% and 97%, and the others under 40%.
+_STRIPPED, _MOST_KEPT = 0.85, 0.8
 #: A connected component is kept above this share of the largest. Chosen by hand.
 _SMALLEST_COMPONENT = 0.2
 
@@ -38,6 +41,7 @@ def brain_mask(scan: Scan) -> np.ndarray:
     )
     if brain.any():
         brain = _filled(_with_pile_ups(scan, _largest(brain)))
+        brain = _as_stripped(scan, brain)
     volume = brain.sum() * scan.grid.voxel_volume / 1000
     if volume < _LEAST_VOLUME:
         raise ProcessingError(
@@ -51,6 +55,13 @@ def brain_mask(scan: Scan) -> np.ndarray:
             "fail",
         )
     return brain
+
+
+def _as_stripped(scan: Scan, brain: np.ndarray) -> np.ndarray:
+    """A stripped scan keeps its own outline, since it shows no skull to find another by."""
+    kept = _filled(scan.mean_b0 > 0)
+    stripped = kept.mean() < _MOST_KEPT and np.sum(brain & kept) > _STRIPPED * kept.sum()
+    return _largest(kept) if stripped else brain
 
 
 def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:

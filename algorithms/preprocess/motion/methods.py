@@ -22,6 +22,10 @@ def _method(name: str, transform: str) -> Method:
 def _auto(protocol: Protocol) -> Choice:
     if sorted(protocol.grid.shape * protocol.grid.voxel_size)[1] < _SMALLEST_VIEW:
         return Choice("none", "the field of view is too small to show how the head moved")
+    if protocol.derived_b0:
+        return Choice("none", "the b0 is derived from the weighted images, and lies where they do")
+    if max(map(len, protocol.gradients.shells.values())) == 1:
+        return Choice("rigid", "a weighted volume with no peer cannot show how it is distorted")
     if protocol.ultra_low_field:
         return Choice("nonlinear", "at ultra-low field, each direction may be distorted smoothly")
     return Choice("affine", "at high field, eddy currents stretch and shear each volume")

@@ -23,7 +23,7 @@ def with_slices_replaced(
 ) -> Scan:
     """The scan with each dropped slice predicted from the intact volumes of its b-value.
 
-    The arguments are those of `slices.find_outliers`. A volume with no such peer is interpolated
+    The arguments are those of `slices.find_outliers`. A b0 with no such peer is interpolated
     between its own intact slices.
     """
     scan = scan.with_data(scan.data.copy())

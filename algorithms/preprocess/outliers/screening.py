@@ -6,17 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ...dwi.files import SeriesFiles, lengths_contradict_table, read_layout, read_series
+from ...dwi.files import SeriesFiles, lengths_contradict_table, read_numbered
 from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
 from ...dwi.weighting import TableOptions
-from ...errors import InputError, listed, warn
+from ...errors import InputError, listed, note, warn
 from .blocks import Blocks
-from .scales import SCALES_REMEDY, separate_scales
+from .gains import Gains, changing_gains
+from .scales import SCALES_REMEDY, same_range, separate_scales
 from .volumes import mislabelled, ruined, uneven
 
 #: With more of its volumes ruined than this share, a scan is refused. By judgement.
 _MOST_RUINED = 0.3
+#: A change of gain above this share, if it stays, moves MD by over 3%.
+_GRAVE_GAIN = 0.05
+_NOISIER = "The maps are noisier without it, so look at them."
 _KEPT = "It was kept, as --outliers none asks."
 
 
@@ -37,7 +41,11 @@ class VolumeLog:
     comparable: bool = True
 
     def without(
-        self, reasons: Mapping[int, str], gradients: Gradients, repair: bool
+        self,
+        reasons: Mapping[int, str],
+        gradients: Gradients,
+        repair: bool,
+        advice: str = _NOISIER,
     ) -> tuple[np.ndarray, "VolumeLog"]:
         """Leave out volumes, by their index in ``gradients``. Gives those kept (N,), and the log.
 
@@ -51,7 +59,7 @@ class VolumeLog:
         }
         if not repair:
             for number, (_, why) in named.items():
-                warn(f"Volume {number} (counting from 0) is ruined: {why}. {_KEPT}", "fail")
+                warn(f"Volume {number} (counting from 0) harms the maps: {why}. {_KEPT}", "fail")
             return np.ones_like(kept), self
         log = replace(self, numbers=self.numbers[kept], left_out={**self.left_out, **named})
         if named and (
@@ -64,23 +72,46 @@ class VolumeLog:
                 "Export or scan the series again",
             )
         for number, (_, why) in named.items():
-            warn(
-                f"Volume {number} (counting from 0) was left out, since {why}. "
-                "The maps are noisier without it, so look at them."
-            )
+            warn(f"Volume {number} (counting from 0) was left out, since {why}. {advice}")
         return kept, log
 
 
 def read_screened(
     parts: Sequence[SeriesFiles], options: TableOptions, repair: bool
 ) -> tuple[Scan, VolumeLog]:
-    """Read a series, and leave out what `screen_volumes` finds."""
-    scan = read_series(parts, options)
-    log = VolumeLog(parts[0].image, np.flatnonzero(read_layout(parts, options)[2]))
-    if lengths_contradict_table(scan, parts, options):
+    """Read a series, undo any change of its gain, and leave out what `screen_volumes` finds."""
+    scan, numbers = read_numbered(parts, options)
+    log = VolumeLog(parts[0].image, numbers)
+    if lengths_contradict_table(scan, numbers, parts, options):
         return scan, replace(log, comparable=False)
+    if not same_range(scan) and (gains := changing_gains(Blocks.of(scan), scan.gradients)):
+        _tell_of_gains(gains, scan.gradients, numbers, repair)
+        if not (repair and gains.certain):
+            return scan, replace(log, comparable=False)
+        scan = scan.with_data(np.divide(scan.data, gains.factors, out=scan.data))
     kept, log = screen_volumes(scan, log, repair)
     return scan if kept.all() else scan.select(kept), log
+
+
+def _tell_of_gains(gains: Gains, gradients: Gradients, numbers: np.ndarray, repair: bool) -> None:
+    b0 = np.flatnonzero(gradients.is_b0)
+    dim, bright = b0[gains.factors[b0].argmin()], b0[gains.factors[b0].argmax()]
+    change = gains.factors[bright] / gains.factors[dim] - 1
+    found = (
+        f"The gain changes along the series: counting from 0, the b0 at volume {numbers[bright]} "
+        f"is {change:.1%} brighter than that at volume {numbers[dim]}."
+    )
+    severity = "fail" if change > _GRAVE_GAIN else "check"
+    if not gains.certain:
+        warn(
+            f"{found} Nothing shows which has the gain of the weighted volumes, so none was "
+            "scaled, and the diffusivity is wrong. Remove the b0 that was scanned apart.",
+            severity,
+        )
+    elif repair:
+        note(f"{found} Each volume was scaled to the gain of the first b0.")
+    else:
+        warn(f"{found} That was kept, as --outliers none asks, and biases every map.", severity)
 
 
 def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray, VolumeLog]:

@@ -15,7 +15,7 @@ from ...numerics.cosines import Cosines
 from ...numerics.robust import SD_PER_MAD
 from ...numerics.threads import thread_map
 from ..flattening import robust_field
-from ..prediction import best_noise, leave_one_out
+from ..prediction import best_noise, leave_one_out, predictable
 from .blocks import binned
 
 # These values were chosen on benchmarks/outliers.py.
@@ -25,6 +25,9 @@ _PIXEL = 6.0
 _DEVIATIONS, _LEAST_LOSS = 4.0, 0.1
 #: The least such log where every volume has its own bias field, and for a volume with no peer.
 _LEAST_SHADED_LOSS, _LEAST_LONE_LOSS = 0.25, 0.5
+#: Where other volumes predict a slice poorly, this percentile of its pixels must also be darker
+#: than in the slices beside it, by this share of the least loss.
+_NEARLY_ALL, _ABRUPT = 70, 0.6
 #: The least area of brain in a slice that is judged, in mm².
 _LEAST_AREA, _LEAST_SHADED_AREA = 900.0, 4000.0
 #: The cosines along each axis of a volume's own bias field.
@@ -38,11 +41,13 @@ _MOST_LOST, _MISFIT_FACTOR, _LEAST_MISFIT = 0.4, 2.2, 0.1
 class Findings:
     """``dropped`` (N, slices) marks lost signal, and ``ruined`` gives a clause for each volume.
 
+    ``unpredicted`` (N, slices) marks signal that was lost where no other volume can restore it.
     ``misfit`` (N,) is the RMS difference from the volumes of the same b-value in the other slices,
     as a share of their signal. It is NaN for a volume that has no such peer.
     """
 
     dropped: np.ndarray
+    unpredicted: np.ndarray
     misfit: np.ndarray
     ruined: dict[int, str]
     #: (X, Y, Z, N) on ``grid``: each volume's smooth brightness, relative to its prediction.
@@ -71,7 +76,10 @@ def find_outliers(
         if len(group) == 1:
             stack.judge_alone(int(group[0]), scan.gradients)
     ruined = _ruined(stack, scan.gradients)
-    return Findings(stack.dropped, stack.misfit, ruined, stack.gains, grid)
+    known = predictable(scan.gradients)[:, None]
+    return Findings(
+        stack.dropped & known, stack.dropped & ~known, stack.misfit, ruined, stack.gains, grid
+    )
 
 
 class _Stack:
@@ -102,6 +110,10 @@ class _Stack:
         expected = thread_map(lambda volume: self._acquired(typical, volume), group)
         within = thread_map(self._brain_in, group)
         self._flag(group, expected, within, fit_gains=True)
+        if gradients[group].direction_count > 1 and not gradients[group].determines_tensor:
+            # So few directions cannot tell a loss from a tract that runs along one of them.
+            for volume in group:
+                self._keep_abrupt(volume, _LEAST_SHADED_LOSS, sides=2)
         if not self.shaded and gradients[group].determines_tensor and len(group) > 7:
             logs = np.log(
                 np.stack(thread_map(self._mended, zip(group, expected, strict=True)), axis=-1)
@@ -134,9 +146,26 @@ class _Stack:
             planes = np.moveaxis(np.where(inside, np.log(ratio), np.nan), self.in_plane, (1, 2))
             levels = np.nanpercentile(planes[judged], 35, axis=(1, 2))
             self.dropped[volume, judged] = levels < np.median(levels) - _LEAST_LONE_LOSS
+            # Wide sulci and large lesions change that ratio too, but never darken a b0.
+            self._keep_abrupt(volume, _LEAST_LONE_LOSS, sides=1 if gradients.is_b0[volume] else 2)
             self.lost[volume] = np.mean(
                 np.broadcast_to(self._on_slices(self.dropped[volume]), inside.shape)[inside]
             )
+
+    def _keep_abrupt(self, volume: int, least: float, sides: int) -> None:
+        """Clear a slice unless it is darker than the nearest intact ones, on so many ``sides``."""
+        logs, inside = (
+            np.moveaxis(each, self.in_plane, (1, 2))
+            for each in (np.log(self.images[..., volume]), self._brain_in(volume))
+        )
+        intact = np.flatnonzero(~self.dropped[volume])
+        for index in np.flatnonzero(self.dropped[volume]):
+            changes = [
+                np.percentile((logs[index] - logs[other])[both], _NEARLY_ALL)
+                for other in (*intact[intact < index][-1:], *intact[intact > index][:1])
+                if (both := inside[index] & inside[other]).sum() >= self.least_pixels / 2
+            ]
+            self.dropped[volume, index] = len(changes) >= sides and max(changes) < -_ABRUPT * least
 
     def _flag(
         self,
