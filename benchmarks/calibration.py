@@ -1,7 +1,7 @@
-"""Phantom calibration and the region table, on simulated 64 mT scanners.
+"""Phantom calibration and the region table, on real liquids and simulated 64 mT scanners.
 
-``python -m benchmarks.calibration [phantoms] [scanners] [clinical]``. The head is that of the 64
-mT test. The first table calls the calibration alone, and the other two run the app.
+``python -m benchmarks.calibration [bottles] [ice] [phantoms] [scanners] [clinical]``. The head is
+that of the 64 mT test. The last two tables run the app, and the others the calibration alone.
 """
 
 import sys
@@ -16,13 +16,16 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from benchmarks.common import print_table, timed
+from benchmarks.common import data_folder, print_table, timed
 from benchmarks.ulf_test import affected, truth
+from testbed import liquid_phantom as liquids
 from testbed.liquid_phantom import TISSUE_LIKE, WATER, ball
 from testbed.oblique_phantom import add_scan
-from ulfdmri.algorithms.calibration.fitting import fit_calibration
+from ulfdmri import read_scan, run_tool
+from ulfdmri.algorithms.calibration.fitting import fit_calibration, read_phantoms
 from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.calibration.phantom import Phantom
+from ulfdmri.algorithms.calibration.trial import held_out
 from ulfdmri.algorithms.dwi.adc import fit_adc
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import Grid
@@ -106,15 +109,15 @@ def phantoms() -> Iterator[dict[str, str]]:
         ndimage.binary_dilation(lesion, iterations=4) & ~ndimage.binary_dilation(lesion) & white
     )
     faulty = [replace(FAULTY, magnet=magnet) for magnet in range(3)]
-    liquids = {
+    filled = {
         "None": (),
         "Like tissue": (TISSUE_LIKE,),
         "Water": (WATER,),
         "Both": (TISSUE_LIKE, WATER),
     }
-    cases = [(name, faulty, each) for name, each in liquids.items()]
+    cases = [(name, faulty, each) for name, each in filled.items()]
     cases += [
-        (f"Faultless scanner: {name.lower()}", [FAULTLESS], liquids[name])
+        (f"Faultless scanner: {name.lower()}", [FAULTLESS], filled[name])
         for name in ("None", "Like tissue")
     ]
 
@@ -232,7 +235,36 @@ def clinical() -> Iterator[dict[str, str]]:
         }
 
 
-TABLES = {"phantoms": phantoms, "scanners": scanners, "clinical": clinical}
+def bottles() -> Iterator[dict[str, str]]:
+    """Real liquids, and a simulated head without noise. A fault is planted in both alike."""
+    water, oil = ("water", liquids.REAL_WATER), ("oil", liquids.REAL_OIL)
+    faults = {"None": (1, 1), "Gain of 10%": (1.1, 1), "b-values 10% high": (1, 1.1)}
+    table = liquids.real_liquid(data_folder(), *water).scan.gradients
+    for name, fault in faults.items():
+        for chosen in ([], [water], [oil], [water, oil])[name == "None" :]:
+            scans = [liquids.real_liquid(data_folder(), *liquid, *fault) for liquid in chosen]
+            calibration = fit_calibration(scans) if scans else None
+            errors = liquids.adc_errors(calibration, truth(), table, *fault)
+            yield {
+                "Planted fault": name,
+                "Calibrated on": " and ".join(liquid for liquid, _ in chosen) or "nothing",
+            } | {f"b={b}": f"{each.mean():+.1%} ({each.std():.1%})" for b, each in errors.items()}
+
+
+def ice() -> Iterator[dict[str, str]]:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        run_tool(["import", data_folder() / "dicom/siemens_ice", folder, "--participant-label", 1])
+        scan = read_scan(path := next(Path(folder).rglob("*_dwi.nii.gz")))
+    vial = Phantom(path, scan, 1.1e-3, {}, liquids.middle_vial(scan.grid))
+    for each in held_out(*read_phantoms([vial]))[0]:
+        yield {
+            "b-value": str(each.b_value or "All"),
+            "Measured": f"{1e3 * each.before[0]:.3f}",
+            "Calibrated": f"{1e3 * each.after[0]:.3f}",
+        }
+
+
+TABLES = {each.__name__: each for each in (bottles, ice, phantoms, scanners, clinical)}
 
 if __name__ == "__main__":
     for table in sys.argv[1:] or TABLES:

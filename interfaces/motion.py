@@ -4,6 +4,7 @@ from typing import Any
 
 from nipype.interfaces.base import File
 
+from ..algorithms.errors import note
 from ..algorithms.preprocess.motion.correction import Motion
 from ..algorithms.preprocess.motion.methods import MOTION
 from .base import MethodInputs, Step, StepOutputs
@@ -22,4 +23,6 @@ class EstimateMotion(Step):
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         motion: Motion = recorder.cite(MOTION.methods[self.inputs.method])(scan, mask)
+        if motion.degree is not None and not motion.displacement.any():
+            note("The volumes lie alike within the error of the estimate, so none was moved.")
         return {"motion": save_object("motion", motion)}

@@ -73,7 +73,11 @@ def maps_among_volumes(scan: Scan) -> dict[int, str]:
         decay = _decay(logs, table, volume)
         for kind, image in (("ADC", np.log(decay.clip(1e-6))), ("exponential ADC", -decay)):
             misfit = _spread(logs[:, volume] - image)
-            if misfit < _AS_MAP and departure > max(_UNLIKE_PEERS * misfit, _LEAST_DEPARTURE):
+            follows = misfit < _AS_MAP and departure > max(
+                _UNLIKE_PEERS * misfit, _LEAST_DEPARTURE
+            )
+            # A b0 and an exponential map give each other. Scanners put their maps last.
+            if follows and (kind == "ADC" or not table.is_b0[volume] or volume > peers[0]):
                 found[volume] = kind
     return found
 

@@ -1,14 +1,18 @@
+import re
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from testbed.liquid_phantom import TISSUE_LIKE, WATER, ball
+from testbed import liquid_phantom as liquids
+from testbed.liquid_phantom import REAL_OIL, REAL_WATER, TISSUE_LIKE, WATER, ball
 from testbed.oblique_phantom import PLAIN, add_scan, beside, output_map, store
 from ulfdmri.algorithms.calibration.fitting import fit_calibration
 from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.calibration.phantom import Phantom
+from ulfdmri.algorithms.dwi.nifti import read_header, write_image
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.errors import InputError, ScanWarning
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
@@ -29,7 +33,7 @@ def phantom(diffusivity, effects=FAULTY, radii=(92, 104, 86), b_value=700):
     scan = acquire(
         ball(diffusivity, radii, 5.0), effects, 1, ulf_gradients(b_value=b_value), GRID
     ).scan
-    return Phantom("phantom.nii", scan, diffusivity, {})
+    return Phantom(Path("phantom.nii"), scan, diffusivity, {})
 
 
 @cache
@@ -117,3 +121,69 @@ def test_each_scan_gets_its_own_scanner_s_calibration(tmp_path, capsys):
     assert (
         app.main([*command, "--dry-run"]) == 65 and "another protocol" in capsys.readouterr().err
     )
+
+
+@pytest.mark.parametrize(
+    ("liquid", "fault"),
+    [
+        (("water", REAL_WATER), (1, 1)),
+        (("water", REAL_WATER), (1.1, 1)),
+        (("water", REAL_WATER), (1, 1.1)),
+        (("oil", REAL_OIL), (1.1, 1)),
+    ],
+)
+def test_a_real_bottle_removes_a_planted_fault_and_adds_none(reference_data, liquid, fault):
+    bottle = liquids.real_liquid(reference_data, *liquid, *fault)
+    calibration = fit_calibration([bottle])
+    errors = liquids.adc_errors(
+        calibration, synthetic_brain(2, 5.0), bottle.scan.gradients, *fault
+    )
+    for b_value in (700, 1400, 2000) if fault != (1, 1) else errors:
+        assert abs(errors[b_value].mean()) < 0.015 and np.median(np.abs(errors[b_value])) < 0.03
+    said = (
+        "gives the gain alone" if liquid[0] == "oil" else "At b=2000 the liquid lies in the noise"
+    )
+    assert said in calibration.assumption
+
+
+def test_the_real_ice_phantom_needs_a_mask_and_gives_one_factor(reference_data, tmp_path, capsys):
+    source = reference_data / "dicom/siemens_ice"
+    assert tool.main(["import", source, tmp_path / "bids", "--participant-label", "ice"]) == 0
+    image, out = tmp_path / "bids/sub-ice/dwi/sub-ice_dwi.nii.gz", tmp_path / "ice.safetensors"
+    command, grid = ["calibrate", image, out, "--diffusivity", "0.0011"], read_header(image)[0]
+    assert tool.main(command) == 65 and "--mask" in capsys.readouterr().err and not out.exists()
+    write_image(tmp_path / "vial.nii", liquids.middle_vial(grid), grid.affine)
+    assert tool.main([*command, "--mask", tmp_path / "vial.nii"]) == 0
+    before, after = re.search(r"all +1.100 +(\S+) \S+ +(\S+)", capsys.readouterr().out).groups()
+    assert [float(before), float(after)] == pytest.approx([1.12, 1.10], rel=0.005)
+    calibration = Calibration.load(out)
+    assert not calibration.log_gain.any() and np.ptp(calibration.b_scale) == 0
+    assert calibration.b_scale.max() == pytest.approx(1.12 / 1.10, rel=0.005)
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_vials_tell_a_gain_from_the_b_value_everywhere():
+    faults, vial = Effects(snr=40, shared_gain=0.12), np.linalg.norm(GRID.points(), axis=-1) < 20
+    vials = [replace(phantom(each, faults), mask=vial) for each in (0.3e-3, 1.1e-3)]
+    calibration = fit_calibration(vials)
+    assert md_error(None, faults) > 0.15 and np.ptp(calibration.log_gain) == 0
+    assert md_error(calibration, faults) < 0.4 * md_error(None, faults)
+
+
+def test_phantoms_with_different_gradient_tables_are_refused():
+    own = phantom(WATER)
+    turned = replace(own.scan, gradients=own.scan.gradients.rotated(np.roll(np.eye(3), 1, 0)))
+    with pytest.raises(InputError, match="different directions"):
+        fit_calibration([phantom(TISSUE_LIKE), replace(own, scan=turned)])
+    with pytest.raises(InputError, match="different b-values"):
+        fit_calibration([phantom(TISSUE_LIKE), phantom(WATER, b_value=900)])
+
+
+def test_a_calibration_that_makes_a_phantom_worse_is_not_written(tmp_path, capsys):
+    sound = phantom(TISSUE_LIKE, Effects(snr=40)).scan
+    drifted = sound.with_data(sound.data * np.where(sound.gradients.is_b0, 1, 1.04))
+    images = [store(scan, tmp_path / f"{n}.nii") for n, scan in enumerate((sound, drifted))]
+    out = tmp_path / "x.safetensors"
+    assert tool.main(["calibrate", *images, out, "--diffusivity", "0.0007", "0.0007"]) == 65
+    assert "0.nii: calibration would take its ADC further" in capsys.readouterr().err
+    assert not out.exists()

@@ -55,3 +55,11 @@ def test_a_protocol_is_told_what_it_lacks(model):
 
     assert "two shells" in obstacle(ulf_gradients()) and obstacle(shell_gradients(64, 2000))
     assert obstacle(shell_gradients(30, 1000, 2000)) is None
+
+
+def test_kurtosis_is_not_read_as_water_where_low_shells_exist():
+    scan, mask, _ = voxels.kurtosis_voxels(voxels.protocol(500, 1000, 2000), 200, snr=200)
+    low, high = (scan.select(scan.gradients.bvals != without) for without in (2000, 500))
+    whole, own, other = (MICROSTRUCTURE["freewater"](s, mask)["fw"] for s in (scan, low, high))
+    np.testing.assert_allclose(whole, own, atol=1e-5)
+    assert np.median(whole) < np.median(other) - 0.05

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from promises.bids_drafts import assert_follows_bids_drafts
 from promises.surface import assert_keeps_released_outputs
+from testbed.readers import READERS, open_everything
 from ulfdmri import run_app, run_tool
 from ulfdmri.algorithms.dwi.nifti import read_image
 from ulfdmri.algorithms.dwi.sampling import resample, sample
@@ -113,3 +114,19 @@ def test_the_outputs_have_their_released_names_and_follow_bids(study):
     assert_keeps_released_outputs(
         study / "out", "tensor", "csd", "bias", "fine", "registration", "tracts", "regions"
     )
+
+
+def test_every_file_opens_in_the_libraries_that_users_have(study):
+    assert set(open_everything(study / "out")) == set(READERS) - {".tck", ".trk"}
+
+
+def test_the_region_table_has_the_acquired_grid_s_values_too(study):
+    for path in (found(study, "desc-regions_stats.tsv"), study / "out/group/regions.tsv"):
+        regions = pd.read_csv(path, sep="\t")
+        assert list(regions)[-6:] == [
+            "adc",
+            *(f"{m}_acquired" for m in ("fa", "md", "ad", "rd", "adc")),
+        ]
+    tracts = pd.read_csv(found(study, "desc-tracts_stats.tsv"), sep="\t")
+    np.testing.assert_allclose(regions.fa_acquired[4:], tracts.fa_acquired, rtol=1e-5)
+    assert (regions.fa != regions.fa_acquired).all()

@@ -1,5 +1,6 @@
 """Regions, a lesion, a parcellation and microstructure through the app, on a synthetic head."""
 
+import shutil
 from dataclasses import replace
 
 import nibabel as nib
@@ -8,7 +9,9 @@ import pandas as pd
 import pytest
 
 import low_field_head
+from promises.surface import assert_keeps_released_outputs
 from testbed.oblique_phantom import add_scan
+from testbed.readers import open_everything
 from ulfdmri.algorithms.dwi.adc import fit_adc
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
@@ -168,6 +171,14 @@ def test_microstructure_and_the_lesion_reach_the_tables_and_the_group(study):
         edges["LB--LF"][0]
         == table(study, "sub-shells", "seg-quarters_meas-count_relmat").set_index("region").LB.LF
     )
+
+
+def test_the_outputs_have_their_released_names_and_open(study, tmp_path):
+    shutil.copytree(study / "sub-shells", tmp_path / "sub-shells")
+    for name in ("sub-shells.html", "dataset_description.json"):
+        shutil.copy(study / name, tmp_path)
+    assert_keeps_released_outputs(tmp_path, "regions", "microstructure", "parcellation")
+    assert open_everything(study)[".tsv"] > 15
 
 
 def test_a_model_that_the_protocol_cannot_support_is_refused_at_once(study, capsys):

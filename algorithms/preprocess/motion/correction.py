@@ -18,6 +18,8 @@ from .lattice import Lattice, Region, Warp
 #: Mean squared differences two voxels apart over those one apart: 1 for noise, 2 for sharp edges.
 #: The threshold between them was chosen by hand.
 _LEAST_STRUCTURE = 1.15
+#: In mm. A smaller move is within the error of its estimate. Chosen by hand.
+_LEAST_MOVE = 0.1
 #: Bounds on the intensity modulation. Chosen by hand.
 _JACOBIAN_RANGE = (0.5, 2)
 
@@ -89,7 +91,7 @@ class Motion:
 
     def apply(self, scan: Scan) -> Scan:
         """The scan resampled to the first b0's pose, with its gradients rotated with the head."""
-        if self.degree is None:
+        if self.degree is None or not self.displacement.any():
             return scan
         data = resample_series(scan.data, self.sources())
         return replace(
@@ -131,7 +133,10 @@ def _estimated(scan: Scan, mask: np.ndarray, degree: int) -> Motion:
         moved = scan.affine[:3, :3] @ (lattice.transform_points(warp) - lattice.voxels)[:, mask]
         return float(np.linalg.norm(moved, axis=0).mean())
 
-    return Motion(region, warps, degree, np.array(thread_map(displacement, warps)))
+    moved = np.array(thread_map(displacement, warps))
+    if moved.max() < _LEAST_MOVE:
+        return replace(Motion.at_rest(scan, mask), degree=degree)
+    return Motion(region, warps, degree, moved)
 
 
 def _shows_structure(image: np.ndarray) -> bool:

@@ -6,8 +6,9 @@ Each is called as ``method(scan, mask)``, and returns a `correction.Motion`.
 from ...dwi.protocol import Protocol
 from ...methods import Choice, Family, Method
 
-#: A view narrower than this (mm) along two axes holds too little anatomy to align. By judgement.
-_SMALLEST_VIEW = 50.0
+#: In a slab thinner than this in mm, with a tensor and without, the estimate can run out of the
+#: view by tens of mm. That happened at up to 35 and 50 mm, on real and simulated scans.
+_THINNEST, _THINNEST_CLINICAL = 45.0, 65.0
 
 
 def _method(name: str, transform: str) -> Method:
@@ -20,8 +21,9 @@ def _method(name: str, transform: str) -> Method:
 
 
 def _auto(protocol: Protocol) -> Choice:
-    if sorted(protocol.grid.shape * protocol.grid.voxel_size)[1] < _SMALLEST_VIEW:
-        return Choice("none", "the field of view is too small to show how the head moved")
+    thickness = min(protocol.grid.shape * protocol.grid.voxel_size)
+    if thickness < (_THINNEST if protocol.gradients.determines_tensor else _THINNEST_CLINICAL):
+        return Choice("none", f"a slab of {thickness:.0f} mm cannot show how the head moved")
     if protocol.derived_b0:
         return Choice("none", "the b0 is derived from the weighted images, and lies where they do")
     if max(map(len, protocol.gradients.shells.values())) == 1:

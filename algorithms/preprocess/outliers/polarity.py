@@ -15,7 +15,7 @@ from ..motion.between import move_between
 from ..motion.contrast import contrast_features, predicted
 from .screening import VolumeLog
 
-# These values were chosen by hand. benchmarks/no_harm.py has the real pairs.
+# These values were chosen by hand. The tests hold them to two real pairs.
 #: In mm: the σ of the smoothing, and how far around the brain signal may have moved.
 _SMOOTHING, _MARGIN = 2.5, 12.0
 #: Opposite images differ by at least this share of their signal.

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import low_field_head
+from testbed import clinical
+from ulfdmri import brain_mask, read_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
 from ulfdmri.algorithms.errors import InputError, ScanWarning
@@ -80,6 +82,32 @@ def test_a_lost_slice_of_the_only_b0():
     mended = with_slices_replaced(damaged, mask, maps, 2, findings)
     ratio = mended.data[:, :, 24, 0] / clean.data[:, :, 24, 0]
     assert np.median(ratio[mask[:, :, 24]]) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("patient", ["sub-isles1", "sub-isles9"])
+def test_wide_sulci_are_not_taken_for_lost_slices(reference_data, patient):
+    scan = clinical.stroke(reference_data, patient)[0]
+    findings = find_outliers(scan, scan.mean_b0 > 0, np.tile(np.eye(4), (2, 1, 1)), 2, False)
+    assert not findings.dropped.any() and not findings.unpredicted.any() and not findings.ruined
+
+
+@pytest.mark.parametrize("directions", [1, 3])
+def test_few_real_directions_and_a_large_infarct_lose_no_slice(reference_data, directions):
+    scan = read_scan(reference_data / "scans/sub-canon/dwi/sub-canon_acq-good_dwi.nii.gz")
+    mask = brain_mask(scan)
+    scan = clinical.few_directions(clinical.with_infarct(scan, mask)[0], directions)
+    findings = find_outliers(scan, mask, Motion.at_rest(scan, mask).voxel_maps, 2, False)
+    assert not findings.dropped.any() and not findings.unpredicted.any()
+
+
+def test_a_drop_out_among_three_directions_is_replaced():
+    clean, mask = clinical.few_directions(high_field().scan, 3), high_field().mask
+    maps, damaged = rigid(clean, mask).voxel_maps, clean.with_data(clean.data.copy())
+    damaged.data[:, :, [20, 21, 26], 2] *= 0.4
+    findings = find_outliers(damaged, mask, maps, 2, shaded=False)
+    assert np.argwhere(findings.dropped).tolist() == [[2, 20], [2, 21], [2, 26]]
+    ratio = with_slices_replaced(damaged, mask, maps, 2, findings).data / clean.data
+    assert np.median(ratio[:, :, 21, 2][mask[:, :, 21]]) == pytest.approx(1, abs=0.08)
 
 
 @pytest.mark.parametrize("field", ["high", "low"])
