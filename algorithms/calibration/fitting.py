@@ -184,7 +184,8 @@ class _Volumes:
 
         def fit(images: np.ndarray, *slopes: np.ndarray) -> list[np.ndarray]:
             fields = smooth_fit(images, precision, np.array(slopes))
-            return [reined_in(each, precision.any(axis=-1), self.covered) for each in fields]
+            measured = np.asarray(precision.any(axis=-1))
+            return [reined_in(each, measured, self.covered) for each in fields]
 
         if _separates(weighting):
             gain, error = fit(self.excess[..., rows], np.ones_like(weighting), -weighting)

@@ -13,7 +13,7 @@ from ...algorithms.dwi.phase_encoding import seconds
 from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.dwi.resolution import MEASURED_VOLUMES, with_measured_resolution
 from ...algorithms.dwi.scan import Scan
-from ...algorithms.errors import InputError, ScanNote, handling_warnings
+from ...algorithms.errors import InputError, ScanNote, ScanWarning, handling_warnings
 from ...algorithms.methods import Choice
 from ...algorithms.preprocess.outliers.screening import read_screened
 from ...algorithms.preprocess.slices import slice_axis
@@ -61,7 +61,8 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
         derived_b0=series.adc_map is not None,
     )
     # The methods depend on the images, so the small series are read whether or not to validate.
-    small, notes = low_field or len(files) > 1 or not gradients.determines_tensor, []
+    small = low_field or len(files) > 1 or not gradients.determines_tensor
+    notes: list[ScanWarning] = []
     with handling_warnings(notes.append):
         if small or validate:
             scan, _ = read_screened(files, options, settings.outliers != "none")
