@@ -79,7 +79,8 @@ class Recorder:
         """Save a TSV table, in which None and NaN are n/a. With a title, the report shows it."""
         write_tsv(self.file(name, **sidecar), rows)
         if title:
-            self.record.tables.append({"title": title, "rows": list(rows)})
+            plain = [{name: _as_json(value) for name, value in row.items()} for row in rows]
+            self.record.tables.append({"title": title, "rows": plain})
 
     def figure(self, name: str, figure: Figure, title: str, caption: str) -> None:
         """Add a figure to the report. ``name`` is a BIDS label, unique within the scan."""
@@ -114,3 +115,10 @@ def _check(name: str, data: np.ndarray, may_be_blank: bool) -> None:
             f"The image {name.partition('.')[0]} came out blank or not finite. "
             "Look at the report's earlier steps."
         )
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    return value

@@ -12,7 +12,7 @@ _ADULT, _KURTOSIS = 0.955e-3, 0.857
 #: Dark fluid adds less to its neighbours. From that benchmark's simulated 64 mT scans.
 _DARK_FLUID = 0.86
 #: Shares of the expected value between which there is no warning. Chosen on that benchmark.
-USUAL_RANGE = (0.88, 1.3)
+USUAL_RANGE = (0.87, 1.3)
 #: Fixed tissue has a third of an adult's diffusivity, and no living brain less than this share.
 LEAST_LIVING = 0.55
 #: A voxel is fluid if its ADC is twice the brain's lower quartile, and this much above it.

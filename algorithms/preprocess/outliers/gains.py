@@ -50,7 +50,8 @@ def changing_gains(blocks: Blocks, gradients: Gradients) -> Gains | None:
     for start, end in gaps * 2:
         change, courses = gains[end] - gains[start], _courses(end - start - 1)
         # A b0 leads its part of a series, unless the series begins without one.
-        usual = 0 if abs(change) < _MOST_DRIFT else -1 if gradients.is_b0[0] else 1
+        step = abs(change) >= _MOST_DRIFT or _parts_two_shells(gradients, start, end)
+        usual = 0 if not step else -1 if gradients.is_b0[0] else 1
         trials = np.tile(gains, (len(courses), 1))
         trials[:, start + 1 : end] = gains[start] + change * courses
         costs = _unevenness(logs - trials, gradients)
@@ -81,6 +82,12 @@ def _b0_levels(blocks: Blocks, gradients: Gradients) -> tuple[np.ndarray, np.nda
     alike = unweighted & (spread < np.maximum(_EVEN, _EVEN_SHARE * np.abs(levels)))
     clear = np.abs(levels) > np.maximum(_LEAST_CHANGE, _DEVIATIONS * spread / len(parts) ** 0.5)
     return b0[alike], levels[alike] * clear[alike].any()
+
+
+def _parts_two_shells(gradients: Gradients, start: int, end: int) -> bool:
+    """Whether a whole shell lies between two b0 volumes, as when shells were scanned apart."""
+    shells = gradients.shells.values()
+    return len(shells) > 1 and any(list(each) == list(range(start + 1, end)) for each in shells)
 
 
 def _courses(count: int) -> np.ndarray:

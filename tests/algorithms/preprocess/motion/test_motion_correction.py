@@ -122,7 +122,12 @@ def test_a_featureless_image_is_left_alone_with_a_warning(shape):
 
 @pytest.mark.parametrize(
     ("shape", "ultra_low_field", "expected"),
-    [((56, 64, 52), True, "nonlinear"), ((64, 64, 5), False, "affine"), ((8, 8, 8), True, "none")],
+    [
+        ((56, 64, 52), True, "nonlinear"),
+        ((64, 64, 20), False, "affine"),
+        ((64, 64, 5), False, "none"),
+        ((8, 8, 8), True, "none"),
+    ],
 )
 def test_auto(shape, ultra_low_field, expected):
     protocol = Protocol(Grid.centred(shape, 3.5), SHORT, ultra_low_field)
