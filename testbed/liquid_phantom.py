@@ -63,6 +63,8 @@ def adc_errors(calibration, head, table, gain=1.0, b_scale=1.0):
             seen = calibration.removed_from(
                 seen, head.mask, np.tile(np.eye(4), (len(table), 1, 1))
             )
+    # At its edge, the head has voxels whose signal does not decay.
+    tissue = tissue & (true[..., ~table.is_b0] < s0).all(axis=-1)
     found, wanted = (np.log(s0[tissue] / each[tissue]) for each in (seen.data, true))
     return {
         b: found[:, shell].mean(axis=1) / wanted[:, shell].mean(axis=1) - 1
