@@ -44,6 +44,8 @@ class Conform(Step):
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, log = read_screened(self.inputs.files, self.inputs.options, self.inputs.repair)
+        if log.derived_b0:
+            recorder.describe("The b0 was derived from the scanner's ADC map, as S·exp(b·ADC).")
         if self.inputs.resolution:
             scan = replace(scan, resolution=np.array(self.inputs.resolution))
         mask = _rough_mask(scan)
@@ -152,6 +154,8 @@ class MaskBrain(Step):
         recorder.describe(
             "The brain was masked from the mean weighted and b0 images, by a network trained on "
             "synthetic heads."
+            if scan.mean_b0[~mask].any()
+            else "The scan had been stripped of its skull, and its outline was the brain mask."
         )
         recorder.record.quality["brain_volume_ml"] = float(mask.sum() * grid.voxel_volume / 1000)
         images = {"Mean b0": scan.mean_b0, "Mean weighted": scan.mean_weighted}

@@ -90,6 +90,8 @@ def fit_readings(grid: Grid, readings: Sequence[Reading]) -> Calibration:
         faults, assumed = volumes.smooth_faults(), []
         if not all(each.separated for each in faults):
             assumed.append(all_as_gain(known) if volumes.diffuses else _GAIN_ALONE)
+        elif not any(np.ptp(each.b_scale) for each in faults):
+            assumed.append(_SHADING_AS_GAIN)
     if lost := volumes.lost_shells:
         assumed.append(
             f"At b={', '.join(map(str, lost))} the liquid lies in the noise, so those volumes "
@@ -113,6 +115,15 @@ def fit_readings(grid: Grid, readings: Sequence[Reading]) -> Calibration:
 
 _GAIN_ALONE = (
     "A liquid that hardly diffuses gives the gain alone, so the b-values are taken to be right."
+)
+_NO_GAIN = "It shows no gain, so all was taken as one factor on the b-values."
+_ONE_WEIGHTING = (
+    "One weighting cannot tell a gain from an error of the b-values, so all was taken as one "
+    "factor on those. If the scanner has a gain, tissue and lesions keep part of their error."
+)
+_SHADING_AS_GAIN = (
+    "The b-values have one error for all places, so what varies in space was taken as gain. If it "
+    "is the gradients' instead, tissue that diffuses less than the liquid is overcorrected."
 )
 
 
@@ -174,7 +185,7 @@ class _Volumes:
             assumed.append(_GAIN_ALONE)
         elif abs(gain) < 2 * _LEAST_GAIN or (len(x) > 2 and abs(gain) < 3 * uncertainty):
             gain, error = 0.0, -np.sum(weights * x * y) / np.sum(weights * x * x)
-            assumed.append("It shows no gain, so all was taken as one factor on the b-values.")
+            assumed.append(_NO_GAIN if _separates(x) else _ONE_WEIGHTING)
         everywhere = np.ones(VIAL_SHAPE)
         return _Faults(gain * everywhere, (1 + error) * everywhere, self.diffuses), assumed
 

@@ -25,6 +25,8 @@ _INSIDE, _AIR = 0.4, 0.15
 _LEAST_VOLUME = 200
 #: A vial is read in so many parts, and needs a voxel for each.
 VIAL_SHAPE = (2, 2, 2)
+#: A voxel below this share of a vial's signal is dry, and the second share of its mask may be.
+_DRY, _MOST_DRY = 0.25, 0.02
 #: No scanner's fault changes a diffusivity by this factor, and the signal by this log too.
 _MOST_DISAGREEMENT, _MOST_GAIN = 1.8, 0.35
 #: A shell's power must be the first multiple of the noise's to be measured. The floor is never
@@ -75,10 +77,15 @@ class Phantom:
 
     def as_vial(self) -> "Reading":
         """The liquid's signal in parts of equal size, which stand for no place."""
-        values = self._power[self._inner]
-        if len(values) < (count := int(np.prod(VIAL_SHAPE))):
-            cause = f"its mask holds only {len(values)} voxels"
+        if self._inner.sum() < (count := int(np.prod(VIAL_SHAPE))):
+            cause = f"its mask holds only {self._inner.sum()} voxels"
             raise InputError(self.source, cause, f"Draw at least {count} within the vial")
+        b0 = self.scan.mean_b0[self._inner]
+        dry = (b0 < _DRY * np.percentile(b0, 90)) | ~self._bright(_AIR)[self._inner]
+        if dry.mean() > _MOST_DRY:
+            cause = f"{dry.mean():.0%} of its mask lies outside the liquid"
+            raise InputError(self.source, cause, "Draw it clear of the vial's wall and ends")
+        values = self._power[self._inner]
         power = np.array([part.mean(axis=0) for part in np.array_split(values, count)])
         weights = np.broadcast_to(power.mean(axis=0).clip(0), (*VIAL_SHAPE, power.shape[1]))
         return self._reading(power.reshape(weights.shape), weights, np.ones(VIAL_SHAPE, bool))

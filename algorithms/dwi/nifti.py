@@ -68,7 +68,9 @@ def read_mask(path: Path, grid: Grid) -> np.ndarray:
         raise InputError(path, "the mask is not on the image's grid", "Resample it to that grid")
     mask = data.reshape(grid.shape) > 0
     if not mask.any():
-        raise InputError(path, "the mask is empty", "Give a mask that covers the brain")
+        raise InputError(
+            path, "the mask is empty", "Give one that is above zero where it should count"
+        )
     return mask
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...algorithms.dwi.files import NoWeightedVolume, read_layout
 from ...algorithms.dwi.gradients import Gradients
 from ...algorithms.dwi.protocol import Protocol
-from ...algorithms.errors import InputError, ScanWarning
+from ...algorithms.errors import InputError, ScanNote, ScanWarning
 from ...algorithms.fod.methods import FOD
 from ...algorithms.methods import Choice, UnsuitableMethod
 from ...algorithms.microstructure.methods import free_water_doubt
@@ -169,7 +169,9 @@ def _job(
     record.fingerprint = fingerprint(inputs, code_digest())
     # These depend on whether the images were validated, so they are no part of the fingerprint.
     for run, decided in zip(runs, decisions, strict=True):
-        record.notes += [f"{run.name}: " * (len(runs) > 1) + text for text in decided.notes]
+        for each in decided.findings:
+            texts = record.notes if isinstance(each, ScanNote) else record.warnings
+            texts.append(f"{run.name}: " * (len(runs) > 1) + str(each))
     return Job(series, plan, record)
 
 

@@ -13,7 +13,7 @@ from ...algorithms.dwi.phase_encoding import seconds
 from ...algorithms.dwi.protocol import Protocol
 from ...algorithms.dwi.resolution import MEASURED_VOLUMES, with_measured_resolution
 from ...algorithms.dwi.scan import Scan
-from ...algorithms.errors import InputError, ScanNote, ScanWarning, handling_warnings
+from ...algorithms.errors import InputError, ScanWarning, handling_warnings
 from ...algorithms.methods import Choice
 from ...algorithms.preprocess.outliers.screening import read_screened
 from ...algorithms.preprocess.slices import slice_axis
@@ -38,7 +38,7 @@ class Decisions:
     choices: dict[str, Choice]
     warnings: list[str]
     #: What reading the images showed. The workflow finds the same.
-    notes: list[str] = field(default_factory=list)
+    findings: list[ScanWarning] = field(default_factory=list)
 
 
 def field_strength(series: Series, settings: Settings) -> Choice:
@@ -62,8 +62,8 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
     )
     # The methods depend on the images, so the small series are read whether or not to validate.
     small = low_field or len(files) > 1 or not gradients.determines_tensor
-    notes: list[ScanWarning] = []
-    with handling_warnings(notes.append):
+    findings: list[ScanWarning] = []
+    with handling_warnings(findings.append):
         if small or validate:
             scan, _ = read_screened(files, options, settings.outliers != "none")
     if not small:
@@ -73,8 +73,7 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
     protocol = replace(protocol, resolution=with_measured_resolution(scan).resolution)
     pairing = pair(series, grid, settings.susceptibility, options)
     source = pairing.source
-    decisions = Decisions({SUSCEPTIBILITY: pairing.choice}, pairing.warnings)
-    decisions.notes += [str(each) for each in notes if isinstance(each, ScanNote)]
+    decisions = Decisions({SUSCEPTIBILITY: pairing.choice}, pairing.warnings, findings)
     calibration = None
     if settings.calibration:
         calibration, choice = match_calibration(series, protocol, settings.calibration)

@@ -187,3 +187,18 @@ def test_a_calibration_that_makes_a_phantom_worse_is_not_written(tmp_path, capsy
     assert tool.main(["calibrate", *images, out, "--diffusivity", "0.0007", "0.0007"]) == 65
     assert "0.nii: calibration would take its ADC further" in capsys.readouterr().err
     assert not out.exists()
+
+
+def test_a_vial_at_one_b_value_claims_nothing_about_the_gain():
+    vial = np.linalg.norm(GRID.points(), axis=-1) < 20
+    own = replace(phantom(1.1e-3, Effects(snr=40, shared_gain=0.1)), mask=vial)
+    assert "cannot tell a gain from" in fit_calibration([own]).assumption
+
+
+@pytest.mark.parametrize("length", [20, 500])
+def test_a_mask_in_the_air_or_beyond_the_vial_s_ends_is_refused(length):
+    x, y, z = np.moveaxis(GRID.points() - GRID.points()[0, 0, 0] * (length == 20), -1, 0)
+    with pytest.raises(InputError, match="of its mask lies outside the liquid"):
+        fit_calibration(
+            [replace(phantom(WATER), mask=(np.hypot(x, y) < 14) & (np.abs(z) < length))]
+        )

@@ -15,6 +15,8 @@ from ulfdmri.algorithms.dwi.adc import fit_adc
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.measures import ScalarMaps
 from ulfdmri.algorithms.dwi.nifti import write_image
+from ulfdmri.algorithms.dwi.weighting import AS_STORED
+from ulfdmri.algorithms.preprocess.outliers.screening import read_screened
 from ulfdmri.algorithms.regions.lesion import Lesion
 from ulfdmri.algorithms.regions.table import region_table
 from ulfdmri.pipeline.bids.dataset import find_series
@@ -197,3 +199,25 @@ def test_a_real_55_mt_slab_is_not_moved(reference_data, tmp_path):
     given = read_scan(reference_data / "ulf55/sub-01/dwi/sub-01_dwi.nii.gz")
     found = read_scan(tmp_path / "sub-01/dwi/sub-01_desc-preproc_dwi.nii.gz")
     np.testing.assert_allclose(found.data, given.data, rtol=2**-10)
+
+
+def test_the_dry_run_gives_the_warnings_that_it_has_found_and_the_run_gives_them_once(
+    tmp_path, capsys
+):
+    scan = small_head()[0].select([0, 0, 1])
+    add_scan(tmp_path / "bids", scan=scan.with_data(scan.data * [1.2, 1, 1]))
+    command = [tmp_path / "bids", tmp_path / "out", "participant", *PLAIN]
+    for flags in (["--dry-run"], []):
+        assert run_app([*command, *flags]) == 0
+        assert capsys.readouterr().err.count("The gain changes") == 1
+
+
+def test_a_derived_b0_has_no_noise_floor_to_compare(tmp_path):
+    (scan, adc), rng = small_head(), np.random.default_rng(0)
+    noise = rng.normal(0, 8, (2, *adc.shape, 1))
+    trace = scan.select([1])
+    image = add_scan(tmp_path, scan=trace.with_data(np.hypot(trace.data + noise[0], noise[1])))
+    write_image(image.with_name("sub-01_ADC.nii.gz"), np.where(adc > 0, adc, -1e-3), scan.affine)
+    with pytest.warns(ScanWarning) as caught:
+        read_screened(find_series(tmp_path)[0].files(), AS_STORED, True)
+    assert {each.message.verdict for each in caught} == {"pass"}

@@ -24,8 +24,8 @@ def _auto(protocol: Protocol) -> Choice:
     thickness = min(protocol.grid.shape * protocol.grid.voxel_size)
     if thickness < (_THINNEST if protocol.gradients.determines_tensor else _THINNEST_CLINICAL):
         return Choice("none", f"a slab of {thickness:.0f} mm cannot show how the head moved")
-    if protocol.derived_b0:
-        return Choice("none", "the b0 is derived from the weighted images, and lies where they do")
+    if protocol.derived_b0 and not protocol.gradients.determines_tensor:
+        return Choice("none", "the ADC is the scanner's own, and keeps whatever motion it had")
     if max(map(len, protocol.gradients.shells.values())) == 1:
         return Choice("rigid", "a weighted volume with no peer cannot show how it is distorted")
     if protocol.ultra_low_field:

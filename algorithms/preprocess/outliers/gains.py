@@ -15,6 +15,8 @@ from .blocks import Blocks
 # These values were chosen by hand. benchmarks/no_harm.py measures the result.
 #: The b0 volumes must differ by this log, and by this many standard errors.
 _LEAST_CHANGE, _DEVIATIONS = 0.01, 5.0
+#: Volumes that count as b0 are compared if their stored b-values are this close, in s/mm².
+_SAME_B = 7.0
 #: A gain is the same in each eighth of the head: within this log, or this share of itself.
 _EVEN, _EVEN_SHARE = 0.02, 0.15
 #: Unless the weighted volumes say otherwise, a smaller change is a drift, and a larger one a step.
@@ -37,9 +39,14 @@ class Gains:
     certain: bool
 
 
-def changing_gains(blocks: Blocks, gradients: Gradients) -> Gains | None:
-    """The gains, or None unless b0 volumes differ by one factor throughout the head."""
-    b0, levels = _b0_levels(blocks, gradients)
+def changing_gains(blocks: Blocks, gradients: Gradients, stored: np.ndarray) -> Gains | None:
+    """The gains, or None unless b0 volumes differ by one factor throughout the head.
+
+    ``stored`` (N,) are the b-values of the file, since a "b0" at b=50 is darker by diffusion.
+    """
+    b0 = np.flatnonzero(gradients.is_b0)
+    alike = np.abs(stored[b0, None] - stored[b0]) <= _SAME_B
+    b0, levels = _b0_levels(blocks, gradients, b0[alike[alike.sum(axis=1).argmax()]])
     if not levels.any():
         return None
     logs = np.log(blocks.images[blocks.head]).mean(axis=0)
@@ -62,12 +69,14 @@ def changing_gains(blocks: Blocks, gradients: Gradients) -> Gains | None:
     return Gains(np.exp(gains).astype(np.float32), certain)
 
 
-def _b0_levels(blocks: Blocks, gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
-    """The b0 volumes that differ from the first by a factor alone, and the logs of those factors.
+def _b0_levels(
+    blocks: Blocks, gradients: Gradients, b0: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the volumes ``b0`` that differ from the first by a factor alone, and its logs.
 
     The logs are zero unless one of them is clear of its error.
     """
-    b0, voxels = np.flatnonzero(gradients.is_b0), np.argwhere(blocks.head)
+    voxels = np.argwhere(blocks.head)
     eighths = (voxels > np.median(voxels, axis=0)) @ [1, 2, 4]
     parts = [eighths == each for each in range(8) if np.sum(eighths == each) >= _LEAST_BLOCKS]
     if len(b0) < 2 or len(parts) < 4:

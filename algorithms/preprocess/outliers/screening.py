@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...dwi.files import SeriesFiles, lengths_contradict_table, read_numbered
+from ...dwi.fsl_tables import read_bvals
 from ...dwi.gradients import Gradients
 from ...dwi.scan import Scan
 from ...dwi.weighting import TableOptions
@@ -16,7 +17,7 @@ from .gains import Gains, changing_gains
 from .scales import SCALES_REMEDY, same_range, separate_scales
 from .volumes import mislabelled, ruined, uneven
 
-#: With more of its volumes ruined than this share, a scan is refused. By judgement.
+#: With several volumes ruined, and more than this share, a scan is refused. By judgement.
 _MOST_RUINED = 0.3
 #: A change of gain above this share, if it stays, moves MD by over 3%.
 _GRAVE_GAIN = 0.05
@@ -39,6 +40,8 @@ class VolumeLog:
     replaced: Mapping[int, list[int]] = field(default_factory=dict)
     #: False if a known fault of the whole series sets its volumes apart, so that none is to blame.
     comparable: bool = True
+    #: Whether its b0 is derived from an ADC map, and so has no scale or noise of its own.
+    derived_b0: bool = False
 
     def without(
         self,
@@ -62,9 +65,7 @@ class VolumeLog:
                 warn(f"Volume {number} (counting from 0) harms the maps: {why}. {_KEPT}", "fail")
             return np.ones_like(kept), self
         log = replace(self, numbers=self.numbers[kept], left_out={**self.left_out, **named})
-        if named and (
-            lack := _lack(gradients, kept, len(log.left_out) / (len(log.left_out) + kept.sum()))
-        ):
+        if named and (lack := _lack(gradients, kept, len(log.left_out))):
             faults = "; ".join(f"volume {n}: {why}" for n, (_, why) in log.left_out.items())
             raise InputError(
                 self.source,
@@ -81,10 +82,11 @@ def read_screened(
 ) -> tuple[Scan, VolumeLog]:
     """Read a series, undo any change of its gain, and leave out what `screen_volumes` finds."""
     scan, numbers = read_numbered(parts, options)
-    log = VolumeLog(parts[0].image, numbers)
+    log = VolumeLog(parts[0].image, numbers, derived_b0=parts[0].adc_map is not None)
     if lengths_contradict_table(scan, numbers, parts, options):
         return scan, replace(log, comparable=False)
-    if not same_range(scan) and (gains := changing_gains(Blocks.of(scan), scan.gradients)):
+    stored = np.concatenate([*(read_bvals(part.bval) for part in parts), [0]])[numbers]
+    if not same_range(scan) and (gains := changing_gains(Blocks.of(scan), scan.gradients, stored)):
         _tell_of_gains(gains, scan.gradients, numbers, repair)
         if not (repair and gains.certain):
             return scan, replace(log, comparable=False)
@@ -108,6 +110,11 @@ def _tell_of_gains(gains: Gains, gradients: Gradients, numbers: np.ndarray, repa
             "scaled, and the diffusivity is wrong. Remove the b0 that was scanned apart.",
             severity,
         )
+    elif repair and change > _GRAVE_GAIN and np.ptp(b0) < len(b0):
+        warn(
+            f"{found} The weighted volumes were taken to have the gain of the b0 beside them, "
+            "which nothing confirms. If that b0 was scanned apart from them, remove it."
+        )
     elif repair:
         note(f"{found} Each volume was scaled to the gain of the first b0.")
     else:
@@ -121,7 +128,7 @@ def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray
     Unless it may ``repair``, it only warns, and keeps all.
     """
     blocks, source, numbers = Blocks.of(scan), log.source, log.numbers
-    evidence, certain = separate_scales(scan, blocks)
+    evidence, certain = (None, False) if log.derived_b0 else separate_scales(scan, blocks)
     if evidence:
         cause = (
             f"its volumes {'are' if certain else 'seem to be'} on separate intensity scales, "
@@ -158,7 +165,7 @@ def _object(error: InputError, refuse: bool) -> None:
     warn(f"{Path(error.source).name}: {error.cause}. {error.remedy}.", "fail")
 
 
-def _lack(gradients: Gradients, kept: np.ndarray, share: float) -> str | None:
+def _lack(gradients: Gradients, kept: np.ndarray, lost: int) -> str | None:
     if not gradients[kept].is_b0.any():
         return "no b0 remains"
     if gradients.determines_tensor and not gradients[kept].determines_tensor:
@@ -169,4 +176,5 @@ def _lack(gradients: Gradients, kept: np.ndarray, share: float) -> str | None:
         gradients.direction_count, 3
     ):
         return "the ADC would depend on the fibres' direction"
-    return f"{share:.0%} of the scan is gone" if share > _MOST_RUINED else None
+    share = lost / (lost + kept.sum())
+    return f"{share:.0%} of the scan is gone" if lost > 1 and share > _MOST_RUINED else None

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 #: In mm²/s: from oil to warm water.
 _DIFFUSIVITIES = (0, 4e-3)
+#: A larger mean fault is more often a wrong diffusivity than a scanner's. By judgement.
+_PLAUSIBLE = 0.2
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -61,10 +63,10 @@ def run(args: Namespace) -> None:
     labels = [path.name for path in args.mask or args.phantoms]
     for label, phantom, outcomes in zip(labels, phantoms, trials, strict=True):
         _print_trial(label, phantom.diffusivity, outcomes)
-    for phantom, outcomes in zip(phantoms, trials, strict=True):
+    for path, outcomes in zip(args.mask or args.phantoms, trials, strict=True):
         if worse := [str(each.b_value) for each in outcomes if each.worse]:
             raise InputError(
-                phantom.source,
+                path,
                 f"calibration would take its ADC further from the truth at b={', '.join(worse)}, "
                 "so nothing was written",
                 "If the measured ADC is the true one, the scanner needs no calibration. Otherwise "
@@ -138,5 +140,10 @@ def _print_faults(calibration: "Calibration") -> None:
         if values.size:
             varying = f" on average, varying by {values.std():.1%}" * bool(np.ptp(values))
             print(f"{name}: {values.mean():+.1%}{varying}.")
+            if abs(values.mean()) > _PLAUSIBLE:
+                warn(
+                    f"Few scanners have a fault of {abs(values.mean()):.0%}. Check each "
+                    "--diffusivity and the liquid's temperature before you use this calibration."
+                )
     if calibration.assumption:
         print(f"Assumed: {calibration.assumption}")

@@ -1,5 +1,6 @@
 """b0 volumes that differ from one another: by a gain, or by their polarity."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -11,7 +12,7 @@ import low_field_head
 from testbed.oblique_phantom import store
 from ulfdmri import Gradients, InputError, ScanWarning, brain_mask, fit_tensor, read_scan
 from ulfdmri.algorithms.dwi.files import SeriesFiles
-from ulfdmri.algorithms.dwi.weighting import AS_STORED
+from ulfdmri.algorithms.dwi.weighting import AS_STORED, TableOptions
 from ulfdmri.algorithms.preprocess.outliers.blocks import Blocks
 from ulfdmri.algorithms.preprocess.outliers.gains import changing_gains
 from ulfdmri.algorithms.preprocess.outliers.polarity import opposite_b0
@@ -73,7 +74,8 @@ def test_a_changing_gain_is_undone(name, tmp_path):
     ],
 )
 def test_a_steady_gain_is_left_alone(scan):
-    assert changing_gains(Blocks.of(scan()), scan().gradients) is None
+    table = scan().gradients
+    assert changing_gains(Blocks.of(scan()), table, table.bvals) is None
 
 
 @pytest.mark.parametrize(
@@ -135,3 +137,29 @@ def test_a_b0_that_moved_or_lost_a_slice_is_not_opposite():
     )
     made.scan.data[:, :, 20:24, 4] *= 0.2
     assert opposite(made.scan, made.mask) == []
+
+
+@pytest.mark.parametrize(("b_value", "threshold"), [(20, None), (50, None), (100, 100)])
+def test_the_decay_at_a_low_b_value_is_no_change_of_gain(tmp_path, b_value, threshold):
+    clean = scanned(LOW[:1], LOW).scan
+    decayed = clean.with_data(clean.data * np.exp(-0.8e-3 * b_value * (np.arange(14) == 1)))
+    files = SeriesFiles.beside(store(decayed, tmp_path / "x.nii"))
+    np.savetxt(files.bval, [[0, b_value, *LOW.bvals[1:]]])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = read_screened([files], TableOptions(threshold), True)[0]
+    np.testing.assert_allclose(found.data, decayed.data, rtol=1e-6)
+    assert not [each for each in caught if "gain" in str(each.message)]
+
+
+def test_two_b0_side_by_side_leave_the_weighted_volumes_gain_in_doubt(tmp_path):
+    clean = scanned(LOW[:1], LOW).scan
+    with pytest.warns(ScanWarning, match="which nothing confirms") as caught:
+        found = screened(clean.with_data(clean.data * np.r_[1.2, np.ones(13)]), tmp_path)
+    assert caught[0].message.verdict == "check"
+    assert found.data.sum() == pytest.approx(1.2 * clean.data.sum(), rel=0.01)
+
+
+def test_one_spare_b0_may_go_from_the_smallest_series():
+    table, log = Gradients.joined([LOW[:1], LOW[:2]]), VolumeLog(Path("x.nii"), np.arange(3))
+    with pytest.warns(ScanWarning, match="Volume 0"):
+        assert log.without({0: "it is opposite"}, table, True)[0].tolist() == [False, True, True]
