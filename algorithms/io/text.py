@@ -1,20 +1,16 @@
 """Reading text as people, Windows and spreadsheets save it."""
 
-import codecs
+import json
+import logging
 import re
 from pathlib import Path
+
+from bs4.dammit import UnicodeDammit
 
 from ..errors import InputError
 
 #: No table or sidecar comes near this size. Chosen by hand.
 MAX_TEXT_BYTES = 64 * 2**20
-
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def require_file(path: Path) -> None:
@@ -34,27 +30,14 @@ def read_text(path: Path) -> str:
         raise InputError(path, "the file is larger than 64 MiB", "Check that it is the right file")
     try:
         content = path.read_bytes()
-        return _decoded(content)
     except OSError as error:
         raise InputError(path, f"{error.strerror}", "Check its permissions") from None
-    except UnicodeDecodeError:
-        raise InputError(path, "the file is not Unicode text", "Save it as UTF-8") from None
-
-
-def _decoded(content: bytes) -> str:
-    try:
-        return content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        # Control characters mean a binary file, such as a workbook.
-        if re.search(rb"[\x00-\x08]", content):
-            raise
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252")
-
-
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
-    if b"\0" in content[:2]:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+    logging.getLogger("bs4.dammit").setLevel(logging.ERROR)  # It complains of an empty file.
+    # These are tried in order. A statistical guess would misread short tables.
+    encodings = [json.detect_encoding(content), "cp1252", "latin-1"]
+    decoded = UnicodeDammit(content, user_encodings=encodings)
+    text = decoded.unicode_markup or ""
+    # Control characters mean a binary file, such as a workbook.
+    if decoded.original_encoding in encodings[1:] and re.search(r"[\x00-\x08\x80-\x9f]", text):
+        raise InputError(path, "the file is not Unicode text", "Save it as UTF-8")
+    return text

@@ -1,7 +1,7 @@
 """The columns of a linear model, from a formula and a table."""
 
+import re
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -17,20 +17,27 @@ def model_matrix(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
 
     Columns are named like ``group[T.patient]:age``, against the level that sorts first.
     """
-    columns, present = (
-        {INTERCEPT: np.ones(len(table))},
-        {frozenset(), *map(frozenset, formula.terms)},
+    # It takes a second to import, which only those who fit a model should pay.
+    import formulaic
+
+    # formulaic runs a formula as Python, so it sees only f0, f1 and so on, and no user's word.
+    factors = list(dict.fromkeys(factor for term in formula.terms for factor in term))
+    values, labels = zip(*(_evaluated(each, table[each.column]) for each in factors), strict=True)
+    # Its first factor varies fastest, and in our tables the last one does.
+    terms = [":".join(f"f{factors.index(each)}" for each in term[::-1]) for term in formula.terms]
+    matrix = formulaic.Formula(["1", *terms], _ordering="none").get_model_matrix(
+        pd.DataFrame(index=range(len(table))),
+        context={f"f{index}": each for index, each in enumerate(values)},
     )
-    for term in formula.terms:
-        # A category needs all its levels where the rest of its term is not in the model.
-        parts = [
-            _coded(factor, table[factor.column], frozenset(term) - {factor} in present)
-            for factor in term
-        ]
-        for choice in product(*(part.items() for part in parts)):
-            names, values = zip(*choice, strict=True)
-            columns[":".join(names)] = np.prod(values, axis=0)
-    matrix = pd.DataFrame(columns, index=table.index)
+
+    def named(part: re.Match) -> str:
+        factor, level = int(part[1]), part[3]
+        suffix = f"[{part[2]}{labels[factor][int(level)]}]" if level else ""
+        return f"{factors[factor]}{suffix}"
+
+    parts = [":".join(name.split(":")[::-1]) for name in matrix]
+    names = [re.sub(r"f(\d+)(?:\[((?:T\.)?)(\d+)\])?", named, name) for name in parts]
+    matrix = pd.DataFrame(matrix.to_numpy(float), table.index, names)
     if len(matrix) <= matrix.shape[1]:
         raise FormulaError(f"it has {matrix.shape[1]} coefficients for only {len(matrix)} visits")
     if (index := first_dependent(matrix.to_numpy())) is not None:
@@ -61,24 +68,23 @@ def natural_spline(values: np.ndarray, knots: Sequence[float]) -> np.ndarray:
     return curves(within) + (values - within)[:, None] * curves(within, 1)
 
 
-def _coded(factor: Factor, column: pd.Series, contrast: bool) -> dict[str, np.ndarray]:
+def _evaluated(factor: Factor, column: pd.Series) -> tuple[object, list[str]]:
+    """A factor's values as formulaic takes them, and the names of its levels or columns."""
     if column.nunique() < 2:
         raise FormulaError(f"{factor.column} is the same for every scan")
     numeric = pd.api.types.is_numeric_dtype(column)
     if factor.function == "C" or not (numeric or factor.function):
-        return {
-            f"{factor}[{'T.' * contrast}{f'{level:g}' if numeric else level}]": (
-                column == level
-            ).to_numpy(float)
-            for level in sorted(set(column))[contrast:]
-        }
+        codes, levels = column.factorize(sort=True)
+        names = [_in_full(each) for each in levels] if numeric else list(levels)
+        return pd.Series(codes, dtype="category"), names
     if not numeric:
         raise FormulaError(f"{factor} needs numbers, and {factor.column} holds text")
     values = column.to_numpy(float)
     if factor.function == "spline":
         knots = spline_knots(values, factor.argument)
-        names = (f"{factor}[{knot:.4g} vs {knots[0]:.4g}]" for knot in knots[1:])
-        return dict(zip(names, natural_spline(values, knots).T, strict=True))
+        printed = ([f"{knot:.{digits}g}" for knot in knots] for digits in range(4, 18))
+        first, *others = next(each for each in printed if len(set(each)) == len(knots))
+        return natural_spline(values, knots), [f"{knot} vs {first}" for knot in others]
     with np.errstate(all="ignore"):
         values = {
             "": values,
@@ -90,7 +96,12 @@ def _coded(factor: Factor, column: pd.Series, contrast: bool) -> dict[str, np.nd
         }[factor.function]
     if not np.isfinite(values).all():
         raise FormulaError(f"{factor} is not defined where {factor.column} is {column.min():g}")
-    return {str(factor): values}
+    return values, []
+
+
+def _in_full(level: float) -> str:
+    """Such as ``2.5`` and ``20240101``, so that no two levels have one name."""
+    return f"{level:g}" if float(f"{level:g}") == level else repr(float(level)).removesuffix(".0")
 
 
 def _confounding(matrix: pd.DataFrame, index: int) -> str:

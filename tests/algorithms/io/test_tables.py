@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from ulfdmri.algorithms.errors import InputError
 from ulfdmri.algorithms.io.tables import read_tsv, write_tsv
+from ulfdmri.algorithms.io.text import read_text
 
 NUMBERS = st.floats(-1e12, 1e12, allow_nan=False)
 WORDS = st.text('aZé;,|"<=\t 1', max_size=6).map(lambda text: f"x{text}x")
@@ -98,3 +99,12 @@ def test_doubtful_tables_are_refused(read, text, message):
     with pytest.raises(InputError, match=message):
         table = read(text)
         table.labels("site"), table.numbers("v")
+
+
+@pytest.mark.parametrize("text", ["900 0 900", "0 °\r\n", "0 €5\r\n", "site\tZürich\n", ""])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_short_texts_are_decoded_exactly(tmp_path, caplog, text, encoding):
+    (tmp_path / "text").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "text") == text and not caplog.records

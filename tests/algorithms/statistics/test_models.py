@@ -73,6 +73,32 @@ def test_a_formula_is_refused_or_survives_being_written(text):
         assert formula.terms and all(formula.columns)
 
 
+def test_levels_and_knots_that_print_alike_each_get_a_column():
+    codes = 20240101.0 + np.arange(len(TABLE)) % 3
+    found = matrix("C(code)", TABLE.assign(code=codes))
+    assert list(found)[1:] == ["C(code)[T.20240102]", "C(code)[T.20240103]"]
+    np.testing.assert_array_equal(found.iloc[:, 1:], codes[:, None] == [20240102, 20240103])
+    years = TABLE.assign(year=np.linspace(2020, 2021.5, len(TABLE)))
+    knots = [name.removeprefix("spline(year)") for name in matrix("spline(year)", years)][1:]
+    assert knots == ["[2020.5 vs 2020]", "[2021 vs 2020]", "[2021.5 vs 2020]"]
+
+
+def test_terms_keep_their_released_names_and_order():
+    table = TABLE.assign(dose=np.resize([2, 10, 0.5], len(TABLE)), **{"my age": TABLE.age})
+    assert list(matrix("site:C(dose) + site + C(dose) + log(`my age`):sex", table)) == [
+        "Intercept",
+        *("site[T.site2]", "site[T.site3]", "C(dose)[T.2]", "C(dose)[T.10]"),
+        *(f"site[T.site{site}]:C(dose)[T.{dose}]" for site in (2, 3) for dose in (2, 10)),
+        *("log(my age):sex[F]", "log(my age):sex[M]"),
+    ]
+
+
+def test_a_column_s_name_and_its_levels_are_never_run():
+    name, levels = "exit(1) + f0", np.resize(["f1[T.0]", "{1/0}:x"], len(TABLE))
+    found = matrix(f"`{name}`", TABLE.assign(**{name: levels}))
+    np.testing.assert_array_equal(found[f"{name}[T.{{1/0}}:x]"], levels == "{1/0}:x")
+
+
 def test_a_confounded_design_names_the_columns():
     with pytest.raises(
         FormulaError, match=r"arm\[T.True\] cannot be told from group\[T.patient\]"
