@@ -1,7 +1,7 @@
 """``--model`` on simulated longitudinal studies: against R, with no effect, with one, and in time.
 
-``python -m benchmarks.group_models [peer] [null] [rate] [speed]``. The peer needs ``Rscript`` with
-nlme.
+``python -m benchmarks.group_models [peer] [null] [rate] [travellers] [speed]``. The peer needs
+``Rscript`` with nlme.
 """
 
 import io
@@ -12,13 +12,20 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.common import peak_gigabytes, print_table, timed
-from testbed.visits import Visits, simulate_visits, write_visits
+from testbed.visits import (
+    Visits,
+    simulate_travellers,
+    simulate_visits,
+    travellers_change,
+    write_visits,
+)
 from ulfdmri.algorithms.harmonise.design import Design
 from ulfdmri.algorithms.harmonise.table_model import TableModel
 from ulfdmri.algorithms.statistics.formulas import Formula
@@ -142,6 +149,27 @@ def rate() -> Iterator[dict[str, str]]:
         }
 
 
+def travellers() -> Iterator[dict[str, str]]:
+    """The null takes each visit for another person, as plain ComBat does."""
+
+    def ratio(table: pd.DataFrame, values: np.ndarray, rows: pd.DataFrame) -> float:
+        given = pd.DataFrame(values).rename(columns=str), np.full(len(rows), "", object), rows
+        harmonised = TableModel.fit(*given, Design.of(rows, "site")).apply(*given).to_numpy()
+        return travellers_change(table, harmonised)[0] / travellers_change(table, values)[0] - 1
+
+    for sd_ratio, count in product((1, 1.3, 2), (5, 30)):
+        studies = [simulate_travellers(sd_ratio, seed, travellers=count) for seed in range(50)]
+        ours = np.array([ratio(table, values, table) for table, values in studies])
+        plain = [ratio(table, values, table.reset_index(drop=True)) for table, values in studies]
+        yield {
+            "Ratio of the cohorts' SDs": f"{sd_ratio:g}",
+            "Travellers": str(count),
+            "Change in the SD of their change": f"{ours.mean():+.1%}",
+            "In the worst study": f"{ours[np.abs(ours).argmax()]:+.1%}",
+            "With plain ComBat": f"{np.mean(plain):+.0%}",
+        }
+
+
 def speed() -> Iterator[dict[str, str]]:
     """All twelve measures of 24 tracts."""
     names = ["volume_mm3", "md", "ad", "rd", "v1_coherence"]
@@ -169,7 +197,7 @@ def speed() -> Iterator[dict[str, str]]:
         }
 
 
-TABLES = {"peer": peer, "null": null, "rate": rate, "speed": speed}
+TABLES = {"peer": peer, "null": null, "rate": rate, "travellers": travellers, "speed": speed}
 
 if __name__ == "__main__":
     for table in sys.argv[1:] or TABLES:

@@ -101,3 +101,26 @@ def write_visits(root: Path, visits: Visits, profiles=True, columns=None):
         )
     people = visits.table[["participant_id", "group", "sex"]].drop_duplicates()
     people.to_csv(root / "bids/participants.tsv", **saving)
+
+
+def simulate_travellers(sd_ratio, seed=0, people=60, travellers=30, tracts=8):
+    """Two sites with equal noise, whose cohorts' SDs differ by a ratio. Nobody truly changes.
+
+    Gives a table of sites indexed by person, and values (rows, tracts) in the first cohort's SD.
+    The last rows are the second visits of the first ``travellers`` rows, at the other site.
+    """
+    rng, home = np.random.default_rng(seed), np.arange(2 * people) % 2
+    person = np.r_[np.arange(2 * people), np.arange(travellers)]
+    site = np.r_[home, 1 - home[:travellers]]
+    levels = rng.normal(size=(2 * people, tracts)) * np.where(home, sd_ratio, 1)[:, None]
+    offsets = rng.normal(1, 0.3, tracts)
+    values = levels[person] + site[:, None] * offsets + rng.normal(0, 0.1, (len(person), tracts))
+    table = pd.DataFrame({"site": np.array(["A", "B"])[site]}, [f"sub-{n}" for n in person])
+    return table, values
+
+
+def travellers_change(table, values):
+    """The SD and the mean of the change from site A to site B, pooled over the tracts."""
+    paired = pd.DataFrame(values, [table.index, table.site]).unstack().dropna()
+    change = paired.xs("B", axis=1, level=1) - paired.xs("A", axis=1, level=1)
+    return float(np.sqrt(change.var().mean())), float(change.mean().mean())

@@ -1,4 +1,7 @@
-"""ComBat (Johnson 2007, Fortin 2017): y = α + xᵀβ + σ·(γ + δ·ε), with a γ and δ for each site."""
+"""ComBat (Johnson 2007, Fortin 2017): y = α + xᵀβ + σ·(γ + δ·ε), with a γ and δ for each site.
+
+When people repeat, each also has a level η that no site rescales (Beer 2020).
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,13 +14,17 @@ from ..statistics.mixed import NotFitted, People, fit_linear
 
 #: The relative change in δ² at which the iteration ends, and a cap on it. Chosen by hand.
 _TOLERANCE, _MAX_STEPS = 1e-10, 1000
+#: A site's noise is rescaled only if its repeats give this many degrees of freedom, at which δ
+#: is known to about a fifth. Chosen by hand.
+_LEAST_FREEDOM = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Combat:
     """α ``mean`` and σ ``spread`` (F,), β ``effects`` (K, F), γ ``shift`` and δ ``scale`` (S, F).
 
-    γ and δ are NaN where a site had too few values of a feature.
+    γ and δ are NaN where a site had too few values of a feature. ``ratio`` (F,) is the variance of
+    people's levels over that of the noise. It is 0 where the two were not told apart.
     """
 
     mean: np.ndarray
@@ -25,17 +32,33 @@ class Combat:
     effects: np.ndarray
     shift: np.ndarray
     scale: np.ndarray
+    ratio: np.ndarray
 
     def apply(
-        self, values: np.ndarray, features: np.ndarray, sites: np.ndarray, covariates: np.ndarray
+        self,
+        values: np.ndarray,
+        features: np.ndarray,
+        sites: np.ndarray,
+        covariates: np.ndarray,
+        people: np.ndarray | None = None,
+        visits: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Harmonise values (N,): y* = ŷ + (y − ŷ − σγ) / δ, with ŷ = α + xᵀβ.
+        """Harmonise values (N,): y* = ŷ + η + (y − ŷ − σγ − η) / δ, with ŷ = α + xᵀβ.
 
-        ``features`` and ``sites`` (N,) are indices, and ``covariates`` x is (N, K).
+        ``features``, ``sites``, ``people`` and ``visits`` (N,) are indices, and ``covariates`` x
+        is (N, K). η is the best linear prediction from a person's visits among these rows. By
+        default each row is another person.
         """
         expected = self.mean[features] + np.sum(covariates * self.effects.T[features], axis=1)
         shift, scale = self.shift[sites, features], self.scale[sites, features]
-        harmonised = expected + (values - expected - self.spread[features] * shift) / scale
+        deviation = pd.Series(values - expected - self.spread[features] * shift)
+        people = np.arange(len(values)) if people is None else people
+        repeats = deviation.groupby([features, people if visits is None else visits])
+        weights = deviation.notna() * self.ratio[features] / repeats.transform("count").clip(1)
+        sums = pd.DataFrame({"deviation": weights * deviation, "weight": weights})
+        sums = sums.groupby([features, people]).transform("sum")
+        level = (sums.deviation / (1 + sums.weight)).to_numpy()
+        harmonised = expected + level + (deviation.to_numpy() - level) / scale
         # A reference site keeps its values to the last digit.
         return np.where((shift == 0) & (scale == 1), values, harmonised)
 
@@ -51,7 +74,8 @@ def fit_combat(
 
     NaN is missing. The features share each site's priors. Without a ``reference`` site, the
     target is the mean over all rows. If ``people`` (N,) repeat, each has a random intercept
-    (Beer 2020), so that a change within a person counts for more than a difference between two.
+    (Beer 2020). A change within a person then counts for more than a difference between two, and
+    δ matches only the noise between a person's visits.
     """
     people = np.arange(len(values)) if people is None else people
     count, features = sites.max() + 1, values.shape[1]
@@ -59,13 +83,14 @@ def fit_combat(
     effects, standard = np.zeros((covariates.shape[1], features)), np.full(values.shape, np.nan)
     shift, scale = np.full((2, count, features), np.nan)
     subjects, evidence = np.zeros((2, count, features))
+    ratio = np.zeros(features)
     for feature, column in enumerate(values.T):
         used = np.isfinite(column)
         used &= np.bincount(sites[used], minlength=count)[sites] >= 2
         if not estimable(sites[used], covariates[used]) or reference not in (None, *sites[used]):
             continue
         design = np.hstack([indicators(sites[used]), covariates[used]])
-        fitted, covariance = _regression(design, column[used], people[used])
+        fitted, covariance, ratio[feature] = _regression(design, column[used], people[used])
         present, places = np.unique(sites[used], return_inverse=True)
         levels, effects[:, feature] = np.split(fitted, [len(present)])
         target = slice(None) if reference is None else sites[used] == reference
@@ -87,7 +112,7 @@ def fit_combat(
                 evidence[present, feature] = np.maximum(evidence[present, feature], worth)
         else:
             # With no noise the offsets are exact, and say nothing about those of other features.
-            spread[feature], scale[present, feature] = 1, 1
+            spread[feature], scale[present, feature], ratio[feature] = 1, 1, 0
             shift[present, feature] = levels - mean[feature] if np.ptp(column[used]) else 0
 
     for site in range(count):
@@ -97,21 +122,55 @@ def fit_combat(
         elif measured.any():
             own = standard[sites == site][:, measured]
             shift[site, measured], scale[site, measured] = _posterior(
-                own, subjects[site, measured], evidence[site, measured]
+                np.nanmean(own, axis=0),
+                np.nanvar(own, axis=0, ddof=1),
+                subjects[site, measured],
+                evidence[site, measured],
             )
-    return Combat(mean, spread, effects, shift, scale)
+    if (mixed := ratio > 0).any():
+        noise = _noise_scales(pd.DataFrame(standard[:, mixed]), sites, people, reference)
+        scale[:, mixed] = np.where(np.isnan(shift[:, mixed]), np.nan, noise)
+    return Combat(mean, spread, effects, shift, scale, ratio)
 
 
 def _regression(
     design: np.ndarray, values: np.ndarray, people: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The coefficients, and their covariance if they are those of a mixed model."""
+) -> tuple[np.ndarray, np.ndarray | None, float]:
+    """The coefficients, with their covariance and τ²/σ² if they are those of a mixed model."""
     if len(np.unique(people)) < len(people):
         # Too few repeats, or exact ones, leave nothing for a random intercept to do.
         with suppress(NotFitted):
             fit = fit_linear(design, values, People.of(people))
-            return fit.estimates, fit.covariance
-    return np.linalg.lstsq(design, values)[0], None
+            return fit.estimates, fit.covariance, fit.ratio
+    return np.linalg.lstsq(design, values)[0], None, 0.0
+
+
+def _noise_scales(
+    standard: pd.DataFrame, sites: np.ndarray, people: np.ndarray, reference: int | None
+) -> np.ndarray:
+    """δ (S, F) of standardised values (N, F), from how each person's visits differ."""
+    residuals = standard - standard.groupby(sites).transform("mean")
+    by_person = residuals.groupby(people)
+    within = residuals - by_person.transform("mean")
+    shares = (1 - 1 / by_person.transform("count")).where(within.notna())
+    squares, freedom = (
+        each.groupby(sites).sum().reindex(range(sites.max() + 1), fill_value=0).to_numpy()
+        for each in (within**2, shares)
+    )
+    target = slice(None) if reference is None else [reference]
+    usual = squares[target].sum(axis=0) / freedom[target].sum(axis=0).clip(1)
+    known = (
+        (freedom >= _LEAST_FREEDOM) & (freedom[target].sum(axis=0) >= _LEAST_FREEDOM) & (usual > 0)
+    )
+    scales = np.ones(squares.shape)
+    for site, own in enumerate(known):
+        if own.any() and site != reference:
+            variance, count = (
+                squares[site, own] / freedom[site, own] / usual[own],
+                freedom[site, own] + 1,
+            )
+            scales[site, own] = _posterior(np.zeros(own.sum()), variance, count, count)[1]
+    return scales
 
 
 def _precisions(covariance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -122,14 +181,13 @@ def _precisions(covariance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 def _posterior(
-    standard: np.ndarray, count: np.ndarray, evidence: np.ndarray
+    offset: np.ndarray, variance: np.ndarray, count: np.ndarray, evidence: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """γ and δ (F,) of one site's standardised values (N, F), by parametric empirical Bayes.
+    """γ and δ (F,) from the means and variances (F,) of one site, by parametric empirical Bayes.
 
     γ has a normal prior and δ² an inverse-gamma one, both matched to the moments over features.
     ``count`` (F,) is the site's people, and ``evidence`` how many its level is worth.
     """
-    offset, variance = np.nanmean(standard, axis=0), np.nanvar(standard, axis=0, ddof=1)
     squares = (count - 1) * variance
     variance = np.where(variance > 1e-20, variance, 1)
     if len(offset) == 1:

@@ -118,6 +118,11 @@ class Design:
             pd.DataFrame(self.covariate_matrix(participants)).groupby(units).mean().to_numpy(),
         )
 
+    def visits(self, participants: pd.DataFrame) -> np.ndarray:
+        """Each row's visit (N,). A person's rows with the same site and covariates are one."""
+        rows = participants[[self.site_column, *self.covariates]]
+        return rows.groupby([rows.index, *rows], sort=False).ngroup().to_numpy()
+
     def follows_people(self, participants: pd.DataFrame) -> bool:
         """Whether anyone's site or covariates differ between their rows."""
         columns = participants[[self.site_column, *self.covariates]]

@@ -17,8 +17,8 @@ from .combat import Combat, fit_combat
 from .design import Design
 from .screening import constant_at_a_site, with_smooth_age, without_slips
 
-#: Version 1 has no definitions, and version 2 no splines or interactions.
-FORMAT, FORMAT_VERSION = "ulfdmri combat", 3
+#: Version 1 has no definitions, version 2 no splines or interactions, and version 3 no ratios.
+FORMAT, FORMAT_VERSION = "ulfdmri combat", 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,8 @@ class TableModel:
         A long table's measures each pool their regions, since a site may well raise FA and lower
         MD. A wide table's columns form one pool.
         """
-        rows = participants[[design.site_column, *design.covariates]]
-        units = rows.groupby([rows.index, *rows], sort=False).ngroup().to_numpy()
-        visits = rows[~pd.Index(units).duplicated()]
+        units = design.visits(participants)
+        visits = participants[~pd.Index(units).duplicated()]
         sites, means = (
             design.site_indices(visits),
             values.groupby([units, regions]).mean().unstack(),
@@ -77,6 +76,12 @@ class TableModel:
         features = [name for pool in pools for name in pool]
         for name, unchanged in {"mean": 0, "spread": 1, "shift": 0, "scale": 1}.items():
             joined[name][..., unvarying[features].to_numpy()] = unchanged
+        if (moved := visits.index.duplicated()).any() and not joined["ratio"].any():
+            warn(
+                "Too few visits repeat to tell a person's level from the noise, so each site's "
+                "whole spread was matched. That distorts the change between the visits of "
+                f"{listed(list(visits.index[moved].unique()))}. Use the raw values for those."
+            )
         return cls(design, features, Combat(**joined), definitions or {})
 
     def joined(self, other: "TableModel") -> "TableModel":
@@ -96,15 +101,18 @@ class TableModel:
         self, values: pd.DataFrame, regions: np.ndarray, participants: pd.DataFrame
     ) -> pd.DataFrame:
         """The harmonised measures (N, M). What cannot be harmonised is NaN, with a warning."""
-        sites, covariates = (
-            self.design.site_indices(participants),
+        sites = self.design.site_indices(participants)
+        given = (
+            sites,
             self.design.covariate_matrix(participants),
+            participants.index.factorize()[0],
+            self.design.visits(participants),
         )
         places = {feature: place for place, feature in enumerate(self.features)}
         harmonised, lost, unknown = {}, set(), []
         for measure, column in values.items():
             features = np.array([places.get((measure, region), -1) for region in regions])
-            result = self.combat.apply(column.to_numpy(), features, sites, covariates)
+            result = self.combat.apply(column.to_numpy(), features, *given)
             harmonised[measure] = np.where(features >= 0, result, np.nan)
             if np.all(features < 0):
                 unknown.append(measure)
@@ -122,7 +130,14 @@ class TableModel:
                 "Too few subjects were fitted to estimate the site's effect, so harmonised values "
                 f"are n/a for {listed(sorted(lost))}."
             )
-        return pd.DataFrame(harmonised, index=values.index)
+        table = pd.DataFrame(harmonised, index=values.index)
+        if len(negative := (table < 0).sum()[(table < 0).any() & ~(values < 0).any()]):
+            counts = listed([f"{count} of {name}" for name, count in negative.items()])
+            warn(
+                f"Some harmonised values are negative, though no raw one is: {counts}. ComBat "
+                "takes values to be normal, so harmonise the logarithm of a count or a volume."
+            )
+        return table
 
     def save(self, path: Path) -> None:
         """Write the model as JSON, with null for NaN."""
@@ -163,6 +178,8 @@ class TableModel:
             name: np.array(values, float).reshape(*rows.get(name, []), len(features))
             for name, values in content["combat"].items()
         }
+        if content["format_version"] < 4:
+            arrays["ratio"] = np.zeros(len(features))
         named = dict(content.get("definitions", {})).items()
         definitions = {region: list(map(str, names)) for region, names in named}
         return cls(design, features, Combat(**arrays), definitions)

@@ -50,11 +50,15 @@ class People:
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
-    """``estimates`` (K,), their ``covariance`` (K, K), and their degrees of ``freedom`` (K,)."""
+    """``estimates`` (K,), their ``covariance`` (K, K), and their degrees of ``freedom`` (K,).
+
+    ``ratio`` is τ²/σ².
+    """
 
     estimates: np.ndarray
     covariance: np.ndarray
     freedom: np.ndarray
+    ratio: float
 
     @property
     def errors(self) -> np.ndarray:
@@ -84,7 +88,7 @@ def fit_linear(design: np.ndarray, values: np.ndarray, people: People) -> Linear
     rows = people.whitened(np.column_stack([design, values]), ratio)
     fit = OLS(rows[:, -1], rows[:, :-1], hasconst=False).fit(method="qr")
     freedom = _satterthwaite(design, people, ratio) if ratio else np.full(len(sizes), fit.df_resid)
-    return LinearFit(fit.params / sizes, fit.cov_params() / np.outer(sizes, sizes), freedom)
+    return LinearFit(fit.params / sizes, fit.cov_params() / np.outer(sizes, sizes), freedom, ratio)
 
 
 def check_fittable(design: np.ndarray, values: np.ndarray) -> None:

@@ -4,6 +4,8 @@ import pytest
 from scipy import stats
 
 from testbed.cohort import simulate_cohort
+from testbed.visits import simulate_travellers, travellers_change
+from ulfdmri import ScanWarning
 from ulfdmri.algorithms.harmonise.combat import fit_combat
 from ulfdmri.algorithms.harmonise.design import Design
 from ulfdmri.algorithms.harmonise.effects import site_effect
@@ -86,3 +88,32 @@ def test_site_effect_is_the_analysis_of_variance():
     share, p = site_effect(values, sites, np.empty((24, 0)))
     anova = stats.f_oneway(*values.reshape(3, 8))
     assert (p, share) == pytest.approx((anova.pvalue, 1 / (1 + 21 / 2 / anova.statistic)))
+
+
+@pytest.mark.parametrize("reference", [None, "A"])
+@pytest.mark.parametrize("sd_ratio", [1, 1.3, 2])
+def test_a_traveller_keeps_their_level(sd_ratio, reference):
+    table, values = simulate_travellers(sd_ratio)
+    spread, mean = travellers_change(table, harmonise(values, table, reference))
+    assert spread == pytest.approx(travellers_change(table, values)[0], rel=0.1)
+    assert abs(mean) < 0.02
+
+
+def test_the_noise_between_visits_is_matched_and_the_people_s_spread_is_not():
+    rng, site = np.random.default_rng(0), np.repeat([0, 1], 400)
+    table = pd.DataFrame(
+        {"site": site.astype(str), "visit": np.arange(800.0) % 2}, np.arange(800) // 2
+    )
+    levels = rng.normal(size=(400, 6)).repeat(2, axis=0) * (1 + site[:, None])
+    noise = rng.normal(0, 0.1, (800, 6)) * (1 + 2 * site[:, None])
+    result = harmonise(levels + noise, table).reshape(2, 200, 2, 6)
+    change = np.diff(result, axis=2).std(axis=(1, 2, 3))
+    spread = result.mean(axis=2).std(axis=1).mean(axis=1)
+    assert change[1] / change[0] == pytest.approx(1, abs=0.1)
+    assert spread[1] / spread[0] == pytest.approx(2, rel=0.1)
+
+
+def test_a_single_traveller_is_warned_of():
+    table, values = simulate_travellers(2, travellers=1)
+    with pytest.warns(ScanWarning, match="distorts the change between the visits of sub-0"):
+        harmonise(values, table)
