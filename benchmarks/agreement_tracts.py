@@ -19,7 +19,7 @@ from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.statistics.agreement import agreement
 from ulfdmri.outputs.names import TRACT_TABLE
-from ulfdmri.pipeline.group.outputs import read_tracts
+from ulfdmri.pipeline.group.tables import read_measures
 
 FOLDER = CACHE / "agreement"
 
@@ -41,7 +41,7 @@ def voxelwise(names: list[str]) -> Iterator[dict[str, str]]:
 
 def rows(own: list[Path], reference: Path) -> Iterator[dict[str, str]]:
     """The mean over the scans' tract tables, with the range."""
-    truth, tables = read_tracts(reference), list(map(read_tracts, own))
+    truth, tables = read_measures(reference), list(map(read_measures, own))
     for measure in ("fa", "md", "v1_coherence"):
         for grid, ending in (("finest", ""), ("acquired", "_acquired")):
             true = truth[measure].to_numpy()[None]

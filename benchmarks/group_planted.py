@@ -20,7 +20,7 @@ from ulfdmri.algorithms.simulate.low_field import low_field_synthetic_brain
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.relaxation import low_field_contrast
 from ulfdmri.algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
-from ulfdmri.pipeline.group.outputs import tract_labels
+from ulfdmri.pipeline.group.measures import labels_of
 
 CONTROLS, PATIENTS = range(7000, 7010), range(7010, 7020)
 SNR, FIBRES_LOST = 12, 0.25
@@ -62,7 +62,7 @@ def _table(seed: int, loss: float, clean: bool = False) -> pd.DataFrame:
     def make() -> pd.DataFrame:
         found = (noise_free if clean else corrected)(seed, loss)
         table = scans.in_maps(found, *scans.finest_tensor(name, found))
-        return table.set_index(tract_labels(table))
+        return table.set_index(labels_of(table))
 
     return scans.cached(f"table_{name}", make)
 

@@ -20,7 +20,7 @@ from testbed.people import correlation_and_slope, deviations, interval_coverage
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.simulate.heads import brain_centre
 from ulfdmri.outputs.names import TRACT_TABLE
-from ulfdmri.pipeline.group.outputs import read_tracts
+from ulfdmri.pipeline.group.tables import read_measures
 
 Rows = Iterator[dict[str, object]]
 Scanner = float | str
@@ -147,7 +147,7 @@ def app(people: range = range(2)) -> Rows:
         add_scan(bids, f"sub-{seed}", partial(scans.scan_of, person(seed).head, seed, scanner))
     run_app(bids, out, "participant")
     for seed in people:
-        table = read_tracts(out / f"sub-{seed}" / "dwi" / TRACT_TABLE.of(f"sub-{seed}"))
+        table = read_measures(out / f"sub-{seed}" / "dwi" / TRACT_TABLE.of(f"sub-{seed}"))
         names = ["fa", "md", "fa_se", "md_se"]
         differences = (table[names] / table_of(seed, scanner)[names] - 1).abs().max()
         yield {"Person": seed} | {name: f"{share:.2%}" for name, share in differences.items()}

@@ -25,7 +25,7 @@ from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.statistics.agreement import agreement
 from ulfdmri.outputs.names import TRACT_TABLE
 from ulfdmri.pipeline.cli.app import main
-from ulfdmri.pipeline.group.outputs import read_tracts
+from ulfdmri.pipeline.group.tables import read_measures
 
 REAL_OUTPUTS = CACHE / "real"
 SERIES = "_desc-preproc_dwi.nii.gz"
@@ -113,7 +113,7 @@ def repeats(folder: Path) -> Iterator[dict[str, str]]:
     """How often the tracts' 95% intervals cover another scan of the same head."""
     for subject in ("sub-sagittal", "sub-galan"):
         paths = sorted(folder.glob(f"{subject}/dwi/{TRACT_TABLE.of('*')}"))
-        yield {"Scans": subject} | interval_coverage([list(map(read_tracts, paths))])
+        yield {"Scans": subject} | interval_coverage([list(map(read_measures, paths))])
 
 
 def strangers(folder: Path) -> dict[str, str]:
@@ -122,7 +122,7 @@ def strangers(folder: Path) -> dict[str, str]:
     sub-trio may be the same person, and one scan has a wrong gradient table.
     """
     fa = {
-        path.name: read_tracts(path)["fa"].to_numpy()[None]
+        path.name: read_measures(path)["fa"].to_numpy()[None]
         for path in folder.glob(f"sub-*/dwi/{TRACT_TABLE.of('*')}")
     }
     scores = [

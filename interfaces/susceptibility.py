@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, traits
 
+from ..algorithms.errors import note
 from ..algorithms.preprocess.susceptibility.distortion import Distortion
 from ..algorithms.preprocess.susceptibility.echo_planar import EchoPlanarImage
 from ..algorithms.preprocess.susceptibility.methods import SUSCEPTIBILITY
@@ -35,12 +36,13 @@ class EstimateDistortion(Step):
         b0, source, grid = scan.gradients.is_b0, self.inputs.source, scan.grid
         image = load_object(self.inputs.motion).select(b0).apply(scan.select(b0)).mean_b0
         own = EchoPlanarImage(image, grid, self.inputs.encoding)
+        figures = {}
         if isinstance(source, OppositeImage):
             fit = recorder.cite(SUSCEPTIBILITY["reverse"])(
                 own, partner_image(source, grid, mask), mask
             )
             distortion = fit.distortion
-            recorder.record.quality["opposite_correlation"] = check_pair(fit, mask, source.image)
+            figures["opposite_correlation"] = check_pair(fit, mask, source.image)
             images = {
                 "Before": image,
                 "Opposite, before": fit.partner_before,
@@ -51,8 +53,8 @@ class EstimateDistortion(Step):
             distortion = recorder.cite(SUSCEPTIBILITY["fieldmap"])(own, source, mask)
             images = {"Before": image, "After": distortion.undo(image)}
         brain = distortion.carried(mask)
-        reach = float(np.percentile(np.abs(distortion.millimetres[brain]), 95))
-        recorder.record.quality["distortion_mm"] = reach
+        figures["distortion_mm"] = float(np.percentile(np.abs(distortion.millimetres[brain]), 95))
+        _record_figures(recorder, figures)
         rows = [
             Row(label, each, grid, window(image, mask), outline=brain)
             for label, each in images.items()
@@ -78,6 +80,18 @@ class EstimateDistortion(Step):
         if self.inputs.saves:
             _save(recorder, distortion, source.files[0].name)
         return {"distortion": save_object("distortion", distortion)}
+
+
+def _record_figures(recorder: Recorder, figures: dict[str, float]) -> None:
+    """Each of a combined scan's runs keeps its own, under ``runs``."""
+    if not recorder.run:
+        recorder.record.quality |= figures
+        return
+    recorder.record.quality["runs"] = {recorder.run: figures}
+    text = f"A twentieth of the brain was displaced by over {figures['distortion_mm']:.1f} mm."
+    if match := figures.get("opposite_correlation"):
+        text += f" The opposite b0 images match at {match:.3f}."
+    note(text)
 
 
 def _save(recorder: Recorder, distortion: Distortion, source: str) -> None:

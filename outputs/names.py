@@ -5,6 +5,8 @@ A scan's files are named ``<scan>_<name>``. Every name here is promised to users
 
 from pathlib import Path
 
+from .identity import ScanId
+
 #: As in the BIDS schema, and in its drafts for diffusion models, tractograms and transforms.
 _ENTITY_ORDER = "from to mode hemi space seg meas tract track model param res desc".split()  # noqa: SIM905
 
@@ -72,7 +74,8 @@ TEMPLATE_TRANSFORM = Name("xfm.nii.gz", mode="image")
 
 # In <subject>/figures/, with ``desc``, and in <subject>/log/
 FIGURE = Name("dwi.webp")
-RECORD = Name("account.json")
+#: Of a scan's last results, and of a later run that did not succeed.
+RECORD, ATTEMPT = Name("account.json"), Name("attempt.json")
 
 # Of the group level. All but its report are in group/.
 GROUP_REPORT = "group.html"
@@ -88,7 +91,7 @@ GROUP_TABLES = {
     "regions_harmonised": "Harmonised regional measures, beside raw ones that end in _raw",
     "quality": "Quality metrics of each scan",
     "outliers": "Each outlying value, with its robust z-score",
-    "left_out": "Scans that are in no table, and why",
+    "left_out": "Scans that are in no table, with the reason and their state",
     "reference": "Each scan's voxelwise agreement with its reference",
     "agreement": "ICC and Bland-Altman limits of tract measures against the reference",
     "group_tests": "Rank-sum tests between groups",
@@ -103,6 +106,6 @@ GROUP_TABLES = {
 }
 
 
-def record_path(root: Path, scan: str) -> Path:
-    """Where an output folder keeps a scan's processing record."""
-    return root / scan.split("_")[0] / "log" / RECORD.of(scan)
+def record_path(root: Path, scan: str, kind: Name = RECORD) -> Path:
+    """Where an output folder keeps a scan's `RECORD`, or its `ATTEMPT`."""
+    return root / ScanId.of(scan).subject / "log" / kind.of(scan)

@@ -3,16 +3,35 @@
 import errno
 import json
 from dataclasses import asdict, dataclass, field, fields
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
 from ..algorithms.errors import InputError, ProcessingError, cannot_write
+from .acquisition import Acquisition
 
-#: Version 2 added ``covers``, ``severities`` and a figure's ``rows``.
-FORMAT_VERSION = 2
+#: Version 2 added ``covers``, ``severities`` and a figure's ``rows``. Version 3 added
+#: ``acquisition``, ``inputs``, ``runs``, ``serial``, ``stop_after`` and ``state``.
+FORMAT_VERSION = 3
 #: The name of a step's record in its work folder.
 STEP_FILE = "record.json"
 _CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
+
+
+class State(StrEnum):
+    """Where a scan stands. Only one that is done counts at the group level.
+
+    A record holds one of the first three. The rest follow from the other records and the dataset.
+    """
+
+    DONE = "done"
+    REFUSED = "refused"
+    FAILED = "failed"
+    SUPERSEDED = "superseded"
+    WITHOUT_INPUT = "without input"
+    WAITING = "waiting"
+    EXCLUDED = "excluded"
+    DAMAGED = "damaged"
 
 
 @dataclass
@@ -24,7 +43,10 @@ class ProcessingRecord:
     ``reason``. ``source`` is a digest of the scan's own files, and ``fingerprint`` of all that
     the results depend on. ``failure_kind`` is ``input``, ``output`` or ``processing``.
     ``severities`` gives each warning's verdict, which is ``check`` for one that it lacks.
-    ``covers`` names the dataset's other scans that went into this one, or were skipped beside it.
+    ``covers`` names the dataset's other scans that went into this one, or were skipped beside it,
+    and ``runs`` the series that it combines. ``inputs`` has a digest of each of its own files, by
+    the path within the dataset. Among a subject's results, the highest ``serial`` is the newest.
+    ``protocol`` is for reading, and ``acquisition`` for comparing.
     """
 
     files: list[str] = field(default_factory=list)
@@ -45,6 +67,18 @@ class ProcessingRecord:
     fingerprint: str = ""
     failure: str = ""
     failure_kind: str = ""
+    acquisition: Acquisition | None = None
+    inputs: dict[str, str] = field(default_factory=dict)
+    runs: list[str] = field(default_factory=list)
+    serial: int = 0
+    stop_after: str = ""
+
+    @property
+    def state(self) -> State:
+        """How the run that wrote this record ended."""
+        if not self.failure:
+            return State.DONE
+        return State.REFUSED if self.failure_kind == "input" else State.FAILED
 
     def extend(self, other: "ProcessingRecord") -> None:
         """Merge in a later step's lists and dictionaries, without duplicates."""
@@ -53,7 +87,8 @@ class ProcessingRecord:
             if isinstance(mine, list):
                 mine.extend(item for item in theirs if item not in mine)
             elif isinstance(mine, dict):
-                mine.update(theirs)
+                for key, value in theirs.items():
+                    mine[key] = mine.get(key, {}) | value if isinstance(value, dict) else value
 
     def fail(self, error: BaseException) -> None:
         """Set ``failure`` and ``failure_kind`` from an exception."""
@@ -68,7 +103,8 @@ class ProcessingRecord:
 
     def to_json(self) -> str:
         """Every field by name, with the format's version."""
-        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
+        header = {"format_version": FORMAT_VERSION, "state": self.state}
+        return json.dumps(header | asdict(self), indent=1)
 
     @classmethod
     def load(cls, path: Path) -> "ProcessingRecord":
@@ -76,7 +112,14 @@ class ProcessingRecord:
         try:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content.pop("format_version") <= FORMAT_VERSION:
-                return cls(**content)
+                content.pop("state", None)
+                stored, record = content.pop("acquisition", None), cls(**content)
+                record.acquisition = (
+                    Acquisition(**stored)
+                    if stored
+                    else Acquisition.of_old_record(record.protocol, record.choices)
+                )
+                return record
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(path, "the file is damaged", "Delete it and run again") from None
         raise InputError(path, "a later ulfdmri wrote it", "Upgrade, or use another output folder")

@@ -4,6 +4,7 @@ from . import names
 from .record import ProcessingRecord
 
 NEW = "it has not been processed yet"
+UNFINISHED = "its last run did not finish"
 EMPTY = "its last run wrote no outputs"
 
 
@@ -20,7 +21,7 @@ def outdated(
     With ``any_code``, the software is not compared.
     """
     if stored.failure:
-        return "its last run did not finish"
+        return UNFINISHED
     if is_empty(stored):
         return EMPTY
     (old_inputs, _, old_code), (inputs, _, code) = (

@@ -69,7 +69,8 @@ METRICS = {
     ),
     "distortion_mm": Metric(
         "Susceptibility displacement (mm)",
-        "A twentieth of the brain was displaced further than this, and was moved back.",
+        "A twentieth of the brain was displaced further than this, and was moved back. Of "
+        "combined runs, it is the most distorted one's.",
     ),
     "opposite_correlation": Metric(
         "Match of the opposite b0 images",
@@ -149,13 +150,10 @@ def judged(name: str, value: float | None) -> str:
 
 def kind_of(record: ProcessingRecord) -> str:
     """The key of the scan's `usual_ranges`."""
-    if not any(choice["method"] == "ulf" for choice in record.choices):
+    acquisition = record.acquisition
+    if not acquisition or acquisition.field_strength != "ulf":
         return "high field"
-    return (
-        "64 mT, with a tensor"
-        if "residual_percent" in record.quality
-        else "64 mT, without a tensor"
-    )
+    return f"64 mT, {'with' if acquisition.directions >= 6 else 'without'} a tensor"
 
 
 @cache

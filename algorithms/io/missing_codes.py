@@ -12,8 +12,18 @@ _CODE_GAP = 0.5
 _WILD_GAP, _LEAST_VALUES = 8.0, 8
 
 
-def missing_codes(values: np.ndarray) -> np.ndarray:
-    """(N,) bool: codes such as 999 and −1, where they are unlike the column's other values."""
+def plain_codes(values: np.ndarray) -> np.ndarray:
+    """(N,) bool: those of `like_codes` that nobody measures, such as 999, −999 and −9.
+
+    An age may be 99, an arm may be coded 9, a change may be −1, and a newborn may weigh 888 g.
+    """
+    alike = like_codes(values)
+    highest = np.max(values[np.isfinite(values) & ~alike], initial=0)
+    return alike & ((values <= -9) | (values >= max(777, highest)))
+
+
+def like_codes(values: np.ndarray) -> np.ndarray:
+    """(N,) bool: numbers such as 999, 99 and −1, where they are unlike the other values."""
     shaped = np.array(
         [
             bool(re.fullmatch(r"-1|-?9|-?(99+|999+[78]|888+|777+)(\.9+)?", f"{v:.10g}"))

@@ -64,6 +64,16 @@ class Formula:
         """The columns that it reads, in their order."""
         return list(dict.fromkeys(factor.column for term in self.terms for factor in term))
 
+    @property
+    def categories(self) -> list[str]:
+        """The columns that it wraps in ``C()``."""
+        return [each.column for term in self.terms for each in term if each.function == "C"]
+
+    @property
+    def transformed(self) -> list[str]:
+        """The columns that it wraps in any function."""
+        return [each.column for term in self.terms for each in term if each.function]
+
     def with_main_effect(self, column: str) -> "Formula":
         """With a column as a term of its own, unless it is one."""
         if any(len(term) == 1 and term[0].column == column for term in self.terms):

@@ -1,27 +1,36 @@
-"""The output folder. A scan's files appear together, and replace all that it had before."""
+"""The output folder. A scan's results appear together, and only they replace earlier ones."""
 
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
+from ...algorithms.errors import InputError
 from ...algorithms.io.atomic import staged_folder, write_text
 from ...outputs import names
-from ...outputs.record import STEP_FILE, ProcessingRecord
-from ...outputs.staleness import NEW, outdated
+from ...outputs.identity import ScanId
+from ...outputs.record import STEP_FILE, ProcessingRecord, State
+from ...outputs.staleness import NEW, UNFINISHED, outdated
 from ...outputs.verdict import reasons, verdict
 from ...reports.pages import subject_page
+from ...workflows.settings import STAGES
 from ..console.status import Refusal, Status
 from .locks import locked
 from .provenance import versions
-from .series import Series
+from .series import Series, name_of
 from .sidecars import read_sidecar
+from .standing import Inputs, Standing, series_of, standings, stored_records
 
 #: Of the names and content of the output folder as a whole.
 FORMAT_VERSION = 1
 #: A subject's scans take turns to move their files in, so a shorter wait is not worth a message.
 _PUBLISHING_SECONDS = 20
+
+#: The quality figures that each of a combined scan's runs has, and how the scan's own is chosen.
+_WORST_OF_RUNS = {"distortion_mm": max, "opposite_correlation": min}
 
 #: Reports, and the names that the BIDS schema lacks, derived gradient tables included.
 _BIDSIGNORE = """\
@@ -82,15 +91,9 @@ class Derivatives:
         """The path of a subject's HTML report, whether or not it exists."""
         return self.root / f"{subject}.html"
 
-    def records(self, subject: str) -> list[ProcessingRecord]:
-        """The processing records of all of a subject's scans."""
-        paths = (self.root / subject / "log").glob(names.RECORD.of("*"))
-        return [ProcessingRecord.load(path) for path in sorted(paths)]
-
     def record(self, series: Series) -> ProcessingRecord:
-        """The scan's stored record, which is empty if it was never processed."""
-        path = names.record_path(self.root, series.name)
-        return ProcessingRecord.load(path) if path.exists() else ProcessingRecord()
+        """The record of the scan's last results, which is empty if it never had any."""
+        return stored_records(self.root, ScanId.of(series.name))[0] or ProcessingRecord()
 
     def why_process(
         self, series: Series, planned: ProcessingRecord, any_code: bool = False
@@ -101,11 +104,21 @@ class Derivatives:
         """
         stored, subject = self.record(series), self.root / series.subject
         if not stored.scan:
-            return NEW
+            tried = names.record_path(self.root, series.name, names.ATTEMPT).exists()
+            return UNFINISHED if tried else NEW
         if reason := outdated(stored, planned, any_code):
             return reason
         files = [self.report(series.subject), *(subject / name for name in sorted(_files(stored)))]
         return next((f"{path.name} is missing" for path in files if not path.is_file()), None)
+
+    def stages_lost(self, series: Series, planned: ProcessingRecord) -> list[str]:
+        """The stages whose stored results a run would remove, since it stops before them."""
+        stored = self.record(series)
+        # Earlier versions did not record their last stage, but only that one writes tables.
+        tables = names.TRACT_TABLE(), names.REGION_TABLE()
+        whole = any(name.endswith(tables) for name in stored.files)
+        reached = stored.stop_after or STAGES[-1 if whole else 0]
+        return list(STAGES[STAGES.index(planned.stop_after) + 1 : STAGES.index(reached) + 1])
 
     def publish(
         self,
@@ -113,40 +126,112 @@ class Derivatives:
         planned: ProcessingRecord,
         steps: Sequence[Path],
         outcome: ProcessingRecord,
-    ) -> ProcessingRecord:
+    ) -> tuple[ProcessingRecord, list[str]]:
         """Move the steps' products in, and write the subject's report.
 
-        ``steps`` are work folders, and ``outcome`` holds any failure. A failed scan gets its
-        figures, but no derivatives: those of an earlier run stay.
+        ``steps`` are work folders, and ``outcome`` holds any failure. A failure is stored as an
+        attempt, with its figures, and leaves the scan's earlier results as they are.
 
-        Returns the scan's whole processing record.
+        Returns the run's whole record, and the earlier derivatives that it did not make again.
         """
-        subject = self.root / series.subject
-        with locked(subject / "log" / ".lock", series.subject, _PUBLISHING_SECONDS):
+        subject, removed = self.root / series.subject, []
+        with self._turn_of(series):
             earlier = self.record(series)
+            self._forget_attempt(series)
             with staged_folder(subject, series.name) as staging:
                 record = _gather(series, planned, steps, outcome, staging)
-                if record.failure:
-                    record.files, record.fingerprint = earlier.files, ""
-                # Should this be cut short, the next run knows every name that may be there.
-                touched = sorted(_files(earlier) | _files(record))
-                self._save(
-                    series,
-                    replace(
-                        planned, files=touched, fingerprint="", failure="The run was interrupted."
-                    ),
-                )
-                for name in _files(earlier) - set(record.files if record.failure else ()):
-                    if (subject / name).resolve().is_relative_to(subject.resolve()):
-                        (subject / name).unlink(missing_ok=True)
-            others = [other for other in self.records(series.subject) if other.scan != series.name]
-            records = sorted([record, *others], key=lambda each: each.scan)
-            write_text(self.report(series.subject), subject_page(series.subject, records, subject))
-            self._save(series, record)
+                if not record.failure:
+                    # Should this be cut short, the next run knows every name that may be there.
+                    touched = sorted(_files(earlier) | _files(record))
+                    failure = "The run was interrupted."
+                    self._save(series, replace(planned, files=touched, failure=failure))
+            if record.failure:
+                self._save(series, record, names.ATTEMPT)
+            else:
+                removed = sorted(set(earlier.files) - _files(record))
+                _remove(subject, _files(earlier) - _files(record))
+                self._save(series, replace(record, serial=self._next_serial(series)))
+            self._write_report(series)
+        return record, removed
+
+    def refuse(self, series: Series, error: InputError) -> None:
+        """Store a refusal as an attempt. Nothing changes if results of the same files stand."""
+        own = set(map(name_of, series.images))
+        planned = ProcessingRecord(scan=series.name, covers=sorted(own - {series.name}))
+        with suppress(InputError, OSError):
+            planned.source = series.digest()
+        found = standings(self.root, series.subject, Inputs(series.root))
+        done = [each for each in found if each.state is State.DONE]
+        # Earlier versions recorded no inputs, so only their source shows a change.
+        sources = {e.results.source for e in done if e.results and e.scan.name == series.name}
+        if not planned.source or sources - {planned.source} or not own <= series_of(done):
+            outcome = ProcessingRecord()
+            outcome.fail(error)
+            self.publish(series, planned, [], outcome)
+
+    def is_settled(self, series: Series) -> bool:
+        """Whether the scan's results count, and no attempt has followed them."""
+        found = standings(self.root, series.subject)
+        own = [each for each in found if each.scan.name == series.name and not each.attempt]
+        return any(each.state is State.DONE for each in own)
+
+    def confirm(self, series: Series) -> ProcessingRecord:
+        """Settle up-to-date results, which were asked for again. Returns their record."""
+        record = self.record(series)
+        if not self.is_settled(series):
+            with self._turn_of(series):
+                self._forget_attempt(series)
+                self._save(series, replace(record, serial=self._next_serial(series)))
+                self._write_report(series)
         return record
 
-    def _save(self, series: Series, record: ProcessingRecord) -> None:
-        write_text(names.record_path(self.root, series.name), record.to_json())
+    def _turn_of(self, series: Series) -> AbstractContextManager:
+        lock = self.root / series.subject / "log" / ".lock"
+        return locked(lock, series.subject, _PUBLISHING_SECONDS)
+
+    def _next_serial(self, series: Series) -> int:
+        found = standings(self.root, series.subject)
+        return 1 + max((each.results.serial for each in found if each.results), default=0)
+
+    def _forget_attempt(self, series: Series) -> None:
+        if attempt := stored_records(self.root, ScanId.of(series.name))[1]:
+            names.record_path(self.root, series.name, names.ATTEMPT).unlink()
+            _remove(self.root / series.subject, _files(attempt))
+
+    def _write_report(self, series: Series) -> None:
+        found = standings(self.root, series.subject, Inputs(series.root))
+        records = [record for each in found if (record := _as_reported(each))]
+        page = subject_page(series.subject, records, self.root / series.subject)
+        write_text(self.report(series.subject), page)
+
+    def _save(
+        self, series: Series, record: ProcessingRecord, kind: names.Name = names.RECORD
+    ) -> None:
+        write_text(names.record_path(self.root, series.name, kind), record.to_json())
+
+
+def _as_reported(standing: Standing) -> ProcessingRecord | None:
+    """A scan's record for its report, with a warning of anything that has happened since."""
+    results, attempt = standing.results, standing.attempt
+    if standing.state is State.DAMAGED:
+        return ProcessingRecord(scan=standing.scan.name, failure=standing.reason)
+    if attempt and (not results or standing.state is attempt.state):
+        return replace(attempt, files=results.files if results else attempt.files)
+    if not results or (standing.state is State.DONE and not attempt):
+        return results
+    if attempt and standing.state is State.DONE:
+        verb = "was refused" if attempt.state is State.REFUSED else "failed"
+        text, severity = f"A later run {verb}, and these results stand. {attempt.failure}", "pass"
+    else:
+        text, severity = f"These results no longer count. {standing.reason}", "fail"
+    severities = results.severities | {text: severity}
+    return replace(results, warnings=[text, *results.warnings], severities=severities)
+
+
+def _remove(subject: Path, files: Iterable[str]) -> None:
+    for name in files:
+        if (subject / name).resolve().is_relative_to(subject.resolve()):
+            (subject / name).unlink(missing_ok=True)
 
 
 def _files(record: ProcessingRecord) -> set[str]:
@@ -170,28 +255,26 @@ def _gather(
     def copy(source: Path, folder: Path) -> str:
         return str(shutil.copyfile(source, place(folder, source.name)).relative_to(staging))
 
-    record = ProcessingRecord(
-        scan=series.name,
-        protocol=planned.protocol,
-        source=planned.source,
-        fingerprint=planned.fingerprint,
-        failure=outcome.failure,
-        failure_kind=outcome.failure_kind,
-    )
-    record.extend(planned)
+    record = deepcopy(planned)
+    record.failure, record.failure_kind = outcome.failure, outcome.failure_kind
+    # An attempt's figures must not take the place of the results' own.
+    figures = Path("figures", "attempt" if outcome.failure else "")
     for step in steps:
         own = ProcessingRecord.load(step / STEP_FILE)
         own.files = (
             [] if outcome.failure else [copy(step / name, scan_folder) for name in own.files]
         )
         for figure in own.figures:
-            figure["file"] = copy(step / figure["file"], Path("figures"))
+            figure["file"] = copy(step / figure["file"], figures)
         record.extend(own)
     record.extend(outcome)
+    for name, worst in _WORST_OF_RUNS.items():
+        if found := [run[name] for run in record.quality.get("runs", {}).values() if name in run]:
+            record.quality[name] = worst(found)
     if not outcome.failure:
         quality = place(scan_folder, names.QUALITY())
-        found = [reason.text for reason in reasons(record)]
-        judgement = {"warnings": record.warnings, "verdict": verdict(record), "reasons": found}
+        texts = [reason.text for reason in reasons(record)]
+        judgement = {"warnings": record.warnings, "verdict": verdict(record), "reasons": texts}
         quality.write_text(json.dumps(record.quality | judgement, indent=2))
         record.files.append(str(quality.relative_to(staging)))
     return record

@@ -17,6 +17,7 @@ from ...algorithms.dwi.nifti import read_header
 from ...algorithms.dwi.phase_encoding import PhaseEncoding
 from ...algorithms.dwi.weighting import TableOptions
 from ...algorithms.errors import InputError
+from ...outputs.identity import ScanId
 from .series import Series, name_of, table_of
 from .sidecars import entities_of, images_in, metadata_of, texts
 
@@ -185,7 +186,7 @@ def _header(image: Path) -> tuple[Grid | None, int]:
 
 
 def _without_run(image: Path) -> str:
-    return re.sub(r"_run-[^_]+", "", name_of(image))
+    return ScanId.of(name_of(image)).without_run
 
 
 def _shared_name(runs: Sequence[Series]) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 import platform
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -62,3 +62,8 @@ def digest(files: Iterable[Path], *texts: str) -> str:
         with path.open("rb") as file:
             total.update(hashlib.file_digest(file, "sha256").digest())
     return total.hexdigest()
+
+
+def joint_digest(digests: Sequence[str]) -> str:
+    """Of a scan that is made of runs with these digests."""
+    return digests[0] if len(digests) == 1 else digest([], *digests)

@@ -1,6 +1,5 @@
 """Finding a scan's reference among the derivatives that ``--reference`` names."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 from ...algorithms.dwi.files import SeriesFiles, read_series
@@ -8,8 +7,10 @@ from ...algorithms.dwi.nifti import read_header, read_mask
 from ...algorithms.errors import InputError, warn
 from ...algorithms.io.text import require_file
 from ...outputs import names
-from ...outputs.record import ProcessingRecord
+from ...outputs.identity import ScanId
+from ...outputs.record import State
 from .sidecars import entities_of
+from .standing import scan_files, standings
 
 #: A reference may have been uncompressed.
 _SERIES = names.SERIES().removesuffix(".gz") + "*"
@@ -62,21 +63,21 @@ def matching_file(root: Path, scan: str, suffix: str, source: str = "") -> Path 
     The same session counts most, and then each other entity that the names share. A scan with
     the same ``source`` digest is the scan itself, and is the last resort.
     """
-    wanted = entities_of(Path(f"{scan}_"))
-    subject = f"sub-{wanted['sub']}"
+    wanted = ScanId.of(scan)
     found = {
         _scan_of(path): path
-        for path in sorted(scan_files(root, subject, suffix))
+        for path in sorted(scan_files(root, wanted.subject, suffix))
         if not {"res", "space", "seg"} & entities_of(path).keys()
     }
 
     def similarity(name: str) -> tuple[bool, int]:
-        entities = entities_of(Path(f"{name}_"))
-        return entities.get("ses") == wanted.get("ses"), len(entities.items() & wanted.items())
+        shared = set(name.split("_")) & set(scan.split("_"))
+        return ScanId.of(name).session == wanted.session, len(shared)
 
-    records = {name: _record(root, name) for name in found}
-    finished = [name for name in found if not records[name].failure]
-    if others := [name for name in finished if not source or records[name].source != source]:
+    known = {each.scan.name: each for each in standings(root, wanted.subject)}
+    sources = {name: each.results.source for name, each in known.items() if each.results}
+    finished = [name for name in found if name not in known or known[name].state is State.DONE]
+    if others := [name for name in finished if not source or sources.get(name) != source]:
         finished = others
     elif finished:
         warn(f"The reference of {scan} was made from the same files, so it is not independent.")
@@ -86,16 +87,5 @@ def matching_file(root: Path, scan: str, suffix: str, source: str = "") -> Path 
     return found[best[0]] if best else None
 
 
-def scan_files(root: Path, subject: str, suffix: str) -> Iterable[Path]:
-    """A subject's files of one of `outputs.names`, in all sessions. Both may be glob patterns."""
-    for folder in ("dwi", "ses-*/dwi"):
-        yield from root.glob(f"{subject}/{folder}/sub-*_{suffix}")
-
-
 def _scan_of(path: Path) -> str:
     return path.name.partition("_desc-")[0]
-
-
-def _record(root: Path, scan: str) -> ProcessingRecord:
-    path = names.record_path(root, scan)
-    return ProcessingRecord.load(path) if path.exists() else ProcessingRecord()

@@ -9,6 +9,8 @@ from ...algorithms.dwi.phase_encoding import PhaseEncoding
 from ...algorithms.dwi.scan import Scan
 from ...algorithms.dwi.weighting import AS_STORED, TableOptions
 from ...algorithms.errors import InputError
+from ...outputs.identity import ScanId
+from .provenance import digest, joint_digest
 from .sidecars import inherited, metadata_of
 
 
@@ -33,7 +35,7 @@ class Series:
     @property
     def subject(self) -> str:
         """Such as ``sub-01``."""
-        return self.name.split("_")[0]
+        return ScanId.of(self.name).subject
 
     @property
     def folder(self) -> Path:
@@ -53,6 +55,13 @@ class Series:
                 adc_map=self.adc_map if image == self.images[0] else None,
             )
             for image in (*self.images, *filter(None, [self.b0_donor]))
+        )
+
+    def digest(self) -> str:
+        """Of its images and gradient tables, as a record's ``source``. Raises `InputError`."""
+        runs = self.runs or (self,)
+        return joint_digest(
+            [digest(p for each in run.files() for p in each.paths) for run in runs]
         )
 
     def read(self) -> Scan:

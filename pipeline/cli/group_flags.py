@@ -50,6 +50,7 @@ def add_group_flags(group: Any) -> None:
         help="preserve the effects of these covariates when harmonising; the group's is always"
         " preserved",
     )
+    add_missing_codes(group)
     group.add_argument(
         "--harmonise",
         "--harmonize",
@@ -74,6 +75,28 @@ def add_group_flags(group: Any) -> None:
         help="fit the discriminant between groups to these tracts, chosen before seeing the "
         "data (default: all)",
     )
+
+
+def add_missing_codes(parser: Any) -> None:
+    """Add ``--missing-codes``, which ``ulfdmri-tool harmonise`` has too."""
+    parser.add_argument(
+        "--missing-codes",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_code,
+        metavar="CODE",
+        help="read these numbers as missing in the covariates, or none (default: codes such as "
+        "999 and -999, where they lie far from the other values)",
+    )
+
+
+def _code(text: str) -> float:
+    """``none`` becomes NaN, which equals no number."""
+    try:
+        return float("nan" if text.lower() == "none" else text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number nor none") from None
 
 
 def _formula(text: str) -> Formula:

@@ -10,7 +10,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from ...algorithms.errors import ScanNote, ScanWarning
+from ...algorithms.errors import ScanNote, ScanWarning, listed
 from ...algorithms.progress import listening
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import NEW
@@ -65,17 +65,25 @@ class Terminal:
         """Print an error: to standard error, or above the bars while they are shown."""
         self._problems.print(f"Error: {text}", style="red")
 
-    def plan(self, planned: ProcessingRecord, reason: str | None) -> None:
-        """A scan's methods, and the ``reason`` to compute it. None means that it is up to date."""
+    def plan(self, planned: ProcessingRecord, reason: str | None, lost: Sequence[str]) -> None:
+        """A scan's methods, and the ``reason`` to compute it. None means that it is up to date.
+
+        ``lost`` are the stages whose stored results the run will remove.
+        """
         lines = [f"  {c['step']:<25} {c['method']:<10} {c['reason']}" for c in planned.choices]
         lines += [f"  {note}" for note in planned.notes]
         if reason != NEW:
             lines.append(f"  To be computed again: {reason}." if reason else "  It is up to date.")
+        if lost:
+            lines.append(
+                f"  It stops after {planned.stop_after}, so its earlier results of these stages "
+                f"will be removed: {', '.join(lost)}."
+            )
         self.say("\n".join([f"{planned.scan}: {planned.protocol}", *lines]))
 
-    def started(self, planned: ProcessingRecord, reason: str) -> None:
+    def started(self, planned: ProcessingRecord, reason: str, lost: Sequence[str]) -> None:
         """Show a scan's `plan`, and start its clock."""
-        self.plan(planned, reason)
+        self.plan(planned, reason, lost)
         self._planned_notes[planned.scan] = list(planned.notes)
         self._starts[planned.scan] = time.monotonic()
         self._tasks[planned.scan] = self.progress.add_task(planned.scan, total=1, doing="starting")
@@ -105,6 +113,12 @@ class Terminal:
         if not self._live and (self.verbosity or self._stages.get(scan) != stage):
             self.say(f"{scan}: [{self._elapsed(scan)}] {doing if self.verbosity else stage}")
         self._stages[scan] = stage
+
+    def removed(self, scan: str, files: Sequence[str]) -> None:
+        """Name the earlier derivatives that a scan's new results do not have."""
+        if files:
+            shown = listed([Path(name).name.removeprefix(f"{scan}_") for name in files], 4)
+            self.say(f"{scan}: removed {len(files)} earlier files that this run lacks: {shown}")
 
     def up_to_date(self, scan: str) -> None:
         """Say that a scan needs no processing."""

@@ -150,6 +150,7 @@ class Worker:
                 if own.failure:
                     record = ProcessingRecord(
                         warnings=own.warnings,
+                        severities=own.severities,
                         failure=own.failure,
                         failure_kind=own.failure_kind,
                     )

@@ -59,8 +59,9 @@ class Runner:
             with locked(lock, name, while_waiting=self._heed_stop) as confirm:
                 if not (reason := self.derivatives.why_process(job.series, job.record)):
                     self.terminal.up_to_date(name)
-                    return self.derivatives.record(job.series)
-                self.terminal.started(job.record, reason)
+                    return self.derivatives.confirm(job.series)
+                lost = self.derivatives.stages_lost(job.series, job.record)
+                self.terminal.started(job.record, reason, lost)
                 record = self._process(job, folder, confirm)
                 if not record.failure and not self.keep_work:
                     shutil.rmtree(folder)
@@ -90,7 +91,9 @@ class Runner:
         self.idle.append(worker)
         self._heed_stop()
         confirm_lock()
-        return self.derivatives.publish(job.series, job.record, steps, outcome)
+        record, removed = self.derivatives.publish(job.series, job.record, steps, outcome)
+        self.terminal.removed(job.series.name, removed)
+        return record
 
     def _idle_worker(self) -> Worker:
         """One that has its libraries loaded, if there is one."""

@@ -1,8 +1,7 @@
-"""How well the tract measures agree with those of the reference scans."""
+"""How well the measures agree with those of the reference scans."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,30 +9,23 @@ import pandas as pd
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.statistics.agreement import agreement
 from ...algorithms.tracts.measures import ACQUIRED, MAIN_MEASURES
-from ...outputs.names import (
-    REFERENCE_REGION_TABLE,
-    REFERENCE_TRACT_TABLE,
-    REGION_TABLE,
-    TRACT_TABLE,
-)
+from ...outputs import names
 from ..bids.reference import check_reference_folder, matching_file
 from .definitions import warn_of_reference
-from .outputs import (
-    SCAN,
-    TRACT,
-    per_person,
-    read_regions,
-    read_tracts,
-    stack_scans,
-    tract_definitions,
-    tract_names,
-)
+from .measures import SCAN, Kind, Measures, stack_scans
 from .study import Study
+from .tables import read_measures
+
+#: The name of a reference's table in its own folder, and of its copy beside the scan's.
+_TABLES = {
+    Kind.TRACT: (names.TRACT_TABLE, names.REFERENCE_TRACT_TABLE),
+    Kind.REGION: (names.REGION_TABLE, names.REFERENCE_REGION_TABLE),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class PairedMeasure:
-    """Each person's mean of a measure (people, tracts), over the scans that have a reference."""
+    """Each person's mean of a measure (people, labels), over the scans that have a reference."""
 
     grid: str
     measure: str
@@ -41,83 +33,69 @@ class PairedMeasure:
     reference: pd.DataFrame
 
 
-def reference_tracts(study: Study, root: Path | None, output: Path) -> pd.DataFrame:
-    """Each scan's reference's tract table: from ``root``, or else the copy beside its own."""
-    if root:
-        check_reference_folder(root, output)
+def reference_measures(study: Study, kind: Kind) -> Measures:
+    """The measures of each scan's reference: from ``--reference``, or the copy beside its own."""
+    original, copy = _TABLES[kind]
+    if root := study.settings.reference:
+        check_reference_folder(root, study.settings.output_dir.resolve())
     paths = {
-        scan.name: matching_file(root, scan.name, TRACT_TABLE(), scan.source)
+        scan.name: matching_file(root, scan.name, original(), scan.record.source)
         if root
-        else scan.file(REFERENCE_TRACT_TABLE)
+        else scan.file(copy)
         for scan in study.scans
-        if scan.tracts is not None
+        if kind in scan.tables
     }
-    tables = {name: read_tracts(path) for name, path in paths.items() if path and path.exists()}
-    if root and paths and not tables:
+    tables = {
+        name: read_measures(path, kind) for name, path in paths.items() if path and path.exists()
+    }
+    if kind is Kind.TRACT and root and paths and not tables:
         cause = "it holds no tract table of any of these subjects"
-        raise InputError(
-            root, cause, "Process the reference scans to the end, under the same labels"
-        )
-    if tables and (lacking := [name for name in paths if name not in tables]):
+        remedy = "Process the reference scans to the end, under the same labels"
+        raise InputError(root, cause, remedy)
+    if kind is Kind.TRACT and tables and (lacking := sorted(paths.keys() - tables.keys())):
         warn(f"No reference tract table, so left out of the agreement: {listed(lacking)}.")
-    reference = stack_scans({**tables})
-    warn_of_reference(tract_definitions(study.tracts), tract_definitions(reference))
+    reference = Measures(kind, stack_scans(tables))
+    warn_of_reference(study.measures[kind].definitions, reference.definitions)
     return reference
 
 
-def reference_regions(study: Study, root: Path | None) -> pd.DataFrame:
-    """Each scan's reference's region table, where there is one."""
-    paths = {
-        scan.name: matching_file(root, scan.name, REGION_TABLE(), scan.source)
-        if root
-        else scan.file(REFERENCE_REGION_TABLE)
-        for scan in study.scans
-        if scan.regions is not None
-    }
-    return stack_scans(
-        {name: read_regions(path) for name, path in paths.items() if path and path.exists()}
-    )
-
-
-def pair_up(study: Study, reference: pd.DataFrame) -> list[PairedMeasure]:
-    """Each main measure on each grid, paired with that of the `reference_tracts`.
-
-    Both of a scan's grids are held against what the reference measured: its acquired grid.
+def pair_up(own: Measures, reference: Measures) -> list[PairedMeasure]:
+    """Each main measure on each grid, paired with the reference's on its acquired grid.
 
     A super-resolved reference would share the network's errors, and so flatter it.
     """
-    measures = [name for name in (*MAIN_MEASURES, "adc") if name in reference]
+    table, keys = reference.rows, [*SCAN, *own.keys]
+    measures = [name for name in (*MAIN_MEASURES, "adc") if name in table]
     if not measures:
         return []
-    reference = reference.assign(
-        **{name: reference.get(name + ACQUIRED, reference[name]) for name in measures}
+    theirs = table[keys].assign(
+        **{f"{name}_reference": table.get(name + ACQUIRED, table[name]) for name in measures}
     )
-    keys = {"hemisphere": object}
-    theirs = reference.set_index([*SCAN, *TRACT])[measures].add_suffix("_reference").reset_index()
-    both = study.tracts.astype(keys).merge(theirs.astype(keys), on=[*SCAN, *TRACT])
+    both = own.counted.merge(theirs, on=keys)
     pairs = []
-    for grid, suffix in study.grids.items():
-        for measure in (name for name in measures if name + suffix in study.measures):
+    for grid, suffix in own.grids.items():
+        for measure in (name for name in measures if name + suffix in own.names):
             columns = [measure + suffix, f"{measure}_reference"]
             if len(whole := both.dropna(subset=columns)):
-                means = per_person(whole, columns)
+                means = replace(own, rows=whole).per_person(columns)
                 pairs.append(PairedMeasure(grid, measure, means[columns[0]], means[columns[1]]))
     if not pairs:
-        warn("No tract was found in both a scan and its reference, so there is no agreement.")
+        warn(
+            f"No {own.kind} was found in both a scan and its reference, so there is no agreement."
+        )
     return pairs
 
 
-def agreement_table(study: Study, pairs: list[PairedMeasure], seed: int) -> pd.DataFrame:
-    """For each grid and measure, a row over ``all`` tracts, and one for each across people."""
+def agreement_table(own: Measures, pairs: list[PairedMeasure], seed: int) -> pd.DataFrame:
+    """For each grid and measure, a row over ``all`` labels, and one for each across people."""
 
     def rows(pair: PairedMeasure) -> Iterator[dict[str, Any]]:
-        choices = [({"tract": "all", "hemisphere": None}, list(pair.values))]
-        for name, labels in choices + [(names[label], [label]) for label in pair.values]:
+        choices = [(dict(zip(own.keys, ("all", None), strict=True)), list(pair.values))]
+        for name, labels in choices + [(own.identities[each], [each]) for each in pair.values]:
             metrics = agreement(
                 pair.values[labels].to_numpy(), pair.reference[labels].to_numpy(), seed
             )
             if "icc" in metrics:
                 yield {"grid": pair.grid, "measure": pair.measure, **name, **metrics}
 
-    names = tract_names(study.tracts)
     return pd.DataFrame(row for pair in pairs for row in rows(pair))

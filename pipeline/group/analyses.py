@@ -1,22 +1,21 @@
 """All analyses of a study, as the tables and the figures' data of its report."""
 
-from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
+from ...outputs.identity import ScanId
 from ...outputs.names import FIGURE
+from ...outputs.record import State
 from ...reports.group.model_section import ModelResults
 from ...reports.group.page import Card, GroupResults
 from ..bids.provenance import versions
+from ..bids.standing import Standing
 from . import agreement, comparisons, models, sites
-from .exclusions import EXCLUDED
 from .harmonisation import Harmonised
-from .outputs import FAILED, Outputs, per_person, tract_labels
+from .measures import Kind, Measures, labels_of
 from .screening import screen
 from .study import Study
 
@@ -24,180 +23,135 @@ from .study import Study
 _MOST_DRAWN = 30
 
 
-def analyse(
-    study: Study,
-    outputs: Outputs,
-    harmonised: Harmonised | None,
-    model: models.Model | None,
-    labels: list[str],
-    reference: pd.DataFrame,
-    args: Namespace,
-    messages: list[str],
-) -> GroupResults:
-    """``labels`` are the discriminant's tracts, and ``messages`` collects the warnings."""
-    results = _overview(study, outputs, args, messages)
-    tracts, regions = (harmonised.tracts, harmonised.regions) if harmonised else (None, None)
-    results.smooth = list(harmonised.design.knots) if harmonised else []
-    _add_sites(results, study, tracts)
-    _add_groups(results, study, tracts, labels, args.random_seed)
-    _add_agreement(results, study, reference, args.random_seed)
-    _add_regions(results, study.of_regions, regions, args)
-    if len(repeats := comparisons.retest_table(study)):
-        results.tables["retest"] = repeats
-    if model:
-        _add_model(results, model, study, (tracts, regions), args)
-    return results
+@dataclass(frozen=True, eq=False)
+class Analyses:
+    """What was asked for and has been checked. ``chosen`` are the discriminant's tracts."""
+
+    study: Study
+    model: models.Model | None
+    chosen: list[str]
+    reference: dict[Kind, Measures]
+
+    @classmethod
+    def of(cls, study: Study) -> "Analyses":
+        """Refuse whatever cannot be done, before anything is written."""
+        formula = study.settings.model
+        return cls(
+            study,
+            models.Model.of(study, formula) if formula else None,
+            comparisons.chosen_tracts(study),
+            {kind: agreement.reference_measures(study, kind) for kind in Kind},
+        )
+
+    def run(
+        self, left_out: Sequence[Standing], harmonised: Harmonised | None, messages: list[str]
+    ) -> GroupResults:
+        """The report's content. ``messages`` collects the warnings."""
+        study = self.study
+        results = _overview(study, left_out, messages)
+        results.smooth = list(harmonised.design.knots) if harmonised else []
+        adjusted = harmonised.measures if harmonised else {}
+        for kind, raw in study.measures.items():
+            if raw.names:
+                self._add_measures(results, raw, adjusted.get(kind))
+        if study.group and len(areas := comparisons.discriminants(study, self.chosen)):
+            results.tables["discriminant"] = areas
+        if len(repeats := comparisons.retest_table(study)):
+            results.tables["retest"] = repeats
+        if self.model:
+            _add_model(results, self.model, study, adjusted)
+        return results
+
+    def _add_measures(
+        self, results: GroupResults, raw: Measures, harmonised: Measures | None
+    ) -> None:
+        """Tracts and regions get the same tables. A study with no tracts is drawn by regions."""
+        study, tables = self.study, results.tables
+        of_tracts = raw.kind is Kind.TRACT
+        prefix = "" if of_tracts else "region_"
+        versions = {"raw": raw} | ({"harmonised": harmonised} if harmonised else {})
+        if harmonised:
+            tables[f"{raw.kind}s_harmonised"] = sites.beside_raw(study, raw, harmonised)
+        if study.group:
+            name = "group_tests" if of_tracts else "region_tests"
+            tables[name] = comparisons.group_tests(study, raw, harmonised)
+        if several_sites := study.site and study.design_table(raw)[study.site].nunique() > 1:
+            tables[f"{prefix}site_effects"] = sites.site_effects(study, versions)
+        pairs = agreement.pair_up(raw, self.reference[raw.kind])
+        if len(table := agreement.agreement_table(raw, pairs, study.settings.random_seed)):
+            tables[f"{prefix}agreement"] = table
+        if results.drawn:
+            return
+        for name in [name for name in ("fa", "md", "adc") if name in raw.names][:2]:
+            values = raw.per_person([name])[name]
+            results.drawn[name] = values if of_tracts else values.iloc[:, :_MOST_DRAWN]
+            if several_sites:
+                results.deviations[name] = sites.site_deviations(study, versions, name)
+        results.pairs = {(p.measure, p.grid): (p.values, p.reference) for p in pairs}
 
 
-def _overview(
-    study: Study, outputs: Outputs, args: Namespace, messages: list[str]
-) -> GroupResults:
-    left_out = pd.DataFrame(outputs.left_out.items(), columns=["scan", "reason"])
-    shown = [name for name in ("fa", "md") if name in study.measures]
+def _overview(study: Study, left_out: Sequence[Standing], messages: list[str]) -> GroupResults:
+    rows = [(each.scan.name, each.reason, each.state.value) for each in left_out]
+    processed = [scan for scan in study.scans if scan.methods]
     return GroupResults(
-        tables=screen(study) | {"left_out": left_out},
+        tables=screen(study)
+        | {"left_out": pd.DataFrame(rows, columns=["scan", "reason", "state"])},
         warnings=messages,
-        cards=_cards(outputs, args.output_dir),
+        cards=list(_cards(study, left_out)),
         participants=study.participants,
         site=study.site,
         group=study.group,
         covariates=study.covariates,
-        harmonisation=args.harmonise,
-        reference_site=args.reference_site,
-        saved_model=bool(args.harmonisation_model),
-        processing=Counter((scan.protocol, scan.methods) for scan in study.scans if scan.methods),
-        tracts={name: per_person(study.tracts, [name])[name] for name in shown},
+        harmonisation=study.settings.harmonise,
+        reference_site=study.settings.reference_site,
+        saved_model=bool(study.settings.harmonisation_model),
+        processing=Counter((s.record.protocol, ", ".join(s.methods)) for s in processed),
         version=versions()["ulfdmri"],
     )
 
 
-def _cards(outputs: Outputs, root: Path) -> list[Card]:
+def _cards(study: Study, left_out: Sequence[Standing]) -> Iterator[Card]:
     """Failed and excluded scans are shown too, so that a saved list keeps the earlier marks."""
 
-    def picture(scan: str) -> Path:
-        return root / scan.split("_")[0] / "figures" / FIGURE.of(scan, desc="thumbnail")
+    def card(scan: ScanId, verdict: str, reason: str) -> Card:
+        figures = study.settings.output_dir / scan.subject / "figures"
+        return Card(scan, verdict, reason, figures / FIGURE.of(scan.name, desc="thumbnail"))
 
-    cards = [
-        Card(scan.name, scan.verdict or "unrated", scan.reason, picture(scan.name))
-        for scan in outputs.scans
-    ]
-    for name, why in outputs.left_out.items():
-        if why == EXCLUDED:
-            cards.append(Card(name, "excluded", why, picture(name), excluded=True))
-        elif why.startswith(FAILED):
-            cards.append(Card(name, "fail", why))
-    return cards
-
-
-def _add_sites(results: GroupResults, study: Study, harmonised: pd.DataFrame | None) -> None:
-    tables = {"raw": study.tracts}
-    if harmonised is not None:
-        tables["harmonised"] = harmonised
-        results.tables["tracts_harmonised"] = sites.beside_raw(study, harmonised)
-    if study.site and study.measures and study.design_table[study.site].nunique() > 1:
-        results.tables["site_effects"] = sites.site_effects(study, tables)
-        results.deviations = _deviations(study, tables, results.tracts)
-
-
-def _add_groups(
-    results: GroupResults,
-    study: Study,
-    harmonised: pd.DataFrame | None,
-    labels: list[str],
-    seed: int,
-) -> None:
-    if study.group and study.measures:
-        results.tables["group_tests"] = comparisons.group_tests(study, harmonised)
-        if len(areas := comparisons.discriminants(study, labels, seed)):
-            results.tables["discriminant"] = areas
-
-
-def _add_agreement(
-    results: GroupResults, study: Study, reference: pd.DataFrame, seed: int
-) -> None:
-    if pairs := agreement.pair_up(study, reference):
-        results.pairs = {(p.measure, p.grid): (p.values, p.reference) for p in pairs}
-        if len(table := agreement.agreement_table(study, pairs, seed)):
-            results.tables["agreement"] = table
-
-
-def _add_regions(
-    results: GroupResults, study: Study, harmonised: pd.DataFrame | None, args: Namespace
-) -> None:
-    """The same analyses as of the tracts. A study with no tracts is drawn by its regions."""
-    if not study.measures:
-        return
-    tables, versions = results.tables, {"raw": study.tracts}
-    if harmonised is not None:
-        versions["harmonised"] = harmonised
-        tables["regions_harmonised"] = sites.beside_raw(study, harmonised)
-    alone = not results.tracts
-    if alone:
-        shown = [name for name in ("fa", "md", "adc") if name in study.measures][:2]
-        results.tracts = {
-            name: per_person(study.tracts, [name])[name].iloc[:, :_MOST_DRAWN] for name in shown
-        }
-    if study.site and study.design_table[study.site].nunique() > 1:
-        tables["region_site_effects"] = sites.site_effects(study, versions)
-        if alone:
-            results.deviations = _deviations(study, versions, results.tracts)
-    if study.group:
-        tables["region_tests"] = comparisons.group_tests(study, harmonised)
-    pairs = agreement.pair_up(study, agreement.reference_regions(study, args.reference))
-    if len(table := agreement.agreement_table(study, pairs, args.random_seed) if pairs else []):
-        tables["region_agreement"] = table
-    if alone:
-        results.pairs = {(p.measure, p.grid): (p.values, p.reference) for p in pairs}
+    yield from (card(scan.id, scan.verdict or "unrated", scan.reason) for scan in study.scans)
+    for each in left_out:
+        if each.state is State.EXCLUDED:
+            yield card(each.scan, "excluded", each.reason)
+        elif each.state in (State.REFUSED, State.FAILED):
+            yield Card(each.scan, "fail", each.reason)
 
 
 def _add_model(
-    results: GroupResults,
-    model: models.Model,
-    study: Study,
-    harmonised: tuple[pd.DataFrame | None, pd.DataFrame | None],
-    args: Namespace,
+    results: GroupResults, model: models.Model, study: Study, harmonised: Mapping[Kind, Measures]
 ) -> None:
-    parts = [
-        part if table is None else replace(part, tracts=table)
-        for part, table in zip((study, study.of_regions), harmonised, strict=True)
-    ]
-    tests = results.tables["model_tests"] = models.model_tests(model, *parts)
+    parts = [each for each in {**study.measures, **harmonised}.values() if each.names]
+    tests = results.tables["model_tests"] = models.model_tests(model, parts)
     along = pd.DataFrame()
-    if args.permutations and model.terms_of_interest:
-        along = models.profile_tests(model, study, args.permutations, args.random_seed)
+    if study.settings.permutations and model.terms_of_interest:
+        along = models.profile_tests(model, study)
     if len(along):
         results.tables["model_profiles"] = along
-        along = along.assign(label=tract_labels(along))
-    values = pd.concat(
-        [model.by_visit(part.tracts, part.measures) for part in parts if part.measures], axis=1
-    )
-    time, group = model.time, model.grouping
+        along = along.assign(label=labels_of(along))
+    values = pd.concat([model.by_visit(part, part.names) for part in parts], axis=1)
     results.model = ModelResults(
         formula=str(model.formula),
         terms=model.terms_of_interest,
         repeats=model.repeats,
-        harmonised=any(table is not None for table in harmonised),
-        permutations=args.permutations,
-        tests=tests.assign(label=tract_labels(tests)),
+        harmonised=bool(harmonised),
+        permutations=study.settings.permutations,
+        tests=tests.assign(label=labels_of(tests)),
         along=along,
         values=values.loc[:, ~values.columns.duplicated()],
         visits=pd.DataFrame(
             {
                 "person": model.visits.participant_id,
-                "time": model.visits.get(time),
-                "group": model.visits.get(group, "all"),
+                "time": model.visits.get(model.time),
+                "group": model.visits.get(model.grouping, "all"),
             }
         ),
-        time_name=time,
+        time_name=model.time,
     )
-
-
-def _deviations(
-    study: Study, versions: dict[str, pd.DataFrame], measures: Iterable[str]
-) -> dict[str, dict[str, dict[str, np.ndarray]]]:
-    return {
-        measure: {
-            name: sites.site_deviations(study, table, measure) for name, table in versions.items()
-        }
-        for measure in measures
-    }

@@ -1,6 +1,6 @@
 """Whether groups differ: tract by tract, and over all tracts together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import combinations, product
 from typing import Any
 
@@ -12,46 +12,47 @@ from ...algorithms.statistics.rank_tests import benjamini_hochberg, rank_sum
 from ...algorithms.statistics.retest import retest
 from ...algorithms.tracts.measures import TRACT_MEASURES
 from ..console.status import Refusal, Status
-from .outputs import TRACT, per_person, tract_labels, tract_names
+from .measures import TRACT, Kind, Measures
 from .study import Study
 
 TESTED = tuple(name for name in TRACT_MEASURES if name != "volume_mm3")
 
 
-def group_tests(study: Study, harmonised: pd.DataFrame | None) -> pd.DataFrame:
+def group_tests(study: Study, raw: Measures, harmonised: Measures | None) -> pd.DataFrame:
     """Rank-sum tests of each person's mean. The last analysis is the one to rely on.
 
-    The false discovery rate is held over the tracts and pairs of groups of one measure and grid.
+    The false discovery rate is held over the labels and pairs of groups of one measure and grid.
     """
-    analyses = {"raw": study.tracts}
+    analyses = {"raw": raw}
     if study.site:
-        analyses["raw, within sites"] = study.tracts
+        analyses["raw, within sites"] = raw
     if harmonised is not None:
         analyses["harmonised, within sites"] = harmonised
     table = pd.DataFrame(
         {"analysis": name, **row}
-        for name, tracts in analyses.items()
-        for row in _tests(study, tracts, within_sites=name != "raw")
+        for name, measures in analyses.items()
+        for row in _tests(study, raw, measures.per_person(raw.names), within_sites=name != "raw")
     )
     families = table.groupby(["analysis", "grid", "measure"]).p
     return table.assign(q=families.transform(lambda p: benjamini_hochberg(p.to_numpy())))
 
 
-def _tests(study: Study, tracts: pd.DataFrame, within_sites: bool) -> Iterator[dict[str, Any]]:
-    means, names = per_person(tracts, study.measures), tract_names(tracts)
+def _tests(
+    study: Study, raw: Measures, means: pd.DataFrame, within_sites: bool
+) -> Iterator[dict[str, Any]]:
     for a, b in combinations(study.groups, 2):
         participants = _members(study, means, (a, b), within_sites)
         in_group_b = (participants[study.group] == b).to_numpy()
         sites = pd.factorize(participants[study.site])[0] if within_sites else None
-        for (grid, suffix), measure in product(study.grids.items(), TESTED):
-            if measure + suffix not in study.measures:
+        for (grid, suffix), measure in product(raw.grids.items(), TESTED):
+            if measure + suffix not in raw.names:
                 continue
             for label, values in means[measure + suffix].loc[participants.index].items():
                 test = rank_sum(values.to_numpy(), in_group_b, sites)
                 yield {
                     "grid": grid,
                     "measure": measure,
-                    **names[label],
+                    **raw.identities[label],
                     "group_a": a,
                     "group_b": b,
                     **test,
@@ -61,24 +62,23 @@ def _tests(study: Study, tracts: pd.DataFrame, within_sites: bool) -> Iterator[d
 def retest_table(study: Study) -> pd.DataFrame:
     """The test-retest ICC of each measure of each tract and region, if people repeat."""
     rows, done = [], set()
-    for part in (study, study.of_regions):
-        if (
-            not part.measures
-            or not part.tracts.drop_duplicates("scan").participant_id.duplicated().any()
-        ):
+    for part in study.measures.values():
+        if not part.names or part.counted.drop_duplicates("scan").participant_id.is_unique:
             continue
-        for label, own in part.tracts.groupby(tract_labels(part.tracts), sort=False):
-            name, people = own[TRACT].iloc[0].to_dict(), own.participant_id.to_numpy(str)
-            for measure in (each for each in part.distinct_measures if (each, label) not in done):
+        for label, own in part.counted.groupby(part.labels, sort=False):
+            name = dict(zip(TRACT, part.identities[label].values(), strict=True))
+            people = own.participant_id.to_numpy(str)
+            for measure in (each for each in part.distinct if (each, label) not in done):
                 done.add((measure, label))
                 if metrics := retest(own[measure].to_numpy(float), people):
                     rows.append({"measure": measure, **name, **metrics})
     return pd.DataFrame(rows)
 
 
-def chosen_tracts(study: Study, wanted: Sequence[str]) -> list[str]:
-    """The labels of the tracts with the given names, in both hemispheres. All by default."""
-    names = tract_names(study.tracts) if len(study.tracts) else {}
+def chosen_tracts(study: Study) -> list[str]:
+    """The labels of ``--discriminant-tracts``, in both hemispheres. All by default."""
+    wanted = study.settings.discriminant_tracts
+    names = study.measures[Kind.TRACT].identities
     known = sorted({name["tract"] for name in names.values()})
     if unknown := sorted(set(wanted) - set(known)):
         message = (
@@ -88,17 +88,18 @@ def chosen_tracts(study: Study, wanted: Sequence[str]) -> list[str]:
     return [label for label, name in names.items() if name["tract"] in wanted or not wanted]
 
 
-def discriminants(study: Study, labels: list[str], seed: int) -> pd.DataFrame:
+def discriminants(study: Study, labels: list[str]) -> pd.DataFrame:
     """The AUC from FA and MD on each grid, and the paired difference between the grids.
 
     Values that were harmonised with the group as a covariate would tell the discriminant the
     answer. So sites are allowed for by removing their means, which needs no group.
     """
-    columns = {grid: [f"fa{suffix}", f"md{suffix}"] for grid, suffix in study.grids.items()}
+    tracts = study.measures[Kind.TRACT]
+    columns = {grid: [f"fa{suffix}", f"md{suffix}"] for grid, suffix in tracts.grids.items()}
     needed = [name for pair in columns.values() for name in pair]
-    if not set(needed) <= set(study.measures):
+    if not set(needed) <= set(tracts.names):
         return pd.DataFrame()
-    means = per_person(study.tracts, needed).loc[:, (slice(None), labels)]
+    means = tracts.per_person(needed).loc[:, (slice(None), labels)]
     analyses = {"raw": False} | ({"site means removed": True} if study.site else {})
     rows = []
     for (analysis, by_site), (a, b) in product(analyses.items(), combinations(study.groups, 2)):
@@ -116,7 +117,7 @@ def discriminants(study: Study, labels: list[str], seed: int) -> pd.DataFrame:
             warn(f"No discriminant for {a} and {b}: it needs {MIN_PER_GROUP} subjects in each.")
             continue
         areas = {
-            grid: held_out_auc(features[pair].to_numpy(), in_group_b, seed)
+            grid: held_out_auc(features[pair].to_numpy(), in_group_b, study.settings.random_seed)
             for grid, pair in columns.items()
         }
         about = {"analysis": analysis, "group_a": a, "group_b": b, "subjects": len(in_group_b)}

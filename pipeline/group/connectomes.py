@@ -6,25 +6,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ...algorithms.errors import InputError, listed, warn
+from ...algorithms.errors import listed, warn
 from ...algorithms.io.tables import write_matrix, write_tsv
 from ...outputs import names
 from ..bids.sidecars import entities_of
-from .outputs import SCAN, ScanOutputs
+from .measures import SCAN
+from .outputs import ScanOutputs
+from .study import Study
+from .tables import read_matrix
 
 
-def gather_connectomes(scans: Sequence[ScanOutputs], folder: Path) -> dict[str, np.ndarray]:
+def gather_connectomes(study: Study, folder: Path) -> dict[str, np.ndarray]:
     """Write each kind's mean and its table of edges. Returns the mean counts by parcellation."""
     kinds, counts = defaultdict(list), {}
-    for scan in scans:
+    for scan in study.scans:
         for path in sorted(scan.folder.glob(names.MATRIX.of(scan.name, seg="*", meas="*"))):
             entities = entities_of(path)
             kinds[entities["seg"], entities["meas"]].append((scan, path))
     for (label, measure), members in kinds.items():
         folder.mkdir(exist_ok=True)
-        regions = list(_read(members[0][1]))
+        regions = list(read_matrix(members[0][1]))
         mean = _write_edges(folder / names.EDGES(seg=label, meas=measure), regions, members)
         write_matrix(folder / names.MATRIX(seg=label, meas=measure, desc="mean"), regions, mean)
         if measure == "count":
@@ -42,12 +44,12 @@ def _write_edges(
 
     def rows() -> Iterator[dict[str, Any]]:
         for scan, file in members:
-            if list(matrix := _read(file)) != regions:
+            if list(matrix := read_matrix(file)) != regions:
                 others.append(scan.name)
                 continue
             values = matrix.to_numpy()
             totals[:], present[:] = totals + np.nan_to_num(values), present + np.isfinite(values)
-            yield {"participant_id": scan.subject, "scan": scan.name} | dict(
+            yield {"participant_id": scan.id.subject, "scan": scan.name} | dict(
                 zip(edges, values[upper].tolist(), strict=True)
             )
 
@@ -58,15 +60,3 @@ def _write_edges(
             f"connectomes are left out: {listed(others)}."
         )
     return totals / np.where(present > 0, present, np.nan)
-
-
-def _read(path: Path) -> pd.DataFrame:
-    try:
-        matrix = pd.read_csv(
-            path, sep="\t", index_col=0, keep_default_na=False, na_values="n/a"
-        ).astype(float)
-    except (ValueError, OSError):
-        matrix = pd.DataFrame([[]])
-    if matrix.shape[0] != matrix.shape[1]:
-        raise InputError(path, "it is no square matrix", "Run the participant level again")
-    return matrix

@@ -53,7 +53,6 @@ def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
         table = tables[name]
         columns = new_columns_last(table, TRACT_MEASURES)
         if name.startswith("region"):
-            table = table.rename(columns={"tract": "region"})
             # Users' scripts may count columns, and the regions gained the acquired grid's last.
-            columns = sorted(new_columns_last(table, TRACT_MEASURES), key=lambda c: ACQUIRED in c)
+            columns = sorted(columns, key=lambda column: ACQUIRED in column)
         write_tsv(folder / f"{name}.tsv", table.to_dict("records"), columns)

@@ -3,7 +3,6 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from ...algorithms.errors import ScanWarning, handling_warnings, listed, warn
 from ...algorithms.numerics.threads import limit_threads
@@ -15,64 +14,57 @@ from ..bids.grouping import combined
 from ..console.status import Refusal, Status
 from ..console.terminal import Terminal
 from ..execution.resources import granted_cores
-from . import agreement, comparisons, harmonisation, models
-from .analyses import analyse
+from . import harmonisation
+from .analyses import Analyses
+from .cautions import warn_of_study
 from .connectomes import gather_connectomes
 from .folder import staged_group_folder, write_tables
 from .outputs import Outputs, gather
+from .settings import GroupSettings
 from .study import Study
 
 
 def run_group(args: Namespace, terminal: Terminal) -> Status:
     """Write the group tables and report from the finished scans. Returns the exit status."""
     limit_threads(min(args.nprocs or granted_cores(), granted_cores()))
-    root = args.output_dir.resolve()
+    settings = GroupSettings.of(args)
+    root = settings.output_dir.resolve()
     Derivatives(root).check()
     with _collected_warnings(terminal) as messages:
-        outputs, saved = _gather(args, root), harmonisation.saved_model(args)
-        study = Study.of(outputs.scans, args, saved.design if saved else None)
-        model = args.model and models.Model.of(study, args.model)
-        harmonise = harmonisation.prepare(study, args, saved, terminal)
-        labels = comparisons.chosen_tracts(study, args.discriminant_tracts)
-        reference = agreement.reference_tracts(study, args.reference, root)
+        outputs = _gather(settings)
+        saved = harmonisation.saved_model(settings)
+        study = Study.of(outputs.scans, settings, saved.design if saved else None)
+        warn_of_study(study)
+        analyses = Analyses.of(study)
+        harmonise = harmonisation.prepare(study, saved, terminal)
         terminal.say(f"Scans: {len(study.scans)}. Subjects: {len(study.participants)}.")
         if args.dry_run:
-            terminal.say(f"Dry run: nothing was written. Harmonisation: {args.harmonise}.")
+            terminal.say(f"Dry run: nothing was written. Harmonisation: {settings.harmonise}.")
         else:
             with staged_group_folder(root) as staging:
-                harmonised = harmonise(staging / "group") if harmonise else None
-                results = analyse(
-                    study, outputs, harmonised, model, labels, reference, args, messages
-                )
-                results.connectomes = gather_connectomes(
-                    study.scans, staging / "group" / CONNECTOMES
-                )
-                write_tables(results.tables, staging / "group")
+                folder = staging / "group"
+                harmonised = harmonise(folder) if harmonise else None
+                results = analyses.run(outputs.left_out, harmonised, messages)
+                results.connectomes = gather_connectomes(study, folder / CONNECTOMES)
+                write_tables(results.tables, folder)
                 page = group_page(results, GROUP_TABLES)
                 (staging / GROUP_REPORT).write_text(page, encoding="utf-8")
             terminal.say(f"Report: {root / GROUP_REPORT}")
     return Status.UNUSABLE_INPUT if outputs.damaged else Status.DONE
 
 
-def _gather(args: Namespace, root: Path) -> Outputs:
-    if not args.bids_dir.is_dir():
-        message = f"{args.bids_dir}: there is no such folder. Check the path."
+def _gather(settings: GroupSettings) -> Outputs:
+    if not settings.bids_dir.is_dir():
+        message = f"{settings.bids_dir}: there is no such folder. Check the path."
         raise Refusal(Status.NOTHING_MATCHED, message)
     only = None
-    if args.bids_filter_file:
-        found = find_series(args.bids_dir, (), (), args.bids_filter_file)
+    if settings.bids_filter_file:
+        found = find_series(settings.bids_dir, (), (), settings.bids_filter_file)
         only = {series.name for series in (*found, *combined(found))}
-    outputs = gather(
-        root, args.bids_dir, args.participant_label, args.session_label, only, args.exclude_scans
-    )
-    for reason in dict.fromkeys(outputs.left_out.values()):
-        names = [name for name, why in outputs.left_out.items() if why == reason]
+    outputs = gather(settings, only)
+    for reason in dict.fromkeys(each.reason for each in outputs.left_out):
+        names = [each.scan.name for each in outputs.left_out if each.reason == reason]
         warn(f"Left out: {listed(names)}. {reason}")
-    if failing := [scan.name for scan in outputs.scans if scan.verdict == "fail"]:
-        warn(
-            f"These scans have the verdict fail, and are in the statistics: {listed(failing)}. "
-            "Leave them out with --exclude-scans."
-        )
     return outputs
 
 

@@ -1,8 +1,9 @@
 """``--model``: a linear model of each measure in each tract and region, and along the tracts."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,11 @@ from ...algorithms.statistics.mixed import NotFitted, People, fit_linear
 from ...algorithms.statistics.model_matrix import INTERCEPT, model_matrix
 from ...algorithms.statistics.permutation import node_tests
 from ...algorithms.statistics.rank_tests import benjamini_hochberg
-from .outputs import TRACT, read_profiles, tract_labels, tract_names
+from ...outputs.names import TRACT_PROFILES
+from .measures import TRACT, Kind, Measures, labels_of
+from .outputs import there
 from .study import Study
+from .tables import read_profiles
 
 #: A node is tested if this share of the visits with a profile have it. Chosen by hand.
 _LEAST_PRESENT = 0.9
@@ -42,14 +46,13 @@ class Model:
         several_sites = study.site and study.variables[study.site].nunique() > 1
         site = study.site if several_sites else None
         formula = formula.with_main_effect(site) if site else formula
-        measured = {*study.tracts.scan, *study.regions.scan}
-        scans = study.variables.loc[study.variables.index.isin(measured), formula.columns].dropna()
-        keys = [scans.index.str.extract(r"^(sub-[^_]+(?:_ses-[^_]+)?)")[0].to_numpy(), *scans]
+        scans = study.complete(formula.columns)
+        keys = [study.visits[scans.index], *scans]
         try:
             if scans.empty:
                 raise FormulaError("no scan has both measures and a value for each of its columns")
             visit_of = scans.groupby(keys, sort=False).ngroup()
-            visits = scans.assign(participant_id=scans.index.str.split("_").str[0])
+            visits = scans.assign(participant_id=study.subjects)
             visits = visits[~visit_of.duplicated()].reset_index(drop=True)
             matrix = model_matrix(formula, visits)
             _check_people(matrix, visits)
@@ -99,12 +102,10 @@ class Model:
     def _is_label(self, column: str) -> bool:
         return not pd.api.types.is_numeric_dtype(self.visits[column])
 
-    def by_visit(self, table: pd.DataFrame, measures: list[str]) -> pd.DataFrame:
-        """Each visit's mean over its scans. The columns are a measure and a tract's label."""
-        labels = tract_labels(table)
-        means = table.groupby([table.scan.map(self.visit_of), labels])[measures].mean().unstack()
-        columns = pd.MultiIndex.from_product([measures, labels.unique()])
-        return means.reindex(index=self.matrix.index, columns=columns)
+    def by_visit(self, measures: Measures, names: Sequence[str]) -> pd.DataFrame:
+        """Each visit's mean over its scans, (visits, measures × labels)."""
+        means = measures.means(names, measures.rows.scan.map(self.visit_of))
+        return means.reindex(self.matrix.index)
 
     def design_for(self, present: np.ndarray) -> tuple[pd.DataFrame, People]:
         """For the visits (N,) that have a measure. A site that has none of them drops out."""
@@ -117,16 +118,11 @@ class Model:
         return matrix, People.of(self.visits.participant_id.to_numpy(str)[present])
 
 
-def model_tests(model: Model, tracts: Study, regions: Study) -> pd.DataFrame:
+def model_tests(model: Model, parts: Sequence[Measures]) -> pd.DataFrame:
     """A row for each measure, tract or region, and term. Regions have a ``q`` of their own."""
     failures: dict[str, list[str]] = defaultdict(list)
-    own = pd.DataFrame(_rows(model, tracts, set(), failures)).assign(source="tract")
-    # A bundle's region repeats its tract wherever both have a measure.
-    done = {(measure, label) for measure in tracts.measures for label in tracts.labels}
-    table = pd.concat(
-        [own, pd.DataFrame(_rows(model, regions, done, failures)).assign(source="region")],
-        ignore_index=True,
-    )
+    done: set[tuple[str, str]] = set()
+    table = pd.DataFrame([row for part in parts for row in _rows(model, part, done, failures)])
     _warn_of(failures, "The model's estimates are n/a for")
     families = table.groupby(["source", "measure", "term"]).p
     table["q"] = families.transform(lambda p: benjamini_hochberg(p.to_numpy()))
@@ -135,7 +131,7 @@ def model_tests(model: Model, tracts: Study, regions: Study) -> pd.DataFrame:
     )
 
 
-def profile_tests(model: Model, study: Study, permutations: int, seed: int) -> pd.DataFrame:
+def profile_tests(model: Model, study: Study) -> pd.DataFrame:
     """A row for each measure, tract, term and node, or none if no scan has profiles.
 
     ``p`` holds the error rate over a tract's nodes, and ``q`` is over the tracts' smallest ``p``.
@@ -143,14 +139,15 @@ def profile_tests(model: Model, study: Study, permutations: int, seed: int) -> p
     profiles: dict[tuple[str, str, str], dict[str, np.ndarray]] = defaultdict(dict)
     lacking = []
     for scan in (each for each in study.scans if each.name in model.visit_of.index):
-        found = read_profiles(scan)
+        found = read_profiles(path) if there(path := scan.file(TRACT_PROFILES)) else {}
         for key, values in found.items():
             profiles[key][scan.name] = values
-        lacking += [scan.name] * (not found and scan.tracts is not None)
+        lacking += [scan.name] * (not found and Kind.TRACT in scan.tables)
     if profiles and lacking:
         warn(f"No profiles, so left out of the tests along the tracts: {listed(lacking)}.")
     failures: dict[str, list[str]] = defaultdict(list)
-    tables, rng = [], np.random.default_rng(seed)
+    tables, permutations = [], study.settings.permutations
+    rng = np.random.default_rng(study.settings.random_seed)
     for (measure, tract, hemisphere), own in profiles.items():
         values = pd.DataFrame.from_dict(own, orient="index").groupby(model.visit_of).mean()
         try:
@@ -164,7 +161,7 @@ def profile_tests(model: Model, study: Study, permutations: int, seed: int) -> p
     if not tables:
         return pd.DataFrame()
     table = pd.concat(tables, ignore_index=True)
-    keys = [table.measure, table.term, tract_labels(table)]
+    keys = [table.measure, table.term, labels_of(table)]
     smallest = table.p.groupby(keys).min()
     adjusted = smallest.groupby(level=[0, 1]).transform(lambda p: benjamini_hochberg(p.to_numpy()))
     table["q"] = adjusted.reindex(pd.MultiIndex.from_arrays(keys)).to_numpy()
@@ -183,12 +180,11 @@ def _check_people(matrix: pd.DataFrame, visits: pd.DataFrame) -> None:
 
 
 def _rows(
-    model: Model, study: Study, done: set[tuple[str, str]], failures: dict[str, list[str]]
+    model: Model, part: Measures, done: set[tuple[str, str]], failures: dict[str, list[str]]
 ) -> Iterator[dict[str, Any]]:
-    if not study.measures:
-        return
-    names, terms = tract_names(study.tracts), [name for name in model.matrix if name != INTERCEPT]
-    for (measure, label), column in model.by_visit(study.tracts, study.distinct_measures).items():
+    terms = [name for name in model.matrix if name != INTERCEPT]
+    for (measure, label), column in model.by_visit(part, part.distinct).items():
+        # A bundle's region repeats its tract wherever both have a measure.
         if (measure, label) in done:
             continue
         present = column.notna().to_numpy()
@@ -212,11 +208,13 @@ def _rows(
             counts = {"n": len(design), "subjects": len(people.counts)}
             yield {
                 "measure": measure,
-                **names[label],
+                **dict(zip(TRACT, part.identities[label].values(), strict=True)),
                 "term": term,
                 **dict(zip(_RESULTS, values, strict=True)),
                 **counts,
+                "source": part.kind.value,
             }
+    done.update(product(part.names, part.identities))
 
 
 def _along(

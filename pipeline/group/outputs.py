@@ -1,127 +1,117 @@
-"""Gathering what the participant level wrote."""
+"""Gathering the scans that count, and saying why each other one does not."""
 
-import re
-from collections.abc import Collection, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from ...algorithms.dwi.measures import MEASURES
 from ...algorithms.errors import InputError
-from ...algorithms.io.tables import Table, read_tsv
-from ...algorithms.tracts.bundles import OWN_STREAMLINES
-from ...algorithms.tracts.measures import (
-    ACQUIRED,
-    LESION_SHARE,
-    MEASURED_IN,
-    STANDARD_ERRORS,
-    TRACT_MEASURES,
-)
 from ...outputs import names
-from ...outputs.record import ProcessingRecord
-from ...outputs.staleness import is_empty
+from ...outputs.identity import ScanId
+from ...outputs.record import ProcessingRecord, State
 from ...outputs.verdict import VERDICTS
 from ..bids.dataset import select_labels
-from ..bids.reference import scan_files
 from ..bids.sidecars import entities_of, read_sidecar, texts
+from ..bids.standing import (
+    WAITING,
+    Inputs,
+    Standing,
+    scan_files,
+    series_of,
+    standings,
+    without_input,
+)
 from ..console.status import Refusal, Status
-from .definitions import Definitions, definitions_of
 from .exclusions import EXCLUDED, read_exclusions
+from .measures import Kind
+from .settings import GroupSettings
+from .tables import read_measures, read_metrics
 
-#: The columns that say whose scan a row is of, and which tract.
-SCAN, TRACT = ["participant_id", "scan"], ["tract", "hemisphere"]
-MEASURE_COLUMNS = [*TRACT_MEASURES, *(name + ACQUIRED for name in TRACT_MEASURES)]
-FAILED = "It failed:"
-_NOT_YET = "It has no outputs yet. Run the participant level, which does it or says why it cannot."
 _READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS, names.REGION_TABLE)
 
 
 @dataclass(frozen=True, eq=False)
 class ScanOutputs:
-    """One finished scan. Its ``protocol`` and ``methods`` are in words."""
+    """One scan that counts, with the ``tables`` of measures that it has.
 
-    name: str
+    ``record`` is empty if only its tables were kept. ``verdict`` is empty for a scan of version
+    0.1.0, and ``reason`` is the gravest one for the verdict.
+    """
+
+    id: ScanId
     folder: Path
-    source: str
-    protocol: str
-    methods: str
+    record: ProcessingRecord
+    tried_again: bool
     quality: dict[str, float]
     warnings: int
-    tracts: pd.DataFrame | None
+    verdict: str
+    reason: str
+    tables: dict[Kind, pd.DataFrame]
     reference_metrics: pd.DataFrame | None
-    #: As ``tracts``. A parcel is named like ``Schaefer:Vis_1``.
-    regions: pd.DataFrame | None = None
-    #: It is empty for a scan of version 0.1.0. ``reason`` is the gravest for it.
-    verdict: str = ""
-    reason: str = ""
 
     @property
-    def subject(self) -> str:
-        """Such as ``sub-01``."""
-        return self.name.split("_")[0]
+    def name(self) -> str:
+        """Such as ``sub-01_ses-a``."""
+        return self.id.name
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """Each step with its method, such as ``Denoising: mppca``."""
+        return tuple(f"{choice['step']}: {choice['method']}" for choice in self.record.choices)
+
+    @property
+    def scale(self) -> str:
+        """Its `Acquisition.scale`, which is empty if that is not known."""
+        return self.record.acquisition.scale if self.record.acquisition else ""
 
     def file(self, kind: names.Name, **entities: str | None) -> Path:
-        """Where its file of this kind is, or would be."""
+        """Where the scan's file of this kind is, or would be."""
         return self.folder / kind.of(self.name, **entities)
 
 
 @dataclass
 class Outputs:
-    """The finished scans, and the reason for each that is ``left_out``.
-
-    ``damaged`` says whether an unreadable file is among the reasons.
-    """
+    """The scans that count, and the standing of each that is ``left_out``."""
 
     scans: list[ScanOutputs] = field(default_factory=list)
-    left_out: dict[str, str] = field(default_factory=dict)
-    damaged: bool = False
+    left_out: list[Standing] = field(default_factory=list)
+
+    @property
+    def damaged(self) -> bool:
+        """Whether a file could not be read."""
+        return any(each.state is State.DAMAGED for each in self.left_out)
 
 
-def gather(
-    root: Path,
-    dataset: Path,
-    subjects: Sequence[str] = (),
-    sessions: Sequence[str] = (),
-    only: Collection[str] | None = None,
-    exclusions: Path | None = None,
-) -> Outputs:
-    """The scans of the given subjects and sessions, and of ``only`` those names if it is given."""
+def gather(settings: GroupSettings, only: Collection[str] | None = None) -> Outputs:
+    """The scans that the settings select, and of ``only`` those names if it is given."""
+    root = settings.output_dir.resolve()
     folders = {
-        kind.scan_of(path): path.parent
+        ScanId.of(kind.scan_of(path)): path.parent
         for kind in (names.QUALITY, names.TRACT_TABLE, names.REGION_TABLE)
         for path in scan_files(root, "sub-*", kind())
-        if "_seg-" not in path.name
+        if "seg" not in entities_of(path)
     }
-    begun = set(map(names.RECORD.scan_of, root.glob(str(names.record_path(Path(), "sub-*")))))
-    raw = {path.name.partition("_dwi.nii")[0] for path in scan_files(dataset, "sub-*", "dwi.nii*")}
-    # Runs of one volume each were joined under a name without the run.
-    raw = {name for name in raw if re.sub(r"_run-[^_]+", "", name) not in begun}
-    scans = sorted({*folders, *begun, *raw})
-    excluded = read_exclusions(exclusions, scans) if exclusions else set()
-    scans = _selected(_selected(scans, "sub", subjects, root), "ses", sessions, root)
-    outputs, covered = Outputs(), _covered(root, begun)
-    for name in scans if only is None else filter(only.__contains__, scans):
-        if name in excluded:
-            outputs.left_out[name] = EXCLUDED
-            continue
-        if name in covered:
-            if name in begun:
-                outputs.left_out[name] = f"It is part of {covered[name]}."
-            continue
-        try:
-            path = names.record_path(root, name)
-            record = ProcessingRecord.load(path) if name in begun else ProcessingRecord()
-            if reason := _why_unfinished(name, folders.get(name), record):
-                outputs.left_out[name] = reason
-            else:
-                outputs.scans.append(_read_scan(name, folders[name], record))
-        except InputError as error:
-            outputs.left_out[name], outputs.damaged = str(error), True
+    known = {each.scan: each for each in _standings(root, Inputs(settings.bids_dir), folders)}
+    scans = sorted(known)
+    listing = settings.exclude_scans
+    excluded = read_exclusions(listing, scans) if listing else set()
+    scans = _selected(scans, "sub", settings.participant_label, root)
+    scans = _selected(scans, "ses", settings.session_label, root)
+    outputs = Outputs()
+    for scan in (each for each in scans if only is None or each.name in only):
+        standing = (
+            Standing(scan, State.EXCLUDED, EXCLUDED) if scan.name in excluded else known[scan]
+        )
+        found = (
+            _read_scan(standing, folders.get(scan)) if standing.state is State.DONE else standing
+        )
+        if isinstance(found, ScanOutputs):
+            outputs.scans.append(found)
+        else:
+            outputs.left_out.append(found)
     if not outputs.scans:
-        first = next((f" {name}: {why}" for name, why in outputs.left_out.items()), "")
+        first = next((f" {each.scan.name}: {each.reason}" for each in outputs.left_out), "")
         raise Refusal(
             Status.UNUSABLE_INPUT if outputs.damaged else Status.NOTHING_MATCHED,
             f"{root}: it holds no finished scan that matches. Run the participant level "
@@ -130,156 +120,87 @@ def gather(
     return outputs
 
 
-def read_tracts(path: Path) -> pd.DataFrame:
-    """A scan's tract table, with those of its usual columns that it has."""
-    table = read_tsv(path, "tract")
-    named = table.texts(MEASURED_IN) if MEASURED_IN in table.cells else [None] * len(table.lines)
-    return _measures(table, "tract", {MEASURED_IN: [name or OWN_STREAMLINES for name in named]})
-
-
-def read_regions(path: Path) -> pd.DataFrame:
-    """A scan's region table, with the regions' names under ``tract``."""
-    return _measures(read_tsv(path, "region"), "region", {})
-
-
-def read_profiles(scan: ScanOutputs) -> dict[tuple[str, str, str], np.ndarray]:
-    """A scan's profiles (nodes,) by measure, tract and hemisphere. There may be none."""
-    if not _there(path := scan.file(names.TRACT_PROFILES)):
-        return {}
-    try:
-        # pandas reads these large tables of our own ten times faster than `read_tsv`.
-        table = pd.read_csv(
-            path,
-            sep="\t",
-            dtype=dict.fromkeys(TRACT, str),
-            keep_default_na=False,
-            na_values=["n/a", ""],
-        )
-        measures = [name for name in MEASURES if name in table]
-        values, nodes = table[measures].to_numpy(np.float32), table["node"].to_numpy(int)
-        rows = table.fillna({"hemisphere": ""}).groupby(TRACT, sort=False).indices
-    except (ValueError, KeyError, OSError):
-        raise InputError(path, "it is damaged", "Run the participant level again") from None
-    return {
-        (measure, tract, side): values[own[nodes[own].argsort()], column]
-        for column, measure in enumerate(measures)
-        for (tract, side), own in rows.items()
-    }
-
-
-def _measures(table: Table, key: str, more: dict[str, list[str]]) -> pd.DataFrame:
-    tracts = list(zip(table.cells[table.name(key)], table.texts("hemisphere"), strict=True))
-    if len(set(tracts)) < len(tracts):
-        raise InputError(table.path, f"it lists a {key} twice", "Run the participant level again")
-    numbers = ("streamlines", *MEASURE_COLUMNS, *STANDARD_ERRORS, LESION_SHARE)
-    present = [name for name in numbers if name in table.cells]
-    columns = dict(zip(TRACT, zip(*tracts, strict=True), strict=True))
-    return pd.DataFrame(columns | {name: table.numbers(name) for name in present} | more)
-
-
-def _all_regions(name: str, folder: Path) -> pd.DataFrame | None:
-    own = folder / names.REGION_TABLE.of(name)
-    tables = [read_regions(own)] if _there(own) else []
-    for path in sorted(folder.glob(names.REGION_TABLE.of(name, seg="*"))):
-        parcels = read_regions(path)
-        tables.append(parcels.assign(tract=f"{entities_of(path)['seg']}:" + parcels.tract))
-    return pd.concat(tables, ignore_index=True) if tables else None
-
-
-def stack_scans(tables: dict[str, pd.DataFrame | None]) -> pd.DataFrame:
-    """The tables of scans by name, one below the other, after the `SCAN` columns."""
-    present = {name: table for name, table in tables.items() if table is not None}
-    if not present:
-        return pd.DataFrame(columns=SCAN)
-    frame = pd.concat(present, names=["scan", None]).reset_index("scan").reset_index(drop=True)
-    frame.insert(0, "participant_id", frame.scan.str.split("_").str[0])
-    return frame
-
-
-def tract_labels(tracts: pd.DataFrame) -> pd.Series:
-    """Such as ``Fornix L`` and ``ForcepsMajor``."""
-    return (
-        (tracts.tract + " " + tracts.hemisphere.fillna("").astype(str)).str.strip().rename("label")
-    )
-
-
-def tract_definitions(tracts: pd.DataFrame) -> Definitions:
-    """What each tract of a stacked table was measured in."""
-    return (
-        definitions_of(tract_labels(tracts), tracts[MEASURED_IN]) if MEASURED_IN in tracts else {}
-    )
-
-
-def tract_names(tracts: pd.DataFrame) -> dict[str, dict[str, str]]:
-    """The `TRACT` columns of each label."""
-    return tracts[TRACT].set_index(tract_labels(tracts)).drop_duplicates().to_dict("index")
-
-
-def per_person(tracts: pd.DataFrame, measures: Sequence[str]) -> pd.DataFrame:
-    """Each person's mean over their scans. The columns are a measure and a tract's label."""
-    labels = tract_labels(tracts)
-    means = tracts.groupby([tracts.participant_id, labels])[list(measures)].mean().unstack()
-    return means.reindex(columns=pd.MultiIndex.from_product([measures, labels.unique()]))
-
-
-def _selected(scans: list[str], key: str, labels: Sequence[str], root: Path) -> list[str]:
-    if not labels:
-        return scans
-    found = (part for name in scans for part in name.split("_") if part.startswith(f"{key}-"))
-    wanted = set(select_labels(key, labels, found, root))
-    return [name for name in scans if wanted.intersection(name.split("_"))]
-
-
-def _covered(root: Path, scans: Collection[str]) -> dict[str, str]:
-    """For each scan that went into another finished one, the name of that."""
-    covered: dict[str, str] = {}
-    for name in scans:
-        with suppress(InputError):
-            record = ProcessingRecord.load(names.record_path(root, name))
-            covered |= dict.fromkeys([] if record.failure else record.covers, name)
-    return covered
-
-
-def _why_unfinished(name: str, folder: Path | None, record: ProcessingRecord) -> str | None:
-    """Images may have been deleted to save space, but not a table that the group level reads."""
-    if record.failure:
-        return f"{FAILED} {record.failure}"
-    if folder is None or is_empty(record):
-        return _NOT_YET
-    for kind in _READ:
-        written = any(file.endswith(kind.of(name)) for file in record.files)
-        if written and not _there(folder / kind.of(name)):
-            return f"Its {kind()} is missing. Run the participant level again."
-    return None
-
-
-def _read_scan(name: str, folder: Path, record: ProcessingRecord) -> ScanOutputs:
-    quality, tracts, metrics, _ = (folder / kind.of(name) for kind in _READ)
-    recorded = read_sidecar(quality) if _there(quality) else {}
-    return ScanOutputs(
-        name,
-        folder,
-        record.source,
-        record.protocol,
-        methods=", ".join(f"{choice['step']}: {choice['method']}" for choice in record.choices),
-        quality={key: value for key, value in recorded.items() if type(value) in (int, float)},
-        warnings=len(listed) if isinstance(listed := recorded.get("warnings"), list) else 0,
-        tracts=read_tracts(tracts) if _there(tracts) else None,
-        reference_metrics=_read_metrics(metrics) if _there(metrics) else None,
-        verdict=found if (found := recorded.get("verdict")) in VERDICTS else "",
-        reason=next(iter(texts(recorded, "reasons")), ""),
-        regions=_all_regions(name, folder),
-    )
-
-
-def _there(path: Path) -> bool:
-    """True of an unfetched link too, so that reading it says so."""
+def there(path: Path) -> bool:
+    """Whether a file exists. It is true of an unfetched link too, so that reading it says so."""
     return path.exists() or path.is_symlink()
 
 
-def _read_metrics(path: Path) -> pd.DataFrame:
-    table = read_tsv(path, "metric")
-    values = {name: table.texts(name) for name in ("value", f"value{ACQUIRED}")}
-    # The PSNR of identical images is infinite.
-    numbers = pd.DataFrame(values).apply(pd.to_numeric, errors="coerce")
-    return pd.DataFrame({"metric": table.texts("metric"), **numbers})
+def _standings(root: Path, inputs: Inputs, tabled: Collection[ScanId]) -> Iterator[Standing]:
+    """Of each scan that has a record, tables or an image, unless it went into another."""
+    # A dataset without any scan only describes the people of a folder of tables.
+    remaining = inputs.remain("sub-*")
+    subjects = [folder.name for folder in root.glob("sub-*") if folder.is_dir()]
+    found = [
+        each for name in subjects for each in standings(root, name, inputs if remaining else None)
+    ]
+    bare = set(tabled) - {each.scan for each in found}
+    compared = any(scan.name in remaining for scan in tabled)
+    for each in (Standing(scan, State.DONE) for scan in bare):
+        found.append(without_input(each) if compared and each.scan.name not in remaining else each)
+    done = series_of(each for each in found if each.state is State.DONE)
+    yield from (
+        each
+        for each in found
+        # A run that was refused or cut short says nothing of series that have results already.
+        if each.results or not each.attempt or not set(each.covers or [each.scan.name]) <= done
+    )
+    tried = series_of(
+        each for each in found if each.state in (State.DONE, State.REFUSED, State.FAILED)
+    )
+    named = tried | {each.scan.name for each in found}
+    # Version 0.1.0 did not record that it joined runs of one volume each.
+    joined = {each.scan.name for each in found if not each.covers}
+    for scan in map(ScanId.of, inputs.images - named):
+        if scan.without_run not in joined:
+            yield Standing(scan, State.WAITING, WAITING)
+
+
+def _selected(scans: list[ScanId], key: str, labels: Sequence[str], root: Path) -> list[ScanId]:
+    if not labels:
+        return scans
+    own = [scan.subject if key == "sub" else scan.session for scan in scans]
+    wanted = set(select_labels(key, labels, filter(None, own), root))
+    return [scan for scan, label in zip(scans, own, strict=True) if label in wanted]
+
+
+def _read_scan(standing: Standing, folder: Path | None) -> ScanOutputs | Standing:
+    """Images may have been deleted to save space, but not a table that the group level reads."""
+    name, record = standing.scan.name, standing.results or ProcessingRecord()
+    if folder is None:
+        return replace(standing, state=State.WAITING, reason=WAITING)
+    for kind in _READ:
+        written = any(file.endswith(kind.of(name)) for file in record.files)
+        if written and not there(folder / kind.of(name)):
+            reason = f"Its {kind()} is missing. Run the participant level again."
+            return replace(standing, state=State.WAITING, reason=reason)
+    quality, metrics = folder / names.QUALITY.of(name), folder / names.REFERENCE_METRICS.of(name)
+    try:
+        recorded = read_sidecar(quality) if there(quality) else {}
+        return ScanOutputs(
+            standing.scan,
+            folder,
+            record,
+            tried_again=standing.attempt is not None,
+            quality={key: value for key, value in recorded.items() if type(value) in (int, float)},
+            warnings=len(listed) if isinstance(listed := recorded.get("warnings"), list) else 0,
+            verdict=found if (found := recorded.get("verdict")) in VERDICTS else "",
+            reason=next(iter(texts(recorded, "reasons")), ""),
+            tables=_read_tables(name, folder),
+            reference_metrics=read_metrics(metrics) if there(metrics) else None,
+        )
+    except InputError as error:
+        return replace(standing, state=State.DAMAGED, reason=str(error))
+
+
+def _read_tables(name: str, folder: Path) -> dict[Kind, pd.DataFrame]:
+    paths = {Kind.TRACT: names.TRACT_TABLE.of(name), Kind.REGION: names.REGION_TABLE.of(name)}
+    tables = {
+        kind: read_measures(folder / path, kind)
+        for kind, path in paths.items()
+        if there(folder / path)
+    }
+    for path in sorted(folder.glob(names.REGION_TABLE.of(name, seg="*"))):
+        parcels = read_measures(path, Kind.REGION)
+        parcels["region"] = f"{entities_of(path)['seg']}:" + parcels.region
+        tables[Kind.REGION] = pd.concat([tables.get(Kind.REGION), parcels], ignore_index=True)
+    return tables

@@ -1,6 +1,7 @@
 """Reading sites, groups and covariates: of each person, and of each of their sessions."""
 
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
@@ -8,39 +9,45 @@ import pandas as pd
 
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.harmonise.design import Design
-from ...algorithms.io.missing_codes import missing_codes, wild_values
-from ...algorithms.io.tables import Table, folded, read_tsv
-from ..bids.sidecars import entities_of
-from ..console.status import Refusal, Status
+from ...algorithms.io.missing_codes import like_codes, plain_codes, wild_values
+from ...algorithms.io.tables import Table, folded, is_age, read_tsv
+from ...outputs.identity import ScanId
 
 #: What a table may call its column of sessions. A model may name it so even if no table has it.
 SESSION = ("session_id", "session", "ses")
 _KEYS = ["participant_id", "session label"]
+# These values were chosen by hand.
+#: Up to this many whole numbers may be the codes of categories.
+_MOST_CATEGORIES = 6
+#: Two labels that are this similar, by difflib's ratio, may be one.
+_SIMILAR = 0.85
 
 
 def read_variables(
-    table: Table, labels: Sequence[str], covariates: Sequence[str], saved: Design | None = None
+    table: Table,
+    labels: Sequence[str],
+    covariates: Sequence[str],
+    saved: Design | None,
+    codes: Sequence[float],
 ) -> pd.DataFrame:
     """Columns of ``labels`` as text, and covariates as numbers where they are numbers.
 
-    A saved design adds its own columns, each of the kind that it was fitted with.
+    A saved design adds its own columns, each of the kind that it was fitted with. ``codes`` are
+    the numbers that mean "missing". Without any, only `plain_codes` do.
     """
-    return _read(table, _kinds([table], labels, covariates, saved))
+    kinds = _kinds([table], labels, covariates, saved)
+    return pd.DataFrame({name: _read(table, name, kind, codes) for name, kind in kinds.items()})
 
 
-def checked_numbers(table: Table, column: str, wild_too: bool = False) -> np.ndarray:
-    """A column as floats. A code for a missing value is NaN, and is named in a warning."""
-    values = table.numbers(column)
-    doubtful = missing_codes(values)
-    if wild_too:
-        doubtful |= wild_values(np.where(doubtful, np.nan, values))
-    if doubtful.any():
-        cells = [f"{values[row]:g} on {table.place(row)}" for row in np.flatnonzero(doubtful)]
+def without_codes(table: Table, column: str, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """A column's values (N,), with NaN and a warning where they are taken for ``codes`` (N,)."""
+    if codes.any():
         warn(
             f"Under {column}, these lie far from all other values, as a code for a missing one "
-            f"does, and were read as missing: {listed(cells)}. Correct them, or write n/a."
+            f"does, and were read as missing: {_cells(table, values, codes)}. Write n/a for them, "
+            "or keep them with --missing-codes none."
         )
-    return np.where(doubtful, np.nan, values)
+    return np.where(codes, np.nan, values)
 
 
 def scan_variables(
@@ -49,9 +56,11 @@ def scan_variables(
     labels: Sequence[str],
     covariates: Sequence[str],
     saved: Design | None = None,
+    codes: Sequence[float] = (),
 ) -> pd.DataFrame:
     """The `read_variables` of each scan, by its name. A session's value precedes its person's."""
-    keys = pd.DataFrame([_key(scan) for scan in scans], index=scans, columns=_KEYS)
+    parts = [(each.subject, each.session.removeprefix("ses-")) for each in map(ScanId.of, scans)]
+    keys = pd.DataFrame(parts, index=scans, columns=_KEYS)
     tables = _tables(root, sorted(set(keys.participant_id)))
     kinds, columns = _kinds(tables, labels, covariates, saved), {}
     for name, numeric in kinds.items():
@@ -60,7 +69,7 @@ def scan_variables(
             continue
         values = pd.Series(np.nan, index=keys.index, dtype=float if numeric else object)
         for table in [each for each in tables if each.has(name)] or tables[:1]:
-            own = _by_session(table, _read(table, {name: numeric})[name])
+            own = _by_session(table, _read(table, name, numeric, codes))
             for wanted in (keys.assign(**{_KEYS[1]: ""}), keys):
                 found = own.reindex(pd.MultiIndex.from_frame(wanted)).set_axis(keys.index)
                 values = found.where(found.notna(), values)
@@ -68,27 +77,33 @@ def scan_variables(
     return pd.DataFrame(columns, index=keys.index)
 
 
-def check_model_flags(
-    saved: Design, site_column: str | None, keep: Sequence[str], reference: str | None
-) -> None:
-    """Refuse flags that ask for something else than a saved model does."""
-    same_site = folded(site_column or saved.site_column) == folded(saved.site_column)
-    if (
-        not same_site
-        or set(keep) - set(saved.covariates)
-        or reference not in (None, saved.reference)
-    ):
-        raise Refusal(
-            Status.BAD_FLAGS,
-            f"The model was fitted with the site column {saved.site_column}, the covariates "
-            f"{', '.join(saved.covariates) or '(none)'} and the reference site "
-            f"{saved.reference or '(none)'}. Leave those flags out, or fit a new model.",
-        )
+def warn_of_coded_categories(people: pd.DataFrame) -> None:
+    """Name the numeric variables that look like categories. The rows are indexed by person."""
+    for name, column in people.select_dtypes("number").items():
+        values = np.unique(column.dropna())
+        kinds = column.groupby(level=0).nunique()
+        few = 2 < len(values) <= min(_MOST_CATEGORIES, kinds.sum() / 2)
+        if few and kinds.max() == 1 and not (values % 1).any() and not is_age(name):
+            warn(
+                f"{name} has only the values {listed([f'{each:.0f}' for each in values])}, and "
+                "gets one slope. If they are categories, give them names in the table, or write "
+                f"C({name}) in the group level's --model."
+            )
 
 
-def _key(scan: str) -> tuple[str, str]:
-    entities = entities_of(Path(f"{scan}_"))
-    return f"sub-{entities['sub']}", entities.get("ses", "")
+def warn_of_lone_labels(people: pd.DataFrame, site: str | None) -> None:
+    """Name a site of one subject, and any other label of one that is much like a second."""
+    for name, column in people.select_dtypes(exclude="number").items():
+        members = column.dropna().index.groupby(column.dropna())
+        common = [label for label, own in members.items() if own.nunique() > 1]
+        for label in sorted(members.keys() - set(common)) if common else ():
+            like = get_close_matches(label, common, 1, _SIMILAR)
+            if like or name == site:
+                hint = f", which is like {like[0]!r}" if like else ""
+                warn(
+                    f"Only {members[label][0]} has the {name} {label!r}, which counts as a {name} "
+                    f"of its own. Check its spelling{hint}."
+                )
 
 
 def _tables(root: Path, subjects: Sequence[str]) -> list[Table]:
@@ -122,15 +137,26 @@ def _kinds(
     }
 
 
-def _read(table: Table, kinds: dict[str, bool]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            name: checked_numbers(table, name, wild_too=True)
-            if numeric
-            else pd.Series(table.labels(name), dtype=object)
-            for name, numeric in kinds.items()
-        }
-    )
+def _read(table: Table, column: str, numeric: bool, codes: Sequence[float]) -> pd.Series:
+    if not numeric:
+        labels = pd.Series(table.labels(column), dtype=object)
+        return labels.mask(np.isin(pd.to_numeric(labels, errors="coerce"), codes), None)
+    values = table.numbers(column)
+    if codes:
+        values[np.isin(values, codes)] = np.nan
+    else:
+        values = without_codes(table, column, values, plain_codes(values))
+    if (odd := wild_values(values) | (like_codes(values) & (not codes))).any():
+        warn(
+            f"Under {column}, these lie far from all other values, and were kept: "
+            f"{_cells(table, values, odd)}. They may decide the effect of {column}, so check "
+            "them. If one stands for a missing value, name it in --missing-codes."
+        )
+    return pd.Series(values)
+
+
+def _cells(table: Table, values: np.ndarray, chosen: np.ndarray) -> str:
+    return listed([f"{values[row]:.10g} on {table.place(row)}" for row in np.flatnonzero(chosen)])
 
 
 def _by_session(table: Table, values: pd.Series) -> pd.Series:

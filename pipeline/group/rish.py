@@ -1,7 +1,7 @@
 """RISH harmonisation of a study's series, and the tract table measured again on the results."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +27,8 @@ from ...algorithms.tracts.regions import Definition
 from ...outputs import names
 from ..bids.sidecars import read_sidecar
 from ..console.terminal import Terminal
-from .outputs import SCAN, TRACT, ScanOutputs, stack_scans
+from .measures import SCAN, TRACT, Kind, Measures, stack_scans
+from .outputs import ScanOutputs
 from .study import Study
 
 #: The ``res`` entity in the names of each grid's files.
@@ -43,10 +44,10 @@ class RishPlan:
     protocols: dict[str, CommonProtocol]
 
 
-def plan_rish(study: Study, root: Path, saved: RishModel | None) -> RishPlan:
+def plan_rish(study: Study, saved: RishModel | None) -> RishPlan:
     """Plan from headers alone. Refuses scans that lack a file, or whose protocols differ much."""
-    known = set(study.scan_design.index)
-    scans = [scan for scan in study.scans if scan.name in known]
+    root = study.settings.output_dir
+    scans = [scan for scan in study.scans if scan.name in study.scan_design.index]
     if lacking := [scan.name for scan in scans if not scan.file(names.ATLAS_TRANSFORM).exists()]:
         cause = (
             f"RISH needs a registration to the template, and there is none of {listed(lacking)}"
@@ -87,10 +88,9 @@ def fit_rish(plan: RishPlan, design: Design, terminal: Terminal) -> RishModel:
 
 def apply_rish(
     study: Study, plan: RishPlan, model: RishModel, folder: Path, terminal: Terminal
-) -> pd.DataFrame:
-    """Write the model and the harmonised series into ``folder``, and return their tract table."""
-    model.save(folder / names.RISH_MODEL)
-    tables: dict[str, pd.DataFrame | None] = {}
+) -> Measures:
+    """Write the harmonised series into ``folder``, and return the tracts' measures on them."""
+    tables = {}
     for scan, site in zip(plan.scans, model.design.site_indices(plan.participants), strict=True):
         terminal.say(f"RISH: harmonising {scan.name}")
         maps = []
@@ -99,11 +99,12 @@ def apply_rish(
             series = apply_scales(series, mask, transform, common, model.scales[grid][site])
             _write(series, scan, grid, folder / "harmonised")
             maps.append(ScalarMaps.of_tensor(fit_tensor(series, mask), series.grid))
-        if scan.tracts is not None:
+        if Kind.TRACT in scan.tables:
             tables[scan.name] = pd.DataFrame(tract_table(_bundles(scan), maps[-1], maps[0]))
-    keys = {"hemisphere": object}
-    measured = stack_scans(tables).astype(keys).reindex(columns=SCAN + TRACT + study.measures)
-    return study.tracts[SCAN + TRACT].astype(keys).merge(measured, how="left")
+    raw = study.measures[Kind.TRACT]
+    measured = stack_scans(tables).reindex(columns=SCAN + TRACT + raw.names)
+    measured["hemisphere"] = measured.hemisphere.astype(object)
+    return replace(raw, rows=raw.rows[SCAN + TRACT].merge(measured, how="left"))
 
 
 def _series(scan: ScanOutputs, grid: str) -> Path:
@@ -117,8 +118,8 @@ def _load(scan: ScanOutputs, grid: str) -> tuple[Scan, np.ndarray, TemplateTrans
 
 
 def _write(series: Scan, scan: ScanOutputs, grid: str, folder: Path) -> None:
-    source, session = _series(scan, grid), scan.folder.parent.name
-    folder = folder / scan.subject / ("" if session == scan.subject else session) / "dwi"
+    source = _series(scan, grid)
+    folder = folder / scan.id.subject / scan.id.session / "dwi"
     folder.mkdir(parents=True, exist_ok=True)
     target = folder / names.HARMONISED_SERIES.of(scan.name, res=_GRIDS[grid])
     old, new = (path.with_suffix("").with_suffix(".json") for path in (source, target))
@@ -130,7 +131,7 @@ def _write(series: Scan, scan: ScanOutputs, grid: str, folder: Path) -> None:
 
 def _bundles(scan: ScanOutputs) -> list[Bundle]:
     """The bundles as they were measured, so that only the signal differs from the raw table's."""
-    table = pd.DataFrame(scan.tracts).fillna({"hemisphere": ""})
+    table = scan.tables[Kind.TRACT].fillna({"hemisphere": ""})
     mapped = table[MEASURED_IN] != OWN_STREAMLINES
     maps, bundles = load_maps(scan.file(names.TRACT_MAPS)) if mapped.any() else {}, []
     for row in table.itertuples():

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ...algorithms.statistics.outliers import outlier_scores
 from ...algorithms.tracts.measures import MAIN_MEASURES
-from .outputs import SCAN, TRACT, stack_scans, tract_labels
+from .measures import SCAN, TRACT, Kind, stack_scans
 from .study import Study
 
 #: Outliers are judged within a site of this many subjects, and within the whole study for a
@@ -16,45 +16,48 @@ MIN_SITE_SIZE = 10
 def screen(study: Study) -> dict[str, pd.DataFrame]:
     """The tables ``quality``, ``tracts`` and ``outliers``. An outlier is flagged, and stays in."""
     quality = pd.DataFrame(
-        {"participant_id": scan.subject, "scan": scan.name, **scan.quality} for scan in study.scans
+        {"participant_id": scan.id.subject, "scan": scan.name, **scan.quality}
+        for scan in study.scans
     )
-    scores = _scores(quality.drop(columns=SCAN), quality.participant_id, study)
+    scores = _scores(quality.drop(columns=SCAN), quality.scan, study)
     found = [_listed(quality, scores)]
-    quality["tracts_found"] = [
-        np.nan if scan.tracts is None else _tracts_found(scan.tracts) for scan in study.scans
-    ]
+    quality["tracts_found"] = [_tracts_found(s.tables.get(Kind.TRACT)) for s in study.scans]
     quality["warnings"] = [scan.warnings for scan in study.scans]
     tables = {"quality": study.with_participants(quality.assign(outliers=_flags(scores)))}
     tables["quality"]["verdict"] = [scan.verdict or None for scan in study.scans]
-    if measures := [name for name in MAIN_MEASURES if name in study.measures]:
-        tracts = study.tracts.assign(label=tract_labels(study.tracts))
+    for kind, own in study.measures.items():
+        if len(own.rows):
+            tables[f"{kind}s"] = study.with_participants(own.rows)
+    tracts = study.measures[Kind.TRACT]
+    if measures := [name for name in MAIN_MEASURES if name in tracts.names]:
         scores = pd.concat(
-            _scores(rows[measures], rows.participant_id, study)
-            for _, rows in tracts.groupby("label")
+            _scores(rows[measures], rows.scan, study)
+            for _, rows in tracts.rows.groupby(tracts.labels)
         ).sort_index()
-        found.append(_listed(tracts, scores))
-        tables["tracts"] = study.with_participants(study.tracts.assign(outliers=_flags(scores)))
-    elif len(study.tracts):
-        tables["tracts"] = study.with_participants(study.tracts)
-    if len(study.regions):
-        tables["regions"] = study.with_participants(study.regions)
+        found.append(_listed(tracts.rows, scores))
+        tables["tracts"]["outliers"] = _flags(scores)
     outliers = pd.concat(found).reindex(columns=[*SCAN, *TRACT, "measure", "value", "z"])
     tables["outliers"] = outliers.sort_values("z", key=abs, ascending=False, kind="stable")
     metrics = stack_scans({scan.name: scan.reference_metrics for scan in study.scans})
     return tables | ({"reference": metrics} if len(metrics) else {})
 
 
-def _tracts_found(tracts: pd.DataFrame) -> float:
-    """By tracking. A population map gives values to those that were not."""
-    column = next((name for name in ("streamlines", "fa") if name in tracts), None)
-    return tracts[column].count() if column else np.nan
+def _tracts_found(tracts: pd.DataFrame | None) -> float:
+    """How many bundles tractography found. The others have values from a population map."""
+    known = pd.DataFrame(tracts).filter(["streamlines", "fa"])
+    return known.iloc[:, 0].count() if known.shape[1] else np.nan
 
 
-def _scores(values: pd.DataFrame, people: pd.Series, study: Study) -> pd.DataFrame:
-    scores = outlier_scores(values, people.to_numpy())
+def _scores(values: pd.DataFrame, scans: pd.Series, study: Study) -> pd.DataFrame:
+    """Each value is judged among scans of its own scale, and of its site if that is large."""
+    people = scans.map(study.subjects)
+    scales = scans.map(lambda name: study.scales.get(name, ""))
+    scores = pd.concat(
+        outlier_scores(values.loc[own.index], own.to_numpy()) for _, own in people.groupby(scales)
+    ).loc[values.index]
     if study.site:
         sites = people.map(study.participants[study.site])
-        for _, own in people.groupby(sites):
+        for _, own in people.groupby([sites, scales]):
             if own.nunique() >= MIN_SITE_SIZE:
                 scores.loc[own.index] = outlier_scores(values.loc[own.index], own.to_numpy())
     return scores

@@ -1,37 +1,33 @@
-"""The site's effect on the tract table, before and after harmonisation."""
+"""The site's effect on the measures, before and after harmonisation."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from ...algorithms.harmonise.design import Design
 from ...algorithms.harmonise.effects import site_effect, without_covariates
-from .outputs import per_person, tract_names
+from .measures import Measures
 from .study import Study
 
 
-def beside_raw(study: Study, harmonised: pd.DataFrame) -> pd.DataFrame:
+def beside_raw(study: Study, raw: Measures, harmonised: Measures) -> pd.DataFrame:
     """The harmonised table with the participants' columns, and raw ones that end in _raw."""
-    return study.with_participants(
-        harmonised.join(study.tracts[study.measures].add_suffix("_raw"))
-    )
+    return study.with_participants(harmonised.rows.join(raw.rows[raw.names].add_suffix("_raw")))
 
 
-def site_effects(study: Study, versions: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """The site's effect on each measure and tract, beyond the covariates, in each named table."""
-    participants, names = study.design_table, tract_names(study.tracts)
+def site_effects(study: Study, versions: Mapping[str, Measures]) -> pd.DataFrame:
+    """The site's effect on each measure and label, beyond the covariates, in each version."""
+    raw = versions["raw"]
+    participants = study.design_table(raw)
     design = Design.of(participants, str(study.site))
     sites, covariates = design.site_indices(participants), design.covariate_matrix(participants)
     means = {
-        name: per_person(table, study.measures).loc[participants.index]
-        for name, table in versions.items()
+        name: each.per_person(raw.names).loc[participants.index] for name, each in versions.items()
     }
     rows = []
-    for measure, label in means["raw"]:
-        row = {
-            "measure": measure,
-            **names[label],
-            "subjects": means["raw"][measure, label].count(),
-        }
+    for (measure, label), column in means["raw"].items():
+        row = {"measure": measure, **raw.identities[label], "subjects": column.count()}
         for name, values in means.items():
             eta_squared, p = site_effect(values[measure, label].to_numpy(), sites, covariates)
             row |= {f"eta_squared_{name}": eta_squared, f"p_{name}": p}
@@ -39,13 +35,21 @@ def site_effects(study: Study, versions: dict[str, pd.DataFrame]) -> pd.DataFram
     return pd.DataFrame(rows)
 
 
-def site_deviations(study: Study, tracts: pd.DataFrame, measure: str) -> dict[str, np.ndarray]:
-    """By site, each person's percent difference from the raw mean, beyond the covariates."""
-    centre = per_person(study.tracts, [measure]).mean()
-    percent = 100 * (per_person(tracts, [measure]) / centre - 1).mean(axis=1)
-    percent = percent.loc[study.design_table.index].dropna()
-    participants = study.design_table.loc[percent.index]
-    design = Design.of(participants, str(study.site))
-    sites = design.site_indices(participants)
-    adjusted = without_covariates(percent.to_numpy(), sites, design.covariate_matrix(participants))
-    return {name: adjusted[sites == site] for site, name in enumerate(design.sites)}
+def site_deviations(
+    study: Study, versions: Mapping[str, Measures], measure: str
+) -> dict[str, dict[str, np.ndarray]]:
+    """By version and site, people's percent differences from the raw mean, beyond covariates."""
+    centre = versions["raw"].per_person([measure]).mean()
+    known, found = study.design_table(versions["raw"]), {}
+    for version, measures in versions.items():
+        percent = 100 * (measures.per_person([measure]) / centre - 1).mean(axis=1)
+        percent = percent.loc[known.index].dropna()
+        participants = known.loc[percent.index]
+        design = Design.of(participants, str(study.site))
+        sites, covariates = (
+            design.site_indices(participants),
+            design.covariate_matrix(participants),
+        )
+        adjusted = without_covariates(percent.to_numpy(), sites, covariates)
+        found[version] = {name: adjusted[sites == site] for site, name in enumerate(design.sites)}
+    return found

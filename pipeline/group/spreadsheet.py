@@ -1,7 +1,6 @@
 """ComBat on a user's own table, for ``ulfdmri-tool harmonise``."""
 
 import re
-from argparse import Namespace
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,11 +10,18 @@ from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.harmonise.design import Design, complete_rows
 from ...algorithms.harmonise.table_model import TableModel
 from ...algorithms.io.atomic import staged
+from ...algorithms.io.missing_codes import like_codes
 from ...algorithms.io.tables import Table, folded, read_tsv, write_tsv
 from ...algorithms.tracts.measures import MEASURED_IN, STANDARD_ERRORS
 from ..console.status import Refusal, Status
 from .definitions import Definitions, definitions_of, warn_of_pooling, warn_of_saved_model
-from .participants import check_model_flags, checked_numbers, read_variables
+from .participants import (
+    read_variables,
+    warn_of_coded_categories,
+    warn_of_lone_labels,
+    without_codes,
+)
+from .settings import TableSettings
 
 _PERSON = re.compile(r"(participant|subject|subj|sub|patient|person)[_-]?(id|label)?|id")
 _IDENTIFIER = re.compile(r".*[_.-]id|(session|ses|visit|timepoint|scan|run|acq|index|row)(id)?")
@@ -24,35 +30,40 @@ _REGIONS = ("tract", "bundle", "region", "roi", "hemisphere", "hemi", "side", "n
 _USUAL_COVARIATES = ("age", "sex", "gender", "group", "diagnosis")
 
 
-def harmonise_file(args: Namespace) -> None:
+def harmonise_file(settings: TableSettings) -> None:
     """Fit or load ComBat, write the harmonised table and any model, and print a summary."""
-    _check_flags(args)
-    model = TableModel.load(args.model) if args.model else None
+    _check_flags(settings)
+    model = TableModel.load(settings.model) if settings.model else None
     if model:
-        check_model_flags(model.design, args.site_column, args.keep, args.reference_site)
-    site = model.design.site_column if model else args.site_column
-    table = read_tsv(args.table, site)
-    participants = read_variables(table, [site], args.keep, model.design if model else None)
-    participants = participants.set_axis(_people(table, args.subject_column))
-    regions = _regions(table, args.feature_columns, [*participants, *args.ignore])
+        settings.check_against(model.design)
+    site = model.design.site_column if model else str(settings.site_column)
+    table = read_tsv(settings.table, site)
+    saved_design = model.design if model else None
+    participants = read_variables(
+        table, [site], settings.keep, saved_design, settings.missing_codes
+    )
+    participants = participants.set_axis(_people(table, settings.subject_column))
+    regions = _regions(table, settings.feature_columns, [*participants, *settings.ignore])
     named = [
         *participants,
-        *args.ignore,
-        *args.feature_columns,
-        *filter(None, [args.subject_column]),
+        *settings.ignore,
+        *settings.feature_columns,
+        *filter(None, [settings.subject_column]),
     ]
     measures = _measures(table, named, model)
     _refuse_hidden_features(
         table, [*named, *measures], [participants.index, participants.iloc[:, 0], regions]
     )
-    raw = pd.DataFrame({name: checked_numbers(table, name) for name in measures})
+    raw = pd.DataFrame({name: _values(table, name, settings.missing_codes) for name in measures})
     whole = complete_rows(participants, "no harmonised values")
     rows = raw[whole], regions[whole], participants[whole]
     definitions = _definitions(table, participants.index, regions, model)
     if model:
         model.design.check_known(participants[whole], table.path)
     else:
-        design = Design.of(participants[whole], site, args.reference_site)
+        warn_of_coded_categories(participants)
+        warn_of_lone_labels(participants, site)
+        design = Design.of(participants[whole], site, settings.reference_site)
         design.check(participants[whole], table.path)
         model = TableModel.fit(*rows, design, definitions)
     harmonised = model.apply(*rows).reindex(raw.index)
@@ -63,10 +74,10 @@ def harmonise_file(args: Namespace) -> None:
     result = pd.DataFrame(table.cells).replace("", None)
     for part in (numbers, harmonised, raw.add_suffix("_raw")):
         result = pd.DataFrame({**result, **part.map(_in_full, na_action="ignore")})
-    with staged(args.out) as path:
+    with staged(settings.out) as path:
         write_tsv(path, result.to_dict("records"))
-        if args.save_model:
-            with staged(args.save_model) as saved:
+        if settings.save_model:
+            with staged(settings.save_model) as saved:
                 model.save(saved)
     print(f"Harmonised {whole.sum()} rows of {participants.index[whole].nunique()} subjects.")
     if model.design.knots:
@@ -75,12 +86,16 @@ def harmonise_file(args: Namespace) -> None:
     print(f"Unchanged: {listed([name for name in table.cells if name not in measures])}")
 
 
-def _check_flags(args: Namespace) -> None:
-    if not (args.site_column or args.model):
+def _check_flags(settings: TableSettings) -> None:
+    if not (settings.site_column or settings.model):
         raise Refusal(Status.BAD_FLAGS, "Give --site-column, or a saved model with --model.")
-    if folded(args.site_column or "") in map(folded, args.keep):
+    if folded(settings.site_column or "") in map(folded, settings.keep):
         raise Refusal(Status.BAD_FLAGS, "The site cannot be kept. Take it out of --keep.")
-    paths = [path for path in (args.table, args.model, args.out, args.save_model) if path]
+    paths = [
+        path
+        for path in (settings.table, settings.model, settings.out, settings.save_model)
+        if path
+    ]
     for index, path in enumerate(paths):
         if path.resolve() in (earlier.resolve() for earlier in paths[:index]):
             raise InputError(
@@ -162,6 +177,13 @@ def _measures(table: Table, others: Sequence[str], model: TableModel | None) -> 
     if not measures:
         raise InputError(table.path, "it has no numeric measure", "Check its columns")
     return measures
+
+
+def _values(table: Table, measure: str, codes: Sequence[float]) -> np.ndarray:
+    """A covariate's code may be a true count here, so it must also look like a code."""
+    values = table.numbers(measure)
+    named = np.isin(values, codes) if codes else True
+    return without_codes(table, measure, values, like_codes(values) & named)
 
 
 def _refuse_units(table: Table, name: str) -> None:

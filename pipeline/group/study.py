@@ -1,158 +1,165 @@
-"""The finished scans, and what is known of their subjects."""
+"""The scans that count, their measures, and what is known of their subjects."""
 
-import re
-from argparse import Namespace
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from ...algorithms.errors import InputError, listed, warn
+from ...algorithms.errors import InputError, listed
 from ...algorithms.harmonise.design import Design, complete_rows
-from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN, STANDARD_ERRORS
-from .definitions import warn_of_pooling
-from .outputs import MEASURE_COLUMNS, SCAN, TRACT, ScanOutputs, stack_scans, tract_labels
-from .participants import check_model_flags, scan_variables
+from ...algorithms.tracts.measures import MEASURED_IN, STANDARD_ERRORS
+from .measures import MEASURE_COLUMNS, SCAN, TRACT, Kind, Measures, stack_scans
+from .outputs import ScanOutputs
+from .participants import scan_variables
+from .settings import GroupSettings
 
 #: A column with more values than this is taken to hold no groups. Chosen by hand.
 MAX_GROUPS = 6
+_OWN_COLUMNS = {*SCAN, *TRACT, *MEASURE_COLUMNS, *STANDARD_ERRORS}
+_OWN_COLUMNS |= {MEASURED_IN, "streamlines", "outliers"}
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The finished scans, with their tract measures and their subjects' variables.
+    """The scans that count, with their measures and their subjects' variables.
 
-    ``variables`` has a row for each scan, from ``source`` and the tables of sessions, and only the
-    columns that flags name. ``tracts`` has a row for each scan and tract, and ``regions`` one for
-    each scan and region. ``covariates`` are those that harmonisation keeps, the group included.
+    ``variables`` has a row for each scan, from participants.tsv and the tables of sessions, and
+    only the columns that flags name. ``covariates`` are those that harmonisation keeps, the group
+    included.
     """
 
+    settings: GroupSettings
     scans: list[ScanOutputs]
-    tracts: pd.DataFrame
-    regions: pd.DataFrame
     variables: pd.DataFrame
-    source: Path
     site: str | None
-    group: str | None
     covariates: list[str]
 
     @classmethod
-    def of(cls, scans: list[ScanOutputs], args: Namespace, saved: Design | None) -> "Study":
+    def of(
+        cls, scans: list[ScanOutputs], settings: GroupSettings, saved: Design | None
+    ) -> "Study":
         """Join scans with participants.tsv, by the flags or a ``saved`` design, and check it."""
-        site, group, source = (
-            args.site_column,
-            args.group_column,
-            args.bids_dir / "participants.tsv",
+        site, group = settings.site_column, settings.group_column
+        modelled = (
+            [name for name in settings.model.columns if name != site] if settings.model else []
         )
-        modelled = [name for name in args.model.columns if name != site] if args.model else []
-        covariates = list(dict.fromkeys(filter(None, [*args.keep, group, *modelled])))
+        covariates = list(dict.fromkeys(filter(None, [*settings.keep, group, *modelled])))
         if saved:
-            check_model_flags(saved, site, args.keep, args.reference_site)
+            settings.check_against(saved)
             site, covariates = saved.site_column, list(saved.covariates)
         labels = list(filter(None, (site, group)))
-        if taken := {*labels, *covariates, *modelled} & {
-            *SCAN,
-            *TRACT,
-            *MEASURE_COLUMNS,
-            *STANDARD_ERRORS,
-            MEASURED_IN,
-            "streamlines",
-            "outliers",
-        }:
+        if taken := {*labels, *covariates, *modelled} & _OWN_COLUMNS:
             cause = f"the group tables have a column {min(taken)} of their own"
-            raise InputError(source, cause, "Rename it here")
+            raise InputError(settings.bids_dir / "participants.tsv", cause, "Rename it here")
         names = [scan.name for scan in scans]
         variables = pd.DataFrame(index=names)
         if labels or modelled:
+            columns = [*covariates, *modelled]
             variables = scan_variables(
-                args.bids_dir, names, labels, [*covariates, *modelled], saved
+                settings.bids_dir, names, labels, columns, saved, settings.missing_codes
             )
-        visits = variables.index.str.extract(r"^(sub-[^_]+(?:_ses-[^_]+)?)")[0]
-        everywhere = variables.isna().groupby(_subjects(variables)).transform("all").any(axis=1)
-        complete_rows(
-            variables.set_axis(visits.mask(everywhere.to_numpy(), _subjects(variables))),
-            "left out of whatever needs it",
-        )
-        tracts, regions = (
-            stack_scans({scan.name: getattr(scan, kind) for scan in scans})
-            for kind in ("tracts", "regions")
-        )
-        study = cls(scans, tracts, regions, variables, source, site, group, covariates)
+        study = cls(settings, scans, variables, site, covariates)
+        # Name the person who lacks a value at every visit, and otherwise the visit.
+        never = variables.isna().groupby(study.subjects).transform("all").any(axis=1)
+        lacking = study.visits.mask(never, study.subjects)
+        complete_rows(variables.set_axis(lacking), "left out of whatever needs it")
         study._check_groups()
-        study._warn_of_mixtures()
         return study
 
+    @property
+    def group(self) -> str | None:
+        """The column of the groups to compare."""
+        return self.settings.group_column
+
+    @property
+    def source(self) -> Path:
+        """The table to name in a message about the variables."""
+        return self.settings.bids_dir / "participants.tsv"
+
     @cached_property
-    def of_regions(self) -> "Study":
-        """The same study, with its regions in place of its tracts."""
-        return replace(self, tracts=self.regions)
+    def subjects(self) -> pd.Series:
+        """Each scan's subject, by the scan's name."""
+        return pd.Series({scan.name: scan.id.subject for scan in self.scans})
+
+    @cached_property
+    def visits(self) -> pd.Series:
+        """Each scan's subject and session, by the scan's name."""
+        return pd.Series({scan.name: scan.id.visit for scan in self.scans})
+
+    @cached_property
+    def scales(self) -> pd.Series:
+        """The `Acquisition.scale` of each scan for which it is known, by the scan's name."""
+        return pd.Series({s.name: s.scale for s in self.scans if s.scale}, dtype=object)
+
+    @cached_property
+    def aside(self) -> frozenset[str]:
+        """Where a person has scans of several scales, all but those of the study's most usual."""
+        counts = Counter(self.scales)
+        usual = self.scales.groupby(self.subjects).transform(
+            lambda own: max(own, key=lambda scale: (counts[scale], scale))
+        )
+        return frozenset(self.scales.index[self.scales != usual])
+
+    @cached_property
+    def measures(self) -> dict[Kind, Measures]:
+        """The raw measures of the tracts and of the regions. Either may have no rows."""
+        tables = {kind: {s.name: s.tables.get(kind) for s in self.scans} for kind in Kind}
+        return {kind: Measures(kind, stack_scans(tables[kind]), self.aside) for kind in Kind}
 
     @cached_property
     def participants(self) -> pd.DataFrame:
         """A row for each subject: a number's mean, and a label only if it never changes."""
-        people = self.variables.groupby(_subjects(self.variables))
+        people = self.variables.drop(index=self.aside).groupby(self.subjects)
         columns = {
             name: people[name].mean()
             if pd.api.types.is_numeric_dtype(column)
             else people[name].first().where(people[name].nunique() == 1)
             for name, column in self.variables.items()
         }
-        return pd.DataFrame(columns, index=sorted({scan.subject for scan in self.scans}))
-
-    @property
-    def labels(self) -> list[str]:
-        """Those of its tracts."""
-        return list(tract_labels(self.tracts).unique()) if len(self.tracts) else []
-
-    @property
-    def distinct_measures(self) -> list[str]:
-        """The `measures`, without the acquired grid's if there is no other."""
-        return [
-            name for name in self.measures if len(self.grids) > 1 or not name.endswith(ACQUIRED)
-        ]
-
-    @property
-    def scan_design(self) -> pd.DataFrame:
-        """The site and the covariates of the scans that have them all, and a table of measures."""
-        variables = self.variables[[self.site, *self.covariates]].dropna()
-        return variables[variables.index.isin([*self.tracts.scan, *self.regions.scan])]
-
-    def design_rows(self, scans: Sequence[str]) -> pd.DataFrame:
-        """The `scan_design` of these scans, indexed by their subjects, as a `Design` takes it."""
-        rows = self.scan_design.loc[scans]
-        return rows.set_axis(_subjects(rows))
-
-    @cached_property
-    def measures(self) -> list[str]:
-        """The tract table's measure columns that hold a value, on either grid."""
-        return [
-            name
-            for name in MEASURE_COLUMNS
-            if name in self.tracts and self.tracts[name].notna().any()
-        ]
-
-    @property
-    def grids(self) -> dict[str, str]:
-        """The suffix of each grid's columns. Without super-resolution, there is one grid."""
-        both = [name for name in self.measures if name + ACQUIRED in self.measures]
-        if all(self.tracts[name].equals(self.tracts[name + ACQUIRED]) for name in both):
-            return {"acquired" if both else "finest": ""}
-        return {"finest": "", "acquired": ACQUIRED}
-
-    @property
-    def design_table(self) -> pd.DataFrame:
-        """The site and the covariates of the subjects who have them all, and a tract table."""
-        participants = self.participants[[self.site, *self.covariates]].dropna()
-        return participants[participants.index.isin(self.tracts.participant_id)]
+        return pd.DataFrame(columns, index=sorted(set(self.subjects)))
 
     @property
     def groups(self) -> list[str]:
         """The sorted values of the group column; none without one."""
         return sorted(set(self.participants[self.group].dropna())) if self.group else []
+
+    def categorical(self, variables: pd.DataFrame) -> pd.DataFrame:
+        """With text in place of the numbers that ``--model`` wraps in ``C()``."""
+        wrapped = self.settings.model.categories if self.settings.model else []
+        coded = variables.filter(wrapped).select_dtypes("number")
+        return variables.assign(**coded.map("{:.15g}".format, na_action="ignore").astype(object))
+
+    def tells_apart(self, columns: Sequence[str], kinds: pd.Series) -> bool:
+        """Whether one of these columns has labels, each of which has only one of the ``kinds``."""
+        labels = self.categorical(self.variables[list(columns)]).select_dtypes(exclude="number")
+        return any(kinds.groupby(column).nunique().max() == 1 for _, column in labels.items())
+
+    def complete(self, columns: Sequence[str]) -> pd.DataFrame:
+        """These variables of the scans that have them all, and a table of measures.
+
+        A scan that is set aside is among them only if a column allows for its scale.
+        """
+        aside = () if self.tells_apart(columns, self.scales) else self.aside
+        measured = [scan.name for scan in self.scans if scan.tables and scan.name not in aside]
+        return self.variables.loc[measured, list(columns)].dropna()
+
+    @cached_property
+    def scan_design(self) -> pd.DataFrame:
+        """The site and the covariates of the scans that can be harmonised."""
+        return self.categorical(self.complete([str(self.site), *self.covariates]))
+
+    def design_rows(self, scans: Sequence[str]) -> pd.DataFrame:
+        """The `scan_design` of these scans, indexed by their subjects, as a `Design` takes it."""
+        return self.scan_design.loc[scans].set_axis(self.subjects[scans].to_numpy())
+
+    def design_table(self, measures: Measures) -> pd.DataFrame:
+        """The site and the covariates of the subjects who have them all, and these measures."""
+        participants = self.participants[[self.site, *self.covariates]].dropna()
+        measured = participants.index.isin(measures.counted.participant_id)
+        return self.categorical(participants[measured])
 
     def with_participants(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of scans, with the participants' columns after the `SCAN` columns."""
@@ -171,7 +178,6 @@ class Study:
                 f"subjects or more, and it has {found or 'none'}",
                 "Choose another column, or leave --group-column out",
             )
-        self._warn_of_averaging()
         if self.site and self.variables.groupby(self.site)[self.group].nunique().max() < 2:
             raise InputError(
                 self.source,
@@ -179,67 +185,3 @@ class Study:
                 "so a difference between groups cannot be told from one between sites",
                 "Harmonising and comparing groups need sites that scanned several groups",
             )
-
-    def _warn_of_averaging(self) -> None:
-        people = self.variables.groupby(_subjects(self.variables))
-        sessions = pd.Series(self.variables.index.str.extract(r"_ses-([^_]+)")[0].to_numpy())
-        if (visits := sessions.groupby(_subjects(self.variables)).nunique()).max() > 1:
-            warn(
-                f"The tests by {self.group} averaged the visits of {(visits > 1).sum()} subjects, "
-                'so they show no change over time. For that, use --model, as in "group * age".'
-            )
-        for name, analysis in ((self.group, "the rank tests"), (self.site, "those within sites")):
-            if name and (changed := people[name].nunique() > 1).any():
-                warn(
-                    f"Their {name} changes between visits, so these are left out of {analysis}: "
-                    f"{listed(list(changed.index[changed]))}. --model takes each visit as it is."
-                )
-
-    def _warn_of_mixtures(self) -> None:
-        lacking = [scan for scan in self.scans if scan.tracts is None]
-        if bare := [scan.name for scan in lacking if scan.regions is None]:
-            warn(f"No tract table, so only quality metrics count: {listed(bare)}.")
-        if len(self.tracts) and (regional := [s.name for s in lacking if s.regions is not None]):
-            warn(f"No tract table, so only regions count: {listed(regional)}.")
-        _warn_of_lacking("tract", {scan.name: scan.tracts for scan in self.scans}, self.measures)
-        # Every region table has this column, unless it is of a version before 0.3.0.
-        if (latest := "adc" + ACQUIRED) in self.regions:
-            _warn_of_lacking("region", {scan.name: scan.regions for scan in self.scans}, [latest])
-        if len(tracts := self.tracts):
-            warn_of_pooling(tracts.scan, tract_labels(tracts), tracts[MEASURED_IN])
-        kinds = defaultdict(set)
-        for scan in self.scans:
-            kinds[scan.subject].add((*re.findall(r"_acq-[^_]+", scan.name), scan.methods))
-        if mixed := [subject for subject, own in kinds.items() if len(own) > 1]:
-            warn(
-                "Statistics use each subject's mean, and these have scans of different "
-                f"acquisitions or methods: {listed(mixed)}. Choose one kind with --session-label "
-                "or --bids-filter-file."
-            )
-        steps = [set(scan.methods.split(", ")) for scan in self.scans if scan.methods]
-        if steps and (unshared := set.union(*steps) - set.intersection(*steps)):
-            warn(
-                "The scans were not all processed alike, which can pass for a difference between "
-                f"groups or sites: {listed(sorted(unshared))}. Name the methods with flags, and "
-                "run the participant level again."
-            )
-
-
-def _warn_of_lacking(
-    kind: str, tables: dict[str, pd.DataFrame | None], measures: list[str]
-) -> None:
-    absent = {
-        name: [measure for measure in measures if measure not in table]
-        for name, table in tables.items()
-        if table is not None
-    }
-    if partial := [name for name, lacking in absent.items() if lacking]:
-        warn(
-            f"These scans' {kind} tables lack {listed(sorted(set().union(*absent.values())))}, "
-            f"so the statistics of those leave them out: {listed(partial)}. If they were "
-            "processed by another version, run the participant level again."
-        )
-
-
-def _subjects(by_scan: pd.DataFrame) -> np.ndarray:
-    return np.array([name.split("_")[0] for name in by_scan.index], object)

@@ -51,7 +51,8 @@ def _plan_and_run(args: Namespace, terminal: Terminal, idle: list[Worker]) -> St
     records = []
     if args.dry_run:
         for job in planned.jobs:
-            terminal.plan(job.record, derivatives.why_process(job.series, job.record))
+            reason = derivatives.why_process(job.series, job.record)
+            terminal.plan(job.record, reason, derivatives.stages_lost(job.series, job.record))
             for warning in job.record.warnings:
                 terminal.warn(f"{job.record.scan}: {warning}")
         terminal.say(
@@ -60,7 +61,9 @@ def _plan_and_run(args: Namespace, terminal: Terminal, idle: list[Worker]) -> St
     else:
         if planned.jobs:
             records = _run(planned.jobs, args, derivatives, plugin, terminal, idle)
-        _report_refusals(planned, derivatives)
+        # Refusals alone do not begin an output dataset.
+        for series, error in planned.refused if derivatives.exists else ():
+            derivatives.refuse(series, error)
         scans = [job.series for job in planned.jobs] + [series for series, _ in planned.refused]
         subjects = dict.fromkeys(series.subject for series in scans)
         reports = [path for path in map(derivatives.report, subjects) if path.exists()]
@@ -115,14 +118,3 @@ def _run(
 
 def _work_folder(args: Namespace) -> Path:
     return (args.work_dir or args.output_dir / ".work").resolve()
-
-
-def _report_refusals(planned: PlannedJobs, derivatives: Derivatives) -> None:
-    """No report may pass over a refused scan, or vouch for its older results.
-
-    Refusals alone do not begin an output dataset.
-    """
-    for series, error in planned.refused if derivatives.exists else ():
-        outcome = ProcessingRecord()
-        outcome.fail(error)
-        derivatives.publish(series, ProcessingRecord(scan=series.name), [], outcome)

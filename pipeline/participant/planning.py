@@ -18,6 +18,7 @@ from ...algorithms.microstructure.methods import free_water_doubt
 from ...algorithms.preprocess.methods import DENOISING
 from ...algorithms.regions.lesion import Lesion
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
+from ...outputs.acquisition import Acquisition
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import fingerprint
 from ...workflows.plan import FAMILIES, Plan, choose_methods
@@ -25,10 +26,11 @@ from ...workflows.settings import Settings
 from ..bids.field_strength import ASSUMED
 from ..bids.grouping import combined, multipart_id, only_b0
 from ..bids.parcellations import lesion_masks
-from ..bids.provenance import code_digest, digest, versions
+from ..bids.provenance import code_digest, digest, joint_digest, versions
 from ..bids.reference import find_reference
 from ..bids.series import Series, name_of
 from ..bids.sidecars import suffix_of
+from ..bids.standing import Inputs
 from ..execution.job import Job
 from .runs import Decisions, combined_protocol, field_strength, plan_run
 
@@ -126,10 +128,8 @@ def _job(
     strength = field_strength(parts[0], settings)
     runs, decisions = zip(*(plan_run(part, settings, validate) for part in parts), strict=True)
     main_run, protocol = combined_protocol(parts, runs)
-    source, reference = (
-        runs[0].digest if len(runs) == 1 else digest([], *(run.digest for run in runs)),
-        {},
-    )
+    source = joint_digest([run.digest for run in runs])
+    reference = {}
     with warnings.catch_warnings(record=True, action="always", category=ScanWarning) as caught:
         if settings.reference:
             reference = find_reference(settings.reference, series.name, source, validate)
@@ -156,6 +156,9 @@ def _job(
     record = _first_record(series, plan, strength, decisions)
     record.warnings += [str(each.message) for each in caught if each.category is ScanWarning]
     record.source = source
+    record.inputs = Inputs(series.root).marks(
+        path for run in runs for files in run.files for path in files.paths
+    )
     inputs = digest(
         [
             *map(Path, reference.values()),
@@ -216,6 +219,9 @@ def _first_record(
             "neuroimaging data processing framework in Python. Front Neuroinform 5:13.",
         ],
         versions=versions(),
+        acquisition=Acquisition.of(plan.protocol, any(run.calibration for run in plan.runs)),
+        runs=[run.name for run in series.runs],
+        stop_after=plan.settings.stop_after,
     )
     record.warnings += _warnings(plan, strength)
     record.warnings += [warning for each in decisions for warning in each.warnings]

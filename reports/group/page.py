@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from ...algorithms.evaluation.comparison import METRICS
 from ...algorithms.statistics.outliers import MIN_PEERS
+from ...outputs.identity import ScanId
 from ...outputs.verdict import VERDICTS
 from ..pages import QUALITY_LABELS, embedded, render
 from ..regions import matrix_figure
@@ -31,16 +32,10 @@ _SCAN_METRICS = ("snr_b0", "motion_mean_mm", "white_matter_fa", "tracts_found", 
 class Card:
     """A scan among the verdicts, with its gravest ``reason`` and the path of any ``picture``."""
 
-    scan: str
+    scan: ScanId
     verdict: str
     reason: str = ""
     picture: Path | None = None
-    excluded: bool = False
-
-    @property
-    def subject(self) -> str:
-        """Such as ``sub-01``."""
-        return self.scan.split("_")[0]
 
     @property
     def thumbnail(self) -> str | None:
@@ -53,10 +48,10 @@ class GroupResults:
     """The content of the group report. ``tables`` are by name, as they are written.
 
     ``participants`` has a row for each subject, with any ``site``, ``group`` and covariate
-    columns. ``processing`` counts the scans of each protocol and set of methods. ``tracts`` are
-    values (people, tracts) by measure, and ``pairs`` such values and their reference's by measure
-    and grid. ``deviations`` are people's percentages by measure, by raw or harmonised, and by
-    site.
+    columns. ``processing`` counts the scans of each protocol and set of methods. ``drawn`` are
+    values (people, tracts or regions) by measure, and ``pairs`` such values and their reference's
+    by measure and grid. ``deviations`` are people's percentages by measure, by raw or harmonised,
+    and by site.
 
     ``saved_model`` says whether harmonisation used an earlier fit.
     """
@@ -71,8 +66,8 @@ class GroupResults:
     reference_site: str | None
     saved_model: bool
     processing: Mapping[tuple[str, str], int]
-    tracts: dict[str, pd.DataFrame]
     version: str
+    drawn: dict[str, pd.DataFrame] = field(default_factory=dict)
     deviations: dict[str, dict[str, dict[str, np.ndarray]]] = field(default_factory=dict)
     pairs: dict[tuple[str, str], tuple[pd.DataFrame, pd.DataFrame]] = field(default_factory=dict)
     #: The covariates that harmonisation kept as smooth curves.
@@ -129,6 +124,10 @@ def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.to_dict("records")
 
 
+def _kind(table: pd.DataFrame) -> str:
+    return "region" if "region" in table else "tract"
+
+
 def _cohort(results: GroupResults) -> list[dict[str, Any]]:
     columns = [name for name in (results.site, results.group) if name]
     if not columns:
@@ -153,7 +152,7 @@ def _figures(results: GroupResults) -> dict[str, list[dict[str, str]]]:
         ],
         "tracts": [
             _embedded(f"{name} of each tract", plots.tract_plot(name, values, groups))
-            for name, values in results.tracts.items()
+            for name, values in results.drawn.items()
         ],
         "connectomes": [
             _embedded(label, matrix_figure(counts))
@@ -195,7 +194,7 @@ def _tests(table: pd.DataFrame) -> dict[str, Any]:
     counts = found.agg(tests=("q", "count"), findings=("found", "sum")).reset_index()
     analysis = table.analysis.iloc[-1]
     final = table[table.analysis == analysis].drop(columns="analysis").sort_values(["q", "p"])
-    first = ["tract", "hemisphere", "measure", "grid", "q", "p"]
+    first = [_kind(table), "hemisphere", "measure", "grid", "q", "p"]
     final = final[[*first, *final.columns.drop(first)]]
     return {
         "analysis": analysis,
@@ -228,14 +227,14 @@ def _agreement(table: pd.DataFrame, across_tracts: bool) -> list[dict[str, Any]]
 
     return [
         {
-            **{name: row[name] for name in ("tract", "hemisphere") if not across_tracts},
+            **{name: row[name] for name in (_kind(table), "hemisphere") if not across_tracts},
             **{name: row[name] for name in ("measure", "grid", "subjects", "pairs")},
             "ICC": with_interval(row, "icc"),
             "z-scored ICC": with_interval(row, "icc_z"),
             "bias": f"{row['bias_percent']:+.1f}%",
             "limits of agreement": f"{row['limit_low']:.3g} to {row['limit_high']:.3g}",
         }
-        for row in _rows(table[(table.tract == "all") == across_tracts])
+        for row in _rows(table[(table[_kind(table)] == "all") == across_tracts])
     ]
 
 

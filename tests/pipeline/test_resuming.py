@@ -61,6 +61,39 @@ def test_a_changed_setting_keeps_earlier_steps_and_leaves_nothing_stale(finished
     assert not list((finished / "out").rglob("*tensor*"))
 
 
+def content(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_refused_flag_changes_nothing(finished, capsys):
+    before = content(finished / "out")
+    flags = "--microstructure", "dki", "--stop-after", "evaluation"
+    assert main(arguments(finished, *flags)) == 65
+    assert content(finished / "out") == before
+    assert main(arguments(finished)) == 0 and "up to date" in capsys.readouterr().out
+
+
+def test_results_count_while_their_input_is_away_and_the_report_says_so(finished, capsys):
+    before, image = content(finished / "out/sub-01"), next(finished.glob("bids/*/dwi/*.nii.gz"))
+    image.rename(finished / "annexed")
+    image.symlink_to("elsewhere")
+    assert main(arguments(finished)) == 65
+    assert content(finished / "out/sub-01").items() > before.items()
+    assert "A later run was refused, and these" in (finished / "out/sub-01.html").read_text()
+    assert main([finished / "bids", finished / "out", "group"]) == 0
+    assert "their earlier results count: sub-01" in " ".join(capsys.readouterr().err.split())
+    (finished / "annexed").replace(image)
+    assert main(arguments(finished)) == 0 and "up to date" in capsys.readouterr().out
+    assert "A later run" not in (finished / "out/sub-01.html").read_text()
+
+
+def test_stopping_earlier_says_what_will_go_and_what_went(finished, capsys):
+    assert main(arguments(finished, "--stop-after", "preprocessing", "--dry-run")) == 0
+    assert "will be removed: bias." in " ".join(capsys.readouterr().out.split())
+    assert main(arguments(finished, "--stop-after", "preprocessing")) == 0
+    assert "earlier files that this run lacks" in " ".join(capsys.readouterr().out.split())
+
+
 def test_a_changed_input_is_seen_even_at_the_same_size_and_time(finished):
     table = beside(finished / "bids/sub-01/dwi/sub-01_dwi.nii.gz", ".bval")
     stamp = table.stat()

@@ -85,6 +85,11 @@ def test_opposite_runs_with_only_an_axis_are_combined_by_their_compression(tmp_p
         for image in (joined.mean_weighted, head.acquired(1, 1).mean_weighted)
     ]
     assert squeezed.sum() > 50 and errors[0] < 0.3 * errors[1]
+    quality = json.loads((out / "sub-01/dwi/sub-01_desc-quality_stats.json").read_text())
+    reaches = {run: own["distortion_mm"] for run, own in quality["runs"].items()}
+    true = np.percentile(np.abs(MM_PER_HERTZ * head.hertz)[head.mask], 95)
+    assert reaches == pytest.approx({"sub-01_dir-down": true, "sub-01_dir-up": true}, rel=0.25)
+    assert quality["distortion_mm"] == max(reaches.values())
 
 
 def test_runs_are_matched_whatever_their_brightness_order_and_view(tmp_path):

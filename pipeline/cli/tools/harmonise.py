@@ -3,6 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ..group_flags import add_missing_codes
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``harmonise``."""
@@ -44,6 +46,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--reference-site", metavar="SITE", help="leave this site as it is, and match the others"
     )
+    add_missing_codes(parser)
     model = parser.add_mutually_exclusive_group()
     model.add_argument("--save-model", type=Path, metavar="FILE", help="save the fit as JSON")
     model.add_argument(
@@ -53,6 +56,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Harmonise the table. pandas is imported only now."""
+    from ...group.settings import TableSettings
     from ...group.spreadsheet import harmonise_file
 
-    harmonise_file(args)
+    harmonise_file(TableSettings.of(args))

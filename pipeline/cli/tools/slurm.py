@@ -82,7 +82,10 @@ def run(args: Namespace) -> Status:
     # An image's code cannot be seen from here.
     any_code = bool(args.singularity)
     jobs = [
-        job for job in planned.jobs if derivatives.why_process(job.series, job.record, any_code)
+        job
+        for job in planned.jobs
+        if derivatives.why_process(job.series, job.record, any_code)
+        or not derivatives.is_settled(job.series)
     ]
     subjects = sorted({job.series.subject for job in jobs})
     total = len({job.series.subject for job in planned.jobs})

@@ -11,6 +11,7 @@ from testbed.cohort import simulate_cohort, write_outputs
 from ulfdmri import run_tool
 from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.pipeline.cli.app import main
+from ulfdmri.pipeline.group.tables import read_measures
 
 DESIGN = ["--site-column", "site", "--group-column", "group", "--keep", "age"]
 COMBAT = [*DESIGN, "--harmonise", "combat"]
@@ -108,6 +109,18 @@ def test_a_saved_model_serves_one_subject_and_no_stale_table_stays(finished, tmp
     np.testing.assert_allclose(table(root, "tracts_harmonised").fa, expected)
     left = {path.stem for path in (root / "group").iterdir()}
     assert "notes" in left and not left & {"group_tests", "agreement", "site_effects"}
+
+
+def test_a_saved_model_leaves_the_study_s_own(finished, tmp_path):
+    root = shutil.copytree(finished.parent, tmp_path / "copy") / "out"
+    own = (root / "group/combat_model.json").read_text()
+    other = json.loads(own)
+    other["combat"]["shift"] = np.zeros_like(other["combat"]["shift"], float).tolist()
+    (tmp_path / "other.json").write_text(json.dumps(other))
+    assert (
+        group(root, "--harmonise", "combat", "--harmonisation-model", tmp_path / "other.json") == 0
+    )
+    assert (root / "group/combat_model.json").read_text() == own
 
 
 def test_a_run_without_harmonisation_leaves_the_model(finished, tmp_path):
@@ -246,3 +259,11 @@ def test_a_reference_of_another_definition_is_named(study, tmp_path, capsys):
     measured_in(study, "map-1")
     assert group(study, "--reference", tmp_path / "3T", "--dry-run") == 0
     assert "reference scans have another definition of CorticospinalTract L" in said(capsys)
+
+
+@pytest.mark.parametrize("saving", [{"sep": ";", "decimal": ","}, {"encoding": "utf-16"}])
+def test_a_scan_s_table_that_a_spreadsheet_saved_again_reads_the_same(study, saving):
+    path = next(study.glob("sub-0003/*/dwi/*.tsv"))
+    before = read_measures(path)
+    pd.read_csv(path, sep="\t").to_csv(path, **{"sep": "\t", "index": False, **saving})
+    pd.testing.assert_frame_equal(read_measures(path).fillna(np.nan), before, check_dtype=False)

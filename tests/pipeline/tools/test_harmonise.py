@@ -107,9 +107,7 @@ def with_cell(table, column, value, row=25):
     return changed
 
 
-@pytest.mark.parametrize(
-    ("column", "code"), [("age", 999), ("age", -9), ("age", 4500), ("fa", -999)]
-)
+@pytest.mark.parametrize(("column", "code"), [("age", 999), ("age", -9), ("fa", -999)])
 def test_a_code_for_a_missing_value_is_named_and_spoils_no_other_row(
     harmonise, table, capsys, column, code
 ):
@@ -172,3 +170,30 @@ def test_travellers_fix_a_site_s_offset_that_its_own_people_would_hide(harmonise
     table = pd.DataFrame(values, columns=MEASURES).assign(id=person, site=site, scan=range(40))
     change = (harmonise(table)[MEASURES] - values).groupby(site).mean()
     np.testing.assert_allclose(change.loc[0] - change.loc[1], 2, atol=0.15)
+
+
+@pytest.mark.parametrize("age", [99, 4500])
+def test_a_far_age_is_kept_with_a_warning_unless_it_is_named_as_a_code(
+    harmonise, table, capsys, age
+):
+    young = with_cell(table.assign(age=table.age / 4), "age", age)
+    assert harmonise(young, "--keep", "age").fa.notna().all()
+    assert f"were kept: {age} on line 27" in " ".join(capsys.readouterr().err.split())
+    named = harmonise(young, "--keep", "age", "--missing-codes", "-999", str(age))
+    blank = harmonise(with_cell(young, "age", None), "--keep", "age")
+    np.testing.assert_allclose(named.fa, blank.fa)
+
+
+def test_with_no_codes_999_is_a_number(harmonise, table):
+    changed = with_cell(with_cell(table, "age", 999), "fa", -999, row=3)
+    result = harmonise(changed, "--keep", "age", "--missing-codes", "none")
+    assert result.fa.notna().all() and result.age[25] == 999
+
+
+def test_counts_that_become_negative_are_warned_of(harmonise, table, capsys):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.gamma(0.5, np.repeat([20, 200, 60], 12)[:, None], (36, 3)))
+    result = harmonise(table.assign(**dict(zip(MEASURES, counts.T, strict=True))), "--keep", "age")
+    negative = (result[MEASURES] < 0).sum()
+    said = " ".join(capsys.readouterr().err.split())
+    assert negative.any() and f"{negative.max()} of {negative.idxmax()}" in said

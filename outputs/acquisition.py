@@ -1,0 +1,81 @@
+"""How a scan was acquired, as its processing record keeps it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..algorithms.dwi.protocol import Protocol
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """What decides whether two scans' values can be compared.
+
+    ``field_strength`` is ``ulf`` or ``high``. ``voxel_size`` is the acquired one in mm, from the
+    shortest side to the longest, and ``b_values`` are the shells' in s/mm².
+    """
+
+    field_strength: str
+    calibrated: bool
+    voxel_size: tuple[float, ...]
+    b_values: tuple[int, ...]
+    directions: int
+
+    def __post_init__(self) -> None:
+        # A record holds these as lists.
+        object.__setattr__(self, "voxel_size", tuple(sorted(self.voxel_size)))
+        object.__setattr__(self, "b_values", tuple(self.b_values))
+
+    @classmethod
+    def of(cls, protocol: Protocol, calibrated: bool) -> "Acquisition":
+        """Of a scan that is being planned."""
+        return cls(
+            "ulf" if protocol.ultra_low_field else "high",
+            calibrated,
+            tuple(protocol.acquired_grid.voxel_size.round(2).tolist()),
+            tuple(protocol.gradients.shells),
+            protocol.gradients.direction_count,
+        )
+
+    @classmethod
+    def of_old_record(
+        cls, text: str, choices: Sequence[Mapping[str, Any]]
+    ) -> "Acquisition | None":
+        """From the words that records had before version 3, or None if they do not say."""
+        methods = {choice["step"]: choice["method"] for choice in choices}
+        found = re.search(r"([\d.×]+) mm, \d+ b0, (\d+) directions at b=(\d+(?:, \d+)*)", text)
+        if not found:
+            return None
+        return cls(
+            methods.get("Field strength", "high"),
+            "phantom" in methods.get("Calibration", ""),
+            tuple(map(float, found[1].split("×"))),
+            tuple(map(int, found[3].split(", "))),
+            int(found[2]),
+        )
+
+    @property
+    def scale(self) -> str:
+        """Such as ``ultra-low field, calibrated``. Scans that differ in this are no repeats."""
+        field = "ultra-low field" if self.field_strength == "ulf" else "high field"
+        return field + ", calibrated" * self.calibrated
+
+    def is_like(self, other: "Acquisition") -> bool:
+        """Whether they differ by no more than one protocol does between people."""
+
+        def near(ours: Sequence[float], theirs: Sequence[float], share: float) -> bool:
+            pairs = zip(ours, theirs, strict=False)
+            return len(ours) == len(theirs) and all(abs(a - b) <= share * b for a, b in pairs)
+
+        return (
+            self.scale == other.scale
+            and near(self.voxel_size, other.voxel_size, 0.1)
+            and near(self.b_values, other.b_values, 0.05)
+            and near([self.directions], [other.directions], 0.15)
+        )
+
+    def __str__(self) -> str:
+        size = "×".join(f"{side:.2g}" for side in self.voxel_size)
+        weighting = f"{self.directions} directions" if self.directions else "a trace image"
+        return f"{self.scale}, {size} mm, {weighting} at b={'+'.join(map(str, self.b_values))}"

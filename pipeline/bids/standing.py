@@ -1,0 +1,194 @@
+"""Which of an output folder's scans count, and why the others do not.
+
+A scan's last results and its last unsuccessful attempt are stored apart. Results count until newer
+ones of the same series replace them, or until their own input changes or leaves the dataset.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from ...algorithms.errors import InputError
+from ...outputs import names
+from ...outputs.identity import ScanId
+from ...outputs.record import ProcessingRecord, State
+from ...outputs.staleness import is_empty
+
+WAITING = "It has no outputs yet. Run the participant level, which does it or says why it cannot."
+#: A gzip file ends with a checksum of all its content, so its two ends stand for it.
+_END_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A scan's ``state``, with the ``reason`` in sentences unless it is done.
+
+    ``results`` is the record of its last success, and ``attempt`` that of a later failure.
+    """
+
+    scan: ScanId
+    state: State
+    reason: str = ""
+    results: ProcessingRecord | None = None
+    attempt: ProcessingRecord | None = None
+
+    @property
+    def covers(self) -> list[str]:
+        """The names of the dataset's other scans that went into this one, or were skipped."""
+        record = self.results or self.attempt
+        return record.covers if record else []
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The diffusion files of the BIDS dataset at ``root``."""
+
+    root: Path
+
+    @cached_property
+    def images(self) -> set[str]:
+        """The names of its series, each of which has an image or a link to one."""
+        return self._names("sub-*", "dwi.nii*")
+
+    def remain(self, subject: str) -> set[str]:
+        """The names of a subject's series of which any file is left, if only a table."""
+        return self._names(subject, "dwi.*")
+
+    def marks(self, paths: Iterable[Path]) -> dict[str, str]:
+        """By each file's path within the dataset, a short digest of its content."""
+        return {path.relative_to(self.root).as_posix(): _mark(path) for path in paths}
+
+    def changed(self, record: ProcessingRecord, remaining: set[str]) -> str | None:
+        """The name of an input that has changed. One that is merely away has not."""
+        for name, mark in record.inputs.items():
+            path = self.root / name
+            series, own, _ = path.name.partition("_dwi.nii")
+            if _mark(path) not in (mark, "") or (own and series not in remaining):
+                return path.name
+        return None
+
+    def _names(self, subject: str, suffix: str) -> set[str]:
+        return {path.name.partition("_dwi.")[0] for path in scan_files(self.root, subject, suffix)}
+
+
+def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[Standing]:
+    """Each scan of a subject that has a record in the output folder ``root``, by name.
+
+    With the dataset's ``inputs``, results are held against those too.
+    """
+    paths = [
+        path
+        for kind in (names.RECORD, names.ATTEMPT)
+        for path in (root / subject / "log").glob(kind.of("*"))
+    ]
+    scans = sorted({ScanId.of(path.name.rpartition("_")[0]) for path in paths})
+    found = [_stored(root, scan) for scan in scans]
+    if inputs:
+        remaining = inputs.remain(subject)
+        found = [_against_inputs(each, inputs, remaining) for each in found]
+    return sorted(_newest_of_each_series(root, found), key=lambda each: each.scan)
+
+
+def series_of(found: Iterable[Standing]) -> set[str]:
+    """The names of these scans, and of the series that went into them."""
+    return {name for each in found for name in (each.scan.name, *each.covers)}
+
+
+def stored_records(root: Path, scan: ScanId) -> list[ProcessingRecord | None]:
+    """A scan's results and its later attempt. Earlier versions stored a failure as the results."""
+    paths = (names.record_path(root, scan.name, kind) for kind in (names.RECORD, names.ATTEMPT))
+    return [ProcessingRecord.load(path) if path.exists() else None for path in paths]
+
+
+def scan_files(root: Path, subject: str, suffix: str) -> Iterable[Path]:
+    """A subject's files of one of `outputs.names`, in all sessions. Both may be glob patterns."""
+    for folder in ("dwi", "ses-*/dwi"):
+        yield from root.glob(f"{subject}/{folder}/sub-*_{suffix}")
+
+
+def _stored(root: Path, scan: ScanId) -> Standing:
+    try:
+        results, attempt = stored_records(root, scan)
+    except InputError as error:
+        return Standing(scan, State.DAMAGED, str(error))
+    if results and results.failure:
+        results, attempt = None, attempt or results
+    if results and is_empty(results):
+        results = None
+    of_another_input = results and attempt and attempt.source not in ("", results.source)
+    if results and not of_another_input:
+        return Standing(scan, State.DONE, "", results, attempt)
+    if attempt:
+        verb = "was refused" if attempt.state is State.REFUSED else "failed"
+        return Standing(scan, attempt.state, f"It {verb}: {attempt.failure}", results, attempt)
+    return Standing(scan, State.WAITING, WAITING)
+
+
+def _against_inputs(standing: Standing, inputs: Inputs, remaining: set[str]) -> Standing:
+    results, attempt = standing.results, standing.attempt
+    # Version 0.1.0 did not record that it joined runs of one volume each.
+    joined = () if results and results.inputs else (ScanId.of(n).without_run for n in remaining)
+    if not series_of([standing]) & {*remaining, *joined}:
+        return without_input(standing)
+    if not results or not results.inputs:
+        return standing
+    if not (changed := inputs.changed(results, remaining)):
+        # The input may have been put back since an attempt on another.
+        return replace(standing, state=State.DONE, reason="")
+    if attempt and standing.state is not State.DONE:
+        return standing
+    reason = (
+        f"{changed} has changed or gone since it was processed. Run the participant level again."
+    )
+    return replace(standing, state=State.SUPERSEDED, reason=reason)
+
+
+def without_input(standing: Standing) -> Standing:
+    """The standing of a scan that was removed from the dataset, or renamed."""
+    reason = "The dataset no longer has it under this name. Its outputs were left as they are."
+    return replace(standing, state=State.WITHOUT_INPUT, reason=reason)
+
+
+def _newest_of_each_series(root: Path, found: Sequence[Standing]) -> Iterable[Standing]:
+    """Where results share a series, as a combined scan's and a run's do, the newest count."""
+
+    def age(each: Standing) -> tuple[int, float]:
+        assert each.results
+        return -each.results.serial, -names.record_path(root, each.scan.name).stat().st_mtime
+
+    def series(each: Standing) -> set[str]:
+        assert each.results
+        return set(each.results.runs or [each.scan.name])
+
+    counted: list[Standing] = []
+    yield from (each for each in found if each.state is not State.DONE)
+    for each in sorted((each for each in found if each.state is State.DONE), key=age):
+        newer = [
+            other.scan.name
+            for other in counted
+            if series(other) & series(each)
+            or each.scan.name in other.covers
+            or other.scan.name in each.covers
+        ]
+        if newer:
+            reason = f"The newer results of {', '.join(newer)} take its place."
+            each = replace(each, state=State.SUPERSEDED, reason=reason)
+        else:
+            counted.append(each)
+        yield each
+
+
+def _mark(path: Path) -> str:
+    """Empty for a file that cannot be read."""
+    try:
+        with path.open("rb") as file:
+            if path.suffix != ".gz":
+                return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+            start, size = file.read(_END_BYTES), file.seek(0, os.SEEK_END)
+            file.seek(max(size - _END_BYTES, 0))
+            return hashlib.sha256(b"%d" % size + start + file.read()).hexdigest()[:16]
+    except OSError:
+        return ""

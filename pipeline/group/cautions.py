@@ -1,0 +1,175 @@
+"""Warnings about a study whose scans or design could give a plausible wrong result."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from ...algorithms.errors import listed, warn
+from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN
+from ...outputs.acquisition import Acquisition
+from .definitions import warn_of_pooling
+from .measures import Kind
+from .participants import warn_of_coded_categories, warn_of_lone_labels
+from .study import Study
+
+#: The protocol is confounded with a column if it explains this share of its variance, or in a
+#: large study this many times the share that chance gives. Chosen by hand.
+_CONFOUNDED_SHARE, _TIMES_CHANCE = 0.2, 10
+
+
+def warn_of_study(study: Study) -> None:
+    """Give each warning that applies."""
+    _warn_of_verdicts(study)
+    _warn_of_tables(study)
+    _warn_of_scales(study)
+    _warn_of_methods(study)
+    _warn_of_protocols(study)
+    if study.group:
+        _warn_of_averaging(study)
+    people = study.categorical(study.variables).set_axis(study.subjects)
+    model = study.settings.model
+    warn_of_coded_categories(people.drop(columns=model.transformed if model else []))
+    warn_of_lone_labels(people, None if study.settings.harmonisation_model else study.site)
+
+
+def _warn_of_verdicts(study: Study) -> None:
+    if failing := [scan.name for scan in study.scans if scan.verdict == "fail"]:
+        warn(
+            f"These scans have the verdict fail, and are in the statistics: {listed(failing)}. "
+            "Leave them out with --exclude-scans."
+        )
+    if tried := [scan.name for scan in study.scans if scan.tried_again]:
+        warn(
+            "The last run of these scans was refused or failed, so their earlier results count: "
+            f"{listed(tried)}. Their reports say what happened."
+        )
+
+
+def _warn_of_tables(study: Study) -> None:
+    tracts, regions = study.measures[Kind.TRACT], study.measures[Kind.REGION]
+    if bare := [scan.name for scan in study.scans if not scan.tables]:
+        warn(f"No tract table, so only quality metrics count: {listed(bare)}.")
+    if len(tracts.rows):
+        if regional := [scan.name for scan in study.scans if set(scan.tables) == {Kind.REGION}]:
+            warn(f"No tract table, so only regions count: {listed(regional)}.")
+        warn_of_pooling(tracts.rows.scan, tracts.labels, tracts.rows[MEASURED_IN])
+    # Every region table has this column, unless it is of a version before 0.3.0.
+    usual = {Kind.TRACT: set(tracts.names), Kind.REGION: {"adc" + ACQUIRED} & {*regions.rows}}
+    for kind, names in usual.items():
+        absent = {s.name: names - set(s.tables[kind]) for s in study.scans if kind in s.tables}
+        if partial := [name for name, lacking in absent.items() if lacking]:
+            warn(
+                f"These scans' {kind} tables lack {listed(sorted(set().union(*absent.values())))}"
+                f", so the statistics of those leave them out: {listed(partial)}. If they were "
+                "processed by another version, run the participant level again."
+            )
+
+
+def _warn_of_scales(study: Study) -> None:
+    if study.aside:
+        allowed = study.tells_apart(list(study.variables), study.scales)
+        warn(
+            "Scans at another field strength, or with and without a calibration, are no repeats "
+            f"of each other. So these are left out of people's means, the rank tests and the "
+            f"test-retest ICC{'' if allowed else ', and of any model or harmonisation'}: "
+            f"{_by_kind(study.scales[sorted(study.aside)])}. To use these instead, list those "
+            "people's other scans in --exclude-scans."
+        )
+    counted = study.scales.drop(index=study.aside)
+    if counted.nunique() > 1 and not study.tells_apart(list(filter(None, [study.site])), counted):
+        warn(
+            "People's scans differ in field strength or calibration, which can pass for a "
+            f"difference between them: {_by_kind(counted)}. Give a column that tells these apart "
+            "as --site-column, or list all but one kind in --exclude-scans."
+        )
+
+
+def _warn_of_methods(study: Study) -> None:
+    kinds = defaultdict(set)
+    steps: dict[str, list[set[str]]] = defaultdict(list)
+    for scan in (each for each in study.scans if each.name not in study.aside):
+        kinds[scan.id.subject].add((scan.id.acquisition, scan.methods))
+        # Another field strength has other methods, and no flag would mend that.
+        steps[scan.scale] += [set(scan.methods)] if scan.methods else []
+    if mixed := [subject for subject, own in kinds.items() if len(own) > 1]:
+        warn(
+            "Statistics use each subject's mean, and these have scans of different acquisitions "
+            f"or methods: {listed(mixed)}. Choose one kind with --exclude-scans, --session-label "
+            "or --bids-filter-file."
+        )
+    unlike = (set.union(*own) - set.intersection(*own) for own in steps.values() if own)
+    if unshared := set().union(*unlike):
+        warn(
+            "The scans were not all processed alike, which can pass for a difference between "
+            f"groups or sites: {listed(sorted(unshared))}. Name the methods with flags, and run "
+            "the participant level again."
+        )
+
+
+def _warn_of_protocols(study: Study) -> None:
+    """A protocol is allowed for by the site, or in a model by any column that gives it away."""
+    protocols = _protocols(study)
+    modelled = study.settings.model.columns if study.settings.model else []
+    telling = [name for name in modelled if study.tells_apart([name], protocols)]
+    tested = dict.fromkeys(
+        name for name in (study.group, *modelled) if name and name != study.site
+    )
+    for name in tested if protocols.nunique() > 1 else ():
+        others = set(filter(None, [study.site, *(telling if name != study.group else ())]))
+        rows = study.categorical(study.complete([name, *sorted(others - {name})]))
+        rows = rows[rows.index.isin(protocols.index)]
+        own = protocols[rows.index]
+        count = study.subjects[rows.index].nunique()
+        if count and _explained(rows, own) > min(_CONFOUNDED_SHARE, _TIMES_CHANCE / count):
+            warn(
+                f"{name} is confounded with the protocol, so an effect of {name} may be the "
+                f"protocol's: {_by_kind(own)}. Compare scans of one protocol, or give a column "
+                "that tells the protocols apart as --site-column."
+            )
+
+
+def _protocols(study: Study) -> pd.Series:
+    """By each scan's name, the words for the first scan's acquisition that is like its own."""
+    seen: list[Acquisition] = []
+    found = {}
+    for scan in study.scans:
+        if own := scan.record.acquisition:
+            seen += [] if any(map(own.is_like, seen)) else [own]
+            found[scan.name] = str(next(filter(own.is_like, seen)))
+    return pd.Series(found, dtype=object)
+
+
+def _explained(rows: pd.DataFrame, kinds: pd.Series) -> float:
+    """The share of the first column's variance, beyond the other columns, that lies in kinds."""
+
+    def misfit(predictors: pd.DataFrame) -> float:
+        design = pd.get_dummies(predictors.assign(**{"": 1.0})).to_numpy(float)
+        return float(np.sum((values - design @ np.linalg.lstsq(design, values)[0]) ** 2))
+
+    values = pd.get_dummies(rows.iloc[:, :1]).to_numpy(float)
+    before = misfit(rows.iloc[:, 1:])
+    after = misfit(pd.concat([rows.iloc[:, 1:], kinds.rename("the protocol")], axis=1))
+    return 1 - after / before if before > 1e-12 * np.sum(values**2) else 0.0
+
+
+def _warn_of_averaging(study: Study) -> None:
+    visits = study.visits.drop(index=study.aside).groupby(study.subjects).nunique()
+    if visits.max() > 1:
+        warn(
+            f"The tests by {study.group} averaged the visits of {(visits > 1).sum()} subjects, "
+            'so they show no change over time. For that, use --model, as in "group * age".'
+        )
+    people = study.variables.drop(index=study.aside).groupby(study.subjects)
+    for name, analysis in ((study.group, "the rank tests"), (study.site, "those within sites")):
+        if name and (changed := people[name].nunique() > 1).any():
+            warn(
+                f"Their {name} changes between visits, so these are left out of {analysis}: "
+                f"{listed(list(changed.index[changed]))}. --model takes each visit as it is."
+            )
+
+
+def _by_kind(kinds: pd.Series) -> str:
+    """Such as ``sub-01, sub-02 (high field); sub-03 (ultra-low field)``."""
+    groups = kinds.groupby(kinds, sort=False).groups
+    return "; ".join(f"{listed(list(scans), 4)} ({kind})" for kind, scans in groups.items())
