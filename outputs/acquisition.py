@@ -77,5 +77,6 @@ class Acquisition:
 
     def __str__(self) -> str:
         size = "×".join(f"{side:.2g}" for side in self.voxel_size)
-        weighting = f"{self.directions} directions" if self.directions else "a trace image"
+        counts = {0: "a trace image", 1: "one direction"}
+        weighting = counts.get(self.directions, f"{self.directions} directions")
         return f"{self.scale}, {size} mm, {weighting} at b={'+'.join(map(str, self.b_values))}"

@@ -10,7 +10,7 @@ from ..errors import warn
 #: benchmarks/scales.py.
 _ADULT, _KURTOSIS = 0.955e-3, 0.857
 #: Dark fluid adds less to its neighbours. From that benchmark's simulated 64 mT scans.
-_DARK_FLUID = 0.86
+_DARK_FLUID = 0.885
 #: Shares of the expected value between which there is no warning. Chosen on that benchmark.
 USUAL_RANGE = (0.87, 1.3)
 #: Fixed tissue has a third of an adult's diffusivity, and no living brain less than this share.
@@ -33,10 +33,12 @@ def tissue_diffusivity(scan: Scan, mask: np.ndarray, low_field: bool) -> tuple[f
         return np.log(s0) - np.log(signal)
 
     # An old brain may be a third fluid, which smoothing would spread over most of the rest.
-    low = np.percentile(decay(mask), 25)
-    tissue = mask & (
-        scan.mean_b0 <= weighted * np.exp(low + max(low, _LEAST_FLUID_EXCESS * b_value))
-    )
+    low = np.percentile(smooth := decay(mask), 25)
+    most = low + max(low, _LEAST_FLUID_EXCESS * b_value)
+    tissue = mask & (scan.mean_b0 <= weighted * np.exp(most))
+    if low_field:
+        # There, single voxels are too noisy to judge, and the dark fluid hardly spreads.
+        tissue[mask] = smooth <= most
     adc = float(np.median(decay(tissue))) / b_value
     return adc, adc * (1 + b_value * _ADULT * _KURTOSIS / 5) / (_ADULT * _DARK_FLUID**low_field)
 

@@ -16,7 +16,7 @@ from ..statistics.mixed import NotFitted, People, fit_linear
 _TOLERANCE, _MAX_STEPS = 1e-10, 1000
 #: A site's noise is rescaled only if its repeats give this many degrees of freedom, at which δ
 #: is known to about a fifth. Chosen by hand.
-_LEAST_FREEDOM = 10
+LEAST_FREEDOM = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ def _noise_scales(
     target = slice(None) if reference is None else [reference]
     usual = squares[target].sum(axis=0) / freedom[target].sum(axis=0).clip(1)
     known = (
-        (freedom >= _LEAST_FREEDOM) & (freedom[target].sum(axis=0) >= _LEAST_FREEDOM) & (usual > 0)
+        (freedom >= LEAST_FREEDOM) & (freedom[target].sum(axis=0) >= LEAST_FREEDOM) & (usual > 0)
     )
     scales = np.ones(squares.shape)
     for site, own in enumerate(known):

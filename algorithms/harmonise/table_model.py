@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..errors import InputError, listed, warn
 from ..io.text import read_text
-from .combat import Combat, fit_combat
+from .combat import LEAST_FREEDOM, Combat, fit_combat
 from .design import Design
 from .screening import constant_at_a_site, with_smooth_age, without_slips
 
@@ -76,13 +76,9 @@ class TableModel:
         features = [name for pool in pools for name in pool]
         for name, unchanged in {"mean": 0, "spread": 1, "shift": 0, "scale": 1}.items():
             joined[name][..., unvarying[features].to_numpy()] = unchanged
-        if (moved := visits.index.duplicated()).any() and not joined["ratio"].any():
-            warn(
-                "Too few visits repeat to tell a person's level from the noise, so each site's "
-                "whole spread was matched. That distorts the change between the visits of "
-                f"{listed(list(visits.index[moved].unique()))}. Use the raw values for those."
-            )
-        return cls(design, features, Combat(**joined), definitions or {})
+        combat = Combat(**joined)
+        _warn_of_few_repeats(combat, design, visits.index, sites)
+        return cls(design, features, combat, definitions or {})
 
     def joined(self, other: "TableModel") -> "TableModel":
         """One model of both models' features. They have the same design."""
@@ -183,3 +179,23 @@ class TableModel:
         named = dict(content.get("definitions", {})).items()
         definitions = {region: list(map(str, names)) for region, names in named}
         return cls(design, features, Combat(**arrays), definitions)
+
+
+def _warn_of_few_repeats(
+    combat: Combat, design: Design, people: pd.Index, sites: np.ndarray
+) -> None:
+    """``people`` and ``sites`` have an entry for each visit."""
+    if combat.ratio.any():
+        freedom = np.bincount(sites, 1 - 1 / people.value_counts()[people].to_numpy())
+        if few := [design.sites[site] for site in np.flatnonzero(freedom < LEAST_FREEDOM)]:
+            warn(
+                f"Only the means were matched at {listed(few)}. Since people repeat, each keeps "
+                "their own level, and too few repeat to match the noise. To match the spread "
+                "between people too, give one visit of each."
+            )
+    elif len(repeating := people[people.duplicated()].unique()):
+        warn(
+            "Too few visits repeat to tell a person's level from the noise, so each site's whole "
+            "spread was matched. That distorts the change between the visits of "
+            f"{listed(list(repeating))}. Use the raw values for those."
+        )

@@ -13,13 +13,14 @@ _WILD_GAP, _LEAST_VALUES = 8.0, 8
 
 
 def plain_codes(values: np.ndarray) -> np.ndarray:
-    """(N,) bool: those of `like_codes` that nobody measures, such as 999, −999 and −9.
+    """(N,) bool: those of `like_codes` that nobody measures, such as 999, or an age of −9.
 
-    An age may be 99, an arm may be coded 9, a change may be −1, and a newborn may weigh 888 g.
+    An age may be 99, an arm's code 9, a change −1 or −9, and a newborn's weight 888 g.
     """
     alike = like_codes(values)
-    highest = np.max(values[np.isfinite(values) & ~alike], initial=0)
-    return alike & ((values <= -9) | (values >= max(777, highest)))
+    rest = values[np.isfinite(values) & ~alike]
+    low = -99 if (rest < 0).any() else -9
+    return alike & ((values <= low) | (values >= np.max(rest, initial=777)))
 
 
 def like_codes(values: np.ndarray) -> np.ndarray:

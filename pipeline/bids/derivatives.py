@@ -29,6 +29,8 @@ FORMAT_VERSION = 1
 #: A subject's scans take turns to move their files in, so a shorter wait is not worth a message.
 _PUBLISHING_SECONDS = 20
 
+#: An attempt's figures must not take the place of the results' own.
+_ATTEMPT_FIGURES = Path("figures", "attempt")
 #: The quality figures that each of a combined scan's runs has, and how the scan's own is chosen.
 _WORST_OF_RUNS = {"distortion_mm": max, "opposite_correlation": min}
 
@@ -197,6 +199,8 @@ class Derivatives:
         if attempt := stored_records(self.root, ScanId.of(series.name))[1]:
             names.record_path(self.root, series.name, names.ATTEMPT).unlink()
             _remove(self.root / series.subject, _files(attempt))
+            with suppress(OSError):
+                (self.root / series.subject / _ATTEMPT_FIGURES).rmdir()
 
     def _write_report(self, series: Series) -> None:
         found = standings(self.root, series.subject, Inputs(series.root))
@@ -257,8 +261,7 @@ def _gather(
 
     record = deepcopy(planned)
     record.failure, record.failure_kind = outcome.failure, outcome.failure_kind
-    # An attempt's figures must not take the place of the results' own.
-    figures = Path("figures", "attempt" if outcome.failure else "")
+    figures = _ATTEMPT_FIGURES if outcome.failure else Path("figures")
     for step in steps:
         own = ProcessingRecord.load(step / STEP_FILE)
         own.files = (

@@ -4,9 +4,11 @@ A scan's last results and its last unsuccessful attempt are stored apart. Result
 ones of the same series replace them, or until their own input changes or leaves the dataset.
 """
 
-import hashlib
+import gzip
 import os
-from collections.abc import Iterable, Sequence
+import struct
+import zlib
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,13 +20,13 @@ from ...outputs.record import ProcessingRecord, State
 from ...outputs.staleness import is_empty
 
 WAITING = "It has no outputs yet. Run the participant level, which does it or says why it cannot."
-#: A gzip file ends with a checksum of all its content, so its two ends stand for it.
-_END_BYTES = 2**16
+_TRIED = "The last run was refused or failed, as the report says, so the earlier results count."
+_NO_IMAGE = "The image is gone from the dataset, but its other files are there, so it counts."
 
 
 @dataclass(frozen=True)
 class Standing:
-    """A scan's ``state``, with the ``reason`` in sentences unless it is done.
+    """A scan's ``state``, with the ``reason`` in sentences, or any caveat if it is done.
 
     ``results`` is the record of its last success, and ``attempt`` that of a later failure.
     """
@@ -66,6 +68,9 @@ class Inputs:
         for name, mark in record.inputs.items():
             path = self.root / name
             series, own, _ = path.name.partition("_dwi.nii")
+            if ".nii" in path.suffixes:
+                # It may have been compressed since, or unpacked.
+                path = next(path.parent.glob(path.name.removesuffix(".gz") + "*"), path)
             if _mark(path) not in (mark, "") or (own and series not in remaining):
                 return path.name
         return None
@@ -92,6 +97,41 @@ def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[St
     return sorted(_newest_of_each_series(root, found), key=lambda each: each.scan)
 
 
+def all_standings(root: Path, inputs: Inputs, tabled: Collection[ScanId]) -> Iterator[Standing]:
+    """Of each scan that has a record, an image or tables, unless it went into another.
+
+    ``tabled`` are the scans that have tables in the output folder ``root``.
+    """
+    # A dataset without any scan only describes the people of a folder of tables.
+    remaining = inputs.remain("sub-*")
+    subjects = [folder.name for folder in root.glob("sub-*") if folder.is_dir()]
+    found = [
+        each for name in subjects for each in standings(root, name, inputs if remaining else None)
+    ]
+    bare = set(tabled) - {each.scan for each in found}
+    compared = any(scan.name in remaining for scan in tabled)
+    for each in (Standing(scan, State.DONE) for scan in bare):
+        found.append(
+            _without_input(each) if compared and each.scan.name not in remaining else each
+        )
+    done = series_of(each for each in found if each.state is State.DONE)
+    yield from (
+        each
+        for each in found
+        # A run that was refused or cut short says nothing of series that have results already.
+        if each.results or not each.attempt or not set(each.covers or [each.scan.name]) <= done
+    )
+    tried = series_of(
+        each for each in found if each.state in (State.DONE, State.REFUSED, State.FAILED)
+    )
+    named = tried | {each.scan.name for each in found}
+    # Version 0.1.0 did not record that it joined runs of one volume each.
+    joined = {each.scan.name for each in found if not each.covers}
+    for scan in map(ScanId.of, inputs.images - named):
+        if scan.without_run not in joined:
+            yield Standing(scan, State.WAITING, WAITING)
+
+
 def series_of(found: Iterable[Standing]) -> set[str]:
     """The names of these scans, and of the series that went into them."""
     return {name for each in found for name in (each.scan.name, *each.covers)}
@@ -99,8 +139,12 @@ def series_of(found: Iterable[Standing]) -> set[str]:
 
 def stored_records(root: Path, scan: ScanId) -> list[ProcessingRecord | None]:
     """A scan's results and its later attempt. Earlier versions stored a failure as the results."""
-    paths = (names.record_path(root, scan.name, kind) for kind in (names.RECORD, names.ATTEMPT))
-    return [ProcessingRecord.load(path) if path.exists() else None for path in paths]
+    paths = [names.record_path(root, scan.name, kind) for kind in (names.RECORD, names.ATTEMPT)]
+    results = ProcessingRecord.load(paths[0]) if paths[0].exists() else None
+    try:
+        return [results, ProcessingRecord.load(paths[1]) if paths[1].exists() else None]
+    except InputError as error:
+        return [results, ProcessingRecord(scan=scan.name, failure=str(error))]
 
 
 def scan_files(root: Path, subject: str, suffix: str) -> Iterable[Path]:
@@ -120,7 +164,7 @@ def _stored(root: Path, scan: ScanId) -> Standing:
         results = None
     of_another_input = results and attempt and attempt.source not in ("", results.source)
     if results and not of_another_input:
-        return Standing(scan, State.DONE, "", results, attempt)
+        return Standing(scan, State.DONE, _TRIED if attempt else "", results, attempt)
     if attempt:
         verb = "was refused" if attempt.state is State.REFUSED else "failed"
         return Standing(scan, attempt.state, f"It {verb}: {attempt.failure}", results, attempt)
@@ -132,21 +176,24 @@ def _against_inputs(standing: Standing, inputs: Inputs, remaining: set[str]) -> 
     # Version 0.1.0 did not record that it joined runs of one volume each.
     joined = () if results and results.inputs else (ScanId.of(n).without_run for n in remaining)
     if not series_of([standing]) & {*remaining, *joined}:
-        return without_input(standing)
+        return _without_input(standing)
     if not results or not results.inputs:
         return standing
     if not (changed := inputs.changed(results, remaining)):
         # The input may have been put back since an attempt on another.
-        return replace(standing, state=State.DONE, reason="")
+        gone = series_of([standing]) & remaining - inputs.images
+        caveat = _TRIED if attempt else _NO_IMAGE if gone else ""
+        return replace(standing, state=State.DONE, reason=caveat)
     if attempt and standing.state is not State.DONE:
         return standing
     reason = (
-        f"{changed} has changed or gone since it was processed. Run the participant level again."
+        f"{changed} has changed or gone since it was processed. Unless newer results have taken "
+        "its place, run the participant level again."
     )
     return replace(standing, state=State.SUPERSEDED, reason=reason)
 
 
-def without_input(standing: Standing) -> Standing:
+def _without_input(standing: Standing) -> Standing:
     """The standing of a scan that was removed from the dataset, or renamed."""
     reason = "The dataset no longer has it under this name. Its outputs were left as they are."
     return replace(standing, state=State.WITHOUT_INPUT, reason=reason)
@@ -182,13 +229,18 @@ def _newest_of_each_series(root: Path, found: Sequence[Standing]) -> Iterable[St
 
 
 def _mark(path: Path) -> str:
-    """Empty for a file that cannot be read."""
+    """It does not depend on compression or on white space. It is empty for an unreadable file."""
     try:
-        with path.open("rb") as file:
-            if path.suffix != ".gz":
-                return hashlib.file_digest(file, "sha256").hexdigest()[:16]
-            start, size = file.read(_END_BYTES), file.seek(0, os.SEEK_END)
-            file.seek(max(size - _END_BYTES, 0))
-            return hashlib.sha256(b"%d" % size + start + file.read()).hexdigest()[:16]
-    except OSError:
-        return ""
+        if ".nii" not in path.suffixes:
+            return f"{zlib.crc32(b' '.join(path.read_bytes().split())):08x}"
+        if path.suffix == ".gz":
+            # A gzip file ends with the checksum and the size of its content, unless it has parts.
+            with path.open("rb") as file:
+                stored = file.seek(-8, os.SEEK_END)
+                checksum, size = struct.unpack("<II", file.read())
+            if size > stored:
+                return f"{checksum:08x}"
+        content = path.read_bytes()
+        return f"{zlib.crc32(gzip.decompress(content) if path.suffix == '.gz' else content):08x}"
+    except (OSError, EOFError, zlib.error):
+        return "damaged" * os.access(path, os.R_OK)

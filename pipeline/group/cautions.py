@@ -1,5 +1,6 @@
 """Warnings about a study whose scans or design could give a plausible wrong result."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -16,6 +17,8 @@ from .study import Study
 #: The protocol is confounded with a column if it explains this share of its variance, or in a
 #: large study this many times the share that chance gives. Chosen by hand.
 _CONFOUNDED_SHARE, _TIMES_CHANCE = 0.2, 10
+#: A column of such a name is meant to stand for the protocol.
+_OF_THE_SCANNER = re.compile(r"(?i)site|cent(re|er)|^ses|scanner|magnet|field|protocol|acq")
 
 
 def warn_of_study(study: Study) -> None:
@@ -39,11 +42,8 @@ def _warn_of_verdicts(study: Study) -> None:
             f"These scans have the verdict fail, and are in the statistics: {listed(failing)}. "
             "Leave them out with --exclude-scans."
         )
-    if tried := [scan.name for scan in study.scans if scan.tried_again]:
-        warn(
-            "The last run of these scans was refused or failed, so their earlier results count: "
-            f"{listed(tried)}. Their reports say what happened."
-        )
+    for caveat in dict.fromkeys(scan.caveat for scan in study.scans if scan.caveat):
+        warn(f"{listed([scan.name for scan in study.scans if scan.caveat == caveat])}: {caveat}")
 
 
 def _warn_of_tables(study: Study) -> None:
@@ -77,7 +77,9 @@ def _warn_of_scales(study: Study) -> None:
             "people's other scans in --exclude-scans."
         )
     counted = study.scales.drop(index=study.aside)
-    if counted.nunique() > 1 and not study.tells_apart(list(filter(None, [study.site])), counted):
+    # The rank tests allow for the site alone.
+    allowing = filter(None, [study.site, *(() if study.group else _modelled(study))])
+    if counted.nunique() > 1 and not study.tells_apart(list(dict.fromkeys(allowing)), counted):
         warn(
             "People's scans differ in field strength or calibration, which can pass for a "
             f"difference between them: {_by_kind(counted)}. Give a column that tells these apart "
@@ -91,7 +93,7 @@ def _warn_of_methods(study: Study) -> None:
     for scan in (each for each in study.scans if each.name not in study.aside):
         kinds[scan.id.subject].add((scan.id.acquisition, scan.methods))
         # Another field strength has other methods, and no flag would mend that.
-        steps[scan.scale] += [set(scan.methods)] if scan.methods else []
+        steps[scan.scale] += [set(scan.methods)] if scan.methods and scan.tables else []
     if mixed := [subject for subject, own in kinds.items() if len(own) > 1]:
         warn(
             "Statistics use each subject's mean, and these have scans of different acquisitions "
@@ -110,11 +112,10 @@ def _warn_of_methods(study: Study) -> None:
 def _warn_of_protocols(study: Study) -> None:
     """A protocol is allowed for by the site, or in a model by any column that gives it away."""
     protocols = _protocols(study)
-    modelled = study.settings.model.columns if study.settings.model else []
+    modelled = _modelled(study)
     telling = [name for name in modelled if study.tells_apart([name], protocols)]
-    tested = dict.fromkeys(
-        name for name in (study.group, *modelled) if name and name != study.site
-    )
+    meant = {study.site, *filter(_OF_THE_SCANNER.search, telling)}
+    tested = dict.fromkeys(name for name in (study.group, *modelled) if name and name not in meant)
     for name in tested if protocols.nunique() > 1 else ():
         others = set(filter(None, [study.site, *(telling if name != study.group else ())]))
         rows = study.categorical(study.complete([name, *sorted(others - {name})]))
@@ -127,6 +128,10 @@ def _warn_of_protocols(study: Study) -> None:
                 f"protocol's: {_by_kind(own)}. Compare scans of one protocol, or give a column "
                 "that tells the protocols apart as --site-column."
             )
+
+
+def _modelled(study: Study) -> list[str]:
+    return study.settings.model.columns if study.settings.model else []
 
 
 def _protocols(study: Study) -> pd.Series:

@@ -1,6 +1,6 @@
 """Gathering the scans that count, and saying why each other one does not."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,15 +13,7 @@ from ...outputs.record import ProcessingRecord, State
 from ...outputs.verdict import VERDICTS
 from ..bids.dataset import select_labels
 from ..bids.sidecars import entities_of, read_sidecar, texts
-from ..bids.standing import (
-    WAITING,
-    Inputs,
-    Standing,
-    scan_files,
-    series_of,
-    standings,
-    without_input,
-)
+from ..bids.standing import WAITING, Inputs, Standing, all_standings, scan_files
 from ..console.status import Refusal, Status
 from .exclusions import EXCLUDED, read_exclusions
 from .measures import Kind
@@ -36,13 +28,14 @@ class ScanOutputs:
     """One scan that counts, with the ``tables`` of measures that it has.
 
     ``record`` is empty if only its tables were kept. ``verdict`` is empty for a scan of version
-    0.1.0, and ``reason`` is the gravest one for the verdict.
+    0.1.0, and ``reason`` is the gravest one for the verdict. ``caveat`` says what has happened
+    since it was processed.
     """
 
     id: ScanId
     folder: Path
     record: ProcessingRecord
-    tried_again: bool
+    caveat: str
     quality: dict[str, float]
     warnings: int
     verdict: str
@@ -92,10 +85,10 @@ def gather(settings: GroupSettings, only: Collection[str] | None = None) -> Outp
         for path in scan_files(root, "sub-*", kind())
         if "seg" not in entities_of(path)
     }
-    known = {each.scan: each for each in _standings(root, Inputs(settings.bids_dir), folders)}
+    known = {each.scan: each for each in all_standings(root, Inputs(settings.bids_dir), folders)}
     scans = sorted(known)
     listing = settings.exclude_scans
-    excluded = read_exclusions(listing, scans) if listing else set()
+    excluded = read_exclusions(listing, known) if listing else set()
     scans = _selected(scans, "sub", settings.participant_label, root)
     scans = _selected(scans, "ses", settings.session_label, root)
     outputs = Outputs()
@@ -125,36 +118,6 @@ def there(path: Path) -> bool:
     return path.exists() or path.is_symlink()
 
 
-def _standings(root: Path, inputs: Inputs, tabled: Collection[ScanId]) -> Iterator[Standing]:
-    """Of each scan that has a record, tables or an image, unless it went into another."""
-    # A dataset without any scan only describes the people of a folder of tables.
-    remaining = inputs.remain("sub-*")
-    subjects = [folder.name for folder in root.glob("sub-*") if folder.is_dir()]
-    found = [
-        each for name in subjects for each in standings(root, name, inputs if remaining else None)
-    ]
-    bare = set(tabled) - {each.scan for each in found}
-    compared = any(scan.name in remaining for scan in tabled)
-    for each in (Standing(scan, State.DONE) for scan in bare):
-        found.append(without_input(each) if compared and each.scan.name not in remaining else each)
-    done = series_of(each for each in found if each.state is State.DONE)
-    yield from (
-        each
-        for each in found
-        # A run that was refused or cut short says nothing of series that have results already.
-        if each.results or not each.attempt or not set(each.covers or [each.scan.name]) <= done
-    )
-    tried = series_of(
-        each for each in found if each.state in (State.DONE, State.REFUSED, State.FAILED)
-    )
-    named = tried | {each.scan.name for each in found}
-    # Version 0.1.0 did not record that it joined runs of one volume each.
-    joined = {each.scan.name for each in found if not each.covers}
-    for scan in map(ScanId.of, inputs.images - named):
-        if scan.without_run not in joined:
-            yield Standing(scan, State.WAITING, WAITING)
-
-
 def _selected(scans: list[ScanId], key: str, labels: Sequence[str], root: Path) -> list[ScanId]:
     if not labels:
         return scans
@@ -180,7 +143,7 @@ def _read_scan(standing: Standing, folder: Path | None) -> ScanOutputs | Standin
             standing.scan,
             folder,
             record,
-            tried_again=standing.attempt is not None,
+            caveat=standing.reason,
             quality={key: value for key, value in recorded.items() if type(value) in (int, float)},
             warnings=len(listed) if isinstance(listed := recorded.get("warnings"), list) else 0,
             verdict=found if (found := recorded.get("verdict")) in VERDICTS else "",

@@ -57,8 +57,12 @@ def scan_variables(
     covariates: Sequence[str],
     saved: Design | None = None,
     codes: Sequence[float] = (),
+    categories: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The `read_variables` of each scan, by its name. A session's value precedes its person's."""
+    """The `read_variables` of each scan, by its name. A session's value precedes its person's.
+
+    The numbers of ``categories`` are only names, so none of them lies far out.
+    """
     parts = [(each.subject, each.session.removeprefix("ses-")) for each in map(ScanId.of, scans)]
     keys = pd.DataFrame(parts, index=scans, columns=_KEYS)
     tables = _tables(root, sorted(set(keys.participant_id)))
@@ -69,7 +73,7 @@ def scan_variables(
             continue
         values = pd.Series(np.nan, index=keys.index, dtype=float if numeric else object)
         for table in [each for each in tables if each.has(name)] or tables[:1]:
-            own = _by_session(table, _read(table, name, numeric, codes))
+            own = _by_session(table, _read(table, name, numeric, codes, name in categories))
             for wanted in (keys.assign(**{_KEYS[1]: ""}), keys):
                 found = own.reindex(pd.MultiIndex.from_frame(wanted)).set_axis(keys.index)
                 values = found.where(found.notna(), values)
@@ -99,10 +103,10 @@ def warn_of_lone_labels(people: pd.DataFrame, site: str | None) -> None:
         for label in sorted(members.keys() - set(common)) if common else ():
             like = get_close_matches(label, common, 1, _SIMILAR)
             if like or name == site:
-                hint = f", which is like {like[0]!r}" if like else ""
+                hint = f" It is much like {like[0]!r}." if like else ""
                 warn(
                     f"Only {members[label][0]} has the {name} {label!r}, which counts as a {name} "
-                    f"of its own. Check its spelling{hint}."
+                    f"of its own.{hint} Check its spelling."
                 )
 
 
@@ -137,7 +141,9 @@ def _kinds(
     }
 
 
-def _read(table: Table, column: str, numeric: bool, codes: Sequence[float]) -> pd.Series:
+def _read(
+    table: Table, column: str, numeric: bool, codes: Sequence[float], category: bool = False
+) -> pd.Series:
     if not numeric:
         labels = pd.Series(table.labels(column), dtype=object)
         return labels.mask(np.isin(pd.to_numeric(labels, errors="coerce"), codes), None)
@@ -146,7 +152,7 @@ def _read(table: Table, column: str, numeric: bool, codes: Sequence[float]) -> p
         values[np.isin(values, codes)] = np.nan
     else:
         values = without_codes(table, column, values, plain_codes(values))
-    if (odd := wild_values(values) | (like_codes(values) & (not codes))).any():
+    if not category and (odd := wild_values(values) | (like_codes(values) & (not codes))).any():
         warn(
             f"Under {column}, these lie far from all other values, and were kept: "
             f"{_cells(table, values, odd)}. They may decide the effect of {column}, so check "

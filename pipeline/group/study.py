@@ -58,8 +58,15 @@ class Study:
         variables = pd.DataFrame(index=names)
         if labels or modelled:
             columns = [*covariates, *modelled]
+            categories = settings.model.categories if settings.model else []
             variables = scan_variables(
-                settings.bids_dir, names, labels, columns, saved, settings.missing_codes
+                settings.bids_dir,
+                names,
+                labels,
+                columns,
+                saved,
+                settings.missing_codes,
+                categories,
             )
         study = cls(settings, scans, variables, site, covariates)
         # Name the person who lacks a value at every visit, and otherwise the visit.

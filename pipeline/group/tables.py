@@ -1,5 +1,7 @@
 """Reading the tables that the participant level wrote for a scan."""
 
+import io
+import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,12 +12,15 @@ import pandas as pd
 from ...algorithms.dwi.measures import MEASURES
 from ...algorithms.errors import InputError
 from ...algorithms.io.tables import read_tsv
+from ...algorithms.io.text import read_text
 from ...algorithms.tracts.bundles import OWN_STREAMLINES
 from ...algorithms.tracts.measures import ACQUIRED, LESION_SHARE, MEASURED_IN, STANDARD_ERRORS
 from .measures import MEASURE_COLUMNS, TRACT, Kind
 
 _NUMBERS = ("streamlines", *MEASURE_COLUMNS, *STANDARD_ERRORS, LESION_SHARE)
 _AS_WRITTEN = {"sep": "\t", "keep_default_na": False, "na_values": ["n/a", ""]}
+#: What we write, without the words that pandas would take in a sense of its own.
+_CELL = re.compile(r"(?!(?i:nan?|null|true|false|-?inf(inity)?)$)-?\w[\w./:+-]*", re.ASCII)
 _AGAIN = "Run the participant level again"
 
 
@@ -65,10 +70,10 @@ def _read(
     path: Path, texts: Sequence[str], optional: Sequence[str], numbers: Collection[str]
 ) -> pd.DataFrame:
     """The columns of ``texts`` and ``optional`` texts, and those of ``numbers`` that it has."""
-    with suppress(ValueError, OSError):
-        types = dict.fromkeys([*texts, *optional], object) | dict.fromkeys(numbers, float)
-        table = pd.read_csv(path, dtype=types, **_AS_WRITTEN)
-        if _is_untouched(table, texts):
+    with suppress(ValueError):
+        if _is_as_written(text := read_text(path), texts):
+            types = dict.fromkeys([*texts, *optional], object) | dict.fromkeys(numbers, float)
+            table = pd.read_csv(io.StringIO(text), dtype=types, **_AS_WRITTEN)
             return table.reindex(columns=[*texts, *optional, *filter(table.__contains__, numbers)])
     # A spreadsheet has saved it, or it is damaged. This slower reader knows how, or says where.
     cells = read_tsv(path, texts[0])
@@ -79,11 +84,7 @@ def _read(
     )
 
 
-def _is_untouched(table: pd.DataFrame, texts: Sequence[str]) -> bool:
-    """Whether it has plain names, no stray cell, no empty row and no infinite number."""
-    if table.empty or set(texts) - set(table) or not isinstance(table.index, pd.RangeIndex):
-        return False
-    words = [*table, *table[texts[0]].fillna(""), *table[texts[1]].dropna()]
-    plain = all(word and word == word.strip() and word.isascii() for word in words)
-    finite = not np.isinf(table.select_dtypes(float).to_numpy()).any()
-    return plain and finite and all(map(str.isidentifier, table))
+def _is_as_written(text: str, needed: Sequence[str]) -> bool:
+    header, *rows = (line.split("\t") for line in text.removesuffix("\n").split("\n"))
+    whole = {len(row) for row in rows} == {len(set(header))} and set(needed) <= set(header)
+    return whole and all(_CELL.fullmatch(cell) for row in (header, *rows) for cell in row)

@@ -1,6 +1,7 @@
 """Running again, and being stopped."""
 
 import errno
+import gzip
 import json
 import os
 import shutil
@@ -81,10 +82,26 @@ def test_results_count_while_their_input_is_away_and_the_report_says_so(finished
     assert content(finished / "out/sub-01").items() > before.items()
     assert "A later run was refused, and these" in (finished / "out/sub-01.html").read_text()
     assert main([finished / "bids", finished / "out", "group"]) == 0
-    assert "their earlier results count: sub-01" in " ".join(capsys.readouterr().err.split())
+    assert "so the earlier results count" in " ".join(capsys.readouterr().err.split())
     (finished / "annexed").replace(image)
     assert main(arguments(finished)) == 0 and "up to date" in capsys.readouterr().out
     assert "A later run" not in (finished / "out/sub-01.html").read_text()
+
+
+def test_only_other_content_makes_results_stop_counting(finished, capsys):
+    image = next(finished.glob("bids/*/dwi/*.gz"))
+    group = [finished / "bids", finished / "out", "group", "--dry-run"]
+    voxels, table = gzip.decompress(image.read_bytes()), beside(image, ".bval")
+    table.write_bytes(table.read_bytes().replace(b"\n", b"\r\n"))
+    for parts in ([voxels], [voxels[:99], voxels[99:], b""]):
+        image.write_bytes(b"".join(map(gzip.compress, parts)))
+        assert main(group) == 0
+    image.unlink()
+    assert main(group) == 0 and "image is gone" in capsys.readouterr().err
+    image.with_suffix("").write_bytes(voxels)
+    assert main(group) == 0 and "image is gone" not in capsys.readouterr().err
+    image.with_suffix("").write_bytes(voxels[:-1] + b"x")
+    assert main(group) == 66 and "has changed" in capsys.readouterr().err
 
 
 def test_stopping_earlier_says_what_will_go_and_what_went(finished, capsys):

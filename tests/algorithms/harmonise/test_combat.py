@@ -117,3 +117,9 @@ def test_a_single_traveller_is_warned_of():
     table, values = simulate_travellers(2, travellers=1)
     with pytest.warns(ScanWarning, match="distorts the change between the visits of sub-0"):
         harmonise(values, table)
+
+
+def test_sites_whose_noise_cannot_be_matched_are_named():
+    table, values = simulate_travellers(2, travellers=3)
+    with pytest.warns(ScanWarning, match="Only the means were matched at A, B"):
+        harmonise(values, table)

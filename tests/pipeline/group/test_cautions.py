@@ -98,7 +98,7 @@ def test_coded_diagnoses_get_a_hint_and_are_harmonised_as_their_names_are(study)
 def test_a_site_that_was_mistyped_once_is_named(study):
     study.describe(site=["South."] + ["South"] * 11 + ["North"] * 12)
     said = study.run("--site-column", "site")
-    assert "Only sub-0001 has the site 'South.'" in said and "is like 'South'" in said
+    assert "Only sub-0001 has the site 'South.'" in said and "is much like 'South'" in said
 
 
 @pytest.mark.parametrize("flags", [("--group-column", "group"), ("--model", "group + age")])
@@ -115,6 +115,7 @@ def test_sites_with_protocols_of_their_own_are_allowed_for(study):
     study.describe(group=np.where(np.r_[np.arange(12) < 3, np.arange(12) < 10], "a", "b"))
     assert "group is confounded with the protocol" in study.run("--group-column", "group")
     assert study.run("--group-column", "group", "--site-column", "site") == ""
+    assert study.run("--model", "group + site") == ""
 
 
 @pytest.mark.parametrize("other", [HIGH, replace(LOW, calibrated=True)])
@@ -140,3 +141,13 @@ def test_a_model_that_names_the_scanner_compares_the_scales(study):
     study.run("--model", "session")
     fa = study.table("model_tests").query("measure == 'fa'")
     np.testing.assert_allclose(fa.estimate, 0.02 * 5, rtol=1e-5)
+
+
+def test_a_run_cannot_be_excluded_from_its_combined_scan(study, capsys):
+    runs, name = ["sub-0001_ses-a_run-1", "sub-0001_ses-a_run-2"], "sub-0001_ses-a"
+    for scan, record in ((runs[0], {}), (name, {"runs": runs, "covers": runs, "serial": 1})):
+        record_path(study.root / "out", scan).write_text(ProcessingRecord(**record).to_json())
+    (study.root / "list.tsv").write_text(f"scan\n{runs[0]}\n")
+    flags = "group", "--exclude-scans", study.root / "list.tsv"
+    assert main([study.root / "bids", study.root / "out", *flags]) == 65
+    assert f"is combined into {name}" in capsys.readouterr().err

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from testbed.cohort import simulate_cohort, write_outputs
-from ulfdmri import run_tool
+from ulfdmri import InputError, run_tool
 from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.pipeline.cli.app import main
 from ulfdmri.pipeline.group.tables import read_measures
@@ -261,9 +261,20 @@ def test_a_reference_of_another_definition_is_named(study, tmp_path, capsys):
     assert "reference scans have another definition of CorticospinalTract L" in said(capsys)
 
 
-@pytest.mark.parametrize("saving", [{"sep": ";", "decimal": ","}, {"encoding": "utf-16"}])
+@pytest.mark.parametrize(
+    "saving", [{"sep": ";", "decimal": ","}, {"encoding": "utf-16"}, {"na_rep": "NA"}]
+)
 def test_a_scan_s_table_that_a_spreadsheet_saved_again_reads_the_same(study, saving):
     path = next(study.glob("sub-0003/*/dwi/*.tsv"))
+    path.write_text(path.read_text().replace("\tL\t", "\tn/a\t", 1))
     before = read_measures(path)
     pd.read_csv(path, sep="\t").to_csv(path, **{"sep": "\t", "index": False, **saving})
     pd.testing.assert_frame_equal(read_measures(path).fillna(np.nan), before, check_dtype=False)
+
+
+@pytest.mark.parametrize(("old", "new"), [("400", "TRUE"), ("400", "inf"), ("\tL", '\t"L')])
+def test_a_scan_s_table_that_pandas_would_misread_is_refused(study, old, new):
+    path = next(study.glob("sub-0001/*/dwi/*.tsv"))
+    path.write_text(path.read_text().replace(old, new, 2))
+    with pytest.raises(InputError):
+        read_measures(path)
