@@ -37,7 +37,8 @@ from ulfdmri.algorithms.preprocess.runs.combination import Run, combine
 from ulfdmri.algorithms.preprocess.susceptibility.distortion import Distortion
 from ulfdmri.algorithms.preprocess.susceptibility.echo_planar import EchoPlanarImage
 from ulfdmri.algorithms.preprocess.susceptibility.field_map import fit_field_map
-from ulfdmri.algorithms.preprocess.susceptibility.reverse import fit_pair, partner_image
+from ulfdmri.algorithms.preprocess.susceptibility.partner import partner_image
+from ulfdmri.algorithms.preprocess.susceptibility.reverse import fit_pair
 from ulfdmri.algorithms.preprocess.susceptibility.sources import OppositeImage
 from ulfdmri.algorithms.simulate.protocols import shell_gradients
 from ulfdmri.pipeline.bids.dataset import find_series
@@ -84,7 +85,12 @@ def _estimated(root: Path, session: Session) -> tuple[Distortion, float]:
     own = EchoPlanarImage(scan.mean_b0, scan.grid, encoding_of(series, scan.grid))
     source = pair(series, scan.grid, "auto", TableOptions()).source
     if isinstance(source, OppositeImage):
-        fit, seconds = timed(fit_pair, own, partner_image(source, scan.grid, mask), mask)
+        fit, seconds = timed(
+            fit_pair,
+            own,
+            partner_image(source, own, mask, 2 if own.encoding.axis < 2 else 0),
+            mask,
+        )
         return fit.distortion, seconds
     return timed(fit_field_map, own, source, mask)
 

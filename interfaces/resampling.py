@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File, isdefined, traits
 from scipy.spatial.transform import Rotation
 
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import warn
 from ..algorithms.preprocess.outliers.screening import VolumeLog
-from ..algorithms.preprocess.runs.combination import Run, combine
+from ..algorithms.preprocess.runs.combination import Run, combine, warn_of_opposite_runs
 from ..outputs import names
 from ..reports.plots import motion_plot
 from ..reports.slices import Row, mosaic, window
@@ -69,6 +69,9 @@ class Resample(Step):
     class input_spec(StepInputs):
         runs = File(exists=True, mandatory=True, desc="from CollectRun")
         main_run = traits.Int(mandatory=True, desc="the run whose grid and pose the result has")
+        slice_axis = traits.Int(
+            desc="of echo-planar runs that may be opposite, unknown to the plan"
+        )
 
     class output_spec(ScanOutputs):
         rotations = File(desc="(N, 3) rotation vectors in degrees, by which the head had turned")
@@ -80,6 +83,8 @@ class Resample(Step):
         main, moves = runs[self.inputs.main_run], [np.eye(4)]
         if len(runs) > 1:
             joined = combine(runs, main)
+            if isdefined(self.inputs.slice_axis):
+                warn_of_opposite_runs(runs, main, self.inputs.slice_axis)
             scan, moves = joined.scan, joined.moves
             _record_combination(recorder, runs, main, joined.factors, scan)
         else:

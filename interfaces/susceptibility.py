@@ -9,7 +9,11 @@ from ..algorithms.errors import note
 from ..algorithms.preprocess.susceptibility.distortion import Distortion
 from ..algorithms.preprocess.susceptibility.echo_planar import EchoPlanarImage
 from ..algorithms.preprocess.susceptibility.methods import SUSCEPTIBILITY
-from ..algorithms.preprocess.susceptibility.reverse import check_pair, partner_image
+from ..algorithms.preprocess.susceptibility.partner import (
+    check_match,
+    check_opposite,
+    partner_image,
+)
 from ..algorithms.preprocess.susceptibility.sources import OppositeImage
 from ..outputs import names
 from ..reports.slices import Row, mosaic, window
@@ -26,10 +30,11 @@ class EstimateDistortion(Step):
         source = traits.Any(mandatory=True, desc="a FieldSource")
         digest = traits.Str(mandatory=True, desc="of its files")
         encoding = traits.Any(mandatory=True, desc="the series' PhaseEncoding")
+        slice_axis = traits.Int(mandatory=True)
         saves = traits.Bool(mandatory=True, desc="whether the outputs lie on this series' grid")
 
     class output_spec(StepOutputs):
-        distortion = File(desc="a Distortion")
+        distortion = File(desc="a Distortion, unless the images contradict the sidecars")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
@@ -38,11 +43,12 @@ class EstimateDistortion(Step):
         own = EchoPlanarImage(image, grid, self.inputs.encoding)
         figures = {}
         if isinstance(source, OppositeImage):
-            fit = recorder.cite(SUSCEPTIBILITY["reverse"])(
-                own, partner_image(source, grid, mask), mask
-            )
+            partner = partner_image(source, own, mask, self.inputs.slice_axis)
+            if not check_opposite(own, partner, mask, self.inputs.slice_axis, source.image):
+                return {}
+            fit = recorder.cite(SUSCEPTIBILITY["reverse"])(own, partner, mask)
             distortion = fit.distortion
-            figures["opposite_correlation"] = check_pair(fit, mask, source.image)
+            figures["opposite_correlation"] = check_match(fit, mask, source.image)
             images = {
                 "Before": image,
                 "Opposite, before": fit.partner_before,
@@ -50,7 +56,9 @@ class EstimateDistortion(Step):
                 "Opposite, after": fit.partner,
             }
         else:
-            distortion = recorder.cite(SUSCEPTIBILITY["fieldmap"])(own, source, mask)
+            if not (distortion := SUSCEPTIBILITY["fieldmap"](own, source, mask)):
+                return {}
+            recorder.cite(SUSCEPTIBILITY["fieldmap"])
             images = {"Before": image, "After": distortion.undo(image)}
         brain = distortion.carried(mask)
         figures["distortion_mm"] = float(np.percentile(np.abs(distortion.millimetres[brain]), 95))

@@ -81,6 +81,13 @@ class Plan:
         return self.protocol.gradients.determines_tensor
 
     @property
+    def merges_distortions(self) -> bool:
+        """Whether runs of different phase encodings are combined, and not all are corrected."""
+        encodings = ((run.protocol.phase_encoding, run.protocol.grid) for run in self.runs)
+        labels = {encoding.label(grid) for encoding, grid in encodings if encoding} - {""}
+        return len(labels) > 1 and not all(run.field for run in self.runs)
+
+    @property
     def tracks(self) -> bool:
         """Whether tractography runs: its stage is reached, and there is an FOD."""
         return self.settings.runs("tractography") and self.method("fod_model") is not None

@@ -36,7 +36,14 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
     for index in range(len(plan.runs)):
         raw, runs = _add_run(graph, plan, index, runs)
         raws.append(raw)
-    resampled = graph.add(Resample, "resample", runs=runs, main_run=plan.main_run)
+    judged = not (plan.protocol.ultra_low_field or plan.merges_distortions)
+    resampled = graph.add(
+        Resample,
+        "resample",
+        runs=runs,
+        main_run=plan.main_run,
+        slice_axis=plan.runs[plan.main_run].slice_axis if judged else None,
+    )
     scan = resampled.scan
     mask = graph.add(MaskBrain, "brain_mask", scan=scan).mask
     calibrated = any(run.calibration for run in plan.runs)
@@ -139,6 +146,7 @@ def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> 
             source=run.field,
             digest=run.field_digest,
             encoding=run.protocol.phase_encoding,
+            slice_axis=run.slice_axis,
             saves=index == plan.main_run,
         ).distortion
     collected = add(

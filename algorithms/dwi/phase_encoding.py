@@ -58,11 +58,20 @@ class PhaseEncoding:
         """With any missing polarity from a ``dir-`` label, and time from the echo spacing."""
         cosine = self.world_axis(grid) @ _LABELLED.get(label.upper(), (0, 0, 0))
         spacing = seconds(sidecar.get("EffectiveEchoSpacing"))
+        time = self.readout_time or (spacing and spacing * (grid.shape[self.axis] - 1))
         return replace(
             self,
             sign=self.sign or (int(np.sign(cosine)) if abs(cosine) > np.sqrt(0.5) else None),
-            readout_time=self.readout_time or (spacing and spacing * (grid.shape[self.axis] - 1)),
+            # dcm2niix estimates it for Philips, whose files do not give it.
+            readout_time=time or seconds(sidecar.get("EstimatedTotalReadoutTime")),
         )
+
+    def label(self, grid: Grid) -> str:
+        """The ``dir-`` label of its direction, such as AP. It is empty without a polarity."""
+        if not self.sign:
+            return ""
+        direction = self.sign * self.world_axis(grid)
+        return max(_LABELLED, key=lambda label: direction @ _LABELLED[label])
 
 
 def seconds(value: Any) -> float | None:

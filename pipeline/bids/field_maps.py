@@ -1,10 +1,11 @@
 """Pairing a series with what its susceptibility distortion can be estimated from."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from .sidecars import entities_of, images_in, inherited, metadata_of, suffix_of,
 _KINDS = {
     "epi": "reverse",
     "dwi": "reverse",
+    "sbref": "reverse",
     "phasediff": "fieldmap",
     "phase1": "fieldmap",
     "fieldmap": "fieldmap",
@@ -37,8 +39,8 @@ _KINDS = {
 _HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 1e6 * PROTON_MHZ_PER_TESLA}
 #: Two encodings are along one axis if they are within this many degrees. By judgement.
 _SAME_AXIS = 20.0
-#: More b0 volumes of a partner add time, and no accuracy.
-_MOST_VOLUMES = 4
+#: Of a partner's b0 volumes, this many are read, evenly spread, since some may not be opposite.
+_MOST_VOLUMES = 12
 
 
 class _Link(IntEnum):
@@ -97,24 +99,22 @@ def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> P
 
 def _candidates(series: Series) -> list[tuple[_Link, Path]]:
     """The subject's files that may serve, the firmest link first, and then the nearest in time."""
-    subject, own, found = series.root / series.subject, series.sidecars()[0], {}
-    for order, kind in enumerate(_KINDS):
-        name = "dwi" if kind == "dwi" else "fmap"
+    subject, own = series.root / series.subject, series.sidecars()[0]
+    scan, found = series.images[0], {}
+    for (order, kind), name in product(enumerate(_KINDS), ("fmap", "dwi")):
         for folder in (subject / name, *sorted(subject.glob(f"ses-*/{name}"))):
             for image in set(images_in(folder, kind)) - {*series.images, series.b0_donor}:
-                theirs = {}
-                with suppress(InputError):
-                    theirs = metadata_of(image, series.root)
+                theirs = _metadata(image, series.root)
                 if (link := _link(series, own, image, theirs)) is not None:
-                    elsewhere = image.parents[1] != series.images[0].parents[1]
-                    unlike = entities_of(image).items() ^ entities_of(series.images[0]).items()
-                    apart = abs(_time(theirs) - _time(own)) if _time(theirs) and _time(own) else 0
                     found[link, image] = (
                         link,
-                        elsewhere,
+                        image.parents[1] != scan.parents[1],
                         _KINDS[kind] != "reverse",
-                        apart,
-                        len(unlike),
+                        kind == "sbref",
+                        abs(acquisition_time(theirs) - acquisition_time(own))
+                        if acquisition_time(theirs) and acquisition_time(own)
+                        else 0,
+                        len(entities_of(image).items() ^ entities_of(scan).items()),
                         order,
                         image,
                     )
@@ -126,17 +126,29 @@ def _link(
 ) -> _Link | None:
     """A file that BIDS ties to other scans alone is not for this one."""
     wanted, offered = set(texts(own, "B0FieldSource")), set(texts(theirs, "B0FieldIdentifier"))
-    if wanted & offered:
+    if offered & (wanted or set(texts(own, "B0FieldIdentifier"))):
         return _Link.B0FieldSource
     targets = {Path(text).name.partition(".")[0] for text in texts(theirs, "IntendedFor")}
     if targets & {each.name.partition(".")[0] for each in series.images}:
         return _Link.IntendedFor
-    same_session = image.parents[1] == series.images[0].parents[1]
-    return _Link.session if same_session and not (targets or (wanted and offered)) else None
+    session = series.images[0].parents[1]
+    if image.parents[1] != session or targets or (wanted and offered):
+        return None
+    others = (
+        each for each in session.glob("*/sub-*.nii*") if offered and each.parent != image.parent
+    )
+    taken = any(offered & {*texts(_metadata(e, series.root), "B0FieldSource")} for e in others)
+    return None if taken else _Link.session
 
 
-def _time(metadata: dict[str, Any]) -> float:
-    """Seconds since midnight, or 0."""
+def _metadata(image: Path, root: Path) -> dict[str, Any]:
+    with suppress(InputError):
+        return metadata_of(image, root)
+    return {}
+
+
+def acquisition_time(metadata: Mapping[str, Any]) -> float:
+    """A sidecar's AcquisitionTime in seconds since midnight, or 0."""
     with suppress(ValueError):
         hours, minutes, rest = map(float, str(metadata.get("AcquisitionTime")).split(":"))
         return 3600 * hours + 60 * minutes + rest
@@ -160,7 +172,7 @@ def _opposite(
     """None for a file that is plainly no partner, such as a repeat of the scan."""
     metadata, own = metadata_of(image, series.root), encoding_of(series, grid)
     labels = [entities_of(each).get("dir", "") for each in (series.images[0], image)]
-    meant = suffix_of(image) == "epi" or (all(labels) and labels[0] != labels[1])
+    meant = image.parent.name == "fmap" or (all(labels) and labels[0] != labels[1])
     if own is None or (encoding := PhaseEncoding.of(metadata)) is None:
         if meant:
             raise _missing(image if own else series.images[0], "PhaseEncodingDirection")
@@ -184,11 +196,12 @@ def _opposite(
             cause = f"it has {len(bvals)} b-values for {count} volumes"
             raise InputError(tables[-1], cause, "Give one b-value per volume")
         volumes = volumes[bvals <= options.threshold(bvals)]
-    return (
-        OppositeImage(image, tuple(volumes[:_MOST_VOLUMES].tolist()), encoding)
-        if len(volumes)
-        else None
-    )
+    if not len(volumes):
+        if meant:
+            raise InputError(image, "it has no b0 volume", "Give an opposite b0")
+        return None
+    spread = np.unique(np.linspace(0, len(volumes) - 1, _MOST_VOLUMES).round().astype(int))
+    return OppositeImage(image, tuple(volumes[spread].tolist()), encoding)
 
 
 def _field_map(series: Series, grid: Grid, image: Path) -> FieldMapFiles:
@@ -202,10 +215,6 @@ def _field_map(series: Series, grid: Grid, image: Path) -> FieldMapFiles:
     if own.readout_time is None:
         raise _missing(series.images[0], "TotalReadoutTime")
     magnitude = _sibling(image, "magnitude1") or _sibling(image, "magnitude")
-    if kind == "fieldmap":
-        if (unit := _HERTZ_PER_UNIT.get(str(metadata.get("Units")).lower())) is None:
-            raise _missing(image, "Units of Hz, rad/s or T")
-        return FieldMapFiles((image,), magnitude, hertz_per_unit=unit)
     images, times = [image], [metadata.get("EchoTime1"), metadata.get("EchoTime2")]
     if kind == "phase1":
         if (second := _sibling(image, "phase2")) is None:
@@ -213,9 +222,15 @@ def _field_map(series: Series, grid: Grid, image: Path) -> FieldMapFiles:
         images.append(second)
         times = [metadata_of(each, series.root).get("EchoTime") for each in images]
     first, last = map(seconds, times)
-    if not first or not last or first == last:
+    gap = last - first if first and last else 0
+    if kind == "fieldmap":
+        if (unit := _HERTZ_PER_UNIT.get(str(metadata.get("Units")).lower())) is None:
+            raise _missing(image, "Units of Hz, rad/s or T")
+        return FieldMapFiles((image,), magnitude, None, unit, 1 / abs(gap) if gap else None)
+    if not gap:
         raise _missing(image, "two different echo times in seconds")
-    return FieldMapFiles(tuple(images), magnitude, last - first)
+    # A difference is always the later echo's phase less the earlier one's.
+    return FieldMapFiles(tuple(images), magnitude, gap if kind == "phase1" else abs(gap))
 
 
 def _sibling(image: Path, suffix: str) -> Path | None:
@@ -230,9 +245,10 @@ def _missing(image: Path, entry: str) -> InputError:
 
 
 def _assumptions(series: Series, source: FieldSource) -> Iterator[str]:
-    """A pair shows its own polarity, but a field map applied the wrong way doubles the error."""
+    """Only a magnitude image shows that a field map is applied the wrong way."""
     stated = series.phase_encoding()
-    if isinstance(source, FieldMapFiles) and stated and stated.sign is None:
+    unchecked = isinstance(source, FieldMapFiles) and not source.magnitude
+    if unchecked and stated and stated.sign is None:
         yield (
             "The sidecar gives no polarity of the phase encoding, so it was taken from the dir- "
             "label. If that is wrong, the distortion was doubled: look at the report's figure."

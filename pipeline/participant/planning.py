@@ -269,6 +269,12 @@ def _notes(series: Series, plan: Plan) -> Iterator[str]:
 def _warnings(plan: Plan, strength: Choice) -> Iterator[str]:
     if strength.reason == ASSUMED:
         yield f"A high field strength was {ASSUMED}."
+    if plan.merges_distortions:
+        yield (
+            "Runs of different phase encodings are combined without correcting their distortions, "
+            "which blurs every map. Let --susceptibility correct them, or leave out "
+            "--combine-runs."
+        )
     if plan.protocol.resolution is not None and (plan.method("denoise") or plan.method("unring")):
         yield (
             "The images are zero-filled, and both denoising and Gibbs removal assume that they "

@@ -110,3 +110,28 @@ def test_a_real_siemens_phase_difference_is_read_in_hertz(reference_data):
     by_hand = nib.load(phase).get_fdata() / 8192 / 0.00246
     assert trusted.sum() > 10_000 and by_hand[trusted].std() > 3
     assert np.median(np.abs(hertz - by_hand)[trusted]) < 1
+
+
+@pytest.mark.parametrize("place", ["fmap/sub-01_dir-AP_dwi", "dwi/sub-01_dir-AP_sbref"])
+def test_a_partner_under_another_name_is_found(tmp_path, place):
+    HEAD.add_run(tmp_path, "sub-01", B0FieldSource="pair")
+    image = HEAD.add_epi(tmp_path, "sub-01_dir-AP", B0FieldIdentifier="pair")
+    for extension in (".nii.gz", ".json"):
+        beside(image, extension).rename(tmp_path / "sub-01" / (place + extension))
+    assert place.partition("/")[2] in pairing(tmp_path).choice.reason
+
+
+def test_a_map_that_only_a_functional_run_names_is_not_used(tmp_path):
+    HEAD.add_run(tmp_path, "sub-01")
+    HEAD.add_field_map(tmp_path, "sub-01", B0FieldIdentifier="map")
+    assert pairing(tmp_path).source
+    (bold := tmp_path / "sub-01/func/sub-01_task-rest_bold.nii.gz").parent.mkdir()
+    bold.touch()
+    (tmp_path / "task-rest_bold.json").write_text('{"B0FieldSource": "map"}')
+    assert pairing(tmp_path).source is None
+
+
+def test_swapped_echo_times_and_an_estimated_readout_time(tmp_path):
+    add_scan(tmp_path, sidecar={"PhaseEncodingDirection": "j", "EstimatedTotalReadoutTime": 0.03})
+    HEAD.add_field_map(tmp_path, "sub-01", EchoTime1=0.00738, EchoTime2=0.00492)
+    assert pairing(tmp_path).source.echo_gap == pytest.approx(0.00246)

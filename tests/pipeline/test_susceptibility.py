@@ -120,3 +120,24 @@ def test_runs_are_matched_whatever_their_brightness_order_and_view(tmp_path):
     assert table.groupby("run").volume.max().to_dict() == {"sub-01_run-1": 13, "sub-01_run-2": 12}
     assert main([bids, out, "group"]) == 0
     assert pd.read_csv(out / "group/left_out.tsv", sep="\t").empty
+
+
+@pytest.mark.parametrize(("labelled", "said"), [(True, "different phase"), (False, "look like")])
+def test_opposite_runs_are_not_combined_uncorrected_in_silence(tmp_path, capsys, labelled, said):
+    for number, sign in enumerate((1, -1), start=1):
+        image = session().add_run(tmp_path / "bids", f"sub-01_run-{number}", 1, sign, seed=number)
+        if not labelled:
+            beside(image, ".json").write_text('{"MagneticFieldStrength": 3}')
+    run(tmp_path, "--combine-runs", "--susceptibility", "none")
+    assert " ".join(capsys.readouterr().err.split()).count(said) == 1
+
+
+def test_a_field_map_of_the_wrong_polarity_is_not_applied(tmp_path):
+    head = session()
+    head.add_run(tmp_path / "bids", "sub-01", PhaseEncodingDirection="j-")
+    head.add_field_map(tmp_path / "bids", "sub-01")
+    out = run(tmp_path)
+    quality = json.loads((out / "sub-01/dwi/sub-01_desc-quality_stats.json").read_text())
+    assert quality["verdict"] == "check" and "PhaseEncodingDirection" in quality["reasons"][0]
+    found = read_scan(out / "sub-01/dwi/sub-01_desc-preproc_dwi.nii.gz").mean_b0
+    np.testing.assert_allclose(found, head.acquired(1, 1).mean_b0, rtol=0.002)

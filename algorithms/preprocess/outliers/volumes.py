@@ -27,6 +27,8 @@ _LEVEL_FACTOR = 1.5
 _DEVIATIONS = 3.5
 #: It shows no head if its correlation with the others is below this share of theirs.
 _LEAST_LIKENESS = 0.5
+#: A b0 with this many times the usual contrast shows the head in any case.
+_CLEARER = 3
 #: With fewer blocks than this, nothing can be judged.
 _LEAST_BLOCKS = 50
 
@@ -70,6 +72,9 @@ def ruined(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
     roots /= np.linalg.norm(roots, axis=0).clip(1e-30)
     likeness = np.max(roots.T @ roots - 2 * np.eye(len(gradients)), axis=1)
     lowest = np.median(images[head][:, next(iter(gradients.shells.values()))], axis=1)
+    # Where weighting leaves only noise, as in a phantom of water, the b0 alone shows the object.
+    contrast = images.std(axis=0) / images.mean(axis=0).clip(1e-30)
+    likeness[gradients.is_b0 & (contrast > _CLEARER * np.median(contrast))] = 1
     for b_value, group in gradients.groups.items():
         values = images[head][:, group]
         # Two volumes have no majority, and signal is more often lost than gained.

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ...dwi.gradients import Gradients
 from ...dwi.grids import Grid, transform_points
+from ...dwi.sampling import resample
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 from ...numerics.splines import interpolate
@@ -17,6 +18,7 @@ from ..motion.correction import Motion
 from ..prediction import best_noise, prediction_weights
 from ..resampling import Sources, resample_series
 from ..susceptibility.distortion import Distortion
+from ..susceptibility.opposites import Judge
 
 # These values were chosen by hand.
 #: Two runs' weights go as this power of their Jacobians, each of which counts up to 1.
@@ -97,6 +99,21 @@ def combine(runs: Sequence[Run], reference: Run) -> Combination:
     table = Gradients.joined([scan.gradients for scan in scans])
     scan = replace(reference.scan, data=data, gradients=table)
     return Combination(scan, list(factors), list(moves))
+
+
+def warn_of_opposite_runs(runs: Sequence[Run], reference: Run, slice_axis: int) -> None:
+    """Name the runs whose b0 is still distorted against the reference's."""
+    grid = reference.scan.grid
+    for run in runs:
+        if run is not reference and not (run.distortion and reference.distortion):
+            image = resample(run.mean_b0, run.scan.grid, grid, 1)
+            judge = Judge(grid, reference.mask & (image > 0), slice_axis)
+            if judge.opposite(reference.mean_b0, image):
+                warn(
+                    f"{run.name} and {reference.name} look like opposite phase encodings, and "
+                    "were combined uncorrected, which blurs every map. Give each its "
+                    "PhaseEncodingDirection or a dir- label."
+                )
 
 
 def _placed(run: Run, reference: Run) -> tuple[Scan, np.ndarray, float, np.ndarray]:

@@ -43,13 +43,14 @@ class FieldMapFiles:
     """A gradient-echo field map: one image of the field or of a phase difference, or two phases.
 
     ``echo_gap`` is the time in seconds between the echoes of phases. Without it, the image is the
-    field, in units of ``hertz_per_unit``.
+    field, in units of ``hertz_per_unit``, and ``period`` is that in Hz at which it may wrap.
     """
 
     images: tuple[Path, ...]
     magnitude: Path | None
     echo_gap: float | None = None
     hertz_per_unit: float = 1.0
+    period: float | None = None
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -59,7 +60,7 @@ class FieldMapFiles:
     @property
     def parameters(self) -> str:
         """All else that decides the field."""
-        return repr((self.echo_gap, self.hertz_per_unit))
+        return repr((self.echo_gap, self.hertz_per_unit, self.period))
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None, Grid]:
         """The field in Hz or the wrapped phase in radians, any magnitude, and the grid."""

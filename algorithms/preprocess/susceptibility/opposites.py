@@ -1,0 +1,64 @@
+"""Telling from two images whether their phase encodings were opposite.
+
+Distortion moves signal along the encoding and keeps the sum of each such line. So two images of
+opposite encodings differ much, yet their difference cancels along that axis alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ...dwi.grids import Grid, transform_points
+from ...dwi.sampling import sample
+from ..motion.between import move_between
+
+# These values were chosen by hand. The tests hold them to two real pairs.
+#: In mm: the σ of the smoothing, and how far around the brain signal may have moved.
+_SMOOTHING, _MARGIN = 2.5, 12.0
+#: Opposite images differ by at least this share of their signal.
+_LEAST_DIFFERENCE = 0.06
+#: Along the encoding, at most this much of their difference is left, over that across it.
+_MOST_LEFT = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Compares images (X, Y, Z) on ``grid``, whatever the head did between them.
+
+    ``mask`` (X, Y, Z) is a rough one of the brain.
+    """
+
+    grid: Grid
+    mask: np.ndarray
+    slice_axis: int
+
+    def opposite(self, one: np.ndarray, other: np.ndarray) -> bool:
+        """Whether two images of one contrast differ as opposite encodings do."""
+        if self._difference(one, other)[0] < _LEAST_DIFFERENCE:
+            return False
+        size, left = self._difference(one, self.aligned(other, one, same_contrast=True))
+        return size > _LEAST_DIFFERENCE and left < _MOST_LEFT
+
+    def distance(self, one: np.ndarray, other: np.ndarray) -> float:
+        """The share of their signal by which two images of one contrast differ once aligned."""
+        return self._difference(one, self.aligned(other, one, same_contrast=True))[0]
+
+    def aligned(self, moving: np.ndarray, fixed: np.ndarray, same_contrast: bool) -> np.ndarray:
+        """An image in the pose of another. Beyond its view, one contrast takes the other's."""
+        move = move_between(fixed, self.grid, self.mask, moving, self.grid, same_contrast)
+        points = transform_points(move, self.grid.points())
+        seen = sample(np.ones(self.grid.shape), self.grid, points) > 0
+        return np.where(
+            seen, sample(moving, self.grid, points, 3), fixed if same_contrast else moving
+        )
+
+    def _difference(self, one: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+        """Its size as a share of the signal, and what is left along one axis over the other."""
+        size = self.grid.voxel_size
+        near = ndimage.maximum_filter(self.mask, 2 * np.round(_MARGIN / size).astype(int) + 1)
+        apart = one / one[near].mean() - other / other[near].mean()
+        apart = ndimage.gaussian_filter(apart, _SMOOTHING / size) * near
+        in_plane = (axis for axis in range(3) if axis != self.slice_axis)
+        left = [np.abs(apart.sum(axis=axis)).sum() + 1e-9 for axis in in_plane]
+        return float(np.abs(apart[near]).mean()), float(min(left) / max(left))
