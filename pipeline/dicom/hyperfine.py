@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pydicom
 from pydicom import Dataset
+from pydicom.pixels import get_decoder
 
 from ...algorithms.dwi.fsl_tables import fsl_to_world
 from ...algorithms.dwi.gradients import B0_THRESHOLD
@@ -22,19 +23,21 @@ from ...algorithms.dwi.grids import Grid
 from ...algorithms.dwi.spheres import normalised
 from ...algorithms.errors import InputError, listed, warn
 from ..bids.field_strength import PROTON_MHZ_PER_TESLA
+from .export import AGAIN, DicomSeries, frame_value, functional_group
 from .series import Converted
+from .tags import b_values, derived_kinds
 
-#: The private tags of a volume's true minimum and maximum, and of the stored value of that
-#: maximum.
-_SCALE_TAGS = (0x03511000, 0x03511001, 0x03511002)
+#: The private group whose first three entries are a volume's true minimum and maximum, and the
+#: stored value of that maximum.
+_SCALE_GROUP = 0x0351
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_AGAIN = "Export the series again"
 
 
 @dataclass(frozen=True, eq=False)
 class _Volume:
     """``scale`` is the slope and the intercept that give true values, if the file has them."""
 
+    series: DicomSeries
     path: Path
     stored: np.ndarray
     grid: Grid
@@ -44,134 +47,147 @@ class _Volume:
     metadata: dict[str, Any]
 
 
-def is_hyperfine(header: Dataset) -> bool:
-    """Whether a file is from a Hyperfine scanner."""
-    return "hyperfine" in str(header.get("Manufacturer", "")).lower()
+def is_hyperfine(series: DicomSeries) -> bool:
+    """Whether a series is from a Hyperfine scanner."""
+    return "hyperfine" in str(series.first.get("Manufacturer", "")).lower()
 
 
-def convert_hyperfine(headers: Sequence[tuple[Path, Dataset]]) -> Iterator[Converted]:
-    """One series for each grid and sequence among the diffusion volumes, in their order."""
+def convert_hyperfine(found: Sequence[DicomSeries]) -> list[Converted]:
+    """One scan for each grid and sequence among the diffusion volumes, in their order."""
+    volumes: list[_Volume] = []
+    for series in found:
+        name = series.description.upper()
+        if derived_kinds(series.first) or re.search(r"(^|[\W_])ADC([\W_]|$)", name):
+            series.leave_out("a map that the scanner derived")
+        elif "DWI" in name or any(b_values(series.headers.values())) or _has_group(series.first):
+            order = {path: int(h.get("InstanceNumber") or 0) for path, h in series.headers.items()}
+            try:
+                volumes += [
+                    v for path in sorted(order, key=order.__getitem__) for v in _read(path, series)
+                ]
+            except InputError as error:
+                series.refuse(
+                    InputError(
+                        error.source, f"{Path(error.source).name} {error.cause}", error.remedy
+                    )
+                )
+        else:
+            series.leave_out("no diffusion scan, so it may show the face")
+    if damaged := [str(each.number) for each in found if each.refusal]:
+        for volume in volumes:
+            volume.series.leave_out(f"its scan would lack series {listed(damaged)}")
+        return []
     groups: list[list[_Volume]] = []
-    for path, header in sorted(headers, key=lambda each: (_order(each[1]), each[0])):
-        if _is_derived(header):
-            print(f"Left out {path.name}: a map that the scanner derived.")
-        elif _is_diffusion(header):
-            volume = _read(path)
-            group = next((each for each in groups if _alike(each[0], volume)), None)
-            group.append(volume) if group else groups.append([volume])
-    yield from map(_joined, groups)
+    for volume in volumes:
+        group = next((each for each in groups if _alike(each[0], volume)), None)
+        group.append(volume) if group else groups.append([volume])
+    return list(map(_joined, groups))
 
 
-def _order(header: Dataset) -> tuple[int, int]:
-    return int(header.get("SeriesNumber") or 0), int(header.get("InstanceNumber") or 0)
+def _has_group(header: Dataset) -> bool:
+    return "DiffusionBValue" in functional_group(header, "MRDiffusionSequence")
 
 
-def _description(header: Dataset) -> str:
-    return str(header.get("SeriesDescription", "")).upper()
-
-
-def _is_derived(header: Dataset) -> bool:
-    frame = _group(header, "MRImageFrameTypeSequence")
-    kinds = {*header.get("ImageType", []), *frame.get("FrameType", [])}
-    return bool(
-        kinds & {"ADC", "EADC", "FA"} or re.search(r"(^|[\W_])ADC([\W_]|$)", _description(header))
-    )
-
-
-def _is_diffusion(header: Dataset) -> bool:
-    return "DiffusionBValue" in _group(header, "MRDiffusionSequence") or "DWI" in _description(
-        header
-    )
-
-
-def _group(header: Dataset, name: str, frame: int = 0) -> Dataset:
-    """A functional group: the frame's own, or the shared one, or else an empty one."""
-    for key, index in (
-        ("PerFrameFunctionalGroupsSequence", frame),
-        ("SharedFunctionalGroupsSequence", 0),
-    ):
-        with suppress(AttributeError, IndexError):
-            return getattr(getattr(header, key)[index], name)[0]
-    return Dataset()
-
-
-def _read(path: Path) -> _Volume:
+def _read(path: Path, series: DicomSeries) -> Iterator[_Volume]:
+    """A file's volumes. The cause of any `InputError` follows the file's name."""
     try:
         file = pydicom.dcmread(path)
+        syntax = file.file_meta.TransferSyntaxUID
+        if syntax.is_compressed and not get_decoder(syntax).is_available:
+            remedy = "Export it uncompressed, or add a decoder with: pip install python-gdcm"
+            raise InputError(path, f"is compressed as {syntax.name}", remedy)
         frames = file.pixel_array.reshape(-1, file.Rows, file.Columns)
-        order, affine = _geometry(file, len(frames), path)
-        b_value, direction = _weighting(file, path)
+        scale = _scale(file, path)
+        for stack in _stacks(file, len(frames)):
+            order, affine = _geometry(file, stack, path)
+            stored = frames[order].T.astype(np.float32)
+            if scale is None:
+                rescale = functional_group(file, "PixelValueTransformationSequence", stack[0])
+                stored *= float(rescale.get("RescaleSlope", 1))
+                stored += float(rescale.get("RescaleIntercept", 0))
+            weighting = _weighting(file, stack[0], path)
+            grid = Grid(stored.shape, affine)
+            yield _Volume(series, path, stored, grid, *weighting, scale, _metadata(file))
     except InputError:
         raise
     except (AttributeError, ValueError, TypeError, RuntimeError, OSError) as error:
         detail = str(error).partition("\n")[0]
-        raise InputError(path, f"it is truncated or incomplete ({detail})", _AGAIN) from None
-    rescale = _group(file, "PixelValueTransformationSequence")
-    stored = frames[order].T.astype(np.float32)
-    scale = _scale(file, path)
-    if scale is None:
-        stored = stored * float(rescale.get("RescaleSlope", 1)) + float(
-            rescale.get("RescaleIntercept", 0)
-        )
-    return _Volume(
-        path, stored, Grid(stored.shape, affine), b_value, direction, scale, _metadata(file)
+        raise InputError(path, f"is truncated or incomplete ({detail})", AGAIN) from None
+
+
+def _position(file: Dataset, frame: int) -> np.ndarray:
+    return np.array(
+        functional_group(file, "PlanePositionSequence", frame).ImagePositionPatient, float
     )
 
 
-def _geometry(file: Dataset, count: int, path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The frames' order through the head, and the affine of (column, row, frame) to RAS+."""
-    plane, measures = (
-        _group(file, "PlaneOrientationSequence"),
-        _group(file, "PixelMeasuresSequence"),
-    )
-    across, down = np.array(
-        plane.get("ImageOrientationPatient") or file.ImageOrientationPatient, float
-    ).reshape(2, 3)
-    between_rows, between_columns = map(float, measures.get("PixelSpacing") or file.PixelSpacing)
-    positions = np.array(
-        [_group(file, "PlanePositionSequence", i).ImagePositionPatient for i in range(count)],
-        float,
-    )
+def _stacks(file: Dataset, count: int) -> list[list[int]]:
+    """The frames of each volume. Each time that a place comes again, it is the next volume's."""
+    places = [tuple(_position(file, frame).round(1)) for frame in range(count)]
+    turns = np.array([places[:frame].count(place) for frame, place in enumerate(places)])
+    return [np.flatnonzero(turns == turn).tolist() for turn in range(turns.max() + 1)]
+
+
+def _geometry(file: Dataset, stack: list[int], path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The frames in order through the head, and the affine of (column, row, frame) to RAS+."""
+    axes = frame_value(file, "PlaneOrientationSequence", "ImageOrientationPatient")
+    across, down = np.array(axes, float).reshape(2, 3)
+    spacing = np.array(frame_value(file, "PixelMeasuresSequence", "PixelSpacing"), float)
+    positions = np.array([_position(file, frame) for frame in stack])
     order = np.argsort(positions @ np.cross(across, down))
     steps = np.diff(positions[order], axis=0)
-    if not len(steps) or not steps.any() or np.ptp(steps, axis=0).max() > 0.05:
-        raise InputError(path, "its frames are not one evenly spaced stack", _AGAIN)
+    whole = len(stack) * len(_stacks(file, int(file.NumberOfFrames))) == file.NumberOfFrames
+    if not (whole and len(steps)) or np.ptp(steps, axis=0).max() > 0.05:
+        raise InputError(path, "has frames that are not evenly spaced stacks", AGAIN)
     affine = np.eye(4)
     affine[:3] = np.column_stack(
-        [across * between_columns, down * between_rows, steps.mean(axis=0), positions[order[0]]]
+        [across * spacing[1], down * spacing[0], steps.mean(axis=0), positions[order[0]]]
     )
-    return order, _LPS_TO_RAS @ affine
+    return np.array(stack)[order], _LPS_TO_RAS @ affine
 
 
-def _weighting(file: Dataset, path: Path) -> tuple[float, np.ndarray]:
+def _weighting(file: Dataset, frame: int, path: Path) -> tuple[float, np.ndarray]:
     """The b-value, and the direction in RAS+, which is zero for a b0 and for a trace."""
-    diffusion = _group(file, "MRDiffusionSequence")
-    if (b_value := diffusion.get("DiffusionBValue")) is None:
-        if not re.search(r"\bB ?= ?0\b", _description(file)):
-            raise InputError(
-                path, "it gives no b-value in (0018,9117)", f"{_AGAIN}, without removing that tag"
-            )
-        b_value = 0
-    holder = (diffusion.get("DiffusionGradientDirectionSequence") or [diffusion])[0]
-    vector = np.array(holder.get("DiffusionGradientOrientation") or [0, 0, 0], float)
-    return float(b_value), normalised(_LPS_TO_RAS[:3, :3] @ vector) * (b_value > 0)
+    group = functional_group(file, "MRDiffusionSequence", frame)
+    b_value, vector = None, np.zeros(3)
+    for holder in (file, group, *group.get("DiffusionGradientDirectionSequence", [])):
+        b_value = holder.get("DiffusionBValue", b_value)
+        vector = np.array(holder.get("DiffusionGradientOrientation") or vector, float)
+    for entries in group.get("DiffusionBMatrixSequence") or file.get(
+        "DiffusionBMatrixSequence", []
+    ):
+        names = [["XX", "XY", "XZ"], ["XY", "YY", "YZ"], ["XZ", "YZ", "ZZ"]]
+        matrix = [[entries[f"DiffusionBValue{each}"].value for each in row] for row in names]
+        values, axes = np.linalg.eigh(np.array(matrix, float))
+        b_value = values.sum() if b_value is None else b_value
+        # A trace image's matrix has no main axis.
+        vector = vector if vector.any() else axes[:, -1] * (values[-1] > 2 * values[-2])
+    if b_value is None and not re.search(r"(?i)\bB ?= ?0\b", str(file.get("SeriesDescription"))):
+        raise InputError(path, "gives no b-value (0018,9087)", f"{AGAIN}, and keep that tag")
+    b_value = float(b_value or 0)
+    return b_value, normalised(_LPS_TO_RAS[:3, :3] @ vector) * (b_value > 0)
 
 
 def _scale(file: Dataset, path: Path) -> tuple[float, float] | None:
-    if any(tag not in file or file[tag].value in (None, b"", "") for tag in _SCALE_TAGS):
-        return None
-    low, high, top = (_number(file[tag].value) for tag in _SCALE_TAGS)
-    if not (np.isfinite([low, high]).all() and low < high and 1 <= top <= 65535):
-        cause = (
-            f"its scale tags (0351,1000) to (0351,1002) make no range: {low:g}, {high:g}, {top:g}"
-        )
-        raise InputError(path, cause, _AGAIN)
-    return (high - low) / top, low
+    """The tags lie in whichever block of their group the writer reserved."""
+    creators = [each for each in file.group_dataset(_SCALE_GROUP) if each.tag.is_private_creator]
+    own = [each.tag.element for each in creators if "hyperfine" in str(each.value).lower()]
+    for block in own or [*(each.tag.element for each in creators), 0x10]:
+        found = [file.get_item((_SCALE_GROUP, block * 256 + offset)) for offset in range(3)]
+        if all(each is not None and each.value not in (None, b"", "") for each in found):
+            low, high, top = (_number(file, each.tag) for each in found)
+            if np.isfinite([low, high]).all() and low < high and 1 <= top <= 65535:
+                return (high - low) / top, low
+            cause = f"has the scale tags {low:g}, {high:g} and {top:g}, which make no range"
+            raise InputError(path, cause, AGAIN)
+    return None
 
 
-def _number(value: Any) -> float:
+def _number(file: Dataset, tag: int) -> float:
     """With implicit types a private tag is bytes, which are text or a binary number."""
+    value = None
     with suppress(ValueError, TypeError):
+        value = file[tag].value
         return float(value.strip(b"\0 ") if isinstance(value, bytes) else value)
     if not isinstance(value, bytes) or len(value) not in (2, 4, 8):
         return np.nan
@@ -182,7 +198,7 @@ def _number(value: Any) -> float:
 
 def _metadata(file: Dataset) -> dict[str, Any]:
     def number(group: str, name: str, plain: str, unit: float = 1.0) -> float | None:
-        value = _group(file, group).get(name) or file.get(plain)
+        value = functional_group(file, group).get(name) or file.get(plain)
         return round(float(value) / unit, 6) if value else None
 
     frequency = number("MRImagingModifierSequence", "TransmitterFrequency", "ImagingFrequency")
@@ -218,10 +234,8 @@ def _alike(one: _Volume, other: _Volume) -> bool:
 def _joined(volumes: list[_Volume]) -> Converted:
     traces = [each for each in volumes if each.b_value > B0_THRESHOLD and not each.direction.any()]
     if any(each.direction.any() for each in volumes) and traces:
-        print(
-            f"Left out {listed([each.path.name for each in traces])}: weighted, but with no "
-            "direction."
-        )
+        for each in traces:
+            each.series.leave_out("a trace image, beside volumes with directions")
         volumes = [each for each in volumes if each not in traces]
     bvals, first = np.array([each.b_value for each in volumes]), volumes[0]
     if bvals.min() > B0_THRESHOLD or bvals.max() <= B0_THRESHOLD:
@@ -240,4 +254,5 @@ def _joined(volumes: list[_Volume]) -> Converted:
         [each.stored * a + b for each, (a, b) in zip(volumes, scales, strict=True)], -1
     )
     vectors = np.array([each.direction for each in volumes]) @ fsl_to_world(first.grid.affine)
-    return Converted(data, first.grid.affine, first.metadata, "dwi", bvals, vectors)
+    origins = tuple(dict.fromkeys(each.series for each in volumes))
+    return Converted(data, first.grid, first.metadata, origins, bvals=bvals, vectors=vectors)

@@ -1,84 +1,92 @@
 """One person's DICOM files as a session of a BIDS dataset. Nothing that is there is replaced."""
 
 import json
-import struct
-import warnings
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pydicom
-from pydicom import Dataset
-from pydicom.errors import InvalidDicomError
 
 from ...algorithms.dwi.nifti import write_image
 from ...algorithms.errors import InputError, warn
 from ...algorithms.io.atomic import staged_folder
+from . import links
+from .export import DicomSeries, opened
 from .hyperfine import convert_hyperfine, is_hyperfine
-from .other_makers import convert_others
+from .other_makers import convert_other
+from .selection import selected
 from .series import Converted
 
 _DESCRIPTION = {"Name": "Diffusion MRI", "BIDSVersion": "1.10.0", "DatasetType": "raw"}
 
 
-def import_session(source: Path, root: Path, subject: str, session: str | None) -> list[Path]:
-    """Convert all below ``source``, and return the new images. Labels have their prefixes."""
+def import_session(
+    source: Path, root: Path, subject: str, session: str | None, dry_run: bool = False
+) -> None:
+    """Convert all in a folder or a zip archive, and print what became of each series.
+
+    The labels have their prefixes. Raises `InputError` if there is no whole diffusion scan.
+    """
     if root.resolve().is_relative_to(source.resolve()):
         raise InputError(root, "it lies among the DICOM files", "Name a folder outside them")
-    folder, headers = root.joinpath(subject, session or ""), _headers(source)
-    _check_room(root / subject, folder, session)
-    others = [path for path, header in headers if not is_hyperfine(header)]
-    found = list(convert_hyperfine([each for each in headers if is_hyperfine(each[1])]))
-    found += convert_others(others) if others else []
-    if not any(series.suffix == "dwi" for series in found):
-        cause = f"none of its {len(headers)} DICOM images is a diffusion scan with a b-value"
-        raise InputError(
-            source, cause, "Export the DWI series themselves, and not only their maps"
-        )
-    images = _names(found, "_".join(filter(None, (subject, session))))
-    with staged_folder(folder) as staging:
-        for series, image in zip(found, images, strict=True):
-            _write(series, staging / image)
+    folder = Path(subject, session or "")
+    _check_room(root / subject, root / folder, session)
+    with opened(source) as found:
+        images = convert_hyperfine([each for each in found if is_hyperfine(each)])
+        images += [i for each in found if not is_hyperfine(each) for i in convert_other(each)]
+    items = selected(images)
+    refusals = [each.refusal for each in found if each.refusal]
+    if not any(item[0].is_scan for item in items):
+        for item in items:
+            for image in item:
+                image.leave_out("there is no diffusion scan for it to serve")
+        _print_table(found)
+        cause = f"none of its {len(found)} series is a diffusion scan with a b-value"
+        remedy = "Export the DWI series themselves, and not only their maps or field maps"
+        raise refusals[0] if refusals else InputError(source, cause, remedy)
+    labels = links.direction_labels(items)
+    paths = links.named(items, labels, "_".join(folder.parts))
+    sources = links.partners(items, labels)
+    for image, path in paths.items():
+        fate = str(path)
+        if partner := sources.get(image):
+            fate += f", with the field of series {partner[0].number}"
+            fate += ", whose shim differs" * links.shims_differ(image, partner[0])
+        for series in image.origins:
+            series.fates.append(fate)
+    if not dry_run:
+        _write_session(root, folder, paths, links.link_entries(sources, paths, folder))
+    for refusal in refusals:
+        warn(f"Not imported: {refusal}")
+    if dry_run:
+        print("Dry run: nothing was written.")
+    _print_table(found)
+
+
+def _write_session(
+    root: Path,
+    folder: Path,
+    paths: Mapping[Converted, Path],
+    entries: Mapping[Converted, dict[str, Any]],
+) -> None:
+    with staged_folder(root / folder) as staging:
+        for image, path in paths.items():
+            _write(image, staging / path, entries.get(image, {}))
     if not (description := root / "dataset_description.json").exists():
         description.write_text(json.dumps(_DESCRIPTION, indent=2), encoding="utf-8")
-    table = root / "participants.tsv"
+    table, subject = root / "participants.tsv", folder.parts[0]
     if table.exists() and subject.encode() not in table.read_bytes().replace(b"\0", b""):
         warn(f"{table} was left as it is. Add a row for {subject}.")
-    return [folder / image for image in images]
+    for path in paths.values():
+        print(f"Wrote {root / folder / path}")
 
 
-def _headers(source: Path) -> list[tuple[Path, Dataset]]:
-    """Each image once, if all are of one person on one day."""
-    if not source.is_dir():
-        raise InputError(
-            source, "there is no such folder", "Check the path, and unpack any archive"
-        )
-    found: dict[object, tuple[Path, Dataset]] = {}
-    for path in sorted(each for each in source.rglob("*") if each.is_file()):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                header = pydicom.dcmread(path, stop_before_pixels=True)
-        except InvalidDicomError:
-            continue
-        except (OSError, EOFError, ValueError, struct.error) as error:
-            raise InputError(path, f"it cannot be read ({error})", "Export it again") from None
-        if "Rows" in header:
-            found.setdefault(header.get("SOPInstanceUID") or path, (path, header))
-        elif is_hyperfine(header) and "MR" in str(header.get("Modality")):
-            raise InputError(path, "it is truncated", "Export it again")
-    if not found:
-        raise InputError(
-            source, "it holds no DICOM image", "Check the path, and unpack any archive"
-        )
-    for what, tags in (("people", ("PatientID", "PatientName")), ("days", ("StudyDate",))):
-        if (
-            count := len({tuple(str(h.get(tag, "")) for tag in tags) for _, h in found.values()})
-        ) > 1:
-            raise InputError(
-                source, f"it holds scans of {count} {what}", "Import each from a folder of its own"
-            )
-    return list(found.values())
+def _print_table(found: Sequence[DicomSeries]) -> None:
+    width = max(len("Name"), *(len(each.description) for each in found))
+    print(f"Series  Files  {'Name':<{width}}  What became of it")
+    for each in found:
+        fates = "; ".join(dict.fromkeys(each.fates))
+        print(f"{each.number:>6}  {len(each.headers):>5}  {each.description:<{width}}  {fates}")
 
 
 def _check_room(subject: Path, folder: Path, session: str | None) -> None:
@@ -96,32 +104,14 @@ def _check_room(subject: Path, folder: Path, session: str | None) -> None:
         )
 
 
-def _names(found: Sequence[Converted], prefix: str) -> list[Path]:
-    """With ``dir`` only where directions differ, and ``run`` only where it must be."""
-    several = len({each.direction for each in found if each.suffix in ("dwi", "epi")}) > 1
-    keys = [
-        (
-            (each.direction or "other" * (each.suffix == "epi"))
-            * (several or each.suffix == "epi"),
-            each.suffix,
-        )
-        for each in found
-    ]
-    names, seen = [], Counter[tuple[str, str]]()
-    for direction, suffix in keys:
-        seen[direction, suffix] += 1
-        run = f"run-{seen[direction, suffix]}" * (keys.count((direction, suffix)) > 1)
-        name = "_".join(filter(None, (prefix, direction and f"dir-{direction}", run, suffix)))
-        names.append(Path("dwi" if suffix == "dwi" else "fmap", f"{name}.nii.gz"))
-    return names
-
-
-def _write(series: Converted, image: Path) -> None:
+def _write(image: Converted, path: Path, entries: Mapping[str, Any]) -> None:
     """The image gets a new header, since the converter's may hold the scanner's comments."""
-    base = image.with_name(image.name.removesuffix(".nii.gz"))
-    image.parent.mkdir(exist_ok=True)
-    write_image(image, series.data, series.affine)
-    Path(f"{base}.json").write_text(json.dumps(series.sidecar, indent=2), encoding="utf-8")
-    if series.suffix == "dwi":
-        np.savetxt(f"{base}.bval", series.bvals[None], fmt="%.8g")
-        np.savetxt(f"{base}.bvec", series.vectors.T.round(8) + 0.0, fmt="%.8g")
+    base = path.with_name(path.name.removesuffix(".nii.gz"))
+    path.parent.mkdir(exist_ok=True)
+    shape = (*image.grid.shape, -1) if image.suffix == "dwi" else image.data.shape
+    write_image(path, image.data.reshape(shape), image.grid.affine)
+    sidecar = json.dumps({**image.sidecar, **entries}, indent=2)
+    Path(f"{base}.json").write_text(sidecar, encoding="utf-8")
+    if image.suffix == "dwi":
+        np.savetxt(f"{base}.bval", image.bvals[None], fmt="%.8g")
+        np.savetxt(f"{base}.bvec", image.vectors.T.round(8) + 0.0, fmt="%.8g")

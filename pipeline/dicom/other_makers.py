@@ -1,99 +1,193 @@
-"""Diffusion series and field maps of other makers' scanners, through dcm2niix."""
+"""One series of any other maker's scanner: converted by dcm2niix, and held against its files."""
 
 import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import dcm2niix
 import numpy as np
+import pydicom
+from pydicom import Dataset
+from pydicom.pixels.utils import get_expected_length
 
 from ...algorithms.dwi.fsl_tables import read_table
+from ...algorithms.dwi.gradients import B0_THRESHOLD
 from ...algorithms.dwi.nifti import read_image
-from ...algorithms.errors import InputError
-from ..bids.grouping import DERIVED_MAPS
+from ...algorithms.dwi.weighting import tissue_levels
+from ...algorithms.errors import InputError, listed
 from ..bids.sidecars import read_sidecar, texts
+from . import tags
+from .export import AGAIN, DicomSeries, frame_count, image_types
 from .series import Converted
 
-_FIELD_MAPS = {
-    "epi",
-    "phasediff",
-    "phase1",
-    "phase2",
-    "fieldmap",
-    "magnitude",
-    "magnitude1",
-    "magnitude2",
-}
-#: dcm2niix's exit statuses for success, and for files that hold no image.
-_SOUND = (0, 2)
+# These values were chosen by judgement.
+#: In mm³. Finer images without weighting are anatomical, and are not even converted.
+_FINEST_FIELD_MAP = 2.0
+#: A volume below this share of the brightest one's signal is weighted.
+_WEIGHTED = 0.7
+#: With this many volumes of one b-value, a series that is no trace must have had directions.
+_MANY_REPEATS = 6
+_FLAGS = ["-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-f", "%s"]
+_ADC = re.compile(r"(?i)(^|[\W_])d?ADC([\W_]|$)|^apparent diff")
+_OTHER_MAP = re.compile(r"(?i)(^|[\W_])(eADC|FA|ColFA|exp\w*|fractional)([\W_]|$)")
+_TRACE = re.compile(r"(?i)trace|iso")
+_ANONYMISED = f"{AGAIN}, and let the anonymiser keep the diffusion tags and the private ones"
 
 
-def convert_others(paths: Sequence[Path]) -> Iterator[Converted]:
-    """In the order of the scan. Anatomical images, which show the face, are left out."""
+def convert_other(series: DicomSeries) -> list[Converted]:
+    """Its images that may be of use. Otherwise the series notes why it has none."""
+    diffusion = tags.is_diffusion(series)
+    measured = {path: h for path, h in series.headers.items() if not tags.derived_kinds(h)}
+    if not measured and tags.derived_kinds(series.first) & {"ADC", "DADC"}:
+        measured = series.headers
+    if (
+        reason := _why_unwanted(series, diffusion)
+        if measured
+        else "a map that the scanner derived"
+    ):
+        series.leave_out(reason)
+        return []
+    if len(measured) < len(series.headers):
+        series.leave_out(f"{len(series.headers) - len(measured)} files of the scanner's own maps")
+    try:
+        found = _converted(series, measured)
+        return [_classified(each, diffusion, measured) for each in found]
+    except InputError as error:
+        wanted = diffusion and not tags.derived_kinds(series.first)
+        series.refuse(error) if wanted else series.leave_out(error.cause)
+        return []
+
+
+def _why_unwanted(series: DicomSeries, diffusion: bool) -> str | None:
+    if re.search(r"(?i)sbref$", series.description):
+        return "a single-band reference"
+    if diffusion:
+        return None
+    if tags.is_echo_planar(series):
+        return None if tags.is_spin_echo(series) else "echo-planar, with no weighting or spin echo"
+    if tags.voxel_volume(series) < _FINEST_FIELD_MAP:
+        return "no diffusion scan and no field map, so it may show the face"
+    return None
+
+
+def _converted(series: DicomSeries, headers: Mapping[Path, Dataset]) -> list[Converted]:
+    if cut := [path.name for path in headers if _is_truncated(path)]:
+        raise InputError(str(series), f"{listed(cut, 3)} is truncated", AGAIN)
+    mosaic = tags.is_mosaic(series.first)
+    places = None if mosaic else tags.slice_places(series, headers.values())
     with tempfile.TemporaryDirectory() as temporary:
         given, made = Path(temporary, "in"), Path(temporary, "out")
         for folder in (given, made):
             folder.mkdir()
-        for index, path in enumerate(paths):
+        for index, path in enumerate(headers):
             shutil.copyfile(path, given / f"{index:06}.dcm")
-        flags = [
-            "-g",
-            "i",
-            "-b",
-            "y",
-            "-ba",
-            "y",
-            "-z",
-            "n",
-            "-f",
-            "%5s",
-            "-o",
-            str(made),
-            str(given),
-        ]
-        result = subprocess.run(
-            [dcm2niix.bin, *flags], check=False, capture_output=True, text=True, errors="replace"
+        command = [dcm2niix.bin, *_FLAGS, "-o", str(made), str(given)]
+        run = subprocess.run(
+            command, check=False, capture_output=True, text=True, errors="replace"
         )
-        if result.returncode not in _SOUND:
-            lines = (result.stdout + result.stderr).splitlines()
-            detail = next(
-                (line for line in lines if "rror" in line), f"status {result.returncode}"
-            )
-            raise InputError(
-                paths[0].parent,
-                f"dcm2niix failed on it ({detail})",
-                "Check that the export is whole",
-            )
-        for image in sorted(made.glob("*.nii")):
-            if image.with_suffix(".json").exists() and (series := _converted(image)):
-                yield series
+        # Beside Philips' measured volumes, it writes them again with the scanner's trace as _ADC.
+        images = [each for each in sorted(made.glob("*.nii")) if not each.stem.endswith("_ADC")]
+        with_traces = len(images) < len(list(made.glob("*.nii")))
+        if run.returncode or not images:
+            lines = [line for line in (run.stdout + run.stderr).splitlines() if "rror" in line]
+            detail = [*lines, f"status {run.returncode}"][0].replace(temporary, "")
+            raise InputError(str(series), f"dcm2niix failed on it ({detail})", AGAIN)
+        found = [_read(image, series) for image in images]
+    _check_counts(found, sum(map(frame_count, headers.values())), places, with_traces)
+    return found
 
 
-def _converted(image: Path) -> Converted | None:
-    metadata, bval = read_sidecar(image.with_suffix(".json")), image.with_suffix(".bval")
-    kind, name = [*texts(metadata, "BidsGuess"), "", ""][:2]
-    suffix, types = name.rpartition("_")[2], set(texts(metadata, "ImageType"))
-    derived = (
-        kind == "derived" or types & (DERIVED_MAPS | {"TRACEW"}) or image.stem.endswith("_ADC")
-    )
-    # A clinical trace series holds its own b0, and is all that was kept of the scan.
-    if derived and not (bval.exists() and "TRACEW" in types):
-        print(f"Left out series {metadata.get('SeriesNumber')}: a map that the scanner derived.")
-        return None
-    is_field_map = kind == "fmap" and suffix in _FIELD_MAPS
-    if not (
-        bval.exists() or is_field_map or (kind, suffix) == ("dwi", "dwi") or "DIFFUSION" in types
-    ):
-        return None
+def _is_truncated(path: Path) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            file = pydicom.dcmread(path)
+        least = 1 if file.file_meta.TransferSyntaxUID.is_compressed else get_expected_length(file)
+        return len(file.PixelData) < least
+    except (AttributeError, EOFError, OSError, TypeError):
+        return True
+
+
+def _read(image: Path, series: DicomSeries) -> Converted:
     data, grid = read_image(image)
-    direction = "".join(re.findall(r"_dir-([A-Z]{2})_", name))
-    if not bval.exists():
-        suffix = suffix if is_field_map else "epi"
-        return Converted(
-            data, grid.affine, metadata, suffix, direction=direction * (suffix == "epi")
+    found = Converted(data, grid, read_sidecar(image.with_suffix(".json")), (series,))
+    if not (bvec := image.with_suffix(".bvec")).exists():
+        return found
+    bvals, vectors = read_table(image.with_suffix(".bval"), bvec, found.volumes, threshold=0)
+    return replace(found, bvals=bvals, vectors=np.nan_to_num(vectors))
+
+
+def _check_counts(
+    found: Sequence[Converted], frames: int, places: np.ndarray | None, with_traces: bool
+) -> None:
+    """``places`` are the slices' in the files, or None if each of the ``frames`` is a volume."""
+    name = str(found[0].origins[0])
+    made = sum(each.volumes * (1 if places is None else each.grid.shape[2]) for each in found)
+    if made > frames or (made < frames and not with_traces):
+        cause = f"its files hold {frames} images, and dcm2niix converted {made}"
+        raise InputError(name, cause, AGAIN)
+    for each in found if places is not None and len(places) > 1 else ():
+        assert places is not None
+        step, slices = each.grid.voxel_size[2], each.grid.shape[2]
+        if slices != len(places) or not np.isclose(step, np.diff(places).mean(), rtol=0.02):
+            cause = (
+                f"its files hold {len(places)} slices {np.diff(places).mean():.3g} mm apart, and "
+                f"dcm2niix made {slices} of {step:.3g} mm"
+            )
+            raise InputError(name, cause, AGAIN)
+
+
+def _classified(image: Converted, diffusion: bool, headers: Mapping[Path, Dataset]) -> Converted:
+    """With the suffix that its own tags and values give it."""
+    series, types = image.origins[0], set(texts(image.metadata, "ImageType"))
+    if types & {"REAL", "IMAGINARY", "R", "I"} and "FIELDMAPHZ" not in types:
+        return replace(image, suffix="complex")
+    phase = bool(types & {"P", "PHASE"})
+    if not (diffusion or tags.is_echo_planar(series)):
+        suffix = "fieldmap" if "FIELDMAPHZ" in types else "phase" if phase else "magnitude"
+        return replace(image, suffix=suffix)
+    trace = _TRACE.search(" ".join([series.description, *types]))
+    if image.volumes == 1 and not phase:
+        other = _OTHER_MAP.search(series.description)
+        if tags.derived_kinds(series.first) or (_ADC.search(series.description) and not other):
+            return replace(image, suffix="ADC")
+        if other or (
+            "DERIVED" in types and not trace and "DIFFUSION" not in image_types(series.first)
+        ):
+            return replace(image, suffix="map")
+    stated = tags.b_values(headers.values())
+    if not len(image.bvals):
+        # dcm2niix writes no whole table for a lone volume, or for one b-value alone.
+        lone = max(stated) if len(stated) == 1 else 0.0
+        image = replace(
+            image, bvals=np.full(image.volumes, lone), vectors=np.zeros((image.volumes, 3))
         )
-    bvals, vectors = read_table(bval, image.with_suffix(".bvec"), threshold=0)
-    return Converted(data, grid.affine, metadata, "dwi", bvals, np.nan_to_num(vectors), direction)
+    if not phase:
+        _check_weighting(image, stated, bool(trace))
+    return replace(image, part="phase" * phase)
+
+
+def _check_weighting(image: Converted, stated: set[float], trace: bool) -> None:
+    series, weighted = image.origins[0], image.bvals > B0_THRESHOLD
+    levels = tissue_levels(image.data.reshape(*image.grid.shape, -1))
+    if not weighted.any() and levels.min() < _WEIGHTED * levels.max():
+        cause = "its b-values are gone, though some volumes are as dark as weighted ones"
+        raise InputError(str(series), cause, _ANONYMISED)
+    # GE states only the highest b-value, and dcm2niix scales it by each vector's length.
+    highest = max(stated, default=image.bvals.max())
+    of_ge = str(image.metadata.get("Manufacturer")) == "GE"
+    if not all(
+        np.isclose(image.bvals, b, 0.1, 20).any() for b in ([highest] if of_ge else stated)
+    ):
+        theirs, ours = (
+            listed([f"{b:.0f}" for b in sorted(each)]) for each in (stated, {*image.bvals})
+        )
+        cause = f"its files state b={theirs}, and dcm2niix read b={ours}"
+        raise InputError(str(series), cause, "Convert it with another program")
+    repeats = np.unique(image.bvals[weighted].round(-2), return_counts=True)[1]
+    if not (trace or image.vectors.any()) and repeats.max(initial=0) >= _MANY_REPEATS:
+        raise InputError(str(series), "its gradient directions are gone", _ANONYMISED)

@@ -6,6 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ...algorithms.dwi.gradients import B0_THRESHOLD
+from ...algorithms.dwi.grids import Grid
+from ...algorithms.dwi.weighting import AS_STORED
+from .export import DicomSeries
+
 #: The only sidecar entries that are written. None of them says who was scanned, when or where.
 KEPT_ENTRIES = (
     "Manufacturer",
@@ -29,6 +34,10 @@ KEPT_ENTRIES = (
     "PhaseEncodingAxis",
     "EffectiveEchoSpacing",
     "TotalReadoutTime",
+    "EstimatedEffectiveEchoSpacing",
+    "EstimatedTotalReadoutTime",
+    "ShimSetting",
+    "SeriesNumber",
     "SliceTiming",
     "Units",
     "ConversionSoftware",
@@ -38,19 +47,50 @@ KEPT_ENTRIES = (
 
 @dataclass(frozen=True, eq=False)
 class Converted:
-    """An image (X, Y, Z[, N]) and its affine to RAS+, with a BIDS ``suffix``.
+    """An image (X, Y, Z[, N]) on ``grid``, and the series that it was made of.
 
-    A ``dwi`` has ``bvals`` (N,), and ``vectors`` (N, 3) in FSL's frame. ``direction`` is its
-    ``dir-`` label, if any.
+    ``suffix`` and ``part`` are those of its BIDS name, once it is chosen for the dataset. A
+    ``dwi`` has ``bvals`` (N,), and ``vectors`` (N, 3) in FSL's frame.
     """
 
     data: np.ndarray
-    affine: np.ndarray
+    grid: Grid
     metadata: Mapping[str, Any]
+    origins: tuple[DicomSeries, ...]
     suffix: str = "dwi"
+    part: str = ""
     bvals: np.ndarray = field(default_factory=lambda: np.zeros(0))
     vectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
-    direction: str = ""
+
+    @property
+    def volumes(self) -> int:
+        """N."""
+        return self.data.shape[3] if self.data.ndim > 3 else 1
+
+    @property
+    def number(self) -> int:
+        """That of its first series."""
+        return self.origins[0].number
+
+    @property
+    def is_scan(self) -> bool:
+        """Whether it is a diffusion series of magnitudes with a weighted volume."""
+        weighted = bool(np.any(self.bvals > B0_THRESHOLD))
+        return self.suffix == "dwi" and self.part != "phase" and weighted
+
+    @property
+    def has_b0(self) -> bool:
+        """Whether it has an unweighted volume."""
+        return (
+            bool(np.any(self.bvals <= AS_STORED.threshold(self.bvals)))
+            if len(self.bvals)
+            else False
+        )
+
+    def leave_out(self, reason: str) -> None:
+        """Note, with each of its series, a clause that says why it is not written."""
+        for series in self.origins:
+            series.leave_out(reason)
 
     @property
     def sidecar(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "dicom_dir",
         type=Path,
         metavar="DICOM_DIR",
-        help="read one session's files, at any depth below this folder",
+        help="read one session's files, at any depth in this folder or zip archive",
     )
     parser.add_argument(
         "bids_dir",
@@ -33,16 +33,19 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="LABEL",
         help="put the scans into a session of this name",
     )
+    parser.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="print what would become of each series, and write nothing",
+    )
 
 
 def run(args: Namespace) -> None:
-    """Convert, and print the new images."""
+    """Convert, and print what became of each series."""
     from ...dicom.importing import import_session
 
-    for image in import_session(
-        args.dicom_dir, args.bids_dir, args.participant_label, args.session_label
-    ):
-        print(f"Wrote {image}")
+    labels = args.participant_label, args.session_label
+    import_session(args.dicom_dir, args.bids_dir, *labels, args.dry_run)
 
 
 def _label(key: str, text: str) -> str:

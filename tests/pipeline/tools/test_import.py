@@ -1,12 +1,14 @@
 import gzip
 import json
 import shutil
+from itertools import combinations_with_replacement
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
+from pydicom import Dataset
 
 from testbed import hyperfine_export
 from testbed.hyperfine_export import export
@@ -102,3 +104,89 @@ def test_siemens_files_go_through_dcm2niix(tmp_path):
     peer = dicomwrappers.wrapper_from_file(tmp_path / "dicom/1000")
     assert nib.load(image).shape == (*peer.image_shape, 2)
     assert np.loadtxt(image.with_name("sub-01_dwi.bval")).tolist() == [0, 1000]
+
+
+def rewritten(folder, change):
+    """Each Hyperfine file with a diffusion group, as ``change(file, group)`` leaves it."""
+    export(SCAN, folder)
+    for path in folder.iterdir():
+        file = pydicom.dcmread(path)
+        change(file, file.SharedFunctionalGroupsSequence[0].MRDiffusionSequence[0])
+        file.save_as(path)
+
+
+def at_the_top(file, group):
+    file.update(group)
+    file.update(file.get("DiffusionGradientDirectionSequence", [{}])[0])
+    del file.SharedFunctionalGroupsSequence[0].MRDiffusionSequence
+
+
+def as_a_matrix(file, group):
+    for holder in group.get("DiffusionGradientDirectionSequence", []):
+        vector, matrix = (
+            dict(zip("XYZ", holder.DiffusionGradientOrientation, strict=True)),
+            Dataset(),
+        )
+        for first, second in combinations_with_replacement("XYZ", 2):
+            value = group.DiffusionBValue * vector[first] * vector[second]
+            setattr(matrix, f"DiffusionBValue{first}{second}", value)
+        group.DiffusionBMatrixSequence = [matrix]
+        del group.DiffusionGradientDirectionSequence
+
+
+def in_another_block(file, group):
+    file.add_new(0x03510011, "LO", file[0x03510010].value)
+    file[0x03510010].value = "Another writer"
+    for offset in range(3):
+        file.add_new(0x03511100 + offset, "DS", file[0x03511000 + offset].value)
+        file[0x03511000 + offset].value = 1 + offset
+
+
+def assert_is_the_scan(root):
+    found = read_scan(root / "bids/sub-01/dwi/sub-01_dwi.nii.gz")
+    np.testing.assert_allclose(found.data, SCAN.data, atol=0.3)
+    np.testing.assert_allclose(found.gradients.bvals, SCAN.gradients.bvals)
+    cosines = np.sum(found.gradients.directions * SCAN.gradients.directions, axis=1)
+    np.testing.assert_allclose(np.abs(cosines[1:]), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("change", [at_the_top, as_a_matrix, in_another_block])
+def test_other_legal_forms_of_a_hyperfine_file(tmp_path, change):
+    rewritten(tmp_path / "dicom", change)
+    assert run(tmp_path) == 0
+    assert_is_the_scan(tmp_path)
+
+
+def test_several_volumes_in_one_hyperfine_file(tmp_path):
+    export(SCAN, tmp_path / "single")
+    files = [pydicom.dcmread(path) for path in sorted((tmp_path / "single").iterdir())[:0:-1]]
+    whole, frames = files[0], []
+    for file in files:
+        shared = file.SharedFunctionalGroupsSequence[0]
+        for frame in file.PerFrameFunctionalGroupsSequence:
+            frame.MRDiffusionSequence = shared.MRDiffusionSequence
+            frames.append(frame)
+    whole.PerFrameFunctionalGroupsSequence, whole.NumberOfFrames = frames, len(frames)
+    whole.PixelData = np.round(4095 * SCAN.data / SCAN.data.max()).astype("<u2").T.tobytes()
+    (tmp_path / "dicom").mkdir()
+    whole.save_as(tmp_path / "dicom/all")
+    assert run(tmp_path) == 0
+    assert_is_the_scan(tmp_path)
+
+
+def with_nan(file, group):
+    file.add_new(0x03511001, "FD", float("nan"))
+
+
+def as_lossless_jpeg(file, group):
+    file.file_meta.TransferSyntaxUID = pydicom.uid.JPEGLosslessSV1
+    file.PixelData = pydicom.encaps.encapsulate([b"no"] * file.NumberOfFrames)
+    file["PixelData"].VR = "OB"
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"), [(with_nan, "nan and 4095"), (as_lossless_jpeg, "as JPEG Lossless")]
+)
+def test_a_hyperfine_file_is_refused_with_its_true_cause(tmp_path, capsys, change, cause):
+    rewritten(tmp_path / "dicom", change)
+    assert run(tmp_path) == 65 and cause in " ".join(capsys.readouterr().err.split())

@@ -1,0 +1,151 @@
+"""A folder or a zip archive of DICOM files, as the series that it holds."""
+
+import re
+import struct
+import tempfile
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pydicom
+from pydicom import Dataset
+from pydicom.errors import InvalidDicomError
+
+from ...algorithms.errors import InputError, warn
+
+AGAIN = "Export the series again"
+
+
+@dataclass(eq=False)
+class DicomSeries:
+    """The ``headers`` of a series' files, and its ``fates``: what became of it, and why.
+
+    ``refusal`` is the error for which a series that was wanted could not be imported.
+    """
+
+    headers: dict[Path, Dataset] = field(default_factory=dict)
+    fates: list[str] = field(default_factory=list)
+    refusal: InputError | None = None
+
+    @property
+    def first(self) -> Dataset:
+        """The header of its first file."""
+        return next(iter(self.headers.values()))
+
+    @property
+    def number(self) -> int:
+        """Its lowest SeriesNumber, or 0."""
+        return min(int(each.get("SeriesNumber") or 0) for each in self.headers.values())
+
+    @property
+    def description(self) -> str:
+        """Its name at the scanner."""
+        text = str(self.first.get("SeriesDescription") or self.first.get("ProtocolName") or "")
+        return "".join(filter(str.isprintable, text))
+
+    def __str__(self) -> str:
+        return f"Series {self.number} ({self.description or 'no name'})"
+
+    def leave_out(self, reason: str) -> None:
+        """Note a clause that says why it is not written."""
+        self.fates.append(f"Left out: {reason}")
+
+    def refuse(self, error: InputError) -> None:
+        """Note why a series that was wanted cannot be used."""
+        self.refusal = InputError(str(self), error.cause, error.remedy)
+        self.fates.append(f"Refused: {error.cause}")
+
+
+@contextmanager
+def opened(source: Path) -> Iterator[list[DicomSeries]]:
+    """The series in their order, each image once. All must be of one person on one day."""
+    if source.is_dir():
+        yield _series(source, source)
+        return
+    if not source.exists():
+        raise InputError(source, "there is no such folder or archive", "Check the path")
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            with zipfile.ZipFile(source) as archive:
+                archive.extractall(folder)
+        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+            cause = f"it is no folder, and cannot be unpacked as a zip archive ({error})"
+            raise InputError(source, cause, "Unpack it yourself, and give the folder") from None
+        yield _series(Path(folder), source)
+
+
+def functional_group(header: Dataset, name: str, frame: int = 0) -> Dataset:
+    """A functional group: the frame's own, or the shared one, or else an empty one."""
+    for key, index in (
+        ("PerFrameFunctionalGroupsSequence", frame),
+        ("SharedFunctionalGroupsSequence", 0),
+    ):
+        with suppress(AttributeError, IndexError):
+            return getattr(getattr(header, key)[index], name)[0]
+    return Dataset()
+
+
+def frame_value(header: Dataset, group: str, name: str, frame: int = 0) -> Any:
+    """An entry of a `functional_group`, or else of the file itself, or else None."""
+    return functional_group(header, group, frame).get(name, header.get(name))
+
+
+def frame_count(header: Dataset) -> int:
+    """How many images a file holds. A mosaic is one."""
+    return int(header.get("NumberOfFrames") or 1)
+
+
+def image_types(header: Dataset) -> set[str]:
+    """The words of a file's ImageType and FrameType, in capitals."""
+    frame = functional_group(header, "MRImageFrameTypeSequence").get("FrameType")
+    return set(re.findall(r"\w+", f"{header.get('ImageType') or ''} {frame or ''}".upper()))
+
+
+def _series(folder: Path, source: Path) -> list[DicomSeries]:
+    found: dict[tuple, DicomSeries] = {}
+    seen = set()
+    for path in sorted(each for each in folder.rglob("*") if each.is_file()):
+        header = _header(path)
+        if header is not None and (image := header.get("SOPInstanceUID") or path) not in seen:
+            seen.add(image)
+            found.setdefault(_key(header), DicomSeries()).headers[path] = header
+    if not found:
+        raise InputError(source, "it holds no MR image as DICOM", "Check the path")
+    whole = [
+        each for series in found.values() for each in series.headers.values() if "Rows" in each
+    ]
+    for what, tags in (("people", ("PatientID", "PatientName")), ("days", ("StudyDate",))):
+        if (count := len({tuple(str(each.get(tag, "")) for tag in tags) for each in whole})) > 1:
+            cause = f"it holds scans of {count} {what}"
+            raise InputError(source, cause, "Import each from a folder of its own")
+    return sorted(found.values(), key=lambda series: series.number)
+
+
+def _header(path: Path) -> Dataset | None:
+    """None for any file but an MR image. One that is cut short lacks its later entries."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            header = pydicom.dcmread(path, stop_before_pixels=True)
+            # Values are parsed only as they are read.
+            _key(header), int(header.get("InstanceNumber") or 0)
+            kind = getattr(header.file_meta.get("MediaStorageSOPClassUID"), "name", "")
+    except InvalidDicomError:
+        return None
+    except (OSError, EOFError, ValueError, NotImplementedError, struct.error) as error:
+        warn(f"{path.name} cannot be read ({error}), so its series may lack an image.")
+        return None
+    is_image = "MR Image" in kind or ("Rows" in header and header.get("Modality") == "MR")
+    return header if is_image else None
+
+
+def _key(header: Dataset) -> tuple:
+    number = int(header.get("SeriesNumber") or 0)
+    if "MFSPLIT" in image_types(header) and number >= 1000:
+        # Siemens' XA makes a series of each volume, such as 3001 and 3002 of series 3.
+        return number // 1000, str(header.get("SeriesDescription"))
+    return number, str(header.get("SeriesInstanceUID"))
