@@ -111,7 +111,11 @@ def _series(folder: Path, source: Path) -> list[DicomSeries]:
     seen = set()
     for path in sorted(each for each in folder.rglob("*") if each.is_file()):
         header = _header(path)
-        if header is not None and (image := header.get("SOPInstanceUID") or path) not in seen:
+        if header is None:
+            continue
+        # An anonymiser may give all files one UID.
+        image = header.get("SOPInstanceUID") or path, _key(header), header.get("InstanceNumber")
+        if image not in seen:
             seen.add(image)
             found.setdefault(_key(header), DicomSeries()).headers[path] = header
     if not found:
@@ -120,7 +124,11 @@ def _series(folder: Path, source: Path) -> list[DicomSeries]:
         each for series in found.values() for each in series.headers.values() if "Rows" in each
     ]
     for what, tags in (("people", ("PatientID", "PatientName")), ("days", ("StudyDate",))):
-        if (count := len({tuple(str(each.get(tag, "")) for tag in tags) for each in whole})) > 1:
+        if (
+            count := len(
+                {tuple(str(each.get(tag, "")).rstrip("^") for tag in tags) for each in whole}
+            )
+        ) > 1:
             cause = f"it holds scans of {count} {what}"
             raise InputError(source, cause, "Import each from a folder of its own")
     return sorted(found.values(), key=lambda series: series.number)
@@ -140,6 +148,9 @@ def _header(path: Path) -> Dataset | None:
         warn(f"{path.name} cannot be read ({error}), so its series may lack an image.")
         return None
     is_image = "MR Image" in kind or ("Rows" in header and header.get("Modality") == "MR")
+    if is_image and "Rows" not in header and "SeriesNumber" not in header:
+        warn(f"{path.name} is truncated, so its series lacks an image.")
+        return None
     return header if is_image else None
 
 

@@ -238,12 +238,10 @@ def _joined(volumes: list[_Volume]) -> Converted:
             each.series.leave_out("a trace image, beside volumes with directions")
         volumes = [each for each in volumes if each not in traces]
     bvals, first = np.array([each.b_value for each in volumes]), volumes[0]
-    if bvals.min() > B0_THRESHOLD or bvals.max() <= B0_THRESHOLD:
-        lack = "b0" if bvals.min() > B0_THRESHOLD else "weighted"
-        warn(
-            f"{first.path.name} has no {lack} volume on its grid. Export all of the scan's series."
-        )
-    if lacking := [each.path.name for each in volumes if each.scale is None]:
+    if bvals.min() > B0_THRESHOLD:
+        warn(f"{first.path.name} has no b0 volume on its grid. Export all of the scan's series.")
+    lacking = [each.path.name for each in volumes if each.scale is None]
+    if lacking and bvals.max() > B0_THRESHOLD:
         warn(
             f"The scale tags (0351,1000) to (0351,1002) are gone from {listed(lacking)}, as after "
             "anonymising. The volumes were written as stored, each on a scale of its own, and "

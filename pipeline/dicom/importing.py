@@ -34,14 +34,14 @@ def import_session(
     with opened(source) as found:
         images = convert_hyperfine([each for each in found if is_hyperfine(each)])
         images += [i for each in found if not is_hyperfine(each) for i in convert_other(each)]
-    items = selected(images)
+    items = links.without_idle(selected(images))
     refusals = [each.refusal for each in found if each.refusal]
     if not any(item[0].is_scan for item in items):
         for item in items:
             for image in item:
                 image.leave_out("there is no diffusion scan for it to serve")
         _print_table(found)
-        cause = f"none of its {len(found)} series is a diffusion scan with a b-value"
+        cause = "no series in it is a diffusion scan with a b-value"
         remedy = "Export the DWI series themselves, and not only their maps or field maps"
         raise refusals[0] if refusals else InputError(source, cause, remedy)
     labels = links.direction_labels(items)

@@ -29,12 +29,33 @@ def direction_labels(items: Sequence[Item]) -> dict[Converted, str]:
     """The ``dir-`` label of each echo-planar series: from its tags, or else from its name."""
     images = [item[0] for item in items if item[0].suffix in _ECHO_PLANAR]
     labels = {image: _label(image) for image in images}
+    stated = {label for label in labels.values() if label}
     for image in (each for each in images if not labels[each]):
-        # Beside DTI_PA or DTI_rev, a plain DTI is the other direction.
-        named = (each for each in images if labels[each] not in ("", _OTHER))
-        if any(not _tagged(each) and each.grid.matches(image.grid) for each in named):
+        # Beside DTI_PA or DTI_rev alone, a plain DTI is the other direction.
+        lone = (e for e in images if labels[e] in stated and labels[e][::-1] not in stated)
+        if any(not _tagged(each) and _are_twins(each, image) for each in lone):
             labels[image] = _OTHER
     return labels
+
+
+def without_idle(items: Sequence[Item]) -> list[Item]:
+    """Without the unweighted series that serve no scan, since one of those may be anatomical."""
+    labels, scans = direction_labels(items), [item[0] for item in items if item[0].is_scan]
+
+    def serves(image: Converted, scan: Converted) -> bool:
+        lends = not scan.has_b0 and scan.grid.matches(image.grid)
+        return not image.metadata.get("InversionTime") and (
+            lends or _are_opposite(scan, image, labels)
+        )
+
+    kept = []
+    for item in items:
+        main = item[0]
+        if main.is_scan or main.suffix not in _ECHO_PLANAR or any(serves(main, s) for s in scans):
+            kept.append(item)
+        else:
+            main.leave_out("it has no weighted volume, and is no scan's opposite or missing b0")
+    return kept
 
 
 def named(
@@ -74,7 +95,15 @@ def partners(items: Sequence[Item], labels: Mapping[Converted, str]) -> dict[Con
         apart = abs(times[0] - times[1]) if all(times) else 0
         unlike = _bare_name(scan) != _bare_name(other)
         mapped = other.suffix not in _ECHO_PLANAR
-        return shims_differ(scan, other), mapped, unlike, apart, abs(scan.number - other.number)
+        guessed = labels.get(other) in (_REVERSE, _OTHER)
+        return (
+            shims_differ(scan, other),
+            mapped,
+            guessed,
+            unlike,
+            apart,
+            abs(scan.number - other.number),
+        )
 
     found = {}
     for scan in (item[0] for item in items if item[0].is_scan):
@@ -134,8 +163,15 @@ def _label(image: Converted) -> str:
 def _are_opposite(one: Converted, other: Converted, labels: Mapping[Converted, str]) -> bool:
     first, second = labels[one], labels[other]
     if {first, second} & {_REVERSE, _OTHER}:
-        return bool(first and second) and first != second and one.grid.matches(other.grid)
+        return bool(first and second) and first != second and _are_twins(one, other)
     return bool(first) and first == second[::-1]
+
+
+def _are_twins(one: Converted, other: Converted) -> bool:
+    """Whether they share their grid, their encoding's axis, and the start of their names."""
+    axes = [getattr(PhaseEncoding.of(each.metadata), "axis", None) for each in (one, other)]
+    words = zip(_bare_name(one), _bare_name(other), strict=False)
+    return one.grid.matches(other.grid) and axes[0] == axes[1] and all(a == b for a, b in words)
 
 
 def _bare_name(image: Converted) -> list[str]:

@@ -19,15 +19,13 @@ from ...algorithms.dwi.fsl_tables import read_table
 from ...algorithms.dwi.gradients import B0_THRESHOLD
 from ...algorithms.dwi.nifti import read_image
 from ...algorithms.dwi.weighting import tissue_levels
-from ...algorithms.errors import InputError, listed
+from ...algorithms.errors import InputError, listed, warn
 from ..bids.sidecars import read_sidecar, texts
 from . import tags
 from .export import AGAIN, DicomSeries, frame_count, image_types
 from .series import Converted
 
 # These values were chosen by judgement.
-#: In mm³. Finer images without weighting are anatomical, and are not even converted.
-_FINEST_FIELD_MAP = 2.0
 #: A volume below this share of the brightest one's signal is weighted.
 _WEIGHTED = 0.7
 #: With this many volumes of one b-value, a series that is no trace must have had directions.
@@ -35,13 +33,24 @@ _MANY_REPEATS = 6
 _FLAGS = ["-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-f", "%s"]
 _ADC = re.compile(r"(?i)(^|[\W_])d?ADC([\W_]|$)|^apparent diff")
 _OTHER_MAP = re.compile(r"(?i)(^|[\W_])(eADC|FA|ColFA|exp\w*|fractional)([\W_]|$)")
-_TRACE = re.compile(r"(?i)trace|iso")
+_TRACE = re.compile(r"(?i)trace|isotropic|^iso")
 _ANONYMISED = f"{AGAIN}, and let the anonymiser keep the diffusion tags and the private ones"
 
 
 def convert_other(series: DicomSeries) -> list[Converted]:
     """Its images that may be of use. Otherwise the series notes why it has none."""
-    diffusion = tags.is_diffusion(series)
+    diffusion = False
+    try:
+        return _images(series, diffusion := tags.is_diffusion(series))
+    except (ValueError, TypeError) as error:
+        unread = InputError(str(series), f"one of its tags cannot be read ({error})", AGAIN)
+        fault = error if isinstance(error, InputError) else unread
+        wanted = diffusion and not tags.derived_kinds(series.first)
+        series.refuse(fault) if wanted else series.leave_out(fault.cause)
+        return []
+
+
+def _images(series: DicomSeries, diffusion: bool) -> list[Converted]:
     measured = {path: h for path, h in series.headers.items() if not tags.derived_kinds(h)}
     if not measured and tags.derived_kinds(series.first) & {"ADC", "DADC"}:
         measured = series.headers
@@ -54,13 +63,14 @@ def convert_other(series: DicomSeries) -> list[Converted]:
         return []
     if len(measured) < len(series.headers):
         series.leave_out(f"{len(series.headers) - len(measured)} files of the scanner's own maps")
-    try:
-        found = _converted(series, measured)
-        return [_classified(each, diffusion, measured) for each in found]
-    except InputError as error:
-        wanted = diffusion and not tags.derived_kinds(series.first)
-        series.refuse(error) if wanted else series.leave_out(error.cause)
-        return []
+    numbers = {int(header.get("InstanceNumber") or 0) for header in series.headers.values()}
+    by_volume = tags.is_mosaic(series.first) or frame_count(series.first) > 1
+    if diffusion and by_volume and (lost := sorted({*range(1, max(numbers))} - numbers)):
+        warn(
+            f"{series} lacks its images {listed(list(map(str, lost)))}, so volumes are "
+            f"missing. {AGAIN}."
+        )
+    return [_classified(each, diffusion, measured) for each in _converted(series, measured)]
 
 
 def _why_unwanted(series: DicomSeries, diffusion: bool) -> str | None:
@@ -70,7 +80,7 @@ def _why_unwanted(series: DicomSeries, diffusion: bool) -> str | None:
         return None
     if tags.is_echo_planar(series):
         return None if tags.is_spin_echo(series) else "echo-planar, with no weighting or spin echo"
-    if tags.voxel_volume(series) < _FINEST_FIELD_MAP:
+    if not tags.may_be_field_map(series):
         return "no diffusion scan and no field map, so it may show the face"
     return None
 

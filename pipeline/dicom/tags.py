@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 from pydicom import Dataset
 
+from ...algorithms.dwi.gradients import B0_THRESHOLD
 from ...algorithms.errors import InputError
 from ..bids.grouping import DERIVED_MAPS
 from .export import AGAIN, DicomSeries, frame_count, frame_value, image_types
@@ -16,6 +17,8 @@ from .export import AGAIN, DicomSeries, frame_count, frame_value, image_types
 _PRIVATE_B = {"SI": 0x0019100C, "GE": 0x00431039, "PH": 0x20011003, "UI": 0x00651009}
 #: A step between slices may differ from the usual one by this share. By judgement.
 _UNEVEN = 0.05
+#: In mm. Finer pixels are those of an anatomical image. By judgement.
+_FINEST_PIXEL = 1.5
 _COMPUTED = DERIVED_MAPS | {"CALC_BVALUE", "TENSOR_B0"}
 
 
@@ -33,7 +36,9 @@ def b_values(headers: Iterable[Dataset]) -> set[float]:
             for frame in range(frame_count(header))
         ]
         private = header.get(_PRIVATE_B.get(str(header.get("Manufacturer")).upper()[:2], 0))
-        if private is not None and private.VR != "UN" and values[0] is None:
+        # GE's other sequences use that tag for something else.
+        usable = "EP" in str(header.get("ScanningSequence"))
+        if private is not None and private.VR != "UN" and usable and values[0] is None:
             values = [private.value[0] if private.VM > 1 else private.value]
         with suppress(TypeError, ValueError):
             # GE may add 10⁹.
@@ -47,7 +52,7 @@ def is_echo_planar(series: DicomSeries) -> bool:
     return (
         "EP" in str(header.get("ScanningSequence"))
         or "YES" in str(header.get("EchoPlanarPulseSequence"))
-        or bool(re.search(r"(?i)EPI", _sequence(header)))
+        or bool(re.search(r"(?i)EPI|Dwi", _sequence(header)))
     )
 
 
@@ -63,18 +68,16 @@ def is_diffusion(series: DicomSeries) -> bool:
     named = re.search(r"(?i)DWI|DTI|DKI|DIFF|TENSOR|HARDI", series.description)
     return (
         "DIFFUSION" in image_types(series.first)
-        or any(b_values(series.headers.values()))
+        or max(b_values(series.headers.values()), default=0) > B0_THRESHOLD
         or bool(named and is_echo_planar(series))
     )
 
 
-def voxel_volume(series: DicomSeries) -> float:
-    """In mm³, or 0 if the tags do not say."""
-    sides = (
-        frame_value(series.first, "PixelMeasuresSequence", name) or 0
-        for name in ("PixelSpacing", "SliceThickness")
-    )
-    return float(np.prod(np.hstack([np.array(each, float) for each in sides])))
+def may_be_field_map(series: DicomSeries) -> bool:
+    """Whether its pixels are too coarse for anatomy, or nearly so and it is named as one."""
+    spacing = frame_value(series.first, "PixelMeasuresSequence", "PixelSpacing") or 0
+    named = re.search(r"(?i)field|b0|fmap", f"{series.description} {image_types(series.first)}")
+    return bool(np.min(np.array(spacing, float)) >= _FINEST_PIXEL / (2 if named else 1))
 
 
 def is_mosaic(header: Dataset) -> bool:
@@ -120,4 +123,6 @@ def slice_places(series: DicomSeries, headers: Iterable[Dataset]) -> np.ndarray:
 
 
 def _sequence(header: Dataset) -> str:
-    return f"{header.get('SequenceName')} {header.get('PulseSequenceName')}"
+    """Its names, with the one that Philips keeps in a private tag."""
+    technique = getattr(header.get(0x20011020), "value", "")
+    return f"{header.get('SequenceName')} {header.get('PulseSequenceName')} {technique}"

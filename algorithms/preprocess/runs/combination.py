@@ -111,8 +111,9 @@ def warn_of_opposite_runs(runs: Sequence[Run], reference: Run, slice_axis: int) 
             if judge.opposite(reference.mean_b0, image):
                 warn(
                     f"{run.name} and {reference.name} look like opposite phase encodings, and "
-                    "were combined uncorrected, which blurs every map. Give each its "
-                    "PhaseEncodingDirection or a dir- label."
+                    "were combined uncorrected, which blurs every map. Let --susceptibility "
+                    "correct them, by their right PhaseEncodingDirection, or leave out "
+                    "--combine-runs."
                 )
 
 

@@ -169,7 +169,7 @@ def test_a_bad_series_is_named_and_costs_only_itself(session, spoil, cause):
     ],
 )
 def test_an_anonymised_series_is_refused(session, table, cause):
-    session.add(3, "DTI", table=table)
+    session.add(3, "DTI_2mm_iso", table=table)
     assert session.run(status=65) == [] and cause in session.said
 
 
@@ -247,3 +247,46 @@ def test_other_names_make_no_pair(session, names):
     for number, name in enumerate(names, start=3):
         session.add(number, name)
     assert session.run() == ["run-1_dwi", "run-2_dwi"] and session.source_of("run-1") is None
+
+
+def test_no_anatomical_image_passes_for_a_b0_or_a_field_map(session):
+    session.add(3, "DTI_AP")
+    session.add(4, "T2W_GRASE", B0, None, size=0.8, ScanningSequence=["SE", "EP"], **MAGNITUDE)
+    session.add(
+        5,
+        "FLAIR_PA",
+        B0,
+        None,
+        ScanningSequence=["SE", "IR", "EP"],
+        InversionTime=2500,
+        **MAGNITUDE,
+    )
+    session.add_gradient_echo(
+        6, "MPR", [3], ImageType=["DERIVED", "SECONDARY", "DIFFUSION", "MPR"]
+    )
+    for number, kind in ((7, MAGNITUDE), (8, PHASE)):
+        session.add_gradient_echo(number, "SWI", [7, 14], size=1.3, **kind)
+    for path in session.add_gradient_echo(9, "T1", [3], Manufacturer="GE MEDICAL SYSTEMS").flat:
+        file = pydicom.dcmread(path)
+        file.add_new(0x00431039, "IS", [500, 0, 0, 0])
+        file.save_as(path)
+    for path in session.add_gradient_echo(10, "T1", [3], PixelSpacing=[1.25, 1.25]).flat:
+        path.write_bytes(path.read_bytes().replace(b"1.25", b"1,25"))
+    assert session.run() == ["dwi"] and session.said == ""
+
+
+def test_a_stated_opposite_comes_before_a_series_without_a_direction(session):
+    for number, name in ((3, "DTI"), (4, "DTI_AP"), (9, "DTI_PA")):
+        session.add(number, name)
+    assert session.run() == ["dir-AP_dwi", "dir-PA_dwi", "dwi"]
+    assert "dir-PA" in session.source_of("AP").image.name and not session.source_of("sub-01")
+
+
+def test_a_lost_volume_of_a_real_export_is_named(session, reference_data):
+    shutil.copytree(
+        reference_data / "dicom/siemens_xa61", session.dicom, copy_function=shutil.copyfile
+    )
+    next(p for p in session.dicom.iterdir() if pydicom.dcmread(p).InstanceNumber == 4).write_text(
+        ""
+    )
+    assert session.run() == ["dwi"] and "lacks its images 4" in session.said
