@@ -85,7 +85,8 @@ class FitTensor(Step):
                 "OrientationEncoding": orientation("unit3vector"),
             },
             "diffusivity": {
-                "Description": "Tensor components xx, xy, xz, yy, yz, zz",
+                "Description": "Tensor components xx, xy, xz, yy, yz, zz. MRtrix3 needs another "
+                "order: mrconvert -coord 3 0,3,5,1,2,4",
                 "Units": DIFFUSIVITY_UNITS,
                 "OrientationEncoding": orientation("tensor", TensorRank=2),
             },

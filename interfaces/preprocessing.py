@@ -12,6 +12,7 @@ from ..algorithms.dwi.weighting import TableOptions
 from ..algorithms.errors import ScanWarning, warn
 from ..algorithms.preprocess.gradient_check import check_table
 from ..algorithms.preprocess.mask import brain_mask
+from ..algorithms.preprocess.mask.given import given_mask
 from ..algorithms.preprocess.methods import DENOISING, UNRINGING
 from ..algorithms.preprocess.outliers.polarity import opposite_b0
 from ..algorithms.preprocess.outliers.screening import read_screened
@@ -37,6 +38,7 @@ class Conform(Step):
         repair = traits.Bool(True, usedefault=True, desc="whether volumes may be left out")
         resolution = traits.List(desc="of a zero-filled series, in mm")
         slice_axis = traits.Int(desc="of an echo-planar series, which may hold both polarities")
+        given_mask = File(exists=True, desc="the user's own")
 
     class output_spec(ScanOutputs):
         mask = File()
@@ -48,23 +50,24 @@ class Conform(Step):
             recorder.describe("The b0 was derived from the scanner's ADC map, as S·exp(b·ADC).")
         if self.inputs.resolution:
             scan = replace(scan, resolution=np.array(self.inputs.resolution))
-        mask = _rough_mask(scan)
+        mask = self._rough_mask(scan)
         if isdefined(axis := self.inputs.slice_axis) and log.comparable:
             reasons = dict.fromkeys(opposite_b0(scan, mask, axis, log), _OPPOSITE)
             kept, log = log.without(reasons, scan.gradients, self.inputs.repair, _AS_PARTNER)
             if not kept.all():
-                mask = _rough_mask(scan := scan.select(kept))
+                mask = self._rough_mask(scan := scan.select(kept))
         return {
             "scan": save_scan(scan),
             "mask": save_image("mask", mask, scan.grid),
             "volumes": save_object("volumes", log),
         }
 
-
-def _rough_mask(scan: Scan) -> np.ndarray:
-    """Only the final mask is judged, so this one warns of nothing."""
-    with warnings.catch_warnings(action="ignore", category=ScanWarning):
-        return brain_mask(scan)
+    def _rough_mask(self, scan: Scan) -> np.ndarray:
+        """Only the final mask is judged, so this one warns of nothing."""
+        if path := self.optional_path("given_mask"):
+            return given_mask(path, scan)
+        with warnings.catch_warnings(action="ignore", category=ScanWarning):
+            return brain_mask(scan)
 
 
 class CheckGradients(Step):
@@ -144,19 +147,26 @@ class MaskBrain(Step):
 
     class input_spec(StepInputs):
         scan = File(exists=True, mandatory=True)
+        given_mask = File(exists=True, desc="the user's own")
 
     class output_spec(StepOutputs):
         mask = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan = load_scan(self.inputs.scan)
-        mask, grid = brain_mask(scan), scan.grid
-        recorder.describe(
-            "The brain was masked from the mean weighted and b0 images, by a network trained on "
-            "synthetic heads."
-            if scan.mean_b0[~mask].any()
-            else "The scan had been stripped of its skull, and its outline was the brain mask."
-        )
+        path, grid = self.optional_path("given_mask"), scan.grid
+        mask = given_mask(path, scan) if path else brain_mask(scan)
+        if path:
+            recorder.describe("The brain mask was given.")
+        elif scan.mean_b0[~mask].any():
+            recorder.describe(
+                "The brain was masked from the mean weighted and b0 images, by a network trained "
+                "on synthetic heads."
+            )
+        else:
+            recorder.describe(
+                "The scan had been stripped of its skull, and kept its outline as its mask."
+            )
         recorder.record.quality["brain_volume_ml"] = float(mask.sum() * grid.voxel_volume / 1000)
         images = {"Mean b0": scan.mean_b0, "Mean weighted": scan.mean_weighted}
         rows = [Row(name, im, grid, window(im, mask), outline=mask) for name, im in images.items()]

@@ -1,4 +1,4 @@
-"""Scalar maps and transforms in a template's space."""
+"""Scalar maps and transforms in the space of a template, or of the subject's anatomical image."""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.adc import fit_adc
-from ..algorithms.dwi.grids import Grid
+from ..algorithms.dwi.grids import Grid, transform_points
 from ..algorithms.dwi.measures import (
     ADC_MEASURES,
     MICROSTRUCTURE_MEASURES,
@@ -15,8 +15,10 @@ from ..algorithms.dwi.measures import (
     column_of,
 )
 from ..algorithms.dwi.nifti import SCANNER_XFORM, read_image, read_xform_code
-from ..algorithms.dwi.sampling import resample_mask, sample
+from ..algorithms.dwi.sampling import regrid, resample_mask, sample
+from ..algorithms.errors import warn
 from ..algorithms.microstructure.methods import MICROSTRUCTURE
+from ..algorithms.preprocess.anatomy import Anatomy, align_anatomy
 from ..algorithms.registration import spaces
 from ..algorithms.registration.link import link_to_atlas
 from ..algorithms.registration.transform import TemplateTransform
@@ -26,28 +28,40 @@ from .base import ScanInputs, Step
 from .maps import ADC_MODEL, TENSOR_MODEL
 from .microstructure import load_microstructure
 from .recorder import Recorder
-from .store import load_image, load_scan, load_tensor
+from .store import load_image, load_mask, load_scan, load_tensor
+
+#: In mm: how far around the brain an anatomical image is filled in and shown.
+_AROUND = 10.0
+#: Aligned images of one head share more information than this, in nats. Chosen by hand.
+_LEAST_INFORMATION = 0.1
 
 
-class MapToSpace(Step):
+class _SpaceInputs(ScanInputs):
+    tensor = File(exists=True)
+    microstructure = File(exists=True)
+    label = traits.Str(mandatory=True)
+    resolution = traits.Str()
+    anatomy = File(exists=True, mandatory=True)
+
+
+class MapToTemplate(Step):
     """Resamples the finest grid's scalar maps and mask to the grid of a template's ``anatomy``.
 
     It also saves the transforms in both directions, as ITK displacement fields.
     """
 
-    class input_spec(ScanInputs):
-        tensor = File(exists=True)
-        microstructure = File(exists=True)
+    class input_spec(_SpaceInputs):
         template = File(exists=True, mandatory=True)
-        label = traits.Str(mandatory=True)
-        resolution = traits.Str()
-        anatomy = File(exists=True, mandatory=True)
         anatomy_mask = File(exists=True)
+        voxel_size = traits.Float(desc="in mm, in place of the anatomy's own")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        label, (mask, grid) = self.inputs.label, load_image(self.inputs.mask)
+        label, grid = self.inputs.label, load_image(self.inputs.mask)[1]
         anatomy, target = read_image(Path(self.inputs.anatomy))
         to_atlas, from_atlas = self._link(anatomy, target)
+        if size := self.inputs.voxel_size:
+            own, target = target, target.with_resolution(size)
+            anatomy = regrid(anatomy, own, target, 1)
         atlas = TemplateTransform.load(Path(self.inputs.template))
         pull = spaces.displacement_field(lambda points: atlas.to_scan(to_atlas(points)), target)
         push = spaces.displacement_field(
@@ -61,61 +75,10 @@ class MapToSpace(Step):
             name = names.TEMPLATE_TRANSFORM(**names.between(*ends))
             path = recorder.file(name, Description="ITK displacement field")
             spaces.write_itk_field(path, *field, world)
-
+        whole = tuple(slice(0, length) for length in target.shape)
         points = spaces.displaced_points(*pull, target)
-        coverage = sample(mask, grid, points)
-        inside = coverage >= 0.5
-        res = self.inputs.resolution or None
-        reference: dict[str, Any] = {
-            "xform_code": code,
-            "SpatialReference": f"templateflow:tpl-{label}",
-            "SourceVoxelSize": grid.voxel_size.round(3).tolist(),
-        }
-        recorder.image(names.MASK(space=label, res=res), inside, target, Type="Brain", **reference)
-        rows = [Row(label, anatomy, target, window(anatomy, inside), outline=inside)]
-        for model, parameter, image, sidecar in self._maps(mask):
-            # Dividing by the coverage keeps the zeros outside the brain from darkening its edge.
-            moved = inside * sample(image, grid, points) / np.maximum(coverage, 0.5)
-            name = names.MODEL_MAP(space=label, model=model, param=parameter, res=res)
-            recorder.image(name, moved, target, **sidecar, **reference)
-            if len(rows) == 1:
-                rows.append(
-                    Row(
-                        sidecar["Description"],
-                        moved,
-                        target,
-                        window(moved, inside),
-                        unit=sidecar.get("Units", "FA"),
-                    )
-                )
-        for maps in load_microstructure(self.optional_path("microstructure")):
-            shares = sample(maps.fitted, maps.grid, points).clip(0.25)
-            for model, measures in MICROSTRUCTURE_MEASURES.items():
-                for parameter in (
-                    each for each in measures if column_of(model, each) in maps.images
-                ):
-                    moved = (
-                        inside
-                        * sample(maps.images[column_of(model, parameter)], maps.grid, points)
-                        / shares
-                    )
-                    name = names.MODEL_MAP(space=label, model=model, param=parameter, res=res)
-                    about = {
-                        "Model": {"Description": MICROSTRUCTURE[model].description},
-                        "SourceVoxelSize": maps.grid.voxel_size.round(3).tolist(),
-                    }
-                    recorder.image(
-                        name,
-                        moved,
-                        target,
-                        True,
-                        **measures[parameter].sidecar | reference | about,
-                    )
-        recorder.describe(f"Scalar maps were resampled trilinearly to {label}, from TemplateFlow.")
-        caption = "The template under the scan's mask, and the scan's map in its space."
-        figure = mosaic(rows, inside, target)
-        tag = "".join(filter(str.isalnum, f"{label}res{res}" if res else label))
-        recorder.figure(tag, figure, f"In {label} space", caption)
+        _save_maps(self, recorder, anatomy, target, whole, points, f"templateflow:tpl-{label}")
+        recorder.describe(f"Scalar maps were resampled trilinearly to the template {label}.")
         return {}
 
     def _link(self, anatomy: np.ndarray, grid: Grid) -> tuple[spaces.PointMap, spaces.PointMap]:
@@ -125,16 +88,117 @@ class MapToSpace(Step):
         link = link_to_atlas(anatomy, resample_mask(brain > 0, its_grid, grid), grid)
         return link.to_template, link.to_scan
 
-    def _maps(self, mask: np.ndarray) -> list[tuple[str, str, np.ndarray, dict[str, Any]]]:
-        """Each map's model, parameter, image and sidecar."""
-        if path := self.optional_path("tensor"):
-            tensor = load_tensor(path)[0]
-            return [
-                ("tensor", name, getattr(tensor, name), {"Model": TENSOR_MODEL, **measure.sidecar})
-                for name, measure in TENSOR_MEASURES.items()
-            ]
-        images = fit_adc(load_scan(self.inputs.scan), mask)
+
+class MapToAnatomy(Step):
+    """Aligns the subject's ``anatomy`` rigidly, and resamples the maps and the mask to its grid.
+
+    It also saves the transforms in both directions, as ITK text files.
+    """
+
+    class input_spec(_SpaceInputs):
+        acquired_scan = File(exists=True, mandatory=True)
+        acquired_mask = File(exists=True, mandatory=True)
+
+    def perform(self, recorder: Recorder) -> dict[str, Any]:
+        label, anatomy = self.inputs.label, Anatomy.read(Path(self.inputs.anatomy))
+        scan, mask = load_scan(self.inputs.acquired_scan), load_mask(self.inputs.acquired_mask)
+        move, information = align_anatomy(anatomy, scan, mask)
+        if information < _LEAST_INFORMATION:
+            warn(
+                f"{anatomy.source.name} fits the scan poorly, so do not trust the maps in its "
+                "space before you have looked at the figure. It may be of another head."
+            )
+        back, grid = np.linalg.inv(move), anatomy.grid
+        for ends, pull in ((("scan", label), back), ((label, "scan"), move)):
+            name = names.RIGID_TRANSFORM(**names.between(*ends))
+            spaces.write_itk_affine(recorder.file(name, Description="ITK rigid transform"), pull)
+        voxels = grid.to_voxels(transform_points(move, scan.grid.points()[mask]))
+        reach = _AROUND / grid.voxel_size
+        corners = np.clip([voxels.min(axis=0) - reach, voxels.max(axis=0) + reach], 0, grid.shape)
+        box = tuple(slice(*pair) for pair in corners.astype(int).T.tolist())
+        points = transform_points(back, grid.cropped(box).points())
+        _save_maps(self, recorder, anatomy.image, grid, box, points, anatomy.source.name)
+        recorder.describe(
+            f"The {label} was aligned rigidly by mutual information, and scalar maps were "
+            "resampled trilinearly to it."
+        )
+        return {}
+
+
+def _save_maps(
+    step: Step,
+    recorder: Recorder,
+    anatomy: np.ndarray,
+    target: Grid,
+    box: tuple[slice, ...],
+    points: np.ndarray,
+    reference: str,
+) -> None:
+    """``points`` (X, Y, Z, 3) are the scan's, for the ``target``'s voxels within a ``box``."""
+    label, res = step.inputs.label, step.inputs.resolution or None
+    mask, grid = load_image(step.inputs.mask)
+    about: dict[str, Any] = {
+        "xform_code": read_xform_code(Path(step.inputs.anatomy)),
+        "SpatialReference": reference,
+    }
+
+    def save(
+        name: str, image: np.ndarray, source: Grid, blank: bool = False, **sidecar: Any
+    ) -> None:
+        whole = np.zeros(target.shape, image.dtype)
+        whole[box] = image
+        sidecar["SourceVoxelSize"] = source.voxel_size.round(3).tolist()
+        recorder.image(name, whole, target, blank, **sidecar, **about)
+
+    coverage, shown = sample(mask, grid, points), target.cropped(box)
+    inside = coverage >= 0.5
+    save(names.MASK(space=label, res=res), inside, grid, Type="Brain")
+    rows = [Row(label, anatomy[box], shown, window(anatomy[box], inside), outline=inside)]
+    for model, parameter, image, sidecar in _maps(step, mask):
+        # Dividing by the coverage keeps the zeros outside the brain from darkening its edge.
+        moved = inside * sample(image, grid, points) / np.maximum(coverage, 0.5)
+        save(
+            names.MODEL_MAP(space=label, model=model, param=parameter, res=res),
+            moved,
+            grid,
+            **sidecar,
+        )
+        if len(rows) < 3:
+            unit = sidecar.get("Units", "FA" if parameter == "fa" else "")
+            rows.append(
+                Row(sidecar["Description"], moved, shown, window(moved, inside), unit=unit)
+            )
+    for maps in load_microstructure(step.optional_path("microstructure")):
+        shares = sample(maps.fitted, maps.grid, points).clip(0.25)
+        for model, measures in MICROSTRUCTURE_MEASURES.items():
+            for parameter in (each for each in measures if column_of(model, each) in maps.images):
+                image = maps.images[column_of(model, parameter)]
+                save(
+                    names.MODEL_MAP(space=label, model=model, param=parameter, res=res),
+                    inside * sample(image, maps.grid, points) / shares,
+                    maps.grid,
+                    True,
+                    Model={"Description": MICROSTRUCTURE[model].description},
+                    **measures[parameter].sidecar,
+                )
+    caption = (
+        f"The {label} image under the outline of the scan's brain, and the scan's maps in its "
+        "space. Their ventricles and edges should lie alike."
+    )
+    tag = "".join(filter(str.isalnum, f"{label}res{res}" if res else label))
+    recorder.figure(tag, mosaic(rows, inside, shown), f"In {label} space", caption)
+
+
+def _maps(step: Step, mask: np.ndarray) -> list[tuple[str, str, np.ndarray, dict[str, Any]]]:
+    """Each map's model, parameter, image and sidecar."""
+    if path := step.optional_path("tensor"):
+        tensor = load_tensor(path)[0]
         return [
-            ("adc", name, image, {"Model": ADC_MODEL, **measure.sidecar})
-            for (name, measure), image in zip(ADC_MEASURES.items(), images, strict=True)
+            ("tensor", name, getattr(tensor, name), {"Model": TENSOR_MODEL, **measure.sidecar})
+            for name, measure in TENSOR_MEASURES.items()
         ]
+    images = fit_adc(load_scan(step.inputs.scan), mask)
+    return [
+        ("adc", name, image, {"Model": ADC_MODEL, **measure.sidecar})
+        for (name, measure), image in zip(ADC_MEASURES.items(), images, strict=True)
+    ]

@@ -14,7 +14,7 @@ from ..algorithms.preprocess.susceptibility.partner import (
     check_opposite,
     partner_image,
 )
-from ..algorithms.preprocess.susceptibility.sources import OppositeImage
+from ..algorithms.preprocess.susceptibility.sources import AnatomicalImage, OppositeImage
 from ..outputs import names
 from ..reports.slices import Row, mosaic, window
 from .base import ScanInputs, Step, StepOutputs
@@ -55,6 +55,14 @@ class EstimateDistortion(Step):
                 "After": fit.corrected,
                 "Opposite, after": fit.partner,
             }
+        elif isinstance(source, AnatomicalImage):
+            # PyTorch is loaded only by runs that need it.
+            from ..algorithms.preprocess.anatomy import Anatomy
+
+            aligned = load_object(self.inputs.motion).apply(scan)
+            method = recorder.cite(SUSCEPTIBILITY["anatomical"])
+            distortion = method(aligned, mask, self.inputs.encoding, Anatomy.read(source.image))
+            images = {"Before": image, "After": distortion.undo(image)}
         else:
             if not (distortion := SUSCEPTIBILITY["fieldmap"](own, source, mask)):
                 return {}

@@ -71,6 +71,7 @@ REFERENCE_REGION_TABLE = Name("stats.tsv", desc="referenceregions")
 ATLAS_TRANSFORM = Name("xfm.safetensors", **between("scan", "atlas"), mode="points")
 #: With the entities of `between`.
 TEMPLATE_TRANSFORM = Name("xfm.nii.gz", mode="image")
+RIGID_TRANSFORM = Name("xfm.txt", mode="image")
 
 # In <subject>/figures/, with ``desc``, and in <subject>/log/
 FIGURE = Name("dwi.webp")

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 #: Within each folder, imports run from left to right. docs/architecture.md has the same lists.
 ORDER = {
     "": "pipeline workflows interfaces reports outputs algorithms",
-    "pipeline": "cli api participant group dicom execution bids console",
+    "pipeline": "cli stages results api participant group dicom execution bids console",
     "algorithms": "precompile harmonise evaluation statistics connectome regions tracts superres "
     "microstructure fod bias registration calibration preprocess simulate learning fitted mni152 "
     "methods dwi numerics io progress errors",

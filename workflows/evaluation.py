@@ -6,7 +6,7 @@ from ..interfaces.parcellations import Parcellate, WeighStreamlines
 from ..interfaces.quality import MeasureQuality
 from ..interfaces.reference import CompareWithReference
 from ..interfaces.regions import MeasureRegions
-from ..interfaces.spaces import MapToSpace
+from ..interfaces.spaces import MapToAnatomy, MapToTemplate
 from ..interfaces.tractometry import MeasureTracts
 from .plan import Plan
 from .preprocessing import Preprocessed
@@ -77,19 +77,29 @@ def init_evaluation_wf(
             acquired_fod=acquired.fod,
             **plan.reference,
         )
+    maps = {"scan": finest.scan, "mask": finest.mask, "tensor": finest.tensor}
+    maps["microstructure"] = acquired.microstructure
     for index, space in enumerate(plan.settings.output_spaces, start=1):
         graph.add(
-            MapToSpace,
+            MapToTemplate,
             f"output_space_{index}",
-            scan=finest.scan,
-            mask=finest.mask,
-            tensor=finest.tensor,
+            **maps,
             template=preprocessed.template,
-            microstructure=acquired.microstructure,
             label=space.label,
             resolution=space.resolution,
+            voxel_size=space.voxel_size,
             anatomy=space.image,
             anatomy_mask=space.mask,
+        )
+    for label, image in plan.anatomy:
+        graph.add(
+            MapToAnatomy,
+            f"output_space_{label}",
+            **maps,
+            acquired_scan=acquired.scan,
+            acquired_mask=acquired.mask,
+            label=label,
+            anatomy=image,
         )
 
 
@@ -114,7 +124,7 @@ def _add_parcellations(
     tracked: SimpleNamespace | None,
 ) -> None:
     streamlines = {}
-    if tracked and plan.settings.parcellation:
+    if tracked and plan.settings.parcellation and plan.settings.connectomes:
         weighed = graph.add(
             WeighStreamlines,
             "weigh_streamlines",

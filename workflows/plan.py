@@ -29,6 +29,7 @@ FAMILIES = {
     "super_resolution": ("superres", SUPERRES),
     "angular_upsampling": ("superres", UPSAMPLING),
 }
+CORRECTED_ALREADY = Choice("none", "the series is preprocessed already")
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,9 @@ class Plan:
     reference: Mapping[str, str]
     target_table: Gradients | None = None
     lesion: Path | None = None
+    #: The user's own brain mask, and the image of each of the ``anatomical_spaces``.
+    brain_mask: Path | None = None
+    anatomy: tuple[tuple[str, Path], ...] = ()
 
     def method(self, setting: str) -> str | None:
         """The method chosen for a setting, or None if the step is left out."""
@@ -100,7 +104,9 @@ def choose_methods(settings: Settings, protocol: Protocol) -> dict[str, Choice]:
         requested = getattr(settings, setting)
         if not settings.runs(stage):
             break
-        if family is SUPERRES:
+        if protocol.preprocessed and requested == "auto" and stage in ("preprocessing", "bias"):
+            choices[setting] = CORRECTED_ALREADY
+        elif family is SUPERRES:
             choices[setting] = choose_superres(requested, protocol, settings.output_resolution)
         else:
             choices[setting] = family.choose(requested, protocol)

@@ -45,7 +45,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
         slice_axis=plan.runs[plan.main_run].slice_axis if judged else None,
     )
     scan = resampled.scan
-    mask = graph.add(MaskBrain, "brain_mask", scan=scan).mask
+    mask = graph.add(MaskBrain, "brain_mask", scan=scan, given_mask=plan.brain_mask).mask
     calibrated = any(run.calibration for run in plan.runs)
     graph.add(
         CheckDiffusivity,
@@ -98,6 +98,7 @@ def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> 
         "conform",
         files=run.files,
         digest=run.digest,
+        given_mask=plan.brain_mask,
         options=plan.settings.table_options,
         repair=bool(plan.method("outliers")),
         resolution=None if resolution is None else resolution.tolist(),

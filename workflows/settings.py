@@ -17,12 +17,16 @@ STAGES = ("preprocessing", "bias", "fod", "superres", "tractography", "evaluatio
 
 @dataclass(frozen=True)
 class OutputSpace:
-    """A template's T1w image and, if it must be registered, its brain mask."""
+    """A template's T1w image and, if it must be registered, its brain mask.
+
+    ``voxel_size`` is that of the maps in mm, unless they take the image's own grid.
+    """
 
     label: str
     resolution: str | None
     image: Path
     mask: Path | None
+    voxel_size: float | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Settings:
     b0_threshold: float | None = None
     scale_b_values: bool = False
     combine_runs: bool = False
+    preprocessed: bool = False
+    brain_masks: Path | None = None
     denoise: str = "auto"
     unring: str = "auto"
     motion_correction: str = "auto"
@@ -68,8 +74,11 @@ class Settings:
     bundles: Path | None = None
     microstructure: tuple[str, ...] = ()
     parcellation: tuple[ParcellationFiles, ...] = ()
+    connectomes: bool = True
     lesion_masks: Path | None = None
     output_spaces: tuple[OutputSpace, ...] = ()
+    #: Those of ``--output-spaces`` that are the subject's own images.
+    anatomical_spaces: tuple[str, ...] = ()
     reference: Path | None = None
 
     @property
@@ -87,7 +96,9 @@ class Settings:
     @property
     def streamline_count(self) -> int:
         """Those of the whole-brain tractogram: as asked, or as the parcellations need."""
-        needed = (streamlines_needed(each.region_count) for each in self.parcellation)
+        needed = (
+            streamlines_needed(each.region_count) for each in self.parcellation if self.connectomes
+        )
         return self.streamlines or max(needed, default=USUAL_STREAMLINES)
 
     @property

@@ -25,7 +25,7 @@ def init_tractography_wf(
         template=template,
         method=settings.tracking,
         streamlines=settings.streamline_count,
-        passes_on=bool(settings.parcellation),
+        passes_on=bool(settings.parcellation) and settings.connectomes,
         extension=settings.tractogram_format,
         random_seed=settings.random_seed,
         **definition_inputs(settings.bundles),

@@ -46,6 +46,9 @@ class Gradients:
             np.concatenate([table.directions for table in tables]),
         )
 
+    def __repr__(self) -> str:
+        return f"<Gradients: {self.is_b0.sum()} b0, {self.weighting}>"
+
     def __len__(self) -> int:
         return len(self.bvals)
 

@@ -21,6 +21,8 @@ class Protocol:
     phase_encoding: PhaseEncoding | None = None
     #: Whether the b0 was computed from the scanner's ADC map, and not acquired.
     derived_b0: bool = False
+    #: Whether the series is corrected already.
+    preprocessed: bool = False
 
     @property
     def acquired_grid(self) -> Grid:

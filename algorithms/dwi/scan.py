@@ -1,6 +1,8 @@
 """A diffusion scan in memory."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +15,22 @@ class Scan:
     """Volumes (X, Y, Z, N) in float32, their voxel-to-world affine and their gradients.
 
     ``resolution`` (3,) is the size in mm of the voxels that were acquired, if that is known.
+    ``sidecar`` has the entries of its BIDS sidecar, and ``preprocessed`` says whether it is
+    corrected already.
     """
 
     data: np.ndarray
     affine: np.ndarray
     gradients: Gradients
     resolution: np.ndarray | None = None
+    sidecar: Mapping[str, Any] = field(default_factory=dict)
+    preprocessed: bool = False
+
+    def __repr__(self) -> str:
+        shape = "×".join(map(str, self.grid.shape))
+        size = "×".join(f"{side:.3g}" for side in self.grid.voxel_size)
+        weighting = f"{self.gradients.is_b0.sum()} b0, {self.gradients.weighting}"
+        return f"<Scan: {shape} voxels of {size} mm, {weighting}>"
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[3] != len(self.gradients):

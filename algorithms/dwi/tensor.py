@@ -39,6 +39,9 @@ class Tensor:
     diffusivity: np.ndarray
     s0: np.ndarray
 
+    def __repr__(self) -> str:
+        return f"<Tensor: {'×'.join(map(str, self.s0.shape))} voxels, with fa, md, ad, rd and v1>"
+
     @cached_property
     def eigenvalues(self) -> np.ndarray:
         """(..., 3) in mm²/s, largest first, negative ones included, by the roots of the cubic."""

@@ -22,6 +22,10 @@ class Fod:
     gm: np.ndarray | None = None
     csf: np.ndarray | None = None
 
+    def __repr__(self) -> str:
+        images = [name for name in ("wm", "peaks", "gm", "csf") if getattr(self, name) is not None]
+        return f"<Fod: {'×'.join(map(str, self.wm.shape[:-1]))} voxels, with {', '.join(images)}>"
+
     @property
     def wm_fraction(self) -> np.ndarray:
         """(X, Y, Z): the FOD's integral over the sphere, √(4π) times its first coefficient."""

@@ -44,3 +44,15 @@ def write_itk_field(path: Path, field: np.ndarray, grid: Grid, xform_code: int) 
     image.set_sform(grid.affine, code=xform_code)
     image.header.set_intent("vector")
     nib.save(image, path)
+
+
+def write_itk_affine(path: Path, matrix: np.ndarray) -> None:
+    """Save a (4, 4) map of RAS+ points, from an output's to its source's, as ITK reads it."""
+    flip = np.diag([*_TO_LPS, 1])
+    lps = flip @ matrix @ flip
+    numbers = " ".join(f"{each:.10g}" for each in (*lps[:3, :3].ravel(), *lps[:3, 3]))
+    path.write_text(
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {numbers}\nFixedParameters: 0 0 0\n",
+        encoding="utf-8",
+    )

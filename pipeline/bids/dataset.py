@@ -8,7 +8,7 @@ from ...algorithms.dwi.weighting import AS_STORED, TableOptions
 from ...algorithms.errors import InputError
 from ..console.status import Refusal, Status
 from .grouping import series_of
-from .series import Series
+from .series import Series, is_inferred
 from .sidecars import images_in, read_sidecar
 
 
@@ -30,6 +30,7 @@ def find_series(
         for folder in (root / subject / "dwi", *sorted((root / subject).glob("ses-*/dwi")))
     )
     images = [image for folder in folders for image in images_in(folder, "dwi")]
+    images = [image for image in images if not is_inferred(image)]
     if filter_file:
         filters = _read_filters(filter_file)
         images = [image for image in images if _passes(image.relative_to(root), filters)]
@@ -70,7 +71,7 @@ def _passes(image: Path, filters: Mapping[str, Any]) -> bool:
     """The path is relative to the root, since PyBIDS would find entities in the folders above."""
     from bids.layout import parse_file_entities
 
-    entities = parse_file_entities(f"/{image.as_posix()}", config="bids")
+    entities = parse_file_entities(f"/{image.as_posix()}", config=["bids", "derivatives"])
 
     def matches(found: Any, wanted: Any) -> bool:
         if wanted is None or found is None:
@@ -91,7 +92,10 @@ def _passes(image: Path, filters: Mapping[str, Any]) -> bool:
 def _read_filters(path: Path) -> dict[str, Any]:
     from bids.layout.models import Config
 
-    filters, known = read_sidecar(path).get("dwi"), Config.load("bids").entities
+    filters, known = (
+        read_sidecar(path).get("dwi"),
+        {*Config.load("bids").entities, "space", "desc"},
+    )
     example = 'Write it like {"dwi": {"acquisition": "ulf", "run": [1, 2]}}'
     if not isinstance(filters, dict):
         raise InputError(path, 'it has no "dwi" object', example)

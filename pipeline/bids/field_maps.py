@@ -19,10 +19,12 @@ from ...algorithms.dwi.weighting import TableOptions
 from ...algorithms.errors import InputError
 from ...algorithms.methods import Choice
 from ...algorithms.preprocess.susceptibility.sources import (
+    AnatomicalImage,
     FieldMapFiles,
     FieldSource,
     OppositeImage,
 )
+from .anatomy import CONTRASTS, find_anatomy
 from .field_strength import PROTON_MHZ_PER_TESLA
 from .series import Series
 from .sidecars import entities_of, images_in, inherited, metadata_of, suffix_of, texts
@@ -70,6 +72,13 @@ def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> P
     """Follow ``--susceptibility``. Raises `InputError` if a named method has no data."""
     if requested == "none":
         return Pairing(Choice("none", "as requested"))
+    if requested == "anatomical":
+        if not encoding_of(series, grid):
+            raise _missing(series.images[0], "PhaseEncodingDirection")
+        image = find_anatomy(series, CONTRASTS)
+        return Pairing(
+            Choice(requested, f"as requested, from {image.name}"), AnatomicalImage(image)
+        )
     faults = []
     for link, image in _candidates(series):
         method = _KINDS[suffix_of(image)]
@@ -155,7 +164,9 @@ def acquisition_time(metadata: Mapping[str, Any]) -> float:
     return 0.0
 
 
-def _source(series: Series, grid: Grid, image: Path, options: TableOptions) -> FieldSource | None:
+def _source(
+    series: Series, grid: Grid, image: Path, options: TableOptions
+) -> OppositeImage | FieldMapFiles | None:
     """It is read once, so that a damaged file is named before any processing."""
     reverse = _KINDS[suffix_of(image)] == "reverse"
     source = (

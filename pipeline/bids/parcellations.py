@@ -6,13 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...algorithms.dwi.nifti import stem
-from ...algorithms.errors import InputError, listed
+from ...algorithms.errors import InputError
 from ...algorithms.regions.files import ParcellationFiles
 from ...algorithms.regions.parcellation import Parcellation
 from .sidecars import entities_of
 from .templates import find_atlas
-
-_LESION = "_label-lesion_mask.nii"
 
 
 def find_parcellations(names: Sequence[str]) -> tuple[ParcellationFiles, ...]:
@@ -39,18 +37,3 @@ def find_parcellations(names: Sequence[str]) -> tuple[ParcellationFiles, ...]:
             )
         found[files.label] = replace(files, region_count=len(Parcellation.read(files).names))
     return tuple(found.values())
-
-
-def lesion_masks(folder: Path) -> dict[str, Path]:
-    """The masks at any depth below a folder, by their scan's name. There must be one."""
-    found: dict[str, Path] = {}
-    for path in sorted(folder.rglob(f"sub-*{_LESION}*")):
-        scan, _, end = path.name.partition(_LESION)
-        if end in ("", ".gz") and found.setdefault(scan, path) != path:
-            raise InputError(path, f"{found[scan]} is a mask of the same scan", "Remove one")
-    if not found:
-        others = listed([path.name for path in folder.rglob("*.nii*")], 3) or "nothing"
-        raise InputError(
-            folder, f"it holds {others}, and no lesion mask", f"Name each like sub-01{_LESION}.gz"
-        )
-    return found

@@ -1,5 +1,6 @@
 """One scan of a dataset, and its files."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from ...algorithms.errors import InputError
 from ...outputs.identity import ScanId
 from .provenance import digest, joint_digest
 from .sidecars import inherited, metadata_of
+
+_PREPROCESSED = "_desc-preproc_"
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,11 @@ class Series:
         return ScanId.of(self.name).subject
 
     @property
+    def preprocessed(self) -> bool:
+        """Whether its name says that another pipeline has corrected it."""
+        return _PREPROCESSED in self.images[0].name
+
+    @property
     def folder(self) -> Path:
         """Such as ``sub-01/ses-a/dwi``."""
         return self.images[0].parent.relative_to(self.root)
@@ -46,6 +54,9 @@ class Series:
         """Each image with its .bval and .bvec, which may be inherited. Raises `InputError`."""
         if len({image.name.partition(".")[0] for image in self.images}) < len(self.images):
             raise InputError(self.images[0], "it exists as .nii and as .nii.gz", "Remove one")
+        if len(set(map(name_of, self.images))) < len(self.images):
+            cause = f"{self.images[1].name} is the same scan, in another space or state"
+            raise InputError(self.images[0], cause, "Choose one with --bids-filter-file")
         return tuple(
             SeriesFiles(
                 image,
@@ -79,8 +90,14 @@ class Series:
 
 
 def name_of(image: Path) -> str:
-    """The entities of a ``_dwi`` image, such as ``sub-01_run-2``."""
-    return image.name.partition(".")[0].removesuffix("_dwi")
+    """The entities of a ``_dwi`` image, such as ``sub-01_run-2``, without a derivative's own."""
+    name = image.name.partition(".")[0].removesuffix("_dwi")
+    return re.sub(r"_(space|res|desc)-[^_]+", "", name) if _PREPROCESSED in image.name else name
+
+
+def is_inferred(image: Path) -> bool:
+    """Whether it is one of our own super-resolved or upsampled series, which nobody measured."""
+    return any(part in image.name for part in (f"_res-sr{_PREPROCESSED}", "_desc-upsampled_"))
 
 
 def table_of(image: Path, extension: str, root: Path) -> Path:

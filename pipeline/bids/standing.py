@@ -18,6 +18,7 @@ from ...outputs import names
 from ...outputs.identity import ScanId
 from ...outputs.record import ProcessingRecord, State
 from ...outputs.staleness import is_empty
+from .series import is_inferred, name_of
 
 WAITING = "It has no outputs yet. Run the participant level, which does it or says why it cannot."
 _TRIED = "The last run was refused or failed, as the report says, so the earlier results count."
@@ -67,16 +68,18 @@ class Inputs:
         """The name of an input that has changed. One that is merely away has not."""
         for name, mark in record.inputs.items():
             path = self.root / name
-            series, own, _ = path.name.partition("_dwi.nii")
             if ".nii" in path.suffixes:
                 # It may have been compressed since, or unpacked.
                 path = next(path.parent.glob(path.name.removesuffix(".gz") + "*"), path)
-            if _mark(path) not in (mark, "") or (own and series not in remaining):
+            if _mark(path) not in (mark, "") or (
+                "_dwi.nii" in name and name_of(path) not in remaining
+            ):
                 return path.name
         return None
 
     def _names(self, subject: str, suffix: str) -> set[str]:
-        return {path.name.partition("_dwi.")[0] for path in scan_files(self.root, subject, suffix)}
+        paths = scan_files(self.root, subject, suffix)
+        return {name_of(path) for path in paths if not is_inferred(path)}
 
 
 def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[Standing]:
@@ -97,13 +100,15 @@ def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[St
     return sorted(_newest_of_each_series(root, found), key=lambda each: each.scan)
 
 
-def all_standings(root: Path, inputs: Inputs, tabled: Collection[ScanId]) -> Iterator[Standing]:
+def all_standings(
+    root: Path, inputs: Inputs | None, tabled: Collection[ScanId]
+) -> Iterator[Standing]:
     """Of each scan that has a record, an image or tables, unless it went into another.
 
     ``tabled`` are the scans that have tables in the output folder ``root``.
     """
     # A dataset without any scan only describes the people of a folder of tables.
-    remaining = inputs.remain("sub-*")
+    remaining = inputs.remain("sub-*") if inputs else set()
     subjects = [folder.name for folder in root.glob("sub-*") if folder.is_dir()]
     found = [
         each for name in subjects for each in standings(root, name, inputs if remaining else None)
@@ -127,7 +132,7 @@ def all_standings(root: Path, inputs: Inputs, tabled: Collection[ScanId]) -> Ite
     named = tried | {each.scan.name for each in found}
     # Version 0.1.0 did not record that it joined runs of one volume each.
     joined = {each.scan.name for each in found if not each.covers}
-    for scan in map(ScanId.of, inputs.images - named):
+    for scan in map(ScanId.of, inputs.images - named if inputs else ()):
         if scan.without_run not in joined:
             yield Standing(scan, State.WAITING, WAITING)
 

@@ -12,6 +12,7 @@ from zipfile import ZipFile
 
 from platformdirs import user_cache_path
 
+from ...algorithms import mni152
 from ...algorithms.errors import InputError, listed
 from ...algorithms.registration.spaces import shares_atlas_space
 from ...workflows.settings import OutputSpace
@@ -21,6 +22,7 @@ Kind = Sequence[Mapping[str, str]]
 _T1W: Kind = [{"suffix": "T1w"}]
 _BRAIN_MASK: Kind = [{"desc": "brain", "suffix": "mask"}, {"label": "brain", "suffix": "mask"}]
 _ATLAS_SPACE = "MNI152NLin2009cAsym"
+_SHIPPED = "MNI152NLin2009aSym"
 _EXTENSIONS = (".nii", ".nii.gz")
 _PLACEHOLDERS = "templateflow/conf/templateflow-skel.zip"
 
@@ -44,10 +46,18 @@ class _Image:
 
 
 def find_output_space(specification: str) -> OutputSpace:
-    """The files for ``TEMPLATE[:cohort-N][:res-N]``. The usual index is 2, or 2 mm in MNI."""
+    """The files for ``TEMPLATE[:cohort-N][:res-N]``. The usual index is 2, or 2 mm in MNI.
+
+    Where TemplateFlow has not fetched MNI152NLin2009aSym, the package's own copy serves.
+    """
     label, given = _parsed(specification)
     kinds = [_T1W] if shares_atlas_space(label) else [_T1W, _BRAIN_MASK]
-    image, *mask = _find(specification, kinds, usual=(2, 1))
+    try:
+        image, *mask = _find(specification, kinds, usual=(2, 1))
+    except InputError:
+        if not re.fullmatch(f"{_SHIPPED}(:res-0?[12])?", specification):
+            raise
+        return OutputSpace(label, given.get("res"), mni152.T1W, None, int(given.get("res", 1)))
     cohort = f"+{given['cohort']}" if "cohort" in given else ""
     return OutputSpace(label + cohort, given.get("res"), image, mask[0] if mask else None)
 

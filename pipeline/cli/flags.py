@@ -188,12 +188,25 @@ def _add_methods(group: Any) -> None:
     group.add_argument(
         "--susceptibility",
         choices=["auto", *SUSCEPTIBILITY, "none"],
-        help="undo echo-planar distortion from an opposite phase encoding, or from a field map",
+        help="undo echo-planar distortion from an opposite phase encoding, a field map, or "
+        "the session's T1w or T2w",
     )
 
 
 def _add_method_options(group: Any) -> None:
     add_table_options(group)
+    group.add_argument(
+        "--preprocessed",
+        action="store_true",
+        help="take the series as corrected already, so that no step changes them on the acquired "
+        "grid unless its flag asks",
+    )
+    group.add_argument(
+        "--brain-masks",
+        type=absolute_path,
+        metavar="DIR",
+        help="use each scan's <scan>_desc-brain_mask.nii.gz from this folder in every step",
+    )
     group.add_argument(
         "--combine-runs",
         action="store_true",
@@ -270,6 +283,12 @@ def _add_tracts(group: Any) -> None:
         "each is a NIfTI file with a .tsv of index and name beside it, or a TemplateFlow atlas",
     )
     group.add_argument(
+        "--no-connectomes",
+        dest="connectomes",
+        action="store_false",
+        help="measure the parcellations' regions, and write no connectome of them",
+    )
+    group.add_argument(
         "--lesion-masks",
         type=absolute_path,
         metavar="DIR",
@@ -293,8 +312,8 @@ def _add_tracts(group: Any) -> None:
         nargs="+",
         type=_space,
         metavar="TEMPLATE",
-        help="also write the scalar maps in these TemplateFlow templates, such as "
-        "MNI152NLin2009cAsym:res-2",
+        help="also write the scalar maps in the session's T1w or T2w, or in TemplateFlow "
+        "templates such as MNI152NLin2009cAsym:res-2",
     )
     group.add_argument(
         "--tractogram-format",

@@ -84,11 +84,17 @@ def convert_hyperfine(found: Sequence[DicomSeries]) -> list[Converted]:
     return list(map(_joined, groups))
 
 
+def convert_image(series: DicomSeries) -> Converted:
+    """The first volume of a series without weighting, as it is stored."""
+    volume = next(_read(next(iter(series.headers)), series, weighted=False))
+    return Converted(volume.stored, volume.grid, volume.metadata, (series,))
+
+
 def _has_group(header: Dataset) -> bool:
     return "DiffusionBValue" in functional_group(header, "MRDiffusionSequence")
 
 
-def _read(path: Path, series: DicomSeries) -> Iterator[_Volume]:
+def _read(path: Path, series: DicomSeries, weighted: bool = True) -> Iterator[_Volume]:
     """A file's volumes. The cause of any `InputError` follows the file's name."""
     try:
         file = pydicom.dcmread(path)
@@ -105,9 +111,11 @@ def _read(path: Path, series: DicomSeries) -> Iterator[_Volume]:
                 rescale = functional_group(file, "PixelValueTransformationSequence", stack[0])
                 stored *= float(rescale.get("RescaleSlope", 1))
                 stored += float(rescale.get("RescaleIntercept", 0))
-            weighting = _weighting(file, stack[0], path)
+            b_value, direction = (
+                _weighting(file, stack[0], path) if weighted else (0.0, np.zeros(3))
+            )
             grid = Grid(stored.shape, affine)
-            yield _Volume(series, path, stored, grid, *weighting, scale, _metadata(file))
+            yield _Volume(series, path, stored, grid, b_value, direction, scale, _metadata(file))
     except InputError:
         raise
     except (AttributeError, ValueError, TypeError, RuntimeError, OSError) as error:

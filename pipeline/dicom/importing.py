@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ...algorithms.dwi.nifti import write_image
 from ...algorithms.errors import InputError, warn
 from ...algorithms.io.atomic import staged_folder
 from . import links
+from .anatomical import contrast_of, convert_anatomical
 from .export import DicomSeries, opened
 from .hyperfine import convert_hyperfine, is_hyperfine
 from .other_makers import convert_other
@@ -21,7 +23,12 @@ _DESCRIPTION = {"Name": "Diffusion MRI", "BIDSVersion": "1.10.0", "DatasetType":
 
 
 def import_session(
-    source: Path, root: Path, subject: str, session: str | None, dry_run: bool = False
+    source: Path,
+    root: Path,
+    subject: str,
+    session: str | None,
+    dry_run: bool = False,
+    anatomical: bool = False,
 ) -> None:
     """Convert all in a folder or a zip archive, and print what became of each series.
 
@@ -30,22 +37,24 @@ def import_session(
     if root.resolve().is_relative_to(source.resolve()):
         raise InputError(root, "it lies among the DICOM files", "Name a folder outside them")
     folder = Path(subject, session or "")
-    _check_room(root / subject, root / folder, session)
+    _check_room(root / subject, root / folder, session, anatomical)
+    prefix = "_".join(folder.parts)
     with opened(source) as found:
-        images = convert_hyperfine([each for each in found if is_hyperfine(each)])
-        images += [i for each in found if not is_hyperfine(each) for i in convert_other(each)]
+        asked = [each for each in found if anatomical and contrast_of(each)]
+        anatomy, rest = convert_anatomical(asked, prefix), [e for e in found if e not in asked]
+        images = convert_hyperfine([each for each in rest if is_hyperfine(each)])
+        images += [i for each in rest if not is_hyperfine(each) for i in convert_other(each)]
     items = links.without_idle(selected(images))
     refusals = [each.refusal for each in found if each.refusal]
     if not any(item[0].is_scan for item in items):
-        for item in items:
-            for image in item:
-                image.leave_out("there is no diffusion scan for it to serve")
+        for image in chain(anatomy, *items):
+            image.leave_out("there is no diffusion scan for it to serve")
         _print_table(found)
         cause = "no series in it is a diffusion scan with a b-value"
         remedy = "Export the DWI series themselves, and not only their maps or field maps"
         raise refusals[0] if refusals else InputError(source, cause, remedy)
     labels = links.direction_labels(items)
-    paths = links.named(items, labels, "_".join(folder.parts))
+    paths = links.named(items, labels, prefix) | anatomy
     sources = links.partners(items, labels)
     for image, path in paths.items():
         fate = str(path)
@@ -89,10 +98,9 @@ def _print_table(found: Sequence[DicomSeries]) -> None:
         print(f"{each.number:>6}  {len(each.headers):>5}  {each.description:<{width}}  {fates}")
 
 
-def _check_room(subject: Path, folder: Path, session: str | None) -> None:
-    if taken := [
-        path for kind in ("dwi", "fmap") for path in sorted((folder / kind).glob("sub-*"))
-    ]:
+def _check_room(subject: Path, folder: Path, session: str | None, anatomical: bool) -> None:
+    kinds = ["dwi", "fmap"] + ["anat"] * anatomical
+    if taken := [path for kind in kinds for path in sorted((folder / kind).glob("sub-*"))]:
         remedy = "Give another --participant-label or --session-label"
         raise InputError(taken[0], "it exists, and nothing is ever overwritten", remedy)
     if not session and any(subject.glob("ses-*")):

@@ -201,3 +201,8 @@ def _check_weighting(image: Converted, stated: set[float], trace: bool) -> None:
     repeats = np.unique(image.bvals[weighted].round(-2), return_counts=True)[1]
     if not (trace or image.vectors.any()) and repeats.max(initial=0) >= _MANY_REPEATS:
         raise InputError(str(series), "its gradient directions are gone", _ANONYMISED)
+
+
+def convert_image(series: DicomSeries) -> Converted:
+    """A series' first image, whatever it shows. Raises `InputError` unless it is whole."""
+    return _converted(series, series.headers)[0]

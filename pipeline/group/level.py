@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...algorithms.errors import ScanWarning, handling_warnings, listed, warn
+from ...algorithms.errors import ScanWarning, handling_warnings
 from ...algorithms.numerics.threads import limit_threads
 from ...outputs.names import CONNECTOMES, GROUP_REPORT, GROUP_TABLES
 from ...reports.group.page import group_page
@@ -19,7 +19,7 @@ from .analyses import Analyses
 from .cautions import warn_of_study
 from .connectomes import gather_connectomes
 from .folder import staged_group_folder, write_tables
-from .outputs import Outputs, gather
+from .outputs import Outputs, gather, warn_of_left_out
 from .settings import GroupSettings
 from .study import Study
 
@@ -61,10 +61,9 @@ def _gather(settings: GroupSettings) -> Outputs:
     if settings.bids_filter_file:
         found = find_series(settings.bids_dir, (), (), settings.bids_filter_file)
         only = {series.name for series in (*found, *combined(found))}
-    outputs = gather(settings, only)
-    for reason in dict.fromkeys(each.reason for each in outputs.left_out):
-        names = [each.scan.name for each in outputs.left_out if each.reason == reason]
-        warn(f"Left out: {listed(names)}. {reason}")
+    selection = settings.participant_label, settings.session_label, only, settings.exclude_scans
+    outputs = gather(settings.output_dir.resolve(), settings.bids_dir, *selection)
+    warn_of_left_out(outputs)
     return outputs
 
 

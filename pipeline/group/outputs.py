@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...algorithms.errors import InputError
+from ...algorithms.errors import InputError, listed, warn
 from ...outputs import names
 from ...outputs.identity import ScanId
 from ...outputs.record import ProcessingRecord, State
@@ -17,7 +17,6 @@ from ..bids.standing import WAITING, Inputs, Standing, all_standings, scan_files
 from ..console.status import Refusal, Status
 from .exclusions import EXCLUDED, read_exclusions
 from .measures import Kind
-from .settings import GroupSettings
 from .tables import read_measures, read_metrics
 
 _READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS, names.REGION_TABLE)
@@ -76,21 +75,28 @@ class Outputs:
         return any(each.state is State.DAMAGED for each in self.left_out)
 
 
-def gather(settings: GroupSettings, only: Collection[str] | None = None) -> Outputs:
-    """The scans that the settings select, and of ``only`` those names if it is given."""
-    root = settings.output_dir.resolve()
+def gather(
+    root: Path,
+    dataset: Path | None,
+    subjects: Sequence[str] = (),
+    sessions: Sequence[str] = (),
+    only: Collection[str] | None = None,
+    exclusions: Path | None = None,
+) -> Outputs:
+    """The scans of the given subjects and sessions, and of ``only`` those names if it is given."""
     folders = {
         ScanId.of(kind.scan_of(path)): path.parent
         for kind in (names.QUALITY, names.TRACT_TABLE, names.REGION_TABLE)
         for path in scan_files(root, "sub-*", kind())
         if "seg" not in entities_of(path)
     }
-    known = {each.scan: each for each in all_standings(root, Inputs(settings.bids_dir), folders)}
+    known = {
+        each.scan: each
+        for each in all_standings(root, Inputs(dataset) if dataset else None, folders)
+    }
     scans = sorted(known)
-    listing = settings.exclude_scans
-    excluded = read_exclusions(listing, known) if listing else set()
-    scans = _selected(scans, "sub", settings.participant_label, root)
-    scans = _selected(scans, "ses", settings.session_label, root)
+    excluded = read_exclusions(exclusions, known) if exclusions else set()
+    scans = _selected(_selected(scans, "sub", subjects, root), "ses", sessions, root)
     outputs = Outputs()
     for scan in (each for each in scans if only is None or each.name in only):
         standing = (
@@ -111,6 +117,13 @@ def gather(settings: GroupSettings, only: Collection[str] | None = None) -> Outp
             f"first.{first}",
         )
     return outputs
+
+
+def warn_of_left_out(outputs: Outputs) -> None:
+    """Name the scans that do not count, with their reasons."""
+    for reason in dict.fromkeys(each.reason for each in outputs.left_out):
+        scans = [each.scan.name for each in outputs.left_out if each.reason == reason]
+        warn(f"Left out: {listed(scans)}. {reason}")
 
 
 def there(path: Path) -> bool:
@@ -145,7 +158,7 @@ def _read_scan(standing: Standing, folder: Path | None) -> ScanOutputs | Standin
             record,
             caveat=standing.reason,
             quality={key: value for key, value in recorded.items() if type(value) in (int, float)},
-            warnings=len(listed) if isinstance(listed := recorded.get("warnings"), list) else 0,
+            warnings=len(said) if isinstance(said := recorded.get("warnings"), list) else 0,
             verdict=found if (found := recorded.get("verdict")) in VERDICTS else "",
             reason=next(iter(texts(recorded, "reasons")), ""),
             tables=_read_tables(name, folder),

@@ -40,16 +40,22 @@ def read_metrics(path: Path) -> pd.DataFrame:
     return table[["metric"]].join(table.iloc[:, 1:].apply(pd.to_numeric, errors="coerce"))
 
 
+def read_profile_table(path: Path) -> pd.DataFrame:
+    """A scan's profiles, with a row for each tract and node."""
+    types = dict.fromkeys(TRACT, str) | dict.fromkeys(MEASURES, float) | {"node": int}
+    with suppress(ValueError, OSError):
+        table = pd.read_csv(path, dtype=types, **_AS_WRITTEN)
+        if {*TRACT, "node"} <= set(table):
+            return table
+    raise InputError(path, "it is damaged", _AGAIN)
+
+
 def read_profiles(path: Path) -> dict[tuple[str, str, str], np.ndarray]:
     """A scan's profiles (nodes,) by measure, tract and hemisphere."""
-    try:
-        table = pd.read_csv(path, dtype=dict.fromkeys(TRACT, str), **_AS_WRITTEN)
-        measures = [name for name in MEASURES if name in table]
-        values = table[measures].to_numpy(np.float32)
-        nodes = table["node"].to_numpy(int)
-        rows = table.fillna({"hemisphere": ""}).groupby(TRACT, sort=False).indices
-    except (ValueError, KeyError, OSError):
-        raise InputError(path, "it is damaged", _AGAIN) from None
+    table = read_profile_table(path)
+    measures = [name for name in MEASURES if name in table]
+    values, nodes = table[measures].to_numpy(np.float32), table["node"].to_numpy()
+    rows = table.fillna({"hemisphere": ""}).groupby(TRACT, sort=False).indices
     return {
         (measure, tract, side): values[own[nodes[own].argsort()], column]
         for column, measure in enumerate(measures)

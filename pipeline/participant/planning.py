@@ -15,23 +15,25 @@ from ...algorithms.errors import InputError, ScanNote, ScanWarning
 from ...algorithms.fod.methods import FOD
 from ...algorithms.methods import Choice, UnsuitableMethod
 from ...algorithms.microstructure.methods import free_water_doubt
+from ...algorithms.preprocess.mask.given import given_mask
 from ...algorithms.preprocess.methods import DENOISING
 from ...algorithms.regions.lesion import Lesion
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ...outputs.acquisition import Acquisition
 from ...outputs.record import ProcessingRecord
 from ...outputs.staleness import fingerprint
-from ...workflows.plan import FAMILIES, Plan, choose_methods
+from ...workflows.plan import CORRECTED_ALREADY, FAMILIES, Plan, choose_methods
 from ...workflows.settings import Settings
+from ..bids.anatomy import find_anatomy
 from ..bids.field_strength import ASSUMED
 from ..bids.grouping import combined, multipart_id, only_b0
-from ..bids.parcellations import lesion_masks
 from ..bids.provenance import code_digest, digest, joint_digest, versions
 from ..bids.reference import find_reference
 from ..bids.series import Series, name_of
 from ..bids.sidecars import suffix_of
 from ..bids.standing import Inputs
 from ..execution.job import Job
+from .masks import BRAIN, LESION, mask_beside, masks_in
 from .runs import Decisions, combined_protocol, field_strength, plan_run
 
 #: Sidecar entries that are still true of a corrected series. No others are copied.
@@ -61,18 +63,15 @@ def plan_series(
     found: Sequence[Series], settings: Settings, context: str, validate: bool
 ) -> PlannedJobs:
     """Plan every series. ``context`` is a digest of the settings and the files that they name."""
-    result, lesions = (
-        PlannedJobs(),
-        lesion_masks(settings.lesion_masks) if settings.lesion_masks else {},
-    )
-    _check_lesion_names(lesions, found)
+    result = PlannedJobs()
+    lesions = masks_in(settings.lesion_masks, LESION, found)
+    brains = masks_in(settings.brain_masks, BRAIN, found)
     for series in found:
         try:
             # The workflow reads the series again, and reports its warnings.
             with warnings.catch_warnings(action="ignore"):
-                result.jobs.append(
-                    _job(series, settings, context, validate, lesions.get(series.name))
-                )
+                masks = lesions.get(series.name), brains.get(series.name) or mask_beside(series)
+                result.jobs.append(_job(series, settings, context, validate, *masks))
         except NoWeightedVolume:
             result.skipped.append(series)
         except InputError as error:
@@ -103,27 +102,18 @@ def _suits_combined(series: Series, found: Sequence[Series], settings: Settings)
     return True
 
 
-def _check_lesion_names(lesions: Mapping[str, Path], found: Sequence[Series]) -> None:
-    """A mask under a slightly wrong name would leave its lesion in every fit, in silence."""
-    for name, path in lesions.items():
-        parts = set(name.split("_"))
-        if all(series.name != name for series in found):
-            bare = [each.name for each in found if each.name not in lesions]
-            if near := [
-                each
-                for each in bare
-                if parts < set(each.split("_")) or set(each.split("_")) < parts
-            ]:
-                raise InputError(
-                    path, f"no scan is named {name}", f"Name it for its scan: {', '.join(near)}"
-                )
-
-
 def _job(
-    series: Series, settings: Settings, context: str, validate: bool, lesion: Path | None
+    series: Series,
+    settings: Settings,
+    context: str,
+    validate: bool,
+    lesion: Path | None,
+    brain: Path | None,
 ) -> Job:
     if lesion:
         Lesion.read(lesion)
+    if brain and validate:
+        given_mask(brain, (series.runs or (series,))[0].read())
     parts = series.runs or (series,)
     strength = field_strength(parts[0], settings)
     runs, decisions = zip(*(plan_run(part, settings, validate) for part in parts), strict=True)
@@ -136,7 +126,8 @@ def _job(
     choices = choose_methods(settings, protocol)
     # Each run is denoised by itself.
     shortest = min(runs, key=lambda run: len(run.protocol.gradients))
-    choices["denoise"] = DENOISING.choose(settings.denoise, shortest.protocol)
+    if choices["denoise"] != CORRECTED_ALREADY:
+        choices["denoise"] = DENOISING.choose(settings.denoise, shortest.protocol)
     shared = [part.sidecars()[0] for part in parts]
     plan = Plan(
         runs=runs,
@@ -152,6 +143,8 @@ def _job(
         reference=reference,
         target_table=_target_table(settings, protocol, choices),
         lesion=lesion,
+        brain_mask=brain,
+        anatomy=tuple((name, find_anatomy(series, [name])) for name in settings.anatomical_spaces),
     )
     record = _first_record(series, plan, strength, decisions)
     record.warnings += [str(each.message) for each in caught if each.category is ScanWarning]
@@ -162,7 +155,8 @@ def _job(
     inputs = digest(
         [
             *map(Path, reference.values()),
-            *filter(None, (lesion, *(run.calibration for run in runs))),
+            *(image for _, image in plan.anatomy),
+            *filter(None, (lesion, brain, *(run.calibration for run in runs))),
         ],
         source,
         json.dumps([plan.metadata, record.notes, record.choices]),
@@ -251,9 +245,20 @@ def _notes(series: Series, plan: Plan) -> Iterator[str]:
                 f"{part.name} has no b0, so one was derived from the scanner's ADC map, "
                 f"{part.adc_map.name}. The ADC is therefore the scanner's own."
             )
-        if run.field is None and not run.protocol.ultra_low_field:
+        if not (run.field or run.protocol.ultra_low_field or run.protocol.preprocessed):
             where = f" in {run.name}" if series.runs else ""
             yield f"Susceptibility distortion is not corrected{where}."
+    if series.preprocessed:
+        yield (
+            f"{series.images[0].name} is named as preprocessed, so it is not corrected again "
+            "unless a flag asks. The outputs lie in its space."
+        )
+    if plan.brain_mask:
+        yield f"Its brain mask is {plan.brain_mask.name}."
+    elif plan.settings.brain_masks:
+        yield "--brain-masks has no mask of it, so it gets the automatic one."
+    for name, image in plan.anatomy:
+        yield f"Its {name} space is that of {image.name}."
     if plan.settings.lesion_masks:
         yield (
             f"Its lesion mask is {plan.lesion.name}." if plan.lesion else "It has no lesion mask."

@@ -18,9 +18,9 @@ from ...algorithms.methods import Choice
 from ...algorithms.preprocess.outliers.screening import read_screened
 from ...algorithms.preprocess.slices import slice_axis
 from ...algorithms.preprocess.susceptibility.methods import TITLE as SUSCEPTIBILITY
-from ...workflows.plan import RunPlan
+from ...workflows.plan import CORRECTED_ALREADY, RunPlan
 from ...workflows.settings import Settings
-from ..bids.field_maps import encoding_of, pair
+from ..bids.field_maps import Pairing, encoding_of, pair
 from ..bids.field_strength import detect_field
 from ..bids.provenance import digest
 from ..bids.series import Series
@@ -59,19 +59,23 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
         low_field,
         phase_encoding=encoding_of(series, grid),
         derived_b0=series.adc_map is not None,
+        preprocessed=settings.preprocessed or series.preprocessed,
     )
     # The methods depend on the images, so the small series are read whether or not to validate.
     small = low_field or len(files) > 1 or not gradients.determines_tensor
     findings: list[ScanWarning] = []
     with handling_warnings(findings.append):
         if small or validate:
-            scan, _ = read_screened(files, options, settings.outliers != "none")
+            repairs = settings.outliers not in ("none", "auto" if protocol.preprocessed else "")
+            scan, _ = read_screened(files, options, repairs)
     if not small:
         scan = _first_weighted(files[0].image, protocol, kept)
     elif not gradients.determines_tensor:
         protocol = replace(protocol, gradients=scan.gradients)
     protocol = replace(protocol, resolution=with_measured_resolution(scan).resolution)
-    pairing = pair(series, grid, settings.susceptibility, options)
+    pairing = Pairing(CORRECTED_ALREADY)
+    if settings.susceptibility != "auto" or not protocol.preprocessed:
+        pairing = pair(series, grid, settings.susceptibility, options)
     source = pairing.source
     decisions = Decisions({SUSCEPTIBILITY: pairing.choice}, pairing.warnings, findings)
     calibration = None

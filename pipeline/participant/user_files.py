@@ -3,11 +3,13 @@
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from ...algorithms.dwi.fsl_tables import read_table
 from ...algorithms.registration.atlas import load_atlas
 from ...algorithms.tracts.definitions import definition_files, load_definitions
 from ...workflows.settings import Settings
+from ..bids.anatomy import CONTRASTS
 from ..bids.parcellations import find_parcellations
 from ..bids.provenance import digest
 from ..bids.reference import check_reference_folder
@@ -17,10 +19,12 @@ from .calibrations import check_calibrations
 
 def resolve_settings(args: Namespace) -> tuple[Settings, str]:
     """The settings, and a digest of them and of the files that they name."""
-    values = {field.name: getattr(args, field.name) for field in fields(Settings)}
+    values: dict[str, Any] = {each.name: getattr(args, each.name, ()) for each in fields(Settings)}
     values["response"] = args.response and tuple(args.response)
     values["upsampling_table"] = args.upsampling_table and tuple(args.upsampling_table)
-    values["output_spaces"] = tuple(dict.fromkeys(map(find_output_space, args.output_spaces)))
+    templates = (name for name in args.output_spaces if name not in CONTRASTS)
+    values["output_spaces"] = tuple(dict.fromkeys(map(find_output_space, templates)))
+    values["anatomical_spaces"] = tuple(name for name in CONTRASTS if name in args.output_spaces)
     values["calibration"] = tuple(dict.fromkeys(args.calibration))
     values["microstructure"] = tuple(dict.fromkeys(args.microstructure))
     values["parcellation"] = find_parcellations(args.parcellation)
@@ -46,6 +50,7 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
         # Each scan depends on its own alone, so that a new site's leaves the others up to date.
         "calibration": None,
         "lesion_masks": None,
+        "brain_masks": None,
         "parcellation": [each.label for each in settings.parcellation],
     }
     return settings, digest(named_files(settings), repr(values))

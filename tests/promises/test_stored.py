@@ -7,10 +7,12 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from promises import readings, surface
 from promises.bids_drafts import assert_follows_bids_drafts
+from ulfdmri import load_results
 from ulfdmri.algorithms.registration.atlas import load_atlas
 from ulfdmri.algorithms.tracts.definitions import load_definitions
 
@@ -106,3 +108,14 @@ def test_a_new_report_still_tells_all_of_a_stored_record(stored, later_session):
 def test_the_group_level_keeps_its_names_and_columns(outputs, stored, tmp_path):
     out = readings.group_study(stored, tmp_path)
     assert list(surface.broken_outputs(outputs, out, ["group"])) == []
+
+
+def test_a_release_s_outputs_load_for_a_notebook(stored):
+    results, base = load_results(stored / "derivatives"), stored / f"derivatives/{readings.SCAN}"
+    own = results.tracts[results.tracts.scan == base.name]
+    np.testing.assert_array_equal(
+        own.fa, pd.read_csv(f"{base}_desc-tracts_stats.tsv", sep="\t").fa
+    )
+    assert base.name in set(results.quality.scan)
+    mask = results.image(base.name, "mask", acquired=True)
+    assert mask.get_filename() == f"{base}_desc-brain_mask.nii.gz"

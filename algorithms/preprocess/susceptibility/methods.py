@@ -4,7 +4,7 @@ from ...methods import Method
 
 TITLE = "Susceptibility correction"
 
-#: In the order in which ``auto`` prefers them.
+#: In the order in which ``auto`` prefers them. It never takes the last.
 SUSCEPTIBILITY = {
     "reverse": Method(
         "preprocess.susceptibility.reverse:fit_pair",
@@ -24,5 +24,11 @@ SUSCEPTIBILITY = {
             "Jezzard P, Balaban RS (1995). Correction for geometric distortion in echo planar "
             "images from B0 field variations. Magn Reson Med 34:65-73.",
         ),
+    ),
+    "anatomical": Method(
+        "preprocess.susceptibility.anatomical:fit_to_anatomy",
+        "Susceptibility distortion was estimated by moving the scan along its phase encoding onto "
+        "its own contrast as predicted from an anatomical image, and was undone with its Jacobian "
+        "in the same interpolation as the motion.",
     ),
 }

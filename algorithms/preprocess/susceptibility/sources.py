@@ -80,7 +80,20 @@ class FieldMapFiles:
         return np.angle(np.exp(1j * (last - sum(first)))), magnitude, grids[0]
 
 
-FieldSource = OppositeImage | FieldMapFiles
+@dataclass(frozen=True)
+class AnatomicalImage:
+    """A T1w or T2w image, which shows the head without distortion."""
+
+    image: Path
+    parameters = ""
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """All that is read."""
+        return (self.image,)
+
+
+FieldSource = OppositeImage | FieldMapFiles | AnatomicalImage
 
 
 def _read(path: Path) -> tuple[np.ndarray, Grid]:

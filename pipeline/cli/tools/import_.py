@@ -34,6 +34,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="put the scans into a session of this name",
     )
     parser.add_argument(
+        "--anatomical",
+        action="store_true",
+        help="also import the T1w and T2w images, which may show the face",
+    )
+    parser.add_argument(
         "--dry-run",
         action="store_true",
         help="print what would become of each series, and write nothing",
@@ -45,7 +50,7 @@ def run(args: Namespace) -> None:
     from ...dicom.importing import import_session
 
     labels = args.participant_label, args.session_label
-    import_session(args.dicom_dir, args.bids_dir, *labels, args.dry_run)
+    import_session(args.dicom_dir, args.bids_dir, *labels, args.dry_run, args.anatomical)
 
 
 def _label(key: str, text: str) -> str:

@@ -139,7 +139,7 @@ def _in_image(args: Namespace, app: Namespace, settings: "Settings", gpu: bool) 
             *named.difference(write),
             *named_files(settings),
             *settings.calibration,
-            *filter(None, [settings.lesion_masks]),
+            *filter(None, [settings.lesion_masks, settings.brain_masks]),
         ],
         write=write,
         gpu=gpu,

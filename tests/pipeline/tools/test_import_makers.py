@@ -290,3 +290,12 @@ def test_a_lost_volume_of_a_real_export_is_named(session, reference_data):
         ""
     )
     assert session.run() == ["dwi"] and "lacks its images 4" in session.said
+
+
+def test_anatomical_images_come_only_when_they_are_asked_for(session):
+    session.add(3, "DTI")
+    for number, name in enumerate(("t1_mprage_sag", "Ax T2 FSE", "T2 FLAIR", "t2star"), start=4):
+        session.add_gradient_echo(number, name, [3], **MAGNITUDE)
+    assert session.run("--dry-run") == [] and "anat/" not in session.table
+    assert session.run("--anatomical") == ["T1w", "T2w", "dwi"] and "the face" in session.said
+    session.assert_valid()

@@ -1,0 +1,120 @@
+"""Aligning an anatomical image with a scan, whatever its contrast and its slices."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import ndimage
+from skimage.filters import threshold_otsu
+
+from ..dwi.grids import Grid, transform_points
+from ..dwi.nifti import read_image
+from ..dwi.sampling import regrid, sample
+from ..dwi.scan import Scan
+from ..errors import InputError
+from . import information as mi
+
+# These values were chosen on benchmarks/anatomy.py.
+#: Each level's blur in mm, its points, its most steps, and how many poses go on to the next.
+_LEVELS = ((4.0, 4000, 15, 4), (2.5, 10_000, 20, 1), (1.2, 30_000, 20, 1))
+#: In mm. The skull and the scalp count too.
+_MARGIN = 15.0
+#: The search starts from turns of this many degrees about each axis.
+_TURN = 15.0
+#: In mm. A finer image is reduced to this first.
+_FINEST = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """An ``image`` (X, Y, Z) on ``grid``, from the file ``source``."""
+
+    source: Path
+    image: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def read(cls, path: Path) -> "Anatomy":
+        """The first volume of a file. Raises `InputError` if it is blank."""
+        data, grid = read_image(path)
+        image = np.nan_to_num(data.reshape(*grid.shape, -1)[..., 0], posinf=0, neginf=0).clip(0)
+        if not np.ptp(image):
+            raise InputError(path, "the image is blank", "Convert it again")
+        return cls(path, image, grid)
+
+    def reduced(self) -> "Anatomy":
+        """Without detail that no diffusion scan shows."""
+        size = self.grid.voxel_size
+        grid = self.grid.near_size(np.maximum(size, _FINEST))
+        blur = np.sqrt((grid.voxel_size**2 - size**2).clip(0) / 12) / size
+        image = regrid(ndimage.gaussian_filter(self.image, blur), self.grid, grid, 1)
+        return Anatomy(self.source, image, grid)
+
+
+def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, float]:
+    """The rigid move (4, 4) from the scan's world to the image's, and their mutual information.
+
+    ``mask`` (X, Y, Z) is the scan's brain.
+    """
+    anatomy, grid = anatomy.reduced(), scan.grid
+    near = ndimage.distance_transform_edt(~mask, grid.voxel_size) <= _MARGIN
+    centre = grid.to_world(np.argwhere(mask).mean(axis=0))
+    b0, weighted = (mi.evened(each, mask, grid) for each in (scan.mean_b0, scan.mean_weighted))
+    head = _head(anatomy)
+    poses, score = _starts(anatomy, head, centre, grid.points()[mask][:, 2].max()), 0.0
+    for blur, count, steps, kept in _LEVELS:
+        points = mi.points_near(near, grid, count)
+        own = [ndimage.gaussian_filter(each, blur / grid.voxel_size) for each in (b0, weighted)]
+        values = [sample(each, grid, points).clip(0) ** 0.5 for each in own]
+        fixed = [mi.as_tensor(each / np.percentile(each, 99.5)) for each in values]
+        image = mi.evened(anatomy.image, head, anatomy.grid)
+        image = ndimage.gaussian_filter(image, blur / anatomy.grid.voxel_size)
+        moving = mi.as_tensor(image[None] / np.percentile(image[head], 99.5))
+        given = fixed, moving, anatomy.grid, mi.as_tensor(points), centre
+        ranked: list[tuple[float, int, torch.Tensor]] = []
+        for pose in poses:
+            mi.maximise(partial(_information, pose, *given), [pose], steps)
+            ranked.append((-float(_information(pose.detach(), *given)), len(ranked), pose))
+        poses, score = [pose for *_, pose in sorted(ranked)[:kept]], -min(ranked)[0]
+        move = mi.rigid_move(poses[0].detach(), centre).double().numpy()
+        if len(poses) == 1:
+            # From now on, the shading is judged by the brain alone.
+            seen = transform_points(np.linalg.inv(move), anatomy.grid.points())
+            head = brain if (brain := sample(mask, grid, seen) > 0.5).any() else head
+    return move, score
+
+
+def _head(anatomy: Anatomy) -> np.ndarray:
+    """(X, Y, Z) bool. In the log, even a head's darkest middle stands clear of the air."""
+    smooth = ndimage.gaussian_filter(anatomy.image, 3 / anatomy.grid.voxel_size)
+    logs = np.log(smooth + 0.02 * np.percentile(smooth, 99.9))
+    return ndimage.binary_fill_holes(logs > threshold_otsu(logs.ravel()))
+
+
+def _starts(
+    anatomy: Anatomy, head: np.ndarray, centre: np.ndarray, top: float
+) -> list[torch.Tensor]:
+    """Poses (6,): as the headers have it, and with the two heads' crowns together."""
+    points = anatomy.grid.to_world(np.argwhere(head))
+    crown = np.percentile(points[:, 2], 99.9) - 10
+    upper = points[points[:, 2] > crown - 100].mean(axis=0)
+    shifts = np.zeros(3), np.r_[upper[:2] - centre[:2], crown - top]
+    turns = np.radians(_TURN) * mi.HEAD_RADIUS * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    return [
+        mi.as_tensor(np.r_[shift, turn]).requires_grad_() for shift in shifts for turn in turns
+    ]
+
+
+def _information(
+    pose: torch.Tensor,
+    fixed: list[torch.Tensor],
+    moving: torch.Tensor,
+    grid: Grid,
+    points: torch.Tensor,
+    centre: np.ndarray,
+) -> torch.Tensor:
+    move = mi.rigid_move(pose, centre)
+    values = mi.sampled(moving, grid, points @ move[:3, :3].T + move[:3, 3])[0]
+    return torch.stack([mi.mutual_information(each, values) for each in fixed]).mean()

@@ -1,0 +1,195 @@
+"""The distortion from an anatomical image, which shows the head's true shape.
+
+A small network learns, from this one head, what the scan looks like wherever the anatomical image
+looks a certain way. It sees only local features, so it cannot learn a distortion. The scan is
+moved along its encoding onto that prediction, and the two steps take turns.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch.nn.functional import interpolate
+
+from ...dwi.grids import Grid, bounding_box, transform_points
+from ...dwi.phase_encoding import PhaseEncoding
+from ...dwi.sampling import regrid, sample
+from ...dwi.scan import Scan
+from .. import information as mi
+from ..anatomy import Anatomy, align_anatomy
+from .distortion import LEAST_JACOBIAN, Distortion, unfolded
+
+# These values were chosen on benchmarks/anatomy.py.
+#: Each round's spacing of the field's knots in mm, and its blur in mm.
+_ROUNDS = ((24.0, 4.0), (16.0, 2.5), (12.0, 1.5), (9.0, 0.0))
+#: In mm: the finest lattice, how far it reaches beyond the brain, and how far the fit does.
+_SPACING, _BOX, _NEAR = 3.0, 24.0, 10.0
+#: The weights of the field's slope and of its curvature, in mm², against the misfit.
+_STIFFNESS, _BENDING = 0.05, 5.0
+#: A misfit counts less from this share of the brain's signal on.
+_OUTLYING = 0.15
+#: In mm. No head lies more still than this between two series.
+_STILL = 0.7
+#: The σ in mm of the features' scales.
+_SCALES = (1.5, 3.0, 6.0, 12.0)
+_WIDTH, _TRAINING_STEPS, _BATCH, _STEPS = 48, 250, 2048, 30
+
+
+def fit_to_anatomy(
+    scan: Scan, mask: np.ndarray, encoding: PhaseEncoding, anatomy: Anatomy
+) -> Distortion:
+    """The distortion of a scan whose volumes are aligned, with a rough brain mask (X, Y, Z)."""
+    own, axis = scan.grid, encoding.axis
+    box = own.cropped(bounding_box(mask, int(np.ceil(_BOX / own.voxel_size.min()))))
+    grid = box.near_size(np.maximum(own.voxel_size, _SPACING))
+    brain = regrid(mask, own, grid, 1) > 0.5
+    move = align_anatomy(anatomy, scan, mask)[0]
+    placed = Grid(anatomy.grid.shape, np.linalg.inv(move) @ anatomy.grid.affine)
+    features = _features(Anatomy(anatomy.source, anatomy.image, placed).reduced(), grid, brain)
+    near = ndimage.distance_transform_edt(~brain, grid.voxel_size) <= _NEAR
+    near &= mi.within(placed, grid.points())
+    images = np.stack(
+        [
+            regrid(mi.evened(each, mask, own), own, grid, 1)
+            for each in (scan.mean_b0, scan.mean_weighted)
+        ]
+    )
+    fit = _Fit(grid, axis, near)
+    predictor = _Predictor(features[near])
+    for spacing, blur in _ROUNDS:
+        with torch.no_grad():
+            corrected = fit.corrected(mi.as_tensor(images))
+        expected = np.zeros_like(images)
+        expected[:, near] = predictor.fitted(corrected).T
+        smooth = partial(ndimage.gaussian_filter, sigma=blur / grid.voxel_size, axes=(1, 2, 3))
+        inside = smooth(near[None] * 1.0).clip(1e-3)
+        fit.refine(mi.as_tensor(smooth(images)), mi.as_tensor(smooth(expected) / inside), spacing)
+    back = np.linalg.inv(mi.rigid_move(fit.pose.detach(), fit.centre).numpy())
+    points = mi.as_tensor(transform_points(back, own.points()).reshape(-1, 3))
+    millimetres = mi.sampled(fit.shift[None], grid, points).numpy().reshape(own.shape)
+    at = own.points()[mask]
+    apart = at - transform_points(move @ back, at)
+    millimetres += _constant(millimetres[mask], apart, fit.direction.numpy())
+    return Distortion(unfolded(millimetres / own.voxel_size[axis], axis), own, encoding)
+
+
+def _constant(shifts: np.ndarray, apart: np.ndarray, direction: np.ndarray) -> float:
+    """What to add to the brain's shifts (V,), whose constant part the images cannot show.
+
+    The headers put the corrected head ``apart`` (V, 3) from the anatomical one, all in mm. Along
+    the encoding's ``direction`` (3,), that is the field's offset plus a move of the head. An offset
+    is about as large as the field's own spread, and a move as large as the rest of that move.
+    """
+    along, middle = np.mean(apart @ direction), np.median(shifts)
+    moved = _STILL**2 + np.square(apart - along * direction).sum(axis=1).mean()
+    return float((along + middle) * shifts.var() / (shifts.var() + moved) - middle)
+
+
+def _features(anatomy: Anatomy, grid: Grid, brain: np.ndarray) -> np.ndarray:
+    """(X, Y, Z, F) on the lattice: brightness, texture and surroundings, at several scales."""
+    fine = grid.near_size(np.full(3, _SCALES[0]))
+    image = sample(anatomy.image, anatomy.grid, fine.points())
+    image = mi.evened(image, regrid(brain, grid, fine, 1) > 0.5, fine).clip(0, 4)
+    # Shares of each brightness, since a voxel of the scan mixes tissues.
+    shares = [np.exp(-(((image - level) / 0.2) ** 2)) for level in np.linspace(0, 1.5, 6)]
+    found = [ndimage.gaussian_filter(each, 1.0) for each in (image, *shares)]
+    found += [rank(image, 5) for rank in (ndimage.minimum_filter, ndimage.maximum_filter)]
+    coarse = [regrid(each, fine, grid, 1) for each in found]
+    return np.stack(
+        coarse
+        + [
+            ndimage.gaussian_filter(each, scale / grid.voxel_size)
+            for scale in _SCALES[1:]
+            for each in (coarse[0], coarse[1], coarse[-1])
+        ],
+        axis=-1,
+    )
+
+
+class _Predictor:
+    """A network from a voxel's features (V, F) to its b0 and its mean weighted signal."""
+
+    def __init__(self, features: np.ndarray) -> None:
+        self.features = mi.as_tensor(
+            (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-6)
+        )
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            self.network = torch.nn.Sequential(
+                torch.nn.Linear(features.shape[1], _WIDTH),
+                torch.nn.SiLU(),
+                torch.nn.Linear(_WIDTH, _WIDTH),
+                torch.nn.SiLU(),
+                torch.nn.Linear(_WIDTH, 2),
+            )
+
+    def fitted(self, targets: torch.Tensor) -> np.ndarray:
+        """(V, 2), after more training on targets (2, V)."""
+        search = torch.optim.Adam(self.network.parameters())
+        rates = torch.optim.lr_scheduler.OneCycleLR(search, 1e-2, total_steps=_TRAINING_STEPS)
+        draws = np.random.default_rng(0).integers(
+            len(self.features), size=(_TRAINING_STEPS, _BATCH)
+        )
+        for rows in torch.from_numpy(draws):
+            search.zero_grad()
+            _misfit(self.network(self.features[rows]) - targets.T[rows]).backward()
+            search.step()
+            rates.step()
+        with torch.no_grad():
+            return self.network(self.features).numpy()
+
+
+class _Fit:
+    """The ``shift`` (X, Y, Z) in mm along an axis of the lattice, fitted where it is ``near``.
+
+    ``pose`` (6,) mends the first alignment, which took part of the distortion for a turn.
+    """
+
+    def __init__(self, grid: Grid, axis: int, near: np.ndarray) -> None:
+        self.grid, self.axis, self.near = grid, axis, torch.from_numpy(near)
+        self.points = mi.as_tensor(grid.points()[near])
+        self.direction = mi.as_tensor(grid.affine[:3, axis] / grid.voxel_size[axis])
+        self.shift, self.pose = torch.zeros(grid.shape), torch.zeros(6, requires_grad=True)
+        self.centre = grid.points()[near].mean(axis=0)
+
+    def corrected(self, images: torch.Tensor, shift: torch.Tensor | None = None) -> torch.Tensor:
+        """(C, V) of images (C, X, Y, Z)."""
+        shift = self.shift if shift is None else shift
+        slope = torch.gradient(shift, spacing=self.grid.voxel_size[self.axis], dim=self.axis)[0]
+        move = mi.rigid_move(self.pose, self.centre)
+        seen = (
+            self.points @ move[:3, :3].T + move[:3, 3] + shift[self.near][:, None] * self.direction
+        )
+        return mi.sampled(images, self.grid, seen) * (1 + slope[self.near]).clamp(LEAST_JACOBIAN)
+
+    def refine(self, images: torch.Tensor, expected: torch.Tensor, spacing: float) -> None:
+        """Add the change, with knots this many mm apart, that fits the images to the expected."""
+        size = self.grid.voxel_size
+        counts = np.maximum(np.round(size * self.grid.shape / spacing).astype(int), 2)
+        knots = torch.zeros(1, 1, *counts, requires_grad=True)
+
+        # A step in a knot then changes the images about as much as one in the pose.
+        gain = float(np.prod(counts)) ** 0.5 / 2
+
+        def changed() -> torch.Tensor:
+            change = interpolate(
+                gain * knots, self.grid.shape, mode="trilinear", align_corners=True
+            )
+            return self.shift + change[0, 0]
+
+        def score() -> torch.Tensor:
+            shift = changed()
+            slopes = sum((shift.diff(dim=axis) / size[axis]).square().sum() for axis in range(3))
+            bends = sum(
+                (shift.diff(2, axis) / size[axis] ** 2).square().sum() for axis in range(3)
+            )
+            misfit = _misfit(self.corrected(images, shift) - expected[:, self.near])
+            return -100 * (misfit + (_STIFFNESS * slopes + _BENDING * bends) / len(self.points))
+
+        mi.maximise(score, [knots, self.pose], _STEPS)
+        self.shift = changed().detach()
+
+
+def _misfit(residuals: torch.Tensor) -> torch.Tensor:
+    return _OUTLYING * (residuals.square() + _OUTLYING**2).sqrt().mean() * 2
