@@ -48,7 +48,7 @@ def alignment() -> Rows:
 
     cases = {
         "Simulated 64 mT scans and T2w": (
-            trials(*scan_and_t2w(seed), np.eye(4)) for seed in range(20, 30)
+            trials(*scan_and_t2w(seed), np.eye(4)) for seed in range(30, 40)
         ),
         "Real 64 mT T1w, T2w and FLAIR": (
             real(*pair) for pair in permutations(("T1w", "T2w", "FLAIR"), 2)

@@ -27,6 +27,7 @@ from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.calibration.phantom import Phantom
 from ulfdmri.algorithms.calibration.trial import held_out
 from ulfdmri.algorithms.dwi.adc import fit_adc
+from ulfdmri.algorithms.dwi.fluid import Fluid
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.measures import ScalarMaps
@@ -203,8 +204,9 @@ def _true_adc() -> np.ndarray:
         ScalarMaps.of_tensor(head.tensor, head.grid),
     )
     maps = replace(maps, fitted=head.mask)
-    regions = tissue_regions(maps.diffusivity, head.mask, head.grid, atlas, template)
-    bundles = with_maps(list(map(Bundle, load_definitions())), maps, atlas, template)
+    fluid = Fluid.of(dense, head.mask)
+    regions = tissue_regions(fluid, head.mask, head.grid, atlas, template)
+    bundles = with_maps(list(map(Bundle, load_definitions())), maps, atlas, template, fluid)
     regions += [Region("", None, *bundle.samples) for bundle in bundles]
     rows = region_table(
         regions, [ScalarMaps({"adc": fit_adc(three, head.mask)[0]}, head.mask, head.grid)]

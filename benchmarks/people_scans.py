@@ -17,6 +17,7 @@ from benchmarks.ulf_test import CACHE, high_field_head
 from testbed.people import Person, random_person
 from ulfdmri import brain_mask, fit_fod, fit_tensor, super_resolve
 from ulfdmri.algorithms.bias.methods import BIAS
+from ulfdmri.algorithms.dwi.fluid import Fluid
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.measures import ScalarMaps
 from ulfdmri.algorithms.dwi.noise import noise_density
@@ -172,9 +173,8 @@ def tracked(
 def in_maps(found: Corrected, tensor: Tensor, grid: Grid) -> pd.DataFrame:
     """The tract table's means and standard errors, which need no streamline."""
     untracked = [Bundle(definition) for definition in load_definitions()]
-    bundles = with_maps(
-        untracked, ScalarMaps.of_tensor(tensor, grid), load_atlas(), found.template
-    )
+    maps, fluid = ScalarMaps.of_tensor(tensor, grid), Fluid.of(found.scan, found.mask)
+    bundles = with_maps(untracked, maps, load_atlas(), found.template, fluid)
     return _measured(bundles, found, tensor, grid)
 
 

@@ -61,10 +61,14 @@ class Step(SimpleInterface):
         """Load, call, save. Returns the outputs by name."""
         raise NotImplementedError
 
+    def optional(self, name: str) -> Any:
+        """An input's value, or None if it was not given."""
+        value = getattr(self.inputs, name)
+        return value if isdefined(value) else None
+
     def optional_path(self, name: str) -> Path | None:
         """The path of a file input, or None if it was not given."""
-        value = getattr(self.inputs, name)
-        return Path(value) if isdefined(value) else None
+        return Path(value) if (value := self.optional(name)) else None
 
     def _run_interface(self, runtime: Any) -> Any:
         recorder = Recorder(Path(runtime.cwd), self.inputs.run or "")

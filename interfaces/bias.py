@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File
 
-from ..algorithms.bias.methods import BIAS
+from ..algorithms.bias.methods import BIAS, FLATTENING
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.dwi.tensor import fit_tensor
+from ..algorithms.errors import warn
 from ..algorithms.registration.transform import TemplateTransform
 from ..outputs import names
 from ..reports.slices import Row, colour_fa, mosaic, window
@@ -38,8 +39,14 @@ class CorrectBias(Step):
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         path = self.optional_path("template")
         template = TemplateTransform.load(path) if path else None
-        method = recorder.cite(BIAS.methods[self.inputs.method])
-        field = method(
+        method = BIAS.methods[self.inputs.method]
+        if self.inputs.method == "beta-dsw" and not template:
+            method = FLATTENING
+            warn(
+                "Beta-DSW needs the template, so each direction's bias was flattened instead. "
+                "That also removes broad true anisotropy, so do not pool this scan's FA."
+            )
+        field = recorder.cite(method)(
             scan, without_lesion(self, mask, scan.grid), template, self.optional_path("atlas")
         )
         corrected = scan.with_data(scan.data / field)

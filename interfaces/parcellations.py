@@ -20,7 +20,7 @@ from ..reports.regions import matrix_figure, parcellation_figure
 from .base import Step, StepInputs, StepOutputs
 from .microstructure import load_microstructure
 from .recorder import Recorder
-from .regions import BothGridsInputs, maps_of_both_grids
+from .regions import BothGridsInputs, acquired_fluid, maps_of_both_grids
 from .store import load_image, load_object, load_tensor, load_tractogram, save_object
 
 
@@ -70,7 +70,7 @@ class Parcellate(Step):
         image = np.full(maps.grid.shape, -1)
         if path := self.optional_path("template"):
             image = parcellation.in_scan(TemplateTransform.load(path), maps.fitted, maps.grid)
-        regions = parcellation.as_regions(image, maps.grid)
+        regions = parcellation.as_regions(image, maps.grid, acquired_fluid(self))
         if unseen := [region.name for region in regions if not len(region.points)]:
             why = (
                 "less than half of each is in the brain mask"

@@ -25,6 +25,7 @@ class CheckDiffusivity(Step):
         lesion = File(exists=True)
         low_field = traits.Bool(mandatory=True)
         calibrated = traits.Bool(mandatory=True)
+        age = traits.Float(desc="a child's, in years")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
@@ -33,6 +34,7 @@ class CheckDiffusivity(Step):
             without_lesion(self, mask, scan.grid),
             self.inputs.low_field,
             self.inputs.calibrated,
+            self.optional("age"),
         )
         recorder.record.quality |= {"tissue_adc": adc, "tissue_adc_percent": 100 * share}
         return {}

@@ -7,12 +7,19 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.adc import fit_adc
+from ..algorithms.dwi.fluid import Fluid
 from ..algorithms.dwi.measures import MEASURES, ScalarMaps
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import listed, note, warn
 from ..algorithms.regions.table import Region, describe_regions, region_table, with_acquired
-from ..algorithms.regions.tissues import SIDES, TISSUES, tissue_regions
-from ..algorithms.registration.atlas import BundleMap, load_atlas
+from ..algorithms.regions.tissues import (
+    SIDES,
+    TISSUES,
+    VENTRICLES,
+    tissue_regions,
+    ventricle_regions,
+)
+from ..algorithms.registration.atlas import load_atlas
 from ..algorithms.registration.transform import TemplateTransform
 from ..algorithms.tracts.bundles import Bundle
 from ..algorithms.tracts.definitions import load_definitions
@@ -34,6 +41,7 @@ class BothGridsInputs(ScanInputs):
     acquired_mask = File(exists=True, mandatory=True)
     acquired_tensor = File(exists=True)
     microstructure = File(exists=True)
+    lesion = File(exists=True)
 
 
 class MeasureRegions(Step):
@@ -42,7 +50,6 @@ class MeasureRegions(Step):
     class input_spec(BothGridsInputs):
         template = File(exists=True)
         atlas = File(exists=True)
-        lesion = File(exists=True)
         bundles = File(exists=True, desc="with their maps, if they were tracked")
         definitions = traits.Str(desc="the path of the user's bundles")
         definition_files = traits.List(File(exists=True))
@@ -59,21 +66,22 @@ class MeasureRegions(Step):
         atlas = load_atlas(self.optional_path("atlas"))
         bundles = [each for each in bundles if each.definition.digest in atlas.bundles]
         regions = [Region(name, side) for name in TISSUES for side in SIDES]
+        ventricles = [Region(VENTRICLES, side) for side in SIDES]
         template, lesion = None, read_lesion(self)
         if registration := self.optional_path("template"):
-            template = TemplateTransform.load(registration)
-            regions = tissue_regions(maps.diffusivity, maps.fitted, maps.grid, atlas, template)
-            bundles = (
-                bundles
-                if path
-                else with_maps(
-                    bundles, maps, atlas, template, without_lesion(self, maps.fitted, maps.grid)
-                )
-            )
+            template, fluid = TemplateTransform.load(registration), acquired_fluid(self)
+            regions = tissue_regions(fluid, maps.fitted, maps.grid, atlas, template)
+            ventricles = ventricle_regions(fluid, acquired.fitted, template)
+            if not path:
+                healthy = without_lesion(self, maps.fitted, maps.grid)
+                bundles = with_maps(bundles, maps, atlas, template, fluid, healthy)
             _report(recorder, load_scan(self.inputs.acquired_scan), maps, regions)
+            caption = "The outline should follow the walls of both lateral ventricles."
+            figure = regions_figure(acquired, {VENTRICLES: ventricles})
+            recorder.figure("ventricles", figure, "Lateral ventricles", caption)
         else:
             warn("The region table is n/a, since the scan is not registered to the template.")
-        regions += [_bundle_region(each, each.map, maps) for each in bundles]
+        regions += [_bundle_region(each, maps) for each in bundles]
         rows = region_table(regions, [maps, *others])
         if lesion:
             regions += (pair := lesion.regions(template, acquired.grid))
@@ -83,7 +91,8 @@ class MeasureRegions(Step):
             )
             figure = regions_figure(acquired, {"Lesion and mirror": pair})
             recorder.figure("lesion", figure, "Lesion", caption)
-        rows = with_acquired(rows, regions, acquired)
+        rows += region_table(ventricles, [acquired, *others])
+        rows = with_acquired(rows, regions + ventricles, acquired)
         recorder.table(
             names.REGION_TABLE(),
             rows,
@@ -99,6 +108,14 @@ def maps_of_both_grids(step: Step) -> tuple[ScalarMaps, ScalarMaps]:
     return acquired if step.inputs.scan == step.inputs.acquired_scan else _maps(step, ""), acquired
 
 
+def acquired_fluid(step: Step) -> Fluid:
+    """That of a step's ``acquired_scan``. A lesion holds none, so that all of it counts."""
+    scan, mask = load_scan(step.inputs.acquired_scan), load_mask(step.inputs.acquired_mask)
+    if lesion := read_lesion(step):
+        mask = mask & (lesion.share_at(scan.grid.points()) < 0.5)
+    return Fluid.of(scan, mask)
+
+
 def _maps(step: Step, prefix: str) -> ScalarMaps:
     """The maps of a tensor, if there is one, and the ADC that every scan has."""
     scan = load_scan(getattr(step.inputs, f"{prefix}scan"))
@@ -111,8 +128,8 @@ def _maps(step: Step, prefix: str) -> ScalarMaps:
     return replace(maps, images={**maps.images, **adc})
 
 
-def _bundle_region(bundle: Bundle, place: BundleMap | None, maps: ScalarMaps) -> Region:
-    name, side = bundle.definition.name, bundle.definition.hemisphere
+def _bundle_region(bundle: Bundle, maps: ScalarMaps) -> Region:
+    name, side, place = bundle.definition.name, bundle.definition.hemisphere, bundle.map
     if place is None or not len(place.points):
         return Region(name, side)
     # The volume that would hold the same mean and variance, were it weighted evenly.
@@ -123,7 +140,8 @@ def _bundle_region(bundle: Bundle, place: BundleMap | None, maps: ScalarMaps) ->
 def _report(recorder: Recorder, scan: Scan, maps: ScalarMaps, tissues: list[Region]) -> None:
     recorder.describe(
         "Regional means were taken over each hemisphere's white and grey matter and over each "
-        "bundle's population map, as the registered atlas places them."
+        "bundle's population map, as the registered atlas places them, without the scan's own "
+        "fluid. The lateral ventricles' volume is that of the fluid within them."
     )
     if unseen := [f"{each.name} {each.hemisphere}" for each in tissues if not len(each.points)]:
         warn(
@@ -136,7 +154,7 @@ def _report(recorder: Recorder, scan: Scan, maps: ScalarMaps, tissues: list[Regi
             "its fibres lie along the gradient, and so on the head's pose. Compare a region only "
             "between scans of this protocol, and never with another region."
         )
-    caption = "The atlas's white and grey matter on the diffusivity."
+    caption = "White and grey matter on the diffusivity. They should hold no fluid."
     recorder.figure(
         "regions",
         regions_figure(maps, {name: [r for r in tissues if r.name == name] for name in TISSUES}),

@@ -16,7 +16,7 @@ from ..algorithms.dwi.measures import (
 )
 from ..algorithms.dwi.nifti import SCANNER_XFORM, read_image, read_xform_code
 from ..algorithms.dwi.sampling import regrid, resample_mask, sample
-from ..algorithms.errors import warn
+from ..algorithms.errors import note, warn
 from ..algorithms.microstructure.methods import MICROSTRUCTURE
 from ..algorithms.preprocess.anatomy import Anatomy, align_anatomy
 from ..algorithms.registration import spaces
@@ -51,12 +51,15 @@ class MapToTemplate(Step):
     """
 
     class input_spec(_SpaceInputs):
-        template = File(exists=True, mandatory=True)
+        template = File(exists=True)
         anatomy_mask = File(exists=True)
         voxel_size = traits.Float(desc="in mm, in place of the anatomy's own")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         label, grid = self.inputs.label, load_image(self.inputs.mask)[1]
+        if not self.optional_path("template"):
+            note(f"No map is in {label} space, since the scan is not registered to the template.")
+            return {}
         anatomy, target = read_image(Path(self.inputs.anatomy))
         to_atlas, from_atlas = self._link(anatomy, target)
         if size := self.inputs.voxel_size:

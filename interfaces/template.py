@@ -17,13 +17,13 @@ from .store import load_mask, load_scan
 class RegisterTemplate(Step):
     """Registers the series on the acquired grid to the atlas, and saves a `TemplateTransform`.
 
-    Unless the registration is ``required``, its failure is a warning and there is no output.
+    Its failure is a warning, and there is then no output.
     """
 
     class input_spec(ScanInputs):
         atlas = File(exists=True)
         lesion = File(exists=True, desc="the user's mask")
-        required = traits.Bool(mandatory=True)
+        age = traits.Float(desc="a child's, in years")
 
     class output_spec(StepOutputs):
         template = File()
@@ -43,16 +43,12 @@ class RegisterTemplate(Step):
                 mask,
                 self.optional_path("atlas"),
                 lesion.with_margin(scan.grid) if lesion else None,
+                self.optional("age"),
             )
         except ProcessingError as error:
-            if self.inputs.required:
-                raise ProcessingError(
-                    f"{error} To get maps without tracts or regions, run again with "
-                    "--bias-correction n4 and no --output-spaces. The bias that differs between "
-                    "directions then stays in."
-                ) from None
             warn(
-                f"{error} Regions and named bundles cannot be found without the template.", "fail"
+                f"{error} The maps are written, but no region, named bundle or template space.",
+                "fail",
             )
             return {}
         recorder.describe("The scan was registered to MNI152 space from its diffusion contrast.")

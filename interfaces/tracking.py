@@ -6,6 +6,8 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from ..algorithms.dwi.grids import Grid
+from ..algorithms.registration.ages import is_infant
+from ..algorithms.registration.atlas import load_atlas
 from ..algorithms.registration.transform import TemplateTransform
 from ..algorithms.tracts.bundles import Bundle, track_bundles
 from ..algorithms.tracts.definitions import load_definitions
@@ -33,6 +35,7 @@ class Track(Step):
         mask = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True)
         template = File(exists=True)
+        age = traits.Float(desc="a child's, in years")
         method = traits.Str(mandatory=True)
         streamlines = traits.Int(mandatory=True)
         extension = traits.Str(mandatory=True)
@@ -60,10 +63,12 @@ class Track(Step):
         figure = tractogram_figure(whole_brain, mask, grid)
         recorder.figure("tractogram", figure, "Tractogram", caption)
 
-        template = self.optional_path("template")
-        to_template = TemplateTransform.load(template).to_template if template else None
+        path, age = self.optional_path("template"), self.optional("age")
+        template = TemplateTransform.load(path) if path else None
+        infant = template is not None and is_infant(age, template.brain_volume(load_atlas()))
         definitions = load_definitions(self.optional_path("definitions"))
-        bundles = track_bundles(tracker, definitions, to_template, seed)
+        to_template = template.to_template if template else None
+        bundles = track_bundles(tracker, definitions, to_template, seed, infant)
         if template:
             self._record_bundles(recorder, bundles, mask, grid)
         passed = {"tractogram": save_tractogram(whole_brain)} if self.inputs.passes_on else {}

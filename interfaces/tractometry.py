@@ -31,6 +31,7 @@ from .base import Step, StepInputs, StepOutputs
 from .lesions import read_lesion, without_lesion
 from .microstructure import load_microstructure
 from .recorder import Recorder
+from .regions import acquired_fluid
 from .store import load_image, load_mask, load_object, load_scan, load_tensor, save_object
 
 
@@ -58,9 +59,8 @@ class MeasureTracts(Step):
         finest = ScalarMaps.of_tensor(*load_tensor(self.inputs.tensor))
         if path := self.optional_path("template"):
             atlas, template = load_atlas(self.optional_path("atlas")), TemplateTransform.load(path)
-            bundles = with_maps(
-                bundles, finest, atlas, template, without_lesion(self, finest.fitted, finest.grid)
-            )
+            healthy = without_lesion(self, finest.fitted, finest.grid)
+            bundles = with_maps(bundles, finest, atlas, template, acquired_fluid(self), healthy)
             _record_definitions(recorder, bundles)
         acquired = ScalarMaps.of_tensor(*load_tensor(self.inputs.acquired_tensor))
         measured = tract_table(bundles, finest, acquired)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.dwi.files import write_scan
+from ..algorithms.dwi.files import SeriesFiles
+from ..algorithms.dwi.fsl_tables import write_table
 from ..algorithms.dwi.nifti import write_image
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import InputError, ProcessingError, warn
@@ -72,7 +73,10 @@ def _processed(
     with tempfile.TemporaryDirectory() as temporary:
         root = Path(temporary).resolve()
         (folder := root / "bids" / _NAME / "dwi").mkdir(parents=True)
-        write_scan(scan, folder / f"{_NAME}_dwi.nii")
+        files = SeriesFiles.beside(folder / f"{_NAME}_dwi.nii")
+        write_image(files.image, scan.data, scan.affine)
+        # The fits magnify a table's rounding until it shows in the profiles.
+        write_table(scan.gradients, scan.affine, files.bval, files.bvec, digits=17)
         (folder / f"{_NAME}_dwi.json").write_text(json.dumps(dict(scan.sidecar)), encoding="utf-8")
         if mask is not None:
             write_image(folder / names.MASK.of(_NAME), checked_mask(mask, scan), scan.affine)

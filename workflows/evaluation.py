@@ -140,6 +140,7 @@ def _add_parcellations(
             **_both_grids(acquired, finest),
             fine=bool(plan.method("super_resolution")),
             template=preprocessed.template,
+            lesion=plan.lesion,
             files=files,
             watched=[str(files.image), str(files.table)],
             **streamlines,

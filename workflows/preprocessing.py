@@ -55,6 +55,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
         lesion=plan.lesion,
         low_field=plan.protocol.ultra_low_field,
         calibrated=calibrated,
+        age=plan.age,
     )
     if plan.has_tensor:
         scan = graph.add(
@@ -67,8 +68,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
         ).scan
 
     template = None
-    required = plan.method("bias_correction") == "beta-dsw" or bool(settings.output_spaces)
-    if required or plan.tracks or settings.runs("evaluation"):
+    if plan.method("bias_correction") == "beta-dsw" or plan.tracks or settings.runs("evaluation"):
         template = graph.add(
             RegisterTemplate,
             "register_template",
@@ -76,7 +76,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
             mask=mask,
             atlas=settings.atlas,
             lesion=plan.lesion,
-            required=required,
+            age=plan.age,
         ).template
     if not settings.runs("bias"):
         graph.add(SaveSeries, "save_series", scan=scan, mask=mask, metadata=plan.metadata)

@@ -23,6 +23,7 @@ def init_tractography_wf(
         mask=finest.mask,
         tensor=finest.tensor,
         template=template,
+        age=plan.age,
         method=settings.tracking,
         streamlines=settings.streamline_count,
         passes_on=bool(settings.parcellation) and settings.connectomes,

@@ -9,6 +9,7 @@ from ..dwi.grids import Grid
 from ..dwi.scan import Scan
 from ..errors import warn
 from ..numerics.threads import thread_map
+from ..registration.ages import Usual
 from ..registration.atlas import FLUID, load_atlas
 from ..registration.contrast import apparent_diffusivity, at_atlas_resolution
 from ..registration.registration import register_template
@@ -20,7 +21,7 @@ from .tissues import segment
 #: A scan with less than this share of the atlas's anisotropy is reported. Chosen by hand.
 LEAST_ANISOTROPY = 0.6
 #: Tissue with a higher median ADC (mm²/s) is reported. An adult's is near 0.85e-3 at 3.5 mm.
-#: Chosen by hand.
+#: Chosen by hand. Both limits move with the age that a brain's size suggests.
 MOST_DIFFUSIVITY = 1.15e-3
 
 
@@ -37,23 +38,24 @@ def beta_dsw(
     """
     template = template or register_template(scan, mask, atlas)
     coarse, inside = at_atlas_resolution(scan, mask)
-    priors = LocalPriors.at(coarse.grid.points()[inside], load_atlas(atlas), template)
+    expected = load_atlas(atlas)
+    priors = LocalPriors.at(coarse.grid.points()[inside], expected, template)
     tissues = segment(coarse, inside, priors.tissues)
     directional = fit_direction_fields(coarse, inside, priors, tissues.classes)
 
-    if directional.anisotropy < LEAST_ANISOTROPY:
+    usual = Usual.of_size(template.brain_volume(expected))
+    if directional.anisotropy < LEAST_ANISOTROPY * usual.anisotropy:
         warn(
             f"The scan shows only {directional.anisotropy:.0%} of the anisotropy that the atlas "
-            "expects, as in an infant, in widespread disease, or with a wrong gradient table. "
+            "expects, as in widespread disease, or with a wrong gradient table. "
             "The priors were weakened to match. Check the colour FA."
         )
     solid = tissues.classes[:, FLUID] <= np.median(tissues.classes[:, FLUID])
     diffusivity = np.median(apparent_diffusivity(coarse, inside)[inside][solid])
-    if diffusivity > MOST_DIFFUSIVITY and atlas is None:
+    if diffusivity > MOST_DIFFUSIVITY * usual.diffusivity and atlas is None:
         warn(
-            f"The tissue's median ADC is {1e3 * diffusivity:.2f} µm²/ms, well above that of the "
-            "atlas's adults, as in an infant. Bias correction kept it. For infants, make an "
-            "atlas of their age with build-atlas."
+            f"The tissue's median ADC is {1e3 * diffusivity:.2f} µm²/ms, well above what is "
+            "usual in a brain of this size. Bias correction kept it."
         )
     log_bias = directional.log_bias + tissues.log_bias[..., None]
     return np.exp(_extrapolated(log_bias, coarse.grid, scan.grid))

@@ -7,6 +7,18 @@ bias field, (X, Y, Z, N) or (X, Y, Z, 1). The corrected data are the scan's divi
 from ..dwi.protocol import Protocol
 from ..methods import OLCHANYI, Choice, Family, Method
 
+_TUSTISON = (
+    "Tustison NJ et al. (2010). N4ITK: improved N3 bias correction. IEEE Trans Med Imaging "
+    "29:1310-1320."
+)
+#: It stands in for Beta-DSW where a scan cannot be registered.
+FLATTENING = Method(
+    "bias.n4:n4_and_flattening",
+    "The bias field of the mean b0 image was estimated with N4 (Tustison 2010), and whatever was "
+    "smooth in each direction's departure from its shell's mean was divided out with it.",
+    (_TUSTISON,),
+)
+
 
 def _lacks_tensor(protocol: Protocol) -> str | None:
     if protocol.gradients.determines_tensor:
@@ -41,10 +53,7 @@ BIAS = Family(
             "bias.n4:n4",
             "One smooth bias field was estimated from the mean b0 image with N4 (Tustison 2010), "
             "and divided out of all volumes.",
-            (
-                "Tustison NJ et al. (2010). N4ITK: improved N3 bias correction. IEEE Trans Med "
-                "Imaging 29:1310-1320.",
-            ),
+            (_TUSTISON,),
         ),
     },
     _auto,

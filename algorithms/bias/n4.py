@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline
 from ..dwi.sampling import resample, resample_mask
 from ..dwi.scan import Scan
 from ..errors import ProcessingError
+from ..preprocess.flattening import flattening_bias_field
 
 #: The field is smooth, so it is estimated on voxels of this size (mm). Chosen by hand.
 RESOLUTION = 7.0
@@ -28,6 +29,13 @@ def n4(scan: Scan, mask: np.ndarray, template: object = None, atlas: object = No
     # Far from the brain the spline is unconstrained.
     field = resample(field.clip(field[inside].min(), field[inside].max()), coarse, scan.grid)
     return np.exp(field - field[mask].mean())[..., None]
+
+
+def n4_and_flattening(
+    scan: Scan, mask: np.ndarray, template: object = None, atlas: object = None
+) -> np.ndarray:
+    """The bias field (X, Y, Z, N) of `n4`, times each direction's by flattening."""
+    return n4(scan, mask) * flattening_bias_field(scan, mask)
 
 
 def log_bias_field(image: np.ndarray, mask: np.ndarray) -> np.ndarray:

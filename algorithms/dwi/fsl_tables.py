@@ -78,11 +78,13 @@ def world_gradients(
     return Gradients(bvals[~trace], directions[~trace]), ~trace
 
 
-def write_table(gradients: Gradients, affine: np.ndarray, bval: Path, bvec: Path) -> None:
+def write_table(
+    gradients: Gradients, affine: np.ndarray, bval: Path, bvec: Path, digits: int = 8
+) -> None:
     """Write b-values in one row, and vectors in three, in FSL's frame for this (4, 4) affine."""
     vectors = gradients.directions @ fsl_to_world(affine)
-    np.savetxt(bval, gradients.bvals[None], fmt="%.8g")
-    np.savetxt(bvec, vectors.T.round(8) + 0.0, fmt="%.8g")
+    np.savetxt(bval, gradients.bvals[None], fmt=f"%.{digits}g")
+    np.savetxt(bvec, vectors.T.round(digits) + 0.0, fmt=f"%.{digits}g")
 
 
 def read_bvals(path: Path) -> np.ndarray:

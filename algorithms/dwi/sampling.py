@@ -37,6 +37,12 @@ def sample(image: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) ->
     return values.reshape(np.shape(points)[:-1] + image.shape[3:])
 
 
+def sample_held(image: np.ndarray, grid: Grid, points: np.ndarray) -> np.ndarray:
+    """As a trilinear `sample`, but the image's faces hold beyond it, as suits a displacement."""
+    values = interpolate(image, grid.voxel_rows(points))
+    return values.reshape(np.shape(points)[:-1] + image.shape[3:])
+
+
 def interpolation_matrix(points: np.ndarray, grid: Grid) -> sparse.csr_array:
     """(P, X·Y·Z): interpolates a flat image trilinearly at world points (P, 3), as 0 beyond it."""
     weights, columns, inside = np.array([1.0]), np.array([0]), np.array([True])

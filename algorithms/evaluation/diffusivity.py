@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ..dwi.scan import Scan
 from ..errors import warn
+from ..registration.ages import ADULT, Usual
 
 #: An adult's tissue at b=0 in mm²/s, and its kurtosis. They fit the real scans of
 #: benchmarks/scales.py.
@@ -15,6 +16,8 @@ _DARK_FLUID = 0.885
 USUAL_RANGE = (0.87, 1.3)
 #: Fixed tissue has a third of an adult's diffusivity, and no living brain less than this share.
 LEAST_LIVING = 0.55
+#: A brain is wholly in view if this share of it lies off the view's faces.
+_WHOLE = 0.995
 #: A voxel is fluid if its ADC is twice the brain's lower quartile, and this much above it.
 _LEAST_FLUID_EXCESS = 0.5e-3
 
@@ -44,11 +47,20 @@ def tissue_diffusivity(scan: Scan, mask: np.ndarray, low_field: bool) -> tuple[f
 
 
 def check_diffusivity(
-    scan: Scan, mask: np.ndarray, low_field: bool, calibrated: bool
+    scan: Scan, mask: np.ndarray, low_field: bool, calibrated: bool, age: float | None = None
 ) -> tuple[float, float]:
-    """`tissue_diffusivity`, with a warning if it is too low or too high."""
+    """`tissue_diffusivity`, with a warning if it is too low or too high at an ``age`` in years.
+
+    Without one, a whole brain of an infant's size may be as wet as an infant's.
+    """
     adc, share = tissue_diffusivity(scan, mask, low_field)
-    found = f"The tissue's diffusivity of {1e3 * adc:.2f} µm²/ms is {abs(share - 1):.0%}"
+    usual = Usual.at(ADULT if age is None else age).diffusivity
+    # Infants of one age differ more than adults do.
+    low, high = USUAL_RANGE[0] * usual**0.6, USUAL_RANGE[1] * usual
+    if age is None and mask[1:-1, 1:-1, 1:-1].sum() > _WHOLE * mask.sum():
+        high *= Usual.of_size(mask.sum() * scan.grid.voxel_volume / 1000).diffusivity
+    found = f"The tissue's diffusivity of {1e3 * adc:.2f} µm²/ms is {abs(share / usual - 1):.0%}"
+    peer = "an adult's" if age is None else "what is usual at this age"
     remedy = (
         "Check the b-values, and the diffusivity that was given for the calibration's phantom."
         if calibrated
@@ -56,19 +68,19 @@ def check_diffusivity(
     )
     if share < LEAST_LIVING and _slow_between_shells(scan, mask, adc):
         warn(
-            f"{found} below an adult's, and the signal falls as slowly from one shell to the "
+            f"{found} below {peer}, and the signal falls as slowly from one shell to the "
             "next. That is usual in fixed or cold tissue. In a living brain, check the b-values."
         )
-    elif share < USUAL_RANGE[0]:
+    elif share < low:
         warn(
-            f"{found} below an adult's. Unless the tissue is fixed or widely injured, the "
+            f"{found} below {peer}. Unless the tissue is fixed or widely injured, the "
             "weighted volumes are too bright: by a gain of the scanner, by scales of their own, "
             f"or by noise. {remedy}"
         )
-    elif share > USUAL_RANGE[1]:
+    elif share > high:
         warn(
-            f"{found} above an adult's. That is usual in an infant, and in widespread disease. "
-            f"Otherwise the weighted volumes are too dark. {remedy}"
+            f"{found} above {peer}. Unless the brain is younger or widely diseased, the weighted "
+            f"volumes are too dark. {remedy}"
         )
     return adc, share
 

@@ -12,13 +12,16 @@ MAX_DIFFUSIVITY = 4e-3
 #: mm²/s. Voxels above this MD are mostly fluid. Chosen by hand, and the same as the tissue of
 #: docs/validation.md.
 TISSUE_DIFFUSIVITY = 1.2e-3
+#: In an infant, the limit is this multiple of the brain's lower quartile. Chosen by hand.
+_WET_TISSUE = 1.4
 #: Tissue above this percentile of FA counts as white matter. Chosen by hand.
 _WHITE_MATTER_PERCENTILE = 75
 
 
 def white_matter(tensor: Tensor) -> np.ndarray:
     """A mask of the most anisotropic quarter of the tissue, as blur defeats a fixed FA limit."""
-    tissue = (tensor.md > 0) & (tensor.md < TISSUE_DIFFUSIVITY)
+    wet = _WET_TISSUE * np.percentile(tensor.md[tensor.s0 > 0], 25)
+    tissue = (tensor.md > 0) & (tensor.md < max(TISSUE_DIFFUSIVITY, wet))
     tissue = tissue if tissue.any() else tensor.s0 > 0
     return tissue & (tensor.fa >= np.percentile(tensor.fa[tissue], _WHITE_MATTER_PERCENTILE))
 

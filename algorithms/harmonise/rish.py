@@ -17,6 +17,7 @@ from scipy import ndimage, stats
 
 from ..bias.tissues import segment
 from ..dwi import harmonics
+from ..dwi.fluid import fluid_share
 from ..dwi.grids import Grid, bounding_box, unmask
 from ..dwi.sampling import sample
 from ..dwi.scan import Scan
@@ -29,8 +30,8 @@ from ..statistics.design_matrices import indicators
 from .design import Design
 from .protocols import CommonProtocol
 
-#: Version 1 has one set of scales for all tissues.
-FORMAT = "ulfdmri rish 2"
+#: Version 1 has one set of scales for all tissues, and version 2 finds fluid by its ADC.
+FORMAT = "ulfdmri rish 3"
 #: Four steps from grey matter to white, and fluid.
 TISSUES = 5
 #: MNI space at 4 mm, with a margin.
@@ -48,7 +49,7 @@ _MAX_CLIPPED = 0.01
 #: A template voxel is brain where the smoothed mask is above this. Chosen by hand.
 _MIN_BRAIN_SHARE = 0.4
 #: The ranks, among the voxels, of the four steps of whiteness; the mm over which anisotropy is
-#: smoothed for that; and the multiples of the median ADC between which a voxel goes to fluid.
+#: smoothed for that; and the multiples of the median ADC between which version 2 saw fluid.
 #: Ranks and ratios are the same at every site. They were chosen on benchmarks/harmonise_rish.py.
 _STEPS, _TISSUE_SMOOTHING, _FLUID_ADC = (0.3, 0.55, 0.75, 0.92), 2.0, (1.4, 2.0)
 #: Where a tissue is absent, its features are those of this much of the voxel's others.
@@ -79,12 +80,17 @@ def rish_features(
 
 
 def _tissue_shares(
-    scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: CommonProtocol
+    scan: Scan,
+    mask: np.ndarray,
+    transform: TemplateTransform,
+    common: CommonProtocol,
+    own_fluid: bool = True,
 ) -> np.ndarray:
     """(V, `TISSUES`). Whiteness joins the anisotropy with a segmentation of the b0 and the ADC."""
     *_, attenuation, coefficients = next(_shells(scan, mask, common))
     adc = -np.log(attenuation.mean(axis=1).clip(1e-3))
-    fluid = np.interp(adc / np.median(adc), _FLUID_ADC, [0, 1])
+    by_adc = np.interp(adc / np.median(adc), _FLUID_ADC, [0, 1])
+    fluid = fluid_share(scan, mask)[mask] if own_fluid else by_adc
     # Fibres keep their direction from voxel to voxel, and noise does not.
     widths = [*_TISSUE_SMOOTHING / scan.grid.voxel_size, 0]
     smooth = ndimage.gaussian_filter(unmask(coefficients[:, 1:6], mask), widths)[mask]
@@ -140,16 +146,20 @@ def apply_scales(
     transform: TemplateTransform,
     common: CommonProtocol,
     scales: np.ndarray,
+    own_fluid: bool = True,
 ) -> Scan:
     """The scan under its site's scales (X, Y, Z, features), within the mask.
 
     The b0 volumes, the gradient table, and what the harmonics do not fit all stay as they were.
+    ``own_fluid`` is the model's.
     """
     mask = mask & (scan.mean_b0 > 0)
     change = sample(scales - 1, TEMPLATE, transform.to_template(scan.grid.points()[mask]))
     if change.shape[1] > common.features:
         by_tissue = change.reshape(len(change), TISSUES, -1)
-        change = np.einsum("vt,vtf->vf", _tissue_shares(scan, mask, transform, common), by_tissue)
+        change = np.einsum(
+            "vt,vtf->vf", _tissue_shares(scan, mask, transform, common, own_fluid), by_tissue
+        )
     by_shell = np.split(change, len(common.shells), axis=1)
     signal, s0 = scan.data[mask], scan.mean_b0[mask][:, None]
     shells = zip(_shells(scan, mask, common), by_shell, strict=True)
@@ -187,11 +197,20 @@ class RishModel:
     design: Design
     protocols: dict[str, CommonProtocol]
     scales: dict[str, np.ndarray]
+    #: Whether fluid is classed by `fluid_share`, as it is from version 3 on.
+    own_fluid: bool = True
 
     def save(self, path: Path) -> None:
         """Write the model as a safetensors file."""
         protocols = {name: asdict(common) for name, common in self.protocols.items()}
-        write_arrays(path, FORMAT, self.scales, design=asdict(self.design), protocols=protocols)
+        write_arrays(
+            path,
+            FORMAT,
+            self.scales,
+            design=asdict(self.design),
+            protocols=protocols,
+            own_fluid=self.own_fluid,
+        )
 
     @classmethod
     def load(cls, path: Path) -> "RishModel":
@@ -212,4 +231,4 @@ class RishModel:
                     raise ValueError("the scales are not those of the protocol")
         except (KeyError, TypeError, ValueError, AttributeError):
             raise InputError(path, "it is damaged", remedy) from None
-        return cls(design, protocols, scales)
+        return cls(design, protocols, scales, bool(details.get("own_fluid")))

@@ -17,10 +17,9 @@ from ..errors import InputError
 from . import information as mi
 
 # These values were chosen on benchmarks/anatomy.py.
-#: Each level's blur in mm, its points, its most steps, and how many poses go on to the next.
-_LEVELS = ((4.0, 4000, 15, 4), (2.5, 10_000, 20, 1), (1.2, 30_000, 20, 1))
-#: In mm. The skull and the scalp count too.
-_MARGIN = 15.0
+#: Each level's blur and reach beyond the brain in mm, its points, its most steps, and how many
+#: poses go on to the next. The head's outline guides the first, and the skull the others.
+_LEVELS = ((4.0, 35.0, 4000, 15, 3), (2.5, 15.0, 10_000, 20, 1), (1.2, 15.0, 30_000, 20, 1))
 #: The search starts from turns of this many degrees about each axis.
 _TURN = 15.0
 #: In mm. A finer image is reduced to this first.
@@ -59,13 +58,13 @@ def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> tuple[np.nd
     ``mask`` (X, Y, Z) is the scan's brain.
     """
     anatomy, grid = anatomy.reduced(), scan.grid
-    near = ndimage.distance_transform_edt(~mask, grid.voxel_size) <= _MARGIN
+    outside = ndimage.distance_transform_edt(~mask, grid.voxel_size)
     centre = grid.to_world(np.argwhere(mask).mean(axis=0))
     b0, weighted = (mi.evened(each, mask, grid) for each in (scan.mean_b0, scan.mean_weighted))
     head = _head(anatomy)
     poses, score = _starts(anatomy, head, centre, grid.points()[mask][:, 2].max()), 0.0
-    for blur, count, steps, kept in _LEVELS:
-        points = mi.points_near(near, grid, count)
+    for blur, reach, count, steps, kept in _LEVELS:
+        points = mi.points_near(outside <= reach, grid, count)
         own = [ndimage.gaussian_filter(each, blur / grid.voxel_size) for each in (b0, weighted)]
         values = [sample(each, grid, points).clip(0) ** 0.5 for each in own]
         fixed = [mi.as_tensor(each / np.percentile(each, 99.5)) for each in values]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..dwi.fluid import Fluid
 from ..dwi.grids import Grid, unmask
 from ..dwi.nifti import read_image
 from ..dwi.sampling import sample
@@ -81,14 +82,17 @@ class Parcellation:
         ).astype(int)
         return unmask(found * np.append(False, seen)[found], mask) - 1
 
-    def as_regions(self, image: np.ndarray, grid: Grid) -> list[Region]:
-        """The regions of an image from `in_scan`."""
+    def as_regions(self, image: np.ndarray, grid: Grid, fluid: Fluid) -> list[Region]:
+        """Those of an image from `in_scan`. Fluid counts only in one that is mostly fluid."""
         points, owners = grid.to_world(np.argwhere(image >= 0)), image[image >= 0]
         regions = []
         for index, (name, side) in enumerate(zip(self.names, self.hemispheres, strict=True)):
             own = points[owners == index]
+            weights = fluid.tissue_weights(own)
+            if 2 * sample(fluid.share, fluid.grid, own).sum() > len(own):
+                weights = np.ones(len(own))
             regions.append(
-                Region(name, side, own, np.ones(len(own)), len(own) * grid.voxel_volume or np.nan)
+                Region(name, side, own, weights, len(own) * grid.voxel_volume or np.nan)
             )
         return regions
 

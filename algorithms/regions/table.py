@@ -8,7 +8,8 @@ import numpy as np
 
 from ..dwi.grids import Grid
 from ..dwi.measures import Measure, ScalarMaps
-from ..tracts.measures import ACQUIRED
+from ..tracts.bundles import ATLAS_ALONE, OWN_ANATOMY
+from ..tracts.measures import ACQUIRED, MEASURED_IN
 
 #: A region is n/a unless this share of it was seen. Chosen by hand.
 LEAST_SEEN = 0.5
@@ -17,6 +18,7 @@ _DESCRIPTIONS = {
     "hemisphere": "L or R, or n/a for a region that has no side",
     "index": "Its value in the label image",
     "volume_mm3": "Volume of the region in this scan, in mm^3",
+    MEASURED_IN: "How the region was placed. Pool only values that have the same entry",
 }
 
 
@@ -29,6 +31,7 @@ class Region:
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     volume: float = np.nan
+    measured_in: str = ATLAS_ALONE + OWN_ANATOMY
 
     @classmethod
     def of_image(
@@ -62,9 +65,11 @@ def region_table(regions: Sequence[Region], maps: Sequence[ScalarMaps]) -> list[
 def with_acquired(
     rows: Sequence[dict[str, Any]], regions: Sequence[Region], maps: ScalarMaps
 ) -> list[dict[str, Any]]:
-    """The regions' rows, followed by their means in the same places on the acquired grid."""
+    """The regions' rows, then their means on the acquired grid, and how they were placed."""
     return [
-        row | {name + ACQUIRED: mean for name, mean in _means(region, maps).items()}
+        row
+        | {name + ACQUIRED: mean for name, mean in _means(region, maps).items()}
+        | {MEASURED_IN: region.measured_in}
         for row, region in zip(rows, regions, strict=True)
     ]
 

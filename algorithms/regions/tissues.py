@@ -1,48 +1,65 @@
-"""Each hemisphere's white and grey matter, from the atlas."""
+"""Each hemisphere's white matter, grey matter and lateral ventricle.
+
+The fluid is the scan's own. Only the atlas parts white from grey, since at 64 mT voxels that were
+sorted by their own signal would be sorted by their noise, and that would bias their means.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..dwi.grids import Grid
+from ..dwi.fluid import Fluid
+from ..dwi.grids import Grid, unmask
 from ..dwi.sampling import sample
+from ..mni152.ventricles import COURSE, along, in_lateral_ventricles
 from ..registration.atlas import GREY, WHITE, Atlas
 from ..registration.transform import TemplateTransform
-from ..tracts.placement import fluid_beside, own_fluid
 from .table import LEAST_SEEN, Region
 
 TISSUES = {"WhiteMatter": WHITE, "GreyMatter": GREY}
+VENTRICLES = "Ventricles"
 SIDES = {"L": -1, "R": 1}
 #: A voxel belongs to a tissue above this probability, and counts by how far it is above it.
 _LEAST_PROBABILITY = 0.5
+#: A volume is n/a unless this share of the ventricle's course was seen. Chosen by hand.
+_WHOLE = 0.95
 
 
 def tissue_regions(
-    diffusivity: np.ndarray,
-    fitted: np.ndarray,
-    grid: Grid,
-    atlas: Atlas,
-    template: TemplateTransform,
+    fluid: Fluid, fitted: np.ndarray, grid: Grid, atlas: Atlas, template: TemplateTransform
 ) -> list[Region]:
-    """On the grid of a map of MD or ADC (X, Y, Z), which is known where ``fitted`` is true.
-
-    As for tracts, the scan's own fluid is left out only beside the atlas's.
-    """
-    points = template.to_template(grid.points()[fitted])
-    priors = sample(
-        np.concatenate([atlas.tissues, fluid_beside(atlas)[..., None]], -1), atlas.grid, points
-    )
-    solid = 1 - priors[:, -1] * own_fluid(diffusivity, fitted)[fitted]
-    lattice, regions = atlas.grid.points(), []
+    """On the grid of maps that are known where ``fitted`` (X, Y, Z) is true."""
+    own = grid.points()[fitted]
+    points, solid = template.to_template(own), fluid.tissue_weights(own)
+    priors, lattice, regions = sample(atlas.tissues, atlas.grid, points), atlas.grid.points(), []
     for name, tissue in TISSUES.items():
         for side, sign in SIDES.items():
             expected = lattice[
                 (atlas.tissues[..., tissue] > _LEAST_PROBABILITY) & (sign * lattice[..., 0] > 0)
             ]
             seen = sample(fitted, grid, template.to_scan(expected[::7])).mean() >= LEAST_SEEN
-            weights = np.zeros(grid.shape)
-            weights[fitted] = (
-                (priors[:, tissue] - _LEAST_PROBABILITY).clip(0)
-                * solid
-                * (sign * points[:, 0] > 0)
+            likely = (priors[:, tissue] - _LEAST_PROBABILITY).clip(0) * (sign * points[:, 0] > 0)
+            regions.append(
+                Region.of_image(name, side, unmask(seen * likely * solid, fitted), grid)
             )
-            regions.append(Region.of_image(name, side, seen * weights, grid))
+    return regions
+
+
+def ventricle_regions(
+    fluid: Fluid, brain: np.ndarray, template: TemplateTransform
+) -> list[Region]:
+    """The fluid that the registration lays on each lateral ventricle. ``brain`` is on its grid.
+
+    The volume sums each voxel's share of fluid, so a wall counts in part.
+    """
+    grid, wet = fluid.grid, fluid.share > 0
+    points, regions = template.to_template(grid.points()[wet]), []
+    shares = fluid.share[wet] * in_lateral_ventricles(points)
+    for side, sign in SIDES.items():
+        own = unmask(shares * (sign * points[:, 0] > 0), wet)
+        seen = sample(brain, grid, template.to_scan(along(COURSE * [sign, 1, 1]))).mean() >= _WHOLE
+        region = Region.of_image(VENTRICLES, side, seen * (own - 0.5), grid)
+        regions.append(
+            replace(region, volume=float(own.sum()) * grid.voxel_volume if seen else np.nan)
+        )
     return regions

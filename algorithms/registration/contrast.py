@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..dwi.fluid import fluid_share
 from ..dwi.grids import Grid, bounding_box
 from ..dwi.sampling import FWHM_PER_SIGMA, resample, resample_mask
 from ..dwi.scan import Scan
@@ -27,8 +28,10 @@ _WALL = 6.0
 _MARGIN = 14.0
 #: A mask with fewer voxels of `RESOLUTION` is no brain.
 _FEWEST_VOXELS = 500
-#: The percentiles of the brain's ADC that are taken as pure tissue and as pure fluid.
-_ADC_PERCENTILES = (40, 97)
+#: Such fluid is a cavity if this share of it lies within this many mm of the brain's surface.
+_OPEN, _MANTLE = 0.02, 6.0
+#: Or if it stays this far (mm) from the brain's middle.
+_CENTRAL = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,21 +53,29 @@ class Contrast:
     @classmethod
     def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":
         """For a scan from `at_atlas_resolution`. Without a tensor, the FA image is blank."""
-        diffusivity = apparent_diffusivity(scan, mask)
-        low, high = np.percentile(diffusivity[mask], _ADC_PERCENTILES)
-        tissue = mask * ((high - diffusivity) / max(high - low, 1e-9)).clip(0, 1)
+        tissue = mask - fluid_share(scan, mask)
         fa = np.zeros(mask.shape)
         if scan.gradients.determines_tensor:
             # Noise and residual motion give the brain's rim an FA that no atlas has.
             depth = ndimage.gaussian_filter(mask.astype(float), 4 / scan.grid.voxel_size)
             fa = fit_tensor(flatten(scan, mask), mask, reweightings=0).fa * depth**2
-        comparable = mask & ~_cavities(mask & (tissue < 0.3), scan.grid.voxel_size)
+        comparable = mask & ~_cavities(mask & (tissue < 0.3), mask, scan.grid)
         return cls(np.stack([mask, tissue, fa, comparable], axis=-1).astype(np.float32), scan.grid)
 
     @property
     def mask(self) -> np.ndarray:
         """The brain (X, Y, Z), as a boolean image."""
         return self.images[..., OUTLINE] > 0.5
+
+    @property
+    def fluid(self) -> np.ndarray:
+        """The share (X, Y, Z) of each voxel that is fluid within the brain."""
+        return self.images[..., OUTLINE] - self.images[..., TISSUE]
+
+    @property
+    def thick_fluid(self) -> np.ndarray:
+        """(X, Y, Z) bool: swollen ventricles and cavities, with their walls."""
+        return _with_walls(_cores(self.fluid > 0.7, self.grid), self.grid)
 
     def without(self, lesion: np.ndarray) -> "Contrast":
         """With a mask (X, Y, Z) not comparable, and filled evenly so that no blur spreads it."""
@@ -109,11 +120,26 @@ def apparent_diffusivity(scan: Scan, mask: np.ndarray) -> np.ndarray:
     return np.log(scan.mean_b0.clip(floor) / weighted.clip(floor)) / bvalue
 
 
-def _cavities(fluid: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
-    """The thick bodies of fluid, with their walls."""
-    # Dark fluid has a noisy ADC, whose specks of seeming tissue would break a cavity up.
+def _cavities(fluid: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
+    """The thick bodies of fluid, with their walls, but for those that lie as ventricles do."""
+    labels, count = ndimage.label(_cores(fluid, grid))
+    found = np.zeros_like(brain)
+    for label in range(1, count + 1):
+        body = _with_walls(labels == label, grid)
+        depths = ndimage.distance_transform_edt(brain, grid.voxel_size)[body & fluid]
+        offsets = grid.points()[body & fluid] - grid.points()[brain].mean(axis=0)
+        if np.mean(depths < _MANTLE) > _OPEN or np.linalg.norm(offsets, axis=1).min() > _CENTRAL:
+            found |= body
+    return found
+
+
+def _cores(fluid: np.ndarray, grid: Grid) -> np.ndarray:
+    # Specks of seeming tissue would break a noisy body of fluid up.
     fluid = ndimage.uniform_filter(fluid.astype(np.float32), 3) > 0.5
-    cores = ndimage.distance_transform_edt(fluid, sampling=voxel_size) > _CAVITY_RADIUS
+    return ndimage.distance_transform_edt(fluid, grid.voxel_size) > _CAVITY_RADIUS
+
+
+def _with_walls(cores: np.ndarray, grid: Grid) -> np.ndarray:
     if not cores.any():
         return cores
-    return ndimage.distance_transform_edt(~cores, sampling=voxel_size) <= _CAVITY_RADIUS + _WALL
+    return ndimage.distance_transform_edt(~cores, grid.voxel_size) <= _CAVITY_RADIUS + _WALL

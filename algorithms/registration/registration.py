@@ -7,22 +7,24 @@ import numpy as np
 from scipy import ndimage
 
 from ..dwi.grids import transform_points
-from ..dwi.sampling import resample_mask, sample
+from ..dwi.sampling import resample_mask, sample, sample_held
 from ..dwi.scan import Scan
 from ..errors import ProcessingError, warn
+from .ages import ADULT, Usual
 from .atlas import Atlas, load_atlas
 from .contrast import COMPARABLE, TISSUE, Contrast, at_atlas_resolution
+from .growth import deflate
 from .pose import find_affine
 from .transform import TemplateTransform
-from .warp import find_warp
+from .warp import SPACING, find_warp
 
 #: Right poses score above this, and wrong ones below it (benchmarks/registration.py).
 LOWEST_SCORE = 0.3
-#: Brains below this volume (ml) are smaller than nearly any adult's. It and the rest were chosen
-#: by hand.
-SMALLEST_ADULT = 950.0
+# These values were chosen by hand.
 #: The largest ratio between the affine's singular values that is accepted.
 _MOST_STRETCH = 1.6
+#: A healthy brain lies between these shares of the usual volume at its age.
+_USUAL_SIZE = (0.7, 1.45)
 #: A larger share of the brain in cavities is reported.
 _MOST_CAVITY = 0.06
 #: The score is taken at least this far (mm) inside the brain.
@@ -36,47 +38,58 @@ def register_template(
     mask: np.ndarray,
     atlas: Path | Atlas | None = None,
     lesion: np.ndarray | None = None,
+    age: float | None = None,
 ) -> TemplateTransform:
-    """Find the affine and the smooth warp that take a scan to the atlas's template.
+    """Find the affine and the warp that take a scan to the atlas's template.
 
     The scan needs no bias correction, and may lie in any pose. Raises `ProcessingError` if the
-    result does not match the atlas, and warns of a brain that is unlike the shipped atlas's.
-    The voxels of a ``lesion`` (X, Y, Z) are not compared.
+    result does not match the atlas, and warns of large cavities, and of a size that is unusual at
+    this ``age`` in years. The voxels of a ``lesion`` (X, Y, Z) are not compared.
     """
     priors = atlas if isinstance(atlas, Atlas) else load_atlas(atlas)
     own = Contrast.of_scan(*at_atlas_resolution(scan, mask))
     compared = own if lesion is None else own.without(resample_mask(lesion, scan.grid, own.grid))
     transform = register_contrast(compared, Contrast.of_atlas(priors))
-    if atlas is None:
-        _check_adult(own, priors, transform.affine)
+    if atlas is None or age is not None:
+        _check_size(transform.brain_volume(priors), age)
+    if (ignored := 1 - own.images[own.mask, COMPARABLE].mean()) > _MOST_CAVITY:
+        warn(
+            f"Fluid-filled cavities and their walls fill {ignored:.0%} of the brain. Registration "
+            "ignored them, so check the bundles and the ventricles near them."
+        )
     return transform
 
 
 def register_contrast(own: Contrast, target: Contrast) -> TemplateTransform:
     """The transform from ``own``'s world to ``target``'s. A poor match is a `ProcessingError`."""
-    affine = find_affine(own, target)
-    # A warp can make a wrong pose look right, so the affine is judged alone.
+    affine = find_affine(own.without(own.thick_fluid), target)
+    grid = target.grid.with_resolution(SPACING)
+    own, deflation = deflate(own, target, affine, grid)
+    # A warp can make a wrong pose look right, so the score comes before it.
     score = match_score(own, target, affine)
     stretch = np.linalg.cond(affine[:3, :3])
     if not score >= LOWEST_SCORE:
         raise _failure(f"its detail correlates at {score:.2f}, below {LOWEST_SCORE}")
     if stretch > _MOST_STRETCH:
         raise _failure(f"it had to be stretched {stretch:.1f} times more one way than another")
-    return TemplateTransform(affine, *find_warp(own, target, affine), score)
+    warp = sample_held(find_warp(own, target, affine)[1], grid, grid.points() + deflation)
+    return TemplateTransform(affine, grid, deflation + warp, score)
 
 
-def _check_adult(scan: Contrast, atlas: Atlas, affine: np.ndarray) -> None:
-    volume = atlas.brain.sum() * atlas.grid.voxel_volume / np.linalg.det(affine) / 1000
-    if volume < SMALLEST_ADULT:
+def _check_size(volume: float, age: float | None) -> None:
+    usual, found = (
+        Usual.at(ADULT if age is None else age),
+        f"The brain holds about {volume:.0f} ml",
+    )
+    if age is None and volume < _USUAL_SIZE[0] * usual.volume:
         warn(
-            f"The brain holds about {volume:.0f} ml, which is small for an adult, and the atlas "
-            "was made from adults. Check the registration, bias correction and bundles, or make "
-            "an atlas for this age with build-atlas."
+            f"{found}, which is small for an adult. If this is a child, give the age in "
+            "participants.tsv, as age or age_months, so that the scan can be judged against it."
         )
-    if (ignored := 1 - scan.images[scan.mask, COMPARABLE].mean()) > _MOST_CAVITY:
+    elif age is not None and not _USUAL_SIZE[0] <= volume / usual.volume <= _USUAL_SIZE[1]:
         warn(
-            f"Large ventricles or cavities and their walls fill {ignored:.0%} of the brain, "
-            "unlike the atlas's. Registration ignored them, so check the bundles near them."
+            f"{found}, where {usual.volume:.0f} ml is usual at the age that the tables give. "
+            "Check that age and its unit, and the brain mask."
         )
 
 
@@ -95,7 +108,10 @@ def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
     own, expected = (_detail(contrast, deep, scale) for contrast in (scan, placed))
     norms = np.linalg.norm(own, axis=0) * np.linalg.norm(expected, axis=0)
     correlations = np.sum(own * expected, axis=0) / np.maximum(norms, 1e-3)
-    return float(correlations.sum() / max(own.any(axis=0).sum(), 1))
+    # An infant's FA is mostly noise.
+    volume = atlas.mask.sum() * atlas.grid.voxel_volume / scale**3 / 1000
+    weights = own.any(axis=0) * np.array([1, Usual.of_size(volume).anisotropy ** 2])
+    return float(correlations @ weights / max(weights.sum(), 1))
 
 
 def _detail(contrast: Contrast, region: np.ndarray, scale: float) -> np.ndarray:
@@ -112,6 +128,5 @@ def _detail(contrast: Contrast, region: np.ndarray, scale: float) -> np.ndarray:
 def _failure(cause: str) -> ProcessingError:
     return ProcessingError(
         f"The scan could not be registered to the template: {cause}. Check that it shows most of "
-        "a brain above the noise, that the mask fits and that the voxel size is right. For heads "
-        "unlike an adult's, make an atlas with build-atlas."
+        "a brain above the noise, that the mask fits and that the voxel size is right."
     )

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..dwi.grids import Grid, nearest_rotation, transform_points
-from ..dwi.sampling import sample
+from ..dwi.sampling import sample, sample_held
 from ..io.array_files import read_arrays, write_arrays
-from ..numerics.splines import interpolate
-from .atlas import load_atlas
+from .atlas import Atlas, load_atlas
 
 _FORMAT = "ulfdmri template transform 1"
 #: The inverse's tolerance in mm, its most iterations, and their damping. Chosen by hand.
@@ -38,13 +37,23 @@ class TemplateTransform:
         """The scan's points (..., 3) for the template's, by damped fixed-point iteration."""
         target = np.asarray(points, float).reshape(-1, 3)
         aligned, pending = target.copy(), np.arange(len(target))
+        damping, last = np.full(len(target), _INVERSE_DAMPING), np.zeros_like(target)
         for _ in range(_INVERSE_STEPS):
             residual = target[pending] - aligned[pending] - self._displacement_at(aligned[pending])
-            aligned[pending] += _INVERSE_DAMPING * residual
-            pending = pending[np.abs(residual).max(axis=1) > _INVERSE_TOLERANCE]
+            # Steps overshoot in the thin wall of a large ventricle, and creep within it.
+            overshot = np.einsum("vi,vi->v", residual, last) < 0
+            damping = np.where(overshot, damping / 2, np.minimum(1.1 * damping, 2))
+            aligned[pending] += damping[:, None] * residual
+            going = np.abs(residual).max(axis=1) > _INVERSE_TOLERANCE
+            pending, damping, last = pending[going], damping[going], residual[going]
             if not len(pending):
                 break
         return transform_points(np.linalg.inv(self.affine), aligned).reshape(np.shape(points))
+
+    def brain_volume(self, atlas: Atlas) -> float:
+        """The scan's brain in ml, by its scale against the atlas's, however much is in view."""
+        volume = atlas.brain.sum() * atlas.grid.voxel_volume / np.linalg.det(self.affine)
+        return float(volume / 1000)
 
     def jacobians(self, points: np.ndarray) -> np.ndarray:
         """The derivative (..., 3, 3) of `to_template` at the scan's points."""
@@ -73,8 +82,7 @@ class TemplateTransform:
         return cls(arrays["affine"], grid, arrays["displacement"], float(arrays["score"][0]))
 
     def _displacement_at(self, aligned: np.ndarray) -> np.ndarray:
-        voxels = self.grid.voxel_rows(aligned)
-        return interpolate(self.displacement, voxels).reshape(aligned.shape)
+        return sample_held(self.displacement, self.grid, aligned)
 
 
 def tissue_probabilities(

@@ -14,7 +14,7 @@ from .similarity import Similarity
 
 # These values were chosen by hand. benchmarks/registration.py measures the result.
 #: The voxel size (mm) of the displacement field.
-_SPACING = 4.0
+SPACING = 4.0
 #: Along each axis.
 _COSINES = 14
 #: Each round's blur (mm) and iterations.
@@ -36,7 +36,7 @@ def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid
     """
     for stiffening in _STIFFENINGS:
         grid, displacement = _fit_warp(scan, atlas, affine, stiffening)
-        jacobians = np.stack(np.gradient(displacement, _SPACING, axis=(0, 1, 2)), axis=-1)
+        jacobians = np.stack(np.gradient(displacement, SPACING, axis=(0, 1, 2)), axis=-1)
         steep = np.sum(jacobians**2, axis=(-1, -2)) > _STEEPEST**2
         if np.all(np.linalg.norm(jacobians[steep], ord=2, axis=(1, 2)) < _STEEPEST):
             return grid, displacement
@@ -49,7 +49,7 @@ def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid
 def _fit_warp(
     scan: Contrast, atlas: Contrast, affine: np.ndarray, stiffening: float
 ) -> tuple[Grid, np.ndarray]:
-    grid = atlas.grid.with_resolution(_SPACING)
+    grid = atlas.grid.with_resolution(SPACING)
     points = transform_points(np.linalg.inv(affine), grid.points())
     in_view = sample(np.ones(scan.grid.shape), scan.grid, points) > 0
     used = in_view & ndimage.binary_dilation(

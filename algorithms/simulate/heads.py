@@ -78,16 +78,19 @@ class TensorHead:
         return np.minimum(self.tensor.predict(gradients), self.tensor.s0[..., None])
 
     def altered(
-        self, region: np.ndarray, md: float = 1.0, anisotropy: float | np.ndarray = 1.0
+        self,
+        region: np.ndarray,
+        md: float | np.ndarray = 1.0,
+        anisotropy: float | np.ndarray = 1.0,
     ) -> "TensorHead":
         """Within a region, D becomes md·(MD·I + anisotropy·(D − MD·I)).
 
-        An array of ``anisotropy`` holds one value for each voxel of the region.
+        An array holds one value for each voxel of the region.
         """
         diffusivity = self.tensor.diffusivity.copy()
         isotropic = (diffusivity[region] @ IDENTITY / 3)[:, None] * IDENTITY
         deviation = np.reshape(anisotropy, (-1, 1)) * (diffusivity[region] - isotropic)
-        diffusivity[region] = md * (isotropic + deviation)
+        diffusivity[region] = np.reshape(md, (-1, 1)) * (isotropic + deviation)
         return replace(self, tensor=Tensor(diffusivity, self.tensor.s0))
 
     def with_lesion(self, region: np.ndarray) -> "TensorHead":

@@ -17,6 +17,8 @@ from .fields import smooth_fields
 # These values, and the ranges that are drawn from below, were chosen by hand.
 #: The template brain's length, and the point above its middle that is level with its top.
 _LENGTH, _CROWN = 180.0, np.array([0.0, -17.0, 82.0])
+#: A newborn's thin skull and scalp reach an adult's between these shares of that length.
+_GROWING = (0.62, 0.84)
 #: The corners of a box that holds the head.
 _VIEW = np.array([[-100, -136, -125], [100, 112, 106]])
 #: Ellipsoids as a centre and radii. Those beside the midline are mirrored.
@@ -67,9 +69,10 @@ def random_surroundings(brain: np.ndarray, grid: Grid, rng: np.random.Generator)
         return (np.linalg.norm(relative, axis=-1) - 1) * min(radii)
 
     height = -envelope(depth_below(brain, grid), grid) - rng.uniform(0, 1.5)
-    bone = rng.uniform(3.5, 8) * np.exp(0.2 * broad[0])
-    scalp = rng.uniform(3.5, 8) * np.exp(0.25 * broad[1])
-    temple = rng.uniform(2, 8) * expit(-beyond(*_TEMPLE) / 4)
+    grown = float(np.interp(scale, _GROWING, [0.35, 1]))
+    bone = grown * rng.uniform(3.5, 8) * np.exp(0.2 * broad[0])
+    scalp = grown**0.5 * rng.uniform(3.5, 8) * np.exp(0.25 * broad[1])
+    temple = grown * rng.uniform(2, 8) * expit(-beyond(*_TEMPLE) / 4)
     skin = np.min(
         [height - bone - temple - scalp, *(beyond(*p) for p in (_FACE, _NOSE, _NECK))], 0
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..dwi.spheres import axis_angle
-from ..errors import warn
+from ..errors import note, warn
 from ..registration.atlas import BundleMap
 from .regions import Definition
 from .selection import Selector, oriented, prune
@@ -15,6 +15,9 @@ from .tracker import Tracker
 
 #: What a bundle with no population map is measured in, as all were in version 0.1.0.
 OWN_STREAMLINES = "streamlines"
+#: The ending of ``measured_in`` where the scan's own ventricles and fluid shaped the place, and
+#: what a region table without that column was measured in.
+OWN_ANATOMY, ATLAS_ALONE = "+anatomy", "atlas"
 #: A bundle with fewer streamlines than this, after pruning, is not found. Chosen by hand.
 MIN_STREAMLINES = 50
 #: Nor is one whose `peak_deviation` is above this, in degrees. It lies between those of real
@@ -30,6 +33,8 @@ _BATCH = 500
 _COURSE_STEPS = 8
 #: A larger share of the bundles not found asks for a look at the scan. Chosen by hand.
 _MANY_MISSING = 0.25
+#: An infant's thin and unmyelinated bundles may be missed up to this share. Chosen by hand.
+_USUAL_IN_INFANTS = 0.5
 _TOO_FEW = f"fewer than {MIN_STREAMLINES} streamlines met the definition"
 _BY_CHANCE = "the streamlines that met the definition did not run along the fibres"
 
@@ -68,6 +73,7 @@ def track_bundles(
     definitions: Sequence[Definition],
     to_template: Callable[[np.ndarray], np.ndarray] | None,
     seed: int = 0,
+    infant: bool = False,
 ) -> list[Bundle]:
     """One `Bundle` per definition, with a warning for those that are not found.
 
@@ -82,6 +88,9 @@ def track_bundles(
     bundles = tracked_bundles(tracker, definitions, to_template, seed)
     for reason in _TOO_FEW, _BY_CHANCE:
         if missing := [bundle.definition.label for bundle in bundles if bundle.failure == reason]:
+            if infant and len(missing) <= _USUAL_IN_INFANTS * len(bundles):
+                note(f"Not found by tracking, as is usual in an infant: {', '.join(missing)}.")
+                continue
             warn(
                 f"Not found by tracking, because {reason}: {', '.join(missing)}. The tract table "
                 "has n/a for whatever needs their streamlines. Check the field of view, the "

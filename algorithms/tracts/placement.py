@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from ..dwi.fluid import Fluid
 from ..dwi.grids import Grid
 from ..dwi.measures import ScalarMaps
 from ..dwi.sampling import interpolation_matrix, sample
@@ -18,15 +19,13 @@ from ..errors import warn
 from ..io.array_files import read_arrays, write_arrays
 from ..registration.atlas import FLUID, Atlas, BundleMap
 from ..registration.transform import TemplateTransform
-from .bundles import Bundle
+from .bundles import OWN_ANATOMY, Bundle
 
 #: A tract is not measured unless this share of its map lies in the brain mask. Chosen by hand.
 LEAST_COVERAGE = 0.8
 # These were chosen on benchmarks/people.py.
 #: A voxel's weight has this power of the atlas's probability that it is not fluid.
 _TISSUE_POWER = 4
-#: Beside the atlas's fluid, a voxel fades out between these multiples of the brain's median MD.
-_FLUID_MD = (1.4, 2.2)
 #: The probability of fluid, within a voxel of the atlas, that counts as wholly beside it.
 _BESIDE_FLUID = 0.3
 #: Voxels below this share of a map's peak are a ninth of it, but hold about 0.1% of its weight.
@@ -39,6 +38,7 @@ def with_maps(
     maps: ScalarMaps,
     atlas: Atlas,
     template: TemplateTransform,
+    fluid: Fluid,
     healthy: np.ndarray | None = None,
 ) -> list[Bundle]:
     """The bundles with their population maps on the grid of ``maps``, wherever the atlas has one.
@@ -56,17 +56,18 @@ def with_maps(
     if tensor and healthy is not None:
         tensor = replace(tensor, s0=tensor.s0 * healthy)
     warp = find_fibre_warp(tensor, grid, atlas, template) if tensor else template
-    fluid, solid = own_fluid(maps.diffusivity, fitted), (1 - atlas.tissues[..., FLUID]).clip(0)
-    priors = np.stack([solid**_TISSUE_POWER, fluid_beside(atlas)], axis=-1)
+    solid = (1 - atlas.tissues[..., FLUID]).clip(0)
+    priors = np.stack([solid**_TISSUE_POWER, _fluid_beside(atlas)], axis=-1)
 
     def placed(bundle: Bundle) -> Bundle:
         if not (source := atlas.bundles.get(bundle.definition.digest)):
             return bundle
         points = warp.to_scan(source.points)
         tissue, beside = sample(priors, atlas.grid, source.points).T
-        tissue *= 1 - beside * sample(fluid, grid, points)
+        tissue *= fluid.tissue_weights(points, beside)
         moved = BundleMap(points, tissue * source.density, tissue * source.trunk, source.positions)
-        return replace(bundle, map=_on_grid(moved, grid, fitted), measured_in=source.name)
+        name = source.name + OWN_ANATOMY
+        return replace(bundle, map=_on_grid(moved, grid, fitted), measured_in=name)
 
     result = list(map(placed, bundles))
     if cut := [each.definition.label for each in result if each.map and not len(each.map.points)]:
@@ -78,12 +79,7 @@ def with_maps(
     return result
 
 
-def own_fluid(diffusivity: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """(X, Y, Z) from 0 to 1: how far a map of MD or ADC looks like fluid."""
-    return np.interp(diffusivity / np.median(diffusivity[fitted]), _FLUID_MD, [0, 1]).astype("f4")
-
-
-def fluid_beside(atlas: Atlas) -> np.ndarray:
+def _fluid_beside(atlas: Atlas) -> np.ndarray:
     """(X, Y, Z) from 0 to 1. Elsewhere, fluid is a cavity left by disease, and must count."""
     return (ndimage.maximum_filter(atlas.tissues[..., FLUID], 3) / _BESIDE_FLUID).clip(max=1)
 

@@ -25,6 +25,8 @@ OTHER_CODE = (
     "pipeline/cli/tools",
     "pipeline/dicom",
     "pipeline/group",
+    "pipeline/results.py",
+    "pipeline/stages.py",
     "reports/group",
     "algorithms/harmonise",
     "algorithms/statistics",

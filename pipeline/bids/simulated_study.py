@@ -1,7 +1,7 @@
 """A simulated study on disk: a raw BIDS dataset, with its truth in ``derivatives/truth``."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from itertools import cycle
@@ -26,8 +26,14 @@ from ...algorithms.simulate.low_field import (
     low_field_synthetic_brain,
     whole_head,
 )
+from ...algorithms.simulate.patients import HEALTHY, Condition, Patient
 from ...algorithms.simulate.protocols import RESEARCH_VOXEL, isocentre_grid
-from ...algorithms.simulate.relaxation import ECHO_TIME, REPETITION_TIME, low_field_contrast
+from ...algorithms.simulate.relaxation import (
+    ECHO_TIME,
+    REPETITION_TIME,
+    TissueContrast,
+    low_field_contrast,
+)
 from ...algorithms.simulate.scanner import Simulation, acquire
 from ...outputs import names
 
@@ -50,6 +56,9 @@ derivatives/truth holds each head without artefacts, and all that was done to it
 #: The standard deviation in mm, on each axis, of a brain's middle about the isocentre. Chosen by
 #: hand.
 _OFF_CENTRE = 2.0
+_VENTRICLES = "label-ventricles_probseg.nii.gz"
+#: True images (X, Y, Z) on a head's grid, by the ending of their file's name.
+Labelled = dict[str, np.ndarray]
 
 
 def write_study(
@@ -65,16 +74,17 @@ def write_study(
     voxel_size: float | tuple[float, ...] = RESEARCH_VOXEL,
     sequence: tuple[float, float] | None = (REPETITION_TIME, ECHO_TIME),
     sites: Mapping[str, Effects] | None = None,
+    condition: Condition = HEALTHY,
 ) -> list[Path]:
     """Fill a new or empty folder with sub-01 onward, and return their images.
 
     Each subject is another synthetic brain, or else another scan of the head in ``source``.
     ``sequence`` is TR and TE in ms. None gives the long-TR contrast of a 3 T scan instead.
-    With ``sites``, subjects go to each in turn, and get its effects.
+    With ``sites``, subjects go to each in turn, and get its effects. All have the ``condition``.
     """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(folder, "it is not an empty folder", "Name a new one")
-    real = _real_head(source, mask, lesions, sequence) if source else None
+    real = _real_head(source, mask, lesions, sequence, condition) if source else None
     labels = [f"sub-{number:02}" for number in range(1, subjects + 1)]
     streams = np.random.SeedSequence(seed).spawn(subjects)
     sidecar: dict[str, object] = dict(_SIDECAR)
@@ -90,8 +100,9 @@ def write_study(
         for label, stream, site in zip(labels, streams, cycle(sites or [""]), strict=False):
             effects = sites[site] if sites else effects
             people.append({"participant_id": label} | ({"site": site} if sites else {}))
+            people[-1] |= {} if condition.age is None else {"age": f"{condition.age:g}"}
             head_seed, scan_seed, place_seed = stream.generate_state(3).tolist()
-            head, diseased = real or _synthetic_head(head_seed, lesions, sequence)
+            head, labelled = real or _synthetic_head(head_seed, lesions, sequence, condition)
             head = PlacedHead.at(head, np.random.default_rng(place_seed).normal(0, _OFF_CENTRE, 3))
             simulation = acquire(head, effects, scan_seed, gradients, isocentre_grid(voxel_size))
             scanned, true = (root / label / "dwi" / label for root in (raw, truth))
@@ -99,50 +110,77 @@ def write_study(
                 prefix.parent.mkdir(parents=True)
             write_scan(simulation.scan, f"{scanned}_dwi.nii.gz")
             _write_json(Path(f"{scanned}_dwi.json"), sidecar)
-            _write_head(true, head, diseased, simulation.scan.gradients)
+            _write_head(true, head, labelled, simulation.scan.gradients)
             _write_effects(true, simulation, effects)
         write_tsv(raw / "participants.tsv", people)
     return [folder / label / "dwi" / f"{label}_dwi.nii.gz" for label in labels]
 
 
 def _synthetic_head(
-    seed: int, lesions: int, sequence: tuple[float, float] | None
-) -> tuple[Head, np.ndarray]:
+    seed: int, lesions: int, sequence: tuple[float, float] | None, condition: Condition
+) -> tuple[Head, Labelled]:
     if sequence is None:
-        brain = synthetic_brain(seed, lesions=lesions)
-        return brain, brain.lesions
-    contrast = low_field_contrast(*sequence, np.random.default_rng(seed))
-    brain = low_field_synthetic_brain(seed, contrast, lesions=lesions)
+        brain, contrast = synthetic_brain(seed, lesions=lesions), None
+    else:
+        contrast = low_field_contrast(*sequence, np.random.default_rng(seed))
+        brain = low_field_synthetic_brain(seed, contrast, lesions=lesions)
+    return _finished(brain, brain.lesions, lambda: brain.anatomy.mni, condition, contrast, seed)
+
+
+def _finished(
+    brain: Head,
+    diseased: np.ndarray,
+    mni: Callable[[], np.ndarray],
+    condition: Condition,
+    contrast: TissueContrast | None,
+    seed: int = 0,
+) -> tuple[Head, Labelled]:
+    """The head with its condition, and at low field with its scalp."""
+    labelled = {names.MASK(desc="lesion"): diseased}
+    if condition != HEALTHY:
+        brain = patient = condition.given_to(Patient.of(brain, mni()), seed)
+        diseased = np.maximum(patient.carried(diseased), patient.images["infarct"]) > 0.5
+        labelled = dict.fromkeys(labelled, diseased) | {_VENTRICLES: patient.images["ventricles"]}
+    if contrast is None:
+        return brain, labelled
     head = whole_head(brain, contrast, seed)
-    return head, np.pad(brain.lesions, head.margins)
+    return head, {name: np.pad(image, head.margins) for name, image in labelled.items()}
 
 
 def _real_head(
-    source: Path, mask: Path | None, lesions: int, sequence: tuple[float, float] | None
-) -> tuple[Head, np.ndarray]:
+    source: Path,
+    mask: Path | None,
+    lesions: int,
+    sequence: tuple[float, float] | None,
+    condition: Condition,
+) -> tuple[Head, Labelled]:
     scan = read_scan(source)
     if not scan.gradients.determines_tensor:
         raise InputError(source, "it does not determine a tensor", "Give 6 directions or more")
     brain = TensorHead.from_scan(scan, read_mask(mask, scan.grid) if mask else brain_mask(scan))
     if not brain.white_matter.any():
         raise InputError(source, "it shows no white matter to set the SNR by", "Check its mask")
-    if sequence:
-        brain = low_field_real_brain(brain, low_field_contrast(*sequence))
+    if contrast := low_field_contrast(*sequence) if sequence else None:
+        brain = low_field_real_brain(brain, contrast)
     diseased = np.zeros_like(brain.mask)
     for _ in range(lesions):
         ball = deep_ball(brain)
         brain, diseased = brain.with_lesion(ball & ~diseased), diseased | ball
-    if sequence is None:
-        return brain, diseased
-    head = whole_head(brain, low_field_contrast(*sequence))
-    return head, np.pad(diseased, head.margins)
+
+    def mni() -> np.ndarray:
+        # PyTorch is loaded only by runs that need it.
+        from ...algorithms.registration.registration import register_template
+
+        return register_template(scan, brain.mask).to_template(scan.grid.points())
+
+    return _finished(brain, diseased, mni, condition, contrast)
 
 
-def _write_head(prefix: Path, head: Head, diseased: np.ndarray, gradients: Gradients) -> None:
+def _write_head(prefix: Path, head: Head, labelled: Labelled, gradients: Gradients) -> None:
     """The head on its own grid, under the names of the app's outputs."""
     scan = Scan(head.signal(gradients), head.grid.affine, gradients)
     write_scan(scan, f"{prefix}_{names.SERIES()}")
-    images = {names.MASK(): head.mask, names.MASK(desc="lesion"): diseased}
+    images = {names.MASK(): head.mask, **labelled}
     if gradients.determines_tensor:
         tensor = fit_tensor(scan, head.mask)
         for name in ("fa", "md", "v1", "diffusivity"):

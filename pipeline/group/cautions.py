@@ -50,10 +50,11 @@ def _warn_of_tables(study: Study) -> None:
     tracts, regions = study.measures[Kind.TRACT], study.measures[Kind.REGION]
     if bare := [scan.name for scan in study.scans if not scan.tables]:
         warn(f"No tract table, so only quality metrics count: {listed(bare)}.")
-    if len(tracts.rows):
-        if regional := [scan.name for scan in study.scans if set(scan.tables) == {Kind.REGION}]:
-            warn(f"No tract table, so only regions count: {listed(regional)}.")
-        warn_of_pooling(tracts.rows.scan, tracts.labels, tracts.rows[MEASURED_IN])
+    regional = [scan.name for scan in study.scans if set(scan.tables) == {Kind.REGION}]
+    if regional and len(tracts.rows):
+        warn(f"No tract table, so only regions count: {listed(regional)}.")
+    for each in (each for each in (tracts, regions) if len(each.rows)):
+        warn_of_pooling(each.rows.scan, each.labels, each.rows[MEASURED_IN], each.kind.title())
     # Every region table has this column, unless it is of a version before 0.3.0.
     usual = {Kind.TRACT: set(tracts.names), Kind.REGION: {"adc" + ACQUIRED} & {*regions.rows}}
     for kind, names in usual.items():

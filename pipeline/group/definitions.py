@@ -1,11 +1,11 @@
-"""Warning of tract values that were not measured alike, before they are pooled or compared."""
+"""Warning of values that were not measured alike, before they are pooled or compared."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
 from ...algorithms.errors import listed, warn
-from ...algorithms.tracts.bundles import OWN_STREAMLINES
+from ...algorithms.tracts.bundles import ATLAS_ALONE, OWN_STREAMLINES
 
 #: By a tract's label, the sorted values of ``measured_in`` among its rows.
 Definitions = Mapping[str, Sequence[str]]
@@ -21,7 +21,10 @@ def definitions_of(labels: Iterable[str], measured_in: Iterable[str | None]) -> 
 
 
 def warn_of_pooling(
-    scans: Sequence[str], labels: Sequence[str], measured_in: Sequence[str | None]
+    scans: Sequence[str],
+    labels: Sequence[str],
+    measured_in: Sequence[str | None],
+    kind: str = "Tract",
 ) -> None:
     """Name the tracts that have several definitions, and the scans that have the rarer ones."""
     rows = pd.DataFrame({"scan": scans, "label": labels, "name": measured_in})
@@ -29,7 +32,7 @@ def warn_of_pooling(
     usual = rows.groupby("label").name.transform(lambda names: names.mode()[0])
     if len(odd := rows[rows.name != usual]):
         warn(
-            "Tract values of different definitions are pooled, which can pass for a difference "
+            f"{kind} values of different definitions are pooled, which can pass for a difference "
             f"between people, groups or sites. In {listed(list(odd.scan.unique()))}, the column "
             f"measured_in is not that of the other scans for {listed(list(odd.label.unique()))}. "
             + _REMEDY
@@ -41,12 +44,15 @@ def warn_of_saved_model(saved: Definitions, current: Definitions) -> None:
     unlike = [
         label
         for label, names in current.items()
-        if not set(names) <= set(saved.get(label, names) if saved else [OWN_STREAMLINES])
+        if not set(names)
+        <= set(saved.get(label, names) if saved else [OWN_STREAMLINES, ATLAS_ALONE])
     ]
     if unlike:
-        fitted = "another definition" if saved else "no recorded definition, as in version 0.1.0"
+        fitted = (
+            "another definition" if saved else "no recorded definition, as in an earlier version"
+        )
         warn(
-            f"The saved model was fitted to tract values of {fitted}, so its site effects may not "
+            f"The saved model was fitted to values of {fitted}, so its site effects may not "
             f"hold for {listed(unlike)}. Fit a new model to scans that were all processed alike."
         )
 

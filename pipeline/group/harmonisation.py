@@ -10,7 +10,7 @@ from ...algorithms.harmonise.rish import RishModel
 from ...algorithms.harmonise.table_model import TableModel
 from ...outputs import names
 from ..console.terminal import Terminal
-from .definitions import warn_of_saved_model
+from .definitions import Definitions, warn_of_saved_model
 from .measures import SCAN, Kind, Measures
 from .rish import apply_rish, fit_rish, plan_rish
 from .settings import GroupSettings
@@ -67,7 +67,7 @@ def prepare(
     if settings.harmonise == "combat":
         table_model = saved if isinstance(saved, TableModel) else None
         if table_model:
-            warn_of_saved_model(table_model.definitions, study.measures[Kind.TRACT].definitions)
+            warn_of_saved_model(table_model.definitions, _definitions(study))
         return lambda folder: _combat(study, design, table_model, folder)
     model = saved if isinstance(saved, RishModel) else None
     plan = plan_rish(study, model)
@@ -79,6 +79,14 @@ def prepare(
         return Harmonised(design, {Kind.TRACT: apply_rish(study, plan, fitted, folder, terminal)})
 
     return rish
+
+
+def _definitions(study: Study) -> Definitions:
+    return {
+        _PREFIXES[kind] + label: names
+        for kind, part in study.measures.items()
+        for label, names in part.definitions.items()
+    }
 
 
 def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path) -> Harmonised:
@@ -99,7 +107,7 @@ def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path
         )
         if not saved:
             fitted = TableModel.fit(
-                *rows, model.design if model else design, own.definitions, smooth=not model
+                *rows, model.design if model else design, _definitions(study), smooth=not model
             )
             model = model.joined(fitted) if model else fitted
         assert model is not None

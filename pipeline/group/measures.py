@@ -74,7 +74,7 @@ class Measures:
 
     @property
     def definitions(self) -> Definitions:
-        """What each tract was measured in. Regions have no definitions."""
+        """What each tract or region was measured in."""
         known = MEASURED_IN in self.rows
         return definitions_of(self.labels, self.rows[MEASURED_IN]) if known else {}
 

@@ -7,15 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...algorithms.errors import InputError, listed, warn
+from ...algorithms.errors import listed, warn
 from ...algorithms.harmonise.design import Design
 from ...algorithms.io.missing_codes import like_codes, plain_codes, wild_values
 from ...algorithms.io.tables import Table, folded, is_age, read_tsv
-from ...outputs.identity import ScanId
+from ..bids.people import KEYS, SESSION, of_scans, scan_keys, tables_of_people
 
-#: What a table may call its column of sessions. A model may name it so even if no table has it.
-SESSION = ("session_id", "session", "ses")
-_KEYS = ["participant_id", "session label"]
 # These values were chosen by hand.
 #: Up to this many whole numbers may be the codes of categories.
 _MOST_CATEGORIES = 6
@@ -63,20 +60,18 @@ def scan_variables(
 
     The numbers of ``categories`` are only names, so none of them lies far out.
     """
-    parts = [(each.subject, each.session.removeprefix("ses-")) for each in map(ScanId.of, scans)]
-    keys = pd.DataFrame(parts, index=scans, columns=_KEYS)
-    tables = _tables(root, sorted(set(keys.participant_id)))
+    keys = scan_keys(scans)
+    tables = tables_of_people(root, sorted(set(keys.participant_id)))
+    tables = tables or [read_tsv(root / "participants.tsv", "participant_id")]
     kinds, columns = _kinds(tables, labels, covariates, saved), {}
     for name, numeric in kinds.items():
         if folded(name) in SESSION:
-            columns[name] = keys[_KEYS[1]].replace("", None).astype(object)
+            columns[name] = keys[KEYS[1]].replace("", None).astype(object)
             continue
         values = pd.Series(np.nan, index=keys.index, dtype=float if numeric else object)
         for table in [each for each in tables if each.has(name)] or tables[:1]:
-            own = _by_session(table, _read(table, name, numeric, codes, name in categories))
-            for wanted in (keys.assign(**{_KEYS[1]: ""}), keys):
-                found = own.reindex(pd.MultiIndex.from_frame(wanted)).set_axis(keys.index)
-                values = found.where(found.notna(), values)
+            found = of_scans(table, _read(table, name, numeric, codes, name in categories), keys)
+            values = found.where(found.notna(), values)
         columns[name] = values
     return pd.DataFrame(columns, index=keys.index)
 
@@ -108,23 +103,6 @@ def warn_of_lone_labels(people: pd.DataFrame, site: str | None) -> None:
                     f"Only {members[label][0]} has the {name} {label!r}, which counts as a {name} "
                     f"of its own.{hint} Check its spelling."
                 )
-
-
-def _tables(root: Path, subjects: Sequence[str]) -> list[Table]:
-    """From the least specific to the most. All subjects' own tables of sessions make one."""
-    own = [path for name in subjects if (path := root / name / f"{name}_sessions.tsv").exists()]
-    shared = [
-        path for name in ("participants", "sessions") if (path := root / f"{name}.tsv").exists()
-    ]
-    tables = [
-        read_tsv(path, "participant_id")
-        for path in shared or [root / "participants.tsv"] * (not own)
-    ]
-    parts = [
-        read_tsv(path, "session_id").with_column("participant_id", path.parent.name)
-        for path in own
-    ]
-    return tables + [Table.stacked(parts)] if parts else tables
 
 
 def _kinds(
@@ -163,28 +141,3 @@ def _read(
 
 def _cells(table: Table, values: np.ndarray, chosen: np.ndarray) -> str:
     return listed([f"{values[row]:.10g} on {table.place(row)}" for row in np.flatnonzero(chosen)])
-
-
-def _by_session(table: Table, values: pd.Series) -> pd.Series:
-    """Indexed by the subject and the session's label, which is empty for all of a person's."""
-    column = next(filter(table.has, SESSION), None)
-    rows = pd.DataFrame(
-        {
-            _KEYS[0]: [
-                name and f"sub-{name.removeprefix('sub-')}" for name in table.texts(_KEYS[0])
-            ],
-            _KEYS[1]: [(name or "").removeprefix("ses-") for name in table.texts(column)]
-            if column
-            else "",
-            "value": values,
-        }
-    )
-    rows = rows.dropna(subset=_KEYS[0]).drop_duplicates()
-    if len(twice := rows[rows.duplicated(_KEYS)]):
-        row = twice.index[0]
-        cause = (
-            f"{twice.participant_id[row]} has rows that disagree, one on line {table.lines[row]}"
-        )
-        remedy = "Give each subject one row, or one for each session under a column session_id"
-        raise InputError(table.path_of(row), cause, remedy)
-    return rows.set_index(_KEYS).value

@@ -96,7 +96,9 @@ def apply_rish(
         maps = []
         for grid, common in model.protocols.items():
             series, mask, transform = _load(scan, grid)
-            series = apply_scales(series, mask, transform, common, model.scales[grid][site])
+            series = apply_scales(
+                series, mask, transform, common, model.scales[grid][site], model.own_fluid
+            )
             _write(series, scan, grid, folder / "harmonised")
             maps.append(ScalarMaps.of_tensor(fit_tensor(series, mask), series.grid))
         if Kind.TRACT in scan.tables:

@@ -13,7 +13,7 @@ from ...algorithms.dwi.measures import MEASURES
 from ...algorithms.errors import InputError
 from ...algorithms.io.tables import read_tsv
 from ...algorithms.io.text import read_text
-from ...algorithms.tracts.bundles import OWN_STREAMLINES
+from ...algorithms.tracts.bundles import ATLAS_ALONE, OWN_STREAMLINES
 from ...algorithms.tracts.measures import ACQUIRED, LESION_SHARE, MEASURED_IN, STANDARD_ERRORS
 from .measures import MEASURE_COLUMNS, TRACT, Kind
 
@@ -30,8 +30,9 @@ def read_measures(path: Path, kind: Kind = Kind.TRACT) -> pd.DataFrame:
     table = _read(path, keys, [MEASURED_IN], _NUMBERS)
     if table.duplicated(keys).any():
         raise InputError(path, f"it lists a {kind} twice", _AGAIN)
-    definitions = table.pop(MEASURED_IN).astype(object).fillna(OWN_STREAMLINES)
-    return table.assign(**{MEASURED_IN: definitions}) if kind is Kind.TRACT else table
+    unnamed = OWN_STREAMLINES if kind is Kind.TRACT else ATLAS_ALONE
+    definitions = table.pop(MEASURED_IN).astype(object).fillna(unnamed)
+    return table.assign(**{MEASURED_IN: definitions})
 
 
 def read_metrics(path: Path) -> pd.DataFrame:

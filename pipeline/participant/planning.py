@@ -18,6 +18,7 @@ from ...algorithms.microstructure.methods import free_water_doubt
 from ...algorithms.preprocess.mask.given import given_mask
 from ...algorithms.preprocess.methods import DENOISING
 from ...algorithms.regions.lesion import Lesion
+from ...algorithms.registration.ages import ADULT
 from ...algorithms.superres.angular import default_table, read_target_table, require_scanned_shells
 from ...outputs.acquisition import Acquisition
 from ...outputs.record import ProcessingRecord
@@ -27,6 +28,7 @@ from ...workflows.settings import Settings
 from ..bids.anatomy import find_anatomy
 from ..bids.field_strength import ASSUMED
 from ..bids.grouping import combined, multipart_id, only_b0
+from ..bids.people import ages
 from ..bids.provenance import code_digest, digest, joint_digest, versions
 from ..bids.reference import find_reference
 from ..bids.series import Series, name_of
@@ -66,12 +68,15 @@ def plan_series(
     result = PlannedJobs()
     lesions = masks_in(settings.lesion_masks, LESION, found)
     brains = masks_in(settings.brain_masks, BRAIN, found)
+    children, unread = _children(found)
     for series in found:
         try:
             # The workflow reads the series again, and reports its warnings.
             with warnings.catch_warnings(action="ignore"):
                 masks = lesions.get(series.name), brains.get(series.name) or mask_beside(series)
-                result.jobs.append(_job(series, settings, context, validate, *masks))
+                job = _job(series, settings, context, validate, *masks, children.get(series.name))
+            job.record.notes += unread
+            result.jobs.append(job)
         except NoWeightedVolume:
             result.skipped.append(series)
         except InputError as error:
@@ -84,6 +89,16 @@ def plan_series(
                 )
             result.refused.append((series, InputError(series.images[0], str(error), remedy)))
     return result
+
+
+def _children(found: Sequence[Series]) -> tuple[dict[str, float], list[str]]:
+    """Their ages by the scan's name, and any note. No adult is computed again for their age."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            known = ages(found[0].root, [each.name for each in found]) if found else {}
+    except InputError as error:
+        return {}, [f"No age could be read, so the brain is judged as an adult's. {error}"]
+    return {name: years for name, years in known.items() if years < ADULT}, []
 
 
 def _suits_combined(series: Series, found: Sequence[Series], settings: Settings) -> bool:
@@ -109,6 +124,7 @@ def _job(
     validate: bool,
     lesion: Path | None,
     brain: Path | None,
+    age: float | None,
 ) -> Job:
     if lesion:
         Lesion.read(lesion)
@@ -143,6 +159,7 @@ def _job(
         reference=reference,
         target_table=_target_table(settings, protocol, choices),
         lesion=lesion,
+        age=age,
         brain_mask=brain,
         anatomy=tuple((name, find_anatomy(series, [name])) for name in settings.anatomical_spaces),
     )
@@ -159,7 +176,7 @@ def _job(
             *filter(None, (lesion, brain, *(run.calibration for run in runs))),
         ],
         source,
-        json.dumps([plan.metadata, record.notes, record.choices]),
+        json.dumps([plan.metadata, record.notes, record.choices, age]),
         *(repr((run.slice_axis, run.protocol.phase_encoding, run.field_digest)) for run in runs),
         context,
     )
@@ -253,6 +270,8 @@ def _notes(series: Series, plan: Plan) -> Iterator[str]:
             f"{series.images[0].name} is named as preprocessed, so it is not corrected again "
             "unless a flag asks. The outputs lie in its space."
         )
+    if plan.age is not None:
+        yield "Its size and diffusivity are judged as a child's, by the age in the tables."
     if plan.brain_mask:
         yield f"Its brain mask is {plan.brain_mask.name}."
     elif plan.settings.brain_masks:

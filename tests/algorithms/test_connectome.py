@@ -6,6 +6,7 @@ from ulfdmri.algorithms.connectome.matrices import connectivity, end_regions, st
 from ulfdmri.algorithms.connectome.tractogram import Tractogram
 from ulfdmri.algorithms.connectome.weights import streamline_weights
 from ulfdmri.algorithms.dwi import harmonics
+from ulfdmri.algorithms.dwi.fluid import Fluid
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.measures import ScalarMaps
 from ulfdmri.algorithms.errors import InputError
@@ -79,7 +80,8 @@ def test_sparse_float_labels_and_a_region_outside_the_view(tmp_path):
         ["left", "gone", "right"],
         ["L", None, "R"],
     )
-    regions = parcellation.as_regions(parcellation.in_scan(SAME, x < 3, GRID), GRID)
+    dry = Fluid(np.zeros(GRID.shape), GRID)
+    regions = parcellation.as_regions(parcellation.in_scan(SAME, x < 3, GRID), GRID, dry)
     np.testing.assert_allclose(
         [region.volume for region in regions], [6 * 12 * 6 * 8, np.nan, np.nan]
     )

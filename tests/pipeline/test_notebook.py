@@ -42,6 +42,10 @@ def study(tmp_path_factory):
         root / "study/sub-01/anat/sub-01_T2w.nii.gz", t2w.image, moved(t2w, move).grid.affine
     )
     flags = ["--super-resolution", "none", "--streamlines", 2000, *THREADS]
+    grid = Grid.centred((30, 30, 20), 4.0)
+    write_image(root / "halves.nii.gz", 1.0 + (grid.points()[..., 0] > 0), grid.affine)
+    (root / "halves.tsv").write_text("index\tname\n1\tLeft\n2\tRight\n")
+    flags += ["--parcellation", root / "halves.nii.gz", "--no-connectomes"]
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPLATEFLOW_HOME", str(root / "empty"))
         spaces = "--output-spaces", "T2w", "MNI152NLin2009aSym:res-2"
@@ -85,6 +89,13 @@ def test_the_maps_and_the_transform_lie_on_the_t2w(study):
     assert np.linalg.norm(found - transform_points(move, some), axis=1).mean() < 1
     assert "In T2w space" in (root / OUT / "sub-01.html").read_text()
     assert_follows_bids_drafts(root / OUT / "sub-01")
+
+
+def test_a_parcellation_may_go_without_connectomes(study):
+    folder = study[0] / OUT / "sub-01/dwi"
+    table = pd.read_csv(folder / "sub-01_seg-halves_desc-regions_stats.tsv", sep="\t")
+    assert table.md.between(6e-4, 12e-4).tolist() == [True, True]
+    assert not list(folder.glob("*relmat*"))
 
 
 def test_the_shipped_template_needs_no_download(study):

@@ -8,10 +8,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from testbed.echo_planar_study import MM_PER_HERTZ, Session, field_error
 from testbed.oblique_phantom import AXIS_ORDERS, FA, FIBRE, PLAIN, add_scan, phantom, store
 from ulfdmri import load_results, read_scan, run_app
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
+from ulfdmri.algorithms.simulate.brain import synthetic_brain
+from ulfdmri.algorithms.simulate.protocols import shell_gradients
 
 SCAN, BRAIN = phantom(tilted=True, noise=10.0)
 GRID = SCAN.grid
@@ -98,3 +101,16 @@ def test_the_recipes_for_mrtrix3_give_the_true_tensor(tmp_path, mrtrix):
         [line[-1] - line[0] for line in nib.streamlines.load(tmp_path / "tracks.tck").streamlines]
     )
     assert np.median(np.abs(steps @ FIBRE) / np.linalg.norm(steps, axis=1)) > 0.98
+
+
+def test_an_anatomical_image_undoes_most_of_a_known_distortion(tmp_path):
+    brain = synthetic_brain(3, 3.0)
+    session = Session.of(brain, shell_gradients(6, 1000))
+    session.add_run(tmp_path / "bids", "sub-01")
+    tissues = brain.anatomy
+    t1w = tissues.white + 0.6 * tissues.grey + 0.15 * tissues.fluid + 1.2 * tissues.scalp
+    (tmp_path / "bids/sub-01/anat").mkdir()
+    write_image(tmp_path / "bids/sub-01/anat/sub-01_T1w.nii.gz", t1w, brain.grid.affine)
+    assert run(tmp_path, *PLAIN, "--susceptibility", "anatomical") == 0
+    before = MM_PER_HERTZ * np.abs(session.hertz[session.mask])
+    assert field_error(session, tmp_path / "out").mean() < 0.5 * before.mean()

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
+from ...dwi.grids import bounding_box
 from ...dwi.scan import Scan
 from ...errors import ProcessingError, warn
 
@@ -16,16 +17,22 @@ _LEAST_VOLUME = 2
 _LONGEST_VIEW = 800
 #: A view thinner than this, in mm, holds only part of an adult's brain. By judgement.
 _SLAB = 70
-#: Tissue is bright from this share of the brain's median weighted signal. It and the next three
+#: Tissue is bright from this share of the brain's median weighted signal. It and the next two
 #: were chosen on eleven real 3 T scans and ten simulated 64 mT ones.
 _BRIGHT = 0.5
 #: The scalp lies between these distances in mm, and is dark if less than this share is bright.
 _SCALP, _DARK_SCALP = (4, 16), 0.15
+#: A pile-up has this share of the brain's median b0, under a blur of this σ in mm too.
+_BRIGHT_B0, _SPECK = 0.7, 1.5
 #: How far in mm the mask may grow.
 _REACH = 12
 #: A scan was stripped if the brain is over the first share of what is not blank, and that is under
 #: the second of the view. The real stripped scans have 94% and 97%, and the others under 40%.
 _STRIPPED, _MOST_KEPT = 0.85, 0.8
+#: An infant's brain lies between these ml, and is shorter than these mm. By judgement.
+_INFANT, _LONGEST = (150, 900), 160
+#: It is magnified to these ml, with these mm around it.
+_ADULT, _AROUND = 1300, 30
 #: A connected component is kept above this share of the largest. Chosen by hand.
 _SMALLEST_COMPONENT = 0.2
 
@@ -40,7 +47,7 @@ def brain_mask(scan: Scan) -> np.ndarray:
         brain_logits(scan) > 0 if view.max() < _LONGEST_VIEW else np.zeros(scan.grid.shape, bool)
     )
     if brain.any():
-        brain = _filled(_with_pile_ups(scan, _largest(brain)))
+        brain = _filled(_with_pile_ups(scan, _magnified(scan, _largest(brain))))
         brain = _as_stripped(scan, brain)
     volume = brain.sum() * scan.grid.voxel_volume / 1000
     if volume < _LEAST_VOLUME:
@@ -55,6 +62,23 @@ def brain_mask(scan: Scan) -> np.ndarray:
             "fail",
         )
     return brain
+
+
+def _magnified(scan: Scan, brain: np.ndarray) -> np.ndarray:
+    """An infant's mask anew, at an adult's size, since the network would take a rim off it."""
+    from .inference import brain_logits
+
+    grid = scan.grid
+    volume = brain.sum() * grid.voxel_volume / 1000
+    lengths = np.ptp(grid.points()[brain], axis=0)
+    if not (
+        _INFANT[0] < volume < _INFANT[1] and lengths.min() > _SLAB and lengths.max() < _LONGEST
+    ):
+        return brain
+    box, found = bounding_box(brain, int(_AROUND / grid.voxel_size.min())), np.zeros_like(brain)
+    head = Scan(scan.data[box], grid.cropped(box).affine, scan.gradients)
+    found[box] = brain_logits(head, np.cbrt(volume / _ADULT)) > 0
+    return _largest(found) if found.any() else brain
 
 
 def _as_stripped(scan: Scan, brain: np.ndarray) -> np.ndarray:
@@ -77,6 +101,9 @@ def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
         return brain
     # Fat hardly attenuates. Tissue must do so half as much as the brain does.
     tissue = bright & (2 * weighted < b0 * (1 + level / max(np.median(b0[brain]), level)))
+    # A pile-up is bright in the b0 too, and is no speck of noise on a dim scalp.
+    smooth = ndimage.gaussian_filter(b0, _SPECK / scan.grid.voxel_size)
+    tissue &= np.minimum(b0, smooth) > _BRIGHT_B0 * np.median(b0[brain])
     return ndimage.binary_propagation(brain, mask=brain | tissue & (distance <= _REACH))
 
 

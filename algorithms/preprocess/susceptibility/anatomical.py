@@ -25,8 +25,10 @@ from .distortion import LEAST_JACOBIAN, Distortion, unfolded
 _ROUNDS = ((24.0, 4.0), (16.0, 2.5), (12.0, 1.5), (9.0, 0.0))
 #: In mm: the finest lattice, how far it reaches beyond the brain, and how far the fit does.
 _SPACING, _BOX, _NEAR = 3.0, 24.0, 10.0
-#: The weights of the field's slope and of its curvature, in mm², against the misfit.
-_STIFFNESS, _BENDING = 0.05, 5.0
+#: The weights against the misfit of the field's size in mm, its slope, and its curvature in mm².
+_EXTENT, _STIFFNESS, _BENDING = 0.001, 0.6, 4.0
+#: From this size in mm on, and from this slope on, a field costs ever less.
+_SMALL, _GENTLE = 0.5, 0.019
 #: A misfit counts less from this share of the brain's signal on.
 _OUTLYING = 0.15
 #: In mm. No head lies more still than this between two series.
@@ -78,8 +80,8 @@ def _constant(shifts: np.ndarray, apart: np.ndarray, direction: np.ndarray) -> f
     """What to add to the brain's shifts (V,), whose constant part the images cannot show.
 
     The headers put the corrected head ``apart`` (V, 3) from the anatomical one, all in mm. Along
-    the encoding's ``direction`` (3,), that is the field's offset plus a move of the head. An offset
-    is about as large as the field's own spread, and a move as large as the rest of that move.
+    the encoding's ``direction`` (3,), that is the field's offset plus a move of the head. An
+    offset is about as large as the field's own spread, and a move as the rest of that move.
     """
     along, middle = np.mean(apart @ direction), np.median(shifts)
     moved = _STILL**2 + np.square(apart - along * direction).sum(axis=1).mean()
@@ -180,12 +182,16 @@ class _Fit:
 
         def score() -> torch.Tensor:
             shift = changed()
-            slopes = sum((shift.diff(dim=axis) / size[axis]).square().sum() for axis in range(3))
+            slopes = sum(_sparse(shift.diff(dim=axis) / size[axis], _GENTLE) for axis in range(3))
+            extent = _sparse(shift[self.near], _SMALL)
             bends = sum(
                 (shift.diff(2, axis) / size[axis] ** 2).square().sum() for axis in range(3)
             )
             misfit = _misfit(self.corrected(images, shift) - expected[:, self.near])
-            return -100 * (misfit + (_STIFFNESS * slopes + _BENDING * bends) / len(self.points))
+            return -100 * (
+                misfit
+                + (_EXTENT * extent + _STIFFNESS * slopes + _BENDING * bends) / len(self.points)
+            )
 
         mi.maximise(score, [knots, self.pose], _STEPS)
         self.shift = changed().detach()
@@ -193,3 +199,8 @@ class _Fit:
 
 def _misfit(residuals: torch.Tensor) -> torch.Tensor:
     return _OUTLYING * (residuals.square() + _OUTLYING**2).sqrt().mean() * 2
+
+
+def _sparse(values: torch.Tensor, small: float) -> torch.Tensor:
+    """About the sum of squares up to ``small``. It spares the few large values of a true field."""
+    return small**2 * (values / small).square().log1p().sum()

@@ -8,6 +8,12 @@ from pathlib import Path
 _NUMBERS = {
     "subjects": (int, 1, 999, 1, "N", "simulate this many subjects, with one scan each"),
     "lesions": (int, 0, 20, 0, "N", "put this many lesions in each head"),
+    "ventricles": (float, 2, 300, None, "ML", "grow the lateral ventricles to this volume"),
+    "atrophy": (float, 0, 250, 0, "ML", "widen the sulci by this volume"),
+    "wetness": (float, 0, 2, 0, "SHARE", "raise diffusivity beside the ventricles by this share"),
+    "infarct": (float, 0, 200, 0, "ML", "put an acute infarct of this volume on the right"),
+    "swelling": (float, 1, 2, 1, "X", "let that infarct swell by this factor"),
+    "age": (float, 0, 2, None, "YEARS", "make infants of this age"),
     "directions": (int, 1, 256, None, "N", "acquire this many weighted volumes"),
     "b-value": (float, 100, 10_000, None, "B", "acquire at this b-value, in s/mm²"),
     "voxel-size": (float, 1.5, 8, None, "MM", "acquire isotropic voxels of this size"),
@@ -40,6 +46,7 @@ _NUMBERS = {
         "set the smoothness of bias, b error and distortion",
     ),
 }
+_UNSET = {"ventricles": "the head's own", "age": "adults"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -83,12 +90,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         " bright fluid and dim scalp of a 3 T scan (default: %(default)s)",
     )
     for flag, (kind, least, greatest, default, unit, meaning) in _NUMBERS.items():
+        shown = _UNSET.get(flag, "by protocol") if default is None else default
         parser.add_argument(
             f"--{flag}",
             type=_within(kind, least, greatest),
             default=default,
             metavar=unit,
-            help=f"{meaning} (default: {'by protocol' if default is None else default})",
+            help=f"{meaning} (default: {shown})",
         )
 
 
@@ -103,6 +111,7 @@ def run(args: Namespace) -> None:
     from ....algorithms.simulate import protocols
     from ....algorithms.simulate.effects import Effects
     from ....algorithms.simulate.kspace import Readout
+    from ....algorithms.simulate.patients import Condition
     from ...bids.simulated_study import write_study
 
     if args.mask and not args.source:
@@ -129,6 +138,7 @@ def run(args: Namespace) -> None:
         source=args.source,
         mask=args.mask,
         lesions=args.lesions,
+        condition=Condition(**{item.name: vars(args)[item.name] for item in fields(Condition)}),
         gradients=gradients,
         voxel_size=voxel_size,
         sequence=None if args.contrast == "long-tr" else (args.repetition_time, args.echo_time),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ulfdmri.algorithms.dwi.fluid import Fluid
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.measures import ScalarMaps
 from ulfdmri.algorithms.dwi.sampling import sample
@@ -39,9 +40,8 @@ def brain(shift=0.0):
 
 
 def placed(head, definitions=DEFINITIONS, atlas=ATLAS):
-    return with_maps(
-        list(map(Bundle, definitions)), ScalarMaps.of_tensor(head.tensor, GRID), atlas, SAME
-    )
+    maps, dry = ScalarMaps.of_tensor(head.tensor, GRID), Fluid(np.zeros(GRID.shape), GRID)
+    return with_maps(list(map(Bundle, definitions)), maps, atlas, SAME, dry)
 
 
 def column(bundles, head, name="fa"):

@@ -1,0 +1,95 @@
+"""The share of each voxel that is fluid, from the scan alone, whether fluid is bright or dark.
+
+A voxel's b0 and weighted signals are both linear in that share, which its ADC is not. So it is
+read off the line from the tissue around it to the scan's purest fluid, by least squares under
+the tissue's own scatter.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .grids import Grid, bounding_box
+from .sampling import sample
+from .scan import Scan
+
+# These values were chosen on heads that benchmarks/patients.py does not report.
+#: The σ in mm of the blur under which voxels are sorted, and of that which gives tissue's level.
+_BLUR, _SURROUNDINGS = 2.0, 12.0
+#: At first, tissue lies between these multiples of the brain's lower ADC, at this percentile.
+_TISSUE_ADC, _PERCENTILE = (0.75, 1.35), 35
+#: A share below the first is noise or wet tissue, and one above the second is pure fluid.
+_SHARES = (0.2, 0.9)
+#: In mm. Pure fluid is looked for this deep in the brain, away from the dark skull.
+_DEPTH = 10.0
+#: The purest fluid lies near this percentile. It is pure if it has lost this share of the tissue's
+#: signal, since the noise floor hides the rest.
+_PUREST, _PURE = 99.7, 0.6
+#: Free water's diffusivity in mm²/s, and the fewest voxels that show tissue's scatter.
+_WATER, _FEWEST = 3e-3, 10
+#: A point counts in a region of tissue by this power of its share of tissue.
+_TISSUE_POWER = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Fluid:
+    """A scan's `fluid_share` (X, Y, Z), and its grid."""
+
+    share: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def of(cls, scan: Scan, mask: np.ndarray) -> "Fluid":
+        """Best on the acquired grid, where nothing is inferred."""
+        return cls(fluid_share(scan, mask), scan.grid)
+
+    def tissue_weights(self, points: np.ndarray, counted: np.ndarray | float = 1) -> np.ndarray:
+        """(P,) at world points (P, 3): 1 in tissue, and 0 in fluid where that is ``counted``."""
+        return (1 - counted * sample(self.share, self.grid, points)).clip(0) ** _TISSUE_POWER
+
+
+def fluid_share(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """(X, Y, Z) from 0 to 1, and 0 outside the ``mask``. The scan needs no bias correction."""
+    box, result = bounding_box(mask, 1), np.zeros(mask.shape, np.float32)
+    grid, mask = scan.grid.cropped(box), mask[box]
+    b_value, volumes = next(iter(scan.gradients.shells.items()))
+    signals = np.stack([scan.mean_b0[box], scan.data[box][..., volumes].mean(axis=-1)])
+    signals = signals / signals[:, mask].mean()
+
+    def blurred(images: np.ndarray) -> np.ndarray:
+        return _mean_around(images, mask, grid, _BLUR)
+
+    def around(images: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+        return _mean_around(images, tissue, grid, _SURROUNDINGS).clip(1e-3)
+
+    decay = -np.diff(np.log(blurred(signals).clip(1e-3)), axis=0)[0]
+    low, high = np.percentile(decay[mask], _PERCENTILE) * np.array(_TISSUE_ADC)
+    deep = ndimage.distance_transform_edt(mask, grid.voxel_size) > _DEPTH
+    deep = deep if deep.any() else mask
+    tissue = mask & (decay > low) & (decay < high)
+    if tissue.sum() < _FEWEST:
+        return result
+    # Fluid leaves nothing of this signal, however bright it is.
+    solid = signals[1:] - np.exp(-b_value * _WATER) * signals[:1]
+    lost = smooth = 1 - blurred(solid / around(solid, tissue))[0]
+    for _ in range(2):
+        top = np.percentile(smooth[deep], _PUREST)
+        fluid = deep & (smooth >= top - 0.2 * abs(top))
+        relative = signals / around(signals, tissue) - 1
+        # An infant's ventricles are too thin to fill a voxel.
+        line = relative[:, fluid].mean(axis=1) / np.clip(lost[fluid].mean() / _PURE, 0.1, 1)
+        weights = np.linalg.solve(np.cov(relative[:, tissue]) + 1e-4 * np.eye(2), line)
+        share = np.tensordot(weights, relative, 1) / max(weights @ line, 1e-6)
+        smooth = blurred(share[None])[0]
+        tissue = mask & (smooth <= max(0.25, np.median(smooth[mask]))) & (decay > low)
+    result[box] = mask * np.interp(share, _SHARES, [0, 1])
+    return result
+
+
+def _mean_around(images: np.ndarray, within: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:
+    """The Gaussian mean (C, X, Y, Z) over some voxels. Far from them, it is their plain mean."""
+    stack = np.concatenate([images * within, within[None]], dtype=np.float32)
+    sums = ndimage.gaussian_filter(stack, sigma / grid.voxel_size, axes=(1, 2, 3), truncate=3)
+    mean = images[:, within].mean(axis=1)[:, None, None, None]
+    return (sums[:-1] + 1e-3 * mean) / (sums[-1] + 1e-3)

@@ -1,0 +1,260 @@
+"""Patients, made from any healthy brain. Shape and tissue change apart, so each has a truth."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.flows import outflow
+from ..dwi.gradients import Gradients
+from ..dwi.grids import Grid
+from ..dwi.sampling import regrid, sample, sample_held
+from ..mni152.ventricles import in_lateral_ventricles
+from .brain import WATER_DIFFUSIVITY
+from .fields import smooth_fields
+from .heads import Head
+
+# These values are round figures from textbooks, or were chosen by hand.
+#: mm²/s. Whatever diffusivity a healthy voxel has above this is put down to fluid.
+_PURE_TISSUE = 0.9e-3
+#: In mm: the voxels of the flow, the length over which tissue yields, and the skull's hold on it.
+_FLOW_VOXEL, _YIELDING, _HOLD = 3.0, 40.0, 14.0
+#: The largest share by which one step of the flow changes a volume.
+_STEP = 0.25
+#: Ages in years, and at each the brain's ml and its tissue's factors on an adult's.
+_AGES = (0, 0.25, 0.5, 1, 2)
+_INFANT = {
+    "volume": (400, 620, 770, 950, 1080),
+    "white": (1.75, 1.5, 1.35, 1.2, 1.1),
+    "grey": (1.45, 1.3, 1.2, 1.12, 1.06),
+    "anisotropy": (0.42, 0.55, 0.66, 0.76, 0.85),
+    "brightness": (1.6, 1.4, 1.25, 1.1, 1.05),
+}
+#: The middle of an infarct of the right middle cerebral artery, in MNI mm.
+_INFARCT = np.array([44.0, -12.0, 18.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Patient:
+    """A `heads.Head`. Each voxel shows the ``healthy`` brain at ``shift`` (X, Y, Z, 3) mm from it.
+
+    That takes one interpolation, however many changes were made, and turns no fibre. ``images``
+    are (X, Y, Z): the shares ``brain``, ``white``, ``fluid``, ``ventricles`` and ``infarct``, the
+    share that is ``flooded`` with fluid, and the tissue's factors ``diffusivity``, ``anisotropy``
+    and ``brightness``. ``fluid_level`` is the b0 of fluid, and ``size`` scales the whole head.
+    """
+
+    healthy: Head
+    mni: np.ndarray
+    fluid_level: float
+    images: dict[str, np.ndarray]
+    shift: np.ndarray
+    size: float = 1.0
+
+    @classmethod
+    def of(cls, brain: Head, mni: np.ndarray) -> "Patient":
+        """A bare brain as it is. ``mni`` (X, Y, Z, 3) is each voxel's place in the template."""
+        signal = brain.signal(_axes(np.array([1000.0]))).clip(1e-6)
+        s0, left = signal[..., 0], signal[..., 1:].mean(axis=-1) / signal[..., 0]
+        water, pure = np.exp(-1000 * np.array([WATER_DIFFUSIVITY, _PURE_TISSUE]))
+        share, zone = ((pure - left) / (pure - water)).clip(0, 1), in_lateral_ventricles(mni)
+        level = float(np.median(s0[zone & (share >= np.percentile(share[zone], 97))]))
+        fluid = brain.mask * share / (share + (1 - share) * level / s0[brain.white_matter].mean())
+        images = {"brain": brain.mask, "white": brain.white_matter, "fluid": fluid}
+        images["ventricles"] = fluid * zone * (fluid > 0.15)
+        images |= dict.fromkeys(("infarct", "flooded"), np.zeros(s0.shape))
+        images |= dict.fromkeys(("diffusivity", "anisotropy", "brightness"), np.ones(s0.shape))
+        images = {name: image.astype(np.float32) for name, image in images.items()}
+        return cls(brain, mni, level, images, np.zeros(mni.shape, np.float32))
+
+    @property
+    def grid(self) -> Grid:
+        """The healthy brain's grid, scaled about the world's origin."""
+        grid = self.healthy.grid
+        return Grid(grid.shape, np.diag([*[self.size] * 3, 1]) @ grid.affine)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """The brain with its fluid: (X, Y, Z) bool."""
+        return self.images["brain"] > 0.5
+
+    @property
+    def white_matter(self) -> np.ndarray:
+        """(X, Y, Z) bool: white matter without an infarct."""
+        return self.images["white"] - self.images["infarct"] - self.images["flooded"] > 0.5
+
+    def millilitres(self, name: str) -> float:
+        """The volume of one of the ``images``."""
+        return float(self.images[name].sum()) * self.grid.voxel_volume / 1000
+
+    def carried(self, image: np.ndarray, order: int = 1) -> np.ndarray:
+        """An image (X, Y, Z) or (X, Y, Z, N) of the healthy brain, in this shape."""
+        grid = self.healthy.grid
+        return (
+            sample(image, grid, grid.points() + self.shift, order) if self.shift.any() else image
+        )
+
+    def signal(self, gradients: Gradients) -> np.ndarray:
+        """The noise-free signal (X, Y, Z, N)."""
+        signal, images = self.healthy.signal(gradients), self.images
+        signal = self.carried(signal, 3).clip(0)
+        changed = (images["diffusivity"] != 1) | (images["anisotropy"] != 1)
+        if changed.any():
+            shells, shell_of = np.unique(gradients.bvals, return_inverse=True)
+            axes = np.log(self.carried(self.healthy.signal(_axes(shells)), 3)[changed].clip(1e-6))
+            s0, means = axes[:, :1], axes[:, 1:].reshape(len(axes), -1, 3).mean(-1)[:, shell_of]
+            own = images["anisotropy"][changed, None] * (
+                np.log(signal[changed].clip(1e-6)) - means
+            )
+            decay = images["diffusivity"][changed, None] * (means - s0 + own)
+            signal[changed] = np.exp(s0 + decay.clip(max=0))
+        water = self.fluid_level * np.exp(-WATER_DIFFUSIVITY * gradients.bvals, dtype=np.float32)
+        flooded = images["flooded"][..., None]
+        return (1 - flooded) * images["brightness"][..., None] * signal + flooded * water
+
+    def bent(self, shift: np.ndarray) -> "Patient":
+        """Each voxel then shows what lay ``shift`` (X, Y, Z, 3) from it, in an adult's mm."""
+        grid = self.healthy.grid
+        stack = np.concatenate([self.shift, np.stack([*self.images.values()], axis=-1)], axis=-1)
+        moved = _pulled(stack, grid, shift)
+        images = dict(zip(self.images, np.moveaxis(moved[..., 3:], -1, 0), strict=True))
+        return replace(self, images=images, shift=shift + moved[..., :3])
+
+    def with_ventricles(self, millilitres: float) -> "Patient":
+        """The lateral ventricles grow to about this volume, and push the tissue aside."""
+        return self._swollen("ventricles", millilitres).with_sharp_ventricles()
+
+    def with_sharp_ventricles(self) -> "Patient":
+        """Pure fluid fills grown ventricles, whose walls would be blurred as they are magnified."""
+        return self._flooded(_inside(self.images["ventricles"]), "ventricles")
+
+    def with_wide_sulci(self, millilitres: float) -> "Patient":
+        """This much tissue turns to fluid, beside the sulci and under the skull."""
+        images = self.images
+        around = images["fluid"] - images["ventricles"] + 0.3 * (1 - images["brain"])
+        around = ndimage.gaussian_filter(around, 2 / self.grid.voxel_size)
+        tissue = self.mask * (1 - images["fluid"]) * (1 - images["white"])
+        last = -self._level_of(millilitres, tissue, -around)
+        return self._flooded(self.mask * (1 - images["white"]) * (around / last - 0.5).clip(0, 1))
+
+    def with_wet_patches(self, rise: float, rng: np.random.Generator) -> "Patient":
+        """Beside the ventricles, diffusivity rises by up to this share, and anisotropy falls."""
+        wall = self.images["ventricles"] < 0.5
+        distance = ndimage.distance_transform_edt(wall, self.grid.voxel_size)
+        width = 8 * np.exp(0.4 * smooth_fields(self.grid, 1, 10.0, rng)[..., 0])
+        wet = 1 + rise * np.exp(-((distance / width) ** 2))
+        return self._altered(diffusivity=wet, anisotropy=1 / wet, brightness=wet**0.4)
+
+    def with_infarct(self, millilitres: float, swollen: float) -> "Patient":
+        """An acute infarct on the right. It swells to the second volume, and moves the midline."""
+        tissue = self.mask * (1 - self.images["fluid"]) * (self.carried(self.mni)[..., 0] > 5)
+        distance = np.linalg.norm((self.carried(self.mni) - _INFARCT) / [0.8, 1.3, 1], axis=-1)
+        radius = self._level_of(millilitres, tissue, distance)
+        share = (tissue * (0.5 + (radius - distance) / 3).clip(0, 1)).astype(np.float32)
+        struck = replace(self, images=self.images | {"infarct": share})
+        struck = struck._altered(diffusivity=1 - 0.4 * share, anisotropy=1 - 0.5 * share)
+        return struck._swollen("infarct", swollen)
+
+    def as_infant(self, years: float) -> "Patient":
+        """From birth to two years: smaller, wetter, brighter, and with less anisotropy."""
+        at = {name: float(np.interp(years, _AGES, values)) for name, values in _INFANT.items()}
+        white = ndimage.gaussian_filter(self.images["white"], 3 / self.grid.voxel_size)
+        white = (2 * white).clip(max=1)
+        young = self._altered(
+            diffusivity=at["grey"] + white * (at["white"] - at["grey"]),
+            anisotropy=at["anisotropy"],
+            brightness=at["brightness"] ** (0.7 + 0.3 * white),
+        )
+        return replace(young, size=self.size * np.cbrt(at["volume"] / self.millilitres("brain")))
+
+    def _level_of(self, millilitres: float, tissue: np.ndarray, image: np.ndarray) -> float:
+        """The value of an image below which so much of a tissue lies, and at most half of it."""
+        share = min(1000 * millilitres / self.grid.voxel_volume / tissue.sum(), 0.5)
+        return float(np.quantile(image, share, weights=tissue, method="inverted_cdf"))
+
+    def _altered(self, **factors: np.ndarray | float) -> "Patient":
+        """The factors apply to tissue, and not to fluid."""
+        tissue = self.mask * (1 - self.images["fluid"])
+        new = {
+            name: (self.images[name] * (1 + tissue * (factor - 1))).astype(np.float32)
+            for name, factor in factors.items()
+        }
+        return replace(self, images=self.images | new)
+
+    def _flooded(self, share: np.ndarray, *names: str) -> "Patient":
+        new = {
+            name: (1 - (1 - self.images[name]) * (1 - share)).astype(np.float32)
+            for name in ("flooded", "fluid", *names)
+        }
+        return replace(self, images=self.images | new)
+
+    def _swollen(self, name: str, millilitres: float) -> "Patient":
+        """After a flow that springs from one of the ``images``, within a skull that holds."""
+        own = self.healthy.grid
+        grid = own.with_resolution(_FLOW_VOXEL)
+        parts = np.stack([self.images[each] for each in (name, "ventricles", "brain")], axis=-1)
+        parts = regrid(parts, own, grid, 1)
+        depth = ndimage.distance_transform_edt(parts[..., 2] > 0.5, grid.voxel_size)
+        free = ndimage.gaussian_filter((depth / _HOLD).clip(max=1), 1.0)[..., None]
+        target = 1000 * millilitres / grid.voxel_volume / self.size**3
+        shift = np.zeros((*grid.shape, 3), np.float32)
+        for _ in range(40):
+            body, ventricles, _ = np.moveaxis(_pulled(parts, grid, shift), -1, 0)
+            if name == "ventricles":
+                source, volume = body, np.sum(body + (1 - body) * _inside(body))
+            else:
+                # The ventricles are the first to give way.
+                source, volume = body - 2 * ventricles, body.sum()
+            if abs(change := np.log(target / volume)) < 0.01:
+                break
+            step = -np.clip(1.5 * change, -_STEP, _STEP) * free * outflow(source, grid, _YIELDING)
+            shift = step + _pulled(shift, grid, step)
+        return self.bent(regrid(shift, grid, own, 3))
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What sets a patient apart. Volumes are in ml, and None or 0 leaves a thing healthy.
+
+    ``wetness`` is the rise of diffusivity beside the ventricles, ``swelling`` the factor on the
+    ``infarct``'s volume, and ``age`` an infant's, in years.
+    """
+
+    ventricles: float | None = None
+    atrophy: float = 0
+    wetness: float = 0
+    infarct: float = 0
+    swelling: float = 1
+    age: float | None = None
+
+    def given_to(self, patient: Patient, seed: int = 0) -> Patient:
+        """The patient with this condition."""
+        if self.age is not None:
+            patient = patient.as_infant(self.age)
+        if self.ventricles:
+            patient = patient.with_ventricles(self.ventricles)
+        if self.atrophy:
+            patient = patient.with_wide_sulci(self.atrophy)
+        if self.wetness:
+            patient = patient.with_wet_patches(self.wetness, np.random.default_rng(seed))
+        if self.infarct:
+            patient = patient.with_infarct(self.infarct, self.infarct * self.swelling)
+        return patient
+
+
+HEALTHY = Condition()
+
+
+def _inside(ventricles: np.ndarray) -> np.ndarray:
+    return (4 * ventricles - 2).clip(0, 1)
+
+
+def _axes(b_values: np.ndarray) -> Gradients:
+    """A b0, and then the three axes at each b-value."""
+    directions = np.tile(np.eye(3), (len(b_values), 1))
+    return Gradients(np.r_[0, np.repeat(b_values, 3)], np.vstack([np.zeros(3), directions]))
+
+
+def _pulled(images: np.ndarray, grid: Grid, shift: np.ndarray) -> np.ndarray:
+    """(X, Y, Z, N) from ``shift`` (X, Y, Z, 3) mm away. The faces hold beyond the grid."""
+    return sample_held(images, grid, grid.points() + shift)

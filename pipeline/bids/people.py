@@ -1,0 +1,105 @@
+"""The dataset's tables of people and of their sessions, and each scan's age in them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ...algorithms.errors import InputError
+from ...algorithms.io.tables import Table, folded, read_tsv
+from ...outputs.identity import ScanId
+from .sidecars import read_sidecar
+
+#: What a table may call its column of sessions. A model may name it so even if no table has it.
+SESSION = ("session_id", "session", "ses")
+KEYS = ["participant_id", "session label"]
+_YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
+#: The finest first, since a table may have whole years beside them.
+_AGE_COLUMNS = {f"age_{unit}s": unit for unit in reversed(_YEARS)} | {"age": "year"}
+#: In years. Anything else is a code for a missing value.
+_LIVING = (0, 125)
+
+
+def ages(root: Path, scans: Sequence[str]) -> dict[str, float]:
+    """In years, by the name of each scan that has one. A session's age precedes its person's.
+
+    Raises `InputError` if a table cannot be read, or an age's unit is unknown.
+    """
+    keys, found = scan_keys(scans), {}
+    for table in tables_of_people(root, sorted(set(keys.participant_id))):
+        for column in reversed([name for name in _AGE_COLUMNS if table.has(name)]):
+            units = [_unit(root, table.path_of(row), column) for row in range(len(table.lines))]
+            years = pd.Series(table.numbers(column) * np.array(units))
+            found |= of_scans(table, years.where(years.between(*_LIVING)), keys).dropna().to_dict()
+    return found
+
+
+def scan_keys(scans: Sequence[str]) -> pd.DataFrame:
+    """Each scan's `KEYS`, by its name."""
+    parts = [(each.subject, each.session.removeprefix("ses-")) for each in map(ScanId.of, scans)]
+    return pd.DataFrame(parts, index=scans, columns=KEYS)
+
+
+def tables_of_people(root: Path, subjects: Sequence[str]) -> list[Table]:
+    """From the least specific to the most. All subjects' own tables of sessions make one."""
+    own = [path for name in subjects if (path := root / name / f"{name}_sessions.tsv").exists()]
+    shared = [
+        path for name in ("participants", "sessions") if (path := root / f"{name}.tsv").exists()
+    ]
+    tables = [read_tsv(path, "participant_id") for path in shared]
+    parts = [
+        read_tsv(path, "session_id").with_column("participant_id", path.parent.name)
+        for path in own
+    ]
+    return tables + [Table.stacked(parts)] if parts else tables
+
+
+def of_scans(table: Table, values: pd.Series, keys: pd.DataFrame) -> pd.Series:
+    """From a value for each row, each of the `scan_keys` gets its session's or its person's."""
+    own = _by_session(table, values)
+    person, session = (
+        own.reindex(pd.MultiIndex.from_frame(wanted)).set_axis(keys.index)
+        for wanted in (keys.assign(**{KEYS[1]: ""}), keys)
+    )
+    return session.where(session.notna(), person)
+
+
+def _unit(root: Path, table: Path, column: str) -> float:
+    """In years, by the table's sidecar, or else by the column's name."""
+    for path in (table.with_suffix(".json"), root / f"{table.stem.rpartition('_')[2]}.json"):
+        entries = read_sidecar(path) if path.exists() else {}
+        entry = {folded(name): each for name, each in entries.items()}.get(column)
+        if isinstance(entry, dict) and (text := str(entry.get("Units") or "").strip().lower()):
+            short = text.removesuffix("s").replace("yr", "y").replace("wk", "w")
+            for unit, years in _YEARS.items():
+                if short and (unit.startswith(short) or text.startswith(unit)):
+                    return years
+            cause = f"the Units of {column} are {text!r}"
+            raise InputError(path, cause, "Write years, months, weeks or days")
+    return _YEARS[_AGE_COLUMNS[column]]
+
+
+def _by_session(table: Table, values: pd.Series) -> pd.Series:
+    """Indexed by the subject and the session's label, which is empty for all of a person's."""
+    column = next(filter(table.has, SESSION), None)
+    rows = pd.DataFrame(
+        {
+            KEYS[0]: [
+                name and f"sub-{name.removeprefix('sub-')}" for name in table.texts(KEYS[0])
+            ],
+            KEYS[1]: [(name or "").removeprefix("ses-") for name in table.texts(column)]
+            if column
+            else "",
+            "value": values,
+        }
+    )
+    rows = rows.dropna(subset=KEYS[0]).drop_duplicates()
+    if len(twice := rows[rows.duplicated(KEYS)]):
+        row = twice.index[0]
+        cause = (
+            f"{twice.participant_id[row]} has rows that disagree, one on line {table.lines[row]}"
+        )
+        remedy = "Give each subject one row, or one for each session under a column session_id"
+        raise InputError(table.path_of(row), cause, remedy)
+    return rows.set_index(KEYS).value

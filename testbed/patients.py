@@ -1,0 +1,35 @@
+"""People with known tracts, who can be given any condition in a single interpolation."""
+
+import numpy as np
+from scipy import ndimage
+
+from testbed.people import ANISOTROPY, DIFFUSIVITY, FACTOR_WIDTH, WARP, WARP_WIDTH
+from ulfdmri.algorithms.dwi.sampling import sample_held
+from ulfdmri.algorithms.simulate.fields import smooth_fields
+from ulfdmri.algorithms.simulate.heads import TensorHead
+from ulfdmri.algorithms.simulate.patients import Patient
+
+
+def random_patient(head: TensorHead, mni: np.ndarray, seed: int) -> Patient:
+    """A healthy person, who differs from the head as those of the people test do."""
+    rng = np.random.default_rng([seed, 36])
+    factors = np.exp(smooth_fields(head.grid, 2, FACTOR_WIDTH, rng) * [ANISOTROPY, DIFFUSIVITY])
+    own = head.altered(head.mask, factors[head.mask, 1], factors[head.mask, 0])
+    return Patient.of(own, mni).bent(WARP * smooth_fields(head.grid, 3, WARP_WIDTH, rng))
+
+
+def pushed(patient: Patient, millilitres: float) -> Patient:
+    """Ventricles that grow by another law than the flow which the registration assumes.
+
+    Their walls move down the slope of their own blurred image, and crush the tissue beside them.
+    """
+    grid, first = patient.grid, patient.images["ventricles"]
+    free = (ndimage.distance_transform_edt(patient.mask, grid.voxel_size) / 12).clip(max=1)
+    shift, current, points = np.zeros((*grid.shape, 3), "f4"), first, grid.points()
+    while current.sum() * grid.voxel_volume < 880 * millilitres:
+        blurred = ndimage.gaussian_filter(current, 7 / grid.voxel_size)
+        slope = np.stack(np.gradient(blurred), axis=-1) @ np.linalg.inv(grid.affine[:3, :3])
+        step = (free[..., None] * slope / np.linalg.norm(slope, axis=-1).max()).astype("f4")
+        shift = step + sample_held(shift, grid, points + step)
+        current = sample_held(first, grid, points + shift)
+    return patient.bent(shift).with_sharp_ventricles()
