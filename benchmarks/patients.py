@@ -75,7 +75,7 @@ class Visit:
 
 @cache
 def original() -> tuple[TensorHead, np.ndarray]:
-    """The head of the people test at 64 mT, and its voxels' places (X, Y, Z, 3) in the template."""
+    """The people test's head at 64 mT, and its voxels' places (X, Y, Z, 3) in the template."""
 
     def make() -> tuple[TensorHead, np.ndarray]:
         head, table = scans.original().head, protocols.shell_gradients(30, 1000)
@@ -195,12 +195,13 @@ def studies(count: int = 500) -> Rows:
             )
             rates.append(others)
         change = pd.Series(np.nanmean(grown / plain - 1, axis=0), LABELS)[rates[0].columns]
+        worst = change.abs().idxmax()
         yield {
             "Measure": f"`{column}`".replace("`fa_true`", "`fa`, in the true places"),
             "Studies with any finding": f"{rates[0].any(axis=1).mean():.0%}",
             "Null: no one is changed": f"{rates[1].any(axis=1).mean():.0%}",
             "Most often found": f"{rates[0].mean().idxmax()}, {rates[0].mean().max():.0%}",
-            "Largest mean change": f"{change.abs().idxmax()}, {change[change.abs().idxmax()]:+.1%}",
+            "Largest mean change": f"{worst}, {change[worst]:+.1%}",
         }
 
 

@@ -20,7 +20,7 @@ _BLUR, _SURROUNDINGS = 2.0, 12.0
 #: At first, tissue lies between these multiples of the brain's lower ADC, at this percentile.
 _TISSUE_ADC, _PERCENTILE = (0.75, 1.35), 35
 #: A share below the first is noise or wet tissue, and one above the second is pure fluid.
-_SHARES = (0.2, 0.9)
+_LEAST, _MOST = 0.2, 0.9
 #: In mm. Pure fluid is looked for this deep in the brain, away from the dark skull.
 _DEPTH = 10.0
 #: The purest fluid lies near this percentile. It is pure if it has lost this share of the tissue's
@@ -49,8 +49,11 @@ class Fluid:
         return (1 - counted * sample(self.share, self.grid, points)).clip(0) ** _TISSUE_POWER
 
 
-def fluid_share(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """(X, Y, Z) from 0 to 1, and 0 outside the ``mask``. The scan needs no bias correction."""
+def fluid_share(scan: Scan, mask: np.ndarray, least: float = _LEAST) -> np.ndarray:
+    """(X, Y, Z) from 0 to 1, and 0 below the ``least`` share or outside the ``mask``.
+
+    The scan needs no bias correction.
+    """
     box, result = bounding_box(mask, 1), np.zeros(mask.shape, np.float32)
     grid, mask = scan.grid.cropped(box), mask[box]
     b_value, volumes = next(iter(scan.gradients.shells.items()))
@@ -83,7 +86,7 @@ def fluid_share(scan: Scan, mask: np.ndarray) -> np.ndarray:
         share = np.tensordot(weights, relative, 1) / max(weights @ line, 1e-6)
         smooth = blurred(share[None])[0]
         tissue = mask & (smooth <= max(0.25, np.median(smooth[mask]))) & (decay > low)
-    result[box] = mask * np.interp(share, _SHARES, [0, 1])
+    result[box] = mask * np.interp(share, [least, _MOST], [0, 1])
     return result
 
 

@@ -28,7 +28,9 @@ _WALL = 6.0
 _MARGIN = 14.0
 #: A mask with fewer voxels of `RESOLUTION` is no brain.
 _FEWEST_VOXELS = 500
-#: Such fluid is a cavity if this share of it lies within this many mm of the brain's surface.
+#: Narrow sulci hold little more fluid than this, and they help to place the cortex.
+_LEAST_FLUID = 0.05
+#: Thick fluid is a cavity if this share of it lies within this many mm of the brain's surface.
 _OPEN, _MANTLE = 0.02, 6.0
 #: Or if it stays this far (mm) from the brain's middle.
 _CENTRAL = 25.0
@@ -53,7 +55,7 @@ class Contrast:
     @classmethod
     def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":
         """For a scan from `at_atlas_resolution`. Without a tensor, the FA image is blank."""
-        tissue = mask - fluid_share(scan, mask)
+        tissue = mask - fluid_share(scan, mask, _LEAST_FLUID)
         fa = np.zeros(mask.shape)
         if scan.gradients.determines_tensor:
             # Noise and residual motion give the brain's rim an FA that no atlas has.

@@ -20,7 +20,7 @@ _COSINES = 14
 #: Each round's blur (mm) and iterations.
 _ROUNDS = ((3.0, 20), (1.0, 30))
 #: The weights of the outline, tissue and FA images. A mask's edge is the least reliable.
-_WEIGHTS = (0.5, 0.7, 1.0)
+_WEIGHTS = (0.5, 1.0, 1.0)
 #: The costs of the mean squared gradient of the displacement, and of its curvature (mm²).
 _STRETCHING, _BENDING = 1.0, 150.0
 #: A displacement whose gradient stays below 1 cannot fold.

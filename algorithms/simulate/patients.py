@@ -125,7 +125,7 @@ class Patient:
         return self._swollen("ventricles", millilitres).with_sharp_ventricles()
 
     def with_sharp_ventricles(self) -> "Patient":
-        """Pure fluid fills grown ventricles, whose walls would be blurred as they are magnified."""
+        """Pure fluid fills grown ventricles, since growth magnifies the blur of their walls."""
         return self._flooded(_inside(self.images["ventricles"]), "ventricles")
 
     def with_wide_sulci(self, millilitres: float) -> "Patient":

@@ -21,8 +21,9 @@ from ..anatomy import Anatomy, align_anatomy
 from .distortion import LEAST_JACOBIAN, Distortion, unfolded
 
 # These values were chosen on benchmarks/anatomy.py.
-#: Each round's spacing of the field's knots in mm, and its blur in mm.
-_ROUNDS = ((24.0, 4.0), (16.0, 2.5), (12.0, 1.5), (9.0, 0.0))
+#: Each round's spacing of the field's knots in mm, its blur in mm, and its share of the penalties
+#: on size and slope. Those would hold a large distortion back from the start.
+_ROUNDS = ((24.0, 4.0, 0.1), (16.0, 2.5, 0.2), (12.0, 1.5, 1.0), (9.0, 0.0, 1.0))
 #: In mm: the finest lattice, how far it reaches beyond the brain, and how far the fit does.
 _SPACING, _BOX, _NEAR = 3.0, 24.0, 10.0
 #: The weights against the misfit of the field's size in mm, its slope, and its curvature in mm².
@@ -59,14 +60,19 @@ def fit_to_anatomy(
     )
     fit = _Fit(grid, axis, near)
     predictor = _Predictor(features[near])
-    for spacing, blur in _ROUNDS:
+    for spacing, blur, restraint in _ROUNDS:
         with torch.no_grad():
             corrected = fit.corrected(mi.as_tensor(images))
         expected = np.zeros_like(images)
         expected[:, near] = predictor.fitted(corrected).T
         smooth = partial(ndimage.gaussian_filter, sigma=blur / grid.voxel_size, axes=(1, 2, 3))
         inside = smooth(near[None] * 1.0).clip(1e-3)
-        fit.refine(mi.as_tensor(smooth(images)), mi.as_tensor(smooth(expected) / inside), spacing)
+        fit.refine(
+            mi.as_tensor(smooth(images)),
+            mi.as_tensor(smooth(expected) / inside),
+            spacing,
+            restraint,
+        )
     back = np.linalg.inv(mi.rigid_move(fit.pose.detach(), fit.centre).numpy())
     points = mi.as_tensor(transform_points(back, own.points()).reshape(-1, 3))
     millimetres = mi.sampled(fit.shift[None], grid, points).numpy().reshape(own.shape)
@@ -165,7 +171,9 @@ class _Fit:
         )
         return mi.sampled(images, self.grid, seen) * (1 + slope[self.near]).clamp(LEAST_JACOBIAN)
 
-    def refine(self, images: torch.Tensor, expected: torch.Tensor, spacing: float) -> None:
+    def refine(
+        self, images: torch.Tensor, expected: torch.Tensor, spacing: float, restraint: float
+    ) -> None:
         """Add the change, with knots this many mm apart, that fits the images to the expected."""
         size = self.grid.voxel_size
         counts = np.maximum(np.round(size * self.grid.shape / spacing).astype(int), 2)
@@ -188,10 +196,8 @@ class _Fit:
                 (shift.diff(2, axis) / size[axis] ** 2).square().sum() for axis in range(3)
             )
             misfit = _misfit(self.corrected(images, shift) - expected[:, self.near])
-            return -100 * (
-                misfit
-                + (_EXTENT * extent + _STIFFNESS * slopes + _BENDING * bends) / len(self.points)
-            )
+            penalty = restraint * (_EXTENT * extent + _STIFFNESS * slopes) + _BENDING * bends
+            return -100 * (misfit + penalty / len(self.points))
 
         mi.maximise(score, [knots, self.pose], _STEPS)
         self.shift = changed().detach()
