@@ -41,7 +41,7 @@ def infant(number: int) -> tuple[Scan, np.ndarray, float]:
         patient = patient.as_infant(MONTHS[number] / 12)
         simulation = patients.scanned(patient, 100 + number, clinical=bool(number % 2))
         table = simulation.scan.gradients
-        adc = fit_adc(Scan(patient.signal(table), patient.grid.affine, table), patient.mask)[0]
+        adc = fit_adc(Scan(patient.signal(table), patient.grid.affine, table), patient.mask)
         return simulation.scan, simulation.mask, float(adc[patient.white_matter].mean())
 
     return cached(f"infant_{number}", make)

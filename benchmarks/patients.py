@@ -135,7 +135,7 @@ def table_of(seed: int, shape: str, clinical: bool) -> pd.DataFrame:
     def make() -> pd.DataFrame:
         visit = visit_of(seed, shape, clinical)
         scan, mask = visit.found.scan, visit.found.mask
-        acquired = maps = ScalarMaps({"adc": fit_adc(scan, mask)[0]}, mask, scan.grid)
+        acquired = maps = ScalarMaps({"adc": fit_adc(scan, mask)}, mask, scan.grid)
         if not clinical:
             maps = ScalarMaps.of_tensor(*scans.finest_tensor(name, visit.found))
             acquired = ScalarMaps.of_tensor(fit_tensor(scan, mask), scan.grid)

@@ -98,3 +98,13 @@ def test_real_55_mt_slices_keep_their_lesion_and_lose_their_scalp(reference_data
         assert inside[ndimage.distance_transform_edt(head) > 28].mean() > 0.99
         # In each patient, the lesion is the brightest large thing in the b0.
         assert inside.flat[ndimage.gaussian_filter(b0, 5).argmax()]
+
+
+def test_the_mask_does_not_leak_into_a_real_scalp_that_is_dim(reference_data):
+    scan = read_scan(reference_data / "ulf55/sub-02/dwi/sub-02_dwi.nii.gz")
+    mask = brain_mask(scan)
+    around = ndimage.gaussian_filter(1.0 * ~mask, (1, 1, 0))[..., None]
+    dim = brain_mask(scan.with_data(scan.data * (1 - 0.4 * around)))
+    assert np.sum(dim & (ndimage.distance_transform_edt(~mask, scan.grid.voxel_size) > 4)) < (
+        0.003 * mask.sum()
+    )

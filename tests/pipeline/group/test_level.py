@@ -214,6 +214,16 @@ def said(capsys):
     return " ".join("".join(capsys.readouterr()).split())
 
 
+def test_regions_of_an_earlier_version_are_pooled_only_with_a_warning(study, capsys):
+    for index, path in enumerate(sorted(study.glob("sub-*/*/dwi/*_desc-tracts_stats.tsv"))):
+        own = pd.DataFrame({"region": ["WhiteMatter"], "hemisphere": "L", "adc": 8e-4})
+        own = own.assign(measured_in="atlas+anatomy") if index else own
+        own.to_csv(path.with_name(path.name.replace("tracts", "regions")), sep="\t", index=False)
+    assert group(study, "--dry-run") == 0
+    text = said(capsys)
+    assert "Region values of different" in text and "In sub-0001_ses-a, the column" in text
+
+
 def test_two_definitions_are_pooled_only_with_a_warning(study, capsys):
     measured_in(study, "map-1", "sub-000[12]")
     assert group(study, "--dry-run") == 0
