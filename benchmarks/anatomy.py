@@ -5,6 +5,7 @@
 
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from itertools import combinations, permutations
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import data_folder, print_table, real_scan
 from testbed.anatomy import as_a_scan, distance, moved, random_move, scan_and_t2w
-from ulfdmri import Scan, fit_tensor, load_results, preprocess, read_scan, run_app
+from ulfdmri import Scan, ScanWarning, fit_tensor, load_results, preprocess, read_scan, run_app
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.phase_encoding import PhaseEncoding
 from ulfdmri.algorithms.dwi.sampling import sample
@@ -37,14 +38,14 @@ def alignment() -> Rows:
         points, found = scan.grid.points()[mask], []
         for _ in range(4):
             move = random_move(rng, points.mean(axis=0))
-            fitted = align_anatomy(moved(anatomy, move), scan, mask)[0]
+            fitted = align_anatomy(moved(anatomy, move), scan, mask)
             found.append([distance(each, move @ true, points) for each in (true, fitted)])
         return np.transpose(found)
 
     def real(first: str, second: str) -> np.ndarray:
         one, other = (Anatomy.read(data_folder() / f"ulf64/{n}.nii.gz") for n in (first, second))
         scan, mask = as_a_scan(one)
-        return trials(scan, mask, other, align_anatomy(other, scan, mask)[0])
+        return trials(scan, mask, other, align_anatomy(other, scan, mask))
 
     cases = {
         "Simulated 64 mT scans and T2w": (
@@ -138,6 +139,7 @@ def _agreement(scans: list[tuple[Scan, np.ndarray]]) -> str:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ScanWarning)
     for table in (alignment, distortion, undistorted, template):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print_table(table())

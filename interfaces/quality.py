@@ -25,7 +25,7 @@ class CheckDiffusivity(Step):
         lesion = File(exists=True)
         low_field = traits.Bool(mandatory=True)
         calibrated = traits.Bool(mandatory=True)
-        age = traits.Float(desc="a child's, in years")
+        age = traits.Float(desc="in years")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)

@@ -76,9 +76,7 @@ class MeasureRegions(Step):
                 healthy = without_lesion(self, maps.fitted, maps.grid)
                 bundles = with_maps(bundles, maps, atlas, template, fluid, healthy)
             _report(recorder, load_scan(self.inputs.acquired_scan), maps, regions)
-            caption = "The outline should follow the walls of both lateral ventricles."
-            figure = regions_figure(acquired, {VENTRICLES: ventricles})
-            recorder.figure("ventricles", figure, "Lateral ventricles", caption)
+            _report_ventricles(recorder, acquired, ventricles)
         else:
             warn("The region table is n/a, since the scan is not registered to the template.")
         regions += [_bundle_region(each, maps) for each in bundles]
@@ -135,6 +133,15 @@ def _bundle_region(bundle: Bundle, maps: ScalarMaps) -> Region:
     # The volume that would hold the same mean and variance, were it weighted evenly.
     volume = maps.grid.voxel_volume * place.density.sum() ** 2 / np.sum(place.density**2)
     return Region(name, side, place.points, place.density, volume)
+
+
+def _report_ventricles(recorder: Recorder, maps: ScalarMaps, ventricles: list[Region]) -> None:
+    if any(np.isnan(each.volume) for each in ventricles):
+        note("The view or the brain mask cuts a lateral ventricle, so its volume is n/a.")
+    if any(len(each.points) for each in ventricles):
+        caption = "The outline should follow the walls of the lateral ventricles."
+        figure = regions_figure(maps, {VENTRICLES: ventricles})
+        recorder.figure("ventricles", figure, "Lateral ventricles", caption)
 
 
 def _report(recorder: Recorder, scan: Scan, maps: ScalarMaps, tissues: list[Region]) -> None:

@@ -16,7 +16,7 @@ from ..algorithms.dwi.measures import (
 )
 from ..algorithms.dwi.nifti import SCANNER_XFORM, read_image, read_xform_code
 from ..algorithms.dwi.sampling import regrid, resample_mask, sample
-from ..algorithms.errors import note, warn
+from ..algorithms.errors import note
 from ..algorithms.microstructure.methods import MICROSTRUCTURE
 from ..algorithms.preprocess.anatomy import Anatomy, align_anatomy
 from ..algorithms.registration import spaces
@@ -32,8 +32,6 @@ from .store import load_image, load_mask, load_scan, load_tensor
 
 #: In mm: how far around the brain an anatomical image is filled in and shown.
 _AROUND = 10.0
-#: Aligned images of one head share more information than this, in nats. Chosen by hand.
-_LEAST_INFORMATION = 0.1
 
 
 class _SpaceInputs(ScanInputs):
@@ -105,12 +103,7 @@ class MapToAnatomy(Step):
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         label, anatomy = self.inputs.label, Anatomy.read(Path(self.inputs.anatomy))
         scan, mask = load_scan(self.inputs.acquired_scan), load_mask(self.inputs.acquired_mask)
-        move, information = align_anatomy(anatomy, scan, mask)
-        if information < _LEAST_INFORMATION:
-            warn(
-                f"{anatomy.source.name} fits the scan poorly, so do not trust the maps in its "
-                "space before you have looked at the figure. It may be of another head."
-            )
+        move = align_anatomy(anatomy, scan, mask)
         back, grid = np.linalg.inv(move), anatomy.grid
         for ends, pull in ((("scan", label), back), ((label, "scan"), move)):
             name = names.RIGID_TRANSFORM(**names.between(*ends))

@@ -23,7 +23,7 @@ class RegisterTemplate(Step):
     class input_spec(ScanInputs):
         atlas = File(exists=True)
         lesion = File(exists=True, desc="the user's mask")
-        age = traits.Float(desc="a child's, in years")
+        age = traits.Float(desc="in years")
 
     class output_spec(StepOutputs):
         template = File()

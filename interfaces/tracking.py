@@ -35,7 +35,7 @@ class Track(Step):
         mask = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True)
         template = File(exists=True)
-        age = traits.Float(desc="a child's, in years")
+        age = traits.Float(desc="in years")
         method = traits.Str(mandatory=True)
         streamlines = traits.Int(mandatory=True)
         extension = traits.Str(mandatory=True)

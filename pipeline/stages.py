@@ -15,6 +15,7 @@ from ..algorithms.dwi.fsl_tables import write_table
 from ..algorithms.dwi.nifti import write_image
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import InputError, ProcessingError, warn
+from ..algorithms.io.tables import write_tsv
 from ..algorithms.numerics.threads import thread_count
 from ..interfaces.store import load_mask, load_scan
 from ..outputs import names
@@ -38,7 +39,8 @@ def preprocess(
     """The scan after all of the app's corrections on the acquired grid, and its brain mask.
 
     Those are denoising, Gibbs removal, lost slices, motion and the bias field. ``mask`` (X, Y, Z)
-    replaces the automatic one. ``options`` are the app's flags, as in ``denoise="none"``.
+    replaces the automatic one. ``options`` are the app's flags, as in ``denoise="none"``, and
+    a child's ``age`` in years.
     """
     with _processed(scan, mask, {**options, "stop_after": "bias"}) as (steps, _):
         last, brain = (
@@ -54,7 +56,8 @@ def measure(scan: Scan, mask: np.ndarray | None = None, **options: Any) -> Table
     """The app's tables of tracts, regions, profiles and quality, for one scan.
 
     A scan from `preprocess` is not corrected again. ``mask`` (X, Y, Z) replaces the automatic
-    one. ``options`` are the app's flags, as in ``super_resolution="none"``.
+    one. ``options`` are the app's flags, as in ``super_resolution="none"``, and a child's
+    ``age`` in years.
     """
     with _processed(scan, mask, options) as (_, output):
         found = load_results(output)
@@ -66,6 +69,11 @@ def _processed(
     scan: Scan, mask: np.ndarray | None, options: dict[str, Any]
 ) -> Iterator[tuple[list[Path], Path]]:
     """The steps' work folders and the output folder, which last until the block ends."""
+    age = options.pop("age", None)
+    if filed := {"output_spaces", "parcellation"} & options.keys():
+        raise ValueError(f"{min(filed)} writes files, so give it to run_app")
+    if options.get("field_strength", "auto") not in ("auto", "ulf", "high"):
+        raise ValueError("field_strength is not one of auto, ulf, high")
     settings = replace(Settings(preprocessed=scan.preprocessed), **options)
     for name, (_, family) in FAMILIES.items():
         if (method := getattr(settings, name)) not in (known := ("auto", *family.methods, "none")):
@@ -78,6 +86,8 @@ def _processed(
         # The fits magnify a table's rounding until it shows in the profiles.
         write_table(scan.gradients, scan.affine, files.bval, files.bvec, digits=17)
         (folder / f"{_NAME}_dwi.json").write_text(json.dumps(dict(scan.sidecar)), encoding="utf-8")
+        if age is not None:
+            write_tsv(root / "bids/participants.tsv", [{"participant_id": _NAME, "age": age}])
         if mask is not None:
             write_image(folder / names.MASK.of(_NAME), checked_mask(mask, scan), scan.affine)
             settings = replace(settings, brain_masks=folder)

@@ -70,7 +70,7 @@ class Plan:
     reference: Mapping[str, str]
     target_table: Gradients | None = None
     lesion: Path | None = None
-    #: In years, if it is known and a child's.
+    #: In years, if it is known. Every adult has the same.
     age: float | None = None
     #: The user's own brain mask, and the image of each of the ``anatomical_spaces``.
     brain_mask: Path | None = None

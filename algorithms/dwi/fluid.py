@@ -34,19 +34,26 @@ _TISSUE_POWER = 4
 
 @dataclass(frozen=True, eq=False)
 class Fluid:
-    """A scan's `fluid_share` (X, Y, Z), and its grid."""
+    """Fluid's ``share`` (X, Y, Z) of each voxel's volume, on a ``grid``.
+
+    ``taint`` (X, Y, Z) is the larger of that and its share of the b0 signal. A little bright fluid
+    rules a voxel's diffusivity.
+    """
 
     share: np.ndarray
+    taint: np.ndarray
     grid: Grid
 
     @classmethod
     def of(cls, scan: Scan, mask: np.ndarray) -> "Fluid":
         """Best on the acquired grid, where nothing is inferred."""
-        return cls(fluid_share(scan, mask), scan.grid)
+        share, brightness = _unmixed(scan, mask)
+        signal = share * brightness / (1 + share * (brightness - 1))
+        return cls(_firm(share), _firm(np.maximum(share, signal)), scan.grid)
 
     def tissue_weights(self, points: np.ndarray, counted: np.ndarray | float = 1) -> np.ndarray:
         """(P,) at world points (P, 3): 1 in tissue, and 0 in fluid where that is ``counted``."""
-        return (1 - counted * sample(self.share, self.grid, points)).clip(0) ** _TISSUE_POWER
+        return (1 - counted * sample(self.taint, self.grid, points)).clip(0) ** _TISSUE_POWER
 
 
 def fluid_share(scan: Scan, mask: np.ndarray, least: float = _LEAST) -> np.ndarray:
@@ -54,6 +61,15 @@ def fluid_share(scan: Scan, mask: np.ndarray, least: float = _LEAST) -> np.ndarr
 
     The scan needs no bias correction.
     """
+    return _firm(_unmixed(scan, mask)[0], least)
+
+
+def _firm(share: np.ndarray, least: float = _LEAST) -> np.ndarray:
+    return np.interp(share, [least, _MOST], [0, 1]).astype(np.float32)
+
+
+def _unmixed(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each voxel's share (X, Y, Z) with its noise, and the b0 of fluid over that of tissue."""
     box, result = bounding_box(mask, 1), np.zeros(mask.shape, np.float32)
     grid, mask = scan.grid.cropped(box), mask[box]
     b_value, volumes = next(iter(scan.gradients.shells.items()))
@@ -72,7 +88,7 @@ def fluid_share(scan: Scan, mask: np.ndarray, least: float = _LEAST) -> np.ndarr
     deep = deep if deep.any() else mask
     tissue = mask & (decay > low) & (decay < high)
     if tissue.sum() < _FEWEST:
-        return result
+        return result, 1.0
     # Fluid leaves nothing of this signal, however bright it is.
     solid = signals[1:] - np.exp(-b_value * _WATER) * signals[:1]
     lost = smooth = 1 - blurred(solid / around(solid, tissue))[0]
@@ -86,8 +102,8 @@ def fluid_share(scan: Scan, mask: np.ndarray, least: float = _LEAST) -> np.ndarr
         share = np.tensordot(weights, relative, 1) / max(weights @ line, 1e-6)
         smooth = blurred(share[None])[0]
         tissue = mask & (smooth <= max(0.25, np.median(smooth[mask]))) & (decay > low)
-    result[box] = mask * np.interp(share, [least, _MOST], [0, 1])
-    return result
+    result[box] = mask * share.clip(0, 1)
+    return result, max(float(1 + line[0]), 0.1)
 
 
 def _mean_around(images: np.ndarray, within: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:

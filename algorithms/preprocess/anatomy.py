@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy import ndimage, stats
 from skimage.filters import threshold_otsu
 
 from ..dwi.grids import Grid, transform_points
 from ..dwi.nifti import read_image
 from ..dwi.sampling import regrid, sample
 from ..dwi.scan import Scan
-from ..errors import InputError
+from ..errors import InputError, warn
 from . import information as mi
 
 # These values were chosen on benchmarks/anatomy.py.
@@ -22,6 +22,10 @@ from . import information as mi
 _LEVELS = ((4.0, 35.0, 4000, 15, 3), (2.5, 15.0, 10_000, 20, 1), (1.2, 15.0, 30_000, 20, 1))
 #: The search starts from turns of this many degrees about each axis.
 _TURN = 15.0
+#: Detail lies between these σ, and this deep in the brain, all in mm.
+_DETAIL, _DEPTH = (1.5, 4.0), 6.0
+#: It correlated at over 0.5 in four images of the scan's own head, and under 0.25 in five others.
+_LEAST_MATCH = 0.33
 #: In mm. A finer image is reduced to this first.
 _FINEST = 1.5
 
@@ -52,17 +56,17 @@ class Anatomy:
         return Anatomy(self.source, image, grid)
 
 
-def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, float]:
-    """The rigid move (4, 4) from the scan's world to the image's, and their mutual information.
+def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """The rigid move (4, 4) from the scan's world to the image's.
 
-    ``mask`` (X, Y, Z) is the scan's brain.
+    ``mask`` (X, Y, Z) is the scan's brain. Warns if the two do not show the same folds.
     """
     anatomy, grid = anatomy.reduced(), scan.grid
     outside = ndimage.distance_transform_edt(~mask, grid.voxel_size)
     centre = grid.to_world(np.argwhere(mask).mean(axis=0))
     b0, weighted = (mi.evened(each, mask, grid) for each in (scan.mean_b0, scan.mean_weighted))
     head = _head(anatomy)
-    poses, score = _starts(anatomy, head, centre, grid.points()[mask][:, 2].max()), 0.0
+    poses = _starts(anatomy, head, centre, grid.points()[mask][:, 2].max())
     for blur, reach, count, steps, kept in _LEVELS:
         points = mi.points_near(outside <= reach, grid, count)
         own = [ndimage.gaussian_filter(each, blur / grid.voxel_size) for each in (b0, weighted)]
@@ -76,13 +80,38 @@ def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> tuple[np.nd
         for pose in poses:
             mi.maximise(partial(_information, pose, *given), [pose], steps)
             ranked.append((-float(_information(pose.detach(), *given)), len(ranked), pose))
-        poses, score = [pose for *_, pose in sorted(ranked)[:kept]], -min(ranked)[0]
+        poses = [pose for *_, pose in sorted(ranked)[:kept]]
         move = mi.rigid_move(poses[0].detach(), centre).double().numpy()
         if len(poses) == 1:
             # From now on, the shading is judged by the brain alone.
             seen = transform_points(np.linalg.inv(move), anatomy.grid.points())
             head = brain if (brain := sample(mask, grid, seen) > 0.5).any() else head
-    return move, score
+    if not (match := _detail_match(anatomy, move, scan, mask)) >= _LEAST_MATCH:
+        warn(
+            f"{anatomy.source.name} fits the scan poorly: their detail correlates at {match:.2f}. "
+            "It may be of another head, or the scan too noisy or too thin to align. Check that "
+            "before you use anything that was made with it."
+        )
+    return move
+
+
+def _detail_match(anatomy: Anatomy, move: np.ndarray, scan: Scan, mask: np.ndarray) -> float:
+    """The size of the rank correlation within the brain, with the scan's more similar image.
+
+    Any two heads share their outline, and so much mutual information.
+    """
+    grid, image = scan.grid, ndimage.gaussian_filter(anatomy.image, 1 / anatomy.grid.voxel_size)
+    image = sample(image, anatomy.grid, transform_points(move, grid.points()))
+    deep = (ndimage.distance_transform_edt(mask, grid.voxel_size) > _DEPTH) & (image > 0)
+    if not deep.any():
+        return 0.0
+    stack = np.stack([deep, image, scan.mean_b0, scan.mean_weighted]) * deep
+    fine, broad = (
+        ndimage.gaussian_filter(stack, sigma / grid.voxel_size, axes=(1, 2, 3))[:, deep]
+        for sigma in _DETAIL
+    )
+    ratios = fine / broad.clip(1e-30)
+    return float(np.abs(stats.spearmanr(ratios[1:] / ratios[0], axis=1)[0][0, 1:]).max())
 
 
 def _head(anatomy: Anatomy) -> np.ndarray:

@@ -21,6 +21,8 @@ VENTRICLES = "Ventricles"
 SIDES = {"L": -1, "R": 1}
 #: A voxel belongs to a tissue above this probability, and counts by how far it is above it.
 _LEAST_PROBABILITY = 0.5
+#: That of a voxel that is half fluid. Wetter ones are no part of a tissue's volume.
+_LEAST_WEIGHT = 0.06
 #: A volume is n/a unless this share of the ventricle's course was seen. Chosen by hand.
 _WHOLE = 0.95
 
@@ -31,6 +33,7 @@ def tissue_regions(
     """On the grid of maps that are known where ``fitted`` (X, Y, Z) is true."""
     own = grid.points()[fitted]
     points, solid = template.to_template(own), fluid.tissue_weights(own)
+    solid *= solid > _LEAST_WEIGHT
     priors, lattice, regions = sample(atlas.tissues, atlas.grid, points), atlas.grid.points(), []
     for name, tissue in TISSUES.items():
         for side, sign in SIDES.items():

@@ -50,7 +50,7 @@ def register_template(
     own = Contrast.of_scan(*at_atlas_resolution(scan, mask))
     compared = own if lesion is None else own.without(resample_mask(lesion, scan.grid, own.grid))
     transform = register_contrast(compared, Contrast.of_atlas(priors))
-    if atlas is None or age is not None:
+    if atlas is None or (age is not None and age < ADULT):
         _check_size(transform.brain_volume(priors), age)
     if (ignored := 1 - own.images[own.mask, COMPARABLE].mean()) > _MOST_CAVITY:
         warn(
@@ -81,12 +81,13 @@ def _check_size(volume: float, age: float | None) -> None:
         Usual.at(ADULT if age is None else age),
         f"The brain holds about {volume:.0f} ml",
     )
-    if age is None and volume < _USUAL_SIZE[0] * usual.volume:
+    small, large = volume < _USUAL_SIZE[0] * usual.volume, volume > _USUAL_SIZE[1] * usual.volume
+    if age is None and small:
         warn(
             f"{found}, which is small for an adult. If this is a child, give the age in "
             "participants.tsv, as age or age_months, so that the scan can be judged against it."
         )
-    elif age is not None and not _USUAL_SIZE[0] <= volume / usual.volume <= _USUAL_SIZE[1]:
+    elif age is not None and (small or (large and age < ADULT)):
         warn(
             f"{found}, where {usual.volume:.0f} ml is usual at the age that the tables give. "
             "Check that age and its unit, and the brain mask."

@@ -1,12 +1,15 @@
 """The dataset's tables of people and of their sessions, and each scan's age in them."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ...algorithms.errors import InputError
+from ...algorithms.io.numerals import values_by_decimal_mark
 from ...algorithms.io.tables import Table, folded, read_tsv
 from ...outputs.identity import ScanId
 from .sidecars import read_sidecar
@@ -17,6 +20,9 @@ KEYS = ["participant_id", "session label"]
 _YEARS = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
 #: The finest first, since a table may have whole years beside them.
 _AGE_COLUMNS = {f"age_{unit}s": unit for unit in reversed(_YEARS)} | {"age": "year"}
+_UNIT = re.compile(
+    r"(?i)(?:age )?(?:in )?\(?(y|yr|year|m|mo|month|w|wk|week|d|day)s?\)?(?: old| since birth)?"
+)
 #: In years. Anything else is a code for a missing value.
 _LIVING = (0, 125)
 
@@ -26,11 +32,18 @@ def ages(root: Path, scans: Sequence[str]) -> dict[str, float]:
 
     Raises `InputError` if a table cannot be read, or an age's unit is unknown.
     """
-    keys, found = scan_keys(scans), {}
+    keys = scan_keys(scans)
+    found: dict[str, float] = {}
     for table in tables_of_people(root, sorted(set(keys.participant_id))):
         for column in reversed([name for name in _AGE_COLUMNS if table.has(name)]):
             units = [_unit(root, table.path_of(row), column) for row in range(len(table.lines))]
-            years = pd.Series(table.numbers(column) * np.array(units))
+            # One person's "unknown" must not cost the others their ages.
+            cells = [(text or "").rstrip("+ ") for text in table.texts(column)]
+            cells = [text if values_by_decimal_mark(text) else "" for text in cells]
+            numbers = replace(table, cells=table.cells | {table.name(column): cells}).numbers(
+                column
+            )
+            years = pd.Series(numbers * np.array(units))
             found |= of_scans(table, years.where(years.between(*_LIVING)), keys).dropna().to_dict()
     return found
 
@@ -66,17 +79,16 @@ def of_scans(table: Table, values: pd.Series, keys: pd.DataFrame) -> pd.Series:
 
 
 def _unit(root: Path, table: Path, column: str) -> float:
-    """In years, by the table's sidecar, or else by the column's name."""
-    for path in (table.with_suffix(".json"), root / f"{table.stem.rpartition('_')[2]}.json"):
+    """In years: by the table's sidecar, by the participants', or else by the column's name."""
+    shared = (root / f"{name}.json" for name in (table.stem.rpartition("_")[2], "participants"))
+    for path in (table.with_suffix(".json"), *shared):
         entries = read_sidecar(path) if path.exists() else {}
         entry = {folded(name): each for name, each in entries.items()}.get(column)
-        if isinstance(entry, dict) and (text := str(entry.get("Units") or "").strip().lower()):
-            short = text.removesuffix("s").replace("yr", "y").replace("wk", "w")
-            for unit, years in _YEARS.items():
-                if short and (unit.startswith(short) or text.startswith(unit)):
-                    return years
-            cause = f"the Units of {column} are {text!r}"
-            raise InputError(path, cause, "Write years, months, weeks or days")
+        if isinstance(entry, dict) and (text := str(entry.get("Units") or "").strip()):
+            if not (word := _UNIT.fullmatch(text)):
+                cause = f"the Units of {column} are {text!r}"
+                raise InputError(path, cause, "Give years, months, weeks or days since birth")
+            return next(years for unit, years in _YEARS.items() if unit[0] == word[1][0].lower())
     return _YEARS[_AGE_COLUMNS[column]]
 
 

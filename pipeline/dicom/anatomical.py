@@ -11,24 +11,28 @@ from .export import DicomSeries, image_types
 from .series import Converted
 
 _NAMES = {
-    "T1w": re.compile(r"(?i)(?<![a-z\d])t1(?!\d)|mp-?rage|bravo|spgr"),
-    "T2w": re.compile(r"(?i)(?<![a-z\d])t2(?![\d*]|.?star)"),
+    "T1w": re.compile(r"(?i)(?<![a-z\d])(s|[23]d)?t1(?!\d)|mp-?rage|bravo|spgr"),
+    "T2w": re.compile(r"(?i)(?<![a-z\d])(s|[23]d)?t2(?![\d*]|.?star)"),
 }
-_OTHERS = re.compile(r"(?i)flair|dark.?fluid|swi|map|locali[sz]er|scout|survey")
+_OTHERS = re.compile(r"(?i)flair|dark.?fluid|swi|map|locali[sz]er|scout|survey|spine|neck")
+#: With one of these, a T2 is a gradient echo's T2*.
+_STAR = re.compile(r"(?i)gre|ffe|fl[23]d|hemo|medic|merge")
 #: With fewer slices, an image cannot be aligned with a scan. By judgement.
 _LEAST_SLICES = 12
 
 
 def contrast_of(series: DicomSeries) -> str | None:
     """``T1w`` or ``T2w`` for an acquired image that is named as one, and otherwise None."""
-    name, types = series.description, image_types(series.first)
-    if (
-        _OTHERS.search(name)
-        or types & {"MPR", "P", "PHASE", "DIFFUSION"}
-        or tags.is_echo_planar(series)
-    ):
+    derived = image_types(series.first) & {"MPR", "P", "PHASE", "DIFFUSION"}
+    return None if derived or tags.is_echo_planar(series) else contrast_named(series.description)
+
+
+def contrast_named(name: str) -> str | None:
+    """``T1w`` or ``T2w`` if a series' description names one of the head, and otherwise None."""
+    if _OTHERS.search(name):
         return None
-    return next((contrast for contrast, words in _NAMES.items() if words.search(name)), None)
+    found = next((contrast for contrast, words in _NAMES.items() if words.search(name)), None)
+    return None if found == "T2w" and _STAR.search(name) else found
 
 
 def convert_anatomical(found: Sequence[DicomSeries], prefix: str) -> dict[Converted, Path]:

@@ -41,6 +41,8 @@ def import_session(
     prefix = "_".join(folder.parts)
     with opened(source) as found:
         asked = [each for each in found if anatomical and contrast_of(each)]
+        if anatomical and not asked:
+            warn("No series is named as a T1w or T2w of the head, so --anatomical added nothing.")
         anatomy, rest = convert_anatomical(asked, prefix), [e for e in found if e not in asked]
         images = convert_hyperfine([each for each in rest if is_hyperfine(each)])
         images += [i for each in rest if not is_hyperfine(each) for i in convert_other(each)]

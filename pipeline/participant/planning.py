@@ -68,13 +68,13 @@ def plan_series(
     result = PlannedJobs()
     lesions = masks_in(settings.lesion_masks, LESION, found)
     brains = masks_in(settings.brain_masks, BRAIN, found)
-    children, unread = _children(found)
+    known, unread = _ages(found)
     for series in found:
         try:
             # The workflow reads the series again, and reports its warnings.
             with warnings.catch_warnings(action="ignore"):
                 masks = lesions.get(series.name), brains.get(series.name) or mask_beside(series)
-                job = _job(series, settings, context, validate, *masks, children.get(series.name))
+                job = _job(series, settings, context, validate, *masks, known.get(series.name))
             job.record.notes += unread
             result.jobs.append(job)
         except NoWeightedVolume:
@@ -91,14 +91,14 @@ def plan_series(
     return result
 
 
-def _children(found: Sequence[Series]) -> tuple[dict[str, float], list[str]]:
-    """Their ages by the scan's name, and any note. No adult is computed again for their age."""
+def _ages(found: Sequence[Series]) -> tuple[dict[str, float], list[str]]:
+    """In years up to an adult's, by the scan's name, and a note if they cannot be read."""
     try:
         with warnings.catch_warnings(action="ignore"):
             known = ages(found[0].root, [each.name for each in found]) if found else {}
     except InputError as error:
         return {}, [f"No age could be read, so the brain is judged as an adult's. {error}"]
-    return {name: years for name, years in known.items() if years < ADULT}, []
+    return {name: min(years, ADULT) for name, years in known.items()}, []
 
 
 def _suits_combined(series: Series, found: Sequence[Series], settings: Settings) -> bool:
@@ -176,7 +176,7 @@ def _job(
             *filter(None, (lesion, brain, *(run.calibration for run in runs))),
         ],
         source,
-        json.dumps([plan.metadata, record.notes, record.choices, age]),
+        json.dumps([plan.metadata, record.notes, record.choices]),
         *(repr((run.slice_axis, run.protocol.phase_encoding, run.field_digest)) for run in runs),
         context,
     )
@@ -270,8 +270,9 @@ def _notes(series: Series, plan: Plan) -> Iterator[str]:
             f"{series.images[0].name} is named as preprocessed, so it is not corrected again "
             "unless a flag asks. The outputs lie in its space."
         )
-    if plan.age is not None:
-        yield "Its size and diffusivity are judged as a child's, by the age in the tables."
+    # The notes are in the fingerprint, so no adult is computed again for a new age.
+    if plan.age is not None and plan.age < ADULT:
+        yield f"Its size and diffusivity are judged for an age of {12 * plan.age:.1f} months."
     if plan.brain_mask:
         yield f"Its brain mask is {plan.brain_mask.name}."
     elif plan.settings.brain_masks:

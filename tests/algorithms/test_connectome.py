@@ -80,7 +80,7 @@ def test_sparse_float_labels_and_a_region_outside_the_view(tmp_path):
         ["left", "gone", "right"],
         ["L", None, "R"],
     )
-    dry = Fluid(np.zeros(GRID.shape), GRID)
+    dry = Fluid(*np.zeros((2, *GRID.shape)), GRID)
     regions = parcellation.as_regions(parcellation.in_scan(SAME, x < 3, GRID), GRID, dry)
     np.testing.assert_allclose(
         [region.volume for region in regions], [6 * 12 * 6 * 8, np.nan, np.nan]

@@ -149,7 +149,10 @@ def test_ventricles_that_leave_the_view_have_no_volume():
 def test_bright_fluid_has_its_true_share_too():
     brain = synthetic_brain(4, 3.0)
     made = acquire(brain, Effects(snr=25, common_gain=0.2), 0, TABLE, brain.grid)
-    share, true = Fluid.of(made.scan, made.mask).share, brain.anatomy.fluid
+    fluid, true = Fluid.of(made.scan, made.mask), brain.anatomy.fluid
+    share, mixed = fluid.share, (true > 0.2) & (true < 0.3)
     deep = ndimage.binary_erosion(brain.mask, iterations=3)
     assert np.abs(share - true)[deep & (true > 0.3)].mean() < 0.15
     assert share[deep & (true < 0.05)].mean() < 0.01
+    # A quarter of bright fluid is half of the signal.
+    assert fluid.tissue_weights(brain.grid.points()[deep & mixed]).mean() < 0.3

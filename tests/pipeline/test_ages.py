@@ -53,10 +53,16 @@ def test_the_finest_column_and_the_session_s_own_age_come_first(tmp_path):
     assert ages(tmp_path, scans) == {"sub-a": 0.5, "sub-b_ses-1": 2, "sub-b_ses-2": 3}
 
 
-def test_an_unknown_unit_is_not_guessed(tmp_path):
+def test_one_cell_without_a_number_costs_only_itself(tmp_path):
+    (tmp_path / "participants.tsv").write_text("participant_id\tage\na\t0.5\nb\t20-25\nc\t89+\n")
+    assert ages(tmp_path, ["sub-a", "sub-b", "sub-c"]) == {"sub-a": 0.5, "sub-c": 89}
+
+
+@pytest.mark.parametrize("unit", ["trimesters", "weeks (PMA)"])
+def test_an_unknown_unit_is_not_guessed(tmp_path, unit):
     (tmp_path / "participants.tsv").write_text("participant_id\tage\nsub-a\t3\n")
-    (tmp_path / "participants.json").write_text('{"age": {"Units": "trimesters"}}')
-    with pytest.raises(InputError, match=r"participants\.json.*trimesters"):
+    (tmp_path / "participants.json").write_text(json.dumps({"age": {"Units": unit}}))
+    with pytest.raises(InputError, match=r"participants\.json.*since birth"):
         ages(tmp_path, ["sub-a"])
 
 
@@ -68,7 +74,7 @@ def test_a_newborn_passes_with_its_age_and_is_asked_for_it_without(tmp_path):
         for path in (bids / "sub-01/dwi").iterdir():
             shutil.copy(path, bids / name / "dwi" / path.name.replace("sub-01", name))
     with (bids / "participants.tsv").open("a") as table:
-        table.write("sub-02\tn/a\nsub-03\t6\n")
+        table.write("sub-02\tn/a\nsub-03\t36\n")
     assert run_app([bids, out, "participant", "--super-resolution", "none"]) == 0
     known, unknown, wrong = (record_of(out, f"sub-0{number}") for number in (1, 2, 3))
     assert (verdict(known), known.warnings) == ("pass", [])

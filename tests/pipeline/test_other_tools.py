@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import warnings
 from pathlib import Path
 
 import nibabel as nib
@@ -10,11 +11,13 @@ import pytest
 
 from testbed.echo_planar_study import MM_PER_HERTZ, Session, field_error
 from testbed.oblique_phantom import AXIS_ORDERS, FA, FIBRE, PLAIN, add_scan, phantom, store
-from ulfdmri import load_results, read_scan, run_app
+from ulfdmri import ScanWarning, brain_mask, load_results, read_scan, run_app
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
+from ulfdmri.algorithms.preprocess.anatomy import Anatomy, align_anatomy
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.protocols import shell_gradients
+from ulfdmri.pipeline.dicom.anatomical import contrast_named
 
 SCAN, BRAIN = phantom(tilted=True, noise=10.0)
 GRID = SCAN.grid
@@ -114,3 +117,24 @@ def test_an_anatomical_image_undoes_most_of_a_known_distortion(tmp_path):
     assert run(tmp_path, *PLAIN, "--susceptibility", "anatomical") == 0
     before = MM_PER_HERTZ * np.abs(session.hertz[session.mask])
     assert field_error(session, tmp_path / "out").mean() < 0.5 * before.mean()
+
+
+def test_another_person_s_anatomical_image_is_warned_of(reference_data):
+    folder = reference_data / "scans/sub-xa30"
+    scan = read_scan(folder / "dwi/sub-xa30_dir-AP_dwi.nii.gz")
+    mask = brain_mask(scan)
+    with warnings.catch_warnings(action="error", category=ScanWarning):
+        align_anatomy(Anatomy.read(folder / "anat/sub-xa30_T1w.nii.gz"), scan, mask)
+    with pytest.warns(ScanWarning, match="another head"):
+        align_anatomy(Anatomy.read(reference_data / "ulf64/T1w.nii.gz"), scan, mask)
+
+
+@pytest.mark.parametrize(
+    ("name", "contrast"),
+    [("sT1W_3D_TFE", "T1w"), ("3DT1", "T1w"), ("t1_fl3d_sag", "T1w"), ("T2 (AXI)", "T2w")]
+    + [
+        (name, None) for name in ("t2_fl2d_tra_hemo", "Ax T2 GRE", "t2_tse_sag_cspine", "T2 FLAIR")
+    ],
+)
+def test_anatomical_series_are_known_by_their_names(name, contrast):
+    assert contrast_named(name) == contrast

@@ -27,7 +27,7 @@ _ROUNDS = ((24.0, 4.0, 0.1), (16.0, 2.5, 0.2), (12.0, 1.5, 1.0), (9.0, 0.0, 1.0)
 #: In mm: the finest lattice, how far it reaches beyond the brain, and how far the fit does.
 _SPACING, _BOX, _NEAR = 3.0, 24.0, 10.0
 #: The weights against the misfit of the field's size in mm, its slope, and its curvature in mm².
-_EXTENT, _STIFFNESS, _BENDING = 0.001, 0.6, 4.0
+_EXTENT, _STIFFNESS, _BENDING = 0.0011, 0.6, 4.0
 #: From this size in mm on, and from this slope on, a field costs ever less.
 _SMALL, _GENTLE = 0.5, 0.019
 #: A misfit counts less from this share of the brain's signal on.
@@ -47,7 +47,7 @@ def fit_to_anatomy(
     box = own.cropped(bounding_box(mask, int(np.ceil(_BOX / own.voxel_size.min()))))
     grid = box.near_size(np.maximum(own.voxel_size, _SPACING))
     brain = regrid(mask, own, grid, 1) > 0.5
-    move = align_anatomy(anatomy, scan, mask)[0]
+    move = align_anatomy(anatomy, scan, mask)
     placed = Grid(anatomy.grid.shape, np.linalg.inv(move) @ anatomy.grid.affine)
     features = _features(Anatomy(anatomy.source, anatomy.image, placed).reduced(), grid, brain)
     near = ndimage.distance_transform_edt(~brain, grid.voxel_size) <= _NEAR

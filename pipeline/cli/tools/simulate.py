@@ -116,6 +116,8 @@ def run(args: Namespace) -> None:
 
     if args.mask and not args.source:
         raise InputError(args.mask, "a synthetic brain needs no mask", "Give --from as well")
+    if args.swelling > 1 and not args.infarct:
+        raise InputError("--swelling", "there is no infarct to swell", "Give --infarct as well")
     table, voxel_size = {
         "research": (protocols.ulf_gradients, protocols.RESEARCH_VOXEL),
         "clinical": (protocols.clinical_gradients, protocols.CLINICAL_VOXEL),

@@ -40,7 +40,7 @@ def brain(shift=0.0):
 
 
 def placed(head, definitions=DEFINITIONS, atlas=ATLAS):
-    maps, dry = ScalarMaps.of_tensor(head.tensor, GRID), Fluid(np.zeros(GRID.shape), GRID)
+    maps, dry = ScalarMaps.of_tensor(head.tensor, GRID), Fluid(*np.zeros((2, *GRID.shape)), GRID)
     return with_maps(list(map(Bundle, definitions)), maps, atlas, SAME, dry)
 
 
