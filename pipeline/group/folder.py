@@ -10,7 +10,7 @@ import pandas as pd
 from ...algorithms.errors import warn
 from ...algorithms.io.atomic import staged_folder
 from ...algorithms.io.tables import write_tsv
-from ...algorithms.tracts.measures import ACQUIRED, TRACT_MEASURES, new_columns_last
+from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN, TRACT_MEASURES, new_columns_last
 from ...outputs import names
 from ..bids.locks import locked
 
@@ -53,6 +53,8 @@ def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
         table = tables[name]
         columns = new_columns_last(table, TRACT_MEASURES)
         if name.startswith("region"):
-            # Users' scripts may count columns, and the regions gained the acquired grid's last.
-            columns = sorted(columns, key=lambda column: ACQUIRED in column)
+            # Users' scripts may count columns, so the regions' later ones stay last.
+            columns = sorted(
+                columns, key=lambda column: (column == MEASURED_IN, ACQUIRED in column)
+            )
         write_tsv(folder / f"{name}.tsv", table.to_dict("records"), columns)

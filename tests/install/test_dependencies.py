@@ -17,6 +17,7 @@ PROJECTS = {
     "amico": "dmri-amico",
     "ants": "antspyx",
     "bids": "pybids",
+    "bs4": "beautifulsoup4",
     "skimage": "scikit-image",
     "trx": "trx-python",
     "yaml": "pyyaml",

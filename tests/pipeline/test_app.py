@@ -42,7 +42,7 @@ def mixed(tmp_path_factory):
     beside(add_scan(bids, "sub-01_ses-b", phantom(3)[0]), ".json").unlink()
     beside(add_scan(bids, "sub-01_ses-c"), ".bval").write_text("0 1000")
     speck = np.zeros_like(scan.data)
-    speck[10, 10, 10] = 1
+    speck[10, 10, 10] = scan.data[10, 10, 10]
     add_scan(bids, "sub-02", scan.with_data(speck))
     before = digests(bids)
     status = main([bids, root / "out", "participant", *PLAIN])

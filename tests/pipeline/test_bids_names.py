@@ -15,6 +15,7 @@ KINDS = {key: value for key, value in vars(names).items() if isinstance(value, n
 OPEN_ENTITIES = {
     "MODEL_MAP": {"model": "tensor", "param": "fa"},
     "TEMPLATE_TRANSFORM": names.between("scan", "MNI152NLin2009cAsym"),
+    "RIGID_TRANSFORM": names.between("scan", "T1w"),
 }
 LABELS = {
     "desc": "upsampled",

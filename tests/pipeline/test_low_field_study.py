@@ -123,10 +123,12 @@ def test_every_file_opens_in_the_libraries_that_users_have(study):
 def test_the_region_table_has_the_acquired_grid_s_values_too(study):
     for path in (found(study, "desc-regions_stats.tsv"), study / "out/group/regions.tsv"):
         regions = pd.read_csv(path, sep="\t")
-        assert list(regions)[-6:] == [
+        assert list(regions)[-7:] == [
             "adc",
             *(f"{m}_acquired" for m in ("fa", "md", "ad", "rd", "adc")),
+            "measured_in",
         ]
     tracts = pd.read_csv(found(study, "desc-tracts_stats.tsv"), sep="\t")
-    np.testing.assert_allclose(regions.fa_acquired[4:], tracts.fa_acquired, rtol=1e-5)
-    assert (regions.fa != regions.fa_acquired).all()
+    np.testing.assert_allclose(regions.fa_acquired[4:-2], tracts.fa_acquired, rtol=1e-5)
+    assert (regions.fa != regions.fa_acquired)[:-2].all()
+    assert regions.region[-2:].tolist() == ["Ventricles"] * 2

@@ -25,8 +25,11 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text()
 OUT = "study/derivatives/ulfdmri"
 #: The defaults, but for the two slowest steps.
 QUICK = {"super_resolution": "none", "streamlines": 2000}
-#: Sums in another order would change the last digits.
-THREADS = "--nprocs", thread_count()
+
+
+def threads():
+    """The API's, which an earlier test may have set. Sums in another order change last digits."""
+    return "--nprocs", thread_count()
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +44,7 @@ def study(tmp_path_factory):
     write_image(
         root / "study/sub-01/anat/sub-01_T2w.nii.gz", t2w.image, moved(t2w, move).grid.affine
     )
-    flags = ["--super-resolution", "none", "--streamlines", 2000, *THREADS]
+    flags = ["--super-resolution", "none", "--streamlines", 2000, *threads()]
     grid = Grid.centred((30, 30, 20), 4.0)
     write_image(root / "halves.nii.gz", 1.0 + (grid.points()[..., 0] > 0), grid.affine)
     (root / "halves.tsv").write_text("index\tname\n1\tLeft\n2\tRight\n")
@@ -120,7 +123,7 @@ def test_debias_and_fit_fod_agree_with_the_app_on_a_zero_filled_scan(study, tmp_
     filled = ulfdmri.Scan(np.abs(data), grid.affine, scan.gradients)
     image = add_scan(tmp_path / "bids", scan=filled, sidecar={"MagneticFieldStrength": 0.064})
     flags = *PLAIN[:6], "--outliers", "none", "--fod-model", "csd", "--stop-after", "fod"
-    flags += THREADS
+    flags += threads()
     assert ulfdmri.run_app([tmp_path / "bids", tmp_path / "out", "participant", *flags]) == 0
     results = ulfdmri.load_results(tmp_path / "out")
     mask, series, wm = (
