@@ -33,13 +33,13 @@ def infant(number: int) -> tuple[Scan, np.ndarray, float]:
 
     def make() -> tuple[Scan, np.ndarray, float]:
         if number // 2 % 2:
-            brain = low_field_synthetic_brain(3600 + number, low_field_contrast())
+            brain = low_field_synthetic_brain(3700 + number, low_field_contrast())
             centred = PlacedHead(brain, brain.grid.shifted(-brain_centre(brain)))
             patient = Patient.of(centred, brain.anatomy.mni)
         else:
-            patient = random_patient(*patients.original(), 100 + number)
+            patient = random_patient(*patients.original(), 200 + number)
         patient = patient.as_infant(MONTHS[number] / 12)
-        simulation = patients.scanned(patient, 100 + number, clinical=bool(number % 2))
+        simulation = patients.scanned(patient, 200 + number, clinical=bool(number % 2))
         table = simulation.scan.gradients
         adc = fit_adc(Scan(patient.signal(table), patient.grid.affine, table), patient.mask)
         return simulation.scan, simulation.mask, float(adc[patient.white_matter].mean())

@@ -76,8 +76,11 @@ class Recorder:
     def table(
         self, name: str, rows: Sequence[Mapping[str, Any]], title: str = "", **sidecar: Any
     ) -> None:
-        """Save a TSV table, in which None and NaN are n/a. With a title, the report shows it."""
-        write_tsv(self.file(name, **sidecar), rows)
+        """Save a TSV table, in which None and NaN are n/a. With a title, the report shows it.
+
+        Without rows, it has the columns that its sidecar describes.
+        """
+        write_tsv(self.file(name, **sidecar), rows, None if rows else list(sidecar))
         if title:
             plain = [{name: _as_json(value) for name, value in row.items()} for row in rows]
             self.record.tables.append({"title": title, "rows": plain})

@@ -11,11 +11,13 @@ from ..algorithms.dwi.fluid import Fluid
 from ..algorithms.dwi.measures import MEASURES, ScalarMaps
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import listed, note, warn
+from ..algorithms.regions import lesion_table
+from ..algorithms.regions.lesion import Lesion
+from ..algorithms.regions.names import VENTRICLES
 from ..algorithms.regions.table import Region, describe_regions, region_table, with_acquired
 from ..algorithms.regions.tissues import (
     SIDES,
     TISSUES,
-    VENTRICLES,
     tissue_regions,
     ventricle_regions,
 )
@@ -25,7 +27,7 @@ from ..algorithms.tracts.bundles import Bundle
 from ..algorithms.tracts.definitions import load_definitions
 from ..algorithms.tracts.placement import with_maps
 from ..outputs import names
-from ..reports.regions import regions_figure
+from ..reports.regions import lesion_figure, regions_figure
 from .base import ScanInputs, Step
 from .lesions import read_lesion, without_lesion
 from .microstructure import load_microstructure
@@ -54,6 +56,7 @@ class MeasureRegions(Step):
         definitions = traits.Str(desc="the path of the user's bundles")
         definition_files = traits.List(File(exists=True))
         bundle_names = traits.List()
+        searched = traits.Bool(False, usedefault=True, desc="for lesions")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         maps, acquired = maps_of_both_grids(self)
@@ -79,16 +82,17 @@ class MeasureRegions(Step):
             _report_ventricles(recorder, acquired, ventricles)
         else:
             warn("The region table is n/a, since the scan is not registered to the template.")
-        regions += [_bundle_region(each, maps) for each in bundles]
+        regions += (tracts := [_bundle_region(each, maps) for each in bundles])
         rows = region_table(regions, [maps, *others])
         if lesion:
             regions += (pair := lesion.regions(template, acquired.grid))
             rows += region_table(pair, [acquired, *others])
-            caption = (
-                "The mask, and its mirror image in the other hemisphere, on the acquired grid."
+            _record_lesions(
+                recorder, lesion_table.lesion_table(lesion, acquired, tracts, template)
             )
-            figure = regions_figure(acquired, {"Lesion and mirror": pair})
-            recorder.figure("lesion", figure, "Lesion", caption)
+            self._show_lesions(recorder, lesion, pair, acquired)
+        elif self.inputs.searched:
+            _record_lesions(recorder, [])
         rows += region_table(ventricles, [acquired, *others])
         rows = with_acquired(rows, regions + ventricles, acquired)
         recorder.table(
@@ -98,6 +102,23 @@ class MeasureRegions(Step):
             **describe_regions(list(rows[0]), MEASURES),
         )
         return {}
+
+    def _show_lesions(
+        self, recorder: Recorder, lesion: Lesion, pair: list[Region], maps: ScalarMaps
+    ) -> None:
+        trace = load_scan(self.inputs.acquired_scan).mean_weighted
+        largest = lesion.pieces()[0].regions(None, maps.grid)[0]
+        caption = (
+            "The lesions in red, and their mirror image in blue, in slices through the largest. "
+            "Restricted diffusion is bright in the trace image and dark in the ADC."
+        )
+        figure = lesion_figure(trace, maps, pair[0], pair[1], largest.points)
+        recorder.figure("lesion", figure, "Lesions", caption)
+
+
+def _record_lesions(recorder: Recorder, rows: list[dict[str, Any]]) -> None:
+    described = {name: {"Description": text} for name, text in lesion_table.COLUMNS.items()}
+    recorder.table(names.LESION_TABLE(), rows, "Lesions" if rows else "", **described)
 
 
 def maps_of_both_grids(step: Step) -> tuple[ScalarMaps, ScalarMaps]:

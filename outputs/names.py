@@ -8,7 +8,7 @@ from pathlib import Path
 from .identity import ScanId
 
 #: As in the BIDS schema, and in its drafts for diffusion models, tractograms and transforms.
-_ENTITY_ORDER = "from to mode hemi space seg meas tract track model param res desc".split()  # noqa: SIM905
+_ENTITY_ORDER = "from to mode hemi space seg meas tract track model param res label desc".split()  # noqa: SIM905
 
 
 class Name:
@@ -48,6 +48,8 @@ def between(source: str, target: str) -> dict[str, str]:
 SERIES = Name("dwi.nii.gz", desc="preproc")
 UPSAMPLED_SERIES = Name("dwi.nii.gz", desc="upsampled")
 MASK = Name("mask.nii.gz", desc="brain")
+LESION_MASK = Name("mask.nii.gz", label="lesion")
+LESION_TABLE = Name("stats.tsv", desc="lesions")
 BIAS_FIELD = Name("dwimap.nii.gz", desc="bias")
 FIELD_MAP = Name("fieldmap.nii.gz", desc="susceptibility")
 DISPLACEMENT = Name("dwimap.nii.gz", model="susceptibility", param="displacement")
@@ -81,6 +83,7 @@ RECORD, ATTEMPT = Name("account.json"), Name("attempt.json")
 # Of the group level. All but its report are in group/.
 GROUP_REPORT = "group.html"
 COMBAT_MODEL, RISH_MODEL = "combat_model.json", "rish_model.safetensors"
+NORMS = "norms.json"
 #: In group/connectomes/, beside a mean `MATRIX`.
 CONNECTOMES, EDGES = "connectomes", Name("edges.tsv")
 HARMONISED_SERIES = Name("dwi.nii.gz", desc="harmonised")
@@ -99,6 +102,8 @@ GROUP_TABLES = {
     "region_tests": "The same tests in the regions",
     "model_tests": "Each term of the model, in each tract and region",
     "model_profiles": "Each term of the model, along each tract",
+    "deviations": "Each scan's z-scores against the controls, which are no diagnosis",
+    "changes": "Each person's change from their first visit, with its 95% interval",
     "retest": "How well each measure repeats",
     "region_agreement": "Agreement of regional measures with the reference",
     "region_site_effects": "The site's share of each regional measure's variance",

@@ -21,7 +21,6 @@ _RESULTS = (
     "bundles",
     "tractvalues",
     "profiles",
-    "lesion",
     "dki",
     "freewater",
     "noddi",
@@ -72,16 +71,18 @@ def _scan(record: ProcessingRecord, folder: Path) -> dict[str, Any]:
     ]
     results = [each for start in _RESULTS for each in figures if each["name"].startswith(start)]
     found, kind = reasons(record), kind_of(record)
+    tables = [each | {"rows": list(map(_for_reading, each["rows"]))} for each in record.tables]
+    lesions = [each for each in figures if each["name"] == "lesion"]
     return {
         "record": record,
+        "lesion_figures": lesions,
+        "lesion_tables": [each for each in tables if each["title"] == "Lesions"],
         "verdict": verdict(record),
         "reasons": found,
         "remarks": [text for text in record.warnings if text not in {each.text for each in found}],
         "results": results,
-        "steps": [each for each in figures if each not in results],
-        "tables": [
-            table | {"rows": list(map(_for_reading, table["rows"]))} for table in record.tables
-        ],
+        "steps": [each for each in figures if each not in results + lesions],
+        "tables": [each for each in tables if each["title"] != "Lesions"],
         "kind": kind,
         "quality": [
             {

@@ -1,35 +1,49 @@
 """Where a scan's regions lie."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.measures import ScalarMaps
 from ..algorithms.regions.table import Region
-from .slices import diffusivity_row, mosaic
+from .slices import Row, diffusivity_row, mosaic, window
 
 
 def regions_figure(maps: ScalarMaps, rows: Mapping[str, Sequence[Region]]) -> Figure:
     """For each label, the outline of its regions on the map of diffusivity."""
-
-    def outline(regions: Sequence[Region]) -> np.ndarray:
-        inside = np.zeros(maps.grid.shape, bool)
-        for region in regions:
-            voxels = maps.grid.to_voxels(region.points).round().astype(int)
-            inside[*voxels.clip(0, np.array(maps.grid.shape) - 1).T] = True
-        return inside
-
     return mosaic(
         [
-            diffusivity_row(label, maps.diffusivity, maps.grid, outline(regions))
+            diffusivity_row(label, maps.diffusivity, maps.grid, _outline(regions, maps.grid))
             for label, regions in rows.items()
         ],
         maps.fitted,
         maps.grid,
     )
+
+
+def lesion_figure(
+    trace: np.ndarray, maps: ScalarMaps, lesion: Region, mirror: Region, through: np.ndarray
+) -> Figure:
+    """The trace image (X, Y, Z) and the ADC of one grid, in slices through world points (P, 3)."""
+    grid, (own, other) = maps.grid, (_outline([each], maps.grid) for each in (lesion, mirror))
+    rows = [
+        Row("Trace", trace, grid, (0, 1.3 * window(trace, maps.fitted)[1]), outline=own),
+        diffusivity_row("ADC", maps.images["adc"], grid, own),
+    ]
+    return mosaic([replace(row, beside=other) for row in rows], maps.fitted, grid, through)
+
+
+def _outline(regions: Sequence[Region], grid: Grid) -> np.ndarray:
+    inside = np.zeros(grid.shape, bool)
+    for region in regions:
+        voxels = grid.to_voxels(region.points).round().astype(int)
+        inside[*voxels.clip(0, np.array(grid.shape) - 1).T] = True
+    return inside
 
 
 def parcellation_figure(maps: ScalarMaps, regions: np.ndarray) -> Figure:

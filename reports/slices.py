@@ -21,7 +21,7 @@ from ..algorithms.dwi.tensor import Tensor
 _PIXEL = 0.7
 _MARGIN = 14.0
 _DPI = 100
-_OUTLINE = (255, 63, 51)
+_OUTLINE, _BESIDE = (255, 63, 51), (77, 171, 247)
 #: The pixels beside a row that hold its colour bar, and the key of a row in colour.
 _BAR_WIDTH = 76
 _DIRECTIONS = {"left-right": "#ff6b6b", "front-back": "#51cf66", "up-down": "#74a7ff"}
@@ -33,7 +33,8 @@ _VIEWS = ((2, 0.27), (2, 0.55), (2, 0.72), (1, 0.5), (0, 0.47))
 class Row:
     """A scalar (X, Y, Z) image shown between two limits, or an RGB (X, Y, Z, 3) image.
 
-    ``outline`` is a mask, or an image of labels. ``unit`` is that of the colour bar.
+    ``outline`` is a mask, or an image of labels. ``unit`` is that of the colour bar. The mask
+    ``beside`` is outlined in another colour.
     """
 
     label: str
@@ -43,6 +44,7 @@ class Row:
     colours: str = "gray"
     outline: np.ndarray | None = None
     unit: str = "signal"
+    beside: np.ndarray | None = None
 
 
 class Mosaic(Figure):
@@ -101,12 +103,15 @@ def before_and_after(
     return mosaic([*rows, Row("Change", after - before, grid, (-span, span))], mask, grid)
 
 
-def mosaic(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Figure:
+def mosaic(
+    rows: Sequence[Row], mask: np.ndarray, grid: Grid, through: np.ndarray | None = None
+) -> Figure:
     """Three axial slices, a coronal and a sagittal one through the mask, for each row.
 
-    ``mask`` (X, Y, Z) is on ``grid``. Each row is sampled in world space from its own grid.
+    ``mask`` (X, Y, Z) is on ``grid``. Each row is sampled in world space from its own grid. The
+    slices cut the world points ``through`` (P, 3), if those are given.
     """
-    planes = _planes(mask, grid)
+    planes = _planes(mask, grid, through=through)
     bar = np.zeros((len(planes[0]), _BAR_WIDTH, 3), np.uint8)
     strips = [np.hstack([*(picture(row, plane) for plane in planes), bar]) for row in rows]
     figure, (height, width) = stacked(strips, [row.label for row in rows]), strips[0].shape[:2]
@@ -162,6 +167,7 @@ def _planes(
     grid: Grid,
     views: Sequence[tuple[int, float]] = _VIEWS,
     pixel: float = _PIXEL,
+    through: np.ndarray | None = None,
 ) -> list[np.ndarray]:
     """World points (height, width, 3) of each view, along the voxel axes nearest to RAS."""
     orientation = nib.io_orientation(grid.affine)
@@ -175,7 +181,10 @@ def _planes(
         across, up = (axis for axis in range(3) if axis != normal)
         xs = np.arange(low[across] - _MARGIN, high[across] + _MARGIN, pixel)
         ys = (low[up] + high[up]) / 2 - np.arange(-half_height, half_height, pixel)
-        plane = np.full((len(ys), len(xs), 3), low[normal] + share * (high - low)[normal])
+        depth = low[normal] + share * (high - low)[normal]
+        if through is not None:
+            depth = np.quantile(through @ frame[:, normal], share, method="nearest")
+        plane = np.full((len(ys), len(xs), 3), depth)
         plane[..., across], plane[..., up] = xs, ys[:, None]
         planes.append(plane @ frame.T)
     return planes
@@ -190,12 +199,13 @@ def picture(row: Row, plane: np.ndarray) -> np.ndarray:
         pixels = _palette(row.colours).take(levels.astype(np.uint8), axis=0)
     else:
         pixels = (255 * values.clip(0, 1)).astype(np.uint8)
-    if row.outline is not None and row.outline.dtype != bool:
-        labels = sample(row.outline, row.grid, plane, order=0)
-        pixels[ndimage.minimum_filter(labels, 2) != ndimage.maximum_filter(labels, 2)] = _OUTLINE
-    elif row.outline is not None:
-        inside = sample(row.outline, row.grid, plane) >= 0.5
-        pixels[inside & ~ndimage.binary_erosion(inside)] = _OUTLINE
+    for outline, colour in ((row.beside, _BESIDE), (row.outline, _OUTLINE)):
+        if outline is not None and outline.dtype != bool:
+            labels = sample(outline, row.grid, plane, order=0)
+            pixels[ndimage.minimum_filter(labels, 2) != ndimage.maximum_filter(labels, 2)] = colour
+        elif outline is not None:
+            inside = sample(outline, row.grid, plane) >= 0.5
+            pixels[inside & ~ndimage.binary_erosion(inside)] = colour
     return pixels
 
 

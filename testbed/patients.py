@@ -33,3 +33,16 @@ def pushed(patient: Patient, millilitres: float) -> Patient:
         shift = step + sample_held(shift, grid, points + step)
         current = sample_held(first, grid, points + shift)
     return patient.bent(shift).with_sharp_ventricles()
+
+
+def with_ragged_infarct(patient: Patient, millilitres: float, rng) -> Patient:
+    """Of irregular shape, anywhere in one hemisphere, with 50% to 70% of the diffusivity."""
+    grid, side = patient.grid, rng.choice([-1, 1]) * patient.carried(patient.mni)[..., 0]
+    tissue = patient.mask & (patient.images["fluid"] < 0.5) & (side > 3)
+    deep = ndimage.distance_transform_edt(patient.mask, grid.voxel_size) > 8
+    offsets = grid.points() - rng.choice(grid.points()[tissue & deep & (side > 10)])
+    distance = np.linalg.norm(offsets * rng.lognormal(0, 0.25, 3), axis=-1)
+    width = max(4, 2.5 * np.cbrt(millilitres))
+    distance *= np.exp(0.25 * smooth_fields(grid, 1, width, rng)[..., 0])
+    radius = np.sort(distance[tissue])[int(1000 * millilitres / grid.voxel_volume)]
+    return patient.with_restriction(tissue & (distance < radius), rng.uniform(0.5, 0.7))

@@ -21,7 +21,7 @@ def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> Gr
             mask=mask,
             template=preprocessed.template,
             method=method,
-            lesion=plan.lesion,
+            lesion=preprocessed.lesion,
             atlas=plan.settings.atlas,
         )
         scan, field = corrected.scan, corrected.field

@@ -30,7 +30,7 @@ def init_evaluation_wf(
             MeasureTracts,
             "measure_tracts",
             bundles=tracked.bundles,
-            lesion=plan.lesion,
+            lesion=preprocessed.lesion,
             microstructure=acquired.microstructure,
             tensor=finest.tensor,
             acquired_tensor=acquired.tensor,
@@ -48,7 +48,8 @@ def init_evaluation_wf(
         template=preprocessed.template,
         atlas=plan.settings.atlas,
         bundles=bundles,
-        lesion=plan.lesion,
+        lesion=preprocessed.lesion,
+        searched=plan.finds_lesions,
         **definition_inputs(plan.settings.bundles),
     )
     _add_parcellations(graph, plan, preprocessed, acquired, finest, tracked)
@@ -140,7 +141,7 @@ def _add_parcellations(
             **_both_grids(acquired, finest),
             fine=bool(plan.method("super_resolution")),
             template=preprocessed.template,
-            lesion=plan.lesion,
+            lesion=preprocessed.lesion,
             files=files,
             watched=[str(files.image), str(files.table)],
             **streamlines,

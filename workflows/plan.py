@@ -94,6 +94,11 @@ class Plan:
         return len(labels) > 1 and not all(run.field for run in self.runs)
 
     @property
+    def finds_lesions(self) -> bool:
+        """Whether they are looked for. A scan's own mask wins."""
+        return self.settings.find_lesions and not self.lesion
+
+    @property
     def tracks(self) -> bool:
         """Whether tractography runs: its stage is reached, and there is an FOD."""
         return self.settings.runs("tractography") and self.method("fod_model") is not None

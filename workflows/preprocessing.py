@@ -1,11 +1,13 @@
 """The preprocessing stage, all on the acquired grid."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from ..interfaces.base import Step
 from ..interfaces.calibration import Calibrate
+from ..interfaces.find_lesions import FindLesions
 from ..interfaces.maps import SaveSeries
 from ..interfaces.motion import EstimateMotion
 from ..interfaces.outliers import RepairOutliers
@@ -27,6 +29,8 @@ class Preprocessed:
     mask: Port
     #: The registration to the atlas, if a later stage uses one.
     template: Port | None
+    #: The mask of a lesion that was given, or of any that is found.
+    lesion: Path | Port | None
 
 
 def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
@@ -46,17 +50,6 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
     )
     scan = resampled.scan
     mask = graph.add(MaskBrain, "brain_mask", scan=scan, given_mask=plan.brain_mask).mask
-    calibrated = any(run.calibration for run in plan.runs)
-    graph.add(
-        CheckDiffusivity,
-        "check_diffusivity",
-        scan=scan,
-        mask=mask,
-        lesion=plan.lesion,
-        low_field=plan.protocol.ultra_low_field,
-        calibrated=calibrated,
-        age=plan.age,
-    )
     if plan.has_tensor:
         scan = graph.add(
             CheckGradients,
@@ -66,6 +59,21 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
             rotations=resampled.rotations,
             repair=settings.repair_gradients,
         ).scan
+    lesion: Path | Port | None = plan.lesion
+    if plan.finds_lesions:
+        found = graph.add(FindLesions, "find_lesions", scan=scan, mask=mask, atlas=settings.atlas)
+        lesion = found.lesion
+    calibrated = any(run.calibration for run in plan.runs)
+    graph.add(
+        CheckDiffusivity,
+        "check_diffusivity",
+        scan=scan,
+        mask=mask,
+        lesion=lesion,
+        low_field=plan.protocol.ultra_low_field,
+        calibrated=calibrated,
+        age=plan.age,
+    )
 
     template = None
     if plan.method("bias_correction") == "beta-dsw" or plan.tracks or settings.runs("evaluation"):
@@ -75,12 +83,12 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
             scan=scan,
             mask=mask,
             atlas=settings.atlas,
-            lesion=plan.lesion,
+            lesion=lesion,
             age=plan.age,
         ).template
     if not settings.runs("bias"):
         graph.add(SaveSeries, "save_series", scan=scan, mask=mask, metadata=plan.metadata)
-    return Preprocessed(raws[plan.main_run], scan, mask, template)
+    return Preprocessed(raws[plan.main_run], scan, mask, template, lesion)
 
 
 def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> tuple[Port, Port]:

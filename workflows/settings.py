@@ -76,6 +76,7 @@ class Settings:
     parcellation: tuple[ParcellationFiles, ...] = ()
     connectomes: bool = True
     lesion_masks: Path | None = None
+    find_lesions: bool = False
     output_spaces: tuple[OutputSpace, ...] = ()
     #: Those of ``--output-spaces`` that are the subject's own images.
     anatomical_spaces: tuple[str, ...] = ()

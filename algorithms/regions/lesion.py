@@ -1,4 +1,4 @@
-"""A user's mask of a lesion, and its mirror image in the other hemisphere."""
+"""The mask of a lesion, and its mirror image in the other hemisphere."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from ..dwi.nifti import read_image
 from ..dwi.sampling import sample
 from ..errors import InputError, warn
 from ..registration.transform import TemplateTransform
+from .names import LESION, LESION_MIRROR
 from .table import Region
 
 #: In mm: how far around a lesion its blur and its oedema are kept out of fits. Chosen by hand.
@@ -68,9 +69,21 @@ class Lesion:
             else inside
         )
 
-    def regions(self, template: TemplateTransform | None, grid: Grid) -> list[Region]:
+    def pieces(self) -> list["Lesion"]:
+        """Its connected parts, the largest first, each on a grid just around it."""
+        labels = ndimage.label(np.pad(self.mask, 1), np.ones((3, 3, 3)))[0]
+        grid, found = self.grid.padded([(1, 1)] * 3), []
+        for label, tight in enumerate(ndimage.find_objects(labels), start=1):
+            box = tuple(slice(each.start - 1, each.stop + 1) for each in tight)
+            found.append(Lesion(self.source, labels[box] == label, grid.cropped(box)))
+        return sorted(found, key=lambda piece: -piece.mask.sum())
+
+    def regions(
+        self, template: TemplateTransform | None, grid: Grid, besides: "Lesion | None" = None
+    ) -> list[Region]:
         """The lesion, and its mirror image about the template's midline, less the lesion.
 
+        A piece's mirror image is less the whole lesion, which is given ``besides``.
         Their points are the voxels of a scan's ``grid``, weighted by how much of each they fill.
         Interpolating between voxels would mix a small lesion with the tissue around it.
         """
@@ -78,12 +91,12 @@ class Lesion:
         offsets = (np.indices(parts).reshape(3, -1).T + 0.5) / parts - 0.5
         points = self.grid.to_world(np.argwhere(self.mask)[:, None] + offsets).reshape(-1, 3)
         size = self.grid.voxel_volume / parts.prod()
-        own = _in_voxels("Lesion", points, size, grid)
+        own = _in_voxels(LESION, points, size, grid)
         if template is None:
-            return [own, Region("LesionMirror", None)]
+            return [own, Region(LESION_MIRROR, None)]
         mirrored = template.to_scan(template.to_template(points) * [-1, 1, 1])
-        mirrored = mirrored[self.share_at(mirrored) < 0.5]
-        return [own, _in_voxels("LesionMirror", mirrored, size, grid)]
+        mirrored = mirrored[(besides or self).share_at(mirrored) < 0.5]
+        return [own, _in_voxels(LESION_MIRROR, mirrored, size, grid)]
 
     @property
     def _points(self) -> np.ndarray:

@@ -14,10 +14,10 @@ from ..dwi.sampling import sample
 from ..mni152.ventricles import COURSE, along, in_lateral_ventricles
 from ..registration.atlas import GREY, WHITE, Atlas
 from ..registration.transform import TemplateTransform
+from .names import VENTRICLES
 from .table import LEAST_SEEN, Region
 
 TISSUES = {"WhiteMatter": WHITE, "GreyMatter": GREY}
-VENTRICLES = "Ventricles"
 SIDES = {"L": -1, "R": 1}
 #: A voxel belongs to a tissue above this probability, and counts by how far it is above it.
 _LEAST_PROBABILITY = 0.5

@@ -25,11 +25,14 @@ LOWEST_SCORE = 0.3
 _MOST_STRETCH = 1.6
 #: A healthy brain lies between these shares of the usual volume at its age.
 _USUAL_SIZE = (0.7, 1.45)
+#: One score is clearly higher than another from this difference on.
+_CLEARLY = 0.05
 #: A larger share of the brain in cavities is reported.
 _MOST_CAVITY = 0.06
 #: The score is taken at least this far (mm) inside the brain.
 _DEPTH = 7.0
-#: Its detail is the difference of two Gaussians of these widths (σ, mm).
+#: Its detail is the difference of two Gaussians of these widths (σ), in the scan's own mm, since
+#: a finer band would hold mostly noise in a small head.
 _DETAIL = (2.0, 10.0)
 
 
@@ -62,11 +65,18 @@ def register_template(
 
 def register_contrast(own: Contrast, target: Contrast) -> TemplateTransform:
     """The transform from ``own``'s world to ``target``'s. A poor match is a `ProcessingError`."""
-    affine = find_affine(own.without(own.thick_fluid), target)
-    grid = target.grid.with_resolution(SPACING)
+    still, grid = own.without(thick := own.thick_fluid), target.grid.with_resolution(SPACING)
+    affine = find_affine(still, target)
     own, deflation = deflate(own, target, affine, grid)
     # A warp can make a wrong pose look right, so the score comes before it.
     score = match_score(own, target, affine)
+    if thick.any() and (unmoved := match_score(still, target, affine)) > score + _CLEARLY:
+        own, deflation, score = still, 0 * deflation, unmoved
+        warn(
+            "The tissue around the large ventricles lies where the atlas has it, so their fluid "
+            "seems to have replaced tissue and not moved it. Registration ignored them. Check the "
+            "bundles beside them, and do not trust their volume."
+        )
     stretch = np.linalg.cond(affine[:3, :3])
     if not score >= LOWEST_SCORE:
         raise _failure(f"its detail correlates at {score:.2f}, below {LOWEST_SCORE}")
@@ -106,7 +116,7 @@ def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
         return 0.0
     points = transform_points(affine, scan.grid.points())
     placed = replace(scan, images=sample(atlas.images, atlas.grid, points))
-    own, expected = (_detail(contrast, deep, scale) for contrast in (scan, placed))
+    own, expected = (_detail(contrast, deep) for contrast in (scan, placed))
     norms = np.linalg.norm(own, axis=0) * np.linalg.norm(expected, axis=0)
     correlations = np.sum(own * expected, axis=0) / np.maximum(norms, 1e-3)
     # An infant's FA is mostly noise.
@@ -115,11 +125,11 @@ def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
     return float(correlations @ weights / max(weights.sum(), 1))
 
 
-def _detail(contrast: Contrast, region: np.ndarray, scale: float) -> np.ndarray:
+def _detail(contrast: Contrast, region: np.ndarray) -> np.ndarray:
     """Tissue and FA (V, 2), band-passed without a look outside the region."""
     images = contrast.images[..., :COMPARABLE] * region[..., None]
     images[..., 0] = region
-    blurred = (replace(contrast, images=images).smoothed(sigma / scale) for sigma in _DETAIL)
+    blurred = (replace(contrast, images=images).smoothed(sigma) for sigma in _DETAIL)
     fine, broad = (
         blur.images[region][:, TISSUE:] / blur.images[region][:, :1] for blur in blurred
     )

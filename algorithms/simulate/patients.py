@@ -150,10 +150,13 @@ class Patient:
         tissue = self.mask * (1 - self.images["fluid"]) * (self.carried(self.mni)[..., 0] > 5)
         distance = np.linalg.norm((self.carried(self.mni) - _INFARCT) / [0.8, 1.3, 1], axis=-1)
         radius = self._level_of(millilitres, tissue, distance)
-        share = (tissue * (0.5 + (radius - distance) / 3).clip(0, 1)).astype(np.float32)
-        struck = replace(self, images=self.images | {"infarct": share})
-        struck = struck._altered(diffusivity=1 - 0.4 * share, anisotropy=1 - 0.5 * share)
-        return struck._swollen("infarct", swollen)
+        share = tissue * (0.5 + (radius - distance) / 3).clip(0, 1)
+        return self.with_restriction(share, 0.6)._swollen("infarct", swollen)
+
+    def with_restriction(self, share: np.ndarray, diffusivity: float) -> "Patient":
+        """An infarct fills this share (X, Y, Z) of each voxel, with this factor on diffusivity."""
+        struck = replace(self, images=self.images | {"infarct": share.astype(np.float32)})
+        return struck._altered(diffusivity=1 - (1 - diffusivity) * share, anisotropy=1 - share / 2)
 
     def as_infant(self, years: float) -> "Patient":
         """From birth to two years: smaller, wetter, brighter, and with less anisotropy."""

@@ -296,6 +296,12 @@ def _add_tracts(group: Any) -> None:
         "out of registration and bias correction",
     )
     group.add_argument(
+        "--find-lesions",
+        action="store_true",
+        help="mark restricted diffusion in each scan that has no mask in --lesion-masks, and "
+        "treat it as such a mask; this is no diagnosis",
+    )
+    group.add_argument(
         "--microstructure",
         nargs="+",
         choices=list(MICROSTRUCTURE),

@@ -38,6 +38,19 @@ def add_group_flags(group: Any) -> None:
         "those out (default: %(default)s)",
     )
     group.add_argument(
+        "--controls",
+        type=_column_and_value,
+        metavar="COLUMN=VALUE",
+        help="fit reference ranges to these people, adjusted for --keep and --site-column, and "
+        "give each scan z-scores",
+    )
+    group.add_argument(
+        "--norms",
+        type=Path,
+        metavar="FILE",
+        help="give each scan z-scores against the norms.json that an earlier run saved in group/",
+    )
+    group.add_argument(
         "--exclude-scans",
         type=Path,
         metavar="FILE",
@@ -47,8 +60,8 @@ def add_group_flags(group: Any) -> None:
         "--keep",
         **several,
         metavar="COLUMN",
-        help="preserve the effects of these covariates when harmonising; the group's is always"
-        " preserved",
+        help="preserve the effects of these covariates when harmonising, as the group's always "
+        "is, and allow for them in the reference ranges",
     )
     add_missing_codes(group)
     group.add_argument(
@@ -99,6 +112,13 @@ def _code(text: str) -> float:
         raise ArgumentTypeError(f"{text!r} is neither a number nor none") from None
 
 
+def _column_and_value(text: str) -> tuple[str, str]:
+    column, _, value = (part.strip() for part in text.partition("="))
+    if not (column and value):
+        raise ArgumentTypeError(f"{text!r} names no column and value. Write it like group=control")
+    return column, value
+
+
 def _formula(text: str) -> Formula:
     try:
         return Formula.parse(text)
@@ -111,7 +131,10 @@ def check_group_flags(args: Namespace) -> None:
     harmonises, site = args.harmonise != "none", args.site_column
     faults = {
         "--harmonise needs --site-column": harmonises and not (site or args.harmonisation_model),
-        "--keep needs --site-column": args.keep and not (site or args.harmonisation_model),
+        "--keep needs --site-column or --controls": args.keep
+        and not (site or args.harmonisation_model or args.controls),
+        "--norms replaces --controls, so give one of them": args.norms and args.controls,
+        "--controls cannot name the site's column": args.controls and args.controls[0] == site,
         "--reference-site needs --harmonise": args.reference_site and not harmonises,
         "--harmonisation-model needs --harmonise": args.harmonisation_model and not harmonises,
         "--discriminant-tracts needs --group-column": args.discriminant_tracts

@@ -11,10 +11,13 @@ from ...outputs.names import FIGURE
 from ...outputs.record import State
 from ...reports.group.model_section import ModelResults
 from ...reports.group.page import Card, GroupResults
+from ...reports.group.people import people_sections
 from ..bids.provenance import versions
 from ..bids.standing import Standing
-from . import agreement, comparisons, models, sites
+from . import agreement, changes, comparisons, models, sites
+from .deviations import Comparison
 from .harmonisation import Harmonised
+from .individuals import individual_values
 from .measures import Kind, Measures, labels_of
 from .screening import screen
 from .study import Study
@@ -31,16 +34,20 @@ class Analyses:
     model: models.Model | None
     chosen: list[str]
     reference: dict[Kind, Measures]
+    individuals: pd.DataFrame
+    comparison: Comparison | None
 
     @classmethod
     def of(cls, study: Study) -> "Analyses":
         """Refuse whatever cannot be done, before anything is written."""
-        formula = study.settings.model
+        formula, individuals = study.settings.model, individual_values(study)
         return cls(
             study,
             models.Model.of(study, formula) if formula else None,
             comparisons.chosen_tracts(study),
             {kind: agreement.reference_measures(study, kind) for kind in Kind},
+            individuals,
+            Comparison.of(study, individuals),
         )
 
     def run(
@@ -60,7 +67,28 @@ class Analyses:
             results.tables["retest"] = repeats
         if self.model:
             _add_model(results, self.model, study, adjusted)
+        self._add_people(results)
         return results
+
+    def _add_people(self, results: GroupResults) -> None:
+        """The repeats are the controls' where there are norms, and otherwise everyone's."""
+        study, comparison, tables = self.study, self.comparison, results.tables
+        if comparison:
+            tables["deviations"] = comparison.table()
+        if len(self.individuals) and len(visits := changes.by_visit(study, self.individuals)):
+            if comparison and comparison.norms.repeats:
+                usual, members = comparison.norms.repeats, set(comparison.fitted.index)
+            else:
+                usual, members = changes.repeats(visits), set(visits.participant_id)
+            if len(table := changes.change_table(visits, usual, members)):
+                tables["changes"] = table
+        labelled = (
+            tables[name].assign(label=labels_of(tables[name]))
+            if name in tables
+            else pd.DataFrame()
+            for name in ("deviations", "changes")
+        )
+        results.people = people_sections(*labelled)
 
     def _add_measures(
         self, results: GroupResults, raw: Measures, harmonised: Measures | None

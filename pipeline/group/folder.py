@@ -19,7 +19,7 @@ from ..bids.locks import locked
 def staged_group_folder(root: Path) -> Iterator[Path]:
     """A folder to write into. If the block succeeds, its files replace those in ``group/``.
 
-    A harmonisation model stays until another takes its place, since later subjects need it.
+    A harmonisation model and the norms stay until others replace them, for later subjects.
     """
     folder = root / "group"
     with locked(folder / ".lock", "group") as confirm, staged_folder(root, "group") as staging:

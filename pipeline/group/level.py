@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from ...algorithms.errors import ScanWarning, handling_warnings
 from ...algorithms.numerics.threads import limit_threads
-from ...outputs.names import CONNECTOMES, GROUP_REPORT, GROUP_TABLES
+from ...outputs.names import CONNECTOMES, GROUP_REPORT, GROUP_TABLES, NORMS
 from ...reports.group.page import group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
@@ -46,6 +46,8 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
                 harmonised = harmonise(folder) if harmonise else None
                 results = analyses.run(outputs.left_out, harmonised, messages)
                 results.connectomes = gather_connectomes(study, folder / CONNECTOMES)
+                if settings.controls and analyses.comparison:
+                    analyses.comparison.norms.save(folder / NORMS)
                 write_tables(results.tables, folder)
                 page = group_page(results, GROUP_TABLES)
                 (staging / GROUP_REPORT).write_text(page, encoding="utf-8")

@@ -57,6 +57,9 @@ class GroupSettings(DesignSettings):
     group_column: str | None
     model: Formula | None
     permutations: int
+    #: The column, and the value in it that marks a control.
+    controls: tuple[str, str] | None
+    norms: Path | None
     harmonise: str
     harmonisation_model: Path | None
     discriminant_tracts: tuple[str, ...]

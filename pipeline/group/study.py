@@ -1,7 +1,9 @@
 """The scans that count, their measures, and what is known of their subjects."""
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +13,7 @@ import pandas as pd
 from ...algorithms.errors import InputError, listed
 from ...algorithms.harmonise.design import Design, complete_rows
 from ...algorithms.tracts.measures import MEASURED_IN, STANDARD_ERRORS
+from ..bids.people import ages
 from .measures import MEASURE_COLUMNS, SCAN, TRACT, Kind, Measures, stack_scans
 from .outputs import ScanOutputs
 from .participants import scan_variables
@@ -95,6 +98,13 @@ class Study:
     def visits(self) -> pd.Series:
         """Each scan's subject and session, by the scan's name."""
         return pd.Series({scan.name: scan.id.visit for scan in self.scans})
+
+    @cached_property
+    def ages(self) -> dict[str, float]:
+        """In years, by the name of each scan whose age can be read. Only the order is used."""
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            return ages(self.settings.bids_dir, list(self.subjects.index))
+        return {}
 
     @cached_property
     def scales(self) -> pd.Series:

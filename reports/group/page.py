@@ -20,6 +20,7 @@ from ..pages import QUALITY_LABELS, embedded, render
 from ..regions import matrix_figure
 from . import plots
 from .model_section import ModelResults
+from .people import MOST_PEOPLE
 
 #: Adjusted p-values below this are listed as findings. The conventional false discovery rate.
 DISCOVERY_RATE = 0.05
@@ -74,6 +75,7 @@ class GroupResults:
     smooth: list[str] = field(default_factory=list)
     cards: list[Card] = field(default_factory=list)
     model: ModelResults | None = None
+    people: list[dict[str, Any]] = field(default_factory=list)
     #: The mean counts of streamlines (R, R), by parcellation.
     connectomes: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -99,6 +101,8 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
         results=results,
         files={name: text for name, text in descriptions.items() if name in tables},
         cards=cards,
+        people=results.people,
+        most_people=MOST_PEOPLE,
         verdicts=Counter(card.verdict for card in cards),
         rate=DISCOVERY_RATE,
         min_peers=MIN_PEERS,

@@ -68,7 +68,8 @@ def test_the_manual_s_examples_give_the_app_s_numbers(study, monkeypatch):
         ours, theirs = (
             getattr(each, name).filter(regex="^(fa|md|adc)") for each in (tables, results)
         )
-        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-3)
+        # The app's last regions are the two parcels.
+        pd.testing.assert_frame_equal(ours, theirs[: -2 if name == "regions" else None], rtol=1e-6)
     np.testing.assert_allclose(nib.load("fa.nii.gz").get_fdata(), names["fa"], atol=0.01)
     objects = [names[name] for name in ("scan", "tables", "results")]
     objects += [objects[0].gradients, ulfdmri.fit_tensor(objects[0], names["mask"])]

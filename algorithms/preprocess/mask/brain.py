@@ -33,6 +33,8 @@ _STRIPPED, _MOST_KEPT = 0.85, 0.8
 _INFANT, _LONGEST = (150, 900), 160
 #: It is magnified to these ml, with these mm around it.
 _ADULT, _AROUND = 1300, 30
+#: A component is air below this share of the brightest one's weighted signal. Chosen by hand.
+_AIR = 0.35
 #: A connected component is kept above this share of the largest. Chosen by hand.
 _SMALLEST_COMPONENT = 0.2
 
@@ -47,7 +49,7 @@ def brain_mask(scan: Scan) -> np.ndarray:
         brain_logits(scan) > 0 if view.max() < _LONGEST_VIEW else np.zeros(scan.grid.shape, bool)
     )
     if brain.any():
-        brain = _filled(_with_pile_ups(scan, _magnified(scan, _largest(brain))))
+        brain = _filled(_with_pile_ups(scan, _magnified(scan, _without_air(scan, brain))))
         brain = _as_stripped(scan, brain)
     volume = brain.sum() * scan.grid.voxel_volume / 1000
     if volume < _LEAST_VOLUME:
@@ -78,7 +80,7 @@ def _magnified(scan: Scan, brain: np.ndarray) -> np.ndarray:
     box, found = bounding_box(brain, int(_AROUND / grid.voxel_size.min())), np.zeros_like(brain)
     head = Scan(scan.data[box], grid.cropped(box).affine, scan.gradients)
     found[box] = brain_logits(head, np.cbrt(volume / _ADULT)) > 0
-    return _largest(found) if found.any() else brain
+    return _without_air(scan, found) if found.any() else brain
 
 
 def _as_stripped(scan: Scan, brain: np.ndarray) -> np.ndarray:
@@ -105,6 +107,15 @@ def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
     smooth = ndimage.gaussian_filter(b0, _SPECK / scan.grid.voxel_size)
     tissue &= np.minimum(b0, smooth) > _BRIGHT_B0 * np.median(b0[brain])
     return ndimage.binary_propagation(brain, mask=brain | tissue & (distance <= _REACH))
+
+
+def _without_air(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """The `_largest` of the components, but for any that is only the noise in much empty view."""
+    labels, _ = ndimage.label(mask)
+    sizes = np.bincount(labels[mask])
+    large = np.flatnonzero(sizes > _SMALLEST_COMPONENT**2 * sizes.max())
+    levels = np.array(ndimage.median(scan.mean_weighted, labels, large) if len(large) > 1 else [1])
+    return _largest(np.isin(labels, large[levels >= _AIR * levels.max()]))
 
 
 def _largest(mask: np.ndarray) -> np.ndarray:

@@ -1,0 +1,215 @@
+"""Finding restricted diffusion, as in an acute infarct.
+
+A fixed threshold takes the magnet's shading, white matter across the gradient, fat and noise for
+lesions. So each voxel's decay is held against what is expected there: a smooth level, and the
+atlas's tissue and fibres. A lesion is a patch well below that, which is bright in the trace image
+and which the other hemisphere lacks.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..dwi.fluid import Fluid
+from ..dwi.grids import Grid, bounding_box, unmask
+from ..dwi.sampling import regrid, regrid_mask, sample
+from ..dwi.scan import Scan
+from ..numerics.cosines import Cosines
+from ..numerics.robust import SD_PER_MAD
+from ..registration.atlas import WHITE, Atlas
+from ..registration.transform import TemplateTransform
+
+# These values were chosen on other heads than those of benchmarks/lesions.py.
+#: In mm: the finest voxels, and the rim that may hold the scalp's fat or the skull's noise.
+_FINEST, _RIM = 2.0, 4.0
+#: In mm: how far wet tissue reaches from thick fluid.
+_WALL = 10.0
+#: The σ in mm of the blurs under which lesions are looked for, in turn, and the share of its decay
+#: that a core must have lost under each.
+_BLURS = {3.0: 0.215, 2.0: 0.26, 1.0: 0.34}
+#: The shading's σ in mm and its cosines, and how many mm³ count as one measurement of it.
+_WIDTH, _COSINES, _PATCH = 36.0, 6, 400.0
+#: That loss must also be this many times the scatter.
+_SIGNIFICANT = 4.6
+#: It counts as lost up to this multiple of the trace's gain, and the mirror image may have lost
+#: this share as much.
+_BY_TRACE, _MIRRORED = 1.5, 0.45
+#: In mm: a lesion's least mean depth.
+_LEAST_DEPTH = 7.5
+#: Signal that distortion has piled up lies within these mm of the surface, and its b0 is brighter
+#: by this log.
+_PILE_DEPTH, _PILED = 11.0, 0.15
+#: Its mm³ are at least this times the blur's square, and this many cores are looked at.
+_SMALLEST, _MOST = 35.0, 60
+#: For each round of a fit, the scatters below and above it from which a voxel is left out.
+_LEANING, _EVEN = ((1.5, 6.0),) * 6, ((2.0, 2.0),) * 3
+
+
+@dataclass(frozen=True, eq=False)
+class _Brain:
+    """The b0 and the trace as ``signals`` (2, X, Y, Z), which are judged in its ``tissue``."""
+
+    signals: np.ndarray
+    tissue: np.ndarray
+    grid: Grid
+
+    def blurred(self, images: np.ndarray, sigma: float) -> np.ndarray:
+        """Means (C, X, Y, Z) over the tissue alone."""
+        stack = np.concatenate([images * self.tissue, self.tissue[None]], dtype=np.float32)
+        sums = ndimage.gaussian_filter(stack, sigma / self.grid.voxel_size, axes=(1, 2, 3))
+        return sums[:-1] / sums[-1].clip(1e-6)
+
+    def logs(self, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+        """The decay, which is b·ADC, and the log of the trace."""
+        b0, trace = np.log(self.blurred(self.signals, sigma).clip(1e-3))
+        return b0 - trace, trace
+
+    def expected(self, image: np.ndarray, known: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """The fit to ``known`` voxels of ``features`` (F, X, Y, Z) and of a smooth field.
+
+        The field's prior is that of shading, so it bridges a lesion that is left out.
+        """
+        cosines = Cosines.on(known.shape, _COSINES, 0.15)
+        spectrum = np.exp(-(_WIDTH**2) * cosines.squared_wavenumbers(self.grid.voxel_size))
+        prior = spectrum / spectrum.sum() / cosines.mean_squares + 1e-9
+        weights = known * self.grid.voxel_volume / _PATCH
+        crossed = cosines.project(np.moveaxis(features * weights, 0, -1))
+        inner = features[:, known] * weights[known] @ features[:, known].T
+        normal = np.block(
+            [
+                [cosines.gram(weights) + np.diag(1 / prior), crossed],
+                [crossed.T, inner + 1e-3 * np.eye(len(inner))],
+            ]
+        )
+        right = np.r_[
+            cosines.project(weights * image), features[:, known] @ (weights * image)[known]
+        ]
+        field, slopes = np.split(np.linalg.solve(normal, right), [len(prior)])
+        return cosines.field(field) + np.tensordot(slopes, features, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """A ``brain``, the ``features`` (F, X, Y, Z) that predict it, and each voxel's mm of depth."""
+
+    brain: _Brain
+    features: np.ndarray
+    depth: np.ndarray
+    template: TemplateTransform | None
+
+    def sound(self, start: np.ndarray, rounds: Sequence[tuple[float, float]]) -> np.ndarray:
+        """The voxels of a mask whose decay is as expected, within each round's limits."""
+        brain, known = self.brain, start
+        decay = brain.logs(_FINEST)[0]
+        for below, above in rounds:
+            excess = decay - brain.expected(decay, known, self.features)
+            scatter = max(
+                SD_PER_MAD * np.median(np.abs(excess[known])), 0.05 * np.median(decay[known])
+            )
+            odd = brain.tissue & ((excess < -below * scatter) | (excess > above * scatter))
+            odd = ndimage.binary_dilation(ndimage.binary_opening(odd), iterations=2)
+            known = start & ~odd if np.mean(odd[start]) < 0.7 else known
+        return known
+
+    def lesions(self, known: np.ndarray, blurs: Sequence[float]) -> np.ndarray:
+        """(X, Y, Z), against the fit to the ``known`` tissue, under blurs of these σ in mm."""
+        brain, found = self.brain, np.zeros_like(known)
+        for sigma in blurs:
+            decay, trace = brain.logs(sigma)
+            lost, bright = (
+                sign * (each - brain.expected(each, known, self.features))
+                for sign, each in ((-1, decay), (1, trace))
+            )
+            typical = max(np.median(decay[known]), 0.05)
+            scatter = SD_PER_MAD * np.median(np.abs(lost[known])) / typical
+            # Decay that is lost by a dark b0 alone is iron, bone or noise.
+            loss = np.minimum(lost, _BY_TRACE * bright) / typical
+            for patch in _patches(loss, scatter, brain, sigma):
+                depth, b0 = self.depth[patch], np.mean((bright - lost)[patch])
+                rim = depth.mean() < (_PILE_DEPTH if b0 > _PILED else _LEAST_DEPTH)
+                if not (rim or found[patch].any() or self._is_mirrored(patch, loss)):
+                    found |= patch
+        return found
+
+    def _is_mirrored(self, patch: np.ndarray, loss: np.ndarray) -> bool:
+        """Whether the other hemisphere has the like, as it has of anatomy that the atlas blurs."""
+        if not (template := self.template):
+            return False
+        grid, tissue = self.brain.grid, self.brain.tissue
+        points = template.to_template(grid.to_world(np.argwhere(patch))) * [-1, 1, 1]
+        images = np.stack([loss * tissue, tissue], axis=-1)
+        total, seen = sample(images, grid, template.to_scan(points)).sum(axis=0)
+        return bool(total > _MIRRORED * max(seen, 1) * loss[patch].mean())
+
+
+def find_restriction(
+    scan: Scan, mask: np.ndarray, atlas: Atlas, template: TemplateTransform | None
+) -> np.ndarray:
+    """The lesions (X, Y, Z), from the shell nearest b=1000. The scan needs no bias correction.
+
+    Without a ``template``, neither the atlas nor the other hemisphere is consulted.
+    """
+    own, box = scan.grid, bounding_box(mask, 2)
+    grid = own.cropped(box).near_size(np.maximum(own.voxel_size, _FINEST))
+    volumes = scan.gradients.shells[min(scan.gradients.shells, key=lambda b: abs(b - 1000))]
+    images = scan.mean_b0, scan.data[..., volumes].mean(axis=-1), Fluid.of(scan, mask).taint
+    b0, trace, fluid = (regrid(each, own, grid, 1) for each in images)
+    inside = regrid_mask(mask, own, grid)
+    solid = inside & (fluid < 0.3)
+    depth = ndimage.distance_transform_edt(inside, grid.voxel_size)
+    tissue = solid & (depth > _RIM)
+    if not tissue.any():
+        return np.zeros_like(mask)
+    brain = _Brain(np.stack([b0, trace]) / b0[tissue].mean(), tissue, grid)
+    # White matter is often wet beside thick fluid, which must not raise what is expected.
+    pools = ndimage.binary_erosion(inside & (fluid > 0.7))
+    dry = tissue & (
+        (ndimage.distance_transform_edt(~pools, grid.voxel_size) > _WALL) | ~pools.any()
+    )
+    features = np.ones((1, *grid.shape))
+    if template:
+        priors = _priors(
+            grid.points()[inside], scan.gradients.directions[volumes], atlas, template
+        )
+        features = np.concatenate([features, np.moveaxis(unmask(priors, inside), -1, 0)])
+    # A fit bends toward a large lesion, unless it leans to the wet side. That leaning would pass
+    # for small lesions, so a second, even fit leaves out what the first has found.
+    dry, search = dry if dry.any() else tissue, _Search(brain, features, depth, template)
+    large = search.lesions(search.sound(dry, _LEANING), [max(_BLURS)])
+    rest = dry & ~ndimage.binary_dilation(large, iterations=2)
+    found = search.lesions(search.sound(rest if rest.any() else dry, _EVEN), list(_BLURS))
+    if not found.any():
+        return np.zeros_like(mask)
+    # The rim and stray voxels go with the nearest tissue that was judged.
+    distance, nearest = ndimage.distance_transform_edt(
+        ~tissue, grid.voxel_size, return_indices=True
+    )
+    found = found[tuple(nearest)] & solid & (distance <= _RIM + 1)
+    return mask & (sample(found, grid, own.points()) >= 0.5)
+
+
+def _priors(
+    points: np.ndarray, directions: np.ndarray, atlas: Atlas, template: TemplateTransform
+) -> np.ndarray:
+    """(V, 3) at a scan's points: white matter, FA, and the anisotropy along the gradients."""
+    turned = directions @ template.rotations(points.mean(axis=0)).T
+    along = np.mean((atlas.direction @ turned.T) ** 2, axis=-1) - np.mean(turned**2)
+    maps = np.stack([atlas.tissues[..., WHITE], atlas.fa, atlas.anisotropy * along], axis=-1)
+    return sample(maps, atlas.grid, template.to_template(points))
+
+
+def _patches(
+    loss: np.ndarray, scatter: float, brain: _Brain, sigma: float
+) -> Iterator[np.ndarray]:
+    """Masks (X, Y, Z) around each deep core of the share of decay that is lost, under a blur."""
+    size = brain.grid.voxel_volume
+    cores = ndimage.label(brain.tissue & (loss > max(_BLURS[sigma], _SIGNIFICANT * scatter)))[0]
+    sizes, smallest = size * np.bincount(cores.ravel())[1:], _SMALLEST * sigma**2
+    for label in 1 + np.argsort(-sizes)[: min(np.sum(sizes >= smallest / 3), _MOST)]:
+        # A blurred edge lies at half of the depth.
+        edge = max(np.percentile(loss[cores == label], 75) / 2, 2 * scatter)
+        patch = ndimage.binary_propagation(cores == label, mask=brain.tissue & (loss > edge))
+        if patch.sum() * size >= smallest:
+            yield patch

@@ -1,0 +1,61 @@
+"""What is usual among controls, and how far one more person lies from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+#: A scatter needs this many degrees of freedom. Chosen by hand.
+LEAST_FREEDOM = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceRange:
+    """A linear model of one measure, with ``effects`` (K,) and the ``scatter`` about it.
+
+    ``inverse`` (K, K) is that of XᵀX, by which the fit's own error widens the range.
+    """
+
+    effects: np.ndarray
+    inverse: np.ndarray
+    scatter: float
+    freedom: int
+
+    @classmethod
+    def fit(cls, design: np.ndarray, values: np.ndarray) -> "ReferenceRange | None":
+        """From a row (N, K) and a value (N,) for each control. None if too few have a value."""
+        design, values = design[known := np.isfinite(values)], values[known]
+        freedom = len(values) - design.shape[1]
+        if freedom < LEAST_FREEDOM or np.linalg.matrix_rank(design) < design.shape[1]:
+            return None
+        pseudo = np.linalg.pinv(design)
+        effects = pseudo @ values
+        scatter = float(np.linalg.norm(values - design @ effects) / np.sqrt(freedom))
+        return cls(effects, pseudo @ pseudo.T, scatter, freedom) if np.ptp(values) else None
+
+    def scores(
+        self, design: np.ndarray, values: np.ndarray, own: np.ndarray, own_values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The expected value (N,) and the z-score (N,) of rows (N, K) with their values.
+
+        ``own`` (N, K) and ``own_values`` (N,) are what each row's person gave to the fit, or NaN.
+        That is taken out of it again, so that nobody is judged by themselves.
+        """
+        fitted = np.isfinite(own_values)
+        own = np.where(fitted[:, None], own, 0)
+        residuals = np.where(fitted, own_values, 0) - own @ self.effects
+        shared, leverage, error = (
+            np.einsum("nk,kl,nl->n", one, self.inverse, other)
+            for one, other in ((design, own), (own, own), (design, design))
+        )
+        # A site's only control leaves nothing to be judged by.
+        rest = np.where(leverage < 1 - 1e-8, 1 - leverage, np.nan)
+        expected, freedom = (
+            design @ self.effects - shared * residuals / rest,
+            self.freedom - fitted,
+        )
+        variance = (self.scatter**2 * self.freedom - residuals**2 / rest).clip(1e-300) / freedom
+        t = (values - expected) / np.sqrt(variance * (1 + error + shared**2 / rest))
+        # Student's t allows for the few controls, and z has the same tail.
+        tail = stats.t.sf(np.abs(t), freedom).clip(1e-300)
+        return expected, np.sign(t) * stats.norm.isf(tail)

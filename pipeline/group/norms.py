@@ -1,0 +1,88 @@
+"""Reference ranges of a study's controls, and the file that carries them to new patients."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ...algorithms.errors import InputError
+from ...algorithms.harmonise.design import Design
+from ...algorithms.io.text import read_text
+from ...algorithms.statistics.reference_ranges import ReferenceRange
+from ...outputs.acquisition import Acquisition
+from .definitions import Definitions
+
+FORMAT, FORMAT_VERSION = "ulfdmri norms", 1
+#: A measure, and the label of its tract or region.
+Feature = tuple[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """The ``ranges`` of the features, and what the controls had in common. Nobody's values.
+
+    The site is among the ``design``'s covariates, under the name ``site_column``. ``limits`` hold
+    each numeric covariate, rounded outward. ``protocols`` are by site, and ``methods`` are all
+    that were used. ``repeats`` has each feature's variance between a person's visits, and its
+    degrees of freedom.
+    """
+
+    design: Design
+    site_column: str | None
+    limits: dict[str, list[float]]
+    protocols: dict[str, Acquisition]
+    methods: list[str]
+    definitions: Definitions
+    ranges: dict[Feature, ReferenceRange]
+    repeats: dict[Feature, tuple[float, float]]
+
+    def save(self, path: Path) -> None:
+        """Write JSON for `load`."""
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+        for name in ("ranges", "repeats"):
+            content[name] = list(content[name].items())  # type: ignore[attr-defined]
+        path.write_text(json.dumps(content, default=np.ndarray.tolist), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: Path) -> "Norms":
+        """Read what `save` wrote. Raises `InputError` for any other file."""
+        text = read_text(path)
+        try:
+            content = json.loads(text)
+            if content["format"] == FORMAT and content["format_version"] <= FORMAT_VERSION:
+                return cls._from_json(content)
+            cause = f"its format is not {FORMAT} {FORMAT_VERSION}"
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            cause = "it is damaged, or holds no reference ranges"
+        raise InputError(path, cause, "Give the norms.json that a run with --controls saved")
+
+    @classmethod
+    def _from_json(cls, content: dict) -> "Norms":
+        design = Design.from_json(content["design"])
+        size = 1 + design.column_count
+        ranges = {
+            (measure, label): ReferenceRange(
+                np.array(own["effects"], float).reshape(size),
+                np.array(own["inverse"], float).reshape(size, size),
+                float(own["scatter"]),
+                int(own["freedom"]),
+            )
+            for (measure, label), own in content["ranges"]
+        }
+        return cls(
+            design,
+            content["site_column"],
+            {name: [float(a), float(b)] for name, (a, b) in content["limits"].items()},
+            {site: Acquisition(**each) for site, each in content["protocols"].items()},
+            list(content["methods"]),
+            dict(content["definitions"]),
+            ranges,
+            {(m, label): (float(v), float(n)) for (m, label), (v, n) in content["repeats"]},
+        )
+
+
+def design_matrix(design: Design, variables: pd.DataFrame) -> np.ndarray:
+    """(N, 1 + K): a constant, and the covariates of rows that lack none."""
+    return np.column_stack([np.ones(len(variables)), design.covariate_matrix(variables)])
