@@ -33,11 +33,12 @@ def lesions(out, name):
 
 @pytest.fixture(scope="module")
 def ward(tmp_path_factory):
-    """The output folder, and each ball's true mask."""
+    """The output folder, and the true masks of the two balls and then of their mirror images."""
     root, contrast = tmp_path_factory.mktemp("ward"), low_field_contrast()
     brain = low_field_synthetic_brain(8, contrast, 2.5)
     well = Patient.of(brain, brain.anatomy.mni)
     balls = [np.linalg.norm(well.mni - centre, axis=-1) < radius for centre, radius in BALLS]
+    balls += [np.linalg.norm(well.mni * [-1, 1, 1] - at, axis=-1) < size for at, size in BALLS]
     grid = protocols.isocentre_grid(protocols.CLINICAL_VOXEL).shifted(brain_centre(brain))
     given = replace(TYPICAL, motion=0), 0, protocols.clinical_gradients(), grid
     well, ill = (
@@ -59,9 +60,12 @@ def test_each_lesion_has_its_side_its_volume_its_ratio_and_its_tracts(ward):
     found, true, table = marked(out, "sub-ill"), balls[0] | balls[1], lesions(out, "sub-ill")
     assert 2 * np.sum(found & true) / (found.sum() + true.sum()) > 0.8
     assert table.hemisphere.tolist() == ["R", "L"]
-    volumes = [ball.sum() * grid.voxel_volume for ball in balls]
+    volumes = [ball.sum() * grid.voxel_volume for ball in balls[:2]]
     np.testing.assert_allclose(table.volume_mm3, volumes, rtol=0.25)
-    assert table.adc_ratio.between(0.45, 0.8).all()
+    # The magnet's shading is in both ADCs.
+    adc = nib.load(out / "sub-ill/dwi/sub-ill_model-adc_param-adc_dwimap.nii.gz").get_fdata()
+    ratios = [adc[own].mean() / adc[other].mean() for own, other in (balls[::2], balls[1::2])]
+    np.testing.assert_allclose(table.adc_ratio, ratios, atol=0.08)
     assert "CorticospinalTract R" in table.tracts[0] and " L" not in table.tracts[0]
     assert "Corticospinal" not in table.tracts[1]
     regions = load_results(out).regions.set_index(["scan", "region"]).volume_mm3.sort_index()
