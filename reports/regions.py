@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.measures import ScalarMaps
@@ -35,7 +36,12 @@ def lesion_figure(
         Row("Trace", trace, grid, (0, 1.3 * window(trace, maps.fitted)[1]), outline=own),
         diffusivity_row("ADC", maps.images["adc"], grid, own),
     ]
-    return mosaic([replace(row, beside=other) for row in rows], maps.fitted, grid, through)
+    return mosaic(
+        [replace(row, beside=other | ndimage.binary_closing(other)) for row in rows],
+        maps.fitted,
+        grid,
+        through,
+    )
 
 
 def _outline(regions: Sequence[Region], grid: Grid) -> np.ndarray:

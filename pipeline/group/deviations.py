@@ -138,9 +138,8 @@ def _fitted(study: Study, rows: pd.DataFrame) -> Comparison:
     ranges = {
         name: ReferenceRange.fit(matrix, column.to_numpy()) for name, column in values.items()
     }
-    scans, protocols = [scan for scan in study.scans if scan.name in controls], {}
-    for scan in (each for each in scans if each.record.acquisition):
-        protocols.setdefault(_site(variables, site)[scan.name], scan.record.acquisition)
+    scans, sites = [scan for scan in study.scans if scan.name in controls], _site(variables, site)
+    protocols = {sites[s.name]: s.record.acquisition for s in scans[::-1] if s.record.acquisition}
     places = theirs.groupby(theirs.kind.astype(str) + " " + theirs.label)[MEASURED_IN].first()
     norms = Norms(
         design,

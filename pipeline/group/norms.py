@@ -42,7 +42,7 @@ class Norms:
         """Write JSON for `load`."""
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
         for name in ("ranges", "repeats"):
-            content[name] = list(content[name].items())  # type: ignore[attr-defined]
+            content[name] = list(content[name].items())
         path.write_text(json.dumps(content, default=np.ndarray.tolist), encoding="utf-8")
 
     @classmethod
