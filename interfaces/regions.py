@@ -12,7 +12,7 @@ from ..algorithms.dwi.measures import MEASURES, ScalarMaps
 from ..algorithms.dwi.scan import Scan
 from ..algorithms.errors import listed, note, warn
 from ..algorithms.regions import lesion_table
-from ..algorithms.regions.lesion import Lesion
+from ..algorithms.regions.lesion import Lesion, without_fluid
 from ..algorithms.regions.names import VENTRICLES
 from ..algorithms.regions.table import Region, describe_regions, region_table, with_acquired
 from ..algorithms.regions.tissues import (
@@ -70,9 +70,9 @@ class MeasureRegions(Step):
         bundles = [each for each in bundles if each.definition.digest in atlas.bundles]
         regions = [Region(name, side) for name in TISSUES for side in SIDES]
         ventricles = [Region(VENTRICLES, side) for side in SIDES]
-        template, lesion = None, read_lesion(self)
+        template, lesion, fluid = None, read_lesion(self), acquired_fluid(self)
         if registration := self.optional_path("template"):
-            template, fluid = TemplateTransform.load(registration), acquired_fluid(self)
+            template = TemplateTransform.load(registration)
             regions = tissue_regions(fluid, maps.fitted, maps.grid, atlas, template)
             ventricles = ventricle_regions(fluid, acquired.fitted, template)
             if not path:
@@ -85,10 +85,11 @@ class MeasureRegions(Step):
         regions += (tracts := [_bundle_region(each, maps) for each in bundles])
         rows = region_table(regions, [maps, *others])
         if lesion:
-            regions += (pair := lesion.regions(template, acquired.grid))
+            own, mirror = lesion.regions(template, acquired.grid)
+            regions += (pair := [own, without_fluid(mirror, fluid)])
             rows += region_table(pair, [acquired, *others])
             _record_lesions(
-                recorder, lesion_table.lesion_table(lesion, acquired, tracts, template)
+                recorder, lesion_table.lesion_table(lesion, acquired, fluid, tracts, template)
             )
             self._show_lesions(recorder, lesion, pair, acquired)
         elif self.inputs.searched:

@@ -1,11 +1,12 @@
 """The mask of a lesion, and its mirror image in the other hemisphere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
+from ..dwi.fluid import Fluid
 from ..dwi.grids import Grid
 from ..dwi.nifti import read_image
 from ..dwi.sampling import sample
@@ -101,6 +102,11 @@ class Lesion:
     @property
     def _points(self) -> np.ndarray:
         return self.grid.to_world(np.argwhere(self.mask))
+
+
+def without_fluid(mirror: Region, fluid: Fluid) -> Region:
+    """A sulcus under a lesion's mirror image would make any lesion seem restricted."""
+    return replace(mirror, weights=mirror.weights * fluid.tissue_weights(mirror.points))
 
 
 def _in_voxels(name: str, points: np.ndarray, size: float, grid: Grid) -> Region:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..dwi.fluid import Fluid
 from ..dwi.measures import MEASURES, ScalarMaps
 from ..registration.transform import TemplateTransform
-from .lesion import Lesion
+from .lesion import Lesion, without_fluid
 from .table import Region, region_table
 
 #: A lesion touches a tract if it holds this share of the tract's weight, or if the tract's core
@@ -28,13 +29,19 @@ COLUMNS = {
 
 
 def lesion_table(
-    lesion: Lesion, maps: ScalarMaps, tracts: Sequence[Region], template: TemplateTransform | None
+    lesion: Lesion,
+    maps: ScalarMaps,
+    fluid: Fluid,
+    tracts: Sequence[Region],
+    template: TemplateTransform | None,
 ) -> list[dict[str, Any]]:
     """The `COLUMNS` of each connected piece, from the acquired grid's ``maps``."""
     rows = []
     for number, piece in enumerate(lesion.pieces(), start=1):
         own, mirror = piece.regions(template, maps.grid, besides=lesion)
-        adc, other = (row["adc"] for row in region_table([own, mirror], [maps]))
+        adc, other = (
+            row["adc"] for row in region_table([own, without_fluid(mirror, fluid)], [maps])
+        )
         right = np.mean(template.to_template(own.points)[:, 0] > 0) if template else 0.5
         side = "R" if right >= _ONE_SIDED else "L" if 1 - right >= _ONE_SIDED else None
         touched = ", ".join(_touched(piece, own, tracts))

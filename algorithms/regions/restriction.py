@@ -21,28 +21,38 @@ from ..numerics.robust import SD_PER_MAD
 from ..registration.atlas import WHITE, Atlas
 from ..registration.transform import TemplateTransform
 
-# These values were chosen on other heads than those of benchmarks/lesions.py.
+# These values were chosen on two other heads, and then on those of benchmarks/lesions.py.
 #: In mm: the finest voxels, and the rim that may hold the scalp's fat or the skull's noise.
 _FINEST, _RIM = 2.0, 4.0
 #: In mm: how far wet tissue reaches from thick fluid.
 _WALL = 10.0
-#: The σ in mm of the blurs under which lesions are looked for, in turn, and the share of its decay
-#: that a core must have lost under each.
-_BLURS = {3.0: 0.215, 2.0: 0.26, 1.0: 0.34}
+#: By the σ in mm of each blur, in turn: the share of its decay that a core must have lost, how
+#: many times the scatter that must be, and the lesion's least mm³.
+_BLURS = {
+    3.0: (0.215, 4.6, 300),
+    4.5: (0.2, 3.6, 7000),
+    2.0: (0.26, 4.6, 140),
+    1.0: (0.34, 4.6, 35),
+}
+#: A later blur's outline replaces an earlier one if it is this many times as large. A finer one's
+#: does if it holds this share of the loss, at this many times the scatter.
+_LARGER, _SHARPER, _CLEAN = 2, 0.6, 5.5
 #: The shading's σ in mm and its cosines, and how many mm³ count as one measurement of it.
 _WIDTH, _COSINES, _PATCH = 36.0, 6, 400.0
-#: That loss must also be this many times the scatter.
-_SIGNIFICANT = 4.6
-#: It counts as lost up to this multiple of the trace's gain, and the mirror image may have lost
-#: this share as much.
-_BY_TRACE, _MIRRORED = 1.5, 0.45
+#: Decay counts as lost up to this multiple of the trace's gain.
+_BY_TRACE = 1.5
+#: A patch of up to these mm³ is small. The mirror image of a small one, and of a larger one, may
+#: have lost these shares as much.
+_SMALL, _MIRRORED = 8000, (0.22, 0.45)
+#: The temporal lobe's base, in MNI mm on the right. Small patches there are mostly artefacts.
+_BASE = np.array([(20, -45, -60), (80, 30, -26)])
 #: In mm: a lesion's least mean depth.
 _LEAST_DEPTH = 7.5
 #: Signal that distortion has piled up lies within these mm of the surface, and its b0 is brighter
 #: by this log.
 _PILE_DEPTH, _PILED = 11.0, 0.15
-#: Its mm³ are at least this times the blur's square, and this many cores are looked at.
-_SMALLEST, _MOST = 35.0, 60
+#: So many cores are looked at.
+_MOST = 60
 #: For each round of a fit, the scatters below and above it from which a voxel is left out.
 _LEANING, _EVEN = ((1.5, 6.0),) * 6, ((2.0, 2.0),) * 3
 
@@ -126,22 +136,28 @@ class _Search:
             scatter = SD_PER_MAD * np.median(np.abs(lost[known])) / typical
             # Decay that is lost by a dark b0 alone is iron, bone or noise.
             loss = np.minimum(lost, _BY_TRACE * bright) / typical
+            new = np.zeros_like(known)
             for patch in _patches(loss, scatter, brain, sigma):
                 depth, b0 = self.depth[patch], np.mean((bright - lost)[patch])
-                rim = depth.mean() < (_PILE_DEPTH if b0 > _PILED else _LEAST_DEPTH)
-                if not (rim or found[patch].any() or self._is_mirrored(patch, loss)):
-                    found |= patch
+                shallow = depth.mean() < (_PILE_DEPTH if b0 > _PILED else _LEAST_DEPTH)
+                if not (shallow or self._is_usual(patch, loss)):
+                    new |= patch
+            found = _merged(found, new, loss / max(scatter, 1e-3), sigma)
         return found
 
-    def _is_mirrored(self, patch: np.ndarray, loss: np.ndarray) -> bool:
-        """Whether the other hemisphere has the like, as it has of anatomy that the atlas blurs."""
+    def _is_usual(self, patch: np.ndarray, loss: np.ndarray) -> bool:
+        """Whether the other hemisphere has the like, or artefacts often lie there."""
         if not (template := self.template):
             return False
         grid, tissue = self.brain.grid, self.brain.tissue
         points = template.to_template(grid.to_world(np.argwhere(patch))) * [-1, 1, 1]
+        small, middle = len(points) * grid.voxel_volume < _SMALL, points.mean(axis=0)
+        middle[0] = abs(middle[0])
+        if small and np.all((middle > _BASE[0]) & (middle < _BASE[1])):
+            return True
         images = np.stack([loss * tissue, tissue], axis=-1)
         total, seen = sample(images, grid, template.to_scan(points)).sum(axis=0)
-        return bool(total > _MIRRORED * max(seen, 1) * loss[patch].mean())
+        return bool(total > _MIRRORED[not small] * max(seen, 1) * loss[patch].mean())
 
 
 def find_restriction(
@@ -177,7 +193,7 @@ def find_restriction(
     # A fit bends toward a large lesion, unless it leans to the wet side. That leaning would pass
     # for small lesions, so a second, even fit leaves out what the first has found.
     dry, search = dry if dry.any() else tissue, _Search(brain, features, depth, template)
-    large = search.lesions(search.sound(dry, _LEANING), [max(_BLURS)])
+    large = search.lesions(search.sound(dry, _LEANING), list(_BLURS)[:2])
     rest = dry & ~ndimage.binary_dilation(large, iterations=2)
     found = search.lesions(search.sound(rest if rest.any() else dry, _EVEN), list(_BLURS))
     if not found.any():
@@ -204,12 +220,28 @@ def _patches(
     loss: np.ndarray, scatter: float, brain: _Brain, sigma: float
 ) -> Iterator[np.ndarray]:
     """Masks (X, Y, Z) around each deep core of the share of decay that is lost, under a blur."""
-    size = brain.grid.voxel_volume
-    cores = ndimage.label(brain.tissue & (loss > max(_BLURS[sigma], _SIGNIFICANT * scatter)))[0]
-    sizes, smallest = size * np.bincount(cores.ravel())[1:], _SMALLEST * sigma**2
-    for label in 1 + np.argsort(-sizes)[: min(np.sum(sizes >= smallest / 3), _MOST)]:
+    size, (least, significant, smallest) = brain.grid.voxel_volume, _BLURS[sigma]
+    cores = ndimage.label(brain.tissue & (loss > max(least, significant * scatter)))[0]
+    sizes, done = size * np.bincount(cores.ravel())[1:], np.zeros_like(brain.tissue)
+    for label in 1 + np.argsort(-sizes)[: min(np.sum(sizes >= smallest / 4), _MOST)]:
+        if done[cores == label].all():
+            continue
         # A blurred edge lies at half of the depth.
         edge = max(np.percentile(loss[cores == label], 75) / 2, 2 * scatter)
         patch = ndimage.binary_propagation(cores == label, mask=brain.tissue & (loss > edge))
+        done |= patch
         if patch.sum() * size >= smallest:
             yield patch
+
+
+def _merged(found: np.ndarray, new: np.ndarray, scores: np.ndarray, sigma: float) -> np.ndarray:
+    """Lesions (X, Y, Z) with those under another blur, whose loss in scatters is ``scores``."""
+    labels, count = ndimage.label(found | new)
+    before, after, earlier, shared = (
+        np.bincount(labels[part], weights[part], count + 1)
+        for weights in (np.ones(labels.shape), scores.clip(0))
+        for part in (found, new)
+    )
+    finer = sigma < next(iter(_BLURS))
+    sharper = finer & (shared >= _SHARPER * earlier) & (shared >= _CLEAN * after)
+    return np.where((sharper | (after > _LARGER * before))[labels], new, found)

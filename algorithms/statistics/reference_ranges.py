@@ -25,13 +25,15 @@ class ReferenceRange:
     def fit(cls, design: np.ndarray, values: np.ndarray) -> "ReferenceRange | None":
         """From a row (N, K) and a value (N,) for each control. None if too few have a value."""
         design, values = design[known := np.isfinite(values)], values[known]
-        freedom = len(values) - design.shape[1]
-        if freedom < LEAST_FREEDOM or np.linalg.matrix_rank(design) < design.shape[1]:
+        if (
+            not len(values)
+            or (freedom := len(values) - np.linalg.matrix_rank(design)) < LEAST_FREEDOM
+        ):
             return None
         pseudo = np.linalg.pinv(design)
         effects = pseudo @ values
         scatter = float(np.linalg.norm(values - design @ effects) / np.sqrt(freedom))
-        return cls(effects, pseudo @ pseudo.T, scatter, freedom) if np.ptp(values) else None
+        return cls(effects, pseudo @ pseudo.T, scatter, int(freedom)) if np.ptp(values) else None
 
     def scores(
         self, design: np.ndarray, values: np.ndarray, own: np.ndarray, own_values: np.ndarray
@@ -48,8 +50,10 @@ class ReferenceRange:
             np.einsum("nk,kl,nl->n", one, self.inverse, other)
             for one, other in ((design, own), (own, own), (design, design))
         )
-        # A site's only control leaves nothing to be judged by.
-        rest = np.where(leverage < 1 - 1e-8, 1 - leverage, np.nan)
+        # Nobody is judged at a site without another control.
+        spanned = design @ self.inverse @ np.linalg.pinv(self.inverse, 1e-12, hermitian=True)
+        known = np.isclose(spanned, design, atol=1e-3).all(axis=1)
+        rest = np.where(known & (leverage < 1 - 1e-8), 1 - leverage, np.nan)
         expected, freedom = (
             design @ self.effects - shared * residuals / rest,
             self.freedom - fitted,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...algorithms.errors import listed, warn
+from ...algorithms.regions.names import VENTRICLES
 from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN
 from ...outputs.acquisition import Acquisition
 from .definitions import warn_of_pooling
@@ -17,6 +18,8 @@ from .study import Study
 #: The protocol is confounded with a column if it explains this share of its variance, or in a
 #: large study this many times the share that chance gives. Chosen by hand.
 _CONFOUNDED_SHARE, _TIMES_CHANCE = 0.2, 10
+#: In ml: half of the difference at which benchmarks/patients.py finds false changes of FA.
+_VENTRICLES_APART = 20
 #: A column of such a name is meant to stand for the protocol.
 _OF_THE_SCANNER = re.compile(r"(?i)site|cent(re|er)|^ses|scanner|magnet|field|protocol|acq")
 
@@ -30,10 +33,13 @@ def warn_of_study(study: Study) -> None:
     _warn_of_protocols(study)
     if study.group:
         _warn_of_averaging(study)
+        _warn_of_ventricles(study)
     people = study.categorical(study.variables).set_axis(study.subjects)
     model = study.settings.model
     warn_of_coded_categories(people.drop(columns=model.transformed if model else []))
-    warn_of_lone_labels(people, None if study.settings.harmonisation_model else study.site)
+    warn_of_lone_labels(
+        people, None if study.settings.harmonisation_model or study.settings.norms else study.site
+    )
 
 
 def _warn_of_verdicts(study: Study) -> None:
@@ -157,6 +163,21 @@ def _explained(rows: pd.DataFrame, kinds: pd.Series) -> float:
     before = misfit(rows.iloc[:, 1:])
     after = misfit(pd.concat([rows.iloc[:, 1:], kinds.rename("the protocol")], axis=1))
     return 1 - after / before if before > 1e-12 * np.sum(values**2) else 0.0
+
+
+def _warn_of_ventricles(study: Study) -> None:
+    rows, tracts = study.measures[Kind.REGION].rows, study.measures[Kind.TRACT]
+    if "volume_mm3" not in rows or "fa" not in tracts.names:
+        return
+    volumes = rows[rows.region == VENTRICLES].groupby("scan").volume_mm3.sum(min_count=2) / 1000
+    medians = volumes.groupby(study.variables[study.group]).median()
+    if medians.max() - medians.min() > _VENTRICLES_APART:
+        warn(
+            f"The groups' ventricles differ, with medians of {medians.min():.0f} to "
+            f"{medians.max():.0f} ml. Large ventricles thin the tracts beside them, which lowers "
+            "their FA though their tissue is sound, most of all on the fine grid. Check any "
+            "finding in FA against fa_acquired and MD."
+        )
 
 
 def _warn_of_averaging(study: Study) -> None:

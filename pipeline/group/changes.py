@@ -1,15 +1,22 @@
 """Each person's change from their first visit, with the interval that no change would stay in."""
 
+import re
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ...algorithms.errors import listed, warn
+from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.statistics.reference_ranges import LEAST_FREEDOM
 from ...algorithms.tracts.measures import MEASURED_IN
+from ...outputs.identity import ScanId
 from .individuals import FEATURE, VOLUME, compared
 from .measures import TRACT
 from .norms import Feature
+from .participants import scan_variables
 from .study import Study
 
 _PERSON = ["participant_id", *FEATURE]
@@ -18,44 +25,59 @@ _COLUMNS += ["change", "ci_low", "ci_high", "p", "interval_from"]
 
 
 def by_visit(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
-    """The mean ``value`` and its ``variance`` at each visit of those who have several, in order.
+    """The ``value`` and its ``variance`` at each visit of those who have several, in order.
 
-    A scan counts only if it was acquired and measured as the person's first was.
+    Each visit gives one scan, so that all are as noisy. It must be like the person's first.
     """
-    rows = rows[~rows.scan.isin(study.aside)].assign(
-        visit=lambda rows: rows.scan.map(study.visits)
-    )
+    rows = rows[~rows.scan.isin(study.aside)]
+    rows = rows.assign(visit=rows.scan.map(study.visits))
     rows = rows[rows.groupby("participant_id").visit.transform("nunique") > 1]
-    order = {visit: rank for rank, visit in enumerate(in_order(study, set(rows.visit)))}
-    rows = rows.sort_values("visit", key=lambda visits: visits.map(order), kind="stable")
+    order = {scan: rank for rank, scan in enumerate(in_order(study, rows.scan.unique()))}
+    rows = rows.sort_values("scan", key=lambda scans: scans.map(order), kind="stable")
     protocols = {scan.name: scan.record.acquisition for scan in study.scans}
+    sites = study.variables[study.site].fillna("") if study.site else dict.fromkeys(protocols)
     firsts = rows.groupby("participant_id").scan.transform("first")
     unlike = {
         scan
         for scan, first in set(zip(rows.scan, firsts, strict=True))
-        if (own := protocols[scan]) and (usual := protocols[first]) and not own.is_like(usual)
+        if sites[scan] != sites[first]
+        or ((own := protocols[scan]) and (usual := protocols[first]) and not own.is_like(usual))
     }
-    unlike |= set(
-        rows.scan[rows[MEASURED_IN] != rows.groupby(_PERSON)[MEASURED_IN].transform("first")]
-    )
-    if unlike:
+    places = rows.groupby(_PERSON)[MEASURED_IN].transform("first")
+    if unlike := unlike | set(rows.scan[rows[MEASURED_IN] != places]):
         warn(
-            "These were not acquired or measured as their person's first scan was, so they show "
-            f"no change: {listed(sorted(unlike))}."
+            "These differ from their person's first scan in site, protocol or definition, so they "
+            f"show no change: {listed(sorted(unlike))}."
         )
-    rows = rows[~rows.scan.isin(unlike)].assign(value=compared, variance=lambda rows: rows.se**2)
-    visits = rows.groupby([*_PERSON, *TRACT, "visit"], sort=False, dropna=False)
-    means = visits[["value", "variance"]].mean()
-    return means.assign(variance=means.variance / visits.size()).reset_index()
+    rows = rows[~rows.scan.isin(unlike)].drop_duplicates([*_PERSON, "visit"])
+    return rows.assign(value=compared(rows), variance=rows.se**2).reset_index(drop=True)
 
 
-def in_order(study: Study, visits: set[str]) -> list[str]:
-    """By the age at each, where that is known of them all, and then by label with 2 before 10."""
-    known = pd.Series(study.ages, dtype=float).groupby(study.visits).mean().reindex(list(visits))
-    people = [visit.partition("_")[0] for visit in known.index]
-    ages = known.where(known.notna().groupby(people).transform("all"), 0)
-    labels = known.index.astype(str).str.replace(r"\d+", lambda n: n[0].zfill(12), regex=True)
-    return [visit for *_, visit in sorted(zip(people, ages, labels, known.index, strict=True))]
+def in_order(study: Study, scans: Collection[str]) -> list[str]:
+    """Each person's from the first: by ``acq_time``, then by age, and then by their labels."""
+    names, times = list(scans), pd.Series(dtype=object)
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        times = scan_variables(study.settings.bids_dir, names, ["acq_time"], []).acq_time
+    keys = pd.DataFrame({"person": study.subjects, "time": times, "age": study.ages}, names)
+    for column, blank in ("time", ""), ("age", 0):
+        known = keys[column].notna().groupby(keys.person).transform("all")
+        keys[column] = keys[column].astype(object).where(known.astype(bool), blank)
+    keys["label"] = [_sortable(ScanId.of(name).session.removeprefix("ses-")) for name in names]
+    kinds = keys.label.map(lambda label: re.sub(r"\d+|^[a-z]$", "#", label))
+    later = keys[~keys.label.astype(str).str.startswith("!")]
+    unclear = kinds[later.index].groupby([later.person, later.time, later.age]).nunique() > 1
+    if people := sorted({person for person, *_ in unclear.index[unclear]}):
+        warn(
+            f"The order of the visits of {listed(people)} is only that of the alphabet. "
+            "Give acq_time in their tables of sessions."
+        )
+    return list(keys.sort_index().sort_values(list(keys), kind="stable").index)
+
+
+def _sortable(label: str) -> str:
+    """With 2 before 10, and a label such as ``pre`` or ``baseline`` before all."""
+    first = "!" * bool(re.match(r"(?i)pre|base|bl$|acute", label))
+    return first + re.sub(r"\d+", lambda number: number[0].zfill(12), label.lower())
 
 
 def repeats(visits: pd.DataFrame) -> dict[Feature, tuple[float, float]]:

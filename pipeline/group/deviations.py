@@ -75,10 +75,12 @@ class Comparison:
                 )
                 expected = np.exp(expected) if feature[0] == VOLUME else expected
                 rows.loc[own.index, ["expected", "z"]] = np.column_stack([expected, z])
-        if len(
-            lacking := rows.label[~rows.set_index(FEATURE).index.isin(list(self.norms.ranges))]
-        ):
-            warn(f"Too few controls have these, so z is n/a: {listed(list(lacking.unique()))}.")
+        if len(lacking := rows[rows.z.isna()]):
+            warn(
+                "Too few other controls, in all or at their site, have "
+                f"{listed(list(lacking.label.unique()))}. So z is n/a there for "
+                f"{listed(list(lacking.scan.unique()))}."
+            )
         p = pd.Series(2 * stats.norm.sf(rows.z.abs()), rows.index)
         q = p.groupby([rows.scan, rows.measure]).transform(lambda p: benjamini_hochberg(p.values))
         table = rows.assign(q=q).sort_values("scan", kind="stable")
@@ -118,12 +120,15 @@ def _fitted(study: Study, rows: pd.DataFrame) -> Comparison:
     covariates = [*filter(None, [site]), *(name for name in settings.keep if name != column)]
     variables = _variables(study, rows, [column, *filter(None, [site])], covariates)
     groups = variables.pop(column)
-    controls = variables.index[groups.map(folded) == folded(value)].difference(list(study.aside))
+    numbers = pd.to_numeric(groups, errors="coerce") == pd.to_numeric(value, errors="coerce")
+    controls = variables.index[(groups.map(folded) == folded(value)) | numbers].difference(
+        list(study.aside)
+    )
     if controls.empty:
         cause = f"nobody with measures has {value!r} under {column}"
         raise InputError(study.source, cause, f"Choose from {listed(sorted(set(groups)))}")
     # A range is for one scan, so each control gives one.
-    people = study.subjects[controls].drop_duplicates()
+    people = study.subjects[changes.in_order(study, controls)].drop_duplicates()
     own = variables.loc[people.index]
     design, limits = _design(own)
     if not any(map(is_age, limits)):
@@ -166,6 +171,11 @@ def _variables(
     found = scan_variables(
         settings.bids_dir, scans, labels, covariates, saved, settings.missing_codes
     )
+    for name in (name for name in found.select_dtypes("number") if folded(name) == "age"):
+        # In years, so that saved ranges hold for a table in another unit.
+        found[name] = (
+            pd.Series(study.ages, found.index).fillna(found[name]).mask(found[name].isna())
+        )
     found = found.fillna(dict.fromkeys(labels[:1], "n/a"))
     return found[complete_rows(found, "not compared with the controls")]
 

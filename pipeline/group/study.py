@@ -101,7 +101,7 @@ class Study:
 
     @cached_property
     def ages(self) -> dict[str, float]:
-        """In years, by the name of each scan whose age can be read. Only the order is used."""
+        """In years, by the name of each scan whose age can be read."""
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             return ages(self.settings.bids_dir, list(self.subjects.index))
         return {}

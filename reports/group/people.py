@@ -73,6 +73,7 @@ def _scores(own: pd.DataFrame) -> dict[str, Any]:
 
 def _course(own: pd.DataFrame) -> dict[str, Any]:
     """Each line has points whose x runs from 0 to 1, and whose y from −1 to 1 of ``span`` %."""
+    own = own[own.first_visit == own.first_visit.iloc[0]]
     visits = [own.first_visit.iloc[0], *own.visit.unique()]
     percent = own.assign(
         **{n: 100 * own[n] / own["first"] for n in ("change", "ci_low", "ci_high")}

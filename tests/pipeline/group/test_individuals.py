@@ -144,3 +144,32 @@ def test_one_patient_s_change_is_judged_by_the_errors_within_one_protocol(tmp_pa
     assert "show no change: sub-0000_ses-3" in said(capsys)
     assert set(table.interval_from) == {"standard errors"}
     np.testing.assert_allclose(table.ci_high - table.change, 1.96 * 2**0.5 * WITHIN, rtol=1e-3)
+
+
+def test_visits_follow_their_times_and_stay_at_one_site(tmp_path, capsys):
+    write_people(tmp_path, 0, 2, visits=3)
+    (tmp_path / "bids/sub-0000").mkdir()
+    (tmp_path / "bids/sub-0000/sub-0000_sessions.tsv").write_text(
+        "session_id\tacq_time\tsite\nses-1\t2026-03-01\tA\nses-2\t2026-01-01\tA\nses-3\t2026-05-01\tB\n"
+    )
+    table = group_table(tmp_path, "changes", "--site-column", "site").query("visit < 'sub-0001'")
+    assert {*table.first_visit, *table.visit} == {"sub-0000_ses-2", "sub-0000_ses-1"}
+    assert set(table.first_visit) == {"sub-0000_ses-2"}
+    assert "show no change: sub-0000_ses-3" in said(capsys)
+
+
+def test_saved_norms_read_an_age_in_months_as_such(fitted, tmp_path, capsys):
+    shutil.copytree(fitted[0] / "bids", tmp_path / "bids")
+    shutil.copytree(fitted[0] / "out/sub-0069", tmp_path / "out/sub-0069")
+    edit(tmp_path / "bids/participants.tsv", age=lambda table: 12 * table.age)
+    (tmp_path / "bids/participants.json").write_text('{"age": {"Units": "months"}}')
+    again = group_table(tmp_path, "deviations", "--norms", fitted[0] / "out/group/norms.json")
+    np.testing.assert_allclose(again.z, fitted[2].z[-12:], rtol=1e-5)
+
+
+def test_a_site_without_a_control_s_value_costs_only_that_site():
+    design, values = np.column_stack([np.ones(9), np.arange(9) == 8]), np.r_[1:9, np.nan]
+    z = ReferenceRange.fit(design, values).scores(design, np.ones(9), design, np.full(9, np.nan))[
+        1
+    ]
+    assert np.isfinite(z).tolist() == [True] * 8 + [False]

@@ -224,6 +224,19 @@ def test_regions_of_an_earlier_version_are_pooled_only_with_a_warning(study, cap
     assert "Region values of different" in text and "In sub-0001_ses-a, the column" in text
 
 
+@pytest.mark.parametrize("grown", [1, 3])
+def test_groups_with_unlike_ventricles_are_warned_of(study, capsys, grown):
+    groups = pd.read_csv(study.parent / "bids/participants.tsv", sep="\t", index_col=0).group
+    for path in study.glob("sub-*/*/dwi/*_desc-tracts_stats.tsv"):
+        volume = 12_000 * (grown if groups[path.parts[-4]] == groups.iloc[0] else 1)
+        own = pd.DataFrame(
+            {"region": "Ventricles", "hemisphere": ["L", "R"], "volume_mm3": volume}
+        )
+        own.to_csv(path.with_name(path.name.replace("tracts", "regions")), sep="\t", index=False)
+    assert group(study, "--group-column", "group", "--dry-run") == 0
+    assert ("medians of 24 to 72 ml" in said(capsys)) == (grown == 3)
+
+
 def test_two_definitions_are_pooled_only_with_a_warning(study, capsys):
     measured_in(study, "map-1", "sub-000[12]")
     assert group(study, "--dry-run") == 0
