@@ -49,7 +49,7 @@ PEOPLE, STUDY = range(3), range(20)
 PLAIN, DEMENTIA = "Plain", "Ventricles of 70 ml"
 SHAPES: dict[str, Callable[[Patient], Patient]] = {
     PLAIN: lambda patient: patient,
-    **{f"Ventricles of {ml} ml": Condition(ml).given_to for ml in (70, 130, 200, 250)},
+    **{f"Ventricles of {ml} ml": Condition(ml).given_to for ml in (30, 70, 130, 200, 250)},
     "70 ml, by another law": partial(pushed, millilitres=70),
     "200 ml, by another law": partial(pushed, millilitres=200),
     "70 ml, wide sulci and wet walls": Condition(70, atrophy=120, wetness=0.6).given_to,
@@ -154,26 +154,26 @@ def table_of(seed: int, shape: str, clinical: bool) -> pd.DataFrame:
     return cached(f"table_{name}", make)
 
 
-def _changes(shape: str, column: str, people: range = PEOPLE) -> np.ndarray:
-    """(people, tracts), as shares of the plain head's values."""
+def _change(before: str, after: str, column: str) -> str:
+    """The mean absolute change from one shape to another, over people and tracts."""
     tables = partial(table_of, clinical=column.startswith("adc"))
-    return np.array([tables(n, shape)[column] / tables(n, PLAIN)[column] - 1 for n in people])
+    ratios = [tables(seed, after)[column] / tables(seed, before)[column] for seed in PEOPLE]
+    return f"{np.nanmean(np.abs(np.array(ratios) - 1)):.1%}"
 
 
 def shapes() -> Rows:
-    for shape in (
-        DEMENTIA,
-        "Ventricles of 200 ml",
-        "70 ml, by another law",
-        "200 ml, by another law",
-    ):
+    pairs = {
+        "From 30 to 70 ml": ("Ventricles of 30 ml", DEMENTIA),
+        "From 15 to 70 ml": (PLAIN, DEMENTIA),
+        "From 15 to 200 ml": (PLAIN, "Ventricles of 200 ml"),
+        "To 70 ml, by another law": (PLAIN, "70 ml, by another law"),
+        "To 200 ml, by another law": (PLAIN, "200 ml, by another law"),
+    }
+    for shape, pair in pairs.items():
         row: dict[str, object] = {"Shape": shape}
         for label, name in (("FA", "fa"), ("MD", "md"), ("Clinical ADC", "adc")):
-            ours, true = (np.nanmean(np.abs(_changes(shape, name + end))) for end in ("", "_true"))
-            row[label] = f"{ours:.1%} ({true:.1%})"
-        yield row | {
-            "FA, acquired grid": f"{np.nanmean(np.abs(_changes(shape, 'fa_acquired'))):.1%}"
-        }
+            row[label] = f"{_change(*pair, name)} ({_change(*pair, name + '_true')})"
+        yield row | {"FA, acquired grid": _change(*pair, "fa_acquired")}
 
 
 def studies(count: int = 500) -> Rows:

@@ -54,7 +54,7 @@ _PILE_DEPTH, _PILED = 11.0, 0.15
 #: So many cores are looked at.
 _MOST = 60
 #: For each round of a fit, the scatters below and above it from which a voxel is left out.
-_LEANING, _EVEN = ((1.5, 6.0),) * 6, ((2.0, 2.0),) * 3
+_LEANING, _EVEN = ((1.5, 8.0),) * 7, ((2.5, 2.5),) * 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ class _Search:
     def sound(self, start: np.ndarray, rounds: Sequence[tuple[float, float]]) -> np.ndarray:
         """The voxels of a mask whose decay is as expected, within each round's limits."""
         brain, known = self.brain, start
-        decay = brain.logs(_FINEST)[0]
+        decay = brain.logs(next(iter(_BLURS)))[0]
         for below, above in rounds:
             excess = decay - brain.expected(decay, known, self.features)
             scatter = max(
