@@ -145,6 +145,17 @@ def hcp(folder: Path) -> Rows:
     yield {"Series of HCP's size": f"{size:.1f} GB", "Cores": str(thread_count()), **cells}
 
 
+def additions(folder: Path) -> Rows:
+    """The median of three runs in turn. ULFDMRI_PREVIOUS is a Python that has 0.2.0."""
+    write_ulf_subject(folder / "bids")
+    runs = {"This version": ([], APP), "With `--find-lesions`": (["--find-lesions"], APP)}
+    if python := os.environ.get("ULFDMRI_PREVIOUS"):
+        runs = {"0.2.0": ([], [python, *APP[1:]]), **runs}
+    times = [[run_app(folder, *f, app=app).seconds for f, app in runs.values()] for _ in range(3)]
+    for name, seconds in zip(runs, np.median(times, axis=0), strict=True):
+        yield {"One 64 mT scan": name, "Time": f"{seconds:.1f} s"}
+
+
 def others(folder: Path) -> Rows:
     yield {"Run": "`--help`"} | Cost.of([*APP, "--help"], folder).cells()
     for label, size in (("achieva", 3), ("trio2mm", 2)):
@@ -166,7 +177,7 @@ def others(folder: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (others, ulf, large, hcp)}
+    tables = {table.__name__: table for table in (others, ulf, additions, large, hcp)}
     precompile()
     for chosen in sys.argv[1:] or tables:
         with tempfile.TemporaryDirectory() as scratch:

@@ -55,6 +55,11 @@ class FindLesions(Step):
                 "Lesions were looked for without the atlas or the other hemisphere, since the "
                 "scan is not registered. Healthy white matter may be marked."
             )
+        elif found.any() and 0 < scan.gradients.direction_count < 3:
+            warn(
+                "With under three directions, sound white matter across the gradient can be "
+                "marked as a lesion. Look at the outline before you use it."
+            )
         if not found.any():
             note(
                 "No restricted diffusion was marked. That is no diagnosis: small lesions are "
