@@ -74,6 +74,18 @@ def read_mask(path: Path, grid: Grid) -> np.ndarray:
     return mask
 
 
+def read_drawn_mask(path: Path) -> tuple[np.ndarray, Grid]:
+    """A mask (X, Y, Z) on its own grid, which may be empty. Refuses one of several volumes.
+
+    Voxels count from 0.5, or from half the highest value.
+    """
+    image, grid = read_image(path)
+    if image.size != math.prod(grid.shape):
+        raise InputError(path, "it has several volumes", "Give one mask")
+    image = np.nan_to_num(image).reshape(grid.shape)
+    return (image > 0) & (image >= min(image.max() / 2, 0.5)), grid
+
+
 def read_xform_code(path: Path) -> int:
     """NIfTI's code for the kind of world that an image lies in, such as 4 for MNI152."""
     with _opened(path) as image:

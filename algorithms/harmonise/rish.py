@@ -88,9 +88,11 @@ def _tissue_shares(
 ) -> np.ndarray:
     """(V, `TISSUES`). Whiteness joins the anisotropy with a segmentation of the b0 and the ADC."""
     *_, attenuation, coefficients = next(_shells(scan, mask, common))
-    adc = -np.log(attenuation.mean(axis=1).clip(1e-3))
-    by_adc = np.interp(adc / np.median(adc), _FLUID_ADC, [0, 1])
-    fluid = fluid_share(scan, mask)[mask] if own_fluid else by_adc
+    if own_fluid:
+        fluid = fluid_share(scan, mask)[mask]
+    else:
+        adc = -np.log(attenuation.mean(axis=1).clip(1e-3))
+        fluid = np.interp(adc / np.median(adc), _FLUID_ADC, [0, 1])
     # Fibres keep their direction from voxel to voxel, and noise does not.
     widths = [*_TISSUE_SMOOTHING / scan.grid.voxel_size, 0]
     smooth = ndimage.gaussian_filter(unmask(coefficients[:, 1:6], mask), widths)[mask]

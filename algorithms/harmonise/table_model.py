@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed, warn
-from ..io.text import read_text
+from ..errors import listed, warn
+from ..io.text import read_versioned
 from .combat import LEAST_FREEDOM, Combat, fit_combat
 from .design import Design
 from .screening import constant_at_a_site, with_smooth_age, without_slips
@@ -154,15 +154,8 @@ class TableModel:
     @classmethod
     def load(cls, path: Path) -> "TableModel":
         """Read what `save` wrote. Raises `InputError` for any other file."""
-        text = read_text(path)
-        try:
-            content = json.loads(text)
-            if content["format"] == FORMAT and content["format_version"] <= FORMAT_VERSION:
-                return cls._from_json(content)
-            cause = f"its format is not {FORMAT} {FORMAT_VERSION}"
-        except (ValueError, KeyError, TypeError, RecursionError):
-            cause = "it is damaged, or is no ComBat model"
-        raise InputError(path, cause, "Give a model that this version of ulfdmri saved")
+        other, remedy = "is no ComBat model", "Give a model that this version of ulfdmri saved"
+        return read_versioned(path, FORMAT, FORMAT_VERSION, cls._from_json, other, remedy)
 
     @classmethod
     def _from_json(cls, content: dict) -> "TableModel":

@@ -3,11 +3,15 @@
 import json
 import logging
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from bs4.dammit import UnicodeDammit
 
 from ..errors import InputError
+
+Stored = TypeVar("Stored")
 
 #: No table or sidecar comes near this size. Chosen by hand.
 MAX_TEXT_BYTES = 64 * 2**20
@@ -41,3 +45,21 @@ def read_text(path: Path) -> str:
     if decoded.original_encoding in encodings[1:] and re.search(r"[\x00-\x08\x80-\x9f]", text):
         raise InputError(path, "the file is not Unicode text", "Save it as UTF-8")
     return text
+
+
+def read_versioned(
+    path: Path, name: str, version: int, build: Callable[[dict], Stored], other: str, remedy: str
+) -> Stored:
+    """What ``build`` makes of a JSON file of the format ``name``, up to this ``version``.
+
+    Raises `InputError` for any other file. ``other`` says what one that cannot be read may be.
+    """
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        if content["format"] == name and content["format_version"] <= version:
+            return build(content)
+        cause = f"its format is not {name} {version}"
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        cause = f"it is damaged, or {other}"
+    raise InputError(path, cause, remedy)

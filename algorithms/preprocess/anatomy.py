@@ -14,6 +14,7 @@ from ..dwi.nifti import read_image
 from ..dwi.sampling import regrid, sample
 from ..dwi.scan import Scan
 from ..errors import InputError, warn
+from ..numerics.descent import as_tensor
 from . import information as mi
 
 # These values were chosen on benchmarks/anatomy.py.
@@ -71,11 +72,11 @@ def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> np.ndarray:
         points = mi.points_near(outside <= reach, grid, count)
         own = [ndimage.gaussian_filter(each, blur / grid.voxel_size) for each in (b0, weighted)]
         values = [sample(each, grid, points).clip(0) ** 0.5 for each in own]
-        fixed = [mi.as_tensor(each / np.percentile(each, 99.5)) for each in values]
+        fixed = [as_tensor(each / np.percentile(each, 99.5)) for each in values]
         image = mi.evened(anatomy.image, head, anatomy.grid)
         image = ndimage.gaussian_filter(image, blur / anatomy.grid.voxel_size)
-        moving = mi.as_tensor(image[None] / np.percentile(image[head], 99.5))
-        given = fixed, moving, anatomy.grid, mi.as_tensor(points), centre
+        moving = as_tensor(image[None] / np.percentile(image[head], 99.5))
+        given = fixed, moving, anatomy.grid, as_tensor(points), centre
         ranked: list[tuple[float, int, torch.Tensor]] = []
         for pose in poses:
             mi.maximise(partial(_information, pose, *given), [pose], steps)
@@ -130,9 +131,7 @@ def _starts(
     upper = points[points[:, 2] > crown - 100].mean(axis=0)
     shifts = np.zeros(3), np.r_[upper[:2] - centre[:2], crown - top]
     turns = np.radians(_TURN) * mi.HEAD_RADIUS * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-    return [
-        mi.as_tensor(np.r_[shift, turn]).requires_grad_() for shift in shifts for turn in turns
-    ]
+    return [as_tensor(np.r_[shift, turn]).requires_grad_() for shift in shifts for turn in turns]
 
 
 def _information(

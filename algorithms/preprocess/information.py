@@ -8,6 +8,7 @@ from scipy import ndimage
 from torch.nn.functional import grid_sample
 
 from ..dwi.grids import Grid
+from ..numerics.descent import as_tensor
 
 # These values were chosen on benchmarks/field_checks.py.
 _BINS = 24
@@ -84,11 +85,6 @@ def evened(image: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
         for each in (image, np.float32(1))
     )
     return image * (share + 1e-4) / (sums + 1e-4 * np.median(image[brain]))
-
-
-def as_tensor(array: np.ndarray) -> torch.Tensor:
-    """In float32."""
-    return torch.from_numpy(np.ascontiguousarray(array, np.float32))
 
 
 def _binned(values: torch.Tensor) -> torch.Tensor:

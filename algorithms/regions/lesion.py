@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..dwi.fluid import Fluid
 from ..dwi.grids import Grid
-from ..dwi.nifti import read_image
+from ..dwi.nifti import read_drawn_mask
 from ..dwi.sampling import sample
 from ..errors import InputError, warn
 from ..registration.transform import TemplateTransform
@@ -34,14 +34,11 @@ class Lesion:
 
     @classmethod
     def read(cls, path: Path) -> "Lesion":
-        """Voxels count from 0.5, or from half the highest value. Raises `InputError`."""
-        image, grid = read_image(path)
-        if image.size != np.prod(grid.shape):
-            raise InputError(path, "it has several volumes", "Give one mask")
-        image = np.nan_to_num(image).reshape(grid.shape)
-        if not (image > 0).any():
+        """From a file on any grid. Raises `InputError`, as for an empty one."""
+        mask, grid = read_drawn_mask(path)
+        if not mask.any():
             raise InputError(path, "the mask is empty", "Remove the file if there is no lesion")
-        return cls(path, image >= min(image.max() / 2, 0.5), grid)
+        return cls(path, mask, grid)
 
     def share_at(self, points: np.ndarray) -> np.ndarray:
         """(...) from 0 to 1, at world points (..., 3)."""

@@ -31,7 +31,6 @@ class Region:
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     volume: float = np.nan
-    measured_in: str = ATLAS_ALONE + OWN_ANATOMY
 
     @classmethod
     def of_image(
@@ -69,7 +68,7 @@ def with_acquired(
     return [
         row
         | {name + ACQUIRED: mean for name, mean in _means(region, maps).items()}
-        | {MEASURED_IN: region.measured_in}
+        | {MEASURED_IN: ATLAS_ALONE + OWN_ANATOMY}
         for row, region in zip(rows, regions, strict=True)
     ]
 

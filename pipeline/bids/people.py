@@ -36,14 +36,15 @@ def ages(root: Path, scans: Sequence[str]) -> dict[str, float]:
     found: dict[str, float] = {}
     for table in tables_of_people(root, sorted(set(keys.participant_id))):
         for column in reversed([name for name in _AGE_COLUMNS if table.has(name)]):
-            units = [_unit(root, table.path_of(row), column) for row in range(len(table.lines))]
+            paths = [table.path_of(row) for row in range(len(table.lines))]
+            units = {path: _unit(root, path, column) for path in dict.fromkeys(paths)}
             # One person's "unknown" must not cost the others their ages.
             cells = [(text or "").rstrip("+ ") for text in table.texts(column)]
             cells = [text if values_by_decimal_mark(text) else "" for text in cells]
             numbers = replace(table, cells=table.cells | {table.name(column): cells}).numbers(
                 column
             )
-            years = pd.Series(numbers * np.array(units))
+            years = pd.Series(numbers * np.array([units[path] for path in paths]))
             found |= of_scans(table, years.where(years.between(*_LIVING)), keys).dropna().to_dict()
     return found
 

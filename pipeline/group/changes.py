@@ -108,7 +108,6 @@ def change_table(
     error = np.sqrt(np.where(repeated, 2 * squares / freedom.clip(1), rows.errors))
     freedom, change = np.where(repeated, freedom, np.inf), rows.value - rows["first"]
     margin = stats.t.isf(0.025, freedom) * error
-    ends = {"value": rows.value, "ci_low": rows.value - margin, "ci_high": rows.value + margin}
 
     def as_measured(values: pd.Series) -> pd.Series:
         return values.mask(rows.measure == VOLUME, np.exp(values))
@@ -116,9 +115,9 @@ def change_table(
     start = as_measured(rows["first"])
     return rows.assign(
         first=start,
-        change=as_measured(ends["value"]) - start,
-        ci_low=as_measured(ends["ci_low"]) - start,
-        ci_high=as_measured(ends["ci_high"]) - start,
+        change=as_measured(rows.value) - start,
+        ci_low=as_measured(rows.value - margin) - start,
+        ci_high=as_measured(rows.value + margin) - start,
         value=as_measured(rows.value),
         p=2 * stats.t.sf(np.abs(change / error), freedom),
         interval_from=np.select([repeated, error > 0], ["repeats", "standard errors"], "n/a"),

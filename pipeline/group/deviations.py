@@ -89,8 +89,9 @@ class Comparison:
     def _check(self, study: Study, source: Path) -> None:
         norms, variables = self.norms, self.variables
         norms.design.check_known(variables, source)
+        sites = _site(variables, norms.site_column)
         for scan in (each for each in study.scans if each.name in variables.index):
-            own, site = scan.record.acquisition, _site(variables, norms.site_column)[scan.name]
+            own, site = scan.record.acquisition, sites[scan.name]
             if own and (usual := norms.protocols.get(site)) and not own.is_like(usual):
                 cause = f"{scan.name} has another protocol ({own}) than the controls ({usual})"
                 raise InputError(source, cause, f"{_EXCLUDE}, or give controls of that protocol")

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...algorithms.errors import InputError
 from ...algorithms.harmonise.design import Design
-from ...algorithms.io.text import read_text
+from ...algorithms.io.text import read_versioned
 from ...algorithms.statistics.reference_ranges import ReferenceRange
 from ...outputs.acquisition import Acquisition
 from .definitions import Definitions
@@ -48,15 +47,9 @@ class Norms:
     @classmethod
     def load(cls, path: Path) -> "Norms":
         """Read what `save` wrote. Raises `InputError` for any other file."""
-        text = read_text(path)
-        try:
-            content = json.loads(text)
-            if content["format"] == FORMAT and content["format_version"] <= FORMAT_VERSION:
-                return cls._from_json(content)
-            cause = f"its format is not {FORMAT} {FORMAT_VERSION}"
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            cause = "it is damaged, or holds no reference ranges"
-        raise InputError(path, cause, "Give the norms.json that a run with --controls saved")
+        other = "holds no reference ranges"
+        remedy = "Give the norms.json that a run with --controls saved"
+        return read_versioned(path, FORMAT, FORMAT_VERSION, cls._from_json, other, remedy)
 
     @classmethod
     def _from_json(cls, content: dict) -> "Norms":

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...dwi.nifti import read_image
+from ...dwi.nifti import read_drawn_mask
 from ...dwi.sampling import resample_mask
 from ...dwi.scan import Scan
 from ...errors import InputError
@@ -14,15 +14,8 @@ _AIR = 0.15
 
 
 def given_mask(path: Path, scan: Scan) -> np.ndarray:
-    """(X, Y, Z) on the scan's grid, from a file on any grid of its world. Raises `InputError`.
-
-    Voxels count from 0.5, or from half the highest value.
-    """
-    image, grid = read_image(path)
-    if image.size != np.prod(grid.shape):
-        raise InputError(path, "it has several volumes", "Give one mask")
-    image = np.nan_to_num(image).reshape(grid.shape)
-    mask = (image > 0) & (image >= min(image.max() / 2, 0.5))
+    """(X, Y, Z) on the scan's grid, from a file on any grid of its world. Raises `InputError`."""
+    mask, grid = read_drawn_mask(path)
     mask = mask if grid.matches(scan.grid) else resample_mask(mask, grid, scan.grid)
     b0 = scan.mean_b0
     if not mask.any() or np.median(b0[mask]) < _AIR * np.median(b0[b0 > b0.mean()]):

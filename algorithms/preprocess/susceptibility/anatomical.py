@@ -16,6 +16,7 @@ from ...dwi.grids import Grid, bounding_box, transform_points
 from ...dwi.phase_encoding import PhaseEncoding
 from ...dwi.sampling import regrid, sample
 from ...dwi.scan import Scan
+from ...numerics.descent import as_tensor
 from .. import information as mi
 from ..anatomy import Anatomy, align_anatomy
 from .distortion import LEAST_JACOBIAN, Distortion, unfolded
@@ -62,19 +63,19 @@ def fit_to_anatomy(
     predictor = _Predictor(features[near])
     for spacing, blur, restraint in _ROUNDS:
         with torch.no_grad():
-            corrected = fit.corrected(mi.as_tensor(images))
+            corrected = fit.corrected(as_tensor(images))
         expected = np.zeros_like(images)
         expected[:, near] = predictor.fitted(corrected).T
         smooth = partial(ndimage.gaussian_filter, sigma=blur / grid.voxel_size, axes=(1, 2, 3))
         inside = smooth(near[None] * 1.0).clip(1e-3)
         fit.refine(
-            mi.as_tensor(smooth(images)),
-            mi.as_tensor(smooth(expected) / inside),
+            as_tensor(smooth(images)),
+            as_tensor(smooth(expected) / inside),
             spacing,
             restraint,
         )
     back = np.linalg.inv(mi.rigid_move(fit.pose.detach(), fit.centre).numpy())
-    points = mi.as_tensor(transform_points(back, own.points()).reshape(-1, 3))
+    points = as_tensor(transform_points(back, own.points()).reshape(-1, 3))
     millimetres = mi.sampled(fit.shift[None], grid, points).numpy().reshape(own.shape)
     at = own.points()[mask]
     apart = at - transform_points(move @ back, at)
@@ -119,7 +120,7 @@ class _Predictor:
     """A network from a voxel's features (V, F) to its b0 and its mean weighted signal."""
 
     def __init__(self, features: np.ndarray) -> None:
-        self.features = mi.as_tensor(
+        self.features = as_tensor(
             (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-6)
         )
         with torch.random.fork_rng(devices=[]):
@@ -156,8 +157,8 @@ class _Fit:
 
     def __init__(self, grid: Grid, axis: int, near: np.ndarray) -> None:
         self.grid, self.axis, self.near = grid, axis, torch.from_numpy(near)
-        self.points = mi.as_tensor(grid.points()[near])
-        self.direction = mi.as_tensor(grid.affine[:3, axis] / grid.voxel_size[axis])
+        self.points = as_tensor(grid.points()[near])
+        self.direction = as_tensor(grid.affine[:3, axis] / grid.voxel_size[axis])
         self.shift, self.pose = torch.zeros(grid.shape), torch.zeros(6, requires_grad=True)
         self.centre = grid.points()[near].mean(axis=0)
 
