@@ -42,6 +42,7 @@ class LossWeights:
     consistency: float = 2.5
     md: float = 0.0
     fa: float = 0.0
+    mirror: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,13 @@ CONFIGURATIONS = {
     "compact": Configuration(
         Architecture((48, 64), graph_features=2, patch=16),
         LossWeights(
-            isotropic=2.0, anisotropic=4.0, angular=3.0, consistency=10.0, md=6.0, fa=14.0
+            isotropic=2.0,
+            anisotropic=4.0,
+            angular=3.0,
+            consistency=10.0,
+            md=6.0,
+            fa=14.0,
+            mirror=20.0,
         ),
         Schedule(5000, 2, 3e-3, decay=0.7, optimiser="muon", weight_decay=0.03),
     ),
@@ -72,5 +79,6 @@ CONFIGURATIONS = {
     ),
 }
 
-#: Version 2 has seen fat. Version 1 is run as `legacy` says.
-FORMAT = ModelFormat("diffsr", 2, Architecture)
+#: Version 3 is run once, and the earlier ones in four mirror images. Version 1 has never seen fat,
+#: and is run as `legacy` says.
+FORMAT = ModelFormat("diffsr", 3, Architecture)

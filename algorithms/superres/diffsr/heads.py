@@ -13,10 +13,13 @@ from ...dwi.gradients import Gradients
 from ...dwi.grids import bounding_box, nearest_rotation
 from ...dwi.scan import Scan
 from ...errors import InputError
+from ...learning.distributions import log_uniform
 from ...preprocess.mask import brain_mask
 from ...preprocess.motion.correction import affine
 from ...preprocess.mppca import denoise
 from ...simulate.brain import synthetic_brain
+from ...simulate.heads import Head
+from ...simulate.patients import Condition, Patient
 from ...simulate.protocols import ulf_gradients
 from ...simulate.surroundings import random_surroundings
 from ...simulate.template_fibres import FibreTemplate, with_template_fibres
@@ -35,6 +38,8 @@ _NOISE_PERCENTILE = 25
 _RESTORED = 1.5
 #: Voxels with less than this share of the brain's median attenuation are not scored.
 _LEAST_ATTENUATION = 0.3
+#: The share of synthetic brains that are patients', their ventricles and most atrophy in ml.
+_PATIENT_SHARE, _VENTRICLES, _MOST_ATROPHY = 0.5, (40, 150), 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +85,21 @@ def real_heads(name: str, scan: Scan) -> list[TrainingHead]:
 
 
 def synthetic_head(seed: int, peaks: Path | None = None) -> TrainingHead:
-    """A random brain of 2 to 2.6 mm voxels, with the fibres of a population's ``peaks`` if any."""
+    """A random brain of 2 to 2.6 mm voxels, with the fibres of a population's ``peaks`` if any.
+
+    Some have the large ventricles and wide sulci of old age or of hydrocephalus.
+    """
     rng = np.random.default_rng(seed)
     brain = synthetic_brain(seed, rng.uniform(2.0, 2.6))
     if peaks:
         brain = with_template_fibres(brain, FibreTemplate.read(peaks), rng)
-    return next(_heads(f"synthetic-{seed}", brain.scan(ulf_gradients(12, 1000)), brain.mask))
+    head: Head = brain
+    if rng.random() < _PATIENT_SHARE:
+        condition = Condition(log_uniform(rng, *_VENTRICLES), rng.uniform(0, _MOST_ATROPHY))
+        head = condition.given_to(Patient.of(brain, brain.anatomy.mni))
+    gradients = ulf_gradients(12, 1000)
+    scan = Scan(head.signal(gradients), head.grid.affine, gradients)
+    return next(_heads(f"synthetic-{seed}", scan, head.mask))
 
 
 def clean_anisotropy(channels: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
-"""The four losses of section 2.6, and two that speak for MD and FA directly."""
+"""The four losses of section 2.6, two that speak for MD and FA directly, and one for mirrors."""
 
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -10,16 +11,16 @@ from ...dwi.spheres import hemisphere
 from ...learning.loop import Batch
 from .channels import design
 from .configurations import LossWeights
-from .network import DiffSR, attenuation, separable
+from .network import MIRRORS, DiffSR, attenuation, mirrored, separable
 
 #: Below this FA a voxel has no direction worth learning. Chosen by hand.
 _DIRECTED_FA = 0.25
 #: The inverse temperature of the soft argmax that gives a principal direction, and the axes that
 #: it is taken over. Chosen by hand.
 _SHARPNESS, _AXES = 4.0, 48
-#: The FA loss weights a voxel by the first, plus the second times its true FA, plus 1 if that is
-#: below the third. They were chosen on ``benchmarks.superres``.
-_BASE_EMPHASIS, _FA_EMPHASIS, _ISOTROPIC_FA = 0.2, 4.5, 0.02
+#: The FA loss weights a voxel by its true FA, along straight lines through these pairs of FA and
+#: weight. They were chosen on ``benchmarks.superres``.
+_FA_EMPHASIS = ((0.0, 2.0), (0.1, 1.4), (0.2, 1.1), (1.0, 7.0))
 #: The MD loss weights no voxel more than one with this share of the tissue's MD. Chosen by hand.
 _LOWEST_MD = 0.5
 
@@ -30,13 +31,14 @@ def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Ten
     scored = batch["scored"].flatten().nonzero()[:, 0]
     found = network.refined(fine.flatten(0, 3).index_select(0, scored))
     true = batch["fine"].flatten(0, 3).index_select(0, scored)
+    twin = _through_mirror(network, batch) if weights.mirror else fine
     with torch.autocast(fine.device.type, enabled=False):
         true_fa = fractional_anisotropy(true)
         directed = true_fa > _DIRECTED_FA
         angles = squared_sines(found[directed, 2:], true[directed, 2:])
         # Plain means would be ruled by the commonest voxels: FA would flatten in the tracts,
         # fluid's MD would leak into tissue, and infarcts would fade.
-        emphasis = _BASE_EMPHASIS + _FA_EMPHASIS * true_fa + (true_fa < _ISOTROPIC_FA)
+        emphasis = true_fa.new_tensor(np.interp(true_fa.cpu(), *np.transpose(_FA_EMPHASIS)))
         md = true[:, 1].clamp(min=_LOWEST_MD)
         md_emphasis = (0.5 + 2 * true_fa) / (md * md.clamp(max=1))
         terms = {
@@ -46,11 +48,19 @@ def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Ten
             "consistency": inconsistency(fine, batch),
             "md": (found[:, 1] - true[:, 1]).abs() * md_emphasis,
             "fa": (fractional_anisotropy(found) - true_fa).abs() * emphasis,
+            "mirror": (fine - twin).flatten(0, 3).index_select(0, scored).abs(),
         }
         return {
             name: getattr(weights, name) * errors.sum() / max(errors.numel(), 1)
             for name, errors in terms.items()
         }
+
+
+@torch.no_grad()
+def _through_mirror(network: DiffSR, batch: Batch) -> Tensor:
+    """`DiffSR.upsampled` of the batch's mirror image, mirrored back: (B, 2X, 2Y, 2Z, 7)."""
+    axes = MIRRORS[1 + int(batch["scored"].sum()) % 3]
+    return mirrored(network.upsampled(mirrored(batch["coarse"], axes), batch["conditions"]), axes)
 
 
 def fractional_anisotropy(channels: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ...dwi.sampling import spline_matrix
-from .channels import CHANNELS, CONDITIONS
+from .channels import CHANNELS, CONDITIONS, rotation_matrices
 from .configurations import Architecture
 from .layers import ConvolutionBlock, GraphBlock, TokenAttention, spatial, zeroed
 
@@ -22,6 +22,8 @@ _CONTEXT = 32
 _ANISOTROPY_SCALE = 4.0
 #: How many `DiffSR._features` gives.
 _FEATURES = 16
+#: The spatial axes to reverse. Each axis is reversed in half of these.
+MIRRORS = ((), (1, 2), (0, 2), (0, 1))
 
 
 class UNet(nn.Module):
@@ -99,6 +101,13 @@ class DiffSR(nn.Module):
 def attenuation(conditions: Tensor) -> Tensor:
     """The tissue's attenuation in each scan of a batch, (B, 1, 1, 1, 1)."""
     return conditions[:, 0].exp().reshape(-1, 1, 1, 1, 1)
+
+
+def mirrored(channels: Tensor, axes: Sequence[int]) -> Tensor:
+    """Channels (B, X, Y, Z, 7) with these spatial axes reversed, in place and in direction."""
+    reflection = np.diag([-1.0 if axis in axes else 1.0 for axis in range(3)])
+    signs = channels.new_tensor([1, 1, *np.diag(rotation_matrices(reflection)).round()])
+    return signs * channels.flip([axis + 1 for axis in axes])
 
 
 def doubled(image: Tensor) -> Tensor:
