@@ -53,7 +53,7 @@ wheels: $(READY)
 
 # antspyx caps SciPy below our pin, so it comes without its requirements. Only webcolors is new.
 benchmark: $(READY)
-	$(PIP) dmri-amico webcolors
+	$(PIP) dmri-amico nilearn webcolors
 	$(PIP) --no-deps --only-binary :all: antspyx || echo "Going on without ANTs."
 	set -e; for table in $(TABLE); do echo "## $$table"; $(BIN)/python -m benchmarks.$$table; done
 

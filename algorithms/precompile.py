@@ -10,6 +10,7 @@ from .fod.options import FodOptions
 from .fod.rumba import fit_rumba_tv
 from .numerics.splines import interpolate
 from .preprocess.gibbs import unring_volumes
+from .statistics.enhancement import Enhancement
 from .tracts.field import fibre_field
 from .tracts.tracker import probabilistic
 
@@ -23,6 +24,7 @@ def precompile() -> None:
     for order in (1, 3):
         interpolate(scan.mean_b0, np.zeros((3, 1)), order)
     unring_volumes(scan)
+    Enhancement(mask)(np.ones(mask.size))
     fod = fit_rumba_tv(scan, mask, FodOptions((1.7e-3, 0.3e-3), 20, device="cpu"))
     probabilistic(fibre_field(fod.wm, scan.grid, mask)).whole_brain(1)
 

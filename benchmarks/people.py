@@ -5,7 +5,7 @@ coverage: of the 95% intervals, over repeated scans. app: some of the scans thro
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy import stats
 from benchmarks import people_scans as scans
 from benchmarks.common import print_table
 from benchmarks.group_runs import add_scan, run_app
-from benchmarks.people_scans import HIGH_FIELD, cached, person, visit_name
+from benchmarks.people_scans import HIGH_FIELD, SELF_CALIBRATED, cached, person, visit_name
 from testbed.people import correlation_and_slope, deviations, interval_coverage
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.simulate.heads import brain_centre
@@ -26,7 +26,7 @@ Rows = Iterator[dict[str, object]]
 Scanner = float | str
 
 PEOPLE, SCANNED_TWICE = range(20), range(10)
-SCANNERS = (12, 8, 20, HIGH_FIELD)
+SCANNERS = (12, 8, 20, HIGH_FIELD, SELF_CALIBRATED)
 MEASURES = ("fa", "md")
 #: The difference between groups that a study is to find, with this power.
 EFFECT, POWER = 0.05, 0.8
@@ -90,8 +90,8 @@ def _label(scanner: Scanner) -> str:
     return str(scanner) if scanner == HIGH_FIELD else f"64 mT, SNR {scanner}"
 
 
-def accuracy() -> Rows:
-    for scanner in SCANNERS:
+def accuracy(scanners: Sequence[Scanner] = SCANNERS) -> Rows:
+    for scanner in scanners:
         ideal = _scores({m: column(f"{m}_in_true_tracts", scanner) for m in MEASURES}, scanner)
         needed = {
             f"People for {m.upper()}": "{} ({})".format(

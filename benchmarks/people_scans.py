@@ -5,9 +5,9 @@ The steps run in this process, and each result is cached, so that a stopped benc
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -17,6 +17,9 @@ from benchmarks.ulf_test import CACHE, high_field_head
 from testbed.people import Person, random_person
 from ulfdmri import brain_mask, fit_fod, fit_tensor, super_resolve
 from ulfdmri.algorithms.bias.methods import BIAS
+from ulfdmri.algorithms.calibration.cohort import self_calibration
+from ulfdmri.algorithms.calibration.heads import HeadReading
+from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.dwi.fluid import Fluid
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.measures import ScalarMaps
@@ -48,8 +51,8 @@ from ulfdmri.algorithms.tracts.uncertainty import Variability, standard_errors
 Value = TypeVar("Value")
 
 FOLDER = CACHE / "people"
-#: A scanner is named by its SNR at 64 mT, or by this.
-HIGH_FIELD = "3 T"
+#: A scanner is named by its SNR at 64 mT, or by one of these.
+HIGH_FIELD, SELF_CALIBRATED = "3 T", "12, self-calibrated"
 #: The SD in mm, on each axis, of a head's distance from the isocentre.
 OFF_CENTRE = 3.0
 
@@ -69,9 +72,9 @@ def cached(name: str, make: Callable[[], Value]) -> Value:
     path = FOLDER / f"{name}.pickle"
     if not path.exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial")
-        partial.write_bytes(pickle.dumps(make()))
-        partial.replace(path)
+        unfinished = path.with_suffix(".partial")
+        unfinished.write_bytes(pickle.dumps(make()))
+        unfinished.replace(path)
     return pickle.loads(path.read_bytes())
 
 
@@ -124,12 +127,17 @@ def scan_of(brain: Head, seed: int, scanner: float | str, visit: int = 0) -> Sca
     return acquire(placed, effects, own_seed, table, grid).scan
 
 
-def corrected(raw: Scan, low_field: bool = True) -> Corrected:
+def corrected(
+    raw: Scan, low_field: bool = True, calibration: Calibration | None = None
+) -> Corrected:
     """What the app's defaults do up to the end of the bias stage."""
     scan, mask = raw, brain_mask(raw)
     if not low_field:
         scan = UNRINGING.methods["subvoxel"](DENOISING.methods["mppca"](scan, mask), 2)
-    scan = MOTION.methods["nonlinear" if low_field else "affine"](scan, mask).apply(scan)
+    motion = MOTION.methods["nonlinear" if low_field else "affine"](scan, mask)
+    if calibration:
+        scan = calibration.removed_from(scan, mask, motion.voxel_maps)
+    scan = motion.apply(scan)
     mask = brain_mask(scan)
     template = register_template(scan, mask)
     bias = BIAS.methods["beta-dsw" if low_field else "n4"](scan, mask, template, None)
@@ -141,10 +149,36 @@ def visit_name(seed: int, scanner: float | str, visit: int = 0) -> str:
     return f"{scanner}_{seed}_{visit}".replace(" ", "")
 
 
+def raw_visit(seed: int, scanner: float | str, visit: int = 0) -> Scan:
+    def make() -> Scan:
+        return scan_of(person(seed, scanner != HIGH_FIELD).head, seed, scanner, visit)
+
+    return cached(f"raw_{visit_name(seed, scanner, visit)}", make)
+
+
+def calibrated_on(scans: Mapping[str, Callable[[], Scan]]) -> Calibration:
+    """As ``self-calibrate`` fits it, to scans by the names under which their readings are kept."""
+    atlas, first = load_atlas(), next(iter(scans.values()))()
+    people = {
+        name: [cached(f"reading_{name}", lambda make=make: HeadReading.of_raw(make(), atlas))]
+        for name, make in scans.items()
+    }
+    table = first.gradients[~first.gradients.is_b0]
+    return self_calibration(people, atlas, table, first.grid.voxel_size, {})
+
+
+@cache
+def cohort_calibration(people: int = 10) -> Calibration:
+    """From the first people of the test, at SNR 12."""
+    return calibrated_on({f"12_{n}": partial(raw_visit, n, 12) for n in range(people)})
+
+
 def visit_of(seed: int, scanner: float | str, visit: int = 0) -> Corrected:
     def make() -> Corrected:
         low_field = scanner != HIGH_FIELD
-        return corrected(scan_of(person(seed, low_field).head, seed, scanner, visit), low_field)
+        if scanner == SELF_CALIBRATED:
+            return corrected(raw_visit(seed, 12, visit), calibration=cohort_calibration())
+        return corrected(raw_visit(seed, scanner, visit), low_field)
 
     return cached(f"corrected_{visit_name(seed, scanner, visit)}", make)
 

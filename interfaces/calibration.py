@@ -24,9 +24,13 @@ class Calibrate(Step):
         scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
         calibration = Calibration.load(Path(self.inputs.calibration))
         faults = "gain and b-value error" if calibration.separated.any() else "gain"
+        origin = (
+            f"estimated from {calibration.people} people who were scanned in the same magnet"
+            if calibration.people
+            else "measured on a phantom of known diffusivity"
+        )
         recorder.describe(
-            f"Each weighted volume's {faults}, measured on a phantom of known diffusivity, "
-            "was removed in the frame of the magnet."
+            f"Each weighted volume's {faults}, {origin}, was removed in the frame of the magnet."
         )
         if calibration.assumption:
             recorder.record.notes.append(f"Calibration: {calibration.assumption}")

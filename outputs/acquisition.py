@@ -13,7 +13,8 @@ class Acquisition:
     """What decides whether two scans' values can be compared.
 
     ``field_strength`` is ``ulf`` or ``high``. ``voxel_size`` is the acquired one in mm, from the
-    shortest side to the longest, and ``b_values`` are the shells' in s/mm².
+    shortest side to the longest, and ``b_values`` are the shells' in s/mm². A scan that
+    is ``self_calibrated`` is ``calibrated`` too, but for its shading alone.
     """
 
     field_strength: str
@@ -21,6 +22,7 @@ class Acquisition:
     voxel_size: tuple[float, ...]
     b_values: tuple[int, ...]
     directions: int
+    self_calibrated: bool = False
 
     def __post_init__(self) -> None:
         # A record holds these as lists.
@@ -28,14 +30,15 @@ class Acquisition:
         object.__setattr__(self, "b_values", tuple(self.b_values))
 
     @classmethod
-    def of(cls, protocol: Protocol, calibrated: bool) -> "Acquisition":
-        """Of a scan that is being planned."""
+    def of(cls, protocol: Protocol, calibrated_on: str | None) -> "Acquisition":
+        """Of a scan that is being planned, and is calibrated on a ``phantom`` or a ``cohort``."""
         return cls(
             "ulf" if protocol.ultra_low_field else "high",
-            calibrated,
+            bool(calibrated_on),
             tuple(protocol.acquired_grid.voxel_size.round(2).tolist()),
             tuple(protocol.gradients.shells),
             protocol.gradients.direction_count,
+            calibrated_on == "cohort",
         )
 
     @classmethod
@@ -59,7 +62,7 @@ class Acquisition:
     def scale(self) -> str:
         """Such as ``ultra-low field, calibrated``. Scans that differ in this are no repeats."""
         field = "ultra-low field" if self.field_strength == "ulf" else "high field"
-        return field + ", calibrated" * self.calibrated
+        return field + f", {'self-' * self.self_calibrated}calibrated" * self.calibrated
 
     def is_like(self, other: "Acquisition") -> bool:
         """Whether they differ by no more than one protocol does between people."""

@@ -8,7 +8,10 @@ from pathlib import Path
 from .identity import ScanId
 
 #: As in the BIDS schema, and in its drafts for diffusion models, tractograms and transforms.
-_ENTITY_ORDER = "from to mode hemi space seg meas tract track model param res label desc".split()  # noqa: SIM905
+_ENTITY_ORDER = (
+    *("from", "to", "mode", "hemi", "space", "seg", "meas", "tract", "track"),
+    *("model", "param", "term", "stat", "res", "label", "desc"),
+)
 
 
 class Name:
@@ -86,6 +89,10 @@ COMBAT_MODEL, RISH_MODEL = "combat_model.json", "rish_model.safetensors"
 NORMS = "norms.json"
 #: In group/connectomes/, beside a mean `MATRIX`.
 CONNECTOMES, EDGES = "connectomes", Name("edges.tsv")
+#: In group/voxelwise/, with ``space``, ``param``, ``term`` and ``stat``.
+VOXELWISE, STATISTIC_MAP = "voxelwise", Name("statmap.nii.gz")
+#: In group/figures/, with ``desc``.
+GROUP_FIGURES, GROUP_FIGURE = "figures", Name("figure.svg")
 HARMONISED_SERIES = Name("dwi.nii.gz", desc="harmonised")
 #: Each is a TSV file. Other files in the folder are the user's, and stay.
 GROUP_TABLES = {
@@ -102,6 +109,7 @@ GROUP_TABLES = {
     "region_tests": "The same tests in the regions",
     "model_tests": "Each term of the model, in each tract and region",
     "model_profiles": "Each term of the model, along each tract",
+    "model_clusters": "Each cluster of voxels that the model found, with its peak",
     "deviations": "Each scan's z-scores against the controls, which are no diagnosis",
     "changes": "Each person's change from their first visit, with its 95% interval",
     "retest": "How well each measure repeats",

@@ -2,7 +2,8 @@
 
 import base64
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +38,20 @@ def subject_page(subject: str, records: Sequence[ProcessingRecord], folder: Path
     )
 
 
+def cited(texts: Sequence[str], references: Iterable[str]) -> list[str]:
+    """The references, sorted, whose first author and year the texts name, as ``Smith 2009``."""
+    named = set(re.findall(r"([^\W\d][\w'-]+) (\d{4})\b", " ".join(texts)))
+    return [
+        reference
+        for reference in sorted(set(references))
+        if any(reference.startswith(f"{name} ") and year in reference for name, year in named)
+    ]
+
+
 def embedded(path: Path) -> str:
-    """A WebP file as the source of an image."""
-    return "data:image/webp;base64," + base64.b64encode(path.read_bytes()).decode()
+    """A WebP or SVG file as the source of an image."""
+    kind = "svg+xml" if path.suffix == ".svg" else "webp"
+    return f"data:image/{kind};base64,{base64.b64encode(path.read_bytes()).decode()}"
 
 
 def render(template: str, **values: Any) -> str:

@@ -47,6 +47,7 @@ class RunPlan:
     field: FieldSource | None = None
     field_digest: str = ""
     calibration: Path | None = None
+    calibrated_on: str | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,11 @@ class Plan:
     def has_tensor(self) -> bool:
         """Whether the gradient table determines a tensor."""
         return self.protocol.gradients.determines_tensor
+
+    @property
+    def calibrated_on(self) -> str | None:
+        """``phantom`` or ``cohort``, if any run is calibrated."""
+        return next((run.calibrated_on for run in self.runs if run.calibration), None)
 
     @property
     def merges_distortions(self) -> bool:

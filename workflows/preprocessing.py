@@ -63,7 +63,6 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
     if plan.finds_lesions:
         found = graph.add(FindLesions, "find_lesions", scan=scan, mask=mask, atlas=settings.atlas)
         lesion = found.lesion
-    calibrated = any(run.calibration for run in plan.runs)
     graph.add(
         CheckDiffusivity,
         "check_diffusivity",
@@ -71,7 +70,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
         mask=mask,
         lesion=lesion,
         low_field=plan.protocol.ultra_low_field,
-        calibrated=calibrated,
+        calibrated=plan.calibrated_on == "phantom",
         age=plan.age,
     )
 

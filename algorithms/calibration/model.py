@@ -38,7 +38,8 @@ class Calibration:
     ``separated`` (K,) says where the two were told apart. Elsewhere all was put down to the gain,
     which is exact at the phantoms' ``diffusivities`` (mm²/s). ``covered`` (X, Y, Z) is where a
     phantom lay. ``scanner`` has the `SEQUENCE` and the ``DeviceSerialNumber``, where known.
-    ``assumption`` says in sentences what the phantoms could not show.
+    ``assumption`` says in sentences what the phantoms could not show. ``people`` counts those
+    whose heads stood in for a phantom, if any did.
     """
 
     grid: Grid
@@ -51,11 +52,17 @@ class Calibration:
     diffusivities: list[float]
     scanner: Mapping[str, Any]
     assumption: str | None
+    people: int = 0
 
     @property
     def serial_number(self) -> str | None:
         """That of the scanner, if the phantom's sidecar gave it."""
         return serial_number(self.scanner)
+
+    @property
+    def source(self) -> str:
+        """What it was fitted to: a ``phantom``, or a ``cohort`` of people."""
+        return "cohort" if self.people else "phantom"
 
     def excess(self, table: Gradients, weighting: np.ndarray) -> np.ndarray:
         """(X, Y, Z, N): what the faults add to the log signal of volumes with these b·D (N,)."""
@@ -67,10 +74,11 @@ class Calibration:
         if unknown := np.flatnonzero(~gradients.is_b0 & (self.entries(gradients) < 0)).tolist():
             vector = ", ".join(f"{x:.2f}" for x in gradients.directions[unknown[0]] + 0)
             return (
-                f"the phantom had no volume like volume {unknown[0]}, at "
+                f"the {self.source} had no volume like volume {unknown[0]}, at "
                 f"b={gradients.bvals[unknown[0]]:g} along ({vector}) in RAS+"
             )
-        return protocol_difference(self.voxel_size, self.scanner, grid.voxel_size, sidecar)
+        sizes = self.voxel_size, grid.voxel_size
+        return protocol_difference(sizes[0], self.scanner, sizes[1], sidecar, self.source)
 
     def removed_from(self, scan: Scan, mask: np.ndarray, voxel_maps: np.ndarray) -> Scan:
         """The scan without the faults, before any motion is undone. ``mask`` is its brain.
@@ -84,10 +92,14 @@ class Calibration:
                 points[mask][sample(self.covered, self.grid, points[mask]) <= 0.5].mean(axis=0)
                 - points[mask].mean(axis=0)
             )
+            remedy = (
+                "Calibrate again with people who lay as this one did"
+                if self.people
+                else "Use a larger phantom, or scan it in a second place"
+            )
             warn(
-                f"{outside:.0%} of the brain lies outside the calibration's phantom, {side}. "
-                "Only the mean fault was removed there. Use a larger phantom, or scan it in a "
-                "second place."
+                f"{outside:.0%} of the brain lies outside the calibration's {self.source}, "
+                f"{side}. Only the mean fault was removed there. {remedy}."
             )
         voxels = np.moveaxis(self.grid.to_voxels(points), -1, 0)
         s0 = np.mean([_moved(scan.data[..., v], voxel_maps[v]) for v in b0], axis=0)
@@ -113,12 +125,14 @@ class Calibration:
             "directions": self.table.directions,
         }
         details = {"diffusivities": self.diffusivities, "assumption": self.assumption}
-        write_arrays(path, _FORMAT, arrays, **details, scanner=dict(self.scanner))
+        write_arrays(
+            path, _FORMAT, arrays, **details, scanner=dict(self.scanner), people=self.people
+        )
 
     @classmethod
     def load(cls, path: Path) -> "Calibration":
         """Read what `save` wrote. Raises `InputError` for any other file."""
-        remedy = "Give a file that ulfdmri-tool calibrate wrote"
+        remedy = "Give a file that ulfdmri-tool calibrate or self-calibrate wrote"
         arrays, details = read_arrays(path, _FORMAT, remedy)
         try:
             grid = Grid(arrays["covered"].shape, arrays["affine"])
@@ -134,7 +148,7 @@ class Calibration:
 
     def entries(self, gradients: Gradients) -> np.ndarray:
         """(N,): each volume's index in the table, or −1."""
-        same = same_direction(gradients, self.table) & same_b_value(gradients, self.table)
+        same = same_volume(gradients, self.table)
         return np.where(same.any(axis=1), same.argmax(axis=1), -1)
 
 
@@ -162,6 +176,11 @@ def same_b_value(one: Gradients, other: Gradients) -> np.ndarray:
     return np.abs(one.bvals[:, None] - other.bvals) <= _SAME_B * other.bvals
 
 
+def same_volume(one: Gradients, other: Gradients) -> np.ndarray:
+    """(N, M): whether two volumes have one direction and one b-value."""
+    return same_direction(one, other) & same_b_value(one, other)
+
+
 def serial_number(sidecar: Mapping[str, Any]) -> str | None:
     """A sidecar's ``DeviceSerialNumber`` as text, or None."""
     return str(sidecar.get("DeviceSerialNumber", "")).strip() or None
@@ -172,16 +191,17 @@ def protocol_difference(
     sidecar: Mapping[str, Any],
     other_size: np.ndarray,
     other: Mapping[str, Any],
+    first: str = "phantom",
 ) -> str | None:
-    """How a second scan's sequence or voxels differ from a phantom's, as a clause, or None."""
+    """How a second scan's sequence or voxels differ from the ``first``, as a clause, or None."""
     for key in SEQUENCE:
         own, theirs = sidecar.get(key), other.get(key)
         known = isinstance(own, int | float) and isinstance(theirs, int | float)
         if known and not np.isclose(theirs, own, rtol=_SAME_SEQUENCE):  # type: ignore[arg-type]
-            return f"the phantom's {key} is {own:g}, and the scan's {theirs:g}"
+            return f"the {first}'s {key} is {own:g}, and the scan's {theirs:g}"
     if not np.allclose(np.sort(other_size), np.sort(voxel_size), rtol=_SAME_VOXEL):
         sizes = ["×".join(f"{side:.3g}" for side in size) for size in (voxel_size, other_size)]
-        return f"the phantom's voxels are {sizes[0]} mm, and the scan's {sizes[1]} mm"
+        return f"the {first}'s voxels are {sizes[0]} mm, and the scan's {sizes[1]} mm"
     return None
 
 

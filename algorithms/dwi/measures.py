@@ -69,6 +69,15 @@ def column_of(model: str, parameter: str) -> str:
     return f"{model}_{parameter}" if parameter in TENSOR_MEASURES else parameter
 
 
+def map_of(column: str) -> tuple[str, str]:
+    """The model and the parameter in the file name of the map of one of `MEASURES`."""
+    for model, measures in MICROSTRUCTURE_MEASURES.items():
+        for parameter in measures:
+            if column_of(model, parameter) == column:
+                return model, parameter
+    return "tensor" if column in TENSOR_MEASURES else "adc", column
+
+
 #: All that a table of tracts or regions may hold.
 MEASURES = {**TENSOR_MEASURES, "adc": ADC_MEASURES["adc"]} | {
     column_of(model, parameter): measure

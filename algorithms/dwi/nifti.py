@@ -35,8 +35,8 @@ _DAMAGE: tuple[type[Exception], ...] = (
     cast(type[Exception], isal_zlib.error),
     ValueError,
 )
-#: NIfTI's code for a scanner's own world.
-SCANNER_XFORM = 1
+#: NIfTI's codes for a scanner's own world, and for MNI152.
+SCANNER_XFORM, MNI_XFORM = 1, 4
 
 
 def read_image(path: Path, volumes: int | None = None) -> tuple[np.ndarray, Grid]:

@@ -15,9 +15,10 @@ from ..io.array_files import read_arrays, write_arrays
 SHIPPED = Path(__file__).parents[1] / "fitted" / "atlas.safetensors"
 #: The order of the last axis of every per-tissue array.
 WHITE, GREY, FLUID = range(3)
-#: Version 1 has no bundles.
-_FORMAT = "ulfdmri atlas 2"
+#: Version 1 has no bundles, and version 2 no pattern of diffusivity.
+_FORMAT = "ulfdmri atlas 3"
 _MAPS = ("tissues", "alpha", "beta", "direction", "concentration")
+_OPTIONAL = "diffusivity"
 _BUNDLE = "bundle/"
 #: At this Watson concentration, the mean of many axes has about half the anisotropy of one.
 _HALF_ALIGNED = 3.5
@@ -60,7 +61,8 @@ class Atlas:
     FA ~ Beta(``alpha``, ``beta``), both (X, Y, Z, 3). The principal direction v has the Watson
     density ∝ exp(``concentration`` · FA · (``direction`` · v)²), with ``direction`` (X, Y, Z, 3)
     in RAS+. All maps are zero where there is no brain. ``bundles`` are the population maps, by the
-    digest of the definition that each was tracked with.
+    digest of the definition that each was tracked with. ``diffusivity`` (X, Y, Z) is the smooth
+    share by which tissue's MD departs from that of its class.
     """
 
     grid: Grid
@@ -70,6 +72,7 @@ class Atlas:
     direction: np.ndarray
     concentration: np.ndarray
     bundles: Mapping[str, BundleMap] = field(default_factory=dict)
+    diffusivity: np.ndarray | None = None
 
     @property
     def brain(self) -> np.ndarray:
@@ -91,7 +94,12 @@ class Atlas:
     def save(self, path: Path) -> None:
         """Write the maps within the brain, in float16, for `load_atlas`."""
         support = self.brain > 0
-        maps = {name: getattr(self, name)[support].astype(np.float16) for name in _MAPS}
+        images = {name: getattr(self, name) for name in (*_MAPS, _OPTIONAL)}
+        maps = {
+            name: image[support].astype(np.float16)
+            for name, image in images.items()
+            if image is not None
+        }
         maps |= {_BUNDLE + digest: bundle.as_table() for digest, bundle in self.bundles.items()}
         write_arrays(path, _FORMAT, {**maps, "support": support, "affine": self.grid.affine})
 
@@ -103,7 +111,8 @@ def load_atlas(path: Path | None = None) -> Atlas:
     arrays, _ = read_arrays(path, _FORMAT, "Make the atlas with this version's build-atlas")
     try:
         support = arrays["support"]
-        maps = {name: unmask(arrays[name].astype(np.float32), support) for name in _MAPS}
+        names = (*_MAPS, *arrays.keys() & {_OPTIONAL})
+        maps = {name: unmask(arrays[name].astype(np.float32), support) for name in names}
         bundles = {
             name.removeprefix(_BUNDLE): BundleMap.from_table(table)
             for name, table in arrays.items()

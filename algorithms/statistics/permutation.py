@@ -1,14 +1,15 @@
-"""A linear model at each node of a profile, with its error rate held by permutation.
+"""A linear model at each node or voxel, with its error rate held by permutation.
 
 The residuals of the model without a term are exchanged between people, and their signs flipped
 (Freedman and Lane 1983; Winkler 2015). A person's visits stay together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..numerics.threads import thread_map
 from .mixed import People, check_fittable, variance_ratio
 
 #: The most values of permuted designs that are held at once.
@@ -32,10 +33,13 @@ def node_tests(
     terms: Sequence[int],
     permutations: int,
     rng: np.random.Generator,
+    enhance: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> NodeTests:
     """Test some columns of a design (N, K) on values (N, nodes). Raises `NotFitted`.
 
-    People are exchanged only with those of the same ``sites`` (N,) and number of visits.
+    People are exchanged only with those of the same ``sites`` (N,) and number of visits. The
+    largest |t| over the nodes gives ``p``, or the largest of the scores (nodes,) that ``enhance``
+    makes of t (nodes,).
     """
     check_fittable(design, values)
     ratio = variance_ratio(design, values, people)
@@ -51,24 +55,43 @@ def node_tests(
     residuals = values - basis @ projected
     scale = np.linalg.norm(residuals, axis=0)
     t = units @ projected / scale * np.sqrt(freedom)
-    # (terms, N, nodes): the residuals without each term.
-    nulls = (residuals + (units @ basis.T)[..., None] * (units @ projected)[:, None]) / scale
-    totals, nulls = np.sum(nulls**2, axis=1), nulls.astype(np.float32)
+    # (N, nodes) for each term: the residuals without it.
+    nulls = [
+        ((residuals + np.outer(basis @ unit, unit @ projected)) / scale).astype(np.float32)
+        for unit in units
+    ]
+    totals = [np.sum(null**2, axis=0, dtype=float) for null in nulls]
     # The partial r² rises with |t|. Unlike a large t, it keeps its ties through rounding.
-    observed = t**2 / (t**2 + freedom)
-    exceeded, blocks, basis = np.zeros(t.shape), _blocks(people, sites), basis.astype(np.float32)
-    for count in map(
-        len, np.array_split(range(permutations), permutations * basis.size // _BATCH + 1)
-    ):
-        order, signs = _shuffles(blocks, len(basis), count, rng)
-        shuffled = (basis.T[:, order] * signs).reshape(-1, len(basis))
-        for index, null in enumerate(nulls):
-            fitted = (shuffled @ null).reshape(basis.shape[1], count, -1)
-            left = (totals[index] - np.sum(fitted**2, axis=0)).clip(1e-12)
-            explained = np.tensordot(units[index], fitted, 1) ** 2
-            largest = np.max(explained / (explained + left), axis=1)
-            exceeded[index] += np.sum(largest[:, None] >= observed[index] * (1 - 1e-5), axis=0)
-    return NodeTests(rows @ projected, t, (exceeded + 1) / (permutations + 1))
+    observed = np.array([*map(enhance, t)]) if enhance else t**2 / (t**2 + freedom)
+    blocks, basis = _blocks(people, sites), basis.astype(np.float32)
+
+    def largest(shuffle: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """(terms, permutations): the statistic's maximum over the nodes."""
+        order, signs = shuffle
+        shuffled, maxima = (basis.T[:, order] * signs).reshape(-1, len(basis)), []
+        for unit, null, total in zip(units, nulls, totals, strict=True):
+            fitted = (shuffled @ null).reshape(basis.shape[1], len(order), -1)
+            left = (total - np.sum(fitted**2, axis=0)).clip(1e-12)
+            effect = np.tensordot(unit, fitted, 1)
+            if enhance:
+                maxima.append([enhance(own).max() for own in effect * np.sqrt(freedom / left)])
+            else:
+                maxima.append(np.max(effect**2 / (effect**2 + left), axis=1))
+        return np.array(maxima)
+
+    held = basis.size + (basis.shape[1] * values.shape[1] if enhance else 0)
+    batches = np.array_split(
+        range(permutations), min(permutations * held // _BATCH + 1, permutations)
+    )
+    shuffles = (_shuffles(blocks, len(basis), len(batch), rng) for batch in batches)
+    maxima = np.hstack(thread_map(largest, shuffles) if enhance else [*map(largest, shuffles)])
+    below = [
+        np.searchsorted(np.sort(null), own * (1 - 1e-5))
+        for null, own in zip(maxima, observed, strict=True)
+    ]
+    return NodeTests(
+        rows @ projected, t, (permutations - np.array(below) + 1) / (permutations + 1)
+    )
 
 
 def _blocks(people: People, sites: np.ndarray) -> list[np.ndarray]:

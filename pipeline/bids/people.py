@@ -79,18 +79,35 @@ def of_scans(table: Table, values: pd.Series, keys: pd.DataFrame) -> pd.Series:
     return session.where(session.notna(), person)
 
 
-def _unit(root: Path, table: Path, column: str) -> float:
-    """In years: by the table's sidecar, by the participants', or else by the column's name."""
+def unit_of(root: Path, tables: Sequence[Table], column: str) -> str | None:
+    """A column's unit in the first table that has it. That of an age is one word, as ``years``."""
+    path = next(table.path for table in tables if table.has(column))
+    if folded(column) not in _AGE_COLUMNS:
+        return _stated_unit(root, path, folded(column))[0] or None
+    years = _unit(root, path, folded(column))
+    return next(f"{unit}s" for unit in _YEARS if _YEARS[unit] == years)
+
+
+def _stated_unit(root: Path, table: Path, column: str) -> tuple[str, Path]:
+    """The ``Units`` in the table's sidecar or else the participants', if any, and that file."""
     shared = (root / f"{name}.json" for name in (table.stem.rpartition("_")[2], "participants"))
     for path in (table.with_suffix(".json"), *shared):
         entries = read_sidecar(path) if path.exists() else {}
         entry = {folded(name): each for name, each in entries.items()}.get(column)
         if isinstance(entry, dict) and (text := str(entry.get("Units") or "").strip()):
-            if not (word := _UNIT.fullmatch(text)):
-                cause = f"the Units of {column} are {text!r}"
-                raise InputError(path, cause, "Give years, months, weeks or days since birth")
-            return next(years for unit, years in _YEARS.items() if unit[0] == word[1][0].lower())
-    return _YEARS[_AGE_COLUMNS[column]]
+            return text, path
+    return "", table
+
+
+def _unit(root: Path, table: Path, column: str) -> float:
+    """An age's unit in years: as it is stated, or else by the column's name."""
+    text, path = _stated_unit(root, table, column)
+    if not text:
+        return _YEARS[_AGE_COLUMNS[column]]
+    if not (word := _UNIT.fullmatch(text)):
+        cause = f"the Units of {column} are {text!r}"
+        raise InputError(path, cause, "Give years, months, weeks or days since birth")
+    return next(years for unit, years in _YEARS.items() if unit[0] == word[1][0].lower())
 
 
 def _by_session(table: Table, values: pd.Series) -> pd.Series:

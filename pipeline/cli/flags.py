@@ -222,8 +222,8 @@ def _add_method_options(group: Any) -> None:
         nargs="+",
         type=absolute_path,
         metavar="FILE",
-        help="remove each scanner's faults with its file from ulfdmri-tool calibrate, matched by "
-        "the DeviceSerialNumber",
+        help="remove each scanner's faults with its file from ulfdmri-tool calibrate or "
+        "self-calibrate, matched by the DeviceSerialNumber",
     )
     group.add_argument(
         "--atlas",

@@ -30,12 +30,20 @@ def add_group_flags(group: Any) -> None:
         "are those of participants.tsv and the tables of sessions",
     )
     group.add_argument(
+        "--voxelwise",
+        **several,
+        type=_measure,
+        metavar="MEASURE",
+        help="also fit --model in each voxel of the template's white matter, to measures such as "
+        "fa, md or adc; fa_acquired is FA without super-resolution",
+    )
+    group.add_argument(
         "--permutations",
         type=number(int, 0, 1_000_000),
         default=2000,
         metavar="N",
-        help="permute people this many times for the model's tests along the tracts; 0 leaves "
-        "those out (default: %(default)s)",
+        help="permute people this many times for the model's tests along the tracts and in "
+        "voxels; 0 leaves those out (default: %(default)s)",
     )
     group.add_argument(
         "--controls",
@@ -119,6 +127,14 @@ def _column_and_value(text: str) -> tuple[str, str]:
     return column, value
 
 
+def _measure(text: str) -> str:
+    from ...algorithms.dwi.measures import MEASURES
+
+    if text.lower().removesuffix("_acquired") not in MEASURES:
+        raise ArgumentTypeError(f"{text!r} is not one of {', '.join(MEASURES)}")
+    return text.lower()
+
+
 def _formula(text: str) -> Formula:
     try:
         return Formula.parse(text)
@@ -139,6 +155,9 @@ def check_group_flags(args: Namespace) -> None:
         "--harmonisation-model needs --harmonise": args.harmonisation_model and not harmonises,
         "--discriminant-tracts needs --group-column": args.discriminant_tracts
         and not args.group_column,
+        '--voxelwise needs --model, such as --model "group + age"': args.voxelwise
+        and not args.model,
+        "--voxelwise needs at least 20 --permutations": args.voxelwise and args.permutations < 20,
         "--keep cannot name the site's column": site in args.keep,
         "--site-column and --group-column must differ, since the site would be identical with the "
         "group": site and site == args.group_column,

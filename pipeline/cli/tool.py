@@ -13,6 +13,7 @@ from .arguments import Parser, add_seed_and_cores
 COMMANDS = (
     "import",
     "calibrate",
+    "self-calibrate",
     "demo",
     "simulate",
     "debias",
@@ -24,6 +25,8 @@ COMMANDS = (
     "train",
     "compare",
     "harmonise",
+    "export",
+    "pool",
     "slurm",
 )
 

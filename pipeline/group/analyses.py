@@ -16,11 +16,13 @@ from ..bids.provenance import versions
 from ..bids.standing import Standing
 from . import agreement, changes, comparisons, models, sites
 from .deviations import Comparison
+from .exchange import is_pooled
 from .harmonisation import Harmonised
 from .individuals import individual_values
 from .measures import Kind, Measures, labels_of
 from .screening import screen
 from .study import Study
+from .voxelwise import Voxelwise
 
 #: The report draws this many regions, of a study that has no tracts. Chosen by hand.
 _MOST_DRAWN = 30
@@ -36,18 +38,21 @@ class Analyses:
     reference: dict[Kind, Measures]
     individuals: pd.DataFrame
     comparison: Comparison | None
+    voxelwise: Voxelwise | None
 
     @classmethod
     def of(cls, study: Study) -> "Analyses":
         """Refuse whatever cannot be done, before anything is written."""
         formula, individuals = study.settings.model, individual_values(study)
+        model = models.Model.of(study, formula) if formula else None
         return cls(
             study,
-            models.Model.of(study, formula) if formula else None,
+            model,
             comparisons.chosen_tracts(study),
             {kind: agreement.reference_measures(study, kind) for kind in Kind},
             individuals,
             Comparison.of(study, individuals),
+            Voxelwise.of(study, model) if model and study.settings.voxelwise else None,
         )
 
     def run(
@@ -135,6 +140,8 @@ def _overview(study: Study, left_out: Sequence[Standing], messages: list[str]) -
         saved_model=bool(study.settings.harmonisation_model),
         processing=Counter((s.record.protocol, ", ".join(s.methods)) for s in processed),
         version=versions()["ulfdmri"],
+        records=[scan.record for scan in processed],
+        pooled=is_pooled(study.settings.output_dir),
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN
 from ...outputs.acquisition import Acquisition
 from .definitions import warn_of_pooling
 from .measures import Kind
+from .outputs import ScanOutputs
 from .participants import warn_of_coded_categories, warn_of_lone_labels
 from .study import Study
 
@@ -29,6 +31,7 @@ def warn_of_study(study: Study) -> None:
     _warn_of_verdicts(study)
     _warn_of_tables(study)
     _warn_of_scales(study)
+    _warn_of_versions(study)
     _warn_of_methods(study)
     _warn_of_protocols(study)
     if study.group:
@@ -94,6 +97,16 @@ def _warn_of_scales(study: Study) -> None:
         )
 
 
+def _warn_of_versions(study: Study) -> None:
+    versions = pd.Series({s.name: s.record.versions.get("ulfdmri") for s in study.scans}).dropna()
+    if versions.nunique() > 1:
+        warn(
+            "The scans were processed with different versions of ulfdmri, which can pass for a "
+            f"difference between people or sites: {_by_kind(versions)}. Run the participant level "
+            "again with one version."
+        )
+
+
 def _warn_of_methods(study: Study) -> None:
     kinds = defaultdict(set)
     steps: dict[str, list[set[str]]] = defaultdict(list)
@@ -118,7 +131,7 @@ def _warn_of_methods(study: Study) -> None:
 
 def _warn_of_protocols(study: Study) -> None:
     """A protocol is allowed for by the site, or in a model by any column that gives it away."""
-    protocols = _protocols(study)
+    protocols = protocols_of(study.scans)
     modelled = _modelled(study)
     telling = [name for name in modelled if study.tells_apart([name], protocols)]
     meant = {study.site, *filter(_OF_THE_SCANNER.search, telling)}
@@ -141,11 +154,11 @@ def _modelled(study: Study) -> list[str]:
     return study.settings.model.columns if study.settings.model else []
 
 
-def _protocols(study: Study) -> pd.Series:
+def protocols_of(scans: Sequence[ScanOutputs]) -> pd.Series:
     """By each scan's name, the words for the first scan's acquisition that is like its own."""
     seen: list[Acquisition] = []
     found = {}
-    for scan in study.scans:
+    for scan in scans:
         if own := scan.record.acquisition:
             seen += [] if any(map(own.is_like, seen)) else [own]
             found[scan.name] = str(next(filter(own.is_like, seen)))

@@ -2,8 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.statistics.reference_ranges import LEAST_FREEDOM
 from ...algorithms.tracts.measures import MEASURED_IN
 from ...outputs.identity import ScanId
+from ..bids.people import ages
+from .exchange import VISIT_ORDER
 from .individuals import FEATURE, VOLUME, compared
 from .measures import TRACT
 from .norms import Feature
@@ -55,10 +59,29 @@ def by_visit(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
 
 def in_order(study: Study, scans: Collection[str]) -> list[str]:
     """Each person's from the first: by ``acq_time``, then by age, and then by their labels."""
-    names, times = list(scans), pd.Series(dtype=object)
-    with suppress(InputError), warnings.catch_warnings(action="ignore"):
-        times = scan_variables(study.settings.bids_dir, names, ["acq_time"], []).acq_time
-    keys = pd.DataFrame({"person": study.subjects, "time": times, "age": study.ages}, names)
+    return _in_order(study.settings.bids_dir, list(scans), study.ages)
+
+
+def visit_order(dataset: Path, scans: Sequence[str]) -> dict[str, int]:
+    """By each scan's name, its visit's place among its person's from 1, as `in_order` has it."""
+    known: dict[str, float] = {}
+    with suppress(InputError):
+        known = ages(dataset, scans)
+    visits: dict[str, dict[str, int]] = defaultdict(dict)
+    return {
+        scan.name: visits[scan.subject].setdefault(scan.session, len(visits[scan.subject]) + 1)
+        for scan in map(ScanId.of, _in_order(dataset, list(scans), known))
+    }
+
+
+def _in_order(dataset: Path, names: list[str], years: Mapping[str, float]) -> list[str]:
+    times = pd.Series(dtype=object)
+    # A pooled dataset has the order that its sites found, in place of their times.
+    for column in (VISIT_ORDER, "acq_time"):
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            times = scan_variables(dataset, names, [column], [])[column].str.zfill(4)
+    people = {name: ScanId.of(name).subject for name in names}
+    keys = pd.DataFrame({"person": people, "time": times, "age": years}, names)
     for column, blank in ("time", ""), ("age", 0):
         known = keys[column].notna().groupby(keys.person).transform("all")
         keys[column] = keys[column].astype(object).where(known.astype(bool), blank)

@@ -14,6 +14,15 @@ from ...algorithms.tracts.measures import ACQUIRED, MEASURED_IN, TRACT_MEASURES,
 from ...outputs import names
 from ..bids.locks import locked
 
+#: Besides the tables, the files in ``group/`` that are ours.
+_REPLACED = (
+    f"{names.CONNECTOMES}/{names.MATRIX(seg='*', desc='mean')}",
+    f"{names.CONNECTOMES}/{names.EDGES(seg='*')}",
+    f"{names.VOXELWISE}/{names.STATISTIC_MAP(space='*', stat='*')}",
+    f"{names.VOXELWISE}/{names.STATISTIC_MAP(space='*', stat='*').replace('nii.gz', 'json')}",
+    f"{names.GROUP_FIGURES}/{names.GROUP_FIGURE(desc='*')}",
+)
+
 
 @contextmanager
 def staged_group_folder(root: Path) -> Iterator[Path]:
@@ -30,8 +39,8 @@ def staged_group_folder(root: Path) -> Iterator[Path]:
         (root / names.GROUP_REPORT).unlink(missing_ok=True)
         for table in names.GROUP_TABLES:
             (folder / f"{table}.tsv").unlink(missing_ok=True)
-        for kind in (names.MATRIX(seg="*", desc="mean"), names.EDGES(seg="*")):
-            for path in (folder / names.CONNECTOMES).glob(kind):
+        for pattern in _REPLACED:
+            for path in folder.glob(pattern):
                 path.unlink()
         if (folder / "harmonised").exists():
             before, now = (_harmonised(each) for each in (folder, staging / "group"))

@@ -6,7 +6,14 @@ from contextlib import contextmanager
 
 from ...algorithms.errors import ScanWarning, handling_warnings
 from ...algorithms.numerics.threads import limit_threads
-from ...outputs.names import CONNECTOMES, GROUP_REPORT, GROUP_TABLES, NORMS
+from ...outputs.names import (
+    CONNECTOMES,
+    GROUP_FIGURES,
+    GROUP_REPORT,
+    GROUP_TABLES,
+    NORMS,
+    VOXELWISE,
+)
 from ...reports.group.page import group_page
 from ..bids.dataset import find_series
 from ..bids.derivatives import Derivatives
@@ -46,10 +53,14 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
                 harmonised = harmonise(folder) if harmonise else None
                 results = analyses.run(outputs.left_out, harmonised, messages)
                 results.connectomes = gather_connectomes(study, folder / CONNECTOMES)
+                if analyses.voxelwise:
+                    terminal.say(f"Testing each voxel, with {settings.permutations} permutations.")
+                    found = analyses.voxelwise.run(folder / VOXELWISE)
+                    results.voxel_maps, results.tables["model_clusters"] = found
                 if settings.controls and analyses.comparison:
                     analyses.comparison.norms.save(folder / NORMS)
                 write_tables(results.tables, folder)
-                page = group_page(results, GROUP_TABLES)
+                page = group_page(results, GROUP_TABLES, folder / GROUP_FIGURES)
                 (staging / GROUP_REPORT).write_text(page, encoding="utf-8")
             terminal.say(f"Report: {root / GROUP_REPORT}")
     return Status.UNUSABLE_INPUT if outputs.damaged else Status.DONE

@@ -1,7 +1,7 @@
 """``--model``: a linear model of each measure in each tract and region, and along the tracts."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -14,7 +14,7 @@ from ...algorithms.io.tables import is_age
 from ...algorithms.statistics.formulas import Formula, FormulaError
 from ...algorithms.statistics.mixed import NotFitted, People, fit_linear
 from ...algorithms.statistics.model_matrix import INTERCEPT, model_matrix
-from ...algorithms.statistics.permutation import node_tests
+from ...algorithms.statistics.permutation import NodeTests, node_tests
 from ...algorithms.statistics.rank_tests import benjamini_hochberg
 from ...outputs.names import TRACT_PROFILES
 from .measures import TRACT, Kind, Measures, labels_of
@@ -116,6 +116,22 @@ class Model:
         if len(left) and matrix[left].any(axis=1).all():
             matrix = matrix.drop(columns=left[0])
         return matrix, People.of(self.visits.participant_id.to_numpy(str)[present])
+
+    def permutation_tests(
+        self,
+        values: np.ndarray,
+        present: np.ndarray,
+        permutations: int,
+        rng: np.random.Generator,
+        enhance: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> NodeTests:
+        """Test the `terms_of_interest` on values (n, nodes) of the visits ``present`` (N,)."""
+        design, people = self.design_for(present)
+        sites = pd.factorize(self.visits[self.site])[0] if self.site else np.zeros(len(present))
+        terms = design.columns.get_indexer(self.terms_of_interest)
+        return node_tests(
+            design.to_numpy(), values, people, sites[present], terms, permutations, rng, enhance
+        )
 
 
 def model_tests(model: Model, parts: Sequence[Measures]) -> pd.DataFrame:
@@ -224,18 +240,9 @@ def _along(
     if values.empty:
         raise NotFitted("no scan has it")
     present = values.notna().all(axis=1).to_numpy()
-    (design, people), values = model.design_for(present), values[present]
-    sites = pd.factorize(model.visits[model.site])[0] if model.site else np.zeros(len(present))
+    values = values[present]
     terms = model.terms_of_interest
-    found = node_tests(
-        design.to_numpy(),
-        values.to_numpy(float),
-        people,
-        sites[present],
-        design.columns.get_indexer(terms),
-        permutations,
-        rng,
-    )
+    found = model.permutation_tests(values.to_numpy(float), present, permutations, rng)
     return pd.DataFrame(
         {
             "term": np.repeat(terms, values.shape[1]),

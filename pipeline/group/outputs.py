@@ -15,6 +15,7 @@ from ..bids.dataset import select_labels
 from ..bids.sidecars import entities_of, read_sidecar, texts
 from ..bids.standing import WAITING, Inputs, Standing, all_standings, scan_files
 from ..console.status import Refusal, Status
+from .exchange import left_out_at_sites
 from .exclusions import EXCLUDED, read_exclusions
 from .measures import Kind
 from .tables import read_measures, read_metrics
@@ -90,10 +91,8 @@ def gather(
         for path in scan_files(root, "sub-*", kind())
         if "seg" not in entities_of(path)
     }
-    known = {
-        each.scan: each
-        for each in all_standings(root, Inputs(dataset) if dataset else None, folders)
-    }
+    here = all_standings(root, Inputs(dataset) if dataset else None, folders)
+    known = {each.scan: each for each in (*left_out_at_sites(root), *here)}
     scans = sorted(known)
     excluded = read_exclusions(exclusions, known) if exclusions else set()
     scans = _selected(_selected(scans, "sub", subjects, root), "ses", sessions, root)

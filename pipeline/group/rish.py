@@ -27,6 +27,7 @@ from ...algorithms.tracts.regions import Definition
 from ...outputs import names
 from ..bids.sidecars import read_sidecar
 from ..console.terminal import Terminal
+from .exchange import refuse_without_images
 from .measures import SCAN, TRACT, Kind, Measures, stack_scans
 from .outputs import ScanOutputs
 from .study import Study
@@ -47,6 +48,7 @@ class RishPlan:
 def plan_rish(study: Study, saved: RishModel | None) -> RishPlan:
     """Plan from headers alone. Refuses scans that lack a file, or whose protocols differ much."""
     root = study.settings.output_dir
+    refuse_without_images(root, "--harmonise rish")
     scans = [scan for scan in study.scans if scan.name in study.scan_design.index]
     if lacking := [scan.name for scan in scans if not scan.file(names.ATLAS_TRANSFORM).exists()]:
         cause = (

@@ -57,6 +57,8 @@ class GroupSettings(DesignSettings):
     group_column: str | None
     model: Formula | None
     permutations: int
+    voxelwise: tuple[str, ...]
+    atlas: Path | None
     #: The column, and the value in it that marks a control.
     controls: tuple[str, str] | None
     norms: Path | None

@@ -16,7 +16,9 @@ def check_calibrations(paths: Sequence[Path]) -> None:
     """Refuse a file that is damaged, or that could not be told from the others."""
     for path in paths:
         if not Calibration.load(path).serial_number and len(paths) > 1:
-            cause = "its phantom's sidecar had no DeviceSerialNumber to match scans by"
+            cause = (
+                "the sidecars that it was made from had no DeviceSerialNumber to match scans by"
+            )
             raise InputError(path, cause, "Add that and calibrate again, or give this file alone")
 
 
@@ -43,8 +45,8 @@ def match_calibration(
     fitting = [path for path, fault in faults.items() if not fault]
     if not fitting:
         cause = f"it is of another protocol than {series.name}: {faults[own[0]]}"
-        raise InputError(own[0], cause, "Scan the phantom with the scan's own protocol")
+        raise InputError(own[0], cause, "Calibrate on scans of the scan's own protocol")
     if len(fitting) > 1:
         cause = f"both it and {fitting[0].name} fit {series.name}"
         raise InputError(fitting[1], cause, "Give one calibration for each scanner and protocol")
-    return fitting[0], Choice("phantom", f"{fitting[0].name}, since {reason}")
+    return fitting[0], Choice(known[fitting[0]].source, f"{fitting[0].name}, since {reason}")

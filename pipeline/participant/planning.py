@@ -230,7 +230,7 @@ def _first_record(
             "neuroimaging data processing framework in Python. Front Neuroinform 5:13.",
         ],
         versions=versions(),
-        acquisition=Acquisition.of(plan.protocol, any(run.calibration for run in plan.runs)),
+        acquisition=Acquisition.of(plan.protocol, plan.calibrated_on),
         runs=[run.name for run in series.runs],
         stop_after=plan.settings.stop_after,
     )

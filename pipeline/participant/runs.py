@@ -95,6 +95,7 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
         source,
         digest(source.files, source.parameters) if source else "",
         calibration,
+        decisions.choices[CALIBRATION].method if calibration else None,
     )
     return run, decisions
 

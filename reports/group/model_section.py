@@ -60,7 +60,7 @@ class ModelResults:
                 if len(rows):
                     yield (
                         "stretches",
-                        f"{term} along the tracts",
+                        f"{term} on {measure} along the tracts",
                         model_plots.stretches_plot(measure, term, rows),
                     )
             if self.time_name and len(own := own[own.term.isin(terms[:1])]):
@@ -73,6 +73,6 @@ class ModelResults:
                     visits = self.visits.assign(value=value).dropna()
                     yield (
                         "courses",
-                        title,
+                        f"{measure}: {title}",
                         model_plots.course_plot(title, measure, self.time_name, visits),
                     )

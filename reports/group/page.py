@@ -1,26 +1,31 @@
 """The group report. Its figures sum people up, so it stays small however many there are."""
 
-import base64
-import io
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from ...algorithms.evaluation.comparison import METRICS
 from ...algorithms.statistics.outliers import MIN_PEERS
 from ...outputs.identity import ScanId
+from ...outputs.names import GROUP_FIGURE
+from ...outputs.record import ProcessingRecord
 from ...outputs.verdict import VERDICTS
 from ..pages import QUALITY_LABELS, embedded, render
 from ..regions import matrix_figure
 from . import plots
+from .methods import group_methods
 from .model_section import ModelResults
 from .people import MOST_PEOPLE
+from .voxel_section import VoxelMap
 
 #: Adjusted p-values below this are listed as findings. The conventional false discovery rate.
 DISCOVERY_RATE = 0.05
@@ -78,10 +83,18 @@ class GroupResults:
     people: list[dict[str, Any]] = field(default_factory=list)
     #: The mean counts of streamlines (R, R), by parcellation.
     connectomes: dict[str, np.ndarray] = field(default_factory=dict)
+    voxel_maps: list[VoxelMap] = field(default_factory=list)
+    #: The processing records of the scans that have one.
+    records: list[ProcessingRecord] = field(default_factory=list)
+    #: Whether the scans' own reports and images stayed at their sites.
+    pooled: bool = False
 
 
-def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
-    """The group report's HTML. ``descriptions`` say what each table holds."""
+def group_page(results: GroupResults, descriptions: Mapping[str, str], folder: Path) -> str:
+    """The group report's HTML. Its figures are also written to ``folder``, as SVG files.
+
+    ``descriptions`` say what each table holds.
+    """
     tables, quality = results.tables, results.tables["quality"]
     flagged = tables["outliers"].groupby("scan").size()
     scans = quality[["participant_id", "scan", *results.participants]].assign(
@@ -107,7 +120,12 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str]) -> str:
         rate=DISCOVERY_RATE,
         min_peers=MIN_PEERS,
         cohort=_cohort(results),
-        figures=_figures(results),
+        figures={
+            section: [_saved(section, title, figure, folder) for title, figure in figures]
+            for section, figures in _figures(results).items()
+        },
+        clusters=_rows(tables.get("model_clusters", pd.DataFrame()).head(MAX_OUTLIERS)),
+        methods=group_methods(results),
         left_out=_rows(tables["left_out"]),
         outliers=_rows(tables["outliers"].head(MAX_OUTLIERS)),
         scans=_rows(scans.join(quality.filter(_SCAN_METRICS))),
@@ -140,44 +158,49 @@ def _cohort(results: GroupResults) -> list[dict[str, Any]]:
     return _rows(counts.rename("number of subjects").reset_index())
 
 
-def _figures(results: GroupResults) -> dict[str, list[dict[str, str]]]:
-    """Small figures by section, which flow into as many columns as the screen has room for."""
+def _figures(results: GroupResults) -> dict[str, list[tuple[str, Figure]]]:
+    """Titled figures by section, which flow into as many columns as the screen has room for."""
     quality = results.tables["quality"]
     sites = quality[results.site].fillna("n/a") if results.site else np.full(len(quality), "all")
     groups = results.participants[results.group] if results.group else None
-    modelled: dict[str, list[dict[str, str]]] = {"effects": [], "courses": [], "stretches": []}
+    modelled: dict[str, list[tuple[str, Figure]]] = {"effects": [], "courses": [], "stretches": []}
     for section, title, figure in results.model.figures() if results.model else ():
-        modelled[section].append(_embedded(title, figure))
+        modelled[section].append((title, figure))
     return modelled | {
         "quality": [
-            _embedded(label, plots.quality_plot(label, dict(list(quality[name].groupby(sites)))))
+            (label, plots.quality_plot(label, dict(list(quality[name].groupby(sites)))))
             for name, label in QUALITY_LABELS.items()
             if name in quality and quality[name].notna().any()
         ],
         "tracts": [
-            _embedded(f"{name} of each tract", plots.tract_plot(name, values, groups))
+            (f"{name} of each tract", plots.tract_plot(name, values, groups))
             for name, values in results.drawn.items()
         ],
+        "voxels": [(each.title, each.figure()) for each in results.voxel_maps],
         "connectomes": [
-            _embedded(label, matrix_figure(counts))
-            for label, counts in results.connectomes.items()
+            (label, matrix_figure(counts)) for label, counts in results.connectomes.items()
         ],
         "sites": [
-            _embedded(f"{name} by site", plots.site_plot(name, versions))
+            (f"{name} by site", plots.site_plot(name, versions))
             for name, versions in results.deviations.items()
         ],
         "agreement": [
-            _embedded(f"Bland-Altman plot of {name}", plots.bland_altman_plot(name, grid, *pair))
+            (f"Bland-Altman plot of {name}", plots.bland_altman_plot(name, grid, *pair))
             for (name, grid), pair in sorted(results.pairs.items())
         ],
     }
 
 
-def _embedded(title: str, figure: Figure) -> dict[str, str]:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="webp", dpi=140, pil_kwargs={"quality": 85, "method": 1})
-    source = f"data:image/webp;base64,{base64.b64encode(stream.getvalue()).decode()}"
-    return {"title": title, "source": source}
+def _saved(section: str, title: str, figure: Figure, folder: Path) -> dict[str, str]:
+    """Write a figure under a new name. Returns that ``file``, its ``title`` and ``source``."""
+    folder.mkdir(exist_ok=True)
+    label = section + "".join(map(str.capitalize, re.findall(r"[A-Za-z0-9]+", title)))[:80]
+    names = (GROUP_FIGURE(desc=f"{label}{number or ''}") for number in count())
+    path = next(folder / name for name in names if not (folder / name).exists())
+    # Text stays text, so that it can be edited, and the same figure gives the same bytes.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "ulfdmri"}):
+        figure.savefig(path, dpi=200, metadata={"Date": None, "Creator": None})
+    return {"title": title, "file": path.name, "source": embedded(path)}
 
 
 def _site_effects(table: pd.DataFrame) -> list[dict[str, Any]]:

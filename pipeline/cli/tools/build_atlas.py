@@ -1,15 +1,14 @@
 """Fit the atlas for registration, Beta-DSW and the tract measures to a BIDS cohort."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from ....algorithms.errors import InputError, ProcessingError, listed, warn
 from ....algorithms.io.atomic import staged
-from .cohort import without
+from .cohort import by_subject, without
 from .common import protect_inputs
 
 if TYPE_CHECKING:
@@ -20,8 +19,6 @@ if TYPE_CHECKING:
     from ....algorithms.registration.atlas import Atlas, BundleMap
     from ....algorithms.tracts.regions import Definition
     from ...bids.series import Series
-
-Result = TypeVar("Result")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -66,6 +63,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="ATLAS",
         help="keep this atlas's priors, and fit only the bundles' population maps",
     )
+    template.add_argument(
+        "--extend",
+        type=Path,
+        metavar="ATLAS",
+        help="keep this atlas whole, and add the smooth pattern of diffusivity that "
+        "self-calibrate allows for; this needs high-field scans",
+    )
     parser.add_argument(
         "--bundles",
         type=Path,
@@ -89,11 +93,17 @@ def run(args: Namespace) -> None:
 
     if args.priors and args.peaks:
         raise InputError("--peaks", "it shapes the priors, which --priors keeps", "Give only one")
+    if args.extend and (args.peaks or args.bundles):
+        cause = "it keeps the priors and the bundles' maps"
+        raise InputError("--extend", cause, "Leave out --peaks and --bundles")
     cohort = without(find_series(args.bids_dir, args.participant_label), args.exclude)
-    inputs = [args.priors, args.peaks, args.bundles, *(args.tissue_maps or [])]
+    inputs = [args.priors, args.extend, args.peaks, args.bundles, *(args.tissue_maps or [])]
     protect_inputs(args.out, *inputs, *(image for series in cohort for image in series.images))
     definitions = load_definitions(args.bundles)
     with staged(args.out) as path:
+        if args.extend:
+            _with_pattern(load_atlas(args.extend), cohort).save(path)
+            return
         atlas, cohort = (load_atlas(args.priors), cohort) if args.priors else _priors(args, cohort)
         replace(atlas, bundles=_bundle_maps(cohort, atlas, definitions)).save(path)
 
@@ -116,7 +126,7 @@ def _priors(args: Namespace, cohort: list["Series"]) -> tuple["Atlas", list["Ser
         used.append(series)
         return found
 
-    heads = map(subject_statistics, _by_subject(cohort, statistics, "the atlas"))
+    heads = (subject_statistics(own) for _, own in by_subject(cohort, statistics, "the atlas"))
     return fit_atlas(heads, population), used
 
 
@@ -128,7 +138,8 @@ def _bundle_maps(
     def densities(series: "Series") -> population.Densities:
         return population.scan_densities(*_prepared(series, coarse=False), atlas, definitions)
 
-    heads = map(population.mean_densities, _by_subject(cohort, densities, "the bundles' maps"))
+    subjects = by_subject(cohort, densities, "the bundles' maps")
+    heads = (population.mean_densities(own) for _, own in subjects)
     maps = population.fit_bundle_maps(population.mean_densities(heads), definitions, atlas)
     if missing := [bundle.label for bundle in definitions if bundle.digest not in maps]:
         warn(
@@ -138,28 +149,25 @@ def _bundle_maps(
     return maps
 
 
+def _with_pattern(atlas: "Atlas", cohort: list["Series"]) -> "Atlas":
+    from ....algorithms.calibration.heads import HeadReading, diffusivity_pattern
+    from ...bids.field_strength import detect_field
+
+    def reading(series: "Series") -> HeadReading:
+        if detect_field(series.sidecars()[0]).method == "ulf":
+            raise ProcessingError("At ultra-low field, its shading would pass for anatomy.")
+        return HeadReading.of(*_prepared(series, coarse=True), atlas)
+
+    if not (heads := [own for _, own in by_subject(cohort, reading, "the pattern")]):
+        raise ProcessingError("No scan could be used, so there is no pattern.")
+    return replace(atlas, diffusivity=diffusivity_pattern(heads, atlas))
+
+
 def _tissue_maps(template: str | None) -> list[Path]:
     from ....algorithms import mni152
     from ...bids.templates import find_tissue_maps
 
     return find_tissue_maps(template) if template else [mni152.WHITE_MATTER, mni152.GREY_MATTER]
-
-
-def _by_subject(
-    cohort: list["Series"], measure: Callable[["Series"], Result], purpose: str
-) -> Iterator[list[Result]]:
-    """What each subject's usable scans give."""
-    for subject, scans in groupby(cohort, key=lambda series: series.subject):
-        repeats = []
-        for series in scans:
-            try:
-                repeats.append(measure(series))
-            except (InputError, ProcessingError) as error:
-                warn(f"{series.name} was left out of {purpose}. {error}")
-        count = f"{len(repeats)} scan{'s' * (len(repeats) != 1)}"
-        print(f"{subject}: {count} used for {purpose}", flush=True)
-        if repeats:
-            yield repeats
 
 
 def _statistics(series: "Series", target: "Atlas") -> "AtlasStatistics":

@@ -1,14 +1,17 @@
 """Choosing the scans of a BIDS dataset to fit to, and those to hold out."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
-from ....algorithms.errors import InputError
+from ....algorithms.errors import InputError, ProcessingError, warn
 
 if TYPE_CHECKING:
     from ...bids.series import Series
+
+Result = TypeVar("Result")
 
 
 def add_cohort_arguments(parser: ArgumentParser) -> None:
@@ -49,3 +52,20 @@ def without(cohort: list["Series"], names: Sequence[str]) -> list["Series"]:
         if not any(named(series, name) for series in cohort):
             raise InputError(name, "no chosen scan has this name", "Check its spelling")
     return [series for series in cohort if not any(named(series, name) for name in names)]
+
+
+def by_subject(
+    cohort: list["Series"], measure: Callable[["Series"], Result], purpose: str
+) -> Iterator[tuple[str, list[Result]]]:
+    """Each subject with what their usable scans measure. A warning names each other scan."""
+    for subject, scans in groupby(cohort, key=lambda series: series.subject):
+        repeats = []
+        for series in scans:
+            try:
+                repeats.append(measure(series))
+            except (InputError, ProcessingError) as error:
+                warn(f"{series.name} was left out of {purpose}. {error}")
+        count = f"{len(repeats)} scan{'s' * (len(repeats) != 1)}"
+        print(f"{subject}: {count} used for {purpose}", flush=True)
+        if repeats:
+            yield subject, repeats

@@ -1,0 +1,182 @@
+"""What one head shows of its scanner's shading: the signal that its anatomy does not explain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..bias.local_priors import LocalPriors
+from ..dwi.fluid import Fluid
+from ..dwi.grids import Grid, unmask
+from ..dwi.sampling import interpolation_matrix, sample
+from ..dwi.scan import Scan
+from ..errors import ProcessingError
+from ..numerics.robust import SD_PER_MAD
+from ..preprocess.mask import brain_mask
+from ..preprocess.motion.correction import affine
+from ..regions.restriction import find_restriction
+from ..registration.atlas import FLUID, GREY, Atlas
+from ..registration.contrast import apparent_diffusivity, at_atlas_resolution
+from ..registration.registration import register_template
+
+# These values were chosen by hand, and checked on benchmarks/self_calibration.py.
+#: In mm: the brain's rim, which may hold the scalp's fat, and how far a lesion's blur reaches.
+_RIM, _LESION_MARGIN = 5.0, 7.0
+#: Anatomy is fitted to the detail between Gaussians of these σ in mm, which no shading can mimic.
+_DETAIL = (3.0, 14.0)
+#: The σ in mm of the diffusivity's pattern, and the heads by which it is shrunk toward none.
+_PATTERN_BLUR, _PATTERN_SHRINKAGE = 8.0, 1.0
+#: A lesion is clear if it has less than this share of the diffusivity around it.
+_CLEAR = 0.75
+#: A head must show this many ml of sound tissue.
+_LEAST_TISSUE = 100
+
+
+@dataclass(frozen=True, eq=False)
+class HeadReading:
+    """A head's ``excess`` (V, K) of log signal in its K weighted volumes, at V voxels of tissue.
+
+    ``points`` (V, 3) are in the magnet's frame and ``places`` (V, 3) in the template's, both in
+    RAS+ mm. ``volumes`` (V,) are the mm³ of tissue that each stands for. ``attenuation`` (K,) is
+    the tissue's b·D. ``lesion`` (L, 3) are the template's places of any clear infarct.
+    """
+
+    points: np.ndarray
+    places: np.ndarray
+    volumes: np.ndarray
+    excess: np.ndarray
+    attenuation: np.ndarray
+    lesion: np.ndarray
+
+    @classmethod
+    def of(cls, scan: Scan, mask: np.ndarray, atlas: Atlas) -> "HeadReading":
+        """From a realigned scan without bias correction. Each shell's own level is taken out.
+
+        Raises `ProcessingError` if it cannot be registered, or shows too little tissue.
+        """
+        template = register_template(scan, mask, atlas)
+        scan, mask = at_atlas_resolution(scan, mask)
+        grid, table = scan.grid, scan.gradients[~scan.gradients.is_b0]
+        lesion = find_restriction(scan, mask, atlas, template)
+        fluid = _blurred(Fluid.of(scan, mask).taint, grid, _DETAIL[0])
+        inside = ndimage.distance_transform_edt(mask, grid.voxel_size) > _RIM
+        if lesion.any():
+            inside &= ndimage.distance_transform_edt(~lesion, grid.voxel_size) > _LESION_MARGIN
+        weights = (1 - fluid[inside]) ** 8
+        if weights.sum() * grid.voxel_volume < 1000 * _LEAST_TISSUE:
+            raise ProcessingError("It shows too little sound tissue.")
+
+        points = grid.points()[inside]
+        places, priors = template.to_template(points), LocalPriors.at(points, atlas, template)
+        logs = np.log(scan.data[inside].clip(1e-3 * scan.mean_b0[inside].mean()))
+        b0 = scan.gradients.is_b0
+        decay = logs[:, b0].mean(axis=1, keepdims=True) - logs[:, ~b0]
+        anisotropy = priors.mean_anisotropy(priors.tissues, table.directions)
+        tissues = [*priors.tissues[:, [GREY, FLUID]].T, fluid[inside]]
+        detail = _Detail(inside, weights, grid)
+
+        excess, attenuation = np.empty_like(decay), np.empty(len(table), np.float32)
+        for shell in table.shells.values():
+            mean = decay[:, shell].mean(axis=1, keepdims=True)
+            fibres = anisotropy[:, shell].mean(axis=1, keepdims=True)
+            # Only a shell of too few directions sees the fibres in its mean.
+            seen = [fibres] if np.abs(fibres).max() > 0.2 else []
+            shared = detail.unexplained(mean, [*(each[:, None] for each in tissues), *seen])
+            own = detail.unexplained(decay[:, shell] - mean, [anisotropy[:, shell] - fibres])
+            excess[:, shell] = np.median(shared) - shared - own
+            attenuation[shell] = np.median(mean[weights >= np.median(weights)])
+        if attenuation.min() <= 0:
+            raise ProcessingError("Its weighted volumes are no darker than its b0.")
+        clear = grid.points()[_clear_pieces(lesion, scan, inside)]
+        found = template.to_template(clear) if len(clear) else clear
+        return cls(points, places, weights * grid.voxel_volume, excess, attenuation, found)
+
+    @classmethod
+    def of_raw(cls, scan: Scan, atlas: Atlas) -> "HeadReading":
+        """As `of`, from a scan as it was acquired."""
+        scan, mask = at_atlas_resolution(scan, brain_mask(scan))
+        scan = affine(scan, mask).apply(scan)
+        return cls.of(scan, mask, atlas)
+
+    def averaged(self, shares: np.ndarray) -> "HeadReading":
+        """With M other volumes, each of which is the mean of those marked in ``shares`` (K, M)."""
+        shares = (shares / shares.sum(axis=0)).astype(np.float32)
+        return replace(self, excess=self.excess @ shares, attenuation=self.attenuation @ shares)
+
+    def beyond_pattern(self, atlas: Atlas) -> np.ndarray:
+        """The ``excess`` (V, K), less what the diffusivity that all heads share accounts for."""
+        if atlas.diffusivity is None:
+            return self.excess
+        return self.excess + np.outer(
+            sample(atlas.diffusivity, atlas.grid, self.places), self.attenuation
+        )
+
+
+def diffusivity_pattern(heads: Sequence[Sequence[HeadReading]], atlas: Atlas) -> np.ndarray:
+    """The smooth share (X, Y, Z) by which tissue's MD departs from its class's, for an atlas.
+
+    ``heads`` are each person's scans, from scanners without shading. The pattern is symmetric.
+    """
+    sums, count = np.zeros((2, *atlas.grid.shape))
+    for scans in heads:
+        for each in scans:
+            share = -np.mean(each.excess / each.attenuation, axis=1).clip(-0.5, 0.5)
+            columns = each.volumes[:, None] * np.column_stack([share, np.ones(len(share))])
+            for side in (1, -1):
+                spread = interpolation_matrix(each.places * [side, 1, 1], atlas.grid).T
+                images = (spread @ columns).reshape(*atlas.grid.shape, 2) / atlas.grid.voxel_volume
+                images = _blurred(images, atlas.grid, _PATTERN_BLUR) / (2 * len(scans))
+                sums += images[..., 0]
+                count += images[..., 1]
+    return ((atlas.brain > 0) * sums / (count + _PATTERN_SHRINKAGE / 2)).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class _Detail:
+    """The fine detail of values at the V voxels ``inside`` a grid, which count by ``weights``."""
+
+    inside: np.ndarray
+    weights: np.ndarray
+    grid: Grid
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Values (V, C), band-passed."""
+        columns = self.weights[:, None] * np.column_stack([values, np.ones(len(values))])
+        image = unmask(columns.astype(np.float32), self.inside)
+        fine, broad = (_blurred(image, self.grid, sigma)[self.inside] for sigma in _DETAIL)
+        return fine[:, :-1] / fine[:, -1:].clip(1e-6) - broad[:, :-1] / broad[:, -1:].clip(1e-6)
+
+    def unexplained(self, values: np.ndarray, features: Sequence[np.ndarray]) -> np.ndarray:
+        """Values (V, C), less the multiples of ``features`` (V, C) that best fit their detail."""
+        target = self.of(values).ravel()
+        design = np.column_stack([self.of(feature).ravel() for feature in features])
+        weights = prior = np.repeat(self.weights, values.shape[1])
+        for _ in range(3):
+            weighted = design.T * weights
+            slopes = np.linalg.lstsq(weighted @ design, weighted @ target)[0]
+            misfit = target - design @ slopes
+            weights = prior / (
+                1 + (misfit / (3 * SD_PER_MAD * np.median(abs(misfit)) + 1e-9)) ** 2
+            )
+        return values - np.tensordot(slopes, features, 1)
+
+
+def _clear_pieces(lesion: np.ndarray, scan: Scan, sound: np.ndarray) -> np.ndarray:
+    """The pieces (X, Y, Z) of a lesion that lie far below the ``sound`` tissue around them.
+
+    Where dark shading falls on the basal ganglia, the search marks sound tissue too.
+    """
+    labels, count = ndimage.label(lesion)
+    adc, clear = apparent_diffusivity(scan, sound), np.zeros_like(lesion)
+    for piece in (labels == label for label in range(1, count + 1)):
+        distance = ndimage.distance_transform_edt(~piece, scan.grid.voxel_size)
+        around = sound & (distance < 2 * _LESION_MARGIN)
+        if around.any() and np.median(adc[piece]) < _CLEAR * np.median(adc[around]):
+            clear |= piece
+    return clear
+
+
+def _blurred(image: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:
+    widths = sigma / grid.voxel_size
+    return ndimage.gaussian_filter(image, widths, mode="constant", truncate=3, axes=(0, 1, 2))

@@ -1,0 +1,85 @@
+"""What the group report shows of ``--voxelwise``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...algorithms.dwi.grids import Grid, bounding_box
+from ...algorithms.tracts.measures import ACQUIRED
+from .plots import axis_of
+
+#: The family-wise error rate.
+RATE = 0.05
+#: Axial slices are drawn in this many rows and columns.
+_PANELS = (2, 4)
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelMap:
+    """One term's ``estimate``, ``t`` and corrected ``p`` in the voxels that were ``tested``.
+
+    These and the ``background`` are (X, Y, Z) on the template's ``grid``, whose axes are RAS+.
+    ``scan_grid`` says whether the scans' ``fine`` or ``acquired`` maps were read.
+    """
+
+    measure: str
+    scan_grid: str
+    term: str
+    estimate: np.ndarray
+    t: np.ndarray
+    p: np.ndarray
+    tested: np.ndarray
+    background: np.ndarray
+    grid: Grid
+
+    @property
+    def title(self) -> str:
+        """Such as ``age on FA, fine grid``."""
+        name = axis_of(self.measure.removesuffix(ACQUIRED))[0].partition(" (")[0]
+        return f"{self.term} on {name}, {self.scan_grid} grid"
+
+    @property
+    def summary(self) -> str:
+        """How much was found, as a sentence."""
+        found, tested = (
+            np.sum(each) * self.grid.voxel_volume / 1000 for each in (self.p < RATE, self.tested)
+        )
+        share = f"{found:.3g} ml" if found else "None"
+        return f"{share} of {tested:.0f} ml has p below {RATE}. The least p is {self.p.min():.2g}."
+
+    def figure(self) -> Figure:
+        """The findings' t on axial slices through them, with the tested voxels outlined."""
+        found, (x, y, _) = self.p < RATE, bounding_box(self.background > 0.05)
+        limit = max(np.abs(self.t).max(), 1)
+        figure = Figure(figsize=(7.2, 4.6), layout="constrained")
+        panels = figure.subplots(*_PANELS)
+        for axes, z in zip(panels.flat, self._slices(found), strict=True):
+            background, t, tested = (
+                image[x, y, z].T
+                for image in (self.background, np.where(found, self.t, np.nan), self.tested)
+            )
+            axes.imshow(background, "Greys_r", origin="lower", vmin=0, vmax=1.3)
+            if tested.any():
+                axes.contour(tested, [0.5], colors="#69db7c", linewidths=0.3)
+            image = axes.imshow(
+                t, "coolwarm", origin="lower", vmin=-limit, vmax=limit, interpolation="nearest"
+            )
+            axes.set_title(f"z = {self.grid.to_world(np.array([0, 0, z]))[2]:.0f} mm", size=8)
+            axes.set_axis_off()
+            for side, place in (("L", 0.02), ("R", 0.9)):
+                axes.text(place, 0.9, side, color="white", size=8, transform=axes.transAxes)
+        figure.colorbar(image, ax=panels, shrink=0.6, label=f"t, where p < {RATE}")
+        figure.suptitle(self.title, size=10)
+        return figure
+
+    def _slices(self, found: np.ndarray) -> list[int]:
+        """From each of even slabs of the tested voxels, the slice with the most findings."""
+        counts, heights = found.sum(axis=(0, 1)), np.argwhere(self.tested)[:, 2]
+        edges = np.quantile(heights, np.linspace(0, 1, np.prod(_PANELS) + 1)).astype(int)
+        return [
+            low + int(counts[low : high + 1].argmax())
+            if counts[low : high + 1].any()
+            else (low + high) // 2
+            for low, high in zip(edges[:-1] + (edges[:-1] > edges[0]), edges[1:], strict=True)
+        ]
