@@ -8,7 +8,7 @@ from .dwi.spheres import hemisphere
 from .dwi.tensor import Tensor
 from .fod.options import FodOptions
 from .fod.rumba import fit_rumba_tv
-from .numerics.splines import interpolate
+from .numerics.splines import interpolate, with_gradient
 from .preprocess.gibbs import unring_volumes
 from .statistics.enhancement import Enhancement
 from .tracts.field import fibre_field
@@ -23,6 +23,8 @@ def precompile() -> None:
     scan = Scan(fibre.predict(gradients), np.diag([3.0, 3, 3, 1]), gradients)
     for order in (1, 3):
         interpolate(scan.mean_b0, np.zeros((3, 1)), order)
+    values, chain = with_gradient(scan.data, np.zeros((1, 3)))
+    chain(values)
     unring_volumes(scan)
     Enhancement(mask)(np.ones(mask.size))
     fod = fit_rumba_tv(scan, mask, FodOptions((1.7e-3, 0.3e-3), 20, device="cpu"))

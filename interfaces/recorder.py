@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from ..algorithms.dwi.files import write_scan
 from ..algorithms.dwi.grids import Grid
@@ -18,6 +17,7 @@ from ..algorithms.methods import Method
 from ..outputs import names
 from ..outputs.record import ProcessingRecord
 from ..reports.slices import Mosaic
+from .painter import Drawing, paint
 
 #: The significant bits that are stored. They round a map by at most 0.05% of its value, a measured
 #: series by 0.1%, and an FOD or an inferred series by 0.4%, which is far below any scan's noise.
@@ -85,10 +85,10 @@ class Recorder:
             plain = [{name: _as_json(value) for name, value in row.items()} for row in rows]
             self.record.tables.append({"title": title, "rows": plain})
 
-    def figure(self, name: str, figure: Figure, title: str, caption: str) -> None:
+    def figure(self, name: str, figure: Drawing, title: str, caption: str) -> None:
         """Add a figure to the report. ``name`` is a BIDS label, unique within the scan."""
         file = names.FIGURE(desc=name + "".join(filter(str.isalnum, self.run)))
-        figure.savefig(self.folder / file, pil_kwargs={"quality": 88, "method": 1})
+        paint(figure, self.folder / file)
         rows = json.dumps(figure.labels if isinstance(figure, Mosaic) else [])
         self.record.figures.append(
             {"file": file, "title": self.of_run(title), "caption": caption, "rows": rows}

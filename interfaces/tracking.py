@@ -1,5 +1,6 @@
 """Whole-brain tractography, and the named bundles."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..algorithms.tracts.files import Streamlines, write_tractogram
 from ..algorithms.tracts.methods import TRACKERS
 from ..algorithms.tracts.tracker import MAX_ANGLE, MAX_LENGTH, MIN_LENGTH, STEP
 from ..outputs import names
-from ..reports.tracts import bundles_figure, tractogram_figure
+from ..reports.tracts import SHOWN, bundles_figure, tractogram_figure
 from .base import Step, StepInputs, StepOutputs
 from .recorder import Recorder
 from .store import load_image, load_mask, load_tensor, save_object, save_tractogram
@@ -60,7 +61,7 @@ class Track(Step):
         whole_brain = tracker.whole_brain(self.inputs.streamlines, seed)
         self._write(recorder, whole_brain, grid, "white matter", tract="wholebrain")
         caption = f"Slabs of the whole-brain tractogram. {_COLOURS}"
-        figure = tractogram_figure(whole_brain, mask, grid)
+        figure = partial(tractogram_figure, whole_brain[:SHOWN], mask, grid)
         recorder.figure("tractogram", figure, "Tractogram", caption)
 
         path, age = self.optional_path("template"), self.optional("age")
@@ -87,7 +88,8 @@ class Track(Step):
             self._write(recorder, bundle.streamlines, grid, seeding, tract=name, hemi=side)
         labelled = {bundle.definition.label: bundle.streamlines for bundle in bundles}
         caption = f"Each bundle from two sides, with its count of streamlines. {_COLOURS}"
-        recorder.figure("bundles", bundles_figure(labelled, mask, grid), "Named bundles", caption)
+        figure = partial(bundles_figure, labelled, mask, grid)
+        recorder.figure("bundles", figure, "Named bundles", caption)
 
     def _write(
         self,

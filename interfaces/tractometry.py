@@ -1,6 +1,7 @@
 """Measuring maps within the named bundles."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from nipype.interfaces.base import File
 from ..algorithms.dwi.measures import MEASURES, ScalarMaps
 from ..algorithms.dwi.noise import noise_density
 from ..algorithms.errors import listed
+from ..algorithms.numerics.threads import thread_map
 from ..algorithms.registration.atlas import load_atlas
 from ..algorithms.registration.transform import TemplateTransform
 from ..algorithms.tracts.bundles import MIN_STREAMLINES, Bundle
@@ -108,7 +110,7 @@ class MeasureTracts(Step):
             return [dict.fromkeys(STANDARD_ERRORS, np.nan)] * len(bundles)
         path = self.optional_path("bias")
         variability = Variability.of(scan, noise, load_image(path)[0] if path else None)
-        errors = (standard_errors(bundle, finest, variability) for bundle in bundles)
+        errors = thread_map(lambda bundle: standard_errors(bundle, finest, variability), bundles)
         return [dict(zip(STANDARD_ERRORS, pair, strict=True)) for pair in errors]
 
 
@@ -154,6 +156,6 @@ def _draw(
         "Each tract's value, with its 95% interval over repeated scans of this head. It does not "
         "hold the scanner's own bias. Left is blue, right is orange."
     )
-    recorder.figure("tractvalues", intervals_figure(table), "Tract values", caption)
+    recorder.figure("tractvalues", partial(intervals_figure, table), "Tract values", caption)
     caption = "FA from each tract's first end to its second. Left is blue, right is orange."
-    recorder.figure("profiles", profiles_figure(profiles), "Tract profiles", caption)
+    recorder.figure("profiles", partial(profiles_figure, profiles), "Tract profiles", caption)

@@ -12,7 +12,7 @@ from ..algorithms.dwi.spheres import normalised
 from .slices import Pixels
 
 #: The most streamlines drawn of the whole brain, and of a bundle. Chosen by hand.
-_SHOWN = 6000
+SHOWN = 6000
 _SHOWN_PER_BUNDLE = 250
 #: Rows are the world directions of a view's right, its top and its viewer, then its side labels.
 _VIEWS = {
@@ -32,7 +32,7 @@ def tractogram_figure(streamlines: Sequence[np.ndarray], mask: np.ndarray, grid:
     Each streamline is (P, 3) in world RAS+ mm, and ``mask`` (X, Y, Z) is on ``grid``.
     """
     sheet = _Sheet(mask, grid, rows=1, columns=3, side=400)
-    points, colours = _dots(streamlines[:_SHOWN])
+    points, colours = _dots(streamlines[:SHOWN])
     centre = np.median(points, axis=0) - [_OFF_MIDLINE, 0, 0]
     for panel, view in enumerate(("left", "behind", "above")):
         slab = np.abs((points - centre) @ _VIEWS[view][0][2]) < _SLAB
@@ -103,9 +103,13 @@ class _Sheet:
         left, bottom = self._corner(panel)
         image = self._image[left : left + self._side, bottom : bottom + self._side]
         image[self._shadows[view]] = 40
-        far_first = np.argsort((points @ frame[2]).astype(np.int16), kind="stable")
-        brightness = np.linspace(150, 255, len(points), dtype=np.float32)[:, None]
-        image[tuple(self._pixels(points[far_first], view).T)] = colours[far_first] * brightness
+        far_first = np.argsort((points @ np.float32(frame[2])).astype(np.int16), kind="stable")
+        # Only the nearest dot of each pixel is coloured.
+        nearest = np.full(image.shape[:2], -1, np.int32)
+        nearest[tuple(self._pixels(points, view)[far_first].T)] = np.arange(len(points))
+        ranks = nearest[nearest >= 0]
+        brightness = 150 + 105 * ranks[:, None] / max(len(points) - 1, 1)
+        image[nearest >= 0] = colours[far_first[ranks]] * brightness
         for across, side in zip((0.04, 0.9), sides, strict=True):
             self.write(panel, across, 0.06, side, "silver")
 
@@ -124,8 +128,10 @@ class _Sheet:
         return np.array([column * self._side, bottom])
 
     def _pixels(self, points: np.ndarray, view: str) -> np.ndarray:
-        flat = (points - self._centre) @ _VIEWS[view][0][:2].T
-        return (flat * self._scale + self._side / 2).astype(int).clip(0, self._side - 1)
+        axes = self._scale * _VIEWS[view][0][:2]
+        offset = self._side / 2 - axes @ self._centre
+        flat = axes.astype(np.float32) @ points.T + offset.astype(np.float32)[:, None]
+        return flat.astype(np.int32).clip(0, self._side - 1).T
 
 
 def _dots(streamlines: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -20,9 +20,9 @@ ROOT = Path(__file__).parents[1]
 ORDER = {
     "": "pipeline workflows interfaces reports outputs algorithms",
     "pipeline": "cli stages results api participant group dicom execution bids console",
-    "algorithms": "precompile harmonise evaluation statistics calibration connectome regions tracts "
-    "superres microstructure fod bias registration preprocess simulate learning fitted mni152 "
-    "methods dwi numerics io progress errors",
+    "algorithms": "precompile harmonise evaluation statistics calibration connectome regions "
+    "tracts superres microstructure fod bias registration preprocess simulate learning fitted "
+    "mni152 methods dwi numerics io progress errors",
 }
 SOURCES = [path for layer in ORDER[""].split() for path in (ROOT / layer).rglob("*.py")]
 

@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.interpolate import BSpline, make_interp_spline
 
 from ..numerics.splines import interpolate, spline_coefficients
@@ -71,10 +71,13 @@ def regrid_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
     return regrid(mask, grid, target, 1) >= 0.5 - 1e-4
 
 
-def regrid(image: np.ndarray, grid: Grid, target: Grid, order: int) -> np.ndarray:
+def regrid(
+    image: np.ndarray, grid: Grid, target: Grid, order: int, blur: np.ndarray | None = None
+) -> np.ndarray:
     """A 3D or 4D image on a grid with parallel axes, by one matrix product per axis.
 
     ``order`` is the spline's. The result is float32, and mirrors the image beyond its faces.
+    ``blur`` (3,) is the σ, in the image's voxels, of a Gaussian that comes first.
     """
     to_source = np.linalg.inv(grid.affine) @ target.affine
     if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-4):
@@ -84,7 +87,26 @@ def regrid(image: np.ndarray, grid: Grid, target: Grid, order: int) -> np.ndarra
         for axis, length in enumerate(target.shape)
     )
     pairs = zip(grid.shape, positions, strict=True)
-    return along_axes(image, [spline_matrix(length, at, order) for length, at in pairs])
+    matrices = [spline_matrix(length, at, order) for length, at in pairs]
+    if blur is not None:
+        matrices = [
+            m @ gaussian_matrix(m.shape[1], s) for m, s in zip(matrices, blur, strict=True)
+        ]
+    return along_axes(image, matrices)
+
+
+def blurred(image: np.ndarray, sigmas: np.ndarray | float) -> np.ndarray:
+    """SciPy's ``gaussian_filter`` over the first three axes, in float32 and far faster.
+
+    ``sigmas`` are in voxels: one for all axes, or (3,).
+    """
+    pairs = zip(image.shape[:3], np.broadcast_to(sigmas, 3), strict=True)
+    return along_axes(image, [gaussian_matrix(length, sigma) for length, sigma in pairs])
+
+
+def gaussian_matrix(length: int, sigma: float) -> np.ndarray:
+    """The (length, length) weights that blur a line by ``sigma`` voxels, mirrored at its ends."""
+    return ndimage.gaussian_filter(np.eye(length, dtype=np.float32), [sigma, 0])
 
 
 def spline_matrix(length: int, positions: np.ndarray, order: int = 3) -> np.ndarray:

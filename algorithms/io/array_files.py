@@ -4,13 +4,15 @@ Atlases, transforms, weights and RISH models are stored so. Reading one runs no 
 """
 
 import json
+import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
+from safetensors.numpy import save_file
 
 from ..errors import InputError
 from .text import require_file
@@ -24,11 +26,20 @@ def write_arrays(path: Path, label: str, arrays: Mapping[str, np.ndarray], **det
     """
     # One entry, because safetensors writes several in a random order.
     header = json.dumps({"format": label, "details": details}, sort_keys=True)
-    contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
+    contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     partial = Path(path).with_name(f".{Path(path).name}.partial")
     try:
-        partial.write_bytes(save(contiguous, {"ulfdmri": header}))
+        # The library writes without a copy in memory, but makes its file private.
+        partial.touch()
+        mode = partial.stat().st_mode
+        save_file(contiguous, partial, {"ulfdmri": header})
+        partial.chmod(mode)
         partial.replace(path)
+    except SafetensorError as error:
+        if not (number := re.search(r"os error (\d+)|code: (\d+)", str(error))):
+            raise
+        code = int(number[1] or number[2])
+        raise OSError(code, os.strerror(code), str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
 

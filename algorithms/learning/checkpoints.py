@@ -10,7 +10,8 @@ import torch
 from torch import nn
 
 from ..errors import InputError
-from .weights import Weights, read_weights
+from ..io.array_files import write_arrays
+from .weights import read_weights
 
 History = list[dict[str, float]]
 Architecture = TypeVar("Architecture")
@@ -38,7 +39,9 @@ class Checkpoint:
         for number, optimiser in enumerate(self.optimisers):
             for index, moments in optimiser.state_dict()["state"].items():
                 state |= {f"{number}/{index}/{name}": value for name, value in moments.items()}
-        Weights.of(_FORMAT, state, recipe=self.recipe, history=history).save(self.path)
+        # These are views: a copy of a large network's state takes gigabytes.
+        arrays = {name: value.detach().cpu().numpy() for name, value in state.items()}
+        write_arrays(self.path, _FORMAT, arrays, recipe=self.recipe, history=history)
 
     def resume(self) -> History:
         """Put the saved state into the network and its optimisers. Empty if there is no file."""
@@ -51,7 +54,9 @@ class Checkpoint:
 
         def below(prefix: str) -> dict[str, torch.Tensor]:
             names = (name for name in saved.arrays if name.startswith(prefix))
-            return {name.removeprefix(prefix): torch.tensor(saved.arrays[name]) for name in names}
+            return {
+                name.removeprefix(prefix): torch.from_numpy(saved.arrays[name]) for name in names
+            }
 
         for prefix, module in self._modules.items():
             module.load_state_dict(below(prefix))

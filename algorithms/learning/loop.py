@@ -1,5 +1,7 @@
 """The one training loop."""
 
+import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -24,6 +26,8 @@ Batch = dict[str, Tensor]
 #: A network is dead once its gradient's norm has been below this share of its loss for this many
 #: steps. Chosen by hand.
 _DEAD_SLOPE, _DEAD_STEPS = 1e-8, 10
+#: A run's time is forecast from this many examples, or as many as take this long. Chosen by hand.
+_TRIALS, _TRIAL_SECONDS = 6, 5.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Run:
     """How to run. Every ``interval`` steps the loop validates and writes the ``checkpoint``.
 
     ``progress`` is called after each step with the steps done, the steps in all, and any new row
-    of the history.
+    of the history. ``forecast`` is told before the first step how many seconds the rest will take.
     """
 
     seed: int = 0
@@ -57,6 +61,7 @@ class Run:
     checkpoint: Path | None = None
     interval: int = 250
     progress: Callable[[int, int, Mapping[str, float]], None] = lambda done, total, row: None
+    forecast: Callable[[float], None] | None = None
 
 
 def seeded(build: Callable[[], Network], seed: int) -> Network:
@@ -82,6 +87,14 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
         run.checkpoint, recipe, network, optimisers, average
     )
     history = checkpoint.resume() if checkpoint else []
+    if run.forecast:
+        left = schedule.steps - (int(history[-1]["step"]) if history else 0)
+        drawing, forward, backward = _example_seconds(network, task, device, autocast)
+        validations = math.ceil(left / run.interval) + (not history)
+        run.forecast(
+            left * schedule.batch_size * (drawing + forward + backward)
+            + validations * len(task.validation) * forward
+        )
     history = history or [{"step": 0, **validate(network, task, device)}]
     start, recent, flat_steps = int(history[-1]["step"]), [], 0
     run.progress(start, schedule.steps, history[-1])
@@ -133,6 +146,30 @@ def validate(network: nn.Module, task: Task, device: torch.device) -> dict[str, 
     rows = [task.losses(network, *_on_device([each], task, device)) for each in task.validation]
     terms = {name: float(np.mean([row[name].item() for row in rows])) for name in rows[0]}
     return {"validation": sum(terms.values()), **terms}
+
+
+def _example_seconds(
+    network: nn.Module, task: Task, device: torch.device, autocast: torch.autocast
+) -> np.ndarray:
+    """(3,): the seconds to draw one example, and to pass it forward and backward.
+
+    Nothing is learned. Quick examples are timed again, since the first also sets the libraries up.
+    """
+    trials: list[np.ndarray] = []
+    while len(trials) < _TRIALS and np.sum(trials[1:] or trials) < _TRIAL_SECONDS:
+        times = [time.perf_counter()]
+        (batch,) = _on_device([task.draw(np.random.default_rng(len(trials)))], task, device)
+        times.append(time.perf_counter())
+        with autocast:
+            loss = torch.stack([*task.losses(network.eval(), batch).values()]).sum()
+        # A GPU has finished only when a value is fetched from it.
+        loss.item()
+        times.append(time.perf_counter())
+        loss.backward()
+        nn.utils.clip_grad_norm_(network.parameters(), math.inf).item()
+        trials.append(np.diff([*times, time.perf_counter()]))
+    network.zero_grad()
+    return np.mean(trials[1:] or trials, axis=0)
 
 
 def _batches(

@@ -4,12 +4,14 @@ The first use of ``torch.optim`` imports PyTorch's compiler, which takes longer 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 
 from .cosines import Cosines
+from .splines import with_gradient
 
 Cost = Callable[[torch.Tensor], torch.Tensor]
 #: Adam's 1 − β₁ and 1 − β₂. Chosen by hand: these fits take only tens of steps.
@@ -53,6 +55,36 @@ def cosine_fields(cosines: Cosines, coefficients: torch.Tensor) -> torch.Tensor:
     x, y, z = (torch.tensor(factor, dtype=coefficients.dtype) for factor in cosines.factors)
     planes = y @ coefficients.reshape(-1, *cosines.counts) @ z.T
     return (x @ planes.flatten(2)).flatten(1)
+
+
+class Sampler:
+    """Samples an image (X, Y, Z, C) trilinearly, with a gradient in the points.
+
+    It fades to zero within a voxel beyond its faces, as with PyTorch's ``grid_sample``, which
+    takes several times as long. ``affine`` (4, 4) leads from its voxels to world mm.
+    """
+
+    def __init__(self, image: np.ndarray, affine: np.ndarray) -> None:
+        self._padded = np.pad(image, [(1, 1)] * 3 + [(0, 0)]).astype(np.float32, order="C")
+        to_voxels = np.linalg.inv(affine)
+        self._per_mm = as_tensor(to_voxels[:3, :3].T)
+        self._origin = as_tensor(to_voxels[:3, 3] + 1)
+
+    def __call__(self, points: torch.Tensor) -> torch.Tensor:
+        """Values (C, ...) at world points (..., 3)."""
+        voxels = torch.addmm(self._origin, points.reshape(-1, 3), self._per_mm)
+        return _Sampling.apply(voxels, self._padded).reshape(-1, *points.shape[:-1])
+
+
+class _Sampling(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, voxels: torch.Tensor, image: np.ndarray) -> torch.Tensor:
+        values, context.chain = with_gradient(image, voxels.detach().numpy())
+        return torch.from_numpy(values)
+
+    @staticmethod
+    def backward(context: Any, *upstream: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return torch.from_numpy(context.chain(upstream[0].numpy())), None
 
 
 def _value_and_gradient(cost: Cost, point: torch.Tensor) -> tuple[float, torch.Tensor]:

@@ -3,6 +3,8 @@
 The loops are compiled, and give what SciPy's ``map_coordinates`` does in a fifth of its time.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import ndimage
 
@@ -28,6 +30,17 @@ def interpolate(image: np.ndarray, voxels: np.ndarray, order: int = 1) -> np.nda
         points = np.floor(points + np.float32(0.5))
     channels = _plain(image.reshape(*image.shape[:3], -1), np.float32)
     return _linear(channels, points).reshape(voxels.shape[1:] + image.shape[3:])
+
+
+def with_gradient(
+    image: np.ndarray, voxels: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Trilinear values (C, P) of an image (X, Y, Z, C) at voxel coordinates (P, 3), or 0 beyond.
+
+    The function takes a cost's gradient (C, P) in those values to its gradient in the voxels.
+    """
+    values, slopes = _linear_with_slopes(_plain(image, np.float32), _plain(voxels, np.float32))
+    return values, lambda upstream: _chained(slopes, _plain(upstream, np.float32))
 
 
 def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
@@ -94,3 +107,39 @@ def _cubic(image: np.ndarray, points: np.ndarray) -> np.ndarray:
                 total += along_x[a] * along_y[b] * line
         values[p] = total
     return values
+
+
+@compiled()
+def _linear_with_slopes(image: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    nx, ny, nz, channels = image.shape
+    values = np.zeros((channels, len(points)), np.float32)
+    slopes = np.zeros((len(points), channels, 3), np.float32)
+    for p in range(len(points)):
+        x, y, z = points[p, 0], points[p, 1], points[p, 2]
+        if not (0 <= x < nx - 1 and 0 <= y < ny - 1 and 0 <= z < nz - 1):
+            continue
+        i, j, k = int(x), int(y), int(z)
+        u, v, w = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+        for c in range(channels):
+            a, b = image[i, j, k, c], image[i, j + 1, k, c]
+            d, e = image[i + 1, j, k, c], image[i + 1, j + 1, k, c]
+            da, db = image[i, j, k + 1, c] - a, image[i, j + 1, k + 1, c] - b
+            dd, de = image[i + 1, j, k + 1, c] - d, image[i + 1, j + 1, k + 1, c] - e
+            a, b, d, e = a + w * da, b + w * db, d + w * dd, e + w * de
+            near, far = a + v * (b - a), d + v * (e - d)
+            rise_near, rise_far = da + v * (db - da), dd + v * (de - dd)
+            values[c, p] = near + u * (far - near)
+            slopes[p, c, 0] = far - near
+            slopes[p, c, 1] = b - a + u * (e - d - b + a)
+            slopes[p, c, 2] = rise_near + u * (rise_far - rise_near)
+    return values, slopes
+
+
+@compiled()
+def _chained(slopes: np.ndarray, upstream: np.ndarray) -> np.ndarray:
+    gradient = np.zeros((len(slopes), 3), np.float32)
+    for p in range(len(slopes)):
+        for c in range(len(upstream)):
+            for axis in range(3):
+                gradient[p, axis] += slopes[p, c, axis] * upstream[c, p]
+    return gradient

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -12,6 +13,7 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_THREAD_NAME = "thread_map"
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -51,11 +53,14 @@ def thread_count() -> int:
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """``map`` on the allowed threads, for work that releases the GIL. Order is kept."""
-    if thread_count() == 1:
+    """``map`` on the allowed threads, for work that releases the GIL. Order is kept.
+
+    Within the work of another such call, it takes no further thread.
+    """
+    if thread_count() == 1 or threading.current_thread().name.startswith(_THREAD_NAME):
         return list(map(function, items))
     one_each = _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
-    with one_each, ThreadPoolExecutor(thread_count()) as pool:
+    with one_each, ThreadPoolExecutor(thread_count(), _THREAD_NAME) as pool:
         return list(pool.map(function, items))
 
 

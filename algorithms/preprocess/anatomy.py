@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import ndimage, stats
+from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from ..dwi.grids import Grid, transform_points
@@ -112,6 +112,9 @@ def _detail_match(anatomy: Anatomy, move: np.ndarray, scan: Scan, mask: np.ndarr
         for sigma in _DETAIL
     )
     ratios = fine / broad.clip(1e-30)
+    # It takes longer to import than most scans spend here.
+    from scipy import stats
+
     return float(np.abs(stats.spearmanr(ratios[1:] / ratios[0], axis=1)[0][0, 1:]).max())
 
 

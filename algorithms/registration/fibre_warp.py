@@ -9,16 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy import ndimage
-from torch.nn.functional import grid_sample
 
-from ..dwi.grids import Grid, bounding_box, transform_points
-from ..dwi.sampling import FWHM_PER_SIGMA, sample
+from ..dwi.grids import Grid, bounding_box
+from ..dwi.sampling import FWHM_PER_SIGMA, blurred, sample
 from ..dwi.tensor import IDENTITY, MULTIPLICITY, Tensor
 from ..numerics.cosines import Cosines
-from ..numerics.descent import as_tensor, cosine_fields, lbfgs
+from ..numerics.descent import Sampler, as_tensor, cosine_fields, lbfgs
 from .atlas import WHITE, Atlas
 from .contrast import RESOLUTION
-from .similarity import world_to_cube
 from .transform import TemplateTransform
 
 # These values were chosen on benchmarks/people.py, and so that a lesion keeps its size.
@@ -66,9 +64,7 @@ def find_fibre_warp(
     expected = as_tensor((atlas.anisotropy[box][used, None] * dyads * _ENTRIES).T)
     expected /= expected.norm().clamp(min=1e-9)
 
-    image = as_tensor(_anisotropy(tensor, grid).T)[None]
-    to_cube = world_to_cube(grid)
-    start, per_mm = as_tensor(transform_points(to_cube, points)), as_tensor(to_cube[:3, :3].T)
+    anisotropy_at, start = Sampler(_anisotropy(tensor, grid), grid.affine), as_tensor(points)
     cosines, indices = Cosines.on(lattice.shape, _COSINES), torch.from_numpy(np.flatnonzero(used))
     squared = cosines.squared_wavenumbers(lattice.voxel_size)
     stiffness = cosines.mean_squares * (_STRETCHING * squared + _BENDING * squared**2)
@@ -78,8 +74,7 @@ def find_fibre_warp(
 
     def cost(parameters: torch.Tensor) -> torch.Tensor:
         shifts = cosine_fields(cosines, parameters * units).index_select(1, indices).T
-        cube = (start + shifts @ per_mm)[None, None, None]
-        found = grid_sample(image, cube, align_corners=True)[0, :, 0, 0]
+        found = anisotropy_at(start + shifts)
         match = (found * expected).sum() / found.norm().clamp(min=1e-9)
         return (penalty * parameters**2).sum() - match
 
@@ -95,4 +90,4 @@ def _anisotropy(tensor: Tensor, grid: Grid) -> np.ndarray:
     signal = (tensor.s0 / np.median(tensor.s0[tensor.s0 > 0])).clip(max=1)[..., None]
     blur = np.sqrt((RESOLUTION**2 - grid.voxel_size**2).clip(0)) / FWHM_PER_SIGMA
     image = relative.clip(-2, 2) * signal**2 * _ENTRIES
-    return ndimage.gaussian_filter(image, blur / grid.voxel_size, axes=(0, 1, 2))
+    return blurred(image, blur / grid.voxel_size)

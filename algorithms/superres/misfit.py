@@ -1,7 +1,6 @@
 """How well a fine series explains the one that was measured."""
 
 import numpy as np
-from scipy import ndimage
 
 from ..dwi.grids import Grid
 from ..dwi.sampling import FWHM_PER_SIGMA, regrid
@@ -17,8 +16,7 @@ def as_acquired(
     """
     width = grid.voxel_size if resolution is None else resolution
     added = np.sqrt(((width / fine.voxel_size) ** 2 - 1).clip(0))
-    blurred = ndimage.gaussian_filter(image, added / FWHM_PER_SIGMA, axes=(0, 1, 2))
-    return regrid(blurred, fine, grid, 3)
+    return regrid(image, fine, grid, 3, added / FWHM_PER_SIGMA)
 
 
 def misfit(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:

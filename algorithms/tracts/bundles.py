@@ -8,6 +8,7 @@ import numpy as np
 
 from ..dwi.spheres import axis_angle
 from ..errors import note, warn
+from ..numerics.threads import thread_map
 from ..registration.atlas import BundleMap
 from .regions import Definition
 from .selection import Selector, oriented, prune
@@ -112,10 +113,10 @@ def tracked_bundles(
     in_template = np.moveaxis(
         np.moveaxis(to_template(grid.points()), -1, 0).astype("f4", "C"), 0, -1
     )
-    return [
-        _track_bundle(tracker, definition, Selector(definition, grid, in_template), seed)
-        for definition in definitions
-    ]
+    return thread_map(
+        lambda each: _track_bundle(tracker, each, Selector(each, grid, in_template), seed),
+        definitions,
+    )
 
 
 def peak_deviation(streamlines: list[np.ndarray], tracker: Tracker) -> float:

@@ -23,6 +23,8 @@ FORMATS = ("trx", "tck", "trk")
 
 #: Of a whole-brain tractogram that is only looked at.
 USUAL_STREAMLINES = 20_000
+#: The most that may be asked for. They take some 200 GB of memory, and hours.
+MOST_STREAMLINES = 100_000_000
 #: Streamlines for each pair of regions, and the fewest and the most in all. From
 #: benchmarks/connectome.py.
 _PER_PAIR, _FEWEST, _MOST = 45, 100_000, 2_000_000

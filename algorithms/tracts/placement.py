@@ -17,6 +17,7 @@ from ..dwi.measures import ScalarMaps
 from ..dwi.sampling import interpolation_matrix, sample
 from ..errors import warn
 from ..io.array_files import read_arrays, write_arrays
+from ..numerics.threads import thread_map
 from ..registration.atlas import FLUID, Atlas, BundleMap
 from ..registration.transform import TemplateTransform
 from .bundles import OWN_ANATOMY, Bundle
@@ -69,7 +70,7 @@ def with_maps(
         name = source.name + OWN_ANATOMY
         return replace(bundle, map=_on_grid(moved, grid, fitted), measured_in=name)
 
-    result = list(map(placed, bundles))
+    result = thread_map(placed, bundles)
     if cut := [each.definition.label for each in result if each.map and not len(each.map.points)]:
         warn(
             f"These tracts lie more than {1 - LEAST_COVERAGE:.0%} outside the brain mask or the "

@@ -267,6 +267,9 @@ def _gather(
         own.files = (
             [] if outcome.failure else [copy(step / name, scan_folder) for name in own.files]
         )
+        if outcome.failure:
+            # A worker that was killed may not have drawn its last figures.
+            own.figures = [each for each in own.figures if (step / each["file"]).exists()]
         for figure in own.figures:
             figure["file"] = copy(step / figure["file"], figures)
         record.extend(own)

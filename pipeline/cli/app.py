@@ -4,11 +4,15 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...algorithms.fod.options import FodOptions
 from ..console.status import Refusal
 from .flags import build_parser
 from .group_flags import check_group_flags
+
+if TYPE_CHECKING:
+    from ..console.terminal import Terminal
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,14 +22,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     from ..console.guard import guarded
     from ..console.terminal import Terminal
 
-    if args.analysis_level == "group":
-        from ..group.level import run_group as run_level
-    else:
-        from ..participant.level import run_participants as run_level
-
     terminal = Terminal(args.verbose)
     remedy = "The same command carries on from here."
-    return guarded(lambda: run_level(args, terminal), terminal, remedy)
+    return guarded(lambda: _run_level(args, terminal), terminal, remedy)
+
+
+def _run_level(args: Namespace, terminal: "Terminal") -> int:
+    if args.analysis_level == "group":
+        from ..group.level import run_group
+
+        return run_group(args, terminal)
+    from ..execution.launch import idle_workers
+
+    # The first worker loads its libraries while this process loads its own and checks the scans.
+    with idle_workers(0 if args.dry_run or args.nprocs == 1 else 1) as idle:
+        from ..participant.level import run_participants
+
+        return run_participants(args, terminal, idle)
 
 
 def parse(argv: Sequence[str]) -> Namespace:

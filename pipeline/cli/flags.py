@@ -8,7 +8,7 @@ from typing import Any
 from ...algorithms.learning.devices import DEVICES
 from ...algorithms.microstructure.methods import MICROSTRUCTURE
 from ...algorithms.preprocess.susceptibility.methods import SUSCEPTIBILITY
-from ...algorithms.tracts.methods import FORMATS, TRACKERS
+from ...algorithms.tracts.methods import FORMATS, MOST_STREAMLINES, TRACKERS
 from ...workflows.plan import FAMILIES
 from ...workflows.settings import STAGES, Settings
 from .arguments import (
@@ -264,10 +264,10 @@ def _add_tracts(group: Any) -> None:
     )
     group.add_argument(
         "--streamlines",
-        type=number(int, 1),
+        type=number(int, 1, MOST_STREAMLINES),
         metavar="N",
-        help="put this many streamlines in the whole-brain tractogram (default: 20000, or as "
-        "many as a parcellation's matrices need)",
+        help="put this many streamlines in the whole-brain tractogram, up to 100 million "
+        "(default: 20000, or as many as a parcellation's matrices need)",
     )
     group.add_argument(
         "--bundles",

@@ -7,16 +7,19 @@ import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...algorithms.errors import ProcessingError
 from ...algorithms.numerics.threads import LIBRARY_SETTINGS
 from ...outputs.record import STEP_FILE, ProcessingRecord
-from ...workflows.plan import Plan
-from .plugin import Plugin
+
+# A worker is started before its parent loads anything slow.
+if TYPE_CHECKING:
+    from ...workflows.plan import Plan
+    from .plugin import Plugin
 
 #: In a scan's work folder.
 LOG_FILE, SCRATCH = "worker.log", "tmp"
@@ -26,11 +29,11 @@ LOG_FILE, SCRATCH = "worker.log", "tmp"
 class WorkerConfig:
     """All that a worker needs. ``folder`` is the scan's own work folder."""
 
-    plan: Plan
+    plan: "Plan"
     code: str
     folder: Path
     threads: int
-    plugin: Plugin
+    plugin: "Plugin"
     show_log: bool
 
 
@@ -159,6 +162,17 @@ class Worker:
                 f"In step {step.name} of the {step.parent.name} stage: {record.failure}"
             )
         return record
+
+
+@contextmanager
+def idle_workers(count: int) -> Iterator[list[Worker]]:
+    """Workers that load their libraries meanwhile. All that are in the list end with the block."""
+    idle = [Worker() for _ in range(count)]
+    try:
+        yield idle
+    finally:
+        for worker in idle:
+            worker.close()
 
 
 def _environment() -> dict[str, str]:

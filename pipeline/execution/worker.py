@@ -16,7 +16,7 @@ import tempfile
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 from queue import SimpleQueue
@@ -45,8 +45,8 @@ def main() -> None:
     requests = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
     # The libraries' objects live to the end, so searching them for garbage is wasted time.
     gc.disable()
-    for library in ("torch", "nipype.pipeline", "scipy.ndimage", f"{__package__}.launch"):
-        import_module(library)
+    for library in ("torch", "nipype.pipeline", "...workflows.scan", ".launch"):
+        import_module(library, __package__)
     threading.Thread(target=_follow_parent, args=(requests, configs), daemon=True).start()
     with os.fdopen(int(sys.argv[1]), "w", buffering=1) as pipe:
         try:
@@ -95,6 +95,7 @@ def _write_only_in(scratch: Path) -> None:
 
 
 def _run(config: "WorkerConfig", emit: Any) -> None:
+    from ...interfaces.painter import painting
     from ...workflows.scan import init_scan_wf
 
     graph = init_scan_wf(config.plan, config.code)
@@ -121,7 +122,8 @@ def _run(config: "WorkerConfig", emit: Any) -> None:
     def show(doing: str, done: int, total: int) -> None:
         emit(state="busy", detail=f"{doing} {done}/{total}")
 
-    with _plugin(config, emit) as plugin, listening(show):
+    beside = config.threads > 1 and config.plugin.leaves_worker_clean
+    with _plugin(config, emit) as plugin, listening(show), painting() if beside else nullcontext():
         workflow.run(plugin)
 
 
@@ -161,11 +163,18 @@ def _plugin(config: "WorkerConfig", emit: Any) -> Iterator[Any]:
 
 
 def _lost_a_file(step: Path) -> bool:
-    """Nipype's cache does not notice that a product was deleted, as by a purge of scratch."""
+    """Nipype's cache does not notice that a product was deleted, as by a purge of scratch.
+
+    A figure that a killed run left waiting is drawn now.
+    """
+    from ...interfaces.painter import finish
+
     try:
         record = ProcessingRecord.load(step / STEP_FILE)
     except (OSError, InputError):
         return step.exists()
+    for figure in record.figures:
+        finish(step / figure["file"])
     names = [*record.files, *(figure["file"] for figure in record.figures)]
     return not all((step / name).is_file() for name in names)
 

@@ -29,18 +29,11 @@ _STATUSES = {
 }
 
 
-def run_participants(args: Namespace, terminal: Terminal) -> Status:
-    """Process the selected scans, or print their plans in a dry run. Returns the exit status."""
-    # The first worker loads its libraries while the scans are found and checked.
-    idle = [] if args.dry_run or args.nprocs == 1 else [Worker()]
-    try:
-        return _plan_and_run(args, terminal, idle)
-    finally:
-        for worker in idle:
-            worker.close()
+def run_participants(args: Namespace, terminal: Terminal, idle: list[Worker]) -> Status:
+    """Process the selected scans, or print their plans in a dry run. Returns the exit status.
 
-
-def _plan_and_run(args: Namespace, terminal: Terminal, idle: list[Worker]) -> Status:
+    Workers are taken from ``idle``, and are left there for the caller to close.
+    """
     derivatives = Derivatives(args.output_dir.resolve())
     derivatives.check()
     plugin = read_plugin(args.use_plugin)

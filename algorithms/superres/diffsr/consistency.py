@@ -5,9 +5,9 @@ has seen. Over a region large enough to average out the noise, the measurement k
 """
 
 import numpy as np
-from scipy import ndimage
 
-from ...dwi.sampling import regrid
+from ...dwi.gradients import Gradients
+from ...dwi.sampling import blurred, regrid
 from ...dwi.scan import Scan
 from ..misfit import as_acquired
 
@@ -34,16 +34,34 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
     b0, log_factors = np.flatnonzero(measured.gradients.is_b0), np.zeros_like(measured.data)
     for volumes in [b0, *measured.gradients.shells.values()]:
         pair = np.stack([measured.data[..., volumes], predicted[..., volumes]])
-        means = pair.mean(axis=-1, keepdims=True)
-        noise = sigma / np.median(means[0][mask]) / np.sqrt(len(volumes))
-        log_factors[..., volumes] = np.subtract(*_smooth_logs(means, mask, noise / _MEAN_NOISE))
+        noise = sigma / np.median(pair[0][mask].mean(axis=-1)) / np.sqrt(len(volumes))
         if volumes is not b0:
             logs = _smooth_logs(pair, mask, noise / _ANISOTROPY_NOISE)
             seen, drawn = logs - logs.mean(axis=-1, keepdims=True)
-            share = np.vdot(seen[mask], drawn[mask]) / (np.vdot(drawn[mask], drawn[mask]) + 1e-9)
-            excess = min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
-            log_factors[..., volumes] += seen / share.clip(1 / (1 + excess), 1) - drawn
+            excess = _excess(seen[mask], drawn[mask], noise)
+            kept = excess * seen @ _order_two(measured.gradients[volumes])
+            log_factors[..., volumes] = seen - drawn + kept
+            # Another anisotropy has another mean signal, so that is matched last.
+            pair[1] *= np.exp(log_factors[..., volumes])
+        means = pair.mean(axis=-1, keepdims=True)
+        log_factors[..., volumes] += np.subtract(*_smooth_logs(means, mask, noise / _MEAN_NOISE))
     return np.exp(regrid(log_factors, measured.grid, fine.grid, 3))
+
+
+def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
+    """The share by which anisotropy (V, N) that was ``drawn`` may stay above what was ``seen``.
+
+    It is granted only as far as the two agree in their pattern.
+    """
+    both, own = np.vdot(seen, drawn), np.vdot(drawn, drawn) + 1e-9
+    agreement = max(both, 0) ** 2 / (own * np.vdot(seen, seen) + 1e-9)
+    most = agreement * min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
+    return float(np.clip(own / max(both, 1e-9) - 1, 0, most))
+
+
+def _order_two(shell: Gradients) -> np.ndarray:
+    """The (N, N) projection on what a tensor can make, which is all that the network draws."""
+    return (shell.dyads @ np.linalg.pinv(shell.dyads)).astype(np.float32)
 
 
 def _smooth_logs(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.ndarray:
@@ -52,5 +70,5 @@ def _smooth_logs(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.nda
     One of σ voxels averages 8·(πσ²)^1.5 of them.
     """
     width = max(np.cbrt(reduction**2 / 8) / np.sqrt(np.pi), _NARROWEST)
-    smooth = ndimage.gaussian_filter(pair * mask[..., None], width, axes=(1, 2, 3))
+    smooth = np.stack([blurred(image * mask[..., None], width) for image in pair])
     return np.log(smooth + _FLOOR * np.median(pair[0][mask]))

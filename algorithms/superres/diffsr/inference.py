@@ -1,5 +1,8 @@
 """DiffSR on a whole scan."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from nibabel import orientations
 from scipy import ndimage
@@ -19,7 +22,7 @@ from .channels import FLOOR, Levels, analysis, conditions, synthesis
 from .configurations import FORMAT
 from .consistency import consistency_factors
 from .network import DiffSR
-from .tiles import predict
+from .prediction import predict
 
 #: Acquired voxels around the brain that the network sees. Chosen by hand.
 _MARGIN = 3
@@ -51,24 +54,35 @@ def super_resolve(
     share = regrid(near, scan.grid, target, 1)[..., None]
     fine_box = bounding_box(share[..., 0] > 1e-3)
 
-    learned = _learned(network, brain, mask[box], target.cropped(fine_box), level, noise)
+    run = partial(predict, network, mirrors=weights.version < 3)
+    learned = _learned(run, brain, mask[box], target.cropped(fine_box), level, noise)
     data = regrid(scan.data, scan.grid, target, 3).clip(0)
-    interpolated = regrid(seen, scan.grid, target.cropped(fine_box), 3).clip(0)
+    interpolated = data[fine_box]
+    if weights.version == 1:
+        interpolated = regrid(seen, scan.grid, target.cropped(fine_box), 3).clip(0)
     data[fine_box] += share[fine_box] * (learned - interpolated)
     fine = Scan(data.clip(0), target.affine, scan.gradients)
     if weights.version == 1:
         factors = legacy.shell_factors(fine, scan, mask)
     else:
         factors = consistency_factors(fine, scan, mask, noise * level)
-    return fine.with_data(fine.data * factors**share)
+    data = fine.data
+    data[fine_box] *= factors[fine_box] ** share[fine_box]
+    return fine.with_data(data)
 
 
 def _learned(
-    network: DiffSR, scan: Scan, mask: np.ndarray, target: Grid, scale: float, noise: float
+    run: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    scan: Scan,
+    mask: np.ndarray,
+    target: Grid,
+    scale: float,
+    noise: float,
 ) -> np.ndarray:
     """The volumes on the target grid: order 2 from the network, and the rest interpolated.
 
-    ``scale`` is the brain's median b0, and ``noise`` a share of that.
+    ``run`` is `predict` with its network. ``scale`` is the brain's median b0, and ``noise`` a
+    share of that.
     """
     grid, log_signal = scan.grid, np.log((scan.data / scale).clip(FLOOR))
     downsampling = grid.voxel_size / target.voxel_size
@@ -93,7 +107,7 @@ def _learned(
             )
         conditioning = conditions(gradients[fitted], levels.attenuation, noise, downsampling)
         in_ras = orientations.apply_orientation(levels.relative(channels), to_ras)
-        octants = orientations.apply_orientation(predict(network, in_ras, conditioning), from_ras)
+        octants = orientations.apply_orientation(run(in_ras, conditioning), from_ras)
         fine = levels.absolute(regrid(octants, _octant_grid(grid), target, 3))
         to_signal = _scaled_synthesis(gradients[served], gradients.bvals[fitted].max()).T
         unexplained = log_signal[..., served] - channels @ to_signal

@@ -105,6 +105,8 @@ def attenuation(conditions: Tensor) -> Tensor:
 
 def mirrored(channels: Tensor, axes: Sequence[int]) -> Tensor:
     """Channels (B, X, Y, Z, 7) with these spatial axes reversed, in place and in direction."""
+    if not axes:
+        return channels
     reflection = np.diag([-1.0 if axis in axes else 1.0 for axis in range(3)])
     signs = channels.new_tensor([1, 1, *np.diag(rotation_matrices(reflection)).round()])
     return signs * channels.flip([axis + 1 for axis in axes])

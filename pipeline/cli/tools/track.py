@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ....algorithms.io.atomic import staged
-from ....algorithms.tracts.methods import TRACKERS
+from ....algorithms.tracts.methods import MOST_STREAMLINES, TRACKERS
 from ..arguments import number
 
 
@@ -27,10 +27,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--streamlines",
-        type=number(int, 1),
+        type=number(int, 1, MOST_STREAMLINES),
         default=20_000,
         metavar="N",
-        help="write this many streamlines (default: %(default)s)",
+        help="write this many streamlines, up to 100 million (default: %(default)s)",
     )
     parser.add_argument(
         "--tracking",

@@ -1,5 +1,6 @@
 """Train a network on a BIDS cohort, on synthetic brains, or on both."""
 
+import math
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ import numpy as np
 from ....algorithms.errors import InputError, ProcessingError, warn
 from ....algorithms.fod.shd import configurations as shd
 from ....algorithms.learning.devices import DEVICES, choose_device
-from ....algorithms.learning.schedule import PRECISIONS
+from ....algorithms.learning.schedule import PRECISIONS, Schedule
 from ....algorithms.methods import Method
 from ....algorithms.superres.diffsr import configurations as diffsr
 from ....algorithms.superres.pccnn import configurations as pccnn
@@ -227,12 +228,23 @@ def run(args: Namespace) -> None:
             checkpoint,
             args.checkpoint_every,
             progress,
+            partial(_forecast, schedule),
         )
         configuration = replace(configuration, schedule=schedule, **_given(model.flags, args))
         weights = model.function("fit")(real, synthetic, validation, configuration, how)
     weights.save(args.out)
     checkpoint.unlink()
     print(f"Wrote {args.out}")
+
+
+def _forecast(schedule: Schedule, seconds: float) -> None:
+    units = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+    unit = next((name for name, length in units.items() if seconds >= 2 * length), "seconds")
+    print(
+        f"Training will take about {math.ceil(seconds / units[unit])} {unit} here, with its "
+        f"validations. Each of the {schedule.steps} steps is a batch of {schedule.batch_size}.",
+        flush=True,
+    )
 
 
 def _given(flags: Mapping[str, Mapping[str, Any]], args: Namespace) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def tied(fine, diffusivity, snr=12):
 
 def test_anisotropy_that_the_network_got_wrong_returns_to_the_measured():
     true = [1.1, 0.2, 0.1, 0.6, 0, 0.5]
-    found = tied(block(FINE, [0.9, 0, 0, 0.7, 0, 0.7]), true)
+    found = tied(block(FINE, [1.5, 0, 0, 0.4, 0, 0.4]), true)
     np.testing.assert_allclose(1e3 * found.diffusivity.mean(axis=(0, 1, 2)), true, atol=0.05)
 
 

@@ -17,7 +17,6 @@ from ulfdmri.algorithms.simulate.brain import synthetic_brain
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
 from ulfdmri.algorithms.simulate.scanner import acquire
-from ulfdmri.algorithms.superres.diffsr import inference
 from ulfdmri.algorithms.superres.diffsr.inference import super_resolve
 from ulfdmri.algorithms.superres.interpolation import cubic
 from ulfdmri.algorithms.superres.methods import best_method
@@ -125,14 +124,12 @@ def shells():
     return scan, np.log(scan.data[5, 5, 5]), np.log(found.data[7, 7, 7])
 
 
-@pytest.mark.xfail(reason="In this uniform block, one volume's log signal is off by 0.122")
 def test_shells_are_carried_through():
     _, true, middle = shells()
     np.testing.assert_allclose(middle, true, atol=0.12)
 
 
-def test_detail_above_order_two_is_carried_past_the_network(monkeypatch):
-    monkeypatch.setattr(inference, "consistency_factors", lambda *_: 1.0)
+def test_detail_above_order_two_is_carried_through():
     scan, true, middle = shells()
     dyads = scan.gradients[-40:].dyads
     above_two = np.eye(40) - dyads @ np.linalg.pinv(dyads)

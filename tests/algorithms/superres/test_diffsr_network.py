@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from ulfdmri.algorithms.dwi.spheres import axis_angle
 from ulfdmri.algorithms.learning.loop import seeded
-from ulfdmri.algorithms.superres.diffsr import tiles
 from ulfdmri.algorithms.superres.diffsr.channels import design, rotation_matrices
 from ulfdmri.algorithms.superres.diffsr.configurations import (
     CONFIGURATIONS,
@@ -18,7 +17,8 @@ from ulfdmri.algorithms.superres.diffsr.configurations import (
 from ulfdmri.algorithms.superres.diffsr.icosphere import icosphere_axes, neighbour_means
 from ulfdmri.algorithms.superres.diffsr.layers import GraphBlock, GraphLayer, TokenAttention
 from ulfdmri.algorithms.superres.diffsr.losses import losses, squared_sines
-from ulfdmri.algorithms.superres.diffsr.network import DiffSR
+from ulfdmri.algorithms.superres.diffsr.network import DiffSR, mirrored
+from ulfdmri.algorithms.superres.diffsr.prediction import predict
 
 SMALL = Architecture((8, 8), graph_features=2, patch=4)
 
@@ -69,27 +69,44 @@ def test_the_paper_configuration_has_its_size():
     assert [block.first.in_channels for block in network.unet.encoders] == [128, 256, 512, 1024]
     hidden = torch.empty(1, 32, 32, 32, 128, device="meta")
     assert network.unet(hidden, torch.empty(1, 32, device="meta")).shape == hidden.shape
-    assert astuple(paper.losses) == (5, 10, 1, 2.5, 0, 0)
+    assert astuple(paper.losses) == (5, 10, 1, 2.5, 0, 0, 0)
 
 
-def test_an_untrained_network_is_cubic_interpolation_whatever_the_tiles(monkeypatch):
-    monkeypatch.setattr(tiles, "TILE", 16)
+def test_an_untrained_network_is_cubic_interpolation():
     channels = noise(31, 12, 8, 7).numpy()
-    found = tiles.predict(DiffSR(SMALL), channels, np.zeros(7, np.float32))
+    found = predict(DiffSR(SMALL), channels, np.zeros(7, np.float32))
     for index in range(7):
         expected = ndimage.zoom(channels[..., index], 2, mode="reflect", grid_mode=True)
         assert np.abs(found[..., index] - expected)[6:-6].max() < 0.03
 
 
-@pytest.mark.xfail(reason="Where small tiles meet, MD differs by about 3% from that of one tile")
-def test_tiles_leave_no_seam(monkeypatch):
-    channels = ndimage.gaussian_filter(noise(44, 10, 10, 7).numpy(), (1, 1, 1, 0))
+def smooth_channels(*shape):
+    channels = ndimage.gaussian_filter(noise(*shape, 7).numpy(), (1, 1, 1, 0))
     channels[..., 1] += 1
-    network, conditions = FORMAT.load(DiffSR)[0], np.zeros(7, np.float32)
-    whole = tiles.tiled(network, channels, conditions)
-    monkeypatch.setattr(tiles, "TILE", 20)
-    difference = (tiles.tiled(network, channels, conditions) - whole).std(axis=(1, 2, 3))
-    assert 0 < difference.max() < 0.05 * whole.std(axis=(0, 1, 2)).mean()
+    return channels
+
+
+def test_no_tile_leaves_a_seam_in_a_long_image():
+    """A pattern that repeats has a result that repeats, however far apart two periods lie."""
+    channels = np.tile(smooth_channels(8, 6, 6), (15, 1, 1, 1))
+    found = predict(FORMAT.load(DiffSR)[0], channels, np.zeros(7, np.float32))
+    periods = found[..., 1].reshape(15, 16, 12, 12)[3:-3]
+    assert periods.std() > 0.03 and np.abs(periods / periods[0] - 1).max() < 0.005
+
+
+def test_one_pass_of_the_shipped_network_is_near_the_mean_of_its_mirrors():
+    network, channels = FORMAT.load(DiffSR)[0], smooth_channels(14, 14, 14)
+    once, mean = (predict(network, channels, np.zeros(7, "f4"), both) for both in (False, True))
+    assert 0 < (once - mean).std() < 0.15 * mean[..., 2:].std()
+
+
+def test_a_mirror_turns_the_fibres_with_the_image():
+    fibre = torch.tensor(
+        np.r_[0, 1, design(np.array([[0.6, 0.8, 0]]))[0, 1:]], dtype=torch.float32
+    )
+    image = fibre * torch.arange(2.0)[None, :, None, None, None]
+    expected = np.r_[0, 1, design(np.array([[-0.6, 0.8, 0]]))[0, 1:]]
+    np.testing.assert_allclose(mirrored(image, (0,))[0, 0, 0, 0], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("degrees", [0, 15, 40, 90])
@@ -112,7 +129,7 @@ def test_each_loss_is_the_error_that_it_names():
         "blur": torch.full((1, 3, 4, 8), 1 / 8),
     }
     found, true = (np.sqrt(1.5 * 7.5 * a**2 / (7.5 * a**2 + 3)) for a in (0.3, 0.2))
-    emphasis, brighter = 0.2 + 4.5 * true, np.exp(0.2)
+    emphasis, brighter = 1.1 + 5.9 * (true - 0.2) / 0.8, np.exp(0.2)
     expected = {
         "isotropic": 0.02,
         "anisotropic": 0.02,
