@@ -14,11 +14,22 @@ import numpy as np
 from benchmarks.common import data_folder, print_table
 from benchmarks.group_runs import add_scan, run_app
 from benchmarks.superres import columns
-from benchmarks.ulf_test import CACHE, SEEDS, SUBJECT, Score, score, simulate
+from benchmarks.ulf_test import (
+    CACHE,
+    SEEDS,
+    SUBJECT,
+    Score,
+    atlas_alone,
+    beyond_atlas,
+    score_of,
+    simulate,
+    tissue_tensors,
+)
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.statistics.agreement import agreement
-from ulfdmri.outputs.names import TRACT_TABLE
+from ulfdmri.outputs.names import ATLAS_TRANSFORM, SERIES, TRACT_TABLE
 from ulfdmri.pipeline.group.tables import read_measures
 
 FOLDER = CACHE / "agreement"
@@ -34,9 +45,27 @@ def voxelwise(names: list[str]) -> Iterator[dict[str, str]]:
         "The app's acquired grid, cubic": ("ulf", "_desc-preproc", 3),
         "The app's fine grid": ("ulf", "_res-sr_desc-preproc", 3),
     }
-    for label, (folder, entities, order) in files.items():
-        paths = (FOLDER / folder / SUBJECT / "dwi" / f"{n}{entities}_dwi.nii.gz" for n in names)
-        yield {"Series": label} | columns(Score.mean(score(read_scan(p), order) for p in paths))
+
+    def file(folder: str, name: str) -> Path:
+        return FOLDER / folder / SUBJECT / "dwi" / name
+
+    fits = {
+        label: [
+            tissue_tensors(read_scan(file(folder, f"{name}{entities}_dwi.nii.gz")), order)
+            for name in names
+        ]
+        for label, (folder, entities, order) in files.items()
+    }
+    nulls = [
+        atlas_alone(
+            read_scan(file("ulf", SERIES.of(name))),
+            TemplateTransform.load(file("ulf", ATLAS_TRANSFORM.of(name))),
+        )
+        for name in names
+    ]
+    for label, own in ({"Null: the atlas alone": nulls} | fits).items():
+        added = {"FA r beyond the atlas": f"{np.mean(list(map(beyond_atlas, own, nulls))):.2f}"}
+        yield {"Series": label} | columns(Score.mean(map(score_of, own))) | added
 
 
 def rows(own: list[Path], reference: Path) -> Iterator[dict[str, str]]:

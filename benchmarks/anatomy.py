@@ -118,7 +118,7 @@ def template() -> Rows:
             anatomy = Anatomy(T1W, mni.image, Grid(mni.grid.shape, affine))
             found = fit_to_anatomy(scan, mask, ENCODING, anatomy)
             data = np.stack([found.undo(each) for each in np.moveaxis(scan.data, -1, 0)], axis=-1)
-            corrected.append((scan.with_data(data), found.carried(mask)))
+            corrected.append((scan.with_data(data), found.unwarp_mask(mask)))
         yield {
             "Scans": name,
             "FA r, uncorrected": _agreement(plain),

@@ -19,10 +19,10 @@ from scipy import ndimage
 from benchmarks.common import data_folder, print_table, timed
 from benchmarks.ulf_test import affected, truth
 from testbed import liquid_phantom as liquids
-from testbed.liquid_phantom import TISSUE_LIKE, WATER, ball
+from testbed.liquid_phantom import TISSUE_LIKE, WATER, ball, fit_calibration
 from testbed.oblique_phantom import add_scan
 from ulfdmri import read_scan, run_tool
-from ulfdmri.algorithms.calibration.fitting import fit_calibration, read_phantoms
+from ulfdmri.algorithms.calibration.fitting import read_phantoms
 from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.calibration.phantom import Phantom
 from ulfdmri.algorithms.calibration.trial import held_out

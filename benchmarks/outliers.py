@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import data_folder, print_table
 from benchmarks.ulf_test import CACHE, SUBJECT, high_field_head, simulate
+from testbed.echo_planar import with_dropouts
 from ulfdmri.algorithms.dwi.files import read_scan
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
@@ -21,7 +22,6 @@ from ulfdmri.algorithms.preprocess.outliers.replacement import with_slices_repla
 from ulfdmri.algorithms.preprocess.outliers.screening import VolumeLog, screen_volumes
 from ulfdmri.algorithms.preprocess.outliers.slices import Findings, find_outliers
 from ulfdmri.algorithms.preprocess.runs.combination import Run
-from ulfdmri.algorithms.simulate.echo_planar import with_dropouts
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import shell_gradients, ulf_grid
 from ulfdmri.algorithms.simulate.scanner import acquire, magnitude_noise

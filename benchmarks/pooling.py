@@ -1,4 +1,4 @@
-"""The size and the time of a thousand scans' exports. Each is one real run's tables, with noise."""
+"""The size and the time of a thousand scans' exports. Each is one run's tables, with noise."""
 
 import shutil
 import tempfile
@@ -28,7 +28,7 @@ def copies(original: Path, root: Path, rng: np.random.Generator) -> None:
                 continue
             numbers = tables[path].select_dtypes("float")
             noisy = tables[path].assign(**numbers * rng.normal(1, 0.05, numbers.shape))
-            noisy.to_csv(target, sep="\t", index=False, na_rep="n/a", float_format="%.6g")
+            noisy.to_csv(target, sep="\t", index=False, na_rep="n/a", float_format="%.8g")
 
 
 def rows(root: Path) -> Iterator[dict[str, str]]:

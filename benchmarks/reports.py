@@ -9,7 +9,6 @@ import numpy as np
 
 from benchmarks.app_speed import run_app, write_ulf_subject
 from benchmarks.common import print_table
-from testbed.browser import in_browser
 from testbed.cohort import simulate_cohort, write_outputs
 from ulfdmri import run_app as run_in_process
 from ulfdmri.outputs.names import FIGURE
@@ -25,10 +24,15 @@ _CLICK = """
 
 
 def _row(name: str, page: Path, control: str) -> dict[str, str]:
-    visits = [in_browser(page, _CLICK % control) for _ in range(3)]
-    if errors := [error for visit in visits for error in visit["errors"]]:
-        raise SystemExit(f"{page.name}: {errors[0]}")
-    loaded, clicked = (np.median([visit[key] for visit in visits]) for key in ("loaded", "found"))
+    visits = []
+    for _ in range(3):
+        with chromium() as browser:
+            browser.open(page)
+            opened = browser.run("return performance.getEntriesByType('navigation')[0].duration")
+            visits.append([opened, browser.run(_CLICK % control)])
+        if browser.errors:
+            raise SystemExit(f"{page.name}: {browser.errors[0]}")
+    loaded, clicked = np.median(visits, axis=0)
     return {
         "Report": name,
         "Size": f"{page.stat().st_size / 1e6:.1f} MB",

@@ -18,8 +18,7 @@ from benchmarks import people_scans as scans
 from benchmarks.calibration import CLINICAL, FAULTLESS, FAULTY, RESEARCH, Setting
 from benchmarks.common import print_table
 from benchmarks.people_scans import cached, person
-from testbed.liquid_phantom import TISSUE_LIKE, ball
-from ulfdmri.algorithms.calibration.fitting import fit_calibration
+from testbed.liquid_phantom import TISSUE_LIKE, ball, fit_calibration
 from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.calibration.phantom import Phantom
 from ulfdmri.algorithms.dwi.adc import fit_adc

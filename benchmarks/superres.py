@@ -7,6 +7,7 @@ conditions: other heads and scanners, one seed each. synthetic: a truth without 
 import sys
 from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -16,8 +17,11 @@ from benchmarks.ulf_test import (
     SEEDS,
     Score,
     affected,
+    atlas_alone,
+    beyond_atlas,
     isotropic_brain,
     score,
+    score_of,
     simulate,
     tissue_tensors,
     truth,
@@ -27,7 +31,8 @@ from ulfdmri.algorithms.dwi.grids import unmask
 from ulfdmri.algorithms.dwi.sampling import resample
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
-from ulfdmri.algorithms.dwi.tensor import fit_tensor
+from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
+from ulfdmri.algorithms.registration.registration import register_template
 from ulfdmri.algorithms.simulate.brain import SyntheticBrain, synthetic_brain
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import ulf_gradients
@@ -57,11 +62,26 @@ def _result(method: str, seed: int, disease: str | None) -> Scan:
     return diffsr(simulation.scan, simulation.mask) if method == "DiffSR" else simulation.scan
 
 
+def _null(simulation: Simulation, **head: Any) -> Tensor:
+    return atlas_alone(
+        simulation.scan, register_template(simulation.scan, simulation.mask), **head
+    )
+
+
 def accuracy() -> Rows:
     true = truth().tensor.fa[truth().tissue]
     grey, flat, means = true < GREY_FA, simulate(0, bias=False, brain=isotropic_brain()), []
+    nulls = [_null(simulate(seed, bias=False)) for seed in SEEDS]
+    yield {
+        "Method": "Null: the atlas alone",
+        **columns(Score.mean(map(score_of, nulls))),
+        "Grey-matter FA (truth)": f"{np.mean([each.fa[grey] for each in nulls]):.3f}",
+        "FA of an isotropic brain": "",
+        "FA r beyond the atlas": "0",
+    }
     for method, order in METHODS.items():
         results = [_result(method, seed, None) for seed in SEEDS]
+        added = np.mean([*map(beyond_atlas, (tissue_tensors(r, order) for r in results), nulls)])
         means.append(Score.mean(score(result, order) for result in results))
         grey_fa = np.mean([tissue_tensors(result, order).fa[grey] for result in results])
         isotropic = diffsr(flat.scan, flat.mask) if method == "DiffSR" else flat.scan
@@ -70,13 +90,14 @@ def accuracy() -> Rows:
             **columns(means[-1]),
             "Grey-matter FA (truth)": f"{grey_fa:.3f} ({true[grey].mean():.3f})",
             "FA of an isotropic brain": f"{tissue_tensors(isotropic, order).fa.mean():.3f}",
+            "FA r beyond the atlas": f"{added:.2f}",
         }
     *others, ours = means
     v1, fa, md = (
         f"{getattr(ours, name) / min(getattr(other, name) for other in others):.2f}"
         for name in ("v1", "fa_mae", "md_mae")
     )
-    yield dict(zip("abcdefghi", ["Over the better", v1, fa, "", md, "", "", "", ""], strict=True))
+    yield dict(zip("abcdefghij", ["Over the better", v1, fa, "", md, *[""] * 5], strict=True))
 
 
 def lesion() -> Rows:
@@ -121,6 +142,7 @@ def ablation() -> Rows:
     simulation = simulate(0)
     raw, mask = simulation.scan, simulation.mask
     corrected = raw.with_data(raw.data / BIAS.methods["beta-dsw"](raw, mask))
+    yield {"Steps": "Null: the atlas alone", **columns(score_of(_null(simulation)))}
     for name, scan in {
         "Neither (cubic)": raw,
         "Beta-DSW (cubic)": corrected,
@@ -146,6 +168,10 @@ def conditions() -> Rows:
         which = {key: changes[key] for key in ("disease", "subject", "long_tr") if key in changes}
         # A head can judge no detail finer than its own voxels.
         fine = diffsr(scan, mask, truth(**which).grid.voxel_size.max())
+        # The atlas was fitted to sub-galan.
+        if name in ("sub-trio", "Long TR"):
+            null = score_of(_null(simulation, **which), **which)
+            yield {"Condition": name, "Method": "Null: the atlas alone", **columns(null)}
         for method, result in (("Cubic", scan), ("DiffSR", fine)):
             yield {"Condition": name, "Method": method, **columns(score(result, 3, **which))}
 

@@ -17,16 +17,19 @@ import numpy as np
 
 from benchmarks.common import print_table, real_scan
 from testbed.disease import with_fa_scaled
+from ulfdmri.algorithms.bias.local_priors import LocalPriors
 from ulfdmri.algorithms.dwi.files import SeriesFiles, read_scan
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import read_image, read_mask
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.scan import Scan
 from ulfdmri.algorithms.dwi.spheres import axis_angle
-from ulfdmri.algorithms.dwi.tensor import Tensor, fit_tensor
+from ulfdmri.algorithms.dwi.tensor import IDENTITY, Tensor, fit_tensor
 from ulfdmri.algorithms.numerics.threads import thread_count
 from ulfdmri.algorithms.preprocess.flattening import flatten
 from ulfdmri.algorithms.preprocess.motion.correction import affine
+from ulfdmri.algorithms.registration.atlas import load_atlas
+from ulfdmri.algorithms.registration.transform import TemplateTransform
 from ulfdmri.algorithms.simulate.effects import TYPICAL, Effects
 from ulfdmri.algorithms.simulate.heads import TensorHead, brain_centre, deep_ball
 from ulfdmri.algorithms.simulate.low_field import low_field_real_brain, whole_head
@@ -158,10 +161,42 @@ def score(
     long_tr: bool = False,
 ) -> Score:
     """Compare a scan on any grid with the truth. Use ``order=3`` for a fine grid."""
+    return score_of(tissue_tensors(scan, order, subject, long_tr), disease, subject, long_tr)
+
+
+def atlas_alone(
+    scan: Scan, template: TemplateTransform, subject: str = SUBJECT, long_tr: bool = False
+) -> Tensor:
+    """The null, as `tissue_tensors`: the registered atlas's FA and V1, with one MD throughout.
+
+    That MD is the scan's median in tissue.
+    """
+    head, atlas = truth(None, subject, long_tr), load_atlas()
+    points = head.grid.points()[head.tissue]
+    axes = LocalPriors.at(points, atlas, template).direction
+    fa = sample(atlas.fa, atlas.grid, template.to_template(points))[:, None].clip(1e-3)
+    dyads = (axes[:, :, None] * axes[:, None])[:, *np.triu_indices(3)]
+    shape = IDENTITY + fa / np.sqrt(3 - 2 * fa**2) * (3 * dyads - IDENTITY)
+    md = np.median(tissue_tensors(scan, 1, subject, long_tr).md)
+    return Tensor(md * shape, np.ones(len(points)))
+
+
+def beyond_atlas(fit: Tensor, atlas: Tensor) -> float:
+    """The correlation of FA with the truth's, once the atlas's is regressed out of both."""
+    known = np.column_stack([atlas.fa, np.ones(len(atlas.fa))])
+    both = np.column_stack([fit.fa, truth().tensor.fa[truth().tissue]])
+    left = both - known @ np.linalg.lstsq(known, both)[0]
+    return float(np.corrcoef(left.T)[0, 1]) if fit is not atlas else 0.0
+
+
+def score_of(
+    fit: Tensor, disease: str | None = None, subject: str = SUBJECT, long_tr: bool = False
+) -> Score:
+    """As `score`, for the tensors (V,) at the healthy truth's tissue voxels."""
     healthy, true = truth(None, subject, long_tr), truth(disease, subject, long_tr).tensor
     tissue = healthy.tissue
     white = healthy.white_matter[tissue]
-    fit, fa, md = tissue_tensors(scan, order, subject, long_tr), true.fa[tissue], true.md[tissue]
+    fa, md = true.fa[tissue], true.md[tissue]
     return Score(
         v1=axis_angle(fit.v1, true.v1[tissue])[white].mean(),
         fa_mae=np.abs(fit.fa - fa).mean(),

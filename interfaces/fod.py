@@ -42,8 +42,8 @@ class FitFod(Step):
         method, grid = recorder.cite(FOD.methods[name]), scan.grid
         upsampled = self.optional_path("upsampled_scan") is not None
         fitted = load_scan(self.inputs.upsampled_scan) if upsampled else scan
-        if self.inputs.acquired_voxel_size and name in ("rumba-tv", "drl-tv"):
-            # These start from the voxels that were acquired.
+        if self.inputs.acquired_voxel_size:
+            # A model that couples its voxels may start from those that were acquired.
             fitted = replace(fitted, resolution=np.array(self.inputs.acquired_voxel_size))
         options = replace(self.inputs.options, weights=self.optional_path("weights"))
         fod = shares = method(fitted, load_mask(self.inputs.mask), options)

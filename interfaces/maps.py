@@ -144,7 +144,7 @@ class FitAdc(Step):
 def _record_slices(recorder: Recorder, rows: list[Row], mask: np.ndarray, grid: Grid) -> None:
     caption = (
         f"{', '.join(row.label for row in rows)}, from the bottom of the brain up, on the scales "
-        "of the figure below. The subject's left is on the left. Drag the slider, or click the "
+        "of the figure below. L and R mark the subject's sides. Drag the slider, or click the "
         "picture and use the wheel or the arrow keys."
     )
     recorder.figure("slices", slice_stack(rows, mask, grid), "All slices", caption)

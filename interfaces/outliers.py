@@ -36,7 +36,9 @@ class RepairOutliers(Step):
         motion = File(exists=True)
         method = traits.Str()
         slice_axis = traits.Int(mandatory=True)
-        shaded = traits.Bool(mandatory=True, desc="whether each volume has its own bias field")
+        per_volume_bias = traits.Bool(
+            mandatory=True, desc="whether each volume has its own bias field"
+        )
 
     class output_spec(ScanOutputs):
         raw = File()
@@ -53,7 +55,7 @@ class RepairOutliers(Step):
             bool(self.inputs.method),
         )
         findings, numbers = (
-            find_outliers(scan, *geometry, self.inputs.shaded),
+            find_outliers(scan, *geometry, self.inputs.per_volume_bias),
             log.numbers.tolist(),
         )
         kept, log = log.without(findings.ruined, scan.gradients, repair)
@@ -72,6 +74,11 @@ class RepairOutliers(Step):
         replaces = repair and predictable(scan.gradients).any()
         method = recorder.cite(OUTLIERS.methods[self.inputs.method]) if replaces else None
         mended = method(scan, *geometry, findings) if method and lost else scan
+        if method and lost:
+            count = sum(map(len, lost.values()))
+            recorder.describe(f"Of the slices, {count} had lost signal and got their prediction.")
+        if ruined := len(log.left_out):
+            recorder.describe(f"Of the volumes, {ruined} had to be left out.")
         if lost:
             _warn_of_slices(lost, repair, many=findings.dropped[kept].mean() > _MANY_LOST)
             worst = max(lost, key=lambda number: len(lost[number]))

@@ -36,13 +36,14 @@ class Recorder:
         return f"{self.run}: {text}" if self.run else text
 
     def keep(self, warning: ScanWarning) -> None:
-        """Add a warning with its verdict to the record, or a note."""
+        """Add a warning with its verdict and its step to the record, or a note."""
         text = self.of_run(str(warning))
         if isinstance(warning, ScanNote):
             self.record.extend(ProcessingRecord(notes=[text]))
         else:
+            severities, steps = {text: warning.verdict}, {text: self.folder.name}
             self.record.extend(
-                ProcessingRecord(warnings=[text], severities={text: warning.verdict})
+                ProcessingRecord(warnings=[text], severities=severities, steps=steps)
             )
 
     def file(self, name: str, **sidecar: Any) -> Path:
@@ -89,10 +90,11 @@ class Recorder:
         """Add a figure to the report. ``name`` is a BIDS label, unique within the scan."""
         file = names.FIGURE(desc=name + "".join(filter(str.isalnum, self.run)))
         paint(figure, self.folder / file)
-        rows = json.dumps(figure.labels if isinstance(figure, Mosaic) else [])
-        self.record.figures.append(
-            {"file": file, "title": self.of_run(title), "caption": caption, "rows": rows}
-        )
+        entry = {"file": file, "title": self.of_run(title), "caption": caption, "rows": "[]"}
+        if isinstance(figure, Mosaic):
+            entry["rows"] = json.dumps(figure.labels)
+            entry |= {"columns": str(figure.columns), "panels": str(figure.panels)}
+        self.record.figures.append(entry)
 
     def describe(self, sentence: str, *references: str) -> None:
         """Add to the methods paragraph."""

@@ -68,7 +68,7 @@ class EstimateDistortion(Step):
                 return {}
             recorder.cite(SUSCEPTIBILITY["fieldmap"])
             images = {"Before": image, "After": distortion.undo(image)}
-        brain = distortion.carried(mask)
+        brain = distortion.unwarp_mask(mask)
         figures["distortion_mm"] = float(np.percentile(np.abs(distortion.millimetres[brain]), 95))
         _record_figures(recorder, figures)
         rows = [

@@ -51,7 +51,17 @@ class RegisterTemplate(Step):
                 "fail",
             )
             return {}
-        recorder.describe("The scan was registered to MNI152 space from its diffusion contrast.")
+        if path := self.optional_path("atlas"):
+            recorder.describe(f"The scan was registered to the atlas {path.name} by its contrast.")
+        else:
+            recorder.describe(
+                "The scan was registered by its diffusion contrast to an atlas in the MNI152 "
+                "template (Fonov 2011), whose fibres draw on the HCP1065 atlas (Yeh 2022).",
+                "Fonov V et al. (2011). Unbiased average age-appropriate atlases for pediatric "
+                "studies. NeuroImage 54:313-327.",
+                "Yeh FC (2022). Population-based tract-to-region connectome of the human brain "
+                "and its hierarchical topology. Nat Commun 13:4933.",
+            )
         recorder.record.quality["template_score"] = float(transform.score)
         white = (
             tissue_probabilities(transform, scan.grid, self.optional_path("atlas"))[..., 0] > 0.5

@@ -36,6 +36,7 @@ class Track(Step):
         mask = File(exists=True, mandatory=True)
         tensor = File(exists=True, mandatory=True)
         template = File(exists=True)
+        atlas = File(exists=True)
         age = traits.Float(desc="in years")
         method = traits.Str(mandatory=True)
         streamlines = traits.Int(mandatory=True)
@@ -44,7 +45,7 @@ class Track(Step):
         definitions = traits.Str(desc="a user's definitions: a file or a folder")
         definition_files = traits.List(File(exists=True), desc="its files, for the cache to watch")
         bundle_names = traits.List(desc="likewise, since a mask's file name is its tract's")
-        passes_on = traits.Bool(
+        keep_tractogram = traits.Bool(
             False, usedefault=True, desc="whether a later step reads the tractogram"
         )
 
@@ -69,18 +70,24 @@ class Track(Step):
         infant = template is not None and is_infant(age, template.brain_volume(load_atlas()))
         definitions = load_definitions(self.optional_path("definitions"))
         to_template = template.to_template if template else None
-        bundles = track_bundles(tracker, definitions, to_template, seed, infant)
+        mapped = load_atlas(self.optional_path("atlas")).bundles
+        bundles = track_bundles(tracker, definitions, to_template, seed, infant, mapped)
         if template:
             self._record_bundles(recorder, bundles, mask, grid)
-        passed = {"tractogram": save_tractogram(whole_brain)} if self.inputs.passes_on else {}
+        passed = (
+            {"tractogram": save_tractogram(whole_brain)} if self.inputs.keep_tractogram else {}
+        )
         return {"bundles": save_object("bundles", bundles), **passed}
 
     def _record_bundles(
         self, recorder: Recorder, bundles: list[Bundle], mask: np.ndarray, grid: Grid
     ) -> None:
         recorder.describe(
-            "Named bundles were seeded and selected with regions in MNI space, mapped to the "
-            "scan by its registration to the template, and stray streamlines were pruned."
+            "Named bundles were seeded and selected with end and waypoint regions in MNI space, "
+            "in the manner of Wakana 2007. Those were mapped to the scan by its registration to "
+            "the template, and stray streamlines were pruned.",
+            "Wakana S et al. (2007). Reproducibility of quantitative tractography methods applied "
+            "to cerebral white matter. NeuroImage 36:630-644.",
         )
         for bundle in filter(lambda bundle: bundle.found, bundles):
             name, side = bundle.definition.name, bundle.definition.hemisphere

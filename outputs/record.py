@@ -11,7 +11,7 @@ from ..algorithms.errors import InputError, ProcessingError, cannot_write
 from .acquisition import Acquisition
 
 #: Version 2 added ``covers``, ``severities`` and a figure's ``rows``. Version 3 added
-#: ``acquisition``, ``inputs``, ``runs``, ``serial``, ``stop_after`` and ``state``.
+#: ``acquisition``, ``inputs``, ``runs``, ``serial``, ``stop_after``, ``state`` and ``steps``.
 FORMAT_VERSION = 3
 #: The name of a step's record in its work folder.
 STEP_FILE = "record.json"
@@ -42,7 +42,8 @@ class ProcessingRecord:
     each of ``tables`` a ``title`` and ``rows``; each of ``choices`` a ``step``, a ``method`` and a
     ``reason``. ``source`` is a digest of the scan's own files, and ``fingerprint`` of all that
     the results depend on. ``failure_kind`` is ``input``, ``output`` or ``processing``.
-    ``severities`` gives each warning's verdict, which is ``check`` for one that it lacks.
+    ``severities`` gives each warning's verdict, which is ``check`` for one that it lacks, and
+    ``steps`` the name of the step that gave it.
     ``covers`` names the dataset's other scans that went into this one, or were skipped beside it,
     and ``runs`` the series that it combines. ``inputs`` has a digest of each of its own files, by
     the path within the dataset. Among a subject's results, the highest ``serial`` is the newest.
@@ -72,6 +73,7 @@ class ProcessingRecord:
     runs: list[str] = field(default_factory=list)
     serial: int = 0
     stop_after: str = ""
+    steps: dict[str, str] = field(default_factory=dict)
 
     @property
     def state(self) -> State:

@@ -18,20 +18,29 @@ _ANY = (-math.inf, math.inf)
 
 @dataclass(frozen=True)
 class Metric:
-    """A quality figure. Beyond ``check`` or ``fail`` it has that verdict, with the ``remedy``."""
+    """A quality figure. Beyond ``check`` or ``fail`` it has that verdict, with the ``remedy``.
+
+    ``step`` is the one whose figure shows the cause. A report shows the value times ``factor``.
+    """
 
     label: str
     meaning: str
     check: tuple[float, float] = _ANY
     fail: tuple[float, float] = _ANY
     remedy: str = ""
+    step: str = ""
+    factor: float = 1
 
 
 class Reason(NamedTuple):
-    """A ``verdict``, and whole sentences that say what was found and what to do."""
+    """A ``verdict``, and whole sentences that say what was found and what to do.
+
+    ``step`` names the step that it concerns, if that is known.
+    """
 
     verdict: str
     text: str
+    step: str = ""
 
 
 #: The limits were set by judgement, with benchmarks/verdicts.py in view. Figures without any have
@@ -45,6 +54,7 @@ METRICS = {
         (4.0, math.inf),
         "Noise raises FA and lowers MD. Check the coil and any shielding, or scan again with more "
         "averages.",
+        "brain_mask",
     ),
     "snr_weighted": Metric(
         "SNR of the weighted volumes, in white matter",
@@ -57,6 +67,7 @@ METRICS = {
         (0, 12.0),
         "A head that moves so much also moves within a volume, which cannot be corrected. Look at "
         "the motion figures, and consider scanning again.",
+        "resample",
     ),
     "motion_max_mm": Metric(
         "Largest displacement (mm)", "The same for the volume that lay furthest off."
@@ -87,22 +98,27 @@ METRICS = {
         "The mask's volume. It is smaller for a child, and where the view cuts the brain.",
         (0, 1950),
         remedy="The mask may hold scalp or eyes. Look at its outline.",
+        step="brain_mask",
     ),
     "tissue_adc_percent": Metric(
         "Tissue diffusivity (% of an adult's)",
         "Far from 100, either the tissue or the scanner's calibration is unusual.",
     ),
     "white_matter_fa": Metric(
-        "Median white-matter FA", "Of the most anisotropic quarter of the tissue."
+        "FA of the most anisotropic tissue",
+        "The median of that quarter of the tissue, which is higher than all white matter's mean.",
     ),
     "white_matter_md": Metric(
-        "Median white-matter MD (mm²/s)", "Of the same voxels. It falls as the b-value rises."
+        "MD of the most anisotropic tissue (µm²/ms)",
+        "The median of the same voxels. It falls as the b-value rises.",
+        factor=1000,
     ),
     "template_score": Metric(
         "Match to the template",
         "How well the brain's inner detail correlates with the atlas's. 1 is a perfect match.",
         (0.42, math.inf),
         remedy="Tracts and regions may be misplaced. Look at the registration figure.",
+        step="register_template",
     ),
     "reference_score": Metric(
         "Match to the reference", "One head scores about 0.9, and two different heads about 0.6."
@@ -120,7 +136,7 @@ METRICS = {
 def reasons(record: ProcessingRecord) -> list[Reason]:
     """All that keeps a scan from passing, the gravest first."""
     found = [Reason("fail", record.failure)] if record.failure else []
-    found += [Reason(record.severities.get(text, "check"), text) for text in record.warnings]
+    found += warnings_of(record)
     for name, metric in METRICS.items():
         if (level := judged(name, record.quality.get(name))) != "pass":
             value = record.quality[name]
@@ -128,15 +144,23 @@ def reasons(record: ProcessingRecord) -> list[Reason]:
             side, limit = ("below", low) if value < low else ("above", high)
             shown = round(value, 2 if value < 100 else 0)
             text = f"{metric.label} is {shown:g}, {side} the limit of {limit:g}."
-            found.append(Reason(level, f"{text} {metric.remedy}"))
+            found.append(Reason(level, f"{text} {metric.remedy}", metric.step))
     return sorted(
         (each for each in found if each.verdict != "pass"),
         key=lambda each: -VERDICTS.index(each.verdict),
     )
 
 
+def warnings_of(record: ProcessingRecord) -> list[Reason]:
+    """A scan's warnings, whatever their verdicts."""
+    return [
+        Reason(record.severities.get(text, "check"), text, record.steps.get(text, ""))
+        for text in record.warnings
+    ]
+
+
 def verdict(record: ProcessingRecord) -> str:
-    """That of the gravest of its `reasons`."""
+    """The worst verdict among the scan's checks."""
     return next((reason.verdict for reason in reasons(record)), "pass")
 
 

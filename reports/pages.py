@@ -9,11 +9,19 @@ from typing import Any
 
 import jinja2
 
-from ..algorithms.dwi.measures import DIFFUSIVITY_UNITS, MEASURES
 from ..outputs.record import ProcessingRecord
-from ..outputs.verdict import METRICS, judged, kind_of, reasons, usual_ranges, verdict
+from ..outputs.verdict import (
+    METRICS,
+    Reason,
+    judged,
+    kind_of,
+    reasons,
+    usual_ranges,
+    verdict,
+    warnings_of,
+)
+from .wording import cell, comparison_row, heading, scan_rows
 
-QUALITY_LABELS = {name: metric.label for name, metric in METRICS.items()}
 #: The figures that are results, by the start of their names and in this order. The rest are steps.
 _RESULTS = (
     "slices",
@@ -28,7 +36,40 @@ _RESULTS = (
     "matrix",
 )
 _NOT_SHOWN = "thumbnail"
-_DIFFUSIVITIES = {name for name, measure in MEASURES.items() if measure.units == DIFFUSIVITY_UNITS}
+#: By the start of a step's name, the figures that show what it warns of, the best first.
+_EVIDENCE = {
+    "conform": ("mask",),
+    "brain_mask": ("mask",),
+    "denoise": ("denoising",),
+    "unring": ("unringing",),
+    "motion_correction": ("motion", "realignment"),
+    "outliers": ("outliers", "residuals", "slices"),
+    "susceptibility": ("susceptibility", "mask"),
+    "resample": ("runs", "motion", "mask"),
+    "find_lesions": ("lesion", "slices"),
+    "register_template": ("template", "mask"),
+    "bias_correction": ("directionbias", "bias"),
+    "microstructure": ("freewater", "noddi", "dki"),
+    "fit_fod": ("fod",),
+    "super_resolution": ("superres", "misfit"),
+    "track": ("bundles", "tractogram"),
+    "measure_tracts": ("tractmaps",),
+    "measure_regions": ("regions",),
+    "measure_quality": ("residuals",),
+    "compare_with_reference": ("reference",),
+    "parcellate": ("parcel", "matrix"),
+    "output_space": ("space",),
+}
+#: Any other warning is about the maps, or about the images if the run stopped before those.
+_MAPS = ("tensor", "adc", "mask")
+#: What a warning of each verdict means for the numbers.
+_USE = {
+    "pass": "The numbers can be used.",
+    "check": "Use the numbers only once you have looked into this.",
+    "fail": "Do not use the numbers that this concerns.",
+}
+#: By a table's title, what its column of volumes is called.
+_VOLUMES = {"Tract measures": "Streamlines' volume", "Lesions": "Lesion's volume"}
 
 
 def subject_page(subject: str, records: Sequence[ProcessingRecord], folder: Path) -> str:
@@ -63,13 +104,19 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["cell"] = _cell
+    environment.filters |= {"cell": cell, "heading": heading}
     return environment.get_template(template).render(values)
 
 
 def _scan(record: ProcessingRecord, folder: Path) -> dict[str, Any]:
     figures = [
-        {"rows": "[]", **each, "name": each["file"].rpartition("desc-")[2].partition("_")[0]}
+        {
+            "rows": "[]",
+            "columns": "1",
+            "panels": "1",
+            **each,
+            "name": each["file"].rpartition("desc-")[2].partition("_")[0],
+        }
         for each in record.figures
     ]
     figures = [
@@ -82,26 +129,33 @@ def _scan(record: ProcessingRecord, folder: Path) -> dict[str, Any]:
         if each["name"] != _NOT_SHOWN
     ]
     results = [each for start in _RESULTS for each in figures if each["name"].startswith(start)]
-    found, kind = reasons(record), kind_of(record)
-    tables = [each | {"rows": list(map(_for_reading, each["rows"]))} for each in record.tables]
+    kind = kind_of(record)
+    tables = [each | {"rows": _for_reading(each["title"], each["rows"])} for each in record.tables]
+    methods = {choice["step"]: choice["method"] for choice in record.choices}
+    remarks = [each for each in warnings_of(record) if each.verdict == "pass"]
     lesions = [each for each in figures if each["name"] == "lesion"]
     return {
         "record": record,
         "lesion_figures": lesions,
         "lesion_tables": [each for each in tables if each["title"] == "Lesions"],
         "verdict": verdict(record),
-        "reasons": found,
-        "remarks": [text for text in record.warnings if text not in {each.text for each in found}],
+        "reasons": [_explained(each, figures) for each in reasons(record)],
+        "remarks": [_explained(each, figures) for each in remarks],
+        "fine": methods.get("Super-resolution", "none") != "none",
         "results": results,
         "steps": [each for each in figures if each not in results + lesions],
         "tables": [each for each in tables if each["title"] != "Lesions"],
         "kind": kind,
+        "references": cited(record.methods, record.references),
         "quality": [
             {
                 "metric": metric,
-                "value": record.quality[name],
+                "value": _scaled(record.quality[name], metric.factor),
                 "usual": " to ".join(
-                    dict.fromkeys(map(_cell, usual_ranges().get(kind, {}).get(name, [])))
+                    dict.fromkeys(
+                        _scaled(end, metric.factor)
+                        for end in usual_ranges().get(kind, {}).get(name, [])
+                    )
                 ),
                 "verdict": judged(name, record.quality[name]),
             }
@@ -111,32 +165,20 @@ def _scan(record: ProcessingRecord, folder: Path) -> dict[str, Any]:
     }
 
 
-def _for_reading(row: dict[str, Any]) -> dict[str, Any]:
-    """A row with its error bars beside its values, and without what only its file needs."""
-    shown = {}
-    for column, value in row.items():
-        factor = 1000 if column in _DIFFUSIVITIES else 1
-        if (
-            column.endswith(("_se", "_acquired"))
-            and column != "value_acquired"
-            or column == "measured_in"
-        ):
-            continue
-        text, error = (
-            _cell(value * factor if isinstance(value, float) else value),
-            row.get(f"{column}_se"),
-        )
-        if error is not None and error == error:
-            text += f" ± {1.96 * factor * error:.3f}"
-        shown[column + " (µm²/ms)" * (factor > 1)] = (
-            "" if column == "hemisphere" and value is None else text
-        )
-    return shown
+def _scaled(value: float | None, factor: float) -> str:
+    return cell(value if value is None or factor == 1 else value * factor)
 
 
-def _cell(value: object) -> str:
-    if value is None or value != value:
-        return "n/a"
-    if isinstance(value, float):
-        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
-    return str(value)
+def _explained(reason: Reason, figures: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """A warning's ``text``, what it means for the ``use`` of the numbers, and any ``figure``."""
+    own = next((names for step, names in _EVIDENCE.items() if reason.step.startswith(step)), ())
+    shown = (
+        each for start in (*own, *_MAPS) for each in figures if each["name"].startswith(start)
+    )
+    return {"text": reason.text, "use": _USE[reason.verdict], "figure": next(shown, None)}
+
+
+def _for_reading(title: str, rows: Sequence[dict[str, Any]]) -> list[dict[str, str]]:
+    if "metric" not in rows[0]:
+        return scan_rows(rows, _VOLUMES.get(title, "Region's volume"))
+    return [comparison_row(row["metric"], row["value"], row.get("value_acquired")) for row in rows]

@@ -48,9 +48,13 @@ class Row:
 
 
 class Mosaic(Figure):
-    """A stack of equally high rows, which a page may show one at a time by their ``labels``."""
+    """A stack of equally high rows, which a page may show one at a time by their ``labels``.
+
+    A tall stack goes on in further ``columns``. ``panels`` counts the equally wide maps in a row.
+    """
 
     labels: list[str]
+    columns = panels = 1
 
 
 class Pixels(Artist):
@@ -129,12 +133,16 @@ def mosaic(
     return figure
 
 
-def stacked(strips: Sequence[np.ndarray], labels: Sequence[str]) -> Mosaic:
-    """Pictures (height, width, 3), one below the other, pixel for pixel."""
-    image = np.vstack(strips)
-    figure = Mosaic((image.shape[1] / _DPI, image.shape[0] / _DPI), _DPI, facecolor="black")
+def stacked(strips: Sequence[np.ndarray], labels: Sequence[str], columns: int = 1) -> Mosaic:
+    """Pictures (height, width, 3), pixel for pixel, down each of some columns in turn."""
+    blanks = [0 * strips[0]] * (-len(strips) % columns)
+    image = np.hstack(np.split(np.vstack([*strips, *blanks]), columns))
+    # Half a pixel more keeps rounding from losing the last one.
+    width, height = ((side + 0.5) / _DPI for side in (image.shape[1], image.shape[0]))
+    figure = Mosaic((width, height), _DPI, facecolor="black")
     figure.add_artist(Pixels(image))
     figure.labels = list(labels)
+    figure.columns = columns
     return figure
 
 

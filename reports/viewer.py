@@ -3,21 +3,28 @@
 from collections.abc import Sequence
 
 import numpy as np
+from nibabel import io_orientation
 
 from ..algorithms.dwi.grids import Grid
+from ..algorithms.numerics.threads import thread_map
 from .slices import Mosaic, Row, axial_planes, picture, stacked
 
-#: The most slices that can be scrolled through, and the side of their pixels in mm.
-_MOST_SLICES, _PIXEL = 48, 1.0
-_THUMBNAIL_PIXEL = 2.0
+#: The side of a pixel in mm.
+_PIXEL, _THUMBNAIL_PIXEL = 1.0, 2.0
+#: A WebP image is at most this many pixels high.
+_HIGHEST = 16383
 
 
 def slice_stack(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:
-    """A strip for each slice from the bottom up, with the maps side by side."""
-    count = min(_MOST_SLICES, max(grid.shape))
-    planes = axial_planes(mask, grid, (np.arange(count) + 0.5) / count, _PIXEL)
-    strips = [np.hstack([picture(row, plane) for row in rows]) for plane in planes]
-    return stacked(strips, [f"Slice {number} of {count}" for number in range(1, count + 1)])
+    """A strip for each of the mask's slices from the bottom up, with the maps side by side."""
+    axis = int(io_orientation(grid.affine)[:, 0].argsort()[2])
+    count = int(np.ptp(np.nonzero(mask)[axis])) + 1
+    planes = axial_planes(mask, grid, np.linspace(0, 1, count), _PIXEL)
+    strips = thread_map(lambda plane: np.hstack([picture(row, plane) for row in rows]), planes)
+    labels = [f"Slice {number} of {count}" for number in range(1, count + 1)]
+    figure = stacked(strips, labels, -(-count // (_HIGHEST // len(strips[0]))))
+    figure.panels = len(rows)
+    return figure
 
 
 def thumbnail(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from testbed.echo_planar import distorted, off_resonance, wrapped_phase
 from testbed.oblique_phantom import add_scan, beside
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.dwi.scan import Scan
-from ulfdmri.algorithms.simulate.echo_planar import distorted, off_resonance, wrapped_phase
 from ulfdmri.algorithms.simulate.scanner import magnitude_noise
 
 ECHOES = (0.00492, 0.00738)

@@ -126,7 +126,7 @@ def real_head(data: Path, subject, t1w=False):
     own, other, mask = real_pair(data, subject)
     fit, grid = fit_pair(own, other, mask), own.grid
     true = (fit.corrected + fit.partner) / 2
-    near = ndimage.binary_dilation(fit.distortion.carried(mask), iterations=2)
+    near = ndimage.binary_dilation(fit.distortion.unwarp_mask(mask), iterations=2)
     brain = ndimage.binary_fill_holes(near & (true > 0.3 * np.median(true[mask])))
     magnitude = flat_magnitude(brain, grid)
     if t1w:

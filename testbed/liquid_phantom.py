@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from ulfdmri import Scan, ScanWarning, read_scan
+from ulfdmri.algorithms.calibration.fitting import checked_fit, read_phantoms
 from ulfdmri.algorithms.calibration.phantom import Phantom
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.tensor import IDENTITY, Tensor
@@ -70,3 +71,8 @@ def adc_errors(calibration, head, table, gain=1.0, b_scale=1.0):
         b: found[:, shell].mean(axis=1) / wanted[:, shell].mean(axis=1) - 1
         for b, shell in table.shells.items()
     }
+
+
+def fit_calibration(phantoms):
+    """The calibration that ``calibrate`` fits to these phantoms, without its test of itself."""
+    return checked_fit(*read_phantoms(phantoms))

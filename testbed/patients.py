@@ -37,7 +37,7 @@ def pushed(patient: Patient, millilitres: float) -> Patient:
 
 def with_ragged_infarct(patient: Patient, millilitres: float, rng) -> Patient:
     """Of irregular shape, anywhere in one hemisphere, with 50% to 70% of the diffusivity."""
-    grid, side = patient.grid, rng.choice([-1, 1]) * patient.carried(patient.mni)[..., 0]
+    grid, side = patient.grid, rng.choice([-1, 1]) * patient.warped(patient.mni)[..., 0]
     tissue = patient.mask & (patient.images["fluid"] < 0.5) & (side > 3)
     deep = ndimage.distance_transform_edt(patient.mask, grid.voxel_size) > 8
     offsets = grid.points() - rng.choice(grid.points()[tissue & deep & (side > 10)])

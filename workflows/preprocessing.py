@@ -132,7 +132,7 @@ def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> 
         motion=motion,
         method=plan.method("outliers"),
         slice_axis=run.slice_axis,
-        shaded=run.protocol.ultra_low_field,
+        per_volume_bias=run.protocol.ultra_low_field,
     )
     scan = repaired.scan
     if run.calibration:

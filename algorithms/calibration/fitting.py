@@ -54,14 +54,6 @@ class _Faults:
         return self.log_gain - weighting * (self.b_scale - 1)
 
 
-def fit_calibration(phantoms: Sequence[Phantom]) -> Calibration:
-    """From scans of one scanner and protocol, at any diffusivities, b-values and places.
-
-    Raises `InputError` for phantoms that are unlike each other, or not uniform.
-    """
-    return checked_fit(*read_phantoms(phantoms))
-
-
 def checked_fit(grid: Grid, readings: Sequence[Reading]) -> Calibration:
     """`fit_readings`, which raises `InputError` if a phantom is not uniform."""
     calibration = fit_readings(grid, readings)

@@ -33,24 +33,6 @@ WHITE_MATTER_FA = 0.35
 _MIN_COVERAGE = 0.5
 #: The range of each measure, for PSNR and SSIM.
 _DATA_RANGES = {"fa": 1.0, "md": MAX_DIFFUSIVITY}
-_SCALAR_METRICS = {
-    "mae": "Mean absolute error of {}",
-    "lncc": "Local normalised cross-correlation of {}",
-    "psnr": "Peak signal-to-noise ratio of {}, in dB",
-    "ssim": "Structural similarity of {}",
-}
-METRICS = {
-    f"{name}_{metric}": text.format(name.upper())
-    for name in _DATA_RANGES
-    for metric, text in _SCALAR_METRICS.items()
-} | {
-    "sh_mae": "Mean absolute error of the attenuation's harmonics up to degree 2",
-    "sh_lncc": "Local normalised cross-correlation of those harmonics",
-    "v1_angle": "Mean angle between principal directions in white matter, in degrees",
-    "fod_acc": "Mean angular correlation of FODs in white matter",
-    "fibre_density_error": "Mean absolute error of a matched lobe's share of its FOD",
-    "lobes_matched": "Share of the reference's fibre density whose lobes have a match",
-}
 MAPS = {
     "fa": "FA minus the reference's",
     "md": "MD minus the reference's, in mm^2/s",
@@ -61,7 +43,7 @@ MAPS = {
 
 @dataclass
 class Comparison:
-    """Those of `METRICS` and `MAPS` that both scans allow. The maps are on the scan's grid."""
+    """The metrics and the `MAPS` that both scans allow. The maps are on the scan's grid."""
 
     metrics: dict[str, float] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """The FOD models. Each is called as ``method(scan, mask, options)`` and returns a `Fod`."""
 
+import re
 from collections.abc import Callable
 
 from ..dwi.protocol import Protocol
@@ -70,7 +71,10 @@ def _model(
     *references: str,
     obstacle: Callable[[Protocol], str | None] = _too_few_directions,
 ) -> Method:
-    description = f"Fibre orientation distributions were estimated by {name}."
+    citations = ", ".join(
+        f"{each.split()[0]} {re.findall(r'20[0-9]{2}', each)[0]}" for each in references
+    )
+    description = f"Fibre orientation distributions were estimated by {name} ({citations})."
     return Method(f"fod.{function}", description, references, obstacle)
 
 
@@ -112,10 +116,10 @@ FOD = Family(
             _DRL,
             _RUMBA,
         ),
-        "shd": _model("shd.inference:fit_shd", "a spatio-hemispherical network (SHD)", _SHD),
+        "shd": _model("shd.inference:fit_shd", "SHD, a spatio-hemispherical network", _SHD),
         "shd-tv": _model(
             "shd.inference:fit_shd_tv",
-            "a spatio-hemispherical network with total variation (SHD-TV)",
+            "SHD-TV, a spatio-hemispherical network with total variation",
             _SHD,
         ),
     },

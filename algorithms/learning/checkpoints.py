@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from torch import nn
 
 from ..errors import InputError
 from ..io.array_files import write_arrays
+from .schedule import Schedule
 from .weights import read_weights
 
 History = list[dict[str, float]]
@@ -80,6 +81,14 @@ def as_begun(architecture: Architecture, path: Path | None) -> Architecture:
     saved = read_weights(path, _FORMAT, _REMEDY).details["recipe"].get("architecture", {})
     is_earlier = saved and set(saved) < set(vars(architecture))
     return type(architecture)(**saved) if is_earlier else architecture
+
+
+def schedule_as_begun(schedule: Schedule, path: Path) -> Schedule:
+    """The schedule with the warm-up and decay of any checkpoint, as a release may change those."""
+    if not path.exists():
+        return schedule
+    saved = read_weights(path, _FORMAT, _REMEDY).details["recipe"]
+    return replace(schedule, **{name: saved[name] for name in ("warm_up", "decay")})
 
 
 def _settings(recipe: Mapping[str, Any]) -> dict[str, Any]:

@@ -58,9 +58,8 @@ OUTLIERS = Family(
     {
         "replace": Method(
             "preprocess.outliers.replacement:with_slices_replaced",
-            "Each volume and slice was compared with what the others predict. Slices that had "
-            "lost signal were replaced by their prediction (Andersson 2016), and ruined volumes "
-            "were left out.",
+            "Each volume and slice was compared with what the others predict, to find lost signal "
+            "(Andersson 2016).",
             (
                 "Andersson JLR et al. (2016). Incorporating outlier detection and replacement "
                 "into a non-parametric framework for movement and distortion correction of "

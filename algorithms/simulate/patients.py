@@ -87,7 +87,7 @@ class Patient:
         """The volume of one of the ``images``."""
         return float(self.images[name].sum()) * self.grid.voxel_volume / 1000
 
-    def carried(self, image: np.ndarray, order: int = 1) -> np.ndarray:
+    def warped(self, image: np.ndarray, order: int = 1) -> np.ndarray:
         """An image (X, Y, Z) or (X, Y, Z, N) of the healthy brain, in this shape."""
         grid = self.healthy.grid
         return (
@@ -97,11 +97,11 @@ class Patient:
     def signal(self, gradients: Gradients) -> np.ndarray:
         """The noise-free signal (X, Y, Z, N)."""
         signal, images = self.healthy.signal(gradients), self.images
-        signal = self.carried(signal, 3).clip(0)
+        signal = self.warped(signal, 3).clip(0)
         changed = (images["diffusivity"] != 1) | (images["anisotropy"] != 1)
         if changed.any():
             shells, shell_of = np.unique(gradients.bvals, return_inverse=True)
-            axes = np.log(self.carried(self.healthy.signal(_axes(shells)), 3)[changed].clip(1e-6))
+            axes = np.log(self.warped(self.healthy.signal(_axes(shells)), 3)[changed].clip(1e-6))
             s0, means = axes[:, :1], axes[:, 1:].reshape(len(axes), -1, 3).mean(-1)[:, shell_of]
             own = images["anisotropy"][changed, None] * (
                 np.log(signal[changed].clip(1e-6)) - means
@@ -147,8 +147,8 @@ class Patient:
 
     def with_infarct(self, millilitres: float, swollen: float) -> "Patient":
         """An acute infarct on the right. It swells to the second volume, and moves the midline."""
-        tissue = self.mask * (1 - self.images["fluid"]) * (self.carried(self.mni)[..., 0] > 5)
-        distance = np.linalg.norm((self.carried(self.mni) - _INFARCT) / [0.8, 1.3, 1], axis=-1)
+        tissue = self.mask * (1 - self.images["fluid"]) * (self.warped(self.mni)[..., 0] > 5)
+        distance = np.linalg.norm((self.warped(self.mni) - _INFARCT) / [0.8, 1.3, 1], axis=-1)
         radius = self._level_of(millilitres, tissue, distance)
         share = tissue * (0.5 + (radius - distance) / 3).clip(0, 1)
         return self.with_restriction(share, 0.6)._swollen("infarct", swollen)

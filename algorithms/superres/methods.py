@@ -67,7 +67,8 @@ UPSAMPLING = Family(
     {
         "pccnn": Method(
             "superres.pccnn.inference:upsample",
-            "Further directions were predicted with PCCNN, for the FODs and tracts only.",
+            "Further directions were predicted with PCCNN (Lyon 2023), for the FODs and tracts "
+            "only.",
             (
                 "Lyon M, Armitage P, Álvarez MA. Spatio-angular convolutions for super-resolution "
                 "in diffusion MRI. NeurIPS 2023.",

@@ -1,8 +1,9 @@
 """Tracking the named bundles, each from seeds of its own."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
@@ -37,7 +38,7 @@ _MANY_MISSING = 0.25
 #: An infant's thin and unmyelinated bundles may be missed up to this share. Chosen by hand.
 _USUAL_IN_INFANTS = 0.5
 _TOO_FEW = f"fewer than {MIN_STREAMLINES} streamlines met the definition"
-_BY_CHANCE = "the streamlines that met the definition did not run along the fibres"
+_BY_CHANCE = "the few streamlines along their course ran across the fibres"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +76,13 @@ def track_bundles(
     to_template: Callable[[np.ndarray], np.ndarray] | None,
     seed: int = 0,
     infant: bool = False,
+    mapped: Container[str] = (),
 ) -> list[Bundle]:
-    """One `Bundle` per definition, with a warning for those that are not found.
+    """One `Bundle` per definition, with a note or a warning for those that are not found.
 
     ``to_template`` maps the scan's world points (..., 3) to MNI millimetres. The template only
-    places the regions: directions come from the scan alone.
+    places the regions: directions come from the scan alone. ``mapped`` has the digests of the
+    definitions that have a population map, and so are measured without streamlines.
     """
     if to_template is None:
         warn("No bundle was tracked, since the scan is not registered to the template.")
@@ -87,16 +90,25 @@ def track_bundles(
             Bundle(definition, failure="there is no registration") for definition in definitions
         ]
     bundles = tracked_bundles(tracker, definitions, to_template, seed)
-    for reason in _TOO_FEW, _BY_CHANCE:
-        if missing := [bundle.definition.label for bundle in bundles if bundle.failure == reason]:
-            if infant and len(missing) <= _USUAL_IN_INFANTS * len(bundles):
-                note(f"Not found by tracking, as is usual in an infant: {', '.join(missing)}.")
-                continue
+    missing = [bundle for bundle in bundles if not bundle.found]
+    usual = len(missing) <= (_USUAL_IN_INFANTS if infant else _MANY_MISSING) * len(bundles)
+    for reason, has_map in product((_TOO_FEW, _BY_CHANCE), (True, False)):
+        labels = [
+            bundle.definition.label
+            for bundle in missing
+            if bundle.failure == reason and (bundle.definition.digest in mapped) == has_map
+        ]
+        if not labels:
+            continue
+        found = f"These tracts could not be tracked, because {reason}: {', '.join(labels)}."
+        outcome = "FA and MD come from the atlas's map" if has_map else "rows are n/a"
+        if usual and has_map:
+            note(f"{found} Their {outcome}, and can be used.")
+        else:
             warn(
-                f"Not found by tracking, because {reason}: {', '.join(missing)}. The tract table "
-                "has n/a for whatever needs their streamlines. Check the field of view, the "
-                "registration to the template and the colour FA.",
-                "check" if len(missing) > _MANY_MISSING * len(bundles) else "pass",
+                f"{found} Their {outcome}. Check the field of view, the registration to the "
+                "template and the colour FA.",
+                "pass" if usual else "check",
             )
     return bundles
 

@@ -5,16 +5,22 @@ Each is called as ``method(field)`` with a `field.FibreField`, and returns a `tr
 
 from ..methods import Method
 
+_TOURNIER = (
+    "Tournier JD, Calamante F, Connelly A (2012). MRtrix: diffusion tractography in crossing "
+    "fiber regions. Int J Imaging Syst Technol 22:53-66."
+)
 TRACKERS: dict[str, Method] = {
     "probabilistic": Method(
         "tracts.tracker:probabilistic",
         "Streamlines were seeded in white matter and followed by drawing each step from the "
-        "sharpened FOD, until they reached grey matter or fluid.",
+        "sharpened FOD (Tournier 2012), until they reached grey matter or fluid.",
+        (_TOURNIER,),
     ),
     "deterministic": Method(
         "tracts.tracker:deterministic",
-        "Streamlines were seeded in white matter and followed along the FOD's maximum, until they "
-        "reached grey matter or fluid.",
+        "Streamlines were seeded in white matter and followed along the FOD's maximum (Tournier "
+        "2012), until they reached grey matter or fluid.",
+        (_TOURNIER,),
     ),
 }
 

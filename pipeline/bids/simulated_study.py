@@ -139,7 +139,7 @@ def _finished(
     labelled = {names.MASK(desc="lesion"): diseased}
     if condition != HEALTHY:
         brain = patient = condition.given_to(Patient.of(brain, mni()), seed)
-        diseased = np.maximum(patient.carried(diseased), patient.images["infarct"]) > 0.5
+        diseased = np.maximum(patient.warped(diseased), patient.images["infarct"]) > 0.5
         labelled = dict.fromkeys(labelled, diseased) | {_VENTRICLES: patient.images["ventricles"]}
     if contrast is None:
         return brain, labelled

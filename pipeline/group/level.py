@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...algorithms.errors import ScanWarning, handling_warnings
+from ...algorithms.errors import ScanWarning, handling_warnings, listed
 from ...algorithms.numerics.threads import limit_threads
 from ...outputs.names import (
     CONNECTOMES,
@@ -45,6 +45,10 @@ def run_group(args: Namespace, terminal: Terminal) -> Status:
         analyses = Analyses.of(study)
         harmonise = harmonisation.prepare(study, saved, terminal)
         terminal.say(f"Scans: {len(study.scans)}. Subjects: {len(study.participants)}.")
+        if doubtful := [scan.name for scan in study.scans if scan.verdict == "check"]:
+            terminal.say(
+                f"These have the verdict check, and are in the statistics: {listed(doubtful)}."
+            )
         if args.dry_run:
             terminal.say(f"Dry run: nothing was written. Harmonisation: {settings.harmonise}.")
         else:

@@ -13,14 +13,14 @@ import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from ...algorithms.evaluation.comparison import METRICS
 from ...algorithms.statistics.outliers import MIN_PEERS
+from ...outputs import verdict
 from ...outputs.identity import ScanId
 from ...outputs.names import GROUP_FIGURE
 from ...outputs.record import ProcessingRecord
-from ...outputs.verdict import VERDICTS
-from ..pages import QUALITY_LABELS, embedded, render
+from ..pages import embedded, render
 from ..regions import matrix_figure
+from ..wording import QUANTITIES, comparison_row, group_row
 from . import plots
 from .methods import group_methods
 from .model_section import ModelResults
@@ -103,7 +103,7 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str], folder: P
     # A scan of version 0.1.0 has no verdict, and comes last.
     cards = sorted(
         results.cards,
-        key=lambda card: ([*VERDICTS[::-1], card.verdict].index(card.verdict), card.scan),
+        key=lambda card: ([*verdict.VERDICTS[::-1], card.verdict].index(card.verdict), card.scan),
     )
     # A study with no tracts is summed up by its regions.
     effects = tables.get("site_effects", tables.get("region_site_effects"))
@@ -143,7 +143,9 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str], folder: P
 
 
 def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
-    return table.to_dict("records")
+    """A table's rows as they are shown. The place comes first, so that it stays in view."""
+    columns = sorted(table, key=lambda name: name not in ("scan", "tract", "region"))
+    return [group_row(row) for row in table[columns].to_dict("records")]
 
 
 def _kind(table: pd.DataFrame) -> str:
@@ -168,8 +170,13 @@ def _figures(results: GroupResults) -> dict[str, list[tuple[str, Figure]]]:
         modelled[section].append((title, figure))
     return modelled | {
         "quality": [
-            (label, plots.quality_plot(label, dict(list(quality[name].groupby(sites)))))
-            for name, label in QUALITY_LABELS.items()
+            (
+                metric.label,
+                plots.quality_plot(
+                    metric.label, dict(list((metric.factor * quality[name]).groupby(sites)))
+                ),
+            )
+            for name, metric in verdict.METRICS.items()
             if name in quality and quality[name].notna().any()
         ],
         "tracts": [
@@ -211,7 +218,7 @@ def _site_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
             p = own[f"p_{name}"]
             row[f"median η², {name}"] = own[f"eta_squared_{name}"].dropna().median()
             row[f"tracts with p < 0.05, {name}"] = f"{(p < 0.05).sum()} of {p.count()}"
-        rows.append(row)
+        rows.append(group_row(row))
     return rows
 
 
@@ -236,7 +243,7 @@ def _tests(table: pd.DataFrame) -> dict[str, Any]:
 def _retest(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [
         {
-            "measure": measure,
+            **group_row({"measure": measure}),
             "subjects": own.subjects.max(),
             "median ICC": own.icc.median(),
             "lowest": own.icc.min(),
@@ -252,21 +259,24 @@ def _agreement(table: pd.DataFrame, across_tracts: bool) -> list[dict[str, Any]]
         low, high = row[f"{name}_low"], row[f"{name}_high"]
         return f"{row[name]:.2f}" + (f" ({low:.2f} to {high:.2f})" if np.isfinite(low) else "")
 
-    return [
-        {
-            **{name: row[name] for name in (_kind(table), "hemisphere") if not across_tracts},
-            **{name: row[name] for name in ("measure", "grid", "subjects", "pairs")},
+    def shown(row: dict[str, Any]) -> dict[str, Any]:
+        names = [_kind(table), "hemisphere"] * (not across_tracts)
+        limits = (QUANTITIES[row["measure"]].text(row[f"limit_{end}"]) for end in ("low", "high"))
+        return group_row(
+            {name: row[name] for name in (*names, "measure", "grid", "subjects", "pairs")}
+        ) | {
             "ICC": with_interval(row, "icc"),
             "z-scored ICC": with_interval(row, "icc_z"),
             "bias": f"{row['bias_percent']:+.1f}%",
-            "limits of agreement": f"{row['limit_low']:.3g} to {row['limit_high']:.3g}",
+            "limits of agreement": " to ".join(limits),
         }
-        for row in _rows(table[(table[_kind(table)] == "all") == across_tracts])
-    ]
+
+    chosen = table[(table[_kind(table)] == "all") == across_tracts]
+    return list(map(shown, chosen.to_dict("records")))
 
 
 def _voxelwise(table: pd.DataFrame) -> list[dict[str, Any]]:
     """The median over people of each one's mean."""
     people = table.groupby(["metric", "participant_id"], sort=False).mean(numeric_only=True)
-    medians = people.groupby("metric", sort=False).median().rename(index=METRICS)
-    return _rows(medians.set_axis(["finest grid", "acquired grid"], axis=1).reset_index())
+    medians = people.groupby("metric", sort=False).median()
+    return [comparison_row(*row) for row in medians.itertuples()]

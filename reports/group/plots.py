@@ -9,16 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ...algorithms.statistics.agreement import limits_of_agreement
+from ..wording import QUANTITIES
 
 #: In inches.
 WIDTH = 4.8
-#: Each measure's name, and the factor that gives it in the unit named.
-_AXES = {
-    "fa": ("FA", 1),
-    "md": ("MD (µm²/ms)", 1000),
-    "adc": ("ADC (µm²/ms)", 1000),
-    "v1_coherence": ("V1 coherence", 1),
-}
 #: Up to this many people are drawn one by one, and more as a box. Chosen by hand.
 _MAX_DOTS = 30
 
@@ -27,7 +21,7 @@ Samples = Mapping[str, np.ndarray]
 
 def axis_of(measure: str) -> tuple[str, float]:
     """A measure's name on an axis, and the factor that gives it in the unit named."""
-    return _AXES.get(measure, (measure, 1))
+    return QUANTITIES[measure].heading, QUANTITIES[measure].factor
 
 
 def quality_plot(label: str, by_site: Samples) -> Figure:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ...algorithms.dwi.grids import Grid, bounding_box
 from ...algorithms.tracts.measures import ACQUIRED
-from .plots import axis_of
+from ..wording import QUANTITIES
 
 #: The family-wise error rate.
 RATE = 0.05
@@ -36,7 +36,7 @@ class VoxelMap:
     @property
     def title(self) -> str:
         """Such as ``age on FA, fine grid``."""
-        name = axis_of(self.measure.removesuffix(ACQUIRED))[0].partition(" (")[0]
+        name = QUANTITIES[self.measure.removesuffix(ACQUIRED)].name
         return f"{self.term} on {name}, {self.scan_grid} grid"
 
     @property

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from testbed import liquid_phantom as liquids
-from testbed.liquid_phantom import REAL_OIL, REAL_WATER, TISSUE_LIKE, WATER, ball
+from testbed.liquid_phantom import REAL_OIL, REAL_WATER, TISSUE_LIKE, WATER, ball, fit_calibration
 from testbed.oblique_phantom import PLAIN, add_scan, beside, output_map, store
-from ulfdmri.algorithms.calibration.fitting import fit_calibration
 from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.calibration.phantom import Phantom
 from ulfdmri.algorithms.dwi.nifti import read_header, write_image

@@ -62,18 +62,18 @@ def miss(head, transform):
     near = ndimage.distance_transform_edt(head.images["ventricles"] < 0.5, head.grid.voxel_size)
     white = head.white_matter & (near < 25)
     found = transform.to_template(head.grid.points()[white])
-    return np.linalg.norm(found - head.carried(head.mni)[white], axis=1).mean()
+    return np.linalg.norm(found - head.warped(head.mni)[white], axis=1).mean()
 
 
 def test_growth_changes_the_shape_and_leaves_the_tissue():
     grown, plain = patient(HYDROCEPHALUS), patient()
     after, before = tensor_of(grown), tensor_of(plain)
-    water = (after.md > 2e-3) & in_lateral_ventricles(grown.carried(grown.mni))
+    water = (after.md > 2e-3) & in_lateral_ventricles(grown.warped(grown.mni))
     assert water.sum() * grown.grid.voxel_volume / 1000 == pytest.approx(200, rel=0.1)
     assert np.mean(grown.mask == plain.mask) > 0.998
     white = grown.white_matter
     for name in ("fa", "md"):
-        true = grown.carried(getattr(before, name))[white].mean()
+        true = grown.warped(getattr(before, name))[white].mean()
         assert getattr(after, name)[white].mean() == pytest.approx(true, rel=0.03)
 
 
@@ -88,7 +88,7 @@ def test_tissue_changes_leave_the_shape():
 def test_a_swelling_infarct_moves_the_midline():
     struck = patient(Condition(infarct=60, swelling=1.9))
     assert struck.millilitres("infarct") == pytest.approx(114, rel=0.05)
-    midline = struck.mask & (np.abs(struck.carried(struck.mni)[..., 0]) < 2)
+    midline = struck.mask & (np.abs(struck.warped(struck.mni)[..., 0]) < 2)
     assert 3 < struck.shift[midline][:, 0].max() < 12
     core = struck.images["infarct"] > 0.9
     assert np.median(tensor_of(struck).md[core]) == pytest.approx(0.47e-3, rel=0.15)

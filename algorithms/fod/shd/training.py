@@ -71,10 +71,6 @@ def fit(
     """
     architecture = as_begun(configuration.architecture, run.checkpoint)
     schedule = configuration.schedule
-    is_earlier = architecture != configuration.architecture and not configuration.start
-    if is_earlier and schedule.warm_up == CONFIGURATIONS["paper"].schedule.warm_up:
-        # That warm-up came with the paper's blocks. Any other was asked for, and is not dropped.
-        schedule = replace(schedule, warm_up=0.0)
     pretrained = bool(real) and architecture == CONFIGURATIONS["compact"].architecture
     if configuration.start:
         network = FORMAT.load(SHD, configuration.start)[0]

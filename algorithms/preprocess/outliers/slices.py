@@ -56,9 +56,9 @@ class Findings:
 
 
 def find_outliers(
-    scan: Scan, mask: np.ndarray, voxel_maps: np.ndarray, axis: int, shaded: bool
+    scan: Scan, mask: np.ndarray, voxel_maps: np.ndarray, axis: int, per_volume_bias: bool
 ) -> Findings:
-    """Judge the slices across ``axis``. ``shaded`` allows each volume a bias field of its own.
+    """Judge the slices across ``axis``. ``per_volume_bias`` allows each volume a bias field of its own.
 
     ``voxel_maps`` (N, 4, 4) take a voxel of the ``mask`` to where each volume shows it.
     """
@@ -68,7 +68,7 @@ def find_outliers(
     brain = binned(mask[..., None].astype("f4"), scan.grid, factors)[0][..., 0]
     to_voxels = np.linalg.inv(scan.affine) @ grid.affine
     maps = np.linalg.inv(to_voxels) @ voxel_maps @ to_voxels
-    stack = _Stack(images.clip(1e-3 * images.mean()), brain, maps, grid, axis, shaded)
+    stack = _Stack(images.clip(1e-3 * images.mean()), brain, maps, grid, axis, per_volume_bias)
     for group in scan.gradients.groups.values():
         if len(group) > 1:
             stack.judge(group, scan.gradients)
@@ -92,11 +92,16 @@ class _Stack:
         maps: np.ndarray,
         grid: Grid,
         axis: int,
-        shaded: bool,
+        per_volume_bias: bool,
     ) -> None:
-        self.images, self.brain, self.maps, self.shaded = images, brain, maps, shaded
+        self.images, self.brain, self.maps, self.per_volume_bias = (
+            images,
+            brain,
+            maps,
+            per_volume_bias,
+        )
         self.in_plane = tuple(other for other in range(3) if other != axis)
-        area = _LEAST_SHADED_AREA if shaded else _LEAST_AREA
+        area = _LEAST_SHADED_AREA if per_volume_bias else _LEAST_AREA
         self.least_pixels = area / grid.voxel_size[list(self.in_plane)].prod()
         self.dropped = np.zeros((len(maps), grid.shape[axis]), bool)
         self.misfit, self.lost = np.full(len(maps), np.nan), np.zeros(len(maps))
@@ -114,7 +119,7 @@ class _Stack:
             # So few directions cannot tell a loss from a tract that runs along one of them.
             for volume in group:
                 self._keep_abrupt(volume, _LEAST_SHADED_LOSS, sides=2)
-        if not self.shaded and gradients[group].determines_tensor and len(group) > 7:
+        if not self.per_volume_bias and gradients[group].determines_tensor and len(group) > 7:
             logs = np.log(
                 np.stack(thread_map(self._mended, zip(group, expected, strict=True)), axis=-1)
             )
@@ -195,14 +200,14 @@ class _Stack:
             spread = np.maximum(
                 spread, np.maximum(by_slice, ndimage.uniform_filter1d(by_slice, 3))
             )
-        least = _LEAST_SHADED_LOSS if self.shaded or len(group) < 6 else _LEAST_LOSS
+        least = _LEAST_SHADED_LOSS if self.per_volume_bias or len(group) < 6 else _LEAST_LOSS
         self.dropped[group] = deviations < -np.maximum(_DEVIATIONS * spread, least)
 
     def _gain(self, image: np.ndarray, expected: np.ndarray, inside: np.ndarray) -> np.ndarray:
         if not inside.any():
             return np.ones_like(image)
         log_ratio = np.log(image / expected)
-        if self.shaded:
+        if self.per_volume_bias:
             return np.exp(robust_field(Cosines.on(image.shape, _COSINES), log_ratio, inside))
         sums = [np.sum(each * inside, axis=self.in_plane) for each in (image, expected)]
         judged = sums[1] > 0.2 * sums[1].max()

@@ -47,7 +47,7 @@ class Distortion:
         voxels[self.encoding.axis] += self.shift
         return Sources(voxels, sources.jacobian * self.jacobian)
 
-    def carried(self, mask: np.ndarray) -> np.ndarray:
+    def unwarp_mask(self, mask: np.ndarray) -> np.ndarray:
         """A mask (X, Y, Z) of the distorted image, around the corrected head."""
         voxels = self.added_to(Sources.unmoved(self.grid.shape)).voxels
         return interpolate(mask.astype(np.float32), voxels) > 0.5

@@ -86,7 +86,7 @@ def check_opposite(
 
 def check_match(fit: PairFit, mask: np.ndarray, partner: Path) -> float:
     """The correlation of the corrected images in the brain. Objects if the fit is doubtful."""
-    brain = fit.distortion.carried(mask) & fit.shared
+    brain = fit.distortion.unwarp_mask(mask) & fit.shared
     score = float(np.corrcoef(fit.corrected[brain], fit.partner[brain])[0, 1])
     cause = (
         f"Even once corrected, the b0 correlates with {partner.name} at only {score:.2f}. The two "

@@ -57,16 +57,13 @@ def target_groups(axes: np.ndarray, size: int) -> list[np.ndarray]:
     """Indices of the unit axes (M, 3) that are predicted together, as in training.
 
     A network that mixes its targets has only seen ``size`` of them, spread over the whole sphere.
-    The last group is filled up with targets that are done already.
+    The last group may be smaller, and is then `filled_up`.
     """
-    left = np.arange(len(axes))
-    if size == 1 or len(axes) <= size:
-        return [left]
-    groups = []
-    while len(left) >= size:
+    left, groups = np.arange(len(axes)), []
+    while size > 1 and len(left) > size:
         groups.append(left[farthest_point_sampling(axes[left], size)])
         left = np.setdiff1d(left, groups[-1])
-    return [*groups, farthest_point_sampling(axes, size, start=left)] if len(left) else groups
+    return [*groups, left]
 
 
 @torch.no_grad()

@@ -47,7 +47,8 @@ def run(args: Namespace) -> None:
     from ....algorithms.dwi.files import read_scan
     from ....algorithms.dwi.nifti import read_mask, write_image
     from ....algorithms.evaluation.alignment import align_rigidly
-    from ....algorithms.evaluation.comparison import METRICS, aligned_reference, compare
+    from ....algorithms.evaluation.comparison import aligned_reference, compare
+    from ....algorithms.evaluation.metric_names import METRICS
     from ....algorithms.io.tables import write_tsv
     from ....algorithms.preprocess.mask import brain_mask
     from ....reports.comparison import comparison_figure

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ....algorithms.io.atomic import staged_folder
 
-#: The fewest that two sites can be harmonised with.
+#: Two at each site.
 _SUBJECTS = 4
 
 
@@ -34,5 +34,5 @@ def run(args: Namespace) -> int:
     flags = ["--random-seed", str(args.random_seed)]
     flags += ["--nprocs", str(args.nprocs)] if args.nprocs else []
     return main([*folders, "participant", *flags, "--streamlines", "5000"]) or main(
-        [*folders, "group", *flags, "--site-column", "site", "--harmonise", "combat"]
+        [*folders, "group", *flags, "--site-column", "site"]
     )

@@ -194,6 +194,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Prepare the training data, train, save the weights and delete the checkpoint."""
+    from ....algorithms.learning.checkpoints import schedule_as_begun
     from ....algorithms.learning.loop import Run
 
     model, checkpoint = MODELS[args.model], _checkpoint(args.out, args.resume)
@@ -201,7 +202,7 @@ def run(args: Namespace) -> None:
     protect_inputs(args.out, vars(args).get("start"))
     configuration = model.configurations[args.config]
     changes = {key: vars(args)[key] for key in _SCHEDULE if vars(args)[key] is not None}
-    schedule = replace(configuration.schedule, **changes)
+    schedule = replace(schedule_as_begun(configuration.schedule, checkpoint), **changes)
 
     cohort, held_out = split_cohort(args)
     real, validation = (_real_heads(model, part) for part in (cohort, held_out))

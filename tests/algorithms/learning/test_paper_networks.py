@@ -8,6 +8,7 @@ import pytest
 
 from ulfdmri.algorithms.errors import InputError
 from ulfdmri.algorithms.fod.shd import training as shd
+from ulfdmri.algorithms.learning.checkpoints import schedule_as_begun
 from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train
 from ulfdmri.algorithms.learning.weights import read_weights
 from ulfdmri.algorithms.simulate.tangles import random_crossings
@@ -63,6 +64,7 @@ def test_a_run_of_an_earlier_release_resumes_with_that_releases_network(tmp_path
     begun, saved = fit(then), read_weights(run.checkpoint, "ulfdmri checkpoint 1")
     del saved.details["recipe"]["architecture"]["normalised"]
     saved.save(run.checkpoint)
+    now = replace(now, schedule=schedule_as_begun(now.schedule, run.checkpoint))
     np.testing.assert_equal(fit(now).arrays, begun.arrays)
     with pytest.raises(InputError, match="another schedule, warm_up"):
         fit(replace(now, schedule=replace(now.schedule, warm_up=0.5)))

@@ -7,6 +7,7 @@ import pytest
 
 import low_field_head
 from testbed import clinical
+from testbed.echo_planar import with_dropouts
 from ulfdmri import brain_mask, read_scan
 from ulfdmri.algorithms.dwi.gradients import Gradients
 from ulfdmri.algorithms.dwi.tensor import fit_tensor
@@ -18,7 +19,6 @@ from ulfdmri.algorithms.preprocess.outliers.screening import VolumeLog, screen_v
 from ulfdmri.algorithms.preprocess.outliers.slices import find_outliers
 from ulfdmri.algorithms.preprocess.outliers.volumes import mislabelled
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.echo_planar import with_dropouts
 from ulfdmri.algorithms.simulate.effects import Effects
 from ulfdmri.algorithms.simulate.protocols import shell_gradients, ulf_grid
 from ulfdmri.algorithms.simulate.scanner import acquire

@@ -3,13 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from testbed.echo_planar import distorted
 from testbed.echo_planar_study import MM_PER_HERTZ, Session
 from ulfdmri.algorithms.dwi.phase_encoding import PhaseEncoding
 from ulfdmri.algorithms.preprocess.susceptibility.distortion import LEAST_JACOBIAN, unfolded
 from ulfdmri.algorithms.preprocess.susceptibility.echo_planar import EchoPlanarImage
 from ulfdmri.algorithms.preprocess.susceptibility.reverse import fit_pair
 from ulfdmri.algorithms.simulate.brain import synthetic_brain
-from ulfdmri.algorithms.simulate.echo_planar import distorted
 from ulfdmri.algorithms.simulate.protocols import shell_gradients
 
 

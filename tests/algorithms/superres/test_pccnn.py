@@ -96,13 +96,14 @@ def test_the_papers_network_has_the_papers_size_and_predicts_as_it_is_trained():
     assert found.std(axis=-1).min() > 1e-3
 
     groups = inference.target_groups(table.directions, 20)
-    assert [len(set(group)) for group in groups] == [20] * 3
+    assert [len(set(group)) for group in groups] == [20, 20, 5]
     assert set(np.concatenate(groups)) == set(range(45))
-    wanted = table[groups[-1]]
+    wanted = inference.filled_up(table[groups[-1]], 20)
+    assert len(wanted) == 20
     example = shell.channels(wanted) | shell.tables(wanted, np.zeros(3))
     example = {name: torch.as_tensor(array) for name, array in example.items()}
     trained = network(example["given"], example["wanted"], network.kernels(example))
-    np.testing.assert_allclose(found[..., groups[-1]], trained.permute(1, 2, 3, 0), atol=1e-4)
+    np.testing.assert_allclose(found[..., groups[-1]], trained[:5].permute(1, 2, 3, 0), atol=1e-4)
 
 
 @torch.no_grad()

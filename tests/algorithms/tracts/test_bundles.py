@@ -84,7 +84,7 @@ def test_a_severed_bundle_is_not_found():
 
 def test_streamlines_that_cross_noise_make_no_bundle():
     axes = normalised(np.random.default_rng(0).normal(size=(*GRID.shape, 3)))
-    with pytest.warns(ScanWarning, match="did not run along the fibres"):
+    with pytest.warns(ScanWarning, match="ran across the fibres"):
         assert not bundles_of(lobe(axes, order=4), [RIGHT])[0].found
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import signal
 
-from ..dwi.grids import Grid
-from ..dwi.sampling import spline_matrix
-from ..dwi.scan import Scan
-from .fields import smooth_fields, standardised
+from ulfdmri.algorithms.dwi.grids import Grid
+from ulfdmri.algorithms.dwi.sampling import spline_matrix
+from ulfdmri.algorithms.dwi.scan import Scan
+from ulfdmri.algorithms.simulate.fields import smooth_fields, standardised
 
 # These values were chosen by hand, to resemble the fields of real scans at 3 T.
 #: The frontal sinus and the two mastoids: their places as shares of the brain's box, in RAS+.
