@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 VERSION := $(shell sed -n "s/^version = //p" setup.cfg)
-TABLE ?= $(shell grep -l '^if __name__' benchmarks/*.py | xargs -n 1 basename -s .py)
+TABLE ?= $(shell grep -l '^if __name__' --exclude=fetch.py benchmarks/*.py | xargs -n 1 basename -s .py)
 
 # A variable that names a file or a folder of this machine also brings it into the build.
 here = $(shell test $(1) '$($(2))' && echo yes)

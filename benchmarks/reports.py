@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.app_speed import run_app, write_ulf_subject
 from benchmarks.common import print_table
+from testbed.browser import chromium
 from testbed.cohort import simulate_cohort, write_outputs
 from ulfdmri import run_app as run_in_process
 from ulfdmri.outputs.names import FIGURE

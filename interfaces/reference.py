@@ -14,11 +14,11 @@ from ..algorithms.errors import InputError, ProcessingError, warn
 from ..algorithms.evaluation.alignment import align_rigidly
 from ..algorithms.evaluation.comparison import (
     MAPS,
-    METRICS,
     Comparison,
     aligned_reference,
     compare,
 )
+from ..algorithms.evaluation.metric_names import METRICS
 from ..algorithms.tracts.files import read_fod
 from ..outputs import names
 from ..reports.comparison import CAPTION, comparison_figure

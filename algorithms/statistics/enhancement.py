@@ -57,8 +57,9 @@ def _scores(t: np.ndarray, order: np.ndarray, neighbours: np.ndarray) -> np.ndar
                 size[voxel] += size[other]
     scores = np.zeros(count)
     for voxel in order[::-1]:
-        above, below = np.float64(abs(t[voxel])), 0.0
+        cubes = np.float64(abs(t[voxel])) ** 3
         if parent[voxel] >= 0:
-            below, scores[voxel] = abs(t[parent[voxel]]), scores[parent[voxel]]
-        scores[voxel] += np.sqrt(size[voxel]) * (above**3 - below**3) / 3
+            cubes -= np.float64(abs(t[parent[voxel]])) ** 3
+            scores[voxel] = scores[parent[voxel]]
+        scores[voxel] += np.sqrt(size[voxel]) * cubes / 3
     return scores

@@ -80,8 +80,8 @@ def _in_order(dataset: Path, names: list[str], years: Mapping[str, float]) -> li
     for column in (VISIT_ORDER, "acq_time"):
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             times = scan_variables(dataset, names, [column], [])[column].str.zfill(4)
-    people = {name: ScanId.of(name).subject for name in names}
-    keys = pd.DataFrame({"person": people, "time": times, "age": years}, names)
+    subjects = {name: ScanId.of(name).subject for name in names}
+    keys = pd.DataFrame({"person": subjects, "time": times, "age": years}, names)
     for column, blank in ("time", ""), ("age", 0):
         known = keys[column].notna().groupby(keys.person).transform("all")
         keys[column] = keys[column].astype(object).where(known.astype(bool), blank)

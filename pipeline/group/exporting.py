@@ -54,7 +54,8 @@ def export_of(
     with warnings.catch_warnings(action="ignore", category=ScanWarning):
         order = visit_order(dataset, scans)
     renamed = _without_dates([*scans, *(each.scan.name for each in outputs.left_out)])
-    exported, files = {}, {}
+    exported = {}
+    files: dict[str, Path] = {}
     for scan in outputs.scans:
         name = renamed[scan.name]
         own = {

@@ -4,7 +4,7 @@ import json
 import re
 import zipfile
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,7 +40,10 @@ def pool(files: Sequence[Path], folder: Path) -> pd.DataFrame:
         with opened(path) as (export, _):
             exports[path] = export
     units, prefixes = _units(exports), _prefixes(exports)
-    root, origins, rows, left_out = folder / OUTPUT, {}, {}, {}
+    root = folder / OUTPUT
+    origins: dict[str, Path] = {}
+    left_out: dict[str, list[str]] = {}
+    rows = {}
     Derivatives(root).create()
     for path, export in exports.items():
         prefix = f"sub-{prefixes[export.site]}"
@@ -102,7 +105,7 @@ def _units(exports: Mapping[Path, Export]) -> dict[str, str | None]:
 
 def _prefixes(exports: Mapping[Path, Export]) -> dict[str, str]:
     """What goes before each site's labels: nothing, unless two sites have one in common."""
-    labels = defaultdict(set)
+    labels: dict[str, set[str]] = defaultdict(set)
     for export in exports.values():
         labels[export.site] |= {ScanId.of(n).subject for n in (*export.scans, *export.left_out)}
     prefixes = {site: re.sub(r"[^A-Za-z0-9]", "", site) for site in labels}
@@ -176,29 +179,31 @@ def _write_people(folder: Path, scans: pd.DataFrame, units: Mapping[str, str | N
 
 
 def _warn_of_differences(scans: Sequence[ScanOutputs], sites: pd.Series) -> None:
-    protocols = protocols_of(scans)
-
-    def differ(topic: str, values: Callable[[ScanOutputs], Iterable[str]], advice: str) -> None:
+    def differ(topic: str, values: Mapping[str, Iterable[str]], advice: str) -> None:
         found = defaultdict(set)
-        for scan in scans:
-            for value in filter(None, values(scan)):
-                found[value].add(sites[scan.name])
+        for scan, own_values in values.items():
+            for value in filter(None, own_values):
+                found[value].add(sites[scan])
         everywhere = set().union(*found.values())
         if unshared := {value: own for value, own in found.items() if own != everywhere}:
             named = (f"{value} ({listed(sorted(own))})" for value, own in sorted(unshared.items()))
             warn(f"The sites differ in {topic}: {'; '.join(named)}. {advice}")
 
     again = "Have all sites run one version with the same flags."
-    differ("their version of ulfdmri", lambda s: [s.record.versions.get("ulfdmri", "")], again)
+    differ(
+        "their version of ulfdmri",
+        {s.name: [s.record.versions.get("ulfdmri", "")] for s in scans},
+        again,
+    )
     differ(
         "protocol",
-        lambda scan: [protocols.get(scan.name, "")],
+        {name: [words] for name, words in protocols_of(scans).items()},
         "Give --site-column site, which allows for an offset, though not for other noise or blur.",
     )
-    differ("their methods", lambda scan: scan.methods, again)
+    differ("their methods", {scan.name: scan.methods for scan in scans}, again)
     for kind in Kind:
         own = Measures(kind, stack_scans({scan.name: scan.tables.get(kind) for scan in scans}))
         if len(own.rows):
             warn_of_pooling(own.rows.scan, own.labels, own.rows[MEASURED_IN], kind.title())
             labels = own.labels.groupby(own.rows.scan).unique()
-            differ(f"their {kind}s", lambda scan, known=labels: known.get(scan.name, ()), again)
+            differ(f"their {kind}s", labels, again)

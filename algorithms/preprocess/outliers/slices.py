@@ -58,7 +58,7 @@ class Findings:
 def find_outliers(
     scan: Scan, mask: np.ndarray, voxel_maps: np.ndarray, axis: int, per_volume_bias: bool
 ) -> Findings:
-    """Judge the slices across ``axis``. ``per_volume_bias`` allows each volume a bias field of its own.
+    """Judge the slices across ``axis``. ``per_volume_bias`` allows each volume its own bias.
 
     ``voxel_maps`` (N, 4, 4) take a voxel of the ``mask`` to where each volume shows it.
     """

@@ -23,10 +23,11 @@ def predict(
     )
     x, y, z = channels.shape[:3]
     # The far faces are reflected until the sides halve at every level.
-    padded = np.ix_(*(np.pad(np.arange(n), (0, -n % stride), "symmetric") for n in (x, y, z)))
+    lines = (np.pad(np.arange(n), (0, -n % stride), "symmetric") for n in (x, y, z))
+    i, j, k = map(torch.from_numpy, np.ix_(*lines))
 
     def through(axes: tuple[int, ...]) -> torch.Tensor:
-        fine = network.upsampled(mirrored(image, axes)[:, *padded], conditioning)
+        fine = network.upsampled(mirrored(image, axes)[:, i, j, k], conditioning)
         return mirrored(fine[:, : 2 * x, : 2 * y, : 2 * z], axes)
 
     first, *others = MIRRORS if mirrors else MIRRORS[:1]

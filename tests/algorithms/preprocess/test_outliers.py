@@ -64,7 +64,7 @@ def test_the_voxel_maps_are_the_affine_warps():
 def test_dropped_slices_are_found_and_their_fa_error_is_undone(axis):
     clean, mask, maps = high_field().scan, high_field().mask, motion().voxel_maps
     damaged, dropped = with_dropouts(clean, mask, 0.06, np.random.default_rng(0), axis)
-    findings = find_outliers(damaged, mask, maps, axis, shaded=False)
+    findings = find_outliers(damaged, mask, maps, axis, per_volume_bias=False)
     np.testing.assert_array_equal(findings.dropped, dropped)
     mended = with_slices_replaced(damaged, mask, maps, axis, findings)
     truth, *others = (
@@ -77,7 +77,7 @@ def test_dropped_slices_are_found_and_their_fa_error_is_undone(axis):
 def test_a_lost_slice_of_the_only_b0():
     clean, mask, maps = high_field().scan, high_field().mask, motion().voxel_maps
     damaged = altered(clean, np.s_[:, :, 24, 0], 0.2 * clean.data[:, :, 24, 0])
-    findings = find_outliers(damaged, mask, maps, 2, shaded=False)
+    findings = find_outliers(damaged, mask, maps, 2, per_volume_bias=False)
     assert np.argwhere(findings.dropped).tolist() == [[0, 24]]
     mended = with_slices_replaced(damaged, mask, maps, 2, findings)
     ratio = mended.data[:, :, 24, 0] / clean.data[:, :, 24, 0]
@@ -104,7 +104,7 @@ def test_a_drop_out_among_three_directions_is_replaced():
     clean, mask = clinical.few_directions(high_field().scan, 3), high_field().mask
     maps, damaged = rigid(clean, mask).voxel_maps, clean.with_data(clean.data.copy())
     damaged.data[:, :, [20, 21, 26], 2] *= 0.4
-    findings = find_outliers(damaged, mask, maps, 2, shaded=False)
+    findings = find_outliers(damaged, mask, maps, 2, per_volume_bias=False)
     assert np.argwhere(findings.dropped).tolist() == [[2, 20], [2, 21], [2, 26]]
     ratio = with_slices_replaced(damaged, mask, maps, 2, findings).data / clean.data
     assert np.median(ratio[:, :, 21, 2][mask[:, :, 21]]) == pytest.approx(1, abs=0.08)
@@ -161,7 +161,9 @@ def test_a_ghosted_volume_is_ruined_at_64_mt():
             0.8 * image + 0.5 * np.roll(image, 14, axis=1) * np.cos(np.arange(64) / 1.5)[:, None]
         ),
     )
-    findings = find_outliers(scan, mask, Motion.at_rest(scan, mask).voxel_maps, 2, shaded=True)
+    findings = find_outliers(
+        scan, mask, Motion.at_rest(scan, mask).voxel_maps, 2, per_volume_bias=True
+    )
     assert list(findings.ruined) == [4]
 
 
