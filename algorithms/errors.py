@@ -58,7 +58,8 @@ def handling_warnings(handle: Callable[[ScanWarning], None]) -> Iterator[None]:
             usual(message, *rest, **more)
 
     with warnings.catch_warnings(action="default", category=ScanWarning):
-        usual, warnings.showwarning = warnings.showwarning, show
+        usual = warnings.showwarning
+        warnings.showwarning = show
         yield
 
 

@@ -36,7 +36,8 @@ class CorrectBias(Step):
         field = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         path = self.optional_path("template")
         template = TemplateTransform.load(path) if path else None
         method = BIAS.methods[self.inputs.method]
@@ -71,7 +72,8 @@ class CorrectBias(Step):
 def _show_common_field(
     recorder: Recorder, before: Scan, after: Scan, field: np.ndarray, mask: np.ndarray
 ) -> None:
-    grid, first_b0 = before.grid, int(before.gradients.is_b0.argmax())
+    grid = before.grid
+    first_b0 = int(before.gradients.is_b0.argmax())
     rows = [
         Row(label, scan.mean_b0, grid, window(scan.mean_b0, mask))
         for label, scan in (("Before", before), ("After", after))

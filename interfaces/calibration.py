@@ -21,7 +21,8 @@ class Calibrate(Step):
     output_spec = ScanOutputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         calibration = Calibration.load(Path(self.inputs.calibration))
         faults = "gain and b-value error" if calibration.separated.any() else "gain"
         origin = (

@@ -28,8 +28,10 @@ class FindLesions(Step):
         from ..algorithms.regions.restriction import find_restriction
         from ..algorithms.registration.registration import register_template
 
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
-        atlas, template = load_atlas(self.optional_path("atlas")), None
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
+        atlas = load_atlas(self.optional_path("atlas"))
+        template = None
         # The scan is registered again without its lesions, and that step reports.
         with (
             suppress(ProcessingError),

@@ -38,8 +38,11 @@ class FitFod(Step):
         fod = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, name, fine = load_scan(self.inputs.scan), self.inputs.method, self.inputs.fine
-        method, grid = recorder.cite(FOD.methods[name]), scan.grid
+        scan = load_scan(self.inputs.scan)
+        name = self.inputs.method
+        fine = self.inputs.fine
+        method = recorder.cite(FOD.methods[name])
+        grid = scan.grid
         upsampled = self.optional_path("upsampled_scan") is not None
         fitted = load_scan(self.inputs.upsampled_scan) if upsampled else scan
         if self.inputs.acquired_voxel_size:

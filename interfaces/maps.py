@@ -46,11 +46,10 @@ class SaveSeries(Step):
         metadata = traits.Dict(mandatory=True, desc="what stays true of the input's sidecar")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, res = load_scan(self.inputs.scan), names.res(self.inputs.fine)
-        mask, bits = (
-            load_mask(self.inputs.mask),
-            INFERRED_BITS if self.inputs.fine else SERIES_BITS,
-        )
+        scan = load_scan(self.inputs.scan)
+        res = names.res(self.inputs.fine)
+        mask = load_mask(self.inputs.mask)
+        bits = INFERRED_BITS if self.inputs.fine else SERIES_BITS
         if self.inputs.fine:
             distance = ndimage.distance_transform_edt(~mask, scan.grid.voxel_size)
             scan.data[distance > _FINE_MARGIN] = 0
@@ -68,9 +67,11 @@ class FitTensor(Step):
         tensor = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         fine = self.inputs.fine
-        tensor, grid = fit_tensor(scan, mask), scan.grid
+        tensor = fit_tensor(scan, mask)
+        grid = scan.grid
         highest = scan.gradients.bvals[tensor_volumes(scan.gradients)].max()
         recorder.describe(
             f"Tensors were fitted to the volumes up to b={highest:.0f} s/mm² by iteratively "
@@ -120,9 +121,11 @@ class FitAdc(Step):
     input_spec = GridInputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         fine = self.inputs.fine
-        (adc, trace), grid = fit_adc(scan, mask), scan.grid
+        (adc, trace) = fit_adc(scan, mask)
+        grid = scan.grid
         note(
             "Tensors, FODs and tracts need 6 well spread directions, and this scan has "
             f"{scan.gradients.weighting}. It gets ADC and trace maps."

@@ -31,17 +31,18 @@ class FitMicrostructure(Step):
         maps = File(desc="ScalarMaps, by their columns' names")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, images = load_scan(self.inputs.scan), {}
-        mask, grid = load_mask(self.inputs.mask) & (scan.mean_b0 > 0), scan.grid
+        scan = load_scan(self.inputs.scan)
+        images = {}
+        mask = load_mask(self.inputs.mask) & (scan.mean_b0 > 0)
+        grid = scan.grid
         _warn_unless_living(scan, mask, self.inputs.models)
         for model in self.inputs.models:
-            method, rows = recorder.cite(MICROSTRUCTURE[model]), []
+            method = recorder.cite(MICROSTRUCTURE[model])
+            rows = []
             for parameter, image in method(scan, mask).items():
                 measure = MICROSTRUCTURE_MEASURES[model][parameter]
-                name, about = (
-                    names.MODEL_MAP(model=model, param=parameter),
-                    {"Description": method.description},
-                )
+                name = names.MODEL_MAP(model=model, param=parameter)
+                about = {"Description": method.description}
                 recorder.image(
                     name,
                     image,

@@ -21,7 +21,8 @@ class EstimateMotion(Step):
         motion = File(desc="a Motion")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         motion: Motion = recorder.cite(MOTION.methods[self.inputs.method])(scan, mask)
         if motion.degree is not None and not motion.displacement.any():
             note("The volumes lie alike within the error of the estimate, so none was moved.")

@@ -46,18 +46,15 @@ class RepairOutliers(Step):
         motion = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         path = self.optional_path("motion")
         log: VolumeLog = load_object(self.inputs.volumes)
         motion: Motion = load_object(path) if path else Motion.at_rest(scan, mask)
-        geometry, repair = (
-            (mask, motion.voxel_maps, self.inputs.slice_axis),
-            bool(self.inputs.method),
-        )
-        findings, numbers = (
-            find_outliers(scan, *geometry, self.inputs.per_volume_bias),
-            log.numbers.tolist(),
-        )
+        geometry = (mask, motion.voxel_maps, self.inputs.slice_axis)
+        repair = bool(self.inputs.method)
+        findings = find_outliers(scan, *geometry, self.inputs.per_volume_bias)
+        numbers = log.numbers.tolist()
         kept, log = log.without(findings.ruined, scan.gradients, repair)
         lost, unpredicted = (
             {
@@ -85,7 +82,8 @@ class RepairOutliers(Step):
             _show(recorder, scan, mended, mask, numbers.index(worst), worst, lost[worst])
         misfit = dict(zip(numbers, findings.misfit.tolist(), strict=True))
         log = replace(log, misfit=misfit, replaced=lost if repair else {})
-        whole, changed = bool(kept.all()), mended is not scan
+        whole = bool(kept.all())
+        changed = mended is not scan
         del scan
         return {
             "scan": save_scan(mended if whole else mended.select(kept))

@@ -36,11 +36,10 @@ class WeighStreamlines(Step):
         values = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        tractogram, (tensor, grid) = (
-            load_tractogram(self.inputs.tractogram),
-            load_tensor(self.inputs.tensor),
-        )
-        maps, fod = ScalarMaps.of_tensor(tensor, grid), load_image(self.inputs.fod)[0]
+        tractogram = load_tractogram(self.inputs.tractogram)
+        (tensor, grid) = load_tensor(self.inputs.tensor)
+        maps = ScalarMaps.of_tensor(tensor, grid)
+        fod = load_image(self.inputs.fod)[0]
         # The FOD is a share of each voxel's b0.
         fod *= (tensor.s0 / np.median(tensor.s0[maps.fitted]))[..., None]
         weights = streamline_weights(tractogram, fod, white_matter_of(tensor), grid)
@@ -65,7 +64,8 @@ class Parcellate(Step):
         streamline_values = File(exists=True)
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        label, parcellation = self.inputs.files.label, Parcellation.read(self.inputs.files)
+        label = self.inputs.files.label
+        parcellation = Parcellation.read(self.inputs.files)
         maps, acquired = maps_of_both_grids(self)
         image = np.full(maps.grid.shape, -1)
         if path := self.optional_path("template"):
@@ -104,7 +104,8 @@ class Parcellate(Step):
     def _record_labels(
         self, recorder: Recorder, parcellation: Parcellation, image: np.ndarray, maps: ScalarMaps
     ) -> None:
-        label, source = self.inputs.files.label, Path(self.inputs.files.image).name
+        label = self.inputs.files.label
+        source = Path(self.inputs.files.image).name
         name = names.PARCELLATION(seg=label, res=names.res(self.inputs.fine))
         recorder.image(
             name,
@@ -131,10 +132,8 @@ class Parcellate(Step):
     def _record_connectome(
         self, recorder: Recorder, parcellation: Parcellation, ends: np.ndarray, seen: np.ndarray
     ) -> None:
-        label, matrices = (
-            self.inputs.files.label,
-            connectivity(ends, seen, *load_object(self.inputs.streamline_values)),
-        )
+        label = self.inputs.files.label
+        matrices = connectivity(ends, seen, *load_object(self.inputs.streamline_values))
         for measure, matrix in matrices.items():
             path = recorder.file(
                 names.MATRIX(seg=label, meas=measure),

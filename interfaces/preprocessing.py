@@ -113,7 +113,8 @@ class Denoise(Step):
     input_spec, output_spec = MethodInputs, ScanOutputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         clean = recorder.cite(DENOISING.methods[self.inputs.method])(scan, mask)
         volume = int(scan.gradients.bvals.argmax())
         figure = before_and_after(scan.data[..., volume], clean.data[..., volume], mask, scan.grid)
@@ -131,7 +132,8 @@ class Unring(Step):
     output_spec = ScanOutputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         clean = recorder.cite(UNRINGING.methods[self.inputs.method])(scan, self.inputs.slice_axis)
         figure = before_and_after(scan.mean_b0, clean.mean_b0, mask, scan.grid)
         caption = "The mean b0. The change should be ripples beside sharp edges."
@@ -154,7 +156,8 @@ class MaskBrain(Step):
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         scan = load_scan(self.inputs.scan)
-        path, grid = self.optional_path("given_mask"), scan.grid
+        path = self.optional_path("given_mask")
+        grid = scan.grid
         mask = given_mask(path, scan) if path else brain_mask(scan)
         if path:
             recorder.describe("The brain mask was given.")

@@ -28,7 +28,8 @@ class CheckDiffusivity(Step):
         age = traits.Float(desc="in years")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         adc, share = check_diffusivity(
             scan,
             without_lesion(self, mask, scan.grid),
@@ -55,7 +56,8 @@ class MeasureQuality(Step):
         region = mask = load_mask(self.inputs.mask)
         metrics = recorder.record.quality
         if path := self.optional_path("tensor"):
-            scan, tensor = load_scan(self.inputs.scan), load_tensor(path)[0]
+            scan = load_scan(self.inputs.scan)
+            tensor = load_tensor(path)[0]
             region = quality.white_matter(tensor)
             residuals = quality.fit_residuals(scan, tensor, mask)
             metrics |= {
@@ -74,7 +76,8 @@ class MeasureQuality(Step):
             recorder.figure("residuals", plot, "Misfit of the tensor", caption)
             _warn_of_doubtful_fit(metrics)
             del scan
-        raw, aligned = load_scan(self.inputs.raw_scan), self.optional_path("aligned_scan")
+        raw = load_scan(self.inputs.raw_scan)
+        aligned = self.optional_path("aligned_scan")
         if aligned:
             metrics |= quality.signal_to_noise(load_scan(aligned), mask, region, raw)
         else:

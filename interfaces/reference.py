@@ -77,7 +77,8 @@ class CompareWithReference(Step):
         )
         other = read_series([SeriesFiles(image, bval, bvec)])
         other_mask = read_mask(Path(inputs.reference_mask), other.grid)
-        scan, mask = load_scan(inputs.acquired_scan), load_mask(inputs.acquired_mask)
+        scan = load_scan(inputs.acquired_scan)
+        mask = load_mask(inputs.acquired_mask)
         transform, score = align_rigidly(scan, mask, other, other_mask)
 
         other_fod = None

@@ -70,7 +70,9 @@ class MeasureRegions(Step):
         bundles = [each for each in bundles if each.definition.digest in atlas.bundles]
         regions = [Region(name, side) for name in TISSUES for side in SIDES]
         ventricles = [Region(VENTRICLES, side) for side in SIDES]
-        template, lesion, fluid = None, read_lesion(self), acquired_fluid(self)
+        template = None
+        lesion = read_lesion(self)
+        fluid = acquired_fluid(self)
         if registration := self.optional_path("template"):
             template = TemplateTransform.load(registration)
             regions = tissue_regions(fluid, maps.fitted, maps.grid, atlas, template)
@@ -130,7 +132,8 @@ def maps_of_both_grids(step: Step) -> tuple[ScalarMaps, ScalarMaps]:
 
 def acquired_fluid(step: Step) -> Fluid:
     """That of a step's ``acquired_scan``. A lesion holds none, so that all of it counts."""
-    scan, mask = load_scan(step.inputs.acquired_scan), load_mask(step.inputs.acquired_mask)
+    scan = load_scan(step.inputs.acquired_scan)
+    mask = load_mask(step.inputs.acquired_mask)
     if lesion := read_lesion(step):
         mask = mask & (lesion.share_at(scan.grid.points()) < 0.5)
     return Fluid.of(scan, mask)

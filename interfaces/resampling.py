@@ -54,10 +54,8 @@ class CollectRun(Step):
         runs = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        earlier, fields = (
-            self.optional_path("earlier"),
-            ("scan", "mask", "volumes", "motion", "distortion"),
-        )
+        earlier = self.optional_path("earlier")
+        fields = ("scan", "mask", "volumes", "motion", "distortion")
         files = {field: self.optional_path(field) for field in fields}
         runs = [*(load_object(earlier) if earlier else []), (self.inputs.name, files)]
         return {"runs": save_object("runs", runs)}
@@ -80,7 +78,8 @@ class Resample(Step):
         collected = load_object(self.inputs.runs)
         runs = [_load_run(name, files) for name, files in collected]
         logs: list[VolumeLog] = [load_object(files["volumes"]) for _, files in collected]
-        main, moves = runs[self.inputs.main_run], [np.eye(4)]
+        main = runs[self.inputs.main_run]
+        moves = [np.eye(4)]
         if len(runs) > 1:
             joined = combine(runs, main)
             if isdefined(self.inputs.slice_axis):
@@ -119,7 +118,8 @@ def _load_run(name: str, files: dict[str, Path]) -> Run:
 def _record_motion(
     recorder: Recorder, run: Run, log: VolumeLog, corrected: Scan, start: int, mask: np.ndarray
 ) -> None:
-    motion, worst = run.motion, int(run.motion.displacement.argmax())
+    motion = run.motion
+    worst = int(run.motion.displacement.argmax())
     if (moved := motion.displacement[worst]) > _LARGE_MOVE * run.scan.acquired_voxel_size.max():
         warn(
             recorder.of_run(
@@ -173,7 +173,8 @@ def _record_volumes(recorder: Recorder, runs: list[Run], logs: list[VolumeLog]) 
     rows: list[dict[str, Any]] = []
     place = 0
     for run, log in zip(runs, logs, strict=True):
-        motion, own = run.motion, {}
+        motion = run.motion
+        own = {}
         poses = np.column_stack([motion.displacement, motion.translations, motion.rotations])
         for index, number in enumerate(log.numbers.tolist()):
             own[number] = {

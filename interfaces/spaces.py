@@ -54,14 +54,16 @@ class MapToTemplate(Step):
         voxel_size = traits.Float(desc="in mm, in place of the anatomy's own")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        label, grid = self.inputs.label, load_image(self.inputs.mask)[1]
+        label = self.inputs.label
+        grid = load_image(self.inputs.mask)[1]
         if not self.optional_path("template"):
             note(f"No map is in {label} space, since the scan is not registered to the template.")
             return {}
         anatomy, target = read_image(Path(self.inputs.anatomy))
         to_atlas, from_atlas = self._link(anatomy, target)
         if size := self.inputs.voxel_size:
-            own, target = target, target.with_resolution(size)
+            own = target
+            target = target.with_resolution(size)
             anatomy = regrid(anatomy, own, target, 1)
         atlas = TemplateTransform.load(Path(self.inputs.template))
         pull = spaces.displacement_field(lambda points: atlas.to_scan(to_atlas(points)), target)
@@ -101,10 +103,13 @@ class MapToAnatomy(Step):
         acquired_mask = File(exists=True, mandatory=True)
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        label, anatomy = self.inputs.label, Anatomy.read(Path(self.inputs.anatomy))
-        scan, mask = load_scan(self.inputs.acquired_scan), load_mask(self.inputs.acquired_mask)
+        label = self.inputs.label
+        anatomy = Anatomy.read(Path(self.inputs.anatomy))
+        scan = load_scan(self.inputs.acquired_scan)
+        mask = load_mask(self.inputs.acquired_mask)
         move = align_anatomy(anatomy, scan, mask)
-        back, grid = np.linalg.inv(move), anatomy.grid
+        back = np.linalg.inv(move)
+        grid = anatomy.grid
         for ends, pull in ((("scan", label), back), ((label, "scan"), move)):
             name = names.RIGID_TRANSFORM(**names.between(*ends))
             spaces.write_itk_affine(recorder.file(name, Description="ITK rigid transform"), pull)
@@ -131,7 +136,8 @@ def _save_maps(
     reference: str,
 ) -> None:
     """``points`` (X, Y, Z, 3) are the scan's, for the ``target``'s voxels within a ``box``."""
-    label, res = step.inputs.label, step.inputs.resolution or None
+    label = step.inputs.label
+    res = step.inputs.resolution or None
     mask, grid = load_image(step.inputs.mask)
     about: dict[str, Any] = {
         "xform_code": read_xform_code(Path(step.inputs.anatomy)),
@@ -146,7 +152,8 @@ def _save_maps(
         sidecar["SourceVoxelSize"] = source.voxel_size.round(3).tolist()
         recorder.image(name, whole, target, blank, **sidecar, **about)
 
-    coverage, shown = sample(mask, grid, points), target.cropped(box)
+    coverage = sample(mask, grid, points)
+    shown = target.cropped(box)
     inside = coverage >= 0.5
     save(names.MASK(space=label, res=res), inside, grid, Type="Brain")
     rows = [Row(label, anatomy[box], shown, window(anatomy[box], inside), outline=inside)]

@@ -27,7 +27,8 @@ class SuperResolve(Step):
         mask = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         target = scan.grid.with_resolution(self.inputs.resolution)
         method = recorder.cite(SUPERRES.methods[self.inputs.method])
         options = SuperresOptions(self.inputs.device, self.optional_path("weights"))

@@ -37,8 +37,11 @@ class EstimateDistortion(Step):
         distortion = File(desc="a Distortion, unless the images contradict the sidecars")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
-        b0, source, grid = scan.gradients.is_b0, self.inputs.source, scan.grid
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
+        b0 = scan.gradients.is_b0
+        source = self.inputs.source
+        grid = scan.grid
         image = load_object(self.inputs.motion).select(b0).apply(scan.select(b0)).mean_b0
         own = EchoPlanarImage(image, grid, self.inputs.encoding)
         figures = {}
@@ -111,7 +114,8 @@ def _record_figures(recorder: Recorder, figures: dict[str, float]) -> None:
 
 
 def _save(recorder: Recorder, distortion: Distortion, source: str) -> None:
-    grid, axis = distortion.grid, "ijk"[distortion.encoding.axis]
+    grid = distortion.grid
+    axis = "ijk"[distortion.encoding.axis]
     common: dict[str, Any] = {"may_be_blank": True, "SkullStripped": False}
     description = f"How far each voxel was displaced toward higher {axis}, from {source}"
     recorder.image(

@@ -32,7 +32,8 @@ class RegisterTemplate(Step):
         # PyTorch is loaded only by runs that need it.
         from ..algorithms.registration.registration import register_template
 
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         lesion = read_lesion(self)
         if lesion:
             lesion.check_within(mask, scan.grid)

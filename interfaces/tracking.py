@@ -54,8 +54,10 @@ class Track(Step):
         bundles = File(desc="a list of Bundle")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        (fod, grid), mask = load_image(self.inputs.fod), load_mask(self.inputs.mask)
-        tensor, seed = load_tensor(self.inputs.tensor)[0], self.inputs.random_seed
+        (fod, grid) = load_image(self.inputs.fod)
+        mask = load_mask(self.inputs.mask)
+        tensor = load_tensor(self.inputs.tensor)[0]
+        seed = self.inputs.random_seed
         method = recorder.cite(TRACKERS[self.inputs.method])
         tracker = method(fibre_field(fod, grid, mask, tensor.fa, tensor.md, tensor.s0))
 
@@ -65,7 +67,8 @@ class Track(Step):
         figure = partial(tractogram_figure, whole_brain[:SHOWN], mask, grid)
         recorder.figure("tractogram", figure, "Tractogram", caption)
 
-        path, age = self.optional_path("template"), self.optional("age")
+        path = self.optional_path("template")
+        age = self.optional("age")
         template = TemplateTransform.load(path) if path else None
         infant = template is not None and is_infant(age, template.brain_volume(load_atlas()))
         definitions = load_definitions(self.optional_path("definitions"))

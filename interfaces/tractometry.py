@@ -60,7 +60,8 @@ class MeasureTracts(Step):
         bundles: list[Bundle] = load_object(self.inputs.bundles)
         finest = ScalarMaps.of_tensor(*load_tensor(self.inputs.tensor))
         if path := self.optional_path("template"):
-            atlas, template = load_atlas(self.optional_path("atlas")), TemplateTransform.load(path)
+            atlas = load_atlas(self.optional_path("atlas"))
+            template = TemplateTransform.load(path)
             healthy = without_lesion(self, finest.fitted, finest.grid)
             bundles = with_maps(bundles, finest, atlas, template, acquired_fluid(self), healthy)
             _record_definitions(recorder, bundles)
@@ -98,7 +99,8 @@ class MeasureTracts(Step):
     def _standard_errors(
         self, recorder: Recorder, bundles: list[Bundle], finest: ScalarMaps
     ) -> list[Row]:
-        scan, noisy = load_scan(self.inputs.acquired_scan), self.optional_path("noisy_scan")
+        scan = load_scan(self.inputs.acquired_scan)
+        noisy = self.optional_path("noisy_scan")
         noise = noise_density(
             load_scan(noisy) if noisy else scan, load_mask(self.inputs.acquired_mask)
         )

@@ -33,7 +33,8 @@ class UpsampleDirections(Step):
         upsampled_scan = File()
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        scan, mask = load_scan(self.inputs.scan), load_mask(self.inputs.mask)
+        scan = load_scan(self.inputs.scan)
+        mask = load_mask(self.inputs.mask)
         table = Gradients(np.array(self.inputs.bvals), np.array(self.inputs.directions))
         method = recorder.cite(UPSAMPLING.methods[self.inputs.method])
         options = SuperresOptions(self.inputs.device, self.optional_path("weights"))

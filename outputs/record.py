@@ -95,9 +95,11 @@ class ProcessingRecord:
     def fail(self, error: BaseException) -> None:
         """Set ``failure`` and ``failure_kind`` from an exception."""
         if isinstance(error, InputError):
-            self.failure, self.failure_kind = str(error), "input"
+            self.failure = str(error)
+            self.failure_kind = "input"
         elif isinstance(error, OSError) and error.errno in _CANNOT_WRITE:
-            self.failure, self.failure_kind = cannot_write(error), "output"
+            self.failure = cannot_write(error)
+            self.failure_kind = "output"
         else:
             known = isinstance(error, ProcessingError)
             self.failure = str(error) if known else f"{type(error).__name__}: {error}"
@@ -115,7 +117,8 @@ class ProcessingRecord:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content.pop("format_version") <= FORMAT_VERSION:
                 content.pop("state", None)
-                stored, record = content.pop("acquisition", None), cls(**content)
+                stored = content.pop("acquisition", None)
+                record = cls(**content)
                 record.acquisition = (
                     Acquisition(**stored)
                     if stored

@@ -82,7 +82,8 @@ def super_resolve(
     scan: Scan, mask: np.ndarray, method: str = "diffsr", resolution: float = 2.0
 ) -> Scan:
     """The series on a grid of ``resolution`` mm, with the same axes and centre."""
-    target, scan = scan.grid.with_resolution(resolution), _with_resolution(scan)
+    target = scan.grid.with_resolution(resolution)
+    scan = _with_resolution(scan)
     fine = _method(SUPERRES, method, scan)(scan, checked_mask(mask, scan), target)
     return replace(fine, sidecar=scan.sidecar, preprocessed=scan.preprocessed)
 

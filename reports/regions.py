@@ -31,7 +31,8 @@ def lesion_figure(
     trace: np.ndarray, maps: ScalarMaps, lesion: Region, mirror: Region, through: np.ndarray
 ) -> Figure:
     """The trace image (X, Y, Z) and the ADC of one grid, in slices through world points (P, 3)."""
-    grid, (own, other) = maps.grid, (_outline([each], maps.grid) for each in (lesion, mirror))
+    grid = maps.grid
+    (own, other) = (_outline([each], maps.grid) for each in (lesion, mirror))
     rows = [
         Row("Trace", trace, grid, (0, 1.3 * window(trace, maps.fitted)[1]), outline=own),
         diffusivity_row("ADC", maps.images["adc"], grid, own),
@@ -61,7 +62,8 @@ def parcellation_figure(maps: ScalarMaps, regions: np.ndarray) -> Figure:
 def matrix_figure(counts: np.ndarray) -> Figure:
     """A connectome's counts (R, R) on a logarithmic scale. NaN is grey."""
     figure = Figure(figsize=(6.2, 5), layout="constrained")
-    axes, scale = figure.subplots(), LogNorm(1, max(np.nanmax(counts, initial=0), 10))
+    axes = figure.subplots()
+    scale = LogNorm(1, max(np.nanmax(counts, initial=0), 10))
     colours = colormaps["viridis"].with_extremes(bad="0.8", under="white")
     image = axes.imshow(
         np.where(counts == 0, 1e-3, counts), colours, scale, interpolation="nearest"

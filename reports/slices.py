@@ -118,7 +118,8 @@ def mosaic(
     planes = _planes(mask, grid, through=through)
     bar = np.zeros((len(planes[0]), _BAR_WIDTH, 3), np.uint8)
     strips = [np.hstack([*(picture(row, plane) for plane in planes), bar]) for row in rows]
-    figure, (height, width) = stacked(strips, [row.label for row in rows]), strips[0].shape[:2]
+    figure = stacked(strips, [row.label for row in rows])
+    (height, width) = strips[0].shape[:2]
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height * len(rows), 0))
     axes.set_axis_off()
     backing = {"facecolor": "black", "alpha": 0.6, "pad": 2, "linewidth": 0}
@@ -182,7 +183,8 @@ def _planes(
     order = orientation[:, 0].argsort()
     frame = (nearest_rotation(grid.affine[:3, :3] / grid.voxel_size) * orientation[:, 1])[:, order]
     brain = grid.to_world(np.argwhere(mask)) @ frame
-    low, high = brain.min(axis=0), brain.max(axis=0)
+    low = brain.min(axis=0)
+    high = brain.max(axis=0)
     half_height = (high - low)[1:].max() / 2 + _MARGIN
     planes = []
     for normal, share in views:

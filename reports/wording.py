@@ -96,7 +96,8 @@ def scan_rows(rows: Sequence[Row], volume: str) -> list[dict[str, str]]:
 
     Each mean has its 95% interval, if the row has a standard error. ``volume`` names that column.
     """
-    first, quantities = next(iter(rows[0])), dict(QUANTITIES)
+    first = next(iter(rows[0]))
+    quantities = dict(QUANTITIES)
     quantities["volume_mm3"] = QUANTITIES["volume_mm3"]._replace(name=volume)
     hidden = {first, "hemisphere", MEASURED_IN}
     columns = [c for c in rows[0] if c not in hidden and not c.endswith(("_se", ACQUIRED))]
@@ -105,7 +106,8 @@ def scan_rows(rows: Sequence[Row], volume: str) -> list[dict[str, str]]:
     def shown(row: Row, column: str) -> tuple[str, str]:
         if column not in quantities:
             return heading(column), cell(row[column])
-        quantity, error = quantities[column], row.get(f"{column}_se")
+        quantity = quantities[column]
+        error = row.get(f"{column}_se")
         interval = f" ± {quantity.text(1.96 * error)}" if error and error == error else ""
         return quantity.heading, quantity.text(row[column]) + interval
 

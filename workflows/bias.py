@@ -12,7 +12,9 @@ from .wiring import GridImages, Port, ScanGraph
 def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> GridImages:
     """The corrected series and its tensor, on the acquired grid."""
     graph.begin_stage("bias")
-    scan, mask, field = preprocessed.scan, preprocessed.mask, None
+    scan = preprocessed.scan
+    mask = preprocessed.mask
+    field = None
     if method := plan.method("bias_correction"):
         corrected = graph.add(
             CorrectBias,

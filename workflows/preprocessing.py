@@ -36,7 +36,9 @@ class Preprocessed:
 def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
     """Prepare each run, resample them once, mask, check the gradients and register."""
     graph.begin_stage("preprocessing")
-    settings, runs, raws = plan.settings, None, []
+    settings = plan.settings
+    runs = None
+    raws = []
     for index in range(len(plan.runs)):
         raw, runs = _add_run(graph, plan, index, runs)
         raws.append(raw)
@@ -92,7 +94,8 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
 
 def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> tuple[Port, Port]:
     """All that precedes a run's resampling. Gives its raw series, and the runs so far."""
-    run, several = plan.runs[index], len(plan.runs) > 1
+    run = plan.runs[index]
+    several = len(plan.runs) > 1
 
     def add(step: type[Step], name: str, /, **inputs: Any) -> SimpleNamespace:
         if several:
@@ -111,7 +114,10 @@ def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> 
         resolution=None if resolution is None else resolution.tolist(),
         slice_axis=None if run.protocol.ultra_low_field else run.slice_axis,
     )
-    scan, mask, motion, distortion = raw.scan, raw.mask, None, None
+    scan = raw.scan
+    mask = raw.mask
+    motion = None
+    distortion = None
     if method := plan.method("denoise"):
         scan = add(Denoise, "denoise", scan=scan, mask=mask, method=method).scan
     if method := plan.method("unring"):

@@ -11,7 +11,8 @@ def init_scan_wf(plan: Plan, code: str) -> ScanGraph:
 
     The later stages are imported only if they run, as their libraries are slow to load.
     """
-    graph, runs = ScanGraph(code), plan.settings.runs
+    graph = ScanGraph(code)
+    runs = plan.settings.runs
     preprocessed = init_preprocessing_wf(graph, plan)
     if not runs("bias"):
         return graph

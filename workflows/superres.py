@@ -14,7 +14,9 @@ def init_superres_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> Grid
     Predicted directions go to the FOD alone, and never to a tensor.
     """
     graph.begin_stage("superres")
-    settings, finest, upsampled = plan.settings, acquired, None
+    settings = plan.settings
+    finest = acquired
+    upsampled = None
     if method := plan.method("super_resolution"):
         fine = graph.add(
             SuperResolve,

@@ -124,12 +124,14 @@ def _linear_fit(
     The share is regional, and is fixed by the fine pattern of the tracts, which no bias field
     can mimic. Where a patient has lost anisotropy, the atlas then asks for none.
     """
-    size, count = scan.grid.voxel_size, values.shape[1]
+    size = scan.grid.voxel_size
+    count = values.shape[1]
 
     def regional(terms: np.ndarray) -> np.ndarray:
         return ndimage.gaussian_filter(unmask(terms.sum(axis=1), mask), _REGION / size)[mask]
 
-    weights, share = 1 / (0.01 * variance), np.zeros(len(values))
+    weights = 1 / (0.01 * variance)
+    share = np.zeros(len(values))
     deviations: np.ndarray | None = np.full(np.prod(cosines.counts), _INITIAL_SD)
     for round_ in range(5):
         departures = unmask(values - share[:, None] * expected, mask)

@@ -63,7 +63,8 @@ def read_population(
     fluid = (ndimage.gaussian_filter(hull.astype(float), 0.6) - solid.sum(axis=-1)).clip(0)
     tissues = np.concatenate([solid, fluid[..., None]], axis=-1)
 
-    fa, scatter = tissues @ _TYPICAL_FA, np.zeros((*grid.shape, 3, 3))
+    fa = tissues @ _TYPICAL_FA
+    scatter = np.zeros((*grid.shape, 3, 3))
     if peaks is not None:
         scatter = _read_dyads(peaks, grid)
         values = np.linalg.eigvalsh(scatter)
@@ -89,14 +90,16 @@ def symmetric(image: np.ndarray) -> np.ndarray:
 
 
 def _moved_to_mni(population: Population) -> Population:
-    mni, grid = load_atlas(), population.grid
+    mni = load_atlas()
+    grid = population.grid
     transform = register_contrast(*map(Contrast.of_atlas, (population.as_atlas(), mni)))
     points = transform.to_scan(mni.grid.points())
     flat = population.scatter.reshape(*grid.shape, 9)
     tissues, fa, flat = (
         sample(m, grid, points) for m in (population.tissues, population.fa, flat)
     )
-    scatter, known = flat.reshape(*mni.grid.shape, 3, 3), flat.any(axis=-1)
+    scatter = flat.reshape(*mni.grid.shape, 3, 3)
+    known = flat.any(axis=-1)
     rotations = transform.rotations(points[known])
     scatter[known] = rotations @ scatter[known] @ rotations.mT
     return Population(mni.grid, tissues, fa, scatter)

@@ -26,7 +26,8 @@ def fit_atlas(heads: Iterable[AtlasStatistics], population: Population) -> Atlas
     near = ndimage.binary_dilation(
         population.tissues.sum(axis=-1) > _MIN_BRAIN_PROBABILITY, iterations=2
     )
-    total, scatters = None, []
+    total = None
+    scatters = []
     for head in heads:
         total = head if total is None else total + head
         scatters.append(head.scatter[near].astype(np.float16))

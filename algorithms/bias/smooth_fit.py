@@ -40,7 +40,8 @@ def fit_smooth(
     the one that maximises the marginal likelihood. Images with no smooth part thus give fields
     near zero.
     """
-    gram, projection = cosines.gram(precision), cosines.project(precision[..., None] * images)
+    gram = cosines.gram(precision)
+    projection = cosines.project(precision[..., None] * images)
     squared = cosines.squared_wavenumbers(voxel_size)
 
     def spectrum(logarithms: np.ndarray) -> np.ndarray:

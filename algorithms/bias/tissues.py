@@ -46,7 +46,8 @@ def segment(scan: Scan, mask: np.ndarray, priors: np.ndarray) -> Tissues:
     squared = cosines.squared_wavenumbers(scan.grid.voxel_size)
     penalty = np.diag(len(b0) * cosines.mean_squares * (_BENDING * squared**2 + 1e-3))
 
-    posterior, log_bias = priors, np.zeros(mask.shape)
+    posterior = priors
+    log_bias = np.zeros(mask.shape)
     for _ in range(_ITERATIONS):
         features = np.stack([log_b0 - log_bias[mask], diffusivity])
         density, gradient, precision = _gaussians(features, posterior)

@@ -122,7 +122,8 @@ def self_calibration(
     """
     lattice = _Lattice.of(list(people.values()), atlas)
     attenuation = np.median([own[0].attenuation for own in people.values()], axis=0)
-    (mean, weights), grid = lattice.consensus(), lattice.grid
+    (mean, weights) = lattice.consensus()
+    grid = lattice.grid
     measured = lattice.tissue.mean(axis=0) > _COVERED
     covered = ndimage.binary_dilation(measured, np.ones((3, 3, 3)))
     presence = weights.mean(axis=0)
@@ -207,7 +208,8 @@ def _warn_of_disease(
     """``departures`` (P, X, Y, Z) are shares of the tissue's diffusivity."""
     sides = []
     for scans, own, tissue in zip(people.values(), departures, lattice.tissue, strict=True):
-        first, abnormal = scans[0], tissue * (np.abs(own) > _ABNORMAL)
+        first = scans[0]
+        abnormal = tissue * (np.abs(own) > _ABNORMAL)
         shares = interpolation_matrix(first.points, lattice.grid) @ (abnormal > 0).ravel()
         x = np.r_[first.places[shares > 0.5, 0], first.lesion[:, 0]]
         sides.append(np.array([np.sum(x < 0), np.sum(x > 0)]) * first.volumes.max() / 1000)

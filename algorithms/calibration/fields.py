@@ -35,13 +35,12 @@ def smooth_fit(images: np.ndarray, precision: np.ndarray, slopes: np.ndarray) ->
     kept = np.argsort(-shape, kind="stable")[:_TERMS]
     kept = np.r_[0, kept[kept > 0]]
     both = (kept + len(shape) * np.arange(len(slopes))[:, None]).ravel()
-    normal, right, full, shape = (
-        normal[np.ix_(both, both)],
-        right[both],
-        np.zeros((len(slopes), len(shape))),
-        shape[kept],
-    )
-    noise, sizes = fine_variance(images, precision), np.full(len(slopes), 0.003)
+    normal = normal[np.ix_(both, both)]
+    right = right[both]
+    full = np.zeros((len(slopes), len(shape)))
+    shape = shape[kept]
+    noise = fine_variance(images, precision)
+    sizes = np.full(len(slopes), 0.003)
     for _ in range(_ROUNDS):
         prior = np.outer(sizes, shape)
         # The mean has a wide prior of its own: it is well determined, and the commonest fault.
@@ -60,7 +59,8 @@ def reined_in(field: np.ndarray, measured: np.ndarray, covered: np.ndarray) -> n
 
     A real bottle has ripples at its rim, which cosines carry far out into the air.
     """
-    known, distance = field[measured], ndimage.distance_transform_edt(~covered, SPACING)
+    known = field[measured]
+    distance = ndimage.distance_transform_edt(~covered, SPACING)
     departure = field.clip(known.min(), known.max()) - known.mean()
     return known.mean() + departure * np.exp(-0.5 * (distance / _FADE) ** 2)
 

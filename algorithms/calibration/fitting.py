@@ -73,13 +73,16 @@ def read_phantoms(phantoms: Sequence[Phantom]) -> tuple[Grid, list[Reading]]:
 
 def fit_readings(grid: Grid, readings: Sequence[Reading]) -> Calibration:
     """The calibration that best explains the readings from `read_phantoms`."""
-    phantoms, volumes = [reading.phantom for reading in readings], _Volumes(readings)
-    first, known = phantoms[0], [phantom.diffusivity for phantom in phantoms]
+    phantoms = [reading.phantom for reading in readings]
+    volumes = _Volumes(readings)
+    first = phantoms[0]
+    known = [phantom.diffusivity for phantom in phantoms]
     if grid is _EVERYWHERE:
         one, assumed = volumes.global_faults()
         faults = [one] * len(volumes.entries)
     else:
-        faults, assumed = volumes.smooth_faults(), []
+        faults = volumes.smooth_faults()
+        assumed = []
         if not all(each.separated for each in faults):
             assumed.append(all_as_gain(known) if volumes.diffuses else _GAIN_ALONE)
         elif not any(np.ptp(each.b_scale) for each in faults):
@@ -150,7 +153,8 @@ class _Volumes:
         _, error, _, uncertainty = self._line()
         shared = error * max(1 - (2 * uncertainty / (error or 1)) ** 2, 0)
         slope = shared if uncertainty < _SHARED_ERROR else None
-        weak, fitted = weakly_weighted(self.table), {}
+        weak = weakly_weighted(self.table)
+        fitted = {}
         for entry in self.entries[~weak[self.entries]]:
             own, along = (rows[entry] & self.telling for rows in (self.repeats, self.along))
             # Other b-values serve only if they must, since their gain may differ.
@@ -173,10 +177,12 @@ class _Volumes:
         assumed = ["A vial shows one place, so its faults are taken to hold everywhere."]
         x, y, weights = self._points()
         if not self.diffuses:
-            gain, error = np.average(y, weights=weights), 0.0
+            gain = np.average(y, weights=weights)
+            error = 0.0
             assumed.append(_GAIN_ALONE)
         elif abs(gain) < 2 * _LEAST_GAIN or (len(x) > 2 and abs(gain) < 3 * uncertainty):
-            gain, error = 0.0, -np.sum(weights * x * y) / np.sum(weights * x * x)
+            gain = 0.0
+            error = -np.sum(weights * x * y) / np.sum(weights * x * x)
             assumed.append(_NO_GAIN if _separates(x) else _ONE_WEIGHTING)
         everywhere = np.ones(VIAL_SHAPE)
         return _Faults(gain * everywhere, (1 + error) * everywhere, self.diffuses), assumed
@@ -201,7 +207,8 @@ class _Volumes:
         rows = self.repeats[entry] & self.measured
         inside = self.precision.any(axis=-1)
         if rows.any():
-            own, weighting = self._fields(rows, slope), self.weighting[rows].mean()
+            own = self._fields(rows, slope)
+            weighting = self.weighting[rows].mean()
             departure = _rms((own.excess(weighting) - usual.excess(weighting))[inside])
             if departure > max(_CROSS_TERMS * weighting, _LEAST_GAIN):
                 return own
@@ -227,7 +234,8 @@ class _Volumes:
 
 
 def _check_alike(phantoms: Sequence[Phantom]) -> None:
-    first, remedy = phantoms[0], "Calibrate each scanner and each protocol apart"
+    first = phantoms[0]
+    remedy = "Calibrate each scanner and each protocol apart"
     serial = next(filter(None, (serial_number(phantom.sidecar) for phantom in phantoms)), None)
     for phantom in phantoms:
         if serial_number(phantom.sidecar) not in (None, serial):

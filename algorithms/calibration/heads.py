@@ -57,7 +57,8 @@ class HeadReading:
         """
         template = register_template(scan, mask, atlas)
         scan, mask = at_atlas_resolution(scan, mask)
-        grid, table = scan.grid, scan.gradients[~scan.gradients.is_b0]
+        grid = scan.grid
+        table = scan.gradients[~scan.gradients.is_b0]
         lesion = find_restriction(scan, mask, atlas, template)
         fluid = _blurred(Fluid.of(scan, mask).taint, grid, _DETAIL[0])
         inside = ndimage.distance_transform_edt(mask, grid.voxel_size) > _RIM
@@ -68,7 +69,8 @@ class HeadReading:
             raise ProcessingError("It shows too little sound tissue.")
 
         points = grid.points()[inside]
-        places, priors = template.to_template(points), LocalPriors.at(points, atlas, template)
+        places = template.to_template(points)
+        priors = LocalPriors.at(points, atlas, template)
         logs = np.log(scan.data[inside].clip(1e-3 * scan.mean_b0[inside].mean()))
         b0 = scan.gradients.is_b0
         decay = logs[:, b0].mean(axis=1, keepdims=True) - logs[:, ~b0]
@@ -76,7 +78,8 @@ class HeadReading:
         tissues = [*priors.tissues[:, [GREY, FLUID]].T, fluid[inside]]
         detail = _Detail(inside, weights, grid)
 
-        excess, attenuation = np.empty_like(decay), np.empty(len(table), np.float32)
+        excess = np.empty_like(decay)
+        attenuation = np.empty(len(table), np.float32)
         for shell in table.shells.values():
             mean = decay[:, shell].mean(axis=1, keepdims=True)
             fibres = anisotropy[:, shell].mean(axis=1, keepdims=True)
@@ -168,7 +171,8 @@ def _clear_pieces(lesion: np.ndarray, scan: Scan, sound: np.ndarray) -> np.ndarr
     Where dark shading falls on the basal ganglia, the search marks sound tissue too.
     """
     labels, count = ndimage.label(lesion)
-    adc, clear = apparent_diffusivity(scan, sound), np.zeros_like(lesion)
+    adc = apparent_diffusivity(scan, sound)
+    clear = np.zeros_like(lesion)
     for piece in (labels == label for label in range(1, count + 1)):
         distance = ndimage.distance_transform_edt(~piece, scan.grid.voxel_size)
         around = sound & (distance < 2 * _LESION_MARGIN)

@@ -85,7 +85,8 @@ class Calibration:
 
         ``voxel_maps`` (N, 4, 4) take a voxel of the first b0 to where each volume shows it.
         """
-        points, b0 = scan.grid.points(), np.flatnonzero(scan.gradients.is_b0)
+        points = scan.grid.points()
+        b0 = np.flatnonzero(scan.gradients.is_b0)
         outside = 1 - np.mean(sample(self.covered, self.grid, points[mask]) > 0.5)
         if outside > _MOST_OUTSIDE:
             side = _side(

@@ -69,8 +69,10 @@ class Phantom:
         )
         smooth = ndimage.gaussian_filter(images, _SMOOTHING / size, axes=(0, 1, 2))
         local = sample(smooth, scan.grid, grid.points())
-        share, covered = local[..., -2], local[..., -1] > 0.25
-        power, used = local[..., :-2] / share[..., None].clip(1e-6), share > 0.3
+        share = local[..., -2]
+        covered = local[..., -1] > 0.25
+        power = local[..., :-2] / share[..., None].clip(1e-6)
+        used = share > 0.3
         # Weights that followed the volume's own noise would favour its high values.
         broad = _mean_around(power.clip(0), used, np.full(3, 1.5))
         return self._reading(power, (used * share)[..., None] * broad, covered)
@@ -91,7 +93,8 @@ class Phantom:
         return self._reading(power.reshape(weights.shape), weights, np.ones(VIAL_SHAPE, bool))
 
     def _reading(self, power: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> "Reading":
-        b0, power = self.scan.gradients.is_b0, power.clip(1e-12)
+        b0 = self.scan.gradients.is_b0
+        power = power.clip(1e-12)
         s0 = power[..., b0].mean(axis=-1, keepdims=True)
         excess = np.log(power[..., ~b0] / s0) / 2 + self.table.bvals * self.diffusivity
         precision = weights[..., ~b0] / np.median(s0[weights.any(axis=-1)]) * self._above_noise
@@ -145,7 +148,9 @@ class Phantom:
         may blank the air, so the liquid's own scatter is asked too: in Rician noise, a square of
         mean P and variance V holds a signal of √(P² − V).
         """
-        squares, inner, size = self.scan.data**2, self._inner, self.scan.grid.voxel_size
+        squares = self.scan.data**2
+        inner = self._inner
+        size = self.scan.grid.voxel_size
         air = ndimage.distance_transform_edt(~ndimage.binary_fill_holes(self._bright(_AIR)), size)
         air = (air > 12) & (self.scan.data.min(axis=-1) > 0)
         in_air = squares[air].mean(axis=0) if air.sum() >= 500 else np.zeros_like(squares[0, 0, 0])

@@ -56,7 +56,8 @@ def connectivity(
 
     A region that is not ``seen`` (R,) has NaN throughout, and so has a mean of no streamline.
     """
-    size, joined = len(seen), (ends >= 0).all(axis=1)
+    size = len(seen)
+    joined = (ends >= 0).all(axis=1)
     edges = ends[joined].min(axis=1) * size + ends[joined].max(axis=1)
 
     def total(values: np.ndarray) -> np.ndarray:

@@ -50,10 +50,8 @@ def fixels(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     directions = normalised(harmonic_peaks(coefficients).reshape(-1, PEAK_COUNT, 3)).astype("f4")
 
     def integrals(rows: np.ndarray) -> np.ndarray:
-        amplitudes, nearest = (
-            (coefficients[rows] @ basis.T).clip(0),
-            np.abs(directions[rows] @ axes.T).argmax(axis=1),
-        )
+        amplitudes = (coefficients[rows] @ basis.T).clip(0)
+        nearest = np.abs(directions[rows] @ axes.T).argmax(axis=1)
         return np.column_stack(
             [np.sum(amplitudes * (nearest == k), axis=1) for k in range(PEAK_COUNT)]
         )
@@ -67,7 +65,8 @@ def _lengths(
 ) -> sparse.csr_array:
     """(streamlines, fixels) in mm. Each step goes to its voxel's best aligned fixel."""
     vectors, lengths, voxels = batch.steps(grid)
-    own, fitted = rows[voxels], axes.shape[2] - 1
+    own = rows[voxels]
+    fitted = axes.shape[2] - 1
     cosines = [
         np.abs(sum(axis[own] * part for axis, part in zip(peak, vectors, strict=True)))
         for peak in axes

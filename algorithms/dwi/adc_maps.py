@@ -56,7 +56,8 @@ def maps_among_volumes(scan: Scan) -> dict[int, str]:
     Such a volume has no direction. It is proportional to the map that the others give, and not to
     the others of its b-value.
     """
-    table, found = scan.gradients, {}
+    table = scan.gradients
+    found = {}
     suspects = [
         (volume, group[group != volume])
         for group in table.groups.values()

@@ -87,7 +87,8 @@ def read_series(parts: Sequence[SeriesFiles], options: TableOptions = AS_STORED)
 def read_numbered(parts: Sequence[SeriesFiles], options: TableOptions) -> tuple[Scan, np.ndarray]:
     """`read_series`, and each volume's place (N,) in the files. A derived b0 comes after all."""
     grid, gradients, kept = read_layout(parts, options)
-    data, numbers = _volumes(parts, grid), np.flatnonzero(kept)
+    data = _volumes(parts, grid)
+    numbers = np.flatnonzero(kept)
     data = _cleaned(data if kept.all() else data[..., kept], parts[0].image)
     if adc_map := parts[0].adc_map:
         b0 = b0_from_map(data, gradients.bvals[:-1], grid, adc_map)
@@ -113,13 +114,16 @@ def read_layout(
     The last is a boolean for each stored volume, and is false for a dropped one, such as a trace.
     The gradients end with any b0 that is derived from an ADC map.
     """
-    first, (grid, _) = parts[0], read_header(parts[0].image)
+    first = parts[0]
+    (grid, _) = read_header(parts[0].image)
     _check_voxel_size(grid, first.image)
     stored, vectors, threshold, usable = _stored_table(parts, options)
-    bvals, lengths = np.where(stored > threshold, stored, 0), _lengths(vectors)
+    bvals = np.where(stored > threshold, stored, 0)
+    lengths = _lengths(vectors)
     if options.scale_b_values:
         bvals = np.where(lengths > 1e-3, bvals * lengths**2, bvals)
-        bvals, vectors = bvals * (bvals > threshold), vectors / lengths.clip(1e-3)[:, None]
+        bvals = bvals * (bvals > threshold)
+        vectors = vectors / lengths.clip(1e-3)[:, None]
     if threshold != B0_THRESHOLD:
         why = (
             "as asked" if options.b0_threshold is not None else "since the table has no lower ones"
@@ -135,7 +139,8 @@ def read_layout(
             "pass",
         )
     gradients, kept = world_gradients(bvals * usable, vectors, grid.affine, first.bvec)
-    gradients, kept = gradients[(usable & ~weak)[kept]], kept & usable & ~weak
+    gradients = gradients[(usable & ~weak)[kept]]
+    kept = kept & usable & ~weak
     if gradients.is_b0.all():
         _check_unit(stored, parts, grid)
     if first.adc_map:
@@ -149,7 +154,8 @@ def _stored_table(
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     """All parts' b-values and vectors, the b0 threshold, and the volumes that belong."""
     threshold = options.threshold(np.concatenate([read_bvals(part.bval) for part in parts]))
-    headers, tables = [read_header(part.image) for part in parts], []
+    headers = [read_header(part.image) for part in parts]
+    tables = []
     for part, (grid, volumes) in zip(parts, headers, strict=True):
         if not grid.matches(headers[0][0]):
             raise InputError(
@@ -208,7 +214,8 @@ def lengths_contradict_table(
     if np.all(np.abs(_lengths(vectors[vectors.any(axis=1)]) - 1) <= LENGTH_TOLERANCE):
         return False
     weighted = scan.gradients.directions.any(axis=1)
-    bvals, lengths = bvals[numbers[weighted]], _lengths(vectors[numbers[weighted]])
+    bvals = bvals[numbers[weighted]]
+    lengths = _lengths(vectors[numbers[weighted]])
     levels = tissue_levels(scan.data)
     b0 = float(levels[scan.gradients.is_b0].mean())
     supported = lengths_scale_weighting(levels[weighted], b0, bvals, lengths)
@@ -253,7 +260,9 @@ def _check_weighting(gradients: Gradients, bval: Path) -> None:
 
 def _cleaned(data: np.ndarray, source: Path) -> np.ndarray:
     """Zero the values that a magnitude image cannot have, and refuse blank volumes."""
-    data, undefined, negative = copy_by_planes(data, np.empty(data.shape, data.dtype)), 0, 0
+    data = copy_by_planes(data, np.empty(data.shape, data.dtype))
+    undefined = 0
+    negative = 0
     for plane in data:
         finite = np.isfinite(plane)
         undefined += int((~finite).sum())

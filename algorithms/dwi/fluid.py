@@ -70,8 +70,10 @@ def _firm(share: np.ndarray, least: float = _LEAST) -> np.ndarray:
 
 def _unmixed(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, float]:
     """Each voxel's share (X, Y, Z) with its noise, and the b0 of fluid over that of tissue."""
-    box, result = bounding_box(mask, 1), np.zeros(mask.shape, np.float32)
-    grid, mask = scan.grid.cropped(box), mask[box]
+    box = bounding_box(mask, 1)
+    result = np.zeros(mask.shape, np.float32)
+    grid = scan.grid.cropped(box)
+    mask = mask[box]
     b_value, volumes = next(iter(scan.gradients.shells.items()))
     signals = np.stack([scan.mean_b0[box], scan.data[box][..., volumes].mean(axis=-1)])
     signals = signals / signals[:, mask].mean()

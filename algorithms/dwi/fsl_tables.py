@@ -31,7 +31,8 @@ def read_table(
 
     The vectors are zero where the b-value is at most the ``threshold``.
     """
-    bvals, vectors = read_bvals(bval), _read_vectors(bvec)
+    bvals = read_bvals(bval)
+    vectors = _read_vectors(bvec)
     if len(vectors) != len(bvals) or volumes not in (None, len(bvals)):
         image = "" if volumes is None else f"{volumes} volumes, "
         raise InputError(

@@ -40,6 +40,7 @@ def fitting_matrix(directions: np.ndarray, order: int, smoothing: float = 0.0) -
 
     B is the `basis` at unit directions (N, 3), and the penalty is the Laplace-Beltrami one.
     """
-    design, degree = basis(directions, order), degrees(order)
+    design = basis(directions, order)
+    degree = degrees(order)
     penalty = smoothing * np.diag((degree * (degree + 1.0)) ** 2)
     return np.linalg.pinv(design.T @ design + penalty, hermitian=True) @ design.T

@@ -148,7 +148,8 @@ def _opened(path: Path) -> Iterator[nib.Nifti1Image]:
 
 
 def _check_size(image: nib.Nifti1Image, path: Path) -> None:
-    shape, dtype = image.shape, image.get_data_dtype()
+    shape = image.shape
+    dtype = image.get_data_dtype()
     size = "×".join(map(str, shape))
     if len(shape) < 3 or min(shape) < 1 or sum(length > 1 for length in shape[3:]) > 1:
         raise InputError(path, f"its shape is {size}", "Give a 3D or 4D image")
@@ -171,7 +172,8 @@ def _check_size(image: nib.Nifti1Image, path: Path) -> None:
 
 
 def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
-    sform, qform = image.get_sform(coded=True)[0], _qform(image.header)
+    sform = image.get_sform(coded=True)[0]
+    qform = _qform(image.header)
     affine = qform if sform is None else sform
     if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
         raise InputError(
@@ -190,7 +192,8 @@ def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
 
 def _qform(header: nib.Nifti1Header) -> np.ndarray | None:
     """NiBabel refuses a quaternion that rounding has left a little longer than 1."""
-    header, names = header.copy(), ("quatern_b", "quatern_c", "quatern_d")
+    header = header.copy()
+    names = ("quatern_b", "quatern_c", "quatern_d")
     length = float(np.linalg.norm([header[name] for name in names]))
     if length > 1:
         for name in names:

@@ -53,7 +53,8 @@ def noise_level(scan: Scan, mask: np.ndarray) -> float | None:
     smooth = ndimage.uniform_filter(log_signal, (*_window(scan), 1))[chosen].astype(float)
     detail = log_signal[chosen] - smooth
     weights = np.exp(smooth + detail @ (design @ np.linalg.pinv(design, rtol=1e-6)))
-    system, target = weights[..., None] * design, (weights * detail)[..., None]
+    system = weights[..., None] * design
+    target = (weights * detail)[..., None]
     misfit = np.sum((target - system @ (np.linalg.pinv(system, rtol=1e-6) @ target)) ** 2, (1, 2))
     return float(
         np.sqrt(np.median(misfit) / special.chdtri(degrees_of_freedom, 0.5) / (1 - _WINDOW**-3))
@@ -66,8 +67,10 @@ def variance_lost_to_resampling(raw: Scan, aligned: Scan, mask: np.ndarray) -> f
     It is the fall in the variance of the weighted volumes' fine detail, in the flattest quarter
     of the brain, where anatomy has little detail to lose.
     """
-    box, weighted = bounding_box(mask), ~raw.gradients.is_b0
-    inner, level = _interior(raw, mask[box]), aligned.mean_weighted[box].astype(float)
+    box = bounding_box(mask)
+    weighted = ~raw.gradients.is_b0
+    inner = _interior(raw, mask[box])
+    level = aligned.mean_weighted[box].astype(float)
     mean, square = (ndimage.uniform_filter(level**power, _window(raw)) for power in (1, 2))
     unevenness = square / mean.clip(1e-30) ** 2
     inner = inner & (unevenness <= np.percentile(unevenness[inner], 25))

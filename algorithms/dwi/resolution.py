@@ -63,7 +63,8 @@ def _power(volumes: np.ndarray, axis: int) -> np.ndarray:
 
 def _steepest_drop(power: np.ndarray) -> tuple[float, float]:
     """Where the power falls most, as a share of the Nyquist frequency, and by what factor."""
-    frequencies, level = np.linspace(0, 1, len(power)), np.log(power + 1e-30)
+    frequencies = np.linspace(0, 1, len(power))
+    level = np.log(power + 1e-30)
     below, above = (
         np.interp(_CUTOFFS + step, frequencies, level) for step in (-_HALF_GAP, _HALF_GAP)
     )

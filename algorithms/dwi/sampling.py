@@ -52,7 +52,8 @@ def interpolation_matrix(points: np.ndarray, grid: Grid) -> sparse.csr_array:
         columns = columns[..., None, :] * length + ends
         inside = inside[..., None, :] & (ends >= 0) & (ends < length)
     weights, columns, inside = (each.reshape(8, -1).T for each in (weights, columns, inside))
-    starts, shape = np.r_[0, inside.sum(axis=1).cumsum()], (len(points), int(np.prod(grid.shape)))
+    starts = np.r_[0, inside.sum(axis=1).cumsum()]
+    shape = (len(points), int(np.prod(grid.shape)))
     return sparse.csr_array((weights[inside], columns[inside], starts), shape)
 
 

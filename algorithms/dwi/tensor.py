@@ -121,7 +121,8 @@ def fit_tensor(scan: Scan, mask: np.ndarray, reweightings: int = 2) -> Tensor:
     mask = np.asarray(mask, bool)
     signal = scan.data[mask]
     lit = signal.max(axis=-1) > 0
-    mask, signal = unmask(lit, mask), signal[:, used][lit]
+    mask = unmask(lit, mask)
+    signal = signal[:, used][lit]
     fits = thread_map(lambda block: _fit_block(block, design, reweightings), _in_blocks(signal))
     fit = np.concatenate(fits, dtype=np.float32)
     return Tensor(unmask(fit[:, :6] / 1000, mask), unmask(np.exp(fit[:, 6]), mask))

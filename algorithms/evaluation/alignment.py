@@ -89,10 +89,8 @@ def _optimise(
     if len(shared) < _MIN_OVERLAP or not channels.any():
         return start, 0.0
     points, centre = points[shared], points.mean(axis=0)
-    target, detail = (
-        _standardise(values[shared][:, channels]),
-        _band_pass(other, blur)[..., channels],
-    )
+    target = _standardise(values[shared][:, channels])
+    detail = _band_pass(other, blur)[..., channels]
 
     def transform(step: np.ndarray) -> np.ndarray:
         turn = Rotation.from_rotvec(step[3:] / _HEAD_RADIUS).as_matrix()

@@ -128,7 +128,9 @@ def aligned_reference(
 
 def compare(scan: Scan, fod: np.ndarray | None, reference: ComparedScan) -> Comparison:
     """Compare a scan, and any FODs (X, Y, Z, C) on its grid, with an `aligned_reference`."""
-    grid, region, result = reference.scan.grid, reference.region, Comparison()
+    grid = reference.scan.grid
+    region = reference.region
+    result = Comparison()
     points = grid.points()
     signal = sample(scan.data, scan.grid, points[region], order=3).clip(0)
     own = ComparedScan(Scan(unmask(signal, region), grid.affine, scan.gradients), region)
@@ -164,7 +166,8 @@ def _harmonic_metrics(own: ComparedScan, reference: ComparedScan) -> dict[str, f
     """Nothing unless the lowest shells agree, since the attenuation depends on the b-value."""
     if np.ptp([min(each.scan.gradients.shells) for each in (own, reference)]) > SHELL_GAP:
         return {}
-    first, second = own.signal_harmonics, reference.signal_harmonics
+    first = own.signal_harmonics
+    second = reference.signal_harmonics
     return {
         "sh_mae": float(np.abs(first - second)[:, own.region].mean()),
         "sh_lncc": float(

@@ -15,7 +15,8 @@ _AXES = 300
 
 def rotated(fods: np.ndarray, rotation: np.ndarray) -> np.ndarray:
     """FODs (V, C) whose lobes are turned by a (3, 3) rotation."""
-    order, axes = harmonics.order_of(fods.shape[-1]), hemisphere(_AXES)
+    order = harmonics.order_of(fods.shape[-1])
+    axes = hemisphere(_AXES)
     matrix = harmonics.fitting_matrix(axes, order) @ harmonics.basis(axes @ rotation, order)
     return fods @ matrix.T.astype(np.float32)
 

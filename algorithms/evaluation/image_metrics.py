@@ -49,7 +49,8 @@ def lncc(image: np.ndarray, reference: np.ndarray, region: np.ndarray) -> float:
     share = local_sum(region)
     mean_a, mean_b, aa, bb, ab = (local_sum(v) / share for v in (a, b, a * a, b * b, a * b))
     floor = 1e-10 * np.mean(np.square(reference[region], dtype=float))
-    variance_a, variance_b = np.maximum(aa - mean_a**2, floor), bb - mean_b**2
+    variance_a = np.maximum(aa - mean_a**2, floor)
+    variance_b = bb - mean_b**2
     if not (varied := variance_b > floor).any():
         return np.nan
     return float(

@@ -35,7 +35,8 @@ def fit_csd(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
     """Single-tissue FODs in a mask (X, Y, Z), from all weighted volumes."""
     response = fibre_response(scan, mask, options)
     signal, mask = attenuations(scan, mask)
-    order, weighted = options.csd_order or harmonic_order(scan.gradients), ~scan.gradients.is_b0
+    order = options.csd_order or harmonic_order(scan.gradients)
+    weighted = ~scan.gradients.is_b0
     wm = deconvolve(signal[:, weighted], scan.gradients[weighted], response, order)
     parameters = {"HarmonicOrder": order, "Responses": {"wm": response.to_sidecar()}}
     return Fod(unmask(wm, mask), unmask(harmonic_peaks(wm), mask), parameters)

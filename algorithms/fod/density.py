@@ -36,7 +36,8 @@ def as_density(fod: Fod, scan: Scan) -> Fod:
         * (s0 / np.median(s0))[:, None]
     )
     terms = _polynomials(np.argwhere(mask))
-    some, count = slice(None, None, len(s0) // _SAMPLES + 1), len(images) - 1
+    some = slice(None, None, len(s0) // _SAMPLES + 1)
+    count = len(images) - 1
 
     def parts(parameters: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         return np.exp(np.r_[0, parameters[:count]]), terms[rows] @ parameters[count:]

@@ -80,7 +80,9 @@ def smooth(
     """f ← f / (1 − weight·div n) for the fractions (B, M) of the voxels from ``first``."""
     sx, sy, sz = scale[0], scale[1], scale[2]
     for v in range(len(fractions)):
-        own, strength, here = fractions[v], weight[v, 0], first + v
+        own = fractions[v]
+        strength = weight[v, 0]
+        here = first + v
         nx, ny, nz = normals[here, 0], normals[here, 1], normals[here, 2]
         bx, by, bz = normals[behind[v, 0], 0], normals[behind[v, 1], 1], normals[behind[v, 2], 2]
         for m in range(len(own)):
@@ -101,7 +103,8 @@ def compare_noncentral_chi(
     half, one = np.float32(0.5), np.float32(1)
     for v in range(len(signal)):
         measured, model, left = signal[v], predicted[v], residual[v]
-        precision, power = one / variance[v, 0], np.float32(0)
+        precision = one / variance[v, 0]
+        power = np.float32(0)
         for n in range(len(measured)):
             x = measured[n] * model[n] * precision
             tail = (

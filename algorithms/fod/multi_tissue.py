@@ -61,7 +61,8 @@ class TissueProgram:
 
     def solve(self, signal: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """x (V, C + tissues) for signals (V, N). A nearby ``guess`` saves most steps."""
-        identity, zeros = np.eye(len(self._root)), np.zeros(len(self._bounds))
+        identity = np.eye(len(self._root))
+        zeros = np.zeros(len(self._bounds))
         whitened = np.empty((len(signal), len(identity))) if guess is None else guess @ self._root
         for voxel, linear in enumerate(signal @ self._linear):
             start = None if guess is None else whitened[voxel]
@@ -85,7 +86,8 @@ def fit_ss3t(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
 
 
 def _fit(scan: Scan, mask: np.ndarray, options: FodOptions, alternate: bool) -> Fod:
-    gradients, fibre = scan.gradients, fibre_response(scan, mask, options)
+    gradients = scan.gradients
+    fibre = fibre_response(scan, mask, options)
     isotropic = isotropic_responses(scan, mask, fibre)
     if missing := [name for tissue, name in _NAMES.items() if tissue not in isotropic]:
         warn(

@@ -122,7 +122,8 @@ class Solver:
 
     def _solve_block(self, signal: Tensor, fractions: Tensor) -> int:
         voxels = self._begin(signal, fractions.clone())
-        active, total = torch.arange(len(signal), device=signal.device), 0
+        active = torch.arange(len(signal), device=signal.device)
+        total = 0
         for step in range(1, (self.iterations or self.most_steps) + 1):
             self._step(voxels, step)
             total += len(active)
@@ -139,7 +140,9 @@ class Solver:
         self, voxels: _Voxels, step: int, smooth: Callable[[Tensor], None] | None = None
     ) -> None:
         """Update the fractions in place. ``smooth`` multiplies them by R of Eq. 12."""
-        leading, trailing, fractions = self.kernel.leading, self.kernel.trailing, voxels.fractions
+        leading = self.kernel.leading
+        trailing = self.kernel.trailing
+        fractions = voxels.fractions
         amplitudes = fractions @ leading.right.T
         interval = REFRESH_INTERVAL if step > EARLY_STEPS else 1
         if refresh := step % interval == 0:

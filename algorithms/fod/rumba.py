@@ -84,7 +84,8 @@ def deconvolve(
     }
     fibres, gm, csf = fractions[:, :AXES], fractions[:, -2], fractions[:, -1]
     axes = hemisphere(AXES)
-    wm, peaks = to_harmonics(fibres, axes, ORDER), sphere_peaks(fibres, axes, ORDER)
+    wm = to_harmonics(fibres, axes, ORDER)
+    peaks = sphere_peaks(fibres, axes, ORDER)
     return Fod(
         unmask(wm, mask), unmask(peaks, mask), parameters, unmask(gm, mask), unmask(csf, mask)
     )

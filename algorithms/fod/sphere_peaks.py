@@ -37,7 +37,8 @@ def sphere_peaks(fractions: np.ndarray, axes: np.ndarray, order: int) -> np.ndar
     """
     lobes = np.column_stack([np.arange(len(axes)), nearest_axes(axes, _LOBE_AXES)])
     around = axes[lobes] * np.sign(axes[lobes] @ axes[:, :, None])
-    around, sharpness = around.astype(np.float32), float(np.radians(LOBE_WIDTH) ** -2)
+    around = around.astype(np.float32)
+    sharpness = float(np.radians(LOBE_WIDTH) ** -2)
     height = float(taper(order).sum() / (4 * np.pi))
 
     def find(block: np.ndarray) -> np.ndarray:

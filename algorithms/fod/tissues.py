@@ -34,7 +34,8 @@ def isotropic_responses(scan: Scan, mask: np.ndarray, fibre: Response) -> dict[s
     means = np.stack([signal[:, volumes].mean(axis=1) for volumes in shells.values()], axis=1)
     means = (means / signal[:, scan.gradients.is_b0].mean(axis=1, keepdims=True)).clip(1e-4, 1)
     decay = np.log(means).mean(axis=1) / np.log(fibre.mean(bvals)).mean()
-    isotropic, b0 = _is_isotropic(scan, mask), scan.mean_b0[mask]
+    isotropic = _is_isotropic(scan, mask)
+    b0 = scan.mean_b0[mask]
 
     # Dark voxels are mostly noise, which hides their decay.
     fast = isotropic & (decay > CSF_DECAY) & (b0 > np.median(b0) / 2)

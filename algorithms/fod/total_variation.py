@@ -52,7 +52,8 @@ class TotalVariation:
         own = np.arange(mask.sum())
         index = np.full(mask.shape, -1)
         index[mask] = own
-        index, voxels = np.pad(index, 1, constant_values=-1), np.argwhere(mask) + 1
+        index = np.pad(index, 1, constant_values=-1)
+        voxels = np.argwhere(mask) + 1
         sides = grid.affine[:3, :3]
         steps = np.diag(np.sign(sides[np.abs(sides).argmax(axis=0), range(3)])).astype(int)
         ahead, behind = (
@@ -100,7 +101,9 @@ class TotalVariation:
 
         `MAX_WEIGHT` keeps that positive.
         """
-        behind, weight, scale = self._behind[rows], self._weight[rows], self._scale / _UNIT
+        behind = self._behind[rows]
+        weight = self._weight[rows]
+        scale = self._scale / _UNIT
         if fused.serves(fractions):
             arrays = (each.numpy() for each in (behind, scale, weight, self._normals))
             fused.smooth(fractions.numpy(), rows.start, *arrays)

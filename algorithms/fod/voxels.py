@@ -23,7 +23,8 @@ def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def unit_signal(scan: Scan, mask: np.ndarray) -> np.ndarray:
     """(V,): what `attenuations` divides each voxel by, which is its b0 unless that is noise."""
-    signal, is_b0 = scan.data[mask].clip(0), scan.gradients.is_b0
+    signal = scan.data[mask].clip(0)
+    is_b0 = scan.gradients.is_b0
     s0 = np.maximum(signal[:, is_b0].mean(axis=1), signal[:, ~is_b0].mean(axis=1))
     return np.maximum(s0, MIN_RELATIVE_B0 * np.median(s0))
 

@@ -78,9 +78,11 @@ def fit_combat(
     δ matches only the noise between a person's visits.
     """
     people = np.arange(len(values)) if people is None else people
-    count, features = sites.max() + 1, values.shape[1]
+    count = sites.max() + 1
+    features = values.shape[1]
     mean, spread = np.full((2, features), np.nan)
-    effects, standard = np.zeros((covariates.shape[1], features)), np.full(values.shape, np.nan)
+    effects = np.zeros((covariates.shape[1], features))
+    standard = np.full(values.shape, np.nan)
     shift, scale = np.full((2, count, features), np.nan)
     subjects, evidence = np.zeros((2, count, features))
     ratio = np.zeros(features)
@@ -165,10 +167,8 @@ def _noise_scales(
     scales = np.ones(squares.shape)
     for site, own in enumerate(known):
         if own.any() and site != reference:
-            variance, count = (
-                squares[site, own] / freedom[site, own] / usual[own],
-                freedom[site, own] + 1,
-            )
+            variance = squares[site, own] / freedom[site, own] / usual[own]
+            count = freedom[site, own] + 1
             scales[site, own] = _posterior(np.zeros(own.sum()), variance, count, count)[1]
     return scales
 
@@ -192,7 +192,8 @@ def _posterior(
     variance = np.where(variance > 1e-20, variance, 1)
     if len(offset) == 1:
         return offset, np.sqrt(variance)
-    centre, width = offset.mean(), offset.var(ddof=1)
+    centre = offset.mean()
+    width = offset.var(ddof=1)
     shape = 2 + variance.mean() ** 2 / max(variance.var(ddof=1), 1e-20)
     rate = variance.mean() * (shape - 1)
     for _ in range(_MAX_STEPS):

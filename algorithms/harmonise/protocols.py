@@ -63,7 +63,8 @@ def common_protocol(
     names, scans = list(each), list(each.values())
 
     def limit(what: str, values: list[float], ratio: float) -> float:
-        low, high = np.argmin(values), np.argmax(values)
+        low = np.argmin(values)
+        high = np.argmax(values)
         if values[high] > ratio * values[low]:
             raise InputError(
                 source,

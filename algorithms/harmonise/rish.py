@@ -67,7 +67,8 @@ def rish_features(
     shares = _tissue_shares(scan, mask, transform, common) + _OTHER_TISSUES
     # Amplitudes are averaged, since in a mean of powers a few white voxels would rule.
     products = (shares[:, :, None] * np.sqrt(features[:, None])).reshape(len(shares), -1)
-    sums, box = np.hstack([shares, products]).astype(np.float32), bounding_box(mask, 1)
+    sums = np.hstack([shares, products]).astype(np.float32)
+    box = bounding_box(mask, 1)
     images = ndimage.gaussian_filter(
         unmask(sums, mask)[box], [*SMOOTHING / scan.grid.voxel_size, 0], mode="constant"
     )
@@ -120,7 +121,8 @@ def fit_scales(
     The target is the ``reference`` site, or else the mean over all people.
     """
     standardised = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
-    design, people = np.hstack([indicators(sites), standardised]), np.bincount(sites, weights)
+    design = np.hstack([indicators(sites), standardised])
+    people = np.bincount(sites, weights)
     normal, right = np.zeros((*TEMPLATE.shape, design.shape[1], design.shape[1])), np.zeros(1)
     for image, row, weight in zip(features, design, weights, strict=True):
         normal[np.isfinite(image[..., 0])] += weight * np.outer(row, row)

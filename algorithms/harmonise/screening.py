@@ -62,7 +62,8 @@ def constant_at_a_site(values: pd.DataFrame, sites: np.ndarray, names: Sequence[
 
 def with_smooth_age(design: Design, visits: pd.DataFrame, values: pd.DataFrame) -> Design:
     """The design with the spline of age that has the lowest mean BIC, unless a line has."""
-    sites, people = design.site_indices(visits), visits.index.nunique()
+    sites = design.site_indices(visits)
+    people = visits.index.nunique()
     for name in (
         name for name, levels in design.covariates.items() if is_age(name) and not levels
     ):
@@ -81,7 +82,8 @@ def with_smooth_age(design: Design, visits: pd.DataFrame, values: pd.DataFrame) 
 
 def _mean_bic(covariates: np.ndarray, sites: np.ndarray, values: pd.DataFrame) -> float:
     """The mean and not the sum, since a person's features are far from independent."""
-    design, scores = np.hstack([indicators(sites), covariates]), [0.0]
+    design = np.hstack([indicators(sites), covariates])
+    scores = [0.0]
     for column in values.to_numpy().T:
         if (used := np.isfinite(column)).sum() > len(column) / 2 and np.ptp(column[used]):
             residuals = (

@@ -53,10 +53,8 @@ class TableModel:
         """
         units = design.visits(participants)
         visits = participants[~pd.Index(units).duplicated()]
-        sites, means = (
-            design.site_indices(visits),
-            values.groupby([units, regions]).mean().unstack(),
-        )
+        sites = design.site_indices(visits)
+        means = values.groupby([units, regions]).mean().unstack()
         means = without_slips(means, sites, visits.index)
         unvarying = constant_at_a_site(means, sites, design.sites)
         design = with_smooth_age(design, visits, means.loc[:, ~unvarying]) if smooth else design
@@ -105,7 +103,9 @@ class TableModel:
             self.design.visits(participants),
         )
         places = {feature: place for place, feature in enumerate(self.features)}
-        harmonised, lost, unknown = {}, set(), []
+        harmonised = {}
+        lost = set()
+        unknown = []
         for measure, column in values.items():
             features = np.array([places.get((measure, region), -1) for region in regions])
             result = self.combat.apply(column.to_numpy(), features, *given)

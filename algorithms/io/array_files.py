@@ -61,7 +61,8 @@ def read_labelled(
     try:
         with safe_open(path, "numpy") as file:
             header = json.loads((file.metadata() or {})["ulfdmri"])
-            found, details = str(header["format"]), dict(header["details"])
+            found = str(header["format"])
+            details = dict(header["details"])
             names = file.keys() if found in known else []
             arrays = {name: file.get_tensor(name) for name in names}
     except SafetensorError:

@@ -35,7 +35,8 @@ def like_codes(values: np.ndarray) -> np.ndarray:
     rest = values[~shaped & np.isfinite(values)]
     if len(rest) < 3 or (not np.ptp(rest) and shaped.sum() > len(rest) / 3):
         return np.zeros(len(values), bool)
-    gap, kinds = _CODE_GAP * np.ptp(rest), len(np.unique(rest))
+    gap = _CODE_GAP * np.ptp(rest)
+    kinds = len(np.unique(rest))
     beyond = (values > rest.max() + gap) | (values < rest.min() - gap)
     # Small numbers are also counts, and the levels of a contrast.
     beyond = np.where(values == 9, beyond & (kinds <= 3 or rest.max() < 2), beyond)

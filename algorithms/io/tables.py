@@ -112,7 +112,8 @@ class Table:
     def numbers(self, column: str) -> np.ndarray:
         """A column as floats, with NaN for missing values."""
         texts = self.texts(column)
-        numbers, capped = np.full(len(texts), np.nan), []
+        numbers = np.full(len(texts), np.nan)
+        capped = []
         for row, text in enumerate(texts):
             if text and self._plain(text, column) != text:
                 capped.append(f"{text} on {self.place(row)}")
@@ -132,10 +133,8 @@ class Table:
         )
 
     def _number(self, text: str, column: str, row: int) -> float:
-        options, place = (
-            values_by_decimal_mark(text),
-            f"line {self.lines[row]} has {text!r} under {column}",
-        )
+        options = values_by_decimal_mark(text)
+        place = f"line {self.lines[row]} has {text!r} under {column}"
         if not options:
             raise InputError(
                 self.path_of(row), f"{place}, which is no number", "Correct it, or write n/a"
@@ -209,7 +208,8 @@ def _from_header(path: Path, text: str, key: str) -> list[tuple[int, list[str]]]
 
 def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
     stream = io.StringIO(text, newline=None)
-    reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    line = 1
     for row in reader:
         cells = [cell.replace("\u200b", "").replace("\ufeff", "").strip() for cell in row]
         if any(cells):

@@ -52,7 +52,8 @@ def trained(
     It warns unless they beat the method without learning, which is the network as it comes, or
     the ``untrained`` one if it has learned before.
     """
-    history, device = train(network, task, schedule, run), choose_device(run.device)
+    history = train(network, task, schedule, run)
+    device = choose_device(run.device)
     baseline = validate(untrained.to(device), task, device) if untrained else history[0]
     first, last = baseline.get("validation"), history[-1].get("validation")
     if first is not None and last is not None and last >= first:

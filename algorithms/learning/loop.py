@@ -96,12 +96,15 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
             + validations * len(task.validation) * forward
         )
     history = history or [{"step": 0, **validate(network, task, device)}]
-    start, recent, flat_steps = int(history[-1]["step"]), [], 0
+    start = int(history[-1]["step"])
+    recent = []
+    flat_steps = 0
     run.progress(start, schedule.steps, history[-1])
 
     for done, examples in enumerate(_batches(task, schedule, run.seed, start, device), start + 1):
         network.train().zero_grad()
-        batches, mean = _on_device(examples, task, device), 0.0
+        batches = _on_device(examples, task, device)
+        mean = 0.0
         for batch in batches:
             with autocast:
                 loss = torch.stack([*task.losses(network, batch).values()]).sum() / len(batches)

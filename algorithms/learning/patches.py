@@ -57,12 +57,15 @@ def tiles(mask: np.ndarray, side: int, halo: int, stride: int = 1) -> list[Tile]
 
 def _even_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
     count = max(-((2 * halo - length) // (side - 2 * halo)), 1)
-    margin, whole, spans = -(-halo // stride) * stride, -(-length // stride) * stride, []
+    margin = -(-halo // stride) * stride
+    whole = -(-length // stride) * stride
+    spans = []
     # The outer tiles need one margin less, so their cores are longer.
     edges = stride * (np.linspace(margin, whole - margin, count + 1) / stride).round().astype(int)
     edges[[0, -1]] = 0, whole
     for start, stop in pairwise(edges.tolist()):
-        first, end = max(start - margin, 0), min(stop, length)
+        first = max(start - margin, 0)
+        end = min(stop, length)
         seen = _mirrored(np.arange(first, min(stop + margin, edges[-1])), length)
         spans.append((seen, slice(start - first, end - first), slice(start, end)))
     return spans

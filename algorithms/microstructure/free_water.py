@@ -21,10 +21,8 @@ _STARTS, _STEPS, _BLOCK = np.linspace(0, 0.9, 10), 12, 2000
 def fit_free_water(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
     """The share f, and the tissue's FA and MD in mm²/s, each (X, Y, Z)."""
     used = scan.gradients.bvals <= free_water_limit(scan.gradients)
-    design, water = (
-        design_matrix(scan.gradients[used]),
-        np.exp(-_WATER * scan.gradients.bvals[used] / 1000),
-    )
+    design = design_matrix(scan.gradients[used])
+    water = np.exp(-_WATER * scan.gradients.bvals[used] / 1000)
     signal = (scan.data[mask][:, used] / scan.mean_b0[mask].clip(1e-30)[:, None]).clip(1e-4, 10)
     blocks = np.array_split(signal.astype(float), len(signal) // _BLOCK + 1)
     found = np.concatenate(thread_map(lambda block: _fit(block, design, water), blocks))
@@ -54,10 +52,8 @@ def _fit(signal: np.ndarray, design: np.ndarray, water: np.ndarray) -> np.ndarra
 
     starts = np.array([linear(share) for share in _STARTS])
     costs = np.array([np.sum(residuals(start) ** 2, axis=1) for start in starts])
-    point, damping = (
-        starts[costs.argmin(axis=0), np.arange(len(signal))],
-        np.full(len(signal), 1e-4),
-    )
+    point = starts[costs.argmin(axis=0), np.arange(len(signal))]
+    damping = np.full(len(signal), 1e-4)
     left = residuals(point)
     for _ in range(_STEPS):
         tissue, fluid = parts(point)

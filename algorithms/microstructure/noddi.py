@@ -34,13 +34,15 @@ _AXES, _ORDER = 1000, 16
 
 def fit_noddi(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
     """The neurite density, the orientation dispersion and the isotropic share, each (X, Y, Z)."""
-    table, axes = scan.gradients, hemisphere(_AXES)
+    table = scan.gradients
+    axes = hemisphere(_AXES)
     signal = (scan.data[mask] / scan.mean_b0[mask].clip(1e-30)[:, None]).clip(0, 10)
     nearest = KDTree(np.vstack([axes, -axes])).query(fit_tensor(scan, mask).v1[mask])[1] % _AXES
     members = np.split(
         np.argsort(nearest, kind="stable"), np.bincount(nearest, minlength=_AXES).cumsum()[:-1]
     )
-    sticks, found = _stick_spectra(table.bvals), np.zeros((len(signal), 3), np.float32)
+    sticks = _stick_spectra(table.bvals)
+    found = np.zeros((len(signal), 3), np.float32)
 
     water = np.exp(-_WATER * table.bvals).astype(np.float32)
 
@@ -57,10 +59,13 @@ def fit_noddi(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
 
 def _averaged(signal: np.ndarray, atoms: np.ndarray, water: np.ndarray) -> np.ndarray:
     """The three indices (V, 3) of signals (V, N), from atoms (N, K) and free water (N,)."""
-    aa, aw, ww = np.sum(atoms**2, axis=0), water @ atoms, water @ water
+    aa = np.sum(atoms**2, axis=0)
+    aw = water @ atoms
+    ww = water @ water
 
     def fits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        sa, sw = values @ atoms, (values @ water)[:, None]
+        sa = values @ atoms
+        sw = (values @ water)[:, None]
         fluid = ((aa * sw - aw * sa) / (aa * ww - aw**2)).clip(0, sw / ww)
         tissue = ((sa - fluid * aw) / aa).clip(0)
         misfit = np.sum(values**2, axis=1, keepdims=True) - tissue * sa - fluid * sw
@@ -77,7 +82,8 @@ def _averaged(signal: np.ndarray, atoms: np.ndarray, water: np.ndarray) -> np.nd
 
 def _atoms(table: Gradients, axis: np.ndarray, sticks: np.ndarray) -> np.ndarray:
     """(N, atoms), for fibres along an axis (3,)."""
-    cosines, watson = table.directions @ axis, _watson_spectra()
+    cosines = table.directions @ axis
+    watson = _watson_spectra()
     inside = (sticks * legendre.legvander(cosines, _ORDER)) @ watson.T
     # The mean squared cosine between the gradient and the neurites.
     aligned = (1 + 2 * np.outer((3 * cosines**2 - 1) / 2, watson[:, 2])) / 3

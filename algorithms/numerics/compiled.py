@@ -52,7 +52,8 @@ def _compile(loop: Loop, helpers: tuple[Loop, ...], arguments: tuple[Any, ...]) 
         _register(helper)
     settings: Any = numba.config
     with _writable_cache() as folder:
-        usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+        usual = settings.CACHE_DIR
+        settings.CACHE_DIR = str(folder)
         try:
             types: Any = tuple(map(numba.typeof, arguments))
             return numba.njit([types], cache=True, nogil=True, **_OPTIONS)(loop)

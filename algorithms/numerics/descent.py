@@ -25,7 +25,9 @@ def as_tensor(array: np.ndarray) -> torch.Tensor:
 
 def adam(cost: Cost, start: torch.Tensor, steps: int, step_size: float) -> torch.Tensor:
     """Adam (Kingma 2015), with a step size that falls linearly to zero."""
-    point, mean, power = start, torch.zeros_like(start), torch.zeros_like(start)
+    point = start
+    mean = torch.zeros_like(start)
+    power = torch.zeros_like(start)
     for step in range(1, steps + 1):
         gradient = _value_and_gradient(cost, point)[1]
         mean, power = mean.lerp(gradient, _MEAN_RATE), power.lerp(gradient**2, _POWER_RATE)

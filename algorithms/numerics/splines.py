@@ -60,7 +60,9 @@ def _mirrored(index: int, length: int) -> int:
 
 
 def _weights(t: np.float32) -> tuple[np.float32, ...]:
-    s, sixth, half = np.float32(1) - t, np.float32(1 / 6), np.float32(0.5)
+    s = np.float32(1) - t
+    sixth = np.float32(1 / 6)
+    half = np.float32(0.5)
     inner = np.float32(2 / 3)
     return (
         s * s * s * sixth,

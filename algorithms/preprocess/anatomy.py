@@ -62,7 +62,8 @@ def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> np.ndarray:
 
     ``mask`` (X, Y, Z) is the scan's brain. Warns if the two do not show the same folds.
     """
-    anatomy, grid = anatomy.reduced(), scan.grid
+    anatomy = anatomy.reduced()
+    grid = scan.grid
     outside = ndimage.distance_transform_edt(~mask, grid.voxel_size)
     centre = grid.to_world(np.argwhere(mask).mean(axis=0))
     b0, weighted = (mi.evened(each, mask, grid) for each in (scan.mean_b0, scan.mean_weighted))
@@ -101,7 +102,8 @@ def _detail_match(anatomy: Anatomy, move: np.ndarray, scan: Scan, mask: np.ndarr
 
     Any two heads share their outline, and so much mutual information.
     """
-    grid, image = scan.grid, ndimage.gaussian_filter(anatomy.image, 1 / anatomy.grid.voxel_size)
+    grid = scan.grid
+    image = ndimage.gaussian_filter(anatomy.image, 1 / anatomy.grid.voxel_size)
     image = sample(image, anatomy.grid, transform_points(move, grid.points()))
     deep = (ndimage.distance_transform_edt(mask, grid.voxel_size) > _DEPTH) & (image > 0)
     if not deep.any():

@@ -35,7 +35,8 @@ def unring_volumes(scan: Scan, across: int | None = None) -> Scan:
 
 
 def _unring(scan: Scan, axes: tuple[int, ...]) -> Scan:
-    shares, sides = _axis_shares(scan.grid.shape, axes), [scan.grid.shape[axis] for axis in axes]
+    shares = _axis_shares(scan.grid.shape, axes)
+    sides = [scan.grid.shape[axis] for axis in axes]
 
     def unring_volume(volume: np.ndarray, index: int) -> np.ndarray:
         spectrum = fft.rfftn(volume, axes=axes)
@@ -79,7 +80,8 @@ def _shift_matrices(length: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _unring_lines(lines: np.ndarray) -> np.ndarray:
     """For each sample of (length, lines), use the shift that oscillates least on one side."""
-    least, result = np.full_like(lines, np.inf), lines.copy()
+    least = np.full_like(lines, np.inf)
+    result = lines.copy()
     mixtures, matrices = _shift_matrices(len(lines))
     copies = mixtures @ (matrices @ lines).reshape(_RANK, -1)
     for shift, copy in zip(_SHIFTS, copies, strict=True):
@@ -103,7 +105,8 @@ def _keep_the_calmer(
         # Three steps on either side, without the one next to the sample, which may be the edge.
         before, after, best, kept = variation[row], variation[row + 5], least[row], result[row]
         for line in range(len(own)):
-            value, old = own[line] + abs(shift) * (neighbour[line] - own[line]), kept[line]
+            value = own[line] + abs(shift) * (neighbour[line] - own[line])
+            old = kept[line]
             kept[line] = value if min(before[line], after[line]) < best[line] else old
         for line in range(len(own)):
             best[line] = min(best[line], before[line], after[line])

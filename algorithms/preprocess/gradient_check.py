@@ -113,7 +113,8 @@ def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.nd
     if not len(voxels):
         return np.zeros((len(repairs), 0))
     voxels = voxels[:: len(voxels) // _SAMPLES + 1]
-    tensors, points = anisotropy[tuple(voxels.T)][:, MATRIX_INDEX], scan.grid.to_world(voxels)
+    tensors = anisotropy[tuple(voxels.T)][:, MATRIX_INDEX]
+    points = scan.grid.to_world(voxels)
     steps = _STEP * hemisphere(6)
     around = sample(anisotropy, scan.grid, points + np.stack([steps, -steps])[:, :, None]).sum(0)
     similarity = np.einsum("dvij,vij->dv", around[..., MATRIX_INDEX], tensors, dtype=float)
@@ -136,7 +137,8 @@ def _local_anisotropy(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndar
         coverage = smoothed(region.astype(np.float32), _BIAS_SCALE).clip(1e-3)
         return smoothed(image * region, _BIAS_SCALE) / coverage
 
-    weighted, rim = scan.mean_weighted, round(min(scan.acquired_voxel_size / scan.grid.voxel_size))
+    weighted = scan.mean_weighted
+    rim = round(min(scan.acquired_voxel_size / scan.grid.voxel_size))
     tissue = ndimage.binary_erosion(mask, iterations=rim)
     tissue &= weighted > _TISSUE_LEVEL * background(weighted, mask)
     tensor = fit_tensor(scan, mask, reweightings=0).diffusivity

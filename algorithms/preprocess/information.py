@@ -51,7 +51,8 @@ def sampled(images: torch.Tensor, grid: Grid, points: torch.Tensor) -> torch.Ten
 def rigid_move(pose: torch.Tensor, centre: np.ndarray) -> torch.Tensor:
     """(4, 4), of a translation and a rotation about a world point, (6,) and both in mm."""
     generator = torch.linalg.cross(torch.eye(3), pose[3:].expand(3, 3) / HEAD_RADIUS)
-    turn, point = torch.linalg.matrix_exp(generator), as_tensor(centre)
+    turn = torch.linalg.matrix_exp(generator)
+    point = as_tensor(centre)
     return torch.cat(
         [torch.column_stack([turn, point + pose[:3] - turn @ point]), torch.eye(4)[3:]]
     )

@@ -22,7 +22,8 @@ def denoise(scan: Scan, mask: np.ndarray) -> Scan:
     volumes = len(scan.gradients)
     width = max(_MIN_WIDTH, int(np.ceil(np.cbrt(volumes))) // 2 * 2 + 1)
     box = bounding_box(mask, width)
-    data, top = scan.data[box], scan.data.max()
+    data = scan.data[box]
+    top = scan.data.max()
     window = tuple(min(width, length) for length in data.shape[:3])
     patches = sliding_window_view(data, window, axis=(0, 1, 2))  # type: ignore[call-overload]
     corners = _corners(mask[box], window)
@@ -33,7 +34,8 @@ def denoise(scan: Scan, mask: np.ndarray) -> Scan:
         weights = 1 / (1 + rank.astype(np.float32))
         return (clean * weights[:, None, None]).mT.reshape(-1, *window, volumes), weights
 
-    result, weight = scan.data.copy(), np.zeros(data.shape[:3], np.float32)
+    result = scan.data.copy()
+    weight = np.zeros(data.shape[:3], np.float32)
     total = np.zeros_like(data)
     count = corners.shape[0] * patches[0, 0, 0].size // _VALUES_PER_BATCH + 1
     for batch in np.array_split(corners, count):
@@ -69,7 +71,8 @@ def _truncate(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     mean = patches.mean(axis=2, keepdims=True)
     centred = patches - mean
-    m, n = patches.shape[1], max(patches.shape[2] - 1, patches.shape[1])
+    m = patches.shape[1]
+    n = max(patches.shape[2] - 1, patches.shape[1])
     values, vectors = np.linalg.eigh((centred @ centred.mT).astype(float))
     noise_count = np.arange(1, m + 1)
     ratio = noise_count / (n - (m - noise_count))

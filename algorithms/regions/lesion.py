@@ -70,7 +70,8 @@ class Lesion:
     def pieces(self) -> list["Lesion"]:
         """Its connected parts, the largest first, each on a grid just around it."""
         labels = ndimage.label(np.pad(self.mask, 1), np.ones((3, 3, 3)))[0]
-        grid, found = self.grid.padded([(1, 1)] * 3), []
+        grid = self.grid.padded([(1, 1)] * 3)
+        found = []
         for label, tight in enumerate(ndimage.find_objects(labels), start=1):
             box = tuple(slice(each.start - 1, each.stop + 1) for each in tight)
             found.append(Lesion(self.source, labels[box] == label, grid.cropped(box)))

@@ -53,7 +53,8 @@ def lesion_table(
 def _touched(piece: Lesion, own: Region, tracts: Sequence[Region]) -> list[str]:
     shares = {}
     for tract in (each for each in tracts if len(each.points)):
-        inside, core = piece.share_at(tract.points), tract.weights > _CORE * tract.weights.max()
+        inside = piece.share_at(tract.points)
+        core = tract.weights > _CORE * tract.weights.max()
         share = np.average(inside, weights=tract.weights)
         # A tract's volume is that which its weights would fill evenly.
         each = tract.volume * np.sum(tract.weights**2) / tract.weights.sum() ** 2

@@ -43,7 +43,8 @@ class Parcellation:
     def read(cls, files: ParcellationFiles) -> "Parcellation":
         """Labels may be sparse, or stored as floats. Raises `InputError`."""
         image, grid = _read_labels(files.image)
-        names, present = _read_names(files.table), set(np.unique(image[image > 0]).tolist())
+        names = _read_names(files.table)
+        present = set(np.unique(image[image > 0]).tolist())
         if unnamed := sorted(present - set(names)):
             _check_in_step(files, names, present)
             numbers = listed(list(map(str, unnamed)))
@@ -54,7 +55,8 @@ class Parcellation:
             raise InputError(
                 files.table, f"it has over {_MOST_REGIONS} regions", "Give a coarser one"
             )
-        times, labels = Counter(names.values()), np.array(list(names))
+        times = Counter(names.values())
+        labels = np.array(list(names))
         unique = [name if times[name] == 1 else f"{name}_{label}" for label, name in names.items()]
         found = cls(np.where(image > 0, np.searchsorted(labels, image), -1), grid, labels, unique)
         _check_sides(found, files)
@@ -84,7 +86,8 @@ class Parcellation:
 
     def as_regions(self, image: np.ndarray, grid: Grid, fluid: Fluid) -> list[Region]:
         """Those of an image from `in_scan`. Fluid counts only in one that is mostly fluid."""
-        points, owners = grid.to_world(np.argwhere(image >= 0)), image[image >= 0]
+        points = grid.to_world(np.argwhere(image >= 0))
+        owners = image[image >= 0]
         regions = []
         for index, (name, side) in enumerate(zip(self.names, self.hemispheres, strict=True)):
             own = points[owners == index]
@@ -155,7 +158,8 @@ def _read_labels(path: Path) -> tuple[np.ndarray, Grid]:
 
 def _read_names(path: Path) -> dict[int, str]:
     table = read_tsv(path, "index")
-    indices, names = table.numbers("index"), table.cells[table.name("name")]
+    indices = table.numbers("index")
+    names = table.cells[table.name("name")]
     if not np.array_equal(indices, np.rint(indices)) or len(set(indices)) < len(indices):
         raise InputError(
             path, "its indices are not distinct whole numbers", "Give each label one row"

@@ -111,7 +111,8 @@ class _Search:
 
     def sound(self, start: np.ndarray, rounds: Sequence[tuple[float, float]]) -> np.ndarray:
         """The voxels of a mask whose decay is as expected, within each round's limits."""
-        brain, known = self.brain, start
+        brain = self.brain
+        known = start
         decay = brain.logs(next(iter(_BLURS)))[0]
         for below, above in rounds:
             excess = decay - brain.expected(decay, known, self.features)
@@ -125,7 +126,8 @@ class _Search:
 
     def lesions(self, known: np.ndarray, blurs: Sequence[float]) -> np.ndarray:
         """(X, Y, Z), against the fit to the ``known`` tissue, under blurs of these σ in mm."""
-        brain, found = self.brain, np.zeros_like(known)
+        brain = self.brain
+        found = np.zeros_like(known)
         for sigma in blurs:
             decay, trace = brain.logs(sigma)
             lost, bright = (
@@ -138,7 +140,8 @@ class _Search:
             loss = np.minimum(lost, _BY_TRACE * bright) / typical
             new = np.zeros_like(known)
             for patch in _patches(loss, scatter, brain, sigma):
-                depth, b0 = self.depth[patch], np.mean((bright - lost)[patch])
+                depth = self.depth[patch]
+                b0 = np.mean((bright - lost)[patch])
                 shallow = depth.mean() < (_PILE_DEPTH if b0 > _PILED else _LEAST_DEPTH)
                 if not (shallow or self._is_usual(patch, loss)):
                     new |= patch
@@ -151,7 +154,8 @@ class _Search:
             return False
         grid, tissue = self.brain.grid, self.brain.tissue
         points = template.to_template(grid.to_world(np.argwhere(patch))) * [-1, 1, 1]
-        small, middle = len(points) * grid.voxel_volume < _SMALL, points.mean(axis=0)
+        small = len(points) * grid.voxel_volume < _SMALL
+        middle = points.mean(axis=0)
         middle[0] = abs(middle[0])
         if small and np.all((middle > _BASE[0]) & (middle < _BASE[1])):
             return True
@@ -167,7 +171,8 @@ def find_restriction(
 
     Without a ``template``, neither the atlas nor the other hemisphere is consulted.
     """
-    own, box = scan.grid, bounding_box(mask, 2)
+    own = scan.grid
+    box = bounding_box(mask, 2)
     grid = own.cropped(box).near_size(np.maximum(own.voxel_size, _FINEST))
     volumes = scan.gradients.shells[min(scan.gradients.shells, key=lambda b: abs(b - 1000))]
     images = scan.mean_b0, scan.data[..., volumes].mean(axis=-1), Fluid.of(scan, mask).taint
@@ -192,7 +197,8 @@ def find_restriction(
         features = np.concatenate([features, np.moveaxis(unmask(priors, inside), -1, 0)])
     # A fit bends toward a large lesion, unless it leans to the wet side. That leaning would pass
     # for small lesions, so a second, even fit leaves out what the first has found.
-    dry, search = dry if dry.any() else tissue, _Search(brain, features, depth, template)
+    dry = dry if dry.any() else tissue
+    search = _Search(brain, features, depth, template)
     large = search.lesions(search.sound(dry, _LEANING), list(_BLURS)[:2])
     rest = dry & ~ndimage.binary_dilation(large, iterations=2)
     found = search.lesions(search.sound(rest if rest.any() else dry, _EVEN), list(_BLURS))
@@ -220,9 +226,11 @@ def _patches(
     loss: np.ndarray, scatter: float, brain: _Brain, sigma: float
 ) -> Iterator[np.ndarray]:
     """Masks (X, Y, Z) around each deep core of the share of decay that is lost, under a blur."""
-    size, (least, significant, smallest) = brain.grid.voxel_volume, _BLURS[sigma]
+    size = brain.grid.voxel_volume
+    (least, significant, smallest) = _BLURS[sigma]
     cores = ndimage.label(brain.tissue & (loss > max(least, significant * scatter)))[0]
-    sizes, done = size * np.bincount(cores.ravel())[1:], np.zeros_like(brain.tissue)
+    sizes = size * np.bincount(cores.ravel())[1:]
+    done = np.zeros_like(brain.tissue)
     for label in 1 + np.argsort(-sizes)[: min(np.sum(sizes >= smallest / 4), _MOST)]:
         if done[cores == label].all():
             continue

@@ -32,9 +32,12 @@ def tissue_regions(
 ) -> list[Region]:
     """On the grid of maps that are known where ``fitted`` (X, Y, Z) is true."""
     own = grid.points()[fitted]
-    points, solid = template.to_template(own), fluid.tissue_weights(own)
+    points = template.to_template(own)
+    solid = fluid.tissue_weights(own)
     solid *= solid > _LEAST_WEIGHT
-    priors, lattice, regions = sample(atlas.tissues, atlas.grid, points), atlas.grid.points(), []
+    priors = sample(atlas.tissues, atlas.grid, points)
+    lattice = atlas.grid.points()
+    regions = []
     for name, tissue in TISSUES.items():
         for side, sign in SIDES.items():
             expected = lattice[
@@ -55,8 +58,10 @@ def ventricle_regions(
 
     The volume sums each voxel's share of fluid, so a wall counts in part.
     """
-    grid, wet = fluid.grid, fluid.share > 0
-    points, regions = template.to_template(grid.points()[wet]), []
+    grid = fluid.grid
+    wet = fluid.share > 0
+    points = template.to_template(grid.points()[wet])
+    regions = []
     shares = fluid.share[wet] * in_lateral_ventricles(points)
     for side, sign in SIDES.items():
         own = unmask(shares * (sign * points[:, 0] > 0), wet)

@@ -81,7 +81,8 @@ class Contrast:
 
     def without(self, lesion: np.ndarray) -> "Contrast":
         """With a mask (X, Y, Z) not comparable, and filled evenly so that no blur spreads it."""
-        images, inside = self.images.copy(), lesion & self.mask
+        images = self.images.copy()
+        inside = lesion & self.mask
         images[inside] = np.median(self.images[self.mask & ~lesion], axis=0)
         images[inside, COMPARABLE] = 0
         return Contrast(images, self.grid)
@@ -94,7 +95,8 @@ class Contrast:
 
 def at_atlas_resolution(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
     """The scan and its mask, cropped to the head and no sharper than `RESOLUTION`."""
-    size, filled = scan.grid.voxel_size, scan.data.max(axis=-1) > 0
+    size = scan.grid.voxel_size
+    filled = scan.data.max(axis=-1) > 0
     mask = mask & filled
     if mask.sum() * scan.grid.voxel_volume < _FEWEST_VOXELS * RESOLUTION**3:
         raise ProcessingError("The mask holds too little signal to be a brain. Check the mask.")
@@ -105,7 +107,9 @@ def at_atlas_resolution(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]
             bounding_box(mask, int(_MARGIN / size.min())), bounding_box(filled), strict=True
         )
     )
-    grid, data, mask = scan.grid.cropped(box), scan.data[box], mask[box]
+    grid = scan.grid.cropped(box)
+    data = scan.data[box]
+    mask = mask[box]
     if size.min() > 0.9 * RESOLUTION:
         return Scan(data, grid.affine, scan.gradients), mask
     blur = np.sqrt((RESOLUTION**2 - scan.acquired_voxel_size**2).clip(0)) / FWHM_PER_SIGMA

@@ -64,8 +64,10 @@ def find_fibre_warp(
     expected = as_tensor((atlas.anisotropy[box][used, None] * dyads * _ENTRIES).T)
     expected /= expected.norm().clamp(min=1e-9)
 
-    anisotropy_at, start = Sampler(_anisotropy(tensor, grid), grid.affine), as_tensor(points)
-    cosines, indices = Cosines.on(lattice.shape, _COSINES), torch.from_numpy(np.flatnonzero(used))
+    anisotropy_at = Sampler(_anisotropy(tensor, grid), grid.affine)
+    start = as_tensor(points)
+    cosines = Cosines.on(lattice.shape, _COSINES)
+    indices = torch.from_numpy(np.flatnonzero(used))
     squared = cosines.squared_wavenumbers(lattice.voxel_size)
     stiffness = cosines.mean_squares * (_STRETCHING * squared + _BENDING * squared**2)
     # In these units all coefficients have about the same curvature.

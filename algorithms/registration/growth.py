@@ -32,11 +32,14 @@ def deflate(
     ``affine`` (4, 4) maps the scan's world to the atlas's. The displacement (X, Y, Z, 3) follows
     it, in mm on a ``grid`` of the template.
     """
-    points, back, size = grid.points(), np.linalg.inv(affine), grid.voxel_size
+    points = grid.points()
+    back = np.linalg.inv(affine)
+    size = grid.voxel_size
     layers = np.stack([scan.fluid * scan.images[..., COMPARABLE], np.ones(scan.grid.shape)], -1)
     fluid, seen = np.moveaxis(sample(layers, scan.grid, transform_points(back, points)), -1, 0)
     brain = resample(atlas.images[..., OUTLINE], atlas.grid, grid) > 0.5
-    depth, zone = ndimage.distance_transform_edt(brain, size), in_lateral_ventricles(points)
+    depth = ndimage.distance_transform_edt(brain, size)
+    zone = in_lateral_ventricles(points)
     free = ndimage.gaussian_filter((depth / _HOLD).clip(max=1), 1.0)[..., None]
     thick = ndimage.distance_transform_edt(fluid > 0.5, size) > _THICK
     thick = ndimage.binary_propagation(thick & zone, mask=thick & (depth > _HOLD))
@@ -46,7 +49,8 @@ def deflate(
         return ndimage.gaussian_filter(image, _NEIGHBOURHOOD / size, truncate=3) + 1e-3
 
     wanted = nearby(resample(atlas.fluid, atlas.grid, grid) * zone * seen)
-    pull, moved = np.zeros(points.shape, np.float32), points
+    pull = np.zeros(points.shape, np.float32)
+    moved = points
     for _ in range(_STEPS):
         excess = np.log(nearby(current) / wanted).clip(0)
         if np.sum(excess * current) <= _TOLERANCE * current.sum():

@@ -65,13 +65,16 @@ def register_template(
 
 def register_contrast(own: Contrast, target: Contrast) -> TemplateTransform:
     """The transform from ``own``'s world to ``target``'s. A poor match is a `ProcessingError`."""
-    still, grid = own.without(thick := own.thick_fluid), target.grid.with_resolution(SPACING)
+    still = own.without(thick := own.thick_fluid)
+    grid = target.grid.with_resolution(SPACING)
     affine = find_affine(still, target)
     own, deflation = deflate(own, target, affine, grid)
     # A warp can make a wrong pose look right, so the score comes before it.
     score = match_score(own, target, affine)
     if thick.any() and (unmoved := match_score(still, target, affine)) > score + _CLEARLY:
-        own, deflation, score = still, 0 * deflation, unmoved
+        own = still
+        deflation = 0 * deflation
+        score = unmoved
         warn(
             "The tissue around the large ventricles lies where the atlas has it, so their fluid "
             "seems to have replaced tissue and not moved it. Registration ignored them. Check the "
@@ -87,10 +90,8 @@ def register_contrast(own: Contrast, target: Contrast) -> TemplateTransform:
 
 
 def _check_size(volume: float, age: float | None) -> None:
-    usual, found = (
-        Usual.at(ADULT if age is None else age),
-        f"The brain holds about {volume:.0f} ml",
-    )
+    usual = Usual.at(ADULT if age is None else age)
+    found = f"The brain holds about {volume:.0f} ml"
     small, large = volume < _USUAL_SIZE[0] * usual.volume, volume > _USUAL_SIZE[1] * usual.volume
     if age is None and small:
         warn(

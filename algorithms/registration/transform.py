@@ -36,8 +36,10 @@ class TemplateTransform:
     def to_scan(self, points: np.ndarray) -> np.ndarray:
         """The scan's points (..., 3) for the template's, by damped fixed-point iteration."""
         target = np.asarray(points, float).reshape(-1, 3)
-        aligned, pending = target.copy(), np.arange(len(target))
-        damping, last = np.full(len(target), _INVERSE_DAMPING), np.zeros_like(target)
+        aligned = target.copy()
+        pending = np.arange(len(target))
+        damping = np.full(len(target), _INVERSE_DAMPING)
+        last = np.zeros_like(target)
         for _ in range(_INVERSE_STEPS):
             residual = target[pending] - aligned[pending] - self._displacement_at(aligned[pending])
             # Steps overshoot in the thin wall of a large ventricle, and creep within it.

@@ -55,7 +55,8 @@ def _fit_warp(
     used = in_view & ndimage.binary_dilation(
         sample(scan.mask, scan.grid, points) > 0, iterations=2
     )
-    aligned, indices = as_tensor(grid.points()[used]), torch.from_numpy(np.flatnonzero(used))
+    aligned = as_tensor(grid.points()[used])
+    indices = torch.from_numpy(np.flatnonzero(used))
 
     cosines = Cosines.on(grid.shape, _COSINES)
     squared = cosines.squared_wavenumbers(grid.voxel_size)

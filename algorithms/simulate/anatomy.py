@@ -42,7 +42,8 @@ class Anatomy:
 
     def from_mni(self, points: np.ndarray) -> np.ndarray:
         """Where template points (..., 3) lie in this head, by fixed-point iteration."""
-        shift, found = self.mni - self.grid.points(), points
+        shift = self.mni - self.grid.points()
+        found = points
         for _ in range(4):
             found = points - sample(shift, self.grid, found)
         return found

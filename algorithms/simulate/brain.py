@@ -46,17 +46,16 @@ class Compartments:
     def signal(self, gradients: Gradients) -> np.ndarray:
         """The noise-free signal (X, Y, Z, N)."""
         tissue = self.cells > 0
-        fibres, axes = self.fibres[tissue], self.directions[tissue].reshape(-1, 3)
+        fibres = self.fibres[tissue]
+        axes = self.directions[tissue].reshape(-1, 3)
         cells, diffusivity_scale = self.cells[tissue], self.diffusivity_scale[tissue]
         volumes = np.empty((len(gradients), *tissue.shape), np.float32)
         table = zip(gradients.bvals.tolist(), gradients.directions.astype(np.float32), strict=True)
         for volume, (b_value, direction) in zip(volumes, table, strict=True):
             volume[:] = self.water * np.exp(np.float32(-b_value * WATER_DIFFUSIVITY))
             volume += self.scalp * np.exp(np.float32(-b_value * _SCALP_DIFFUSIVITY))
-            weighting, along = (
-                -b_value * diffusivity_scale,
-                (axes @ direction).reshape(fibres.shape) ** 2,
-            )
+            weighting = -b_value * diffusivity_scale
+            along = (axes @ direction).reshape(fibres.shape) ** 2
             total = cells * sum(share * np.exp(weighting * rate) for share, rate in _CELLS)
             for share, axial, radial in _FIBRE:
                 decay = np.exp(weighting[:, None] * (radial + (axial - radial) * along))
@@ -115,7 +114,8 @@ def synthetic_brain(
     """
     anatomy_rng, fibre_rng, contrast, lesion_rng = np.random.default_rng(seed).spawn(4)
     anatomy = random_anatomy(voxel_size, anatomy_rng)
-    grid, pathways = anatomy.grid, list(random_pathways(anatomy, fibre_rng))
+    grid = anatomy.grid
+    pathways = list(random_pathways(anatomy, fibre_rng))
     shares, directions = _fibre_shares(anatomy, pathways, fibre_rng)
 
     texture = smooth_fields(grid, 3, 3.0, contrast)
@@ -135,7 +135,8 @@ def synthetic_brain(
     fluid_level = WHITE_MATTER_LEVEL * (contrast.uniform(2.5, 4.0) if fluid is None else fluid)
     water = (anatomy.fluid + anatomy.eyes) * fluid_level
 
-    tissue, diseased = white + cortex, np.zeros(grid.shape, bool)
+    tissue = white + cortex
+    diseased = np.zeros(grid.shape, bool)
     for index in range(lesions):
         extent = _lesion(anatomy, lesion_radii, lesion_rng)
         diseased |= (extent > 0.5) & anatomy.mask
@@ -164,7 +165,8 @@ def _fibre_shares(
     anatomy: Anatomy, pathways: list[Pathway], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The shares of white matter (X, Y, Z, POPULATIONS) that the largest populations fill."""
-    grid, tissue = anatomy.grid, anatomy.white + anatomy.grey > 0
+    grid = anatomy.grid
+    tissue = anatomy.white + anatomy.grey > 0
     weights = np.zeros((tissue.size, POPULATIONS), np.float32)
     directions = np.zeros((*weights.shape, 3), np.float32)
 

@@ -67,7 +67,8 @@ class WholeHead:
 def whole_head(brain: Head, contrast: TissueContrast, seed: int = 0) -> WholeHead:
     """Put a random skull, scalp, face and neck around a bare brain of this module."""
     margins = head_margins(brain.mask, brain.grid)
-    mask, grid = np.pad(brain.mask, margins), brain.grid.padded(margins)
+    mask = np.pad(brain.mask, margins)
+    grid = brain.grid.padded(margins)
     around = random_surroundings(mask, grid, np.random.default_rng(seed))
     images = (
         contrast.fat * (around.fat + around.marrow + around.orbital_fat),

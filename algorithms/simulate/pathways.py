@@ -102,7 +102,8 @@ def random_pathways(anatomy: Anatomy, rng: np.random.Generator) -> Iterator[Path
 def _control_points(radius: float, courses: list[str], rng: np.random.Generator) -> np.ndarray:
     """(points, strands, 3): strands keep their place in the bundle, but wander a little."""
     fan = np.array([[point.split() for point in course.split(",")] for course in courses], float)
-    count, length = _STRANDS_PER_COURSE * len(fan), fan.shape[1]
+    count = _STRANDS_PER_COURSE * len(fan)
+    length = fan.shape[1]
     across = rng.uniform(0, len(fan) - 1, count)
     shares = (1 - np.abs(across[:, None] - np.arange(len(fan)))).clip(0)
     strands = np.einsum("sc,cpx->psx", shares, fan + rng.normal(0, 0.6, fan.shape))

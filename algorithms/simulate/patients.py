@@ -55,9 +55,11 @@ class Patient:
     def of(cls, brain: Head, mni: np.ndarray) -> "Patient":
         """A bare brain as it is. ``mni`` (X, Y, Z, 3) is each voxel's place in the template."""
         signal = brain.signal(_axes(np.array([1000.0]))).clip(1e-6)
-        s0, left = signal[..., 0], signal[..., 1:].mean(axis=-1) / signal[..., 0]
+        s0 = signal[..., 0]
+        left = signal[..., 1:].mean(axis=-1) / signal[..., 0]
         water, pure = np.exp(-1000 * np.array([WATER_DIFFUSIVITY, _PURE_TISSUE]))
-        share, zone = ((pure - left) / (pure - water)).clip(0, 1), in_lateral_ventricles(mni)
+        share = ((pure - left) / (pure - water)).clip(0, 1)
+        zone = in_lateral_ventricles(mni)
         level = float(np.median(s0[zone & (share >= np.percentile(share[zone], 97))]))
         fluid = brain.mask * share / (share + (1 - share) * level / s0[brain.white_matter].mean())
         images = {"brain": brain.mask, "white": brain.white_matter, "fluid": fluid}
@@ -96,7 +98,8 @@ class Patient:
 
     def signal(self, gradients: Gradients) -> np.ndarray:
         """The noise-free signal (X, Y, Z, N)."""
-        signal, images = self.healthy.signal(gradients), self.images
+        signal = self.healthy.signal(gradients)
+        images = self.images
         signal = self.warped(signal, 3).clip(0)
         changed = (images["diffusivity"] != 1) | (images["anisotropy"] != 1)
         if changed.any():
@@ -204,10 +207,12 @@ class Patient:
         for _ in range(40):
             body, ventricles, _ = np.moveaxis(_pulled(parts, grid, shift), -1, 0)
             if name == "ventricles":
-                source, volume = body, np.sum(body + (1 - body) * _inside(body))
+                source = body
+                volume = np.sum(body + (1 - body) * _inside(body))
             else:
                 # The ventricles are the first to give way.
-                source, volume = body - 2 * ventricles, body.sum()
+                source = body - 2 * ventricles
+                volume = body.sum()
             if abs(change := np.log(target / volume)) < 0.01:
                 break
             step = -np.clip(1.5 * change, -_STEP, _STEP) * free * outflow(source, grid, _YIELDING)

@@ -55,7 +55,8 @@ def acquire(
     effects that differ.
     """
     gradients = ulf_gradients() if gradients is None else gradients
-    acquired, readout = grid or ulf_grid(head), effects.readout
+    acquired = grid or ulf_grid(head)
+    readout = effects.readout
     grid = readout.stored_grid(acquired) if readout else acquired
     moving, *_, noise, _ = np.random.default_rng(seed).spawn(7)
     mask = resample_mask(head.mask, head.grid, grid)
@@ -69,10 +70,13 @@ def acquire(
     if readout:
         # Artefacts act on the object, which is sampled as finely as the head is known.
         finer = np.ceil(acquired.shape * acquired.voxel_size / head.grid.voxel_size.min())
-        sampled, spread = acquired.with_shape(np.maximum(finer, acquired.shape)), 0.0
+        sampled = acquired.with_shape(np.maximum(finer, acquired.shape))
+        spread = 0.0
     else:
-        sampled, spread = grid, effects.point_spread or grid.voxel_size.min()
-    blurred_s0, points = _blurred(s0, head.grid, spread), sampled.points().astype(np.float32)
+        sampled = grid
+        spread = effects.point_spread or grid.voxel_size.min()
+    blurred_s0 = _blurred(s0, head.grid, spread)
+    points = sampled.points().astype(np.float32)
 
     def image(index: int) -> np.ndarray:
         bias, b_scale, shift = artefacts.of_volume(index, sampled)

@@ -48,7 +48,8 @@ def head_margins(brain: np.ndarray, grid: Grid) -> list[tuple[int, int]]:
     crown, scale = _placement(brain, grid)
     corners = np.stack(np.meshgrid(*_VIEW.T), axis=-1).reshape(-1, 3)
     voxels = grid.to_voxels(crown + scale * (corners - _CROWN))
-    before, after = -voxels.min(axis=0), voxels.max(axis=0) + 1 - grid.shape
+    before = -voxels.min(axis=0)
+    after = voxels.max(axis=0) + 1 - grid.shape
     return list(zip(*np.ceil([before, after]).clip(0).astype(int).tolist(), strict=True))
 
 

@@ -66,7 +66,8 @@ def with_template_fibres(
     dyads += _GYRAL * outward[:, :, None] * outward[:, None, :]
     wander = np.eye(3) + 0.16 * smooth_fields(grid, 9, 1.4, rng)[tissue].reshape(-1, 3, 3)
     weights, axes = np.linalg.eigh(wander @ dyads @ wander.mT)
-    weights, axes = weights[:, ::-1].clip(0), axes.mT[:, ::-1]
+    weights = weights[:, ::-1].clip(0)
+    axes = axes.mT[:, ::-1]
     weights *= np.exp(0.3 * smooth_fields(grid, 1, 1.6, rng)[tissue])
     shares = weights / np.hypot(weights.sum(axis=1, keepdims=True), rng.uniform(1.0, 1.5))
 

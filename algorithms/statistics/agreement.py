@@ -63,6 +63,7 @@ def _correlations(sums: np.ndarray) -> np.ndarray:
     n, x, y, xx, yy, xy = np.moveaxis(sums, -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         first, second, c = np.array([xx - x * x / n, yy - y * y / n, xy - x * y / n]) / (n - 1)
-        v, r = first + second, c / np.sqrt(first * second)
+        v = first + second
+        r = c / np.sqrt(first * second)
         raw = 2 * c / (v + ((x - y) / n) ** 2 - (v - 2 * c) / n)
         return np.array([raw, r / (1 - (1 - r) / n)])

@@ -47,7 +47,8 @@ def held_out_auc(
     Each resample draws people within their groups and repeats the whole cross-validation, in which
     all copies of a person are left out together.
     """
-    rng, counts = np.random.default_rng(seed), np.empty((resamples, len(in_group_b)))
+    rng = np.random.default_rng(seed)
+    counts = np.empty((resamples, len(in_group_b)))
     for group in (in_group_b, ~in_group_b):
         counts[:, group] = resampled_counts(group.sum(), resamples, rng)
     # A group of one person's copies leaves nobody to fit it to.
@@ -74,7 +75,8 @@ def held_out_scores(
     spread = features.std(axis=0)
     x = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
     products = counts[..., None, None] * x[:, :, None] * x[:, None, :]
-    scatter, means = products.sum(axis=1, keepdims=True) - products, []
+    scatter = products.sum(axis=1, keepdims=True) - products
+    means = []
     for group in (~in_group_b, in_group_b):
         own = counts * group
         size = (own.sum(axis=1, keepdims=True) - own)[..., None]
@@ -94,7 +96,8 @@ def weighted_auc(scores: np.ndarray, in_group_b: np.ndarray, counts: np.ndarray)
 
     def share(ties_first: np.ndarray) -> np.ndarray:
         order = np.lexsort((np.broadcast_to(~ties_first, scores.shape), scores))
-        weights, later = np.take_along_axis(counts, order, axis=1), in_group_b[order]
+        weights = np.take_along_axis(counts, order, axis=1)
+        later = in_group_b[order]
         below = np.cumsum(weights * ~later, axis=1)
         return np.sum(weights * later * below, axis=1) / (in_group_b.sum() * (~in_group_b).sum())
 

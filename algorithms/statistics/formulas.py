@@ -132,7 +132,8 @@ class _Parser:
             return [(Factor(name),)]
         if name not in FUNCTIONS:
             raise FormulaError(f"{name} is none of the functions {', '.join(FUNCTIONS)}")
-        column, (argument, greatest) = self._name(), FUNCTIONS[name]
+        column = self._name()
+        (argument, greatest) = FUNCTIONS[name]
         if greatest and self._take(*(("**", "^") if name == "I" else (",",))):
             if not (digits := self._take(*map(str, range(2, greatest + 1)))):
                 raise FormulaError(f"{name} takes a whole number from 2 to {greatest}")

@@ -142,9 +142,11 @@ def _satterthwaite(design: np.ndarray, people: People, ratio: float) -> np.ndarr
 
     A person's rows turn into one of variance σ² + n·τ², and n − 1 of variance σ². σ² is 1 here.
     """
-    counts, means = people.counts, people.means(design)
+    counts = people.counts
+    means = people.means(design)
     within = design - means[people.codes]
-    variances, between = 1 + counts * ratio, means * np.sqrt(counts)[:, None]
+    variances = 1 + counts * ratio
+    between = means * np.sqrt(counts)[:, None]
     # The relative change of each row's variance with σ² and with τ², between and within people.
     slopes = [(1 / variances, 1.0), (counts / variances, 0.0)]
 

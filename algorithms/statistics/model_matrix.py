@@ -31,7 +31,8 @@ def model_matrix(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
     )
 
     def named(part: re.Match) -> str:
-        factor, level = int(part[1]), part[3]
+        factor = int(part[1])
+        level = part[3]
         suffix = f"[{part[2]}{labels[factor][int(level)]}]" if level else ""
         return f"{factors[factor]}{suffix}"
 
@@ -105,7 +106,8 @@ def _in_full(level: float) -> str:
 
 
 def _confounding(matrix: pd.DataFrame, index: int) -> str:
-    scaled, name = matrix / np.linalg.norm(matrix, axis=0).clip(1e-300), matrix.columns[index]
+    scaled = matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)
+    name = matrix.columns[index]
     shares = np.linalg.lstsq(scaled.iloc[:, :index], scaled[name])[0]
     if others := [
         other for other in matrix.columns[:index][np.abs(shares) > 1e-6] if other != INTERCEPT

@@ -18,7 +18,8 @@ def outlier_scores(values: pd.DataFrame, people: np.ndarray) -> pd.DataFrame:
     as many degrees of freedom as there are people: 8.6 for 8, 4.6 for 20, and 3.3 for very many.
     """
     peers = values.groupby(people).median()
-    centre, count = peers.median(), peers.count()
+    centre = peers.median()
+    count = peers.count()
     deviation = (peers - centre).abs()
     spread = deviation.median() / stats.norm.ppf(0.75)
     # If most people share one value, only the mean deviation is above zero.

@@ -47,10 +47,8 @@ def node_tests(
     basis, triangle = np.linalg.qr(design)
     # A term's estimate is the projection on its row here, which the other terms do not reach.
     rows = np.linalg.inv(triangle)[list(terms)]
-    units, freedom = (
-        rows / np.linalg.norm(rows, axis=1, keepdims=True),
-        len(design) - design.shape[1],
-    )
+    units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    freedom = len(design) - design.shape[1]
     projected = basis.T @ values
     residuals = values - basis @ projected
     scale = np.linalg.norm(residuals, axis=0)
@@ -63,12 +61,14 @@ def node_tests(
     totals = [np.sum(null**2, axis=0, dtype=float) for null in nulls]
     # The partial r² rises with |t|. Unlike a large t, it keeps its ties through rounding.
     observed = np.array([*map(enhance, t)]) if enhance else t**2 / (t**2 + freedom)
-    blocks, basis = _blocks(people, sites), basis.astype(np.float32)
+    blocks = _blocks(people, sites)
+    basis = basis.astype(np.float32)
 
     def largest(shuffle: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """(terms, permutations): the statistic's maximum over the nodes."""
         order, signs = shuffle
-        shuffled, maxima = (basis.T[:, order] * signs).reshape(-1, len(basis)), []
+        shuffled = (basis.T[:, order] * signs).reshape(-1, len(basis))
+        maxima = []
         for unit, null, total in zip(units, nulls, totals, strict=True):
             fitted = (shuffled @ null).reshape(basis.shape[1], len(order), -1)
             left = (total - np.sum(fitted**2, axis=0)).clip(1e-12)

@@ -38,7 +38,8 @@ def rank_sum(
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     """Adjusted p-values (N,). NaN stands for a test that was not made, and does not count."""
-    adjusted, made = np.full(len(p), np.nan), np.isfinite(p)
+    adjusted = np.full(len(p), np.nan)
+    made = np.isfinite(p)
     if made.any():
         adjusted[made] = stats.false_discovery_control(p[made])
     return adjusted
@@ -47,7 +48,11 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
 def _within_sites(
     values: np.ndarray, in_group_b: np.ndarray, sites: np.ndarray
 ) -> dict[str, float]:
-    ranks, excess, variance, wins, pairs = stats.rankdata(values), 0.0, 0.0, 0.0, 0
+    ranks = stats.rankdata(values)
+    excess = 0.0
+    variance = 0.0
+    wins = 0.0
+    pairs = 0
     members = indicators(sites)
     for here in members.T > 0:
         own, chosen = ranks[here], in_group_b[here]

@@ -54,10 +54,8 @@ class ReferenceRange:
         spanned = design @ self.inverse @ np.linalg.pinv(self.inverse, 1e-12, hermitian=True)
         known = np.isclose(spanned, design, atol=1e-3).all(axis=1)
         rest = np.where(known & (leverage < 1 - 1e-8), 1 - leverage, np.nan)
-        expected, freedom = (
-            design @ self.effects - shared * residuals / rest,
-            self.freedom - fitted,
-        )
+        expected = design @ self.effects - shared * residuals / rest
+        freedom = self.freedom - fitted
         variance = (self.scatter**2 * self.freedom - residuals**2 / rest).clip(1e-300) / freedom
         t = (values - expected) / np.sqrt(variance * (1 + error + shared**2 / rest))
         # Student's t allows for the few controls, and z has the same tail.

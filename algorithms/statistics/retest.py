@@ -17,10 +17,12 @@ def retest(values: np.ndarray, names: np.ndarray) -> dict[str, float] | None:
     values, names = values[np.isfinite(values)], names[np.isfinite(values)]
     everyone = People.of(names)
     repeated = everyone.counts[everyone.codes] > 1 if len(values) else np.zeros(0, bool)
-    values, people = values[repeated], People.of(names[repeated])
+    values = values[repeated]
+    people = People.of(names[repeated])
     if len(people.counts) < MIN_REPEATED or not np.ptp(values):
         return None
-    counts, means = people.counts, people.means(values[:, None])[:, 0]
+    counts = people.counts
+    means = people.means(values[:, None])[:, 0]
     freedom = len(counts) - 1, len(values) - len(counts)
     between = counts @ (means - values.mean()) ** 2 / freedom[0]
     within = np.sum((values - means[people.codes]) ** 2) / freedom[1]

@@ -43,10 +43,8 @@ def read_target_table(bval: Path, bvec: Path, affine: np.ndarray) -> Gradients:
 
 def require_scanned_shells(gradients: Gradients, table: Gradients, source: Path | str) -> None:
     """Refuse a table that harmonics cannot reach."""
-    wanted, scanned = (
-        table[predicted_volumes(gradients, table)],
-        np.array([*gradients.tensor_shells]),
-    )
+    wanted = table[predicted_volumes(gradients, table)]
+    scanned = np.array([*gradients.tensor_shells])
     for b_value in wanted.shells:
         if not is_on_shell(b_value, scanned).any():
             cause = f"harmonics cannot predict b={b_value}, where the scan lacks 6 directions"
@@ -79,7 +77,8 @@ def assemble(
 
     ``predict`` gets each shell of the table, and the scan's shell that is nearest to it.
     """
-    repeats, sources = measurements(scan.gradients, table), scan.gradients.tensor_shells
+    repeats = measurements(scan.gradients, table)
+    sources = scan.gradients.tensor_shells
     if not sources:
         raise ProcessingError("Upsampling needs a shell of 6 well spread directions.")
     data = np.empty((*scan.grid.shape, len(table)), np.float32)

@@ -37,7 +37,8 @@ def network_shells(gradients: Gradients) -> list[tuple[np.ndarray, np.ndarray]]:
 
     It gives its own, and any others that are nearest to it in b-value: the first also gives b0.
     """
-    shells, b0 = usable_shells(gradients), np.flatnonzero(gradients.is_b0)
+    shells = usable_shells(gradients)
+    b0 = np.flatnonzero(gradients.is_b0)
     if not shells:
         raise ValueError(f"DiffSR needs a shell of 6 directions at b={_LOWEST_B} or more")
     nearest = np.abs(gradients.bvals[:, None] - list(shells)).argmin(axis=1)
@@ -59,7 +60,8 @@ def out_of_domain(grid: Grid, resolution: float, gradients: Gradients) -> list[s
 
     ``grid`` is the acquired one, and ``resolution`` is the output's voxel size in mm.
     """
-    found, largest = [], grid.voxel_size.max()
+    found = []
+    largest = grid.voxel_size.max()
     if not _within(largest, VOXEL_SIZES):
         found.append(
             "voxels of {:.3g} mm are outside {:g} to {:g} mm".format(largest, *VOXEL_SIZES)

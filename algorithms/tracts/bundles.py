@@ -152,7 +152,8 @@ def _track_bundle(
     rng = np.random.default_rng([seed, zlib.crc32(definition.label.encode())])
     voxels = np.argwhere(selector.seeds & tracker.field.white_matter)
     streamlines: list[np.ndarray] = []
-    seeds, rules = 0, tracker.rules_of(selector)
+    seeds = 0
+    rules = tracker.rules_of(selector)
     while len(voxels) and _worth_seeding(len(streamlines), seeds):
         streamlines += selector.select(tracker.track(voxels, _BATCH, rng, rules))
         seeds += _BATCH

@@ -124,7 +124,8 @@ def _from_toml(path: Path) -> list[Definition]:
 def _bundle(table: dict[str, Any], folder: Path) -> list[Definition]:
     if unknown := sorted(table.keys() - set(_KEYS)):
         raise _DefinitionError(f"the key {unknown[0]!r} is unknown", f"Use {', '.join(_KEYS)}")
-    name, side = _name(table.get("name")), table.get("hemisphere")
+    name = _name(table.get("name"))
+    side = table.get("hemisphere")
     if side not in (None, "L", "R", "both"):
         raise _DefinitionError(
             f"hemisphere is {side!r}", 'Write "L", "R" or "both", or leave it out'
@@ -179,7 +180,8 @@ def _region(entry: Any, folder: Path) -> Region:
     if keys == {"mask"} and isinstance(entry["mask"], str):
         return _read_mask(folder / entry["mask"])
     if keys in ({"centre", "radius"}, {"center", "radius"}):
-        centre, radius = entry.get("centre", entry.get("center")), entry["radius"]
+        centre = entry.get("centre", entry.get("center"))
+        radius = entry["radius"]
         if _are_numbers(centre, 3) and _are_numbers([radius], 1) and 0 < radius < np.inf:
             if not _MNI_BRAIN.touches(np.array(centre, float), radius):
                 raise _DefinitionError(f"{entry} lies outside the template's brain", _REGION_FORMS)

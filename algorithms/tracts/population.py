@@ -36,8 +36,10 @@ def scan_densities(
     scan: Scan, mask: np.ndarray, atlas: Atlas, definitions: Sequence[Definition]
 ) -> Densities:
     """The bundles that are found in a realigned scan, by CSD and probabilistic tracking."""
-    template, grid = register_template(scan, mask, atlas), scan.grid
-    tensor, fod = fit_tensor(scan, mask), fit_csd(scan, mask, FodOptions()).wm
+    template = register_template(scan, mask, atlas)
+    grid = scan.grid
+    tensor = fit_tensor(scan, mask)
+    fod = fit_csd(scan, mask, FodOptions()).wm
     tracker = probabilistic(fibre_field(fod, grid, mask, tensor.fa, tensor.md, tensor.s0))
     warp = find_fibre_warp(tensor, grid, atlas, template)
     places = warp.to_scan(_map_grid(atlas).points())
@@ -65,7 +67,8 @@ def fit_bundle_maps(
 
     A bundle and its mirror image share one map, so that left and right are measured alike.
     """
-    known, shared = {definition.digest for definition in definitions}, dict(densities)
+    known = {definition.digest for definition in definitions}
+    shared = dict(densities)
     for right in definitions:
         left = right.on_the_left().digest
         if right.hemisphere == "R" and left in known:

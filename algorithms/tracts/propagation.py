@@ -52,7 +52,8 @@ def _uniform(state: np.ndarray) -> np.float32:
 
 def _draw(chances: np.ndarray, count: int, state: np.ndarray, largest: bool) -> int:
     """An index below ``count`` by its chance, or that of the largest. With no chance it is −1."""
-    total, best = np.float32(0), 0
+    total = np.float32(0)
+    best = 0
     for index in range(count):
         total += chances[index]
         if largest and chances[index] > chances[best]:
@@ -83,27 +84,38 @@ def grow(
     """
     rows, weights, steps, cones, cone_sizes, affine = terrain
     support, flags, required, fewest, most, deterministic = rules
-    axes, (nx, ny, nz), one = weights.shape[1], rows.shape, np.float32(1)
+    axes = weights.shape[1]
+    (nx, ny, nz) = rows.shape
+    one = np.float32(1)
     points, counts = np.empty((len(seeds) * most, 3), np.float32), np.empty(len(seeds), np.int64)
     # The first half grows downward from the middle of the path, and the second upward.
     path, chances = np.empty((2 * most + 1, 3), np.float32), np.empty(axes, np.float32)
     corners, shares = np.empty(8, np.int32), np.empty(8, np.float32)
-    state, kept, filled = np.empty(1, np.uint64), 0, 0
+    state = np.empty(1, np.uint64)
+    kept = 0
+    filled = 0
     for seed in range(len(seeds)):
         state[0] = states[seed]
         x, y, z = seeds[seed, 0], seeds[seed, 1], seeds[seed, 2]
         first = _draw(weights[rows[int(x + 0.5), int(y + 0.5), int(z + 0.5)]], axes, state, False)
         if first < 0:
             continue
-        touched, low, high = 0, most, most
+        touched = 0
+        low = most
+        high = most
         for sense in (-1, 1):
             x, y, z = seeds[seed, 0], seeds[seed, 1], seeds[seed, 2]
             place, direction = most, first
             while high - low < most and min(x, y, z, nx - 1 - x, ny - 1 - y, nz - 1 - z) > -0.5:
                 i, j, k = int(x + one) - 1, int(y + one) - 1, int(z + one) - 1
-                u, v, w, level = x - np.float32(i), y - np.float32(j), z - np.float32(k), 0.0
+                u = x - np.float32(i)
+                v = y - np.float32(j)
+                w = z - np.float32(k)
+                level = 0.0
                 for corner in range(8):
-                    a, b, c = corner >> 2, corner >> 1 & 1, corner & 1
+                    a = corner >> 2
+                    b = corner >> 1 & 1
+                    c = corner & 1
                     voxel = (
                         min(max(i + a, 0), nx - 1),
                         min(max(j + b, 0), ny - 1),
@@ -115,7 +127,8 @@ def grow(
                 if level < 1 and place != most:
                     break
                 path[place, 0], path[place, 1], path[place, 2] = x, y, z
-                low, high = min(low, place), max(high, place)
+                low = min(low, place)
+                high = max(high, place)
                 touched |= flags[int(x + 0.5), int(y + 0.5), int(z + 0.5)]
                 if touched & ~required:
                     break
@@ -123,7 +136,8 @@ def grow(
                     direction = (first + axes) % (2 * axes)
                 else:
                     for option in range(cone_sizes[direction]):
-                        axis, chance = cones[direction, option], np.float32(0)
+                        axis = cones[direction, option]
+                        chance = np.float32(0)
                         axis = axis - axes if axis >= axes else axis
                         for corner in range(8):
                             chance += shares[corner] * weights[corners[corner], axis]

@@ -91,7 +91,9 @@ def _between_ends(flags: np.ndarray) -> slice:
     """The shortest way from start to end, and onward while inside those regions."""
     first, last = (flags & _START).nonzero()[0], (flags & _END).nonzero()[0]
     i, j = divmod(int(np.abs(first[:, None] - last).argmin()), len(last))
-    start, end, along = int(first[i]), int(last[j]), flags.tolist()
+    start = int(first[i])
+    end = int(last[j])
+    along = flags.tolist()
     sense = 1 if start <= end else -1
     while 0 <= start - sense < len(along) and along[start - sense] & _START:
         start -= sense

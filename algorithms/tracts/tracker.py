@@ -41,7 +41,8 @@ class Tracker:
         self._axes = np.array(hemisphere(_DIRECTIONS))
         directions = np.vstack([self._axes, -self._axes])
         within_cone = directions @ directions.T >= np.cos(np.radians(MAX_ANGLE))
-        sizes, tissue = within_cone.sum(axis=1), field.support > 0
+        sizes = within_cone.sum(axis=1)
+        tissue = field.support > 0
         rows = np.zeros(tissue.shape, np.int32)
         rows[tissue] = np.arange(tissue.sum()) + 1
         self._terrain = Terrain(

@@ -48,7 +48,8 @@ class Variability:
         weighted = tensor_volumes(gradients) & ~gradients.is_b0
         drifts = np.zeros((*grid.shape, 0))
         if bias is not None and bias.shape[3] > 1:
-            fields, count = np.log(bias[..., weighted]), weighted.sum()
+            fields = np.log(bias[..., weighted])
+            count = weighted.sum()
             fields -= fields.mean(axis=-1, keepdims=True)
             slopes = np.concatenate(np.gradient(fields, *grid.voxel_size, axis=(0, 1, 2)), axis=-1)
             scale = REPOSITIONING / np.sqrt(count * (count - 1)) / gradients.bvals[weighted].mean()
@@ -63,17 +64,18 @@ def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tu
     MD through their gradients g. The variance of a mean with weights w is Σ w²·gᵀ·covariance·g.
     The variances of the drifts and of the floor are added to that.
     """
-    (points, density), tensor, grid = bundle.samples, maps.tensor, maps.grid
+    (points, density) = bundle.samples
+    tensor = maps.tensor
+    grid = maps.grid
     assert tensor is not None
     image = (density @ interpolation_matrix(points, grid)).reshape(grid.shape) * maps.fitted
     if not (inside := image > 0).any():
         return np.nan, np.nan
-    own, weights = (
-        Tensor(tensor.diffusivity[inside], tensor.s0[inside]),
-        image[inside] / image.sum(),
-    )
+    own = Tensor(tensor.diffusivity[inside], tensor.s0[inside])
+    weights = image[inside] / image.sum()
     table = source.gradients[tensor_volumes(source.gradients)]
-    design, signal = design_matrix(table), own.predict(table).astype(float)
+    design = design_matrix(table)
+    signal = own.predict(table).astype(float)
     # Blur has mixed a dark voxel's noise with its neighbours', so none counts as very dark.
     signal = np.maximum(signal, 0.5 * weights @ signal)
     slopes = np.stack([_fa_gradient(own.diffusivity), np.tile(IDENTITY / 3, (len(weights), 1))])

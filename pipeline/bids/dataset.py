@@ -92,10 +92,8 @@ def _passes(image: Path, filters: Mapping[str, Any]) -> bool:
 def _read_filters(path: Path) -> dict[str, Any]:
     from bids.layout.models import Config
 
-    filters, known = (
-        read_sidecar(path).get("dwi"),
-        {*Config.load("bids").entities, "space", "desc"},
-    )
+    filters = read_sidecar(path).get("dwi")
+    known = {*Config.load("bids").entities, "space", "desc"}
     example = 'Write it like {"dwi": {"acquisition": "ulf", "run": [1, 2]}}'
     if not isinstance(filters, dict):
         raise InputError(path, 'it has no "dwi" object', example)

@@ -57,7 +57,8 @@ class Derivatives:
     """The BIDS derivatives dataset at ``root``."""
 
     def __init__(self, root: Path) -> None:
-        self.root, self._description = root, root / "dataset_description.json"
+        self.root = root
+        self._description = root / "dataset_description.json"
 
     @property
     def exists(self) -> bool:
@@ -104,7 +105,8 @@ class Derivatives:
 
         With ``any_code``, outputs of any version of the software will do.
         """
-        stored, subject = self.record(series), self.root / series.subject
+        stored = self.record(series)
+        subject = self.root / series.subject
         if not stored.scan:
             tried = names.record_path(self.root, series.name, names.ATTEMPT).exists()
             return UNFINISHED if tried else NEW
@@ -136,7 +138,8 @@ class Derivatives:
 
         Returns the run's whole record, and the earlier derivatives that it did not make again.
         """
-        subject, removed = self.root / series.subject, []
+        subject = self.root / series.subject
+        removed = []
         with self._turn_of(series):
             earlier = self.record(series)
             self._forget_attempt(series)
@@ -225,9 +228,11 @@ def _as_reported(standing: Standing) -> ProcessingRecord | None:
         return results
     if attempt and standing.state is State.DONE:
         verb = "was refused" if attempt.state is State.REFUSED else "failed"
-        text, severity = f"A later run {verb}, and these results stand. {attempt.failure}", "pass"
+        text = f"A later run {verb}, and these results stand. {attempt.failure}"
+        severity = "pass"
     else:
-        text, severity = f"These results no longer count. {standing.reason}", "fail"
+        text = f"These results no longer count. {standing.reason}"
+        severity = "fail"
     severities = results.severities | {text: severity}
     return replace(results, warnings=[text, *results.warnings], severities=severities)
 

@@ -64,7 +64,8 @@ class Pairing:
 
 def encoding_of(series: Series, grid: Grid) -> PhaseEncoding | None:
     """The series' phase encoding, with what its name and its echo spacing add to it."""
-    encoding, label = series.phase_encoding(), entities_of(series.images[0]).get("dir", "")
+    encoding = series.phase_encoding()
+    label = entities_of(series.images[0]).get("dir", "")
     return encoding and encoding.completed(series.sidecars()[0], label, grid)
 
 
@@ -108,8 +109,10 @@ def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> P
 
 def _candidates(series: Series) -> list[tuple[_Link, Path]]:
     """The subject's files that may serve, the firmest link first, and then the nearest in time."""
-    subject, own = series.root / series.subject, series.sidecars()[0]
-    scan, found = series.images[0], {}
+    subject = series.root / series.subject
+    own = series.sidecars()[0]
+    scan = series.images[0]
+    found = {}
     for (order, kind), name in product(enumerate(_KINDS), ("fmap", "dwi")):
         for folder in (subject / name, *sorted(subject.glob(f"ses-*/{name}"))):
             for image in set(images_in(folder, kind)) - {*series.images, series.b0_donor}:
@@ -181,7 +184,8 @@ def _opposite(
     series: Series, grid: Grid, image: Path, options: TableOptions
 ) -> OppositeImage | None:
     """None for a file that is plainly no partner, such as a repeat of the scan."""
-    metadata, own = metadata_of(image, series.root), encoding_of(series, grid)
+    metadata = metadata_of(image, series.root)
+    own = encoding_of(series, grid)
     labels = [entities_of(each).get("dir", "") for each in (series.images[0], image)]
     meant = image.parent.name == "fmap" or (all(labels) and labels[0] != labels[1])
     if own is None or (encoding := PhaseEncoding.of(metadata)) is None:
@@ -216,11 +220,9 @@ def _opposite(
 
 
 def _field_map(series: Series, grid: Grid, image: Path) -> FieldMapFiles:
-    own, metadata, kind = (
-        encoding_of(series, grid),
-        metadata_of(image, series.root),
-        suffix_of(image),
-    )
+    own = encoding_of(series, grid)
+    metadata = metadata_of(image, series.root)
+    kind = suffix_of(image)
     if own is None or own.sign is None:
         raise _missing(series.images[0], "PhaseEncodingDirection")
     if own.readout_time is None:

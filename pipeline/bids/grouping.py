@@ -28,7 +28,8 @@ _DIFFUSIVITY_MAPS = {"ADC", "DADC", "MD"}
 
 def series_of(images: Sequence[Path], root: Path, options: TableOptions) -> list[Series]:
     """One series for each image, but runs of one volume each are joined, and maps left out."""
-    folders, found = defaultdict(list), []
+    folders = defaultdict(list)
+    found = []
     for image in images:
         folders[image.parent].append(image)
     for own in folders.values():
@@ -51,7 +52,8 @@ def series_of(images: Sequence[Path], root: Path, options: TableOptions) -> list
 
 def combined(found: Sequence[Series]) -> list[Series]:
     """One series for each session, or for each ``MultipartID`` in it, named by what all share."""
-    groups, result = defaultdict(list), []
+    groups = defaultdict(list)
+    result = []
     for series in found:
         groups[
             (series.name,) if only_b0(series) else (series.folder, multipart_id(series))
@@ -89,7 +91,8 @@ def _derived_kind(image: Path, root: Path) -> tuple[str, str] | None:
     """Which of the `DERIVED_MAPS` an image is and what says so, or None for a measurement."""
     if _header(image)[1] > 1 and _bvals(image, root) is not None:
         return None
-    metadata, entities = _metadata(image, root), entities_of(image)
+    metadata = _metadata(image, root)
+    entities = entities_of(image)
     # Such as "ADC mapping" and "dwi_ADC". A protocol's own name may mention maps in its middle.
     words = re.split(r"[\W_]+", str(metadata.get("SeriesDescription", "")))
     hints = {
@@ -114,7 +117,8 @@ def _with_b0(series: Series) -> Series:
 
 def _adc_map(series: Series) -> Path | None:
     """The ADC map of the series' own name, or else the only one on its grid that it can claim."""
-    image, root = series.images[0], series.root
+    image = series.images[0]
+    root = series.root
     beside = images_in(image.parent, "dwi")
     kinds = {other: _derived_kind(other, root) for other in beside}
     maps = [*images_in(image.parent, "ADC"), *images_in(image.parent, "adc")]
@@ -132,15 +136,16 @@ def _adc_map(series: Series) -> Path | None:
 
 def _b0_donor(series: Series) -> Path | None:
     """The nearest like run that has b0 volumes, and best one with no others."""
-    image, root = series.images[0], series.root
-    own, grid, beside = _metadata(image, root), _header(image)[0], images_in(image.parent, "dwi")
+    image = series.images[0]
+    root = series.root
+    own = _metadata(image, root)
+    grid = _header(image)[0]
+    beside = images_in(image.parent, "dwi")
     offers = {}
     for other in beside:
-        metadata, b0, its_grid = (
-            _metadata(other, root),
-            _unweighted(series, other),
-            _header(other)[0],
-        )
+        metadata = _metadata(other, root)
+        b0 = _unweighted(series, other)
+        its_grid = _header(other)[0]
         if b0 is None or not b0.any() or not (grid and its_grid and grid.matches(its_grid)):
             continue
         parts = "MultipartID" in own and own["MultipartID"] == metadata.get("MultipartID")

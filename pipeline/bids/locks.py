@@ -34,7 +34,9 @@ def locked(
     if the lease ran out meanwhile, as that of a suspended job does.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock, start, announced = _lock_for(path), time.monotonic(), False
+    lock = _lock_for(path)
+    start = time.monotonic()
+    announced = False
     while not lock.is_locked:
         while_waiting()
         with suppress(Timeout):

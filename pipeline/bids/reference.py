@@ -36,7 +36,8 @@ def find_reference(
     if image is None:
         warn(f"{root} holds no finished scan of this subject, so there is no comparison.")
         return {}
-    name, series = _scan_of(image), SeriesFiles.beside(image)
+    name = _scan_of(image)
+    series = SeriesFiles.beside(image)
     mask = image.with_name(
         names.MASK.of(name).removesuffix(".gz") + image.name.partition(".nii")[2]
     )

@@ -51,7 +51,9 @@ def images_in(folder: Path, suffix: str) -> list[Path]:
 
 def inherited(image: Path, extension: str, root: Path) -> list[Path]:
     """The files with an extension that apply to an image, the most specific last."""
-    entities, suffix, found = entities_of(image).items(), suffix_of(image), []
+    entities = entities_of(image).items()
+    suffix = suffix_of(image)
+    found = []
     for folder in reversed(image.relative_to(root).parents):
         names = [
             *(root / folder).glob(f"{suffix}{extension}"),

@@ -120,7 +120,8 @@ def _synthetic_head(
     seed: int, lesions: int, sequence: tuple[float, float] | None, condition: Condition
 ) -> tuple[Head, Labelled]:
     if sequence is None:
-        brain, contrast = synthetic_brain(seed, lesions=lesions), None
+        brain = synthetic_brain(seed, lesions=lesions)
+        contrast = None
     else:
         contrast = low_field_contrast(*sequence, np.random.default_rng(seed))
         brain = low_field_synthetic_brain(seed, contrast, lesions=lesions)
@@ -165,7 +166,8 @@ def _real_head(
     diseased = np.zeros_like(brain.mask)
     for _ in range(lesions):
         ball = deep_ball(brain)
-        brain, diseased = brain.with_lesion(ball & ~diseased), diseased | ball
+        brain = brain.with_lesion(ball & ~diseased)
+        diseased = diseased | ball
 
     def mni() -> np.ndarray:
         # PyTorch is loaded only by runs that need it.

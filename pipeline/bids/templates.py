@@ -71,7 +71,8 @@ def find_tissue_maps(specification: str) -> list[Path]:
 def find_atlas(specification: str) -> tuple[Path, Path]:
     """The label image and the table of ``ATLAS[:desc-X][:res-N]``, in MNI152NLin2009cAsym."""
     name, given = _parsed(specification)
-    resolution, wanted = _pop_index(given, "res"), {"atlas": name, "suffix": "dseg", **given}
+    resolution = _pop_index(given, "res")
+    wanted = {"atlas": name, "suffix": "dseg", **given}
     known = _at_home(_ATLAS_SPACE) + _catalogue(_ATLAS_SPACE)
     kinds = {
         str(sorted(each.kind.items())): each.kind

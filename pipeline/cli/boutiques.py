@@ -15,7 +15,8 @@ _COMMAND = 'PATH="/opt/ulfdmri/isolated:$PATH" ulfdmri'
 
 def descriptor() -> dict[str, Any]:
     """The content of boutiques.json."""
-    parser, release = build_parser(), version("ulfdmri")
+    parser = build_parser()
+    release = version("ulfdmri")
     inputs = [
         _input(action) for action in parser._actions if action.dest not in ("help", "version")
     ]

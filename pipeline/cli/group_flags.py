@@ -144,7 +144,8 @@ def _formula(text: str) -> Formula:
 
 def check_group_flags(args: Namespace) -> None:
     """Refuse a flag that would have no effect, or that contradicts another."""
-    harmonises, site = args.harmonise != "none", args.site_column
+    harmonises = args.harmonise != "none"
+    site = args.site_column
     faults = {
         "--harmonise needs --site-column": harmonises and not (site or args.harmonisation_model),
         "--keep needs --site-column or --controls": args.keep

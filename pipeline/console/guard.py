@@ -28,13 +28,17 @@ def guarded(command: Callable[[], int | None], terminal: Terminal, if_interrupte
         with _ending_on_sigterm(), handling_warnings(terminal.tell):
             return command() or Status.DONE
     except Refusal as refusal:
-        message, status = str(refusal), int(refusal.status)
+        message = str(refusal)
+        status = int(refusal.status)
     except (InputError, UnsuitableMethod) as error:
-        message, status = str(error), Status.UNUSABLE_INPUT
+        message = str(error)
+        status = Status.UNUSABLE_INPUT
     except ProcessingError as error:
-        message, status = str(error), Status.FAILED
+        message = str(error)
+        status = Status.FAILED
     except OSError as error:
-        message, status = cannot_write(error), Status.CANNOT_WRITE
+        message = cannot_write(error)
+        status = Status.CANNOT_WRITE
     except (KeyboardInterrupt, _Terminated) as stop:
         message = f"Interrupted. {if_interrupted}"
         status = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)

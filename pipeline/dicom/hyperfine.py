@@ -157,7 +157,8 @@ def _geometry(file: Dataset, stack: list[int], path: Path) -> tuple[np.ndarray, 
 def _weighting(file: Dataset, frame: int, path: Path) -> tuple[float, np.ndarray]:
     """The b-value, and the direction in RAS+, which is zero for a b0 and for a trace."""
     group = functional_group(file, "MRDiffusionSequence", frame)
-    b_value, vector = None, np.zeros(3)
+    b_value = None
+    vector = np.zeros(3)
     for holder in (file, group, *group.get("DiffusionGradientDirectionSequence", [])):
         b_value = holder.get("DiffusionBValue", b_value)
         vector = np.array(holder.get("DiffusionGradientOrientation") or vector, float)
@@ -245,7 +246,8 @@ def _joined(volumes: list[_Volume]) -> Converted:
         for each in traces:
             each.series.leave_out("a trace image, beside volumes with directions")
         volumes = [each for each in volumes if each not in traces]
-    bvals, first = np.array([each.b_value for each in volumes]), volumes[0]
+    bvals = np.array([each.b_value for each in volumes])
+    first = volumes[0]
     if bvals.min() > B0_THRESHOLD:
         warn(f"{first.path.name} has no b0 volume on its grid. Export all of the scan's series.")
     lacking = [each.path.name for each in volumes if each.scale is None]

@@ -43,7 +43,8 @@ def import_session(
         asked = [each for each in found if anatomical and contrast_of(each)]
         if anatomical and not asked:
             warn("No series is named as a T1w or T2w of the head, so --anatomical added nothing.")
-        anatomy, rest = convert_anatomical(asked, prefix), [e for e in found if e not in asked]
+        anatomy = convert_anatomical(asked, prefix)
+        rest = [e for e in found if e not in asked]
         images = convert_hyperfine([each for each in rest if is_hyperfine(each)])
         images += [i for each in rest if not is_hyperfine(each) for i in convert_other(each)]
     items = links.without_idle(selected(images))
@@ -85,7 +86,8 @@ def _write_session(
             _write(image, staging / path, entries.get(image, {}))
     if not (description := root / "dataset_description.json").exists():
         description.write_text(json.dumps(_DESCRIPTION, indent=2), encoding="utf-8")
-    table, subject = root / "participants.tsv", folder.parts[0]
+    table = root / "participants.tsv"
+    subject = folder.parts[0]
     if table.exists() and subject.encode() not in table.read_bytes().replace(b"\0", b""):
         warn(f"{table} was left as it is. Add a row for {subject}.")
     for path in paths.values():

@@ -40,7 +40,8 @@ def direction_labels(items: Sequence[Item]) -> dict[Converted, str]:
 
 def without_idle(items: Sequence[Item]) -> list[Item]:
     """Without the unweighted series that serve no scan, since one of those may be anatomical."""
-    labels, scans = direction_labels(items), [item[0] for item in items if item[0].is_scan]
+    labels = direction_labels(items)
+    scans = [item[0] for item in items if item[0].is_scan]
 
     def serves(image: Converted, scan: Converted) -> bool:
         lends = not scan.has_b0 and scan.grid.matches(image.grid)
@@ -70,7 +71,8 @@ def named(
         kind = main.suffix if main.suffix in _ECHO_PLANAR else "field map"
         return labels.get(main, "") * telling, kind
 
-    keys, paths = [key(item[0]) for item in items], {}
+    keys = [key(item[0]) for item in items]
+    paths = {}
     seen: Counter[tuple[str, str]] = Counter()
     for item, (direction, kind) in zip(items, keys, strict=True):
         seen[direction, kind] += 1

@@ -153,7 +153,8 @@ def _check_counts(
 
 def _classified(image: Converted, diffusion: bool, headers: Mapping[Path, Dataset]) -> Converted:
     """With the suffix that its own tags and values give it."""
-    series, types = image.origins[0], set(texts(image.metadata, "ImageType"))
+    series = image.origins[0]
+    types = set(texts(image.metadata, "ImageType"))
     if types & {"REAL", "IMAGINARY", "R", "I"} and "FIELDMAPHZ" not in types:
         return replace(image, suffix="complex")
     phase = bool(types & {"P", "PHASE"})
@@ -182,7 +183,8 @@ def _classified(image: Converted, diffusion: bool, headers: Mapping[Path, Datase
 
 
 def _check_weighting(image: Converted, stated: set[float], trace: bool) -> None:
-    series, weighted = image.origins[0], image.bvals > B0_THRESHOLD
+    series = image.origins[0]
+    weighted = image.bvals > B0_THRESHOLD
     levels = tissue_levels(image.data.reshape(*image.grid.shape, -1))
     if not weighted.any() and levels.min() < _WEIGHTED * levels.max():
         cause = "its b-values are gone, though some volumes are as dark as weighted ones"

@@ -71,10 +71,12 @@ class Worker:
         ``on_step`` hears of each step's folder as it starts, of the share of steps done, and of
         whatever a long step tells of its progress.
         """
-        self.config, self.warnings = config, []
+        self.config = config
+        self.warnings = []
         planned: list[Path] = []
         finished: set[Path] = set()
-        current, last = None, {}
+        current = None
+        last = {}
         for last in self._listen():
             if last["state"] == "planned":
                 planned = list(map(Path, last["folders"]))

@@ -74,7 +74,8 @@ def read_plugin(path: Path | None) -> Plugin:
     if path is None:
         return Plugin()
     content = _read_mapping(path)
-    name, arguments = str(content.pop("plugin", "")), content.pop("plugin_args", None) or {}
+    name = str(content.pop("plugin", ""))
+    arguments = content.pop("plugin_args", None) or {}
     _check_that_it_waits(path, name)
     if not isinstance(arguments, dict):
         raise InputError(path, "its plugin_args are not a mapping", _EXAMPLE)

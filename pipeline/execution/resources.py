@@ -81,7 +81,8 @@ def allocate(
 
 def gigabytes_needed(plan: Plan) -> float:
     """A generous estimate of a scan's peak memory: the libraries, and copies of its images."""
-    series, model = 4 * len(plan.protocol.gradients), plan.method("fod_model") or ""
+    series = 4 * len(plan.protocol.gradients)
+    model = plan.method("fod_model") or ""
     maps = _BYTES_FOR_MAPS + _BYTES_FOR_RICHARDSON_LUCY * model.startswith(("rumba", "drl"))
     copies = _COMBINED_COPIES if len(plan.runs) > 1 else _COPIES
     per_voxel = max(copies * series, _COPIES_BESIDE_MAPS * series + maps)
@@ -95,7 +96,8 @@ def gigabytes_needed(plan: Plan) -> float:
 
 def minutes_needed(plan: Plan) -> float:
     """About five times what two cores take, as clusters vary and slower models may be chosen."""
-    voxels, targets = finest_voxels(plan), len(plan.target_table or ())
+    voxels = finest_voxels(plan)
+    targets = len(plan.target_table or ())
     values = voxels * len(plan.protocol.gradients)
     network = _SHD_MINUTES * (plan.method("fod_model") or "").startswith("shd")
     large = sum(each.minutes(voxels, targets) for each in _large_networks(plan))

@@ -75,7 +75,8 @@ class Runner:
         self, job: Job, folder: Path, confirm_lock: Callable[[], None]
     ) -> ProcessingRecord:
         show_log = self.terminal.verbosity > 1
-        threads, worker = self.allocation.threads, self._idle_worker()
+        threads = self.allocation.threads
+        worker = self._idle_worker()
         self._workers.add(worker)
         if self._stop.is_set():
             worker.stop()

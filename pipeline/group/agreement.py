@@ -64,7 +64,8 @@ def pair_up(own: Measures, reference: Measures) -> list[PairedMeasure]:
 
     A super-resolved reference would share the network's errors, and so flatter it.
     """
-    table, keys = reference.rows, [*SCAN, *own.keys]
+    table = reference.rows
+    keys = [*SCAN, *own.keys]
     measures = [name for name in (*MAIN_MEASURES, "adc") if name in table]
     if not measures:
         return []

@@ -43,7 +43,8 @@ class Analyses:
     @classmethod
     def of(cls, study: Study) -> "Analyses":
         """Refuse whatever cannot be done, before anything is written."""
-        formula, individuals = study.settings.model, individual_values(study)
+        formula = study.settings.model
+        individuals = individual_values(study)
         model = models.Model.of(study, formula) if formula else None
         return cls(
             study,
@@ -77,14 +78,18 @@ class Analyses:
 
     def _add_people(self, results: GroupResults) -> None:
         """The repeats are the controls' where there are norms, and otherwise everyone's."""
-        study, comparison, tables = self.study, self.comparison, results.tables
+        study = self.study
+        comparison = self.comparison
+        tables = results.tables
         if comparison:
             tables["deviations"] = comparison.table()
         if len(self.individuals) and len(visits := changes.by_visit(study, self.individuals)):
             if comparison and comparison.norms.repeats:
-                usual, members = comparison.norms.repeats, set(comparison.fitted.index)
+                usual = comparison.norms.repeats
+                members = set(comparison.fitted.index)
             else:
-                usual, members = changes.repeats(visits), set(visits.participant_id)
+                usual = changes.repeats(visits)
+                members = set(visits.participant_id)
             if len(table := changes.change_table(visits, usual, members)):
                 tables["changes"] = table
         labelled = (
@@ -99,7 +104,8 @@ class Analyses:
         self, results: GroupResults, raw: Measures, harmonised: Measures | None
     ) -> None:
         """Tracts and regions get the same tables. A study with no tracts is drawn by regions."""
-        study, tables = self.study, results.tables
+        study = self.study
+        tables = results.tables
         of_tracts = raw.kind is Kind.TRACT
         prefix = "" if of_tracts else "region_"
         versions = {"raw": raw} | ({"harmonised": harmonised} if harmonised else {})

@@ -179,7 +179,8 @@ def _explained(rows: pd.DataFrame, kinds: pd.Series) -> float:
 
 
 def _warn_of_ventricles(study: Study) -> None:
-    rows, tracts = study.measures[Kind.REGION].rows, study.measures[Kind.TRACT]
+    rows = study.measures[Kind.REGION].rows
+    tracts = study.measures[Kind.TRACT]
     if "volume_mm3" not in rows or "fa" not in tracts.names:
         return
     volumes = rows[rows.region == VENTRICLES].groupby("scan").volume_mm3.sum(min_count=2) / 1000

@@ -129,7 +129,8 @@ def change_table(
     squares, freedom = variance * freedom - own[0], freedom - own[1]
     repeated = (freedom >= LEAST_FREEDOM) & (squares > 0)
     error = np.sqrt(np.where(repeated, 2 * squares / freedom.clip(1), rows.errors))
-    freedom, change = np.where(repeated, freedom, np.inf), rows.value - rows["first"]
+    freedom = np.where(repeated, freedom, np.inf)
+    change = rows.value - rows["first"]
     margin = stats.t.isf(0.025, freedom) * error
 
     def as_measured(values: pd.Series) -> pd.Series:

@@ -61,7 +61,8 @@ def _tests(
 
 def retest_table(study: Study) -> pd.DataFrame:
     """The test-retest ICC of each measure of each tract and region, if people repeat."""
-    rows, done = [], set()
+    rows = []
+    done = set()
     for part in study.measures.values():
         if not part.names or part.counted.drop_duplicates("scan").participant_id.is_unique:
             continue

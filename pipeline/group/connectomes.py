@@ -19,7 +19,8 @@ from .tables import read_matrix
 
 def gather_connectomes(study: Study, folder: Path) -> dict[str, np.ndarray]:
     """Write each kind's mean and its table of edges. Returns the mean counts by parcellation."""
-    kinds, counts = defaultdict(list), {}
+    kinds = defaultdict(list)
+    counts = {}
     for scan in study.scans:
         for path in sorted(scan.folder.glob(names.MATRIX.of(scan.name, seg="*", meas="*"))):
             entities = entities_of(path)
@@ -40,7 +41,8 @@ def _write_edges(
     """A row for each scan, with its upper triangle. Returns each edge's mean."""
     upper = np.triu_indices(len(regions))
     edges = [f"{regions[row]}--{regions[column]}" for row, column in zip(*upper, strict=True)]
-    (totals, present), others = np.zeros((2, len(regions), len(regions))), []
+    (totals, present) = np.zeros((2, len(regions), len(regions)))
+    others = []
 
     def rows() -> Iterator[dict[str, Any]]:
         for scan, file in members:

@@ -66,7 +66,8 @@ class Comparison:
         rows = rows.assign(expected=np.nan, z=np.nan)
         for feature, own in rows.groupby(FEATURE, sort=False):
             if usual := self.norms.ranges.get(feature):
-                values, given = compared(own), own.participant_id.map(self.fitted)
+                values = compared(own)
+                given = own.participant_id.map(self.fitted)
                 expected, z = usual.scores(
                     design.loc[own.scan].to_numpy(),
                     values.to_numpy(),
@@ -91,7 +92,8 @@ class Comparison:
         norms.design.check_known(variables, source)
         sites = _site(variables, norms.site_column)
         for scan in (each for each in study.scans if each.name in variables.index):
-            own, site = scan.record.acquisition, sites[scan.name]
+            own = scan.record.acquisition
+            site = sites[scan.name]
             if own and (usual := norms.protocols.get(site)) and not own.is_like(usual):
                 cause = f"{scan.name} has another protocol ({own}) than the controls ({usual})"
                 raise InputError(source, cause, f"{_EXCLUDE}, or give controls of that protocol")
@@ -144,7 +146,8 @@ def _fitted(study: Study, rows: pd.DataFrame) -> Comparison:
     ranges = {
         name: ReferenceRange.fit(matrix, column.to_numpy()) for name, column in values.items()
     }
-    scans, sites = [scan for scan in study.scans if scan.name in controls], _site(variables, site)
+    scans = [scan for scan in study.scans if scan.name in controls]
+    sites = _site(variables, site)
     protocols = {sites[s.name]: s.record.acquisition for s in scans[::-1] if s.record.acquisition}
     places = theirs.groupby(theirs.kind.astype(str) + " " + theirs.label)[MEASURED_IN].first()
     norms = Norms(
@@ -168,7 +171,8 @@ def _variables(
     saved: Design | None = None,
 ) -> pd.DataFrame:
     """Of the scans that have all covariates. Whoever has no first label is no control."""
-    settings, scans = study.settings, list(rows.scan.unique())
+    settings = study.settings
+    scans = list(rows.scan.unique())
     found = scan_variables(
         settings.bids_dir, scans, labels, covariates, saved, settings.missing_codes
     )
@@ -184,7 +188,8 @@ def _variables(
 def _design(controls: pd.DataFrame) -> tuple[Design, dict[str, list[float]]]:
     """With a curve of age. Its knots and the limits are rounded, so they are nobody's own."""
     design = replace(Design.of(controls.assign(**{"": ""}), ""), sites=[])
-    degrees, limits = min(len(controls) // _PEOPLE_PER_DEGREE, _MOST_DEGREES), {}
+    degrees = min(len(controls) // _PEOPLE_PER_DEGREE, _MOST_DEGREES)
+    limits = {}
     for name in (name for name, levels in design.covariates.items() if not levels):
         values = controls[name].to_numpy()
         step = 10 ** np.floor(np.log10(np.ptp(values) or 1)) / 2

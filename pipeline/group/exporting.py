@@ -88,7 +88,8 @@ def _column(
         raise InputError(source, cause, "Leave it out of --columns, or rename it here")
     if not people:
         raise InputError(source, "there is no such file", "Write it, or leave --columns out")
-    tables, keys = [each for each in people if each.has(name)] or people[:1], scan_keys(scans)
+    tables = [each for each in people if each.has(name)] or people[:1]
+    keys = scan_keys(scans)
     numeric = any(table.is_numeric(name) for table in tables)
     cells = pd.Series(None, keys.index, object)
     for table in tables:

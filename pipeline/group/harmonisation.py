@@ -97,7 +97,8 @@ def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path
         if study.measures[Kind.REGION].names:
             warn("The saved model was fitted without regions, so they were not harmonised.")
         parts = [each for each in parts if each.kind is Kind.TRACT]
-    model, harmonised = saved, {}
+    model = saved
+    harmonised = {}
     for part in parts:
         own = replace(part, rows=part.rows[part.rows.scan.isin(study.scan_design.index)])
         rows = (

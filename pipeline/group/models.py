@@ -162,7 +162,8 @@ def profile_tests(model: Model, study: Study) -> pd.DataFrame:
     if profiles and lacking:
         warn(f"No profiles, so left out of the tests along the tracts: {listed(lacking)}.")
     failures: dict[str, list[str]] = defaultdict(list)
-    tables, permutations = [], study.settings.permutations
+    tables = []
+    permutations = study.settings.permutations
     rng = np.random.default_rng(study.settings.random_seed)
     for (measure, tract, hemisphere), own in profiles.items():
         values = pd.DataFrame.from_dict(own, orient="index").groupby(model.visit_of).mean()
@@ -204,7 +205,8 @@ def _rows(
         if (measure, label) in done:
             continue
         present = column.notna().to_numpy()
-        (design, people), results = model.design_for(present), {}
+        (design, people) = model.design_for(present)
+        results = {}
         try:
             fit = fit_linear(design.to_numpy(), column.to_numpy()[present], people)
             numbers = zip(

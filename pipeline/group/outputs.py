@@ -140,7 +140,8 @@ def _selected(scans: list[ScanId], key: str, labels: Sequence[str], root: Path) 
 
 def _read_scan(standing: Standing, folder: Path | None) -> ScanOutputs | Standing:
     """Images may have been deleted to save space, but not a table that the group level reads."""
-    name, record = standing.scan.name, standing.results or ProcessingRecord()
+    name = standing.scan.name
+    record = standing.results or ProcessingRecord()
     if folder is None:
         return replace(standing, state=State.WAITING, reason=WAITING)
     for kind in _READ:

@@ -63,7 +63,8 @@ def scan_variables(
     keys = scan_keys(scans)
     tables = tables_of_people(root, sorted(set(keys.participant_id)))
     tables = tables or [read_tsv(root / "participants.tsv", "participant_id")]
-    kinds, columns = _kinds(tables, labels, covariates, saved), {}
+    kinds = _kinds(tables, labels, covariates, saved)
+    columns = {}
     for name, numeric in kinds.items():
         if folded(name) in SESSION:
             columns[name] = keys[KEYS[1]].replace("", None).astype(object)

@@ -39,7 +39,8 @@ def pool(files: Sequence[Path], folder: Path) -> pd.DataFrame:
             raise InputError(path, "it is given twice", "Give each file once")
         with opened(path) as (export, _):
             exports[path] = export
-    units, prefixes = _units(exports), _prefixes(exports)
+    units = _units(exports)
+    prefixes = _prefixes(exports)
     root = folder / OUTPUT
     origins: dict[str, Path] = {}
     left_out: dict[str, list[str]] = {}

@@ -137,7 +137,8 @@ def _bundles(scan: ScanOutputs) -> list[Bundle]:
     """The bundles as they were measured, so that only the signal differs from the raw table's."""
     table = scan.tables[Kind.TRACT].fillna({"hemisphere": ""})
     mapped = table[MEASURED_IN] != OWN_STREAMLINES
-    maps, bundles = load_maps(scan.file(names.TRACT_MAPS)) if mapped.any() else {}, []
+    maps = load_maps(scan.file(names.TRACT_MAPS)) if mapped.any() else {}
+    bundles = []
     for row in table.itertuples():
         pattern = names.TRACTOGRAM.of(scan.name, hemi=row.hemisphere, tract=row.tract, track="*")
         pattern += ".*"

@@ -21,7 +21,8 @@ def site_effects(study: Study, versions: Mapping[str, Measures]) -> pd.DataFrame
     raw = versions["raw"]
     participants = study.design_table(raw)
     design = Design.of(participants, str(study.site))
-    sites, covariates = design.site_indices(participants), design.covariate_matrix(participants)
+    sites = design.site_indices(participants)
+    covariates = design.covariate_matrix(participants)
     means = {
         name: each.per_person(raw.names).loc[participants.index] for name, each in versions.items()
     }
@@ -40,16 +41,15 @@ def site_deviations(
 ) -> dict[str, dict[str, np.ndarray]]:
     """By version and site, people's percent differences from the raw mean, beyond covariates."""
     centre = versions["raw"].per_person([measure]).mean()
-    known, found = study.design_table(versions["raw"]), {}
+    known = study.design_table(versions["raw"])
+    found = {}
     for version, measures in versions.items():
         percent = 100 * (measures.per_person([measure]) / centre - 1).mean(axis=1)
         percent = percent.loc[known.index].dropna()
         participants = known.loc[percent.index]
         design = Design.of(participants, str(study.site))
-        sites, covariates = (
-            design.site_indices(participants),
-            design.covariate_matrix(participants),
-        )
+        sites = design.site_indices(participants)
+        covariates = design.covariate_matrix(participants)
         adjusted = without_covariates(percent.to_numpy(), sites, covariates)
         found[version] = {name: adjusted[sites == site] for site, name in enumerate(design.sites)}
     return found

@@ -52,7 +52,8 @@ class Study:
         covariates = list(dict.fromkeys(filter(None, [*settings.keep, group, *modelled])))
         if saved:
             settings.check_against(saved)
-            site, covariates = saved.site_column, list(saved.covariates)
+            site = saved.site_column
+            covariates = list(saved.covariates)
         labels = list(filter(None, (site, group)))
         if taken := {*labels, *covariates, *modelled} & _OWN_COLUMNS:
             cause = f"the group tables have a column {min(taken)} of their own"

@@ -92,7 +92,8 @@ class Voxelwise:
     def run(self, folder: Path) -> tuple[list[VoxelMap], pd.DataFrame]:
         """Write each measure's and term's maps. Returns them, and the table of their clusters."""
         per_scan = thread_map(self._read, self.scans)
-        background, maps = self._background(), []
+        background = self._background()
+        maps = []
         for index, measure in enumerate(self.measures):
             try:
                 maps += self._tested(
@@ -109,7 +110,8 @@ class Voxelwise:
     def _read(self, scan: ScanOutputs) -> list[np.ndarray]:
         """Each measure (V,) at the white matter's voxels, with NaN outside the scan's brain."""
         transform = TemplateTransform.load(scan.file(names.ATLAS_TRANSFORM))
-        points, values = transform.to_scan(self.grid.to_world(np.argwhere(self.white))), []
+        points = transform.to_scan(self.grid.to_world(np.argwhere(self.white)))
+        values = []
         for measure in self.measures:
             image, grid = read_image(measure.files[scan.name])
             brain = read_mask(scan.file(names.MASK, res=names.res(measure.fine)), grid)
@@ -171,7 +173,8 @@ class Voxelwise:
 
     def _write(self, found: VoxelMap, term: str, folder: Path) -> None:
         folder.mkdir(exist_ok=True)
-        settings, measure = self.study.settings, found.measure.removesuffix(ACQUIRED)
+        settings = self.study.settings
+        measure = found.measure.removesuffix(ACQUIRED)
         entities = {
             "space": "atlas" if settings.atlas else "MNI152NLin2009aSym",
             "param": found.measure.replace("_", ""),

@@ -27,11 +27,13 @@ def match_calibration(
 ) -> tuple[Path | None, Choice]:
     """The file and the reason, or why there is none. One of another protocol is refused."""
     sidecar = series.sidecars()[0]
-    serial, known = serial_number(sidecar), {path: Calibration.load(path) for path in paths}
+    serial = serial_number(sidecar)
+    known = {path: Calibration.load(path) for path in paths}
     own = [path for path, each in known.items() if serial and each.serial_number == serial]
     reason = f"it has the serial number {serial}"
     if not own and len(paths) == 1 and not (serial and known[paths[0]].serial_number):
-        own, reason = list(paths), "no serial number contradicts it"
+        own = list(paths)
+        reason = "no serial number contradicts it"
     if not own:
         lack = (
             f"none is of the scanner {serial}"

@@ -50,7 +50,8 @@ def field_strength(series: Series, settings: Settings) -> Choice:
 
 def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPlan, Decisions]:
     """Raises `InputError`. With ``validate``, the images are read and their volumes compared."""
-    files, options = series.files(), settings.table_options
+    files = series.files()
+    options = settings.table_options
     low_field = field_strength(series, settings).method == "ulf"
     grid, gradients, kept = read_layout(files, options)
     protocol = Protocol(

@@ -17,8 +17,10 @@ def effects_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
     """Each ``label``'s estimate with its interval. Findings are filled and red."""
     name, factor = axis_of(measure)
     figure = Figure(figsize=(WIDTH, 0.9 + 0.17 * len(rows)), layout="constrained")
-    axes, found = figure.subplots(), (rows.q < RATE).to_numpy()
-    places, colours = np.arange(len(rows)), np.where(found, "C3", "0.35").tolist()
+    axes = figure.subplots()
+    found = (rows.q < RATE).to_numpy()
+    places = np.arange(len(rows))
+    colours = np.where(found, "C3", "0.35").tolist()
     axes.hlines(places, factor * rows.ci_low, factor * rows.ci_high, colours)
     axes.scatter(
         factor * rows.estimate,

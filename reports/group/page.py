@@ -95,7 +95,8 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str], folder: P
 
     ``descriptions`` say what each table holds.
     """
-    tables, quality = results.tables, results.tables["quality"]
+    tables = results.tables
+    quality = results.tables["quality"]
     flagged = tables["outliers"].groupby("scan").size()
     scans = quality[["participant_id", "scan", *results.participants]].assign(
         outliers=quality.scan.map(flagged).fillna(0).astype(int)

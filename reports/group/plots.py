@@ -50,7 +50,8 @@ def bland_altman_plot(
     label, factor = axis_of(measure)
     first, second = (factor * table.to_numpy().ravel() for table in (values, reference))
     paired = np.isfinite(first - second)
-    mean, difference = (first + second)[paired] / 2, (first - second)[paired]
+    mean = (first + second)[paired] / 2
+    difference = (first - second)[paired]
     figure = Figure(figsize=(WIDTH, 3), layout="constrained")
     axes = figure.subplots()
     opacity = float(np.clip(20 / np.sqrt(len(mean)), 0.1, 0.8))
@@ -68,7 +69,8 @@ def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
     rows = list(dict.fromkeys(row for samples in series.values() for row in samples))
     height = 0.75 + 0.3 * (len(series) > 1) + len(rows) * (0.12 + 0.1 * len(series))
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
-    axes, step = figure.subplots(), 0.8 / max(len(series), 1)
+    axes = figure.subplots()
+    step = 0.8 / max(len(series), 1)
     for index, samples in enumerate(series.values()):
         for row, values in samples.items():
             place = rows.index(row) - 0.4 + step * (index + 0.5)

@@ -50,7 +50,8 @@ class VoxelMap:
 
     def figure(self) -> Figure:
         """The findings' t on axial slices through them, with the tested voxels outlined."""
-        found, (x, y, _) = self.p < RATE, bounding_box(self.background > 0.05)
+        found = self.p < RATE
+        (x, y, _) = bounding_box(self.background > 0.05)
         limit = max(np.abs(self.t).max(), 1)
         figure = Figure(figsize=(7.2, 4.6), layout="constrained")
         panels = figure.subplots(*_PANELS)
@@ -75,7 +76,8 @@ class VoxelMap:
 
     def _slices(self, found: np.ndarray) -> list[int]:
         """From each of even slabs of the tested voxels, the slice with the most findings."""
-        counts, heights = found.sum(axis=(0, 1)), np.argwhere(self.tested)[:, 2]
+        counts = found.sum(axis=(0, 1))
+        heights = np.argwhere(self.tested)[:, 2]
         edges = np.quantile(heights, np.linspace(0, 1, np.prod(_PANELS) + 1)).astype(int)
         return [
             low + int(counts[low : high + 1].argmax())

@@ -92,7 +92,8 @@ def _random_protocol(rng: np.random.Generator) -> tuple[Gradients, float]:
     kind = rng.random()
     if kind < 0.3:
         return _randomly_rotated(ulf_gradients(), rng), log_uniform(rng, 10, 60)
-    b_value, count = log_uniform(rng, *B_VALUES), round(log_uniform(rng, *DIRECTIONS))
+    b_value = log_uniform(rng, *B_VALUES)
+    count = round(log_uniform(rng, *DIRECTIONS))
     shells = [b_value] if kind < 0.88 else [b_value / 2 + 300, b_value + 800]
     snr = log_uniform(rng, 12, 45) if rng.random() < 0.7 else log_uniform(rng, *SNR)
     return _randomly_rotated(

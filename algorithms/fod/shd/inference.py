@@ -83,8 +83,10 @@ fit_shd_tv = partial(fit, tv=True)
 @torch.no_grad()
 def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray, ...]:
     """The harmonics, peaks, and grey-matter and CSF shares of the mask's voxels."""
-    vertices, device = network.sphere.vertices, next(network.parameters()).device
-    width, stride = network.architecture.widths[0], network.architecture.stride
+    vertices = network.sphere.vertices
+    device = next(network.parameters()).device
+    width = network.architecture.widths[0]
+    stride = network.architecture.stride
     side = round((_BLOCK / (len(vertices) * width)) ** (1 / 3))
     image = np.zeros((*mask.shape, len(vertices)), np.float32)
     blocks = tiles(mask, side, _HALO, stride)
@@ -93,7 +95,9 @@ def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray
         channels = torch.from_numpy(signals.within(tile.seen).channels(vertices)).to(device)
         image[tile.given] = network(channels)[tile.core].cpu().numpy()
 
-    kernels, signal, fractions = signals.kernels(vertices), signals.data[mask], image[mask]
+    kernels = signals.kernels(vertices)
+    signal = signals.data[mask]
+    fractions = image[mask]
     residual = torch.from_numpy(signal - fractions @ kernels["fibres"])
     isotropic = isotropic_fractions(residual, torch.from_numpy(kernels["isotropic"])).numpy()
     total = np.maximum(fractions.sum(axis=1) + isotropic.sum(axis=1), MIN_RELATIVE_B0)[:, None]
@@ -120,7 +124,8 @@ def _with_trained_responses(
     signals: Signals, details: Mapping[str, Any], options: FodOptions
 ) -> Signals:
     """Take the responses of the weights' cohort, or report that the protocol is another."""
-    own, cohorts = protocol_of(signals.gradients), details.get("protocols", [])
+    own = protocol_of(signals.gradients)
+    cohorts = details.get("protocols", [])
     for cohort in cohorts:
         if same_protocol(cohort["shells"], own):
             saved = {name: Response(*np.array(rows)) for name, rows in cohort["responses"].items()}

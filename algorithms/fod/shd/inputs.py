@@ -113,11 +113,13 @@ class Signals:
 def _non_negative(dictionary: np.ndarray, image: np.ndarray, noise: float) -> np.ndarray:
     """Fractions f ≥ 0 (V, X, Y, Z) that minimise ‖Df − s‖² + μ‖f‖², by Peaceman-Rachford."""
     count = dictionary.shape[1]
-    ridge, gram = noise**2 / _VERTEX_PRIOR * (count / 96), dictionary.T @ dictionary
+    ridge = noise**2 / _VERTEX_PRIOR * (count / 96)
+    gram = dictionary.T @ dictionary
     coupling = np.sqrt(ridge * (ridge + np.trace(gram) / 5))
     inverse = np.linalg.inv(gram + (ridge + coupling) * np.eye(count))
     projection = (2 * inverse @ dictionary.T).astype("f4") @ image.reshape(-1, image.shape[3]).T
-    reflection, state = (2 * coupling * inverse - np.eye(count)).astype("f4"), projection
+    reflection = (2 * coupling * inverse - np.eye(count)).astype("f4")
+    state = projection
     for _ in range(_STEPS):
         state = reflection @ np.abs(state) + projection
     return state.clip(0).reshape(count, *image.shape[:3])

@@ -24,7 +24,8 @@ _MIN_NORM = 0.02
 
 def losses(network: SHD, example: Batch, weights: LossWeights) -> dict[str, Tensor]:
     """The weighted scalar terms of Eq. 4, by name, for one example from `examples`."""
-    image, inside = network(example["channels"]), example["signal"].any(dim=-1)
+    image = network(example["channels"])
+    inside = example["signal"].any(dim=-1)
     with torch.autocast(image.device.type, enabled=False):
         fractions = image[inside]
         residual = example["signal"][inside] - fractions @ example["fibres"]
@@ -57,7 +58,8 @@ def isotropic_fractions(signal: Tensor, responses: Tensor) -> Tensor:
 
 def variation(image: Tensor, inside: Tensor) -> Tensor:
     """Squared differences (pairs,) between neighbouring FODs (X, Y, Z, V) of unit norm."""
-    shapes, squares = functional.normalize(image, dim=-1, eps=_MIN_NORM), []
+    shapes = functional.normalize(image, dim=-1, eps=_MIN_NORM)
+    squares = []
     for axis in range(3):
         length = inside.shape[axis] - 1
         both = inside.narrow(axis, 0, length) & inside.narrow(axis, 1, length)

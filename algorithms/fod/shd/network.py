@@ -25,7 +25,8 @@ class SHD(nn.Module):
 
     def __init__(self, architecture: Architecture, full_sphere: bool = False) -> None:
         super().__init__()
-        self.architecture, self.sphere = architecture, Sphere(architecture.nside, full_sphere)
+        self.architecture = architecture
+        self.sphere = Sphere(architecture.nside, full_sphere)
         kind = _PaperNetwork if architecture.normalised else _Level
         self.top = kind(self.sphere, CHANNELS, architecture.widths, 1, architecture.polynomials)
         # It starts at its last channel, or near it, whatever scale the features have.
@@ -85,10 +86,12 @@ class _PaperNetwork(nn.Module):
             self.encoders.append(_blocks(sphere, (inputs, width, width), count))
             self.decoders.append(_blocks(sphere, (2 * width, width, handed), count))
             self.poolings.append(Pooling(sphere))
-            sphere, inputs = sphere.coarser, width
+            sphere = sphere.coarser
+            inputs = width
 
     def forward(self, image: Tensor) -> Tensor:
-        skips, poolings = [], cast(list[Pooling], list(self.poolings))
+        skips = []
+        poolings = cast(list[Pooling], list(self.poolings))
         for encoder, pooling in zip(self.encoders, poolings, strict=True):
             skips.append(encoder(image))
             image = pooling.down(skips[-1])

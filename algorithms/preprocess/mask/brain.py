@@ -77,7 +77,8 @@ def _magnified(scan: Scan, brain: np.ndarray) -> np.ndarray:
         _INFANT[0] < volume < _INFANT[1] and lengths.min() > _SLAB and lengths.max() < _LONGEST
     ):
         return brain
-    box, found = bounding_box(brain, int(_AROUND / grid.voxel_size.min())), np.zeros_like(brain)
+    box = bounding_box(brain, int(_AROUND / grid.voxel_size.min()))
+    found = np.zeros_like(brain)
     head = Scan(scan.data[box], grid.cropped(box).affine, scan.gradients)
     found[box] = brain_logits(head, np.cbrt(volume / _ADULT)) > 0
     return _without_air(scan, found) if found.any() else brain
@@ -97,7 +98,8 @@ def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
     """
     weighted, b0 = scan.mean_weighted, scan.mean_b0
     distance = ndimage.distance_transform_edt(~brain, scan.grid.voxel_size)
-    level, scalp = np.median(weighted[brain]), (distance > _SCALP[0]) & (distance < _SCALP[1])
+    level = np.median(weighted[brain])
+    scalp = (distance > _SCALP[0]) & (distance < _SCALP[1])
     bright = weighted > _BRIGHT * level
     if np.sum(bright & scalp) >= _DARK_SCALP * scalp.sum():
         return brain

@@ -120,7 +120,8 @@ def _brightness(rng: np.random.Generator) -> np.ndarray:
 def _crowding_brightness(rng: np.random.Generator) -> np.ndarray:
     """As `_brightness`, with a scalp that is about as bright as the brain in the b0."""
     fat, fluid = log_uniform(rng, 0.3, 2), log_uniform(rng, 0.5, 2.5)
-    marrow, muscle = fat * rng.uniform(0.3, 2), rng.uniform(0.2, 0.9)
+    marrow = fat * rng.uniform(0.3, 2)
+    muscle = rng.uniform(0.2, 0.9)
     b0 = np.array([1, rng.uniform(1, 1.4), fluid, fat, marrow, fat, muscle, fluid])
     decay = [1, rng.uniform(0.95, 1.35), 3.7, *[rng.uniform(0, 0.4)] * 3, rng.uniform(0.5, 2), 3.7]
     return np.array([b0, b0 * np.exp(-rng.uniform(0.45, 1.1) * np.array(decay))], np.float32)
@@ -177,7 +178,8 @@ def _with_lesion(
     """A ragged ball of any brightness, up to a hemisphere in size, which may reach the skull."""
     if not (brain > 0.9).any():
         return images
-    inner, points = np.flatnonzero(brain > 0.9), grid.points().astype(np.float32)
+    inner = np.flatnonzero(brain > 0.9)
+    points = grid.points().astype(np.float32)
     distance = np.linalg.norm(points - points.reshape(-1, 3)[rng.choice(inner)], axis=-1)
     radius = rng.uniform(8, 48) * np.exp(0.2 * smooth_fields(grid, 1, 10.0, rng)[..., 0])
     lesion = (0.5 + (radius - distance) / 4).clip(0, 1)

@@ -51,8 +51,10 @@ def _level(images: np.ndarray) -> np.ndarray:
 @torch.no_grad()
 def _predicted(images: np.ndarray) -> np.ndarray:
     """Log odds (X, Y, Z) from the mean b0 and the mean weighted image (X, Y, Z, 2)."""
-    network, (x, y, z) = _network(), images.shape[:3]
-    both, view = torch.from_numpy(np.moveaxis(images, 3, 0).copy()), torch.ones(x, y, z)
+    network = _network()
+    (x, y, z) = images.shape[:3]
+    both = torch.from_numpy(np.moveaxis(images, 3, 0).copy())
+    view = torch.ones(x, y, z)
     channels = input_channels(both, view)
     padding = [extra for side in (z, y, x) for extra in (0, -side % network.stride)]
     return network(functional.pad(channels, padding)[None])[0, :x, :y, :z].numpy()

@@ -66,7 +66,8 @@ def _show(done: int, total: int, row: Mapping[str, float]) -> None:
 
 def main(out: Path) -> None:
     """Train a new network through all `STAGES`, with a checkpoint for each beside ``out``."""
-    network, heads = seeded(partial(MaskNetwork, Architecture()), 0), synthetic_cohort()
+    network = seeded(partial(MaskNetwork, Architecture()), 0)
+    heads = synthetic_cohort()
     for patches, schedule in STAGES.items():
         run = Run(checkpoint=out.with_suffix(f".{patches.__name__}"), progress=_show)
         fit(network, heads, patches, schedule, run).save(out)

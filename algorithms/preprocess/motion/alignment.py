@@ -70,18 +70,21 @@ def offset_between(
     ``variances`` (3, K) in mm² are the prior of its distortion, and None makes it rigid.
     """
     (image, inside), (reference, seen) = level.mean(moving), level.mean(fixed)
-    lattice, inside = level.lattice, inside * seen
+    lattice = level.lattice
+    inside = inside * seen
     flat = np.ones_like(image)
     shared_bias = Polynomials(lattice.coordinates, _BIAS_DEGREE).bias_field(
         image, flat, flat * level.brain
     )
     shared_bias = shared_bias.clip(0.2 * image[level.brain].mean() + 1e-12)
-    image, features = image / shared_bias, contrast_features(reference / shared_bias)
+    image = image / shared_bias
+    features = contrast_features(reference / shared_bias)
     if not trust_rim:
         inside[~_interior(level.brain & (image > _TISSUE_LEVEL))] *= _RIM_WEIGHT
 
     moved = lattice.interpolator(image, level.compared)
-    warp, bias = Warp.identity(len(lattice.polynomials.powers)), flat
+    warp = Warp.identity(len(lattice.polynomials.powers))
+    bias = flat
     for _ in range(_MOST_RIGID_STEPS if trust_rim else _MOST_STEPS):
         image = moved(warp)
         model = predicted(features, image / bias, inside)
@@ -102,7 +105,8 @@ def shrink_offset(level: Level, shell: dict[int, Warp], fixed: dict[int, Warp]) 
     A head that lay still within each contrast hardly moved between them, so an offset is kept
     if the scatter of the poses makes it likely, or if it is too large to be an error.
     """
-    length, error = level.lattice.region.length, _CONTRAST_ERROR * level.spacing
+    length = level.lattice.region.length
+    error = _CONTRAST_ERROR * level.spacing
     own, others = (
         np.array([warp.pose_parameters for warp in each.values()]) for each in (shell, fixed)
     )
@@ -117,8 +121,10 @@ def shrink_offset(level: Level, shell: dict[int, Warp], fixed: dict[int, Warp]) 
 def _steps_toward_mean(
     level: Level, warps: dict[int, Warp], variances: np.ndarray | None
 ) -> list[Solution]:
-    views, distortions = level.views(warps), [warp.distortion for warp in warps.values()]
-    count, mean = len(views), np.mean([image for image, _ in views], axis=0)
+    views = level.views(warps)
+    distortions = [warp.distortion for warp in warps.values()]
+    count = len(views)
+    mean = np.mean([image for image, _ in views], axis=0)
     biases = thread_map(lambda view: level.bias_basis.bias_field(view[0], mean, view[1]), views)
     residuals = [image - bias * mean for (image, _), bias in zip(views, biases, strict=True)]
     # White matter differs between directions however well they are aligned, so it counts less.

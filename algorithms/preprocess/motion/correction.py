@@ -57,7 +57,8 @@ class Motion:
     @property
     def voxel_maps(self) -> np.ndarray:
         """(N, 4, 4): each warp without its curved terms, in voxel coordinates."""
-        region, maps = self.region, []
+        region = self.region
+        maps = []
         lever = np.sqrt(3) / (region.half_size * region.grid.voxel_size)
         for warp in self.warps:
             stretch = np.eye(4)

@@ -122,7 +122,8 @@ class Lattice:
         pitch = np.array([[np.diff(axis).max(initial=1)] for axis in self.axes])
 
         def warped(warp: Warp) -> np.ndarray:
-            at, result = (self.transform_points(warp)[:, where] - origin) / pitch, image.copy()
+            at = (self.transform_points(warp)[:, where] - origin) / pitch
+            result = image.copy()
             result[where] = interpolate(splines, at, order=3)
             return result
 

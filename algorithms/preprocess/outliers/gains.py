@@ -51,11 +51,13 @@ def changing_gains(blocks: Blocks, gradients: Gradients, stored: np.ndarray) -> 
         return None
     logs = np.log(blocks.images[blocks.head]).mean(axis=0)
     gains = np.interp(np.arange(len(gradients)), b0, levels)
-    weighted, certain = np.flatnonzero(~gradients.is_b0), True
+    weighted = np.flatnonzero(~gradients.is_b0)
+    certain = True
     gaps = [(a, b) for a, b in pairwise(b0) if b > a + 1 and gains[a] != gains[b]]
     # Each gap is judged against the rest of the series, so a second round starts from the first.
     for start, end in gaps * 2:
-        change, courses = gains[end] - gains[start], _courses(end - start - 1)
+        change = gains[end] - gains[start]
+        courses = _courses(end - start - 1)
         # A b0 leads its part of a series, unless the series begins without one.
         step = abs(change) >= _MOST_DRIFT or _parts_two_shells(gradients, start, end)
         usual = 0 if not step else -1 if gradients.is_b0[0] else 1
@@ -84,7 +86,8 @@ def _b0_levels(
     logs = np.log(blocks.images[blocks.head])
     ratios = logs[:, b0] - logs[:, b0[:1]]
     local = np.array([np.median(ratios[part], axis=0) for part in parts])
-    levels, spread = local.mean(axis=0), local.std(axis=0, ddof=1)
+    levels = local.mean(axis=0)
+    spread = local.std(axis=0, ddof=1)
     shell = np.median(logs[:, next(iter(gradients.shells.values()))], axis=1, keepdims=True)
     # A weighted volume under the wrong label is darker too, but has its shell's contrast.
     unweighted = ratios.std(axis=0) <= (logs[:, b0] - shell).std(axis=0)

@@ -27,7 +27,8 @@ def opposite_b0(scan: Scan, mask: np.ndarray, slice_axis: int, log: VolumeLog) -
         return []
     # A weighted volume goes with the b0 before it.
     leader = np.array(b0)[(np.searchsorted(b0, np.arange(len(scan.gradients))) - 1).clip(0)]
-    follows, weighted = np.isin(leader, unlike), ~scan.gradients.is_b0
+    follows = np.isin(leader, unlike)
+    weighted = ~scan.gradients.is_b0
     sides = [weighted & follows, weighted & ~follows]
     if min(map(np.sum, sides)) >= _LEAST_WEIGHTED and judge.opposite(*map(scan.mean_of, sides)):
         raise InputError(

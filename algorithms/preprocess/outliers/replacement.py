@@ -31,7 +31,8 @@ def with_slices_replaced(
         sound = np.setdiff1d(group, list(findings.ruined))
         damaged = sound[findings.dropped[sound].any(axis=1)]
         for volume in damaged:
-            image, lost = np.moveaxis(scan.data[..., volume], axis, 0), findings.dropped[volume]
+            image = np.moveaxis(scan.data[..., volume], axis, 0)
+            lost = findings.dropped[volume]
             image[lost] = _between_slices(image, lost)
         if len(damaged) and len(sound) > 1:
             _predict_slices(scan, mask, voxel_maps, axis, findings, sound, damaged)
@@ -53,7 +54,8 @@ def _predict_slices(
             sound, thread_map(lambda v: spline_coefficients(scan.data[..., v]), sound), strict=True
         )
     )
-    floor, slices = 1e-3 * scan.data.mean(), np.arange(mask.shape[axis])
+    floor = 1e-3 * scan.data.mean()
+    slices = np.arange(mask.shape[axis])
     # Air is not worth predicting, and keeps its interpolated values.
     head = ndimage.binary_dilation(mask, iterations=_MARGIN)
 
@@ -95,7 +97,8 @@ def _predicted(
     samples = logs[brain][:: brain.sum() // _SAMPLES + 1]
     usable = intact[brain].mean(axis=0) > 0.9 if brain.any() else np.zeros(len(known), bool)
     noise = best_noise(known[usable], samples[:, usable]) if usable.sum() > 2 else 1.0
-    result, packed = np.full(len(logs), np.nan), np.packbits(intact, axis=1)
+    result = np.full(len(logs), np.nan)
+    packed = np.packbits(intact, axis=1)
     keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}")[:, 0]
     _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
     for kind, pattern in enumerate(intact[examples]):

@@ -127,7 +127,9 @@ def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray
     Raises `InputError` for volumes that contradict their b-values or lie on separate scales.
     Unless it may ``repair``, it only warns, and keeps all.
     """
-    blocks, source, numbers = Blocks.of(scan), log.source, log.numbers
+    blocks = Blocks.of(scan)
+    source = log.source
+    numbers = log.numbers
     if not np.ptp(blocks.images, axis=-1).any():
         raise InputError(source, "all of its volumes are the same image", "Export the scan again")
     evidence, certain = (None, False) if log.derived_b0 else separate_scales(scan, blocks)

@@ -94,17 +94,16 @@ class _Stack:
         axis: int,
         per_volume_bias: bool,
     ) -> None:
-        self.images, self.brain, self.maps, self.per_volume_bias = (
-            images,
-            brain,
-            maps,
-            per_volume_bias,
-        )
+        self.images = images
+        self.brain = brain
+        self.maps = maps
+        self.per_volume_bias = per_volume_bias
         self.in_plane = tuple(other for other in range(3) if other != axis)
         area = _LEAST_SHADED_AREA if per_volume_bias else _LEAST_AREA
         self.least_pixels = area / grid.voxel_size[list(self.in_plane)].prod()
         self.dropped = np.zeros((len(maps), grid.shape[axis]), bool)
-        self.misfit, self.lost = np.full(len(maps), np.nan), np.zeros(len(maps))
+        self.misfit = np.full(len(maps), np.nan)
+        self.lost = np.zeros(len(maps))
         self.gains = np.ones_like(images)
 
     def judge(self, group: np.ndarray, gradients: Gradients) -> None:

@@ -37,7 +37,8 @@ def mislabelled(blocks: Blocks, gradients: Gradients) -> dict[int, int]:
     """The volumes that look like those of another b-value, each with that b-value in s/mm²."""
     if blocks.head.sum() < _LEAST_BLOCKS:
         return {}
-    logs, groups = np.log(blocks.images), gradients.groups
+    logs = np.log(blocks.images)
+    groups = gradients.groups
     medians = {b: np.median(logs[..., group], axis=-1) for b, group in groups.items()}
     levels = np.median(logs[blocks.head] - medians[0][blocks.head, None], axis=0)
     found = {}
@@ -67,7 +68,8 @@ def ruined(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
     if blocks.head.sum() < _LEAST_BLOCKS:
         return {}
     images = blocks.images.reshape(-1, len(gradients))
-    head, found = blocks.head.ravel(), {}
+    head = blocks.head.ravel()
+    found = {}
     roots = np.sqrt(images) - np.sqrt(images).mean(axis=0)
     roots /= np.linalg.norm(roots, axis=0).clip(1e-30)
     likeness = np.max(roots.T @ roots - 2 * np.eye(len(gradients)), axis=1)

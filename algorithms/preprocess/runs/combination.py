@@ -83,9 +83,11 @@ def combine(runs: Sequence[Run], reference: Run) -> Combination:
     Where a run is compressed more than another, or has no data, its volumes lean on what the
     others predict. For two opposite runs of one table, each pair's mean is thus weighted by w.
     """
-    grid, placed = reference.scan.grid, [_placed(run, reference) for run in runs]
+    grid = reference.scan.grid
+    placed = [_placed(run, reference) for run in runs]
     scans, weights, factors, moves = zip(*placed, strict=True)
-    volumes, complete = [], np.ones(grid.shape, bool)
+    volumes = []
+    complete = np.ones(grid.shape, bool)
     for index in range(len(runs)):
         data, whole = _supported(index, scans, weights, reference.mask)
         volumes.append(data)
@@ -119,7 +121,9 @@ def warn_of_opposite_runs(runs: Sequence[Run], reference: Run, slice_axis: int) 
 
 def _placed(run: Run, reference: Run) -> tuple[Scan, np.ndarray, float, np.ndarray]:
     """A run on the reference's grid and scale, its weight (X, Y, Z), its factor and its move."""
-    grid, own, mask = reference.scan.grid, run.scan.grid, reference.mask
+    grid = reference.scan.grid
+    own = run.scan.grid
+    mask = reference.mask
     jacobian = run.distortion.jacobian if run.distortion else np.ones(own.shape, np.float32)
     weight = ndimage.gaussian_filter(jacobian, 0.7).clip(0.02, 1) ** _WEIGHT_POWER
     if run is reference:
@@ -128,11 +132,13 @@ def _placed(run: Run, reference: Run) -> tuple[Scan, np.ndarray, float, np.ndarr
         raise _mismatch(run, reference, "it lies elsewhere in the scanner")
     move = move_between(reference.mean_b0, grid, mask, run.mean_b0, own, same_contrast=True)
     points = transform_points(move, grid.points())
-    voxels, seen = np.moveaxis(own.to_voxels(points), -1, 0).astype("f4"), _in_view(own, points)
+    voxels = np.moveaxis(own.to_voxels(points), -1, 0).astype("f4")
+    seen = _in_view(own, points)
     theirs, ours = interpolate(run.mean_b0, voxels)[mask & seen], reference.mean_b0[mask & seen]
     if not (score := np.corrcoef(theirs, ours)[0, 1]) >= _SAME_HEAD:
         raise _mismatch(run, reference, f"their aligned b0 images correlate at only {score:.2f}")
-    factor, unmoved = float(ours.mean() / theirs.mean()), Sources.unmoved(own.shape).voxels
+    factor = float(ours.mean() / theirs.mean())
+    unmoved = Sources.unmoved(own.shape).voxels
 
     def sources(volume: int) -> Sources:
         moved, modulation = run.sources(volume)
@@ -150,11 +156,13 @@ def _supported(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One run's volumes, mixed with the best run's prediction, and where they hold data."""
     scan, own = scans[index], weights[index]
-    data, whole = scan.data.copy(), np.ones(own.shape, bool)
+    data = scan.data.copy()
+    whole = np.ones(own.shape, bool)
     for b_value, group in scan.gradients.groups.items():
         peers = [other.gradients.group_near(b_value) for other in scans]
         offers = np.array([w * (len(peer) > 0) for w, peer in zip(weights, peers, strict=True)])
-        best, chosen = offers.max(axis=0), offers.argmax(axis=0)
+        best = offers.max(axis=0)
+        chosen = offers.argmax(axis=0)
         share = (best - own) / (best + own).clip(1e-12)
         whole &= best > 0
         for other in np.unique(chosen[share > 1e-3]):
@@ -172,7 +180,8 @@ def _predicted(
     shell: Scan, where: np.ndarray, brain: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """(V, W): the shell's signal along the ``wanted`` directions, in the voxels of a mask."""
-    known, floor = shell.gradients.directions, 1e-3 * shell.data.mean()
+    known = shell.gradients.directions
+    floor = 1e-3 * shell.data.mean()
     samples = np.log(shell.data[brain][::50].clip(floor))
     noise = best_noise(known, samples) if len(known) > 2 else 1.0
     return np.exp(

@@ -44,7 +44,8 @@ def fit_to_anatomy(
     scan: Scan, mask: np.ndarray, encoding: PhaseEncoding, anatomy: Anatomy
 ) -> Distortion:
     """The distortion of a scan whose volumes are aligned, with a rough brain mask (X, Y, Z)."""
-    own, axis = scan.grid, encoding.axis
+    own = scan.grid
+    axis = encoding.axis
     box = own.cropped(bounding_box(mask, int(np.ceil(_BOX / own.voxel_size.min()))))
     grid = box.near_size(np.maximum(own.voxel_size, _SPACING))
     brain = regrid(mask, own, grid, 1) > 0.5
@@ -90,7 +91,8 @@ def _constant(shifts: np.ndarray, apart: np.ndarray, direction: np.ndarray) -> f
     the encoding's ``direction`` (3,), that is the field's offset plus a move of the head. An
     offset is about as large as the field's own spread, and a move as the rest of that move.
     """
-    along, middle = np.mean(apart @ direction), np.median(shifts)
+    along = np.mean(apart @ direction)
+    middle = np.median(shifts)
     moved = _STILL**2 + np.square(apart - along * direction).sum(axis=1).mean()
     return float((along + middle) * shifts.var() / (shifts.var() + moved) - middle)
 
@@ -156,7 +158,9 @@ class _Fit:
     """
 
     def __init__(self, grid: Grid, axis: int, near: np.ndarray) -> None:
-        self.grid, self.axis, self.near = grid, axis, torch.from_numpy(near)
+        self.grid = grid
+        self.axis = axis
+        self.near = torch.from_numpy(near)
         self.points = as_tensor(grid.points()[near])
         self.direction = as_tensor(grid.affine[:3, axis] / grid.voxel_size[axis])
         self.shift, self.pose = torch.zeros(grid.shape), torch.zeros(6, requires_grad=True)

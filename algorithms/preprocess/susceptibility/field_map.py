@@ -49,7 +49,8 @@ def fit_field_map(
     It is None, with a warning, if the magnitude image shows that it would do more harm than good.
     """
     hertz, trusted, magnitude, grid = read_field(files)
-    per_hertz, points = own.encoding.voxels_per_hertz, own.grid.points()
+    per_hertz = own.encoding.voxels_per_hertz
+    points = own.grid.points()
     assert per_hertz is not None
     covered = sample(trusted, grid, points[mask]).mean()
     if covered < _GOOD_COVERAGE:
@@ -58,7 +59,8 @@ def fit_field_map(
             raise ProcessingError(f"{cause} Link the right one, or pass --susceptibility none.")
         warn(f"{cause} Elsewhere the field was extrapolated, and the distortion may remain.")
 
-    axis, move = own.encoding.axis, np.eye(4)
+    axis = own.encoding.axis
+    move = np.eye(4)
     if magnitude is None:
         warn(
             f"The field map {files.images[0].name} has no magnitude image, so it could not be "
@@ -88,7 +90,8 @@ def _helps(stated: MagnitudeFit, match: MagnitudeMatch, files: FieldMapFiles) ->
         or (along and _RIGHT_RATIOS[0] < ratio < _RIGHT_RATIOS[1])
     ):
         return True
-    helps, name = along and ratio > 0.5, files.images[0].name
+    helps = along and ratio > 0.5
+    name = files.images[0].name
     scale = f"the map's {'EchoTime1 and EchoTime2' if files.echo_gap else 'Units'}"
     if abs(best.strength) * match.reach < _LEAST_ERROR / 2 and abs(ratio) > 1 / _UNIT_RATIO:
         found, entry = "with hardly any correction", "The map may be of another session or shim"
@@ -116,7 +119,8 @@ def _helps(stated: MagnitudeFit, match: MagnitudeMatch, files: FieldMapFiles) ->
 def read_field(files: FieldMapFiles) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Grid]:
     """The smoothed field (X, Y, Z) in Hz, where it was measured, any magnitude, and their grid."""
     values, magnitude, grid = files.read()
-    trusted, gap = np.ones(grid.shape, bool), files.echo_gap
+    trusted = np.ones(grid.shape, bool)
+    gap = files.echo_gap
     if magnitude is not None:
         head = magnitude[magnitude >= threshold_otsu(magnitude.ravel())]
         trusted = magnitude > _SIGNAL * np.median(head)

@@ -69,7 +69,8 @@ class MagnitudeMatch:
         weights = 1 + _FAVOUR * (distances / self.reach).clip(max=1)
         points = points_near(near, own.grid, _POINTS, weights)
         points = points[within(grid, points)]
-        self.centre, self.points = points.mean(axis=0), as_tensor(points)
+        self.centre = points.mean(axis=0)
+        self.points = as_tensor(points)
         field = (hertz - self.offset) / self.reach
         slopes = np.stack(np.gradient(field), axis=-1) @ np.linalg.inv(grid.affine[:3, :3])
         self.levels = []
@@ -93,7 +94,8 @@ class MagnitudeMatch:
             score = partial(self._information, images, pose, reach, along)
             maximise(score, [each for each in (pose, reach) if each.requires_grad], steps)
         with torch.no_grad():
-            move, found = rigid_move(pose, self.centre).double().numpy(), float(reach) / self.reach
+            move = rigid_move(pose, self.centre).double().numpy()
+            found = float(reach) / self.reach
             # The fit left the field's median out, which moves the whole head along the axis.
             move[:3, 3] += move[:3, :3] @ (found * self.offset * direction)
             return MagnitudeFit(axis, found, move, float(score()))

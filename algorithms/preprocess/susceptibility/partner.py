@@ -67,7 +67,8 @@ def check_opposite(
     others = {
         other: misfit_along(other, own, partner, mask) for other in {0, 1, 2} - {axis, slice_axis}
     }
-    rival, stated = min(others, key=others.__getitem__), misfit_along(axis, own, partner, mask)
+    rival = min(others, key=others.__getitem__)
+    stated = misfit_along(axis, own, partner, mask)
     if stated < _BETTER * others[rival] and others[rival] > _NOISE:
         return True
     if others[rival] < _BETTER * stated and stated > _SLIGHT:

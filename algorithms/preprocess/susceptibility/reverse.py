@@ -33,7 +33,8 @@ class PairFit:
 
 def fit_pair(own: EchoPlanarImage, partner: EchoPlanarImage, mask: np.ndarray) -> PairFit:
     """The distortion of ``own``, with a rough brain mask (X, Y, Z). The grids may differ."""
-    size, level = own.grid.voxel_size, np.median(own.image[mask])
+    size = own.grid.voxel_size
+    level = np.median(own.image[mask])
     last, estimate = _estimated(own, partner, mask, _LEVELS)
     whole = Level(*last.images, own.grid, last.centre, 0.0)
     shift = _extended(estimate.shift, last.grid, own.grid)
@@ -74,15 +75,18 @@ def _estimated(
     """The last level and its estimate. Its images are in units of the brain's median."""
     size = own.grid.voxel_size
     box = own.grid.cropped(bounding_box(mask, int(np.ceil(_MARGIN / size.min()))))
-    centre, unit = own.grid.to_world(np.argwhere(mask).mean(axis=0)), np.median(own.image[mask])
+    centre = own.grid.to_world(np.argwhere(mask).mean(axis=0))
+    unit = np.median(own.image[mask])
     # Distortion keeps the sum of the signal.
     totals = [np.sum(each.image**2) / np.sum(each.image) for each in (own, partner)]
     images = own.scaled(1 / unit), partner.scaled(totals[0] / totals[1] / unit)
-    grid, estimate = box, Estimate(np.zeros(box.shape, np.float32), np.zeros(6))
+    grid = box
+    estimate = Estimate(np.zeros(box.shape, np.float32), np.zeros(6))
     for spacing, blur, steps in levels:
         finer = box.with_shape(np.maximum(box.near_size(np.maximum(size, spacing)).shape, 3))
         estimate = replace(estimate, shift=regrid(estimate.shift, grid, finer, 1))
-        grid, level = finer, Level(*images, finer, centre, blur)
+        grid = finer
+        level = Level(*images, finer, centre, blur)
         estimate = level.refined(estimate, steps)
     return level, estimate
 

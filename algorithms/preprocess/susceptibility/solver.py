@@ -65,8 +65,11 @@ class Level:
         centre: np.ndarray,
         blur: float,
     ) -> None:
-        self.grid, self.centre, self.axis = grid, centre, own.encoding.axis
-        self.images, self.size = (own, partner), grid.voxel_size.astype(np.float32)
+        self.grid = grid
+        self.centre = centre
+        self.axis = own.encoding.axis
+        self.images = (own, partner)
+        self.size = grid.voxel_size.astype(np.float32)
         self.frame = grid.affine[:3, :3] / grid.voxel_size
         self.directions = own.direction, own.opposite_shift(partner)
         self.points = np.moveaxis(grid.points() - centre, -1, 0).astype(np.float32)
@@ -79,7 +82,8 @@ class Level:
 
     def refined(self, estimate: Estimate, steps: int) -> Estimate:
         """After Gauss-Newton steps, each of which is halved until it lowers the cost."""
-        views, roughness = self.views(estimate), _roughness(self.grid)
+        views = self.views(estimate)
+        roughness = _roughness(self.grid)
         for _ in range(steps):
             # Errors grow with the signal, and bright fluid must not decide alone.
             weights = views.inside / np.sqrt(0.5 + (views.own + views.partner).clip(0) / 2)
@@ -170,7 +174,8 @@ class Level:
             @ sparse.diags_array(views.moved.ravel())
         )
         residual = (weights * (views.own - views.partner)).ravel()
-        block, coupling = (field.T @ field + roughness).todia(), field.T @ dense.T
+        block = (field.T @ field + roughness).todia()
+        coupling = field.T @ dense.T
         inverse = np.linalg.pinv(dense @ dense.T, hermitian=True)
         # The pose and the gain are eliminated, which leaves their Schur complement.
         descent = coupling @ (inverse @ (dense @ residual)) - field.T @ residual

@@ -72,7 +72,8 @@ def random_displacement(side: int, rng: np.random.Generator) -> np.ndarray:
 
 def drifted(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """In a random frame, scale the pair m = ±1 or m = ±2 by up to 5%."""
-    frame, m = Rotation.random(rng=rng).as_matrix(), rng.integers(1, 3)
+    frame = Rotation.random(rng=rng).as_matrix()
+    m = rng.integers(1, 3)
     turned = rotated(patch, frame)
     turned[..., [4 - m, 4 + m]] *= rng.uniform(*_DRIFT)
     return rotated(turned, frame.T)

@@ -31,7 +31,8 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
     ``mask``, the more the noisier the scan is. The b0 volumes share one factor.
     """
     predicted = np.hypot(as_acquired(fine.data, fine.grid, measured.grid), sigma)
-    b0, log_factors = np.flatnonzero(measured.gradients.is_b0), np.zeros_like(measured.data)
+    b0 = np.flatnonzero(measured.gradients.is_b0)
+    log_factors = np.zeros_like(measured.data)
     for volumes in [b0, *measured.gradients.shells.values()]:
         pair = np.stack([measured.data[..., volumes], predicted[..., volumes]])
         noise = sigma / np.median(pair[0][mask].mean(axis=-1)) / np.sqrt(len(volumes))
@@ -53,7 +54,8 @@ def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
 
     It is granted only as far as the two agree in their pattern.
     """
-    both, own = np.vdot(seen, drawn), np.vdot(drawn, drawn) + 1e-9
+    both = np.vdot(seen, drawn)
+    own = np.vdot(drawn, drawn) + 1e-9
     agreement = max(both, 0) ** 2 / (own * np.vdot(seen, seen) + 1e-9)
     most = agreement * min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
     return float(np.clip(own / max(both, 1e-9) - 1, 0, most))

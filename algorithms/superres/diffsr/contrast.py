@@ -23,9 +23,11 @@ def rescale_b_value(
     Whatever attenuation is well above that of ``tissue`` is put down to a share of free water.
     The b-values are in s/mm².
     """
-    scale, mean = new_b_value / b_value, channels[..., 1]
+    scale = new_b_value / b_value
+    mean = channels[..., 1]
     share, solid_mean, water = _split(mean, tissue, b_value)
-    solid, fluid = np.exp(-solid_mean), fluid_scale * (1 - share)
+    solid = np.exp(-solid_mean)
+    fluid = fluid_scale * (1 - share)
     new_solid = share * np.exp(-scale * solid_mean)
     weighted = new_solid + fluid * water**scale
     visible = (new_solid / weighted) * (1 + (1 - share) * water / (share * solid))
@@ -54,10 +56,8 @@ def with_scalp(
     patch: np.ndarray, layers: np.ndarray, levels: Levels, contrast: TissueContrast, b_value: float
 ) -> np.ndarray:
     """The brain amid bone, fat and muscle, from `TrainingHead.layers` (X, Y, Z, 3)."""
-    brain, scalp = (
-        layers[..., 0],
-        layers[..., 1:] * np.array([contrast.fat, contrast.muscle], np.float32),
-    )
+    brain = layers[..., 0]
+    scalp = layers[..., 1:] * np.array([contrast.fat, contrast.muscle], np.float32)
     own_b0, bone = brain * np.exp(patch[..., 0] - levels.log_b0), _BONE * (1 - brain)
     own_weighted = own_b0 * np.exp(-patch[..., 1])
     decay = np.exp(-b_value * np.array([FAT_DIFFUSIVITY, MUSCLE_DIFFUSIVITY]), dtype=np.float32)

@@ -58,7 +58,8 @@ def random_point_spreads(fast_spin_echo: bool, rng: np.random.Generator) -> list
     shares = [0.15, 0, 0.85] if fast_spin_echo else [0.5, 0.15, 0.35]
     kind = str(rng.choice(["gaussian", "box", "fourier"], p=shares))
     low, high = {"gaussian": (0.88, 1.18), "box": (1.0, 1.2), "fourier": (0.0, 0.4)}[kind]
-    width, decays = rng.uniform(low, high), rng.uniform(0, 0.55) * rng.permutation([0, 1, 1])
+    width = rng.uniform(low, high)
+    decays = rng.uniform(0, 0.55) * rng.permutation([0, 1, 1])
     return [PointSpread(kind, width, decay) for decay in decays]
 
 
@@ -88,7 +89,8 @@ def coarse_scan(
     If the head ``moves``, each volume is sampled a little aside and interpolated back, as by
     motion correction. Returns the volumes (N, n, n, n) and the noise that is left in them.
     """
-    count, side = len(signal), positions.shape[1]
+    count = len(signal)
+    side = positions.shape[1]
     steps = positions[:, 1] - positions[:, 0]
     shifts = moves * rng.uniform(-0.5, 0.5, (3, count, 1))
     sampling = [

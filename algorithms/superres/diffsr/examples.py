@@ -57,7 +57,8 @@ def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dic
     centre = (shape - 1) / 2 + rng.uniform(-0.5, 0.5, 3)
     positions = centre[:, None] + np.outer(downsampling, np.arange(side) - (side - 1) / 2)
     octants = centre[:, None] + np.outer(downsampling, np.arange(2 * side) - side + 0.5) / 2
-    gradients, spreads = random_gradients(b_value, rng), random_point_spreads(fast_spin_echo, rng)
+    gradients = random_gradients(b_value, rng)
+    spreads = random_point_spreads(fast_spin_echo, rng)
     log_signal = (synthesis(gradients) @ patch.reshape(-1, 7).T).reshape(-1, *shape)
     signal = np.exp(np.minimum(log_signal, patch[..., 0]) - np.float32(levels.log_b0))
     volumes, noise = coarse_scan(signal, positions, spreads, 1 / snr, _happens("motion", rng), rng)
@@ -106,9 +107,11 @@ def _random_patch(
     head: TrainingHead, shape: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Channels, layers and mask around a voxel of the brain, in one of 48 orientations."""
-    order, signs = rng.permutation(3), rng.choice([-1, 1], 3)
+    order = rng.permutation(3)
+    signs = rng.choice([-1, 1], 3)
     channels, layers = (image.transpose(*order, 3) for image in (head.channels, head.layers))
-    mask, indices = head.mask.transpose(order), []
+    mask = head.mask.transpose(order)
+    indices = []
     for centre, length, size, sign in zip(
         rng.choice(head.voxels)[order], shape, mask.shape, signs, strict=True
     ):

@@ -41,7 +41,8 @@ def super_resolve(
     options = options or SuperresOptions()
     network, weights = FORMAT.load(DiffSR, options.weights)
     network = network.to(choose_device(options.device))
-    stored, scan = scan.grid, without_zero_filling(scan)
+    stored = scan.grid
+    scan = without_zero_filling(scan)
     mask = regrid_mask(mask, stored, scan.grid)
     level = float(np.median(scan.mean_b0[mask]))
     if not level > 0:
@@ -84,7 +85,8 @@ def _learned(
     ``run`` is `predict` with its network. ``scale`` is the brain's median b0, and ``noise`` a
     share of that.
     """
-    grid, log_signal = scan.grid, np.log((scan.data / scale).clip(FLOOR))
+    grid = scan.grid
+    log_signal = np.log((scan.data / scale).clip(FLOOR))
     downsampling = grid.voxel_size / target.voxel_size
     for warning in domain_warnings(grid, target, scan.gradients, noise):
         warn(warning)

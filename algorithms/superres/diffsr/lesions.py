@@ -22,10 +22,8 @@ def with_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> n
     x, y, z = np.meshgrid(*axes, indexing="ij", sparse=True)
     radius = rng.uniform(2, 8) * np.exp(0.15 * smooth_field(shape, 6, rng))
     extent = (0.5 + (radius - np.sqrt(x * x + y * y + z * z)) / rng.uniform(0.3, 1.5)).clip(0, 1)
-    md, anisotropy = (
-        np.exp(rng.choice([-0.9, -0.9, 0.6]) * rng.uniform(0.2, 1)),
-        rng.uniform(0.15, 1),
-    )
+    md = np.exp(rng.choice([-0.9, -0.9, 0.6]) * rng.uniform(0.2, 1))
+    anisotropy = rng.uniform(0.15, 1)
     return _damaged(patch, extent, tissue, md, anisotropy, max(rng.uniform(-0.5, 0.5), 0))
 
 
@@ -42,7 +40,8 @@ def with_tract_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator
 def _course(patch: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The voxels (P, 3) of the streamline along the principal direction, both ways."""
     axes = hemisphere(_AXES)
-    harmonics, voxels = design(axes)[:, 1:], [start]
+    harmonics = design(axes)[:, 1:]
+    voxels = [start]
     for sign in (1, -1):
         point = start.astype(float)
         heading = sign * axes[np.argmax(harmonics @ patch[*start, 2:])]
@@ -67,7 +66,8 @@ def _damaged(
 ) -> np.ndarray:
     """Scale MD and anisotropy, and add to log b0, by ``extent`` (X, Y, Z). Fluid is spared."""
     extent = extent * (3 - patch[..., 1] / tissue).clip(0, 1)
-    result, inside = patch.copy(), extent > 0
+    result = patch.copy()
+    inside = extent > 0
     share = extent[inside][:, None]
     result[inside, 0] += share[:, 0] * log_b0
     result[inside, 1:] *= 1 + share * (np.array([md] + [min(md, 1) * anisotropy] * 5) - 1)

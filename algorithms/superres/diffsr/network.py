@@ -59,7 +59,8 @@ class DiffSR(nn.Module):
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
-        self.architecture, width = architecture, architecture.widths[0]
+        self.architecture = architecture
+        width = architecture.widths[0]
         self.context = nn.Sequential(nn.Linear(CONDITIONS, _CONTEXT), nn.GELU())
         self.first_graph = GraphBlock(architecture.graph_features)
         self.stem = nn.Conv3d(_FEATURES, width, 3, padding=1)
@@ -89,7 +90,8 @@ class DiffSR(nn.Module):
 
     def _features(self, channels: Tensor, level: Tensor) -> Tensor:
         """The channels, and their like on the signal's own scale, on which blur is linear."""
-        log_b0, mean = channels[..., :1], channels[..., 1:2] - 1
+        log_b0 = channels[..., :1]
+        mean = channels[..., 1:2] - 1
         anisotropy = _ANISOTROPY_SCALE * channels[..., 2:]
         anisotropy = anisotropy + self.first_graph(anisotropy)
         b0, weighted = log_b0.exp().clamp(max=8), (log_b0 - level * mean).exp().clamp(max=3)

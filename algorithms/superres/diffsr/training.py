@@ -35,7 +35,8 @@ def fit(
         network = FORMAT.load(DiffSR, configuration.start)[0]
     else:
         network = seeded(partial(DiffSR, configuration.architecture), run.seed)
-    heads, side = [*real, *synthetic], network.architecture.patch
+    heads = [*real, *synthetic]
+    side = network.architecture.patch
     weights = _sampling_weights(real, 1 - SYNTHETIC_SHARE) + _sampling_weights(
         synthetic, SYNTHETIC_SHARE
     )

@@ -31,7 +31,8 @@ def real_example(
     """
     shells = list(patch.gradients.shells.values())
     usable = [shell for shell in shells if len(shell) > INPUTS[0]]
-    source, axes = usable[rng.integers(len(usable))], patch.gradients.directions
+    source = usable[rng.integers(len(usable))]
+    axes = patch.gradients.directions
     count = _input_count(min(max(len(source) - 2, INPUTS[0]), INPUTS[1]), rng)
     given = source[farthest_point_sampling(axes[source], count, rng)]
     others = np.setdiff1d(shells[rng.integers(len(shells))], given)
@@ -52,13 +53,12 @@ def synthetic_example(
 
     axes = Rotation.random(rng=rng).apply(hemisphere(90).copy())
     if rng.random() < 0.2:
-        b_value, given = 700.0, Rotation.random(rng=rng).apply(hemisphere(9).copy())
+        b_value = 700.0
+        given = Rotation.random(rng=rng).apply(hemisphere(9).copy())
     else:
         count = _input_count(INPUTS[1], rng) if rng.random() < 0.95 else int(rng.integers(21, 41))
-        b_value, given = (
-            log_uniform(rng, *B_VALUES),
-            axes[farthest_point_sampling(axes, count, rng)],
-        )
+        b_value = log_uniform(rng, *B_VALUES)
+        given = axes[farthest_point_sampling(axes, count, rng)]
     target_b = b_value if rng.random() < 0.5 else rng.uniform(*B_VALUES)
     b_values = np.repeat([0, b_value, target_b], [1, len(given), targets])
     wanted = axes[farthest_point_sampling(axes, targets, rng)]
@@ -73,7 +73,8 @@ def synthetic_example(
         clean = ndimage.gaussian_filter(clean, width, axes=(0, 1, 2))
         noise = ndimage.gaussian_filter(noise, width, axes=(1, 2, 3))
     noise /= log_uniform(rng, 10, 50) if rng.random() < 0.85 else log_uniform(rng, 50, 500)
-    noisy, inputs = np.hypot(clean + noise[0], noise[1]), slice(1, -targets)
+    noisy = np.hypot(clean + noise[0], noise[1])
+    inputs = slice(1, -targets)
     mask = tissue.cells + tissue.water + tissue.fibres.sum(axis=-1) > 0
     shell = Shell.of(noisy[..., inputs], noisy[..., 0], table[inputs], mask)
     target = Scan(clean, np.eye(4), table).select(np.s_[-targets:])

@@ -33,7 +33,8 @@ def upsample(
 
     def predict(source: Scan, target: Gradients) -> np.ndarray:
         _warn_if_extrapolating(source.gradients, target, shipped=options.weights is None)
-        b0, inside = scan.mean_b0, box.crop(mask)
+        b0 = scan.mean_b0
+        inside = box.crop(mask)
         shell = Shell.of(box.crop(source.data), box.crop(b0), source.gradients, inside)
         level = shell.level
         guess = Shell(source.data / level, b0 / level, source.gradients, level, 0).guess(target)
@@ -59,7 +60,8 @@ def target_groups(axes: np.ndarray, size: int) -> list[np.ndarray]:
     A network that mixes its targets has only seen ``size`` of them, spread over the whole sphere.
     The last group may be smaller, and is then `filled_up`.
     """
-    left, groups = np.arange(len(axes)), []
+    left = np.arange(len(axes))
+    groups = []
     while size > 1 and len(left) > size:
         groups.append(left[farthest_point_sampling(axes[left], size)])
         left = np.setdiff1d(left, groups[-1])
@@ -81,7 +83,8 @@ def _corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradien
     def tensors(arrays: dict[str, np.ndarray]) -> dict[str, torch.Tensor]:
         return {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}
 
-    result, kernels = np.zeros((*mask.shape, len(target)), np.float32), None
+    result = np.zeros((*mask.shape, len(target)), np.float32)
+    kernels = None
     blocks = tiles(mask, side, halo)
     for number, tile in enumerate(blocks):
         report("predicting directions", number, len(blocks))

@@ -71,7 +71,8 @@ class Shell:
 
     def channels(self, target: Gradients) -> dict[str, np.ndarray]:
         """``given`` (C, N, X, Y, Z), ``wanted`` (C, M, X, Y, Z) and ``guess`` (M, X, Y, Z)."""
-        mean, guess = self.signal.mean(axis=-1, keepdims=True), self.guess(target)
+        mean = self.signal.mean(axis=-1, keepdims=True)
+        guess = self.guess(target)
         attenuation = np.log(self.b0[..., None].clip(_FLOOR) / mean.clip(_FLOOR)).clip(0, 5)
         shared = [mean.clip(max=3) - 1, attenuation / 2 - 0.6]
         guessed_mean = self._guess_of_mean(target)

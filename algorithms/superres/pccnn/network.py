@@ -61,7 +61,8 @@ class PCCNN(nn.Module):
 
     def kernels(self, tables: Batch) -> Kernels:
         """From `inputs.Shell.tables`. They serve every patch, unless it `uses_position`."""
-        architecture, (given_b, wanted_b) = self.architecture, tables["b_values"] / B_SCALE
+        architecture = self.architecture
+        (given_b, wanted_b) = tables["b_values"] / B_SCALE
         given, wanted = tables["given_directions"], tables["wanted_directions"]
 
         def pairs(outputs: Tensor, inputs: Tensor, b_values: tuple, neighbours: int) -> Pairs:

@@ -44,10 +44,8 @@ class Head:
         """The training example of one random patch."""
         box = random_patch(self.voxels, self.mask.shape, architecture.patch, rng)
         # Layers that mix target directions must see as many as they will in use.
-        position, targets = (
-            patch_position(box, self.mask.shape),
-            max(TARGETS, architecture.target_neighbours),
-        )
+        position = patch_position(box, self.mask.shape)
+        targets = max(TARGETS, architecture.target_neighbours)
         if isinstance(self.content, Compartments):
             return synthetic_example(self.content.within(box), position, rng, targets)
         patch = self.content.with_data(self.content.data[box])

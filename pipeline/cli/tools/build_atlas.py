@@ -118,7 +118,8 @@ def _priors(args: Namespace, cohort: list["Series"]) -> tuple["Atlas", list["Ser
     white, grey = args.tissue_maps or _tissue_maps(args.template)
     protect_inputs(args.out, white, grey)
     in_mni = not args.tissue_maps and (not args.template or shares_atlas_space(args.template))
-    population, used = read_population(white, grey, args.peaks, in_mni), []
+    population = read_population(white, grey, args.peaks, in_mni)
+    used = []
     target = population.as_atlas()
 
     def statistics(series: "Series") -> "AtlasStatistics":

@@ -59,7 +59,8 @@ def run(args: Namespace) -> None:
 
     phantoms = _phantoms(args)
     grid, readings = read_phantoms(phantoms)
-    calibration, trials = checked_fit(grid, readings), held_out(grid, readings)
+    calibration = checked_fit(grid, readings)
+    trials = held_out(grid, readings)
     labels = [path.name for path in args.mask or args.phantoms]
     for label, phantom, outcomes in zip(labels, phantoms, trials, strict=True):
         _print_trial(label, phantom.diffusivity, outcomes)

@@ -66,7 +66,8 @@ def run(args: Namespace) -> Status:
     flags = [*args.app_flags, "--random-seed", str(args.random_seed)]
     app = parse([str(dataset), str(output), "participant", *flags])
     # Decoding every image is work for the tasks, not for a login node.
-    app.participant_label, app.skip_bids_validation = args.participant_label, True
+    app.participant_label = args.participant_label
+    app.skip_bids_validation = True
     name = f"ulfdmri-{digest([], str(output))[:8]}"
     if args.singularity:
         require_file(args.singularity)
@@ -93,12 +94,14 @@ def run(args: Namespace) -> Status:
     if planned.jobs:
         derivatives.create()
         folder = output / "slurm" / time.strftime(f"%Y%m%d-%H%M%S-{os.getpid()}")
-        command, setup = native_command(), []
+        command = native_command()
+        setup = []
         if args.singularity:
             gpu = options.gpu or app.device == "cuda"
             command = _in_image(args, app, planned.jobs[0].plan.settings, gpu)
             setup = [KEEP_GPUS] * gpu
-        arguments, cores = [str(dataset), str(output), *flags], args.nprocs or options.cores or 2
+        arguments = [str(dataset), str(output), *flags]
+        cores = args.nprocs or options.cores or 2
         batch = Batch(name, folder, command, arguments, cores, options, setup)
         scripts = {
             "group.sh": batch.group_script(args.participant_label, total),

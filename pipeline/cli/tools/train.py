@@ -126,7 +126,8 @@ def add_arguments(parser: ArgumentParser) -> None:
             help=f"write the weights here, for --{name}-weights",
         )
         add_cohort_arguments(command)
-        whole, default = number(int, 1), " (default: the configuration's)"
+        whole = number(int, 1)
+        default = " (default: the configuration's)"
         add(
             "--synthetic",
             type=number(int, 0),
@@ -197,7 +198,8 @@ def run(args: Namespace) -> None:
     from ....algorithms.learning.checkpoints import schedule_as_begun
     from ....algorithms.learning.loop import Run
 
-    model, checkpoint = MODELS[args.model], _checkpoint(args.out, args.resume)
+    model = MODELS[args.model]
+    checkpoint = _checkpoint(args.out, args.resume)
     choose_device(args.device)
     protect_inputs(args.out, vars(args).get("start"))
     configuration = model.configurations[args.config]

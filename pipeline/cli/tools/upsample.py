@@ -17,7 +17,8 @@ from .common import add_image_arguments, read_inputs
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``upsample``."""
     add_image_arguments(parser, "write the series here, and list its predicted volumes as JSON")
-    add, add_file = parser.add_argument, partial(parser.add_argument, type=Path, metavar="FILE")
+    add = parser.add_argument
+    add_file = partial(parser.add_argument, type=Path, metavar="FILE")
     add_file("--bval", help="predict these b-values (default: the scan's shells, and a b0)")
     add_file("--bvec", help="predict these directions, in DWI's frame (default: 60 even ones)")
     add(
