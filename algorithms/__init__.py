@@ -1,1 +1,1 @@
-"""The science, on arrays. Nothing here knows of Nipype, BIDS or flags."""
+"""The scientific algorithms, on arrays. Nothing here knows of Nipype, BIDS or flags."""

@@ -1,4 +1,4 @@
-"""How the algorithms say that something is wrong."""
+"""The exceptions, warnings and notes by which the algorithms say that something is wrong."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -23,14 +23,14 @@ class ProcessingError(RuntimeError):
 
 
 class ScanWarning(UserWarning):
-    """Something that whoever uses the results must know. Reports list these first."""
+    """A warning of something that the results' users must know. Reports list these first."""
 
     #: What it makes of the scan's verdict: ``pass``, ``check`` or ``fail``.
     verdict = "check"
 
 
 class ScanNote(ScanWarning):
-    """What was done to a sound scan, or left undone. Reports do not list it as a warning."""
+    """A note of what was done to a sound scan, or left undone. It is no warning in reports."""
 
     verdict = "pass"
 

@@ -13,7 +13,7 @@ from .dwi.protocol import Protocol
 
 @dataclass(frozen=True)
 class Method:
-    """One way to do a step.
+    """One way to do a processing step: its function, description and references.
 
     ``function`` is ``module:name`` below ``algorithms``. ``description`` is a past-tense sentence
     for the report's methods paragraph, and ``references`` are the works that it cites.
@@ -26,7 +26,7 @@ class Method:
     obstacle: Callable[[Protocol], str | None] = lambda protocol: None
 
     def resolve(self) -> Callable[..., Any]:
-        """Import the function."""
+        """Import the function that carries out the method, and return it."""
         module, name = self.function.split(":")
         return getattr(import_module(f".{module}", __package__), name)
 
@@ -48,7 +48,7 @@ class Choice:
 
 
 class UnsuitableMethod(ValueError):
-    """The method that was asked for cannot work on this protocol."""
+    """Raised when the method that was asked for cannot work on a scan's protocol."""
 
 
 @dataclass(frozen=True)

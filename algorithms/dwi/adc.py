@@ -1,4 +1,4 @@
-"""What can be measured with too few directions for a tensor."""
+"""The ADC and the trace-weighted image, for scans with too few directions for a tensor."""
 
 import numpy as np
 

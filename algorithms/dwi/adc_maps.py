@@ -1,4 +1,4 @@
-"""The scanner's own ADC map: in place of a missing b0, or astray among a series' volumes."""
+"""The scanner's own ADC map: deriving a missing b0 from it, and finding it among the volumes."""
 
 from pathlib import Path
 
@@ -84,7 +84,7 @@ def maps_among_volumes(scan: Scan) -> dict[int, str]:
 
 
 def _decay(logs: np.ndarray, table: Gradients, without: int) -> np.ndarray:
-    """b·ADC (V,) at the highest shell, from log signals (V, N) other than one volume's."""
+    """b·ADC (V,) at the highest shell, from log signals (V, N), leaving out one volume."""
     b0, shell = (table.groups[b] for b in (0, max(table.shells)))
     shell = shell[shell != without]
     # Of several trace images, the later ones may be maps too.
@@ -93,10 +93,10 @@ def _decay(logs: np.ndarray, table: Gradients, without: int) -> np.ndarray:
 
 
 def _spread(values: np.ndarray) -> float:
-    """Half the range of the middle two thirds, which is the SD of a normal distribution."""
+    """A robust SD: half the range of the middle two thirds, as in a normal distribution."""
     return float(np.ptp(np.percentile(values, [16, 84])) / 2)
 
 
 def _bright(weighted: np.ndarray) -> np.ndarray:
-    """Where a weighted image shows tissue, and not air or fluid."""
+    """A mask of the voxels in which a weighted image shows tissue, and not air or fluid."""
     return weighted >= 0.6 * np.average(weighted, weights=weighted + 1e-30)

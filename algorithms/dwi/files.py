@@ -33,14 +33,15 @@ _MANY_UNDEFINED = 0.01
 
 
 class NoWeightedVolume(InputError):
-    """A series holds b0 volumes only, as those acquired for field maps do."""
+    """Raised for a series that holds b0 volumes only, as those for field maps do."""
 
 
 @dataclass(frozen=True)
 class SeriesFiles:
-    """An image and its gradient table. With ``b0_only``, it only lends its b0 volumes.
+    """The paths of a diffusion image and of its gradient table.
 
-    ``adc_map`` is the scanner's own, from which a series that has no b0 derives one.
+    With ``b0_only``, only its b0 volumes are used. ``adc_map`` is the scanner's own, from which a
+    series that has no b0 derives one.
     """
 
     image: Path
@@ -51,7 +52,7 @@ class SeriesFiles:
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        """All the files that are read."""
+        """The paths of the image, the ``.bval``, the ``.bvec`` and any ADC map."""
         return self.image, self.bval, self.bvec, *filter(None, [self.adc_map])
 
     @classmethod
@@ -85,7 +86,10 @@ def read_series(parts: Sequence[SeriesFiles], options: TableOptions = AS_STORED)
 
 
 def read_numbered(parts: Sequence[SeriesFiles], options: TableOptions) -> tuple[Scan, np.ndarray]:
-    """`read_series`, and each volume's place (N,) in the files. A derived b0 comes after all."""
+    """Read a series as a `Scan`, with each volume's index (N,) in the files.
+
+    A b0 that is derived from an ADC map is numbered after all the stored volumes.
+    """
     grid, gradients, kept = read_layout(parts, options)
     data = _volumes(parts, grid)
     numbers = np.flatnonzero(kept)
@@ -109,7 +113,7 @@ def read_numbered(parts: Sequence[SeriesFiles], options: TableOptions) -> tuple[
 def read_layout(
     parts: Sequence[SeriesFiles], options: TableOptions = AS_STORED
 ) -> tuple[Grid, Gradients, np.ndarray]:
-    """From headers and tables alone: the grid, the gradients, and the volumes to keep.
+    """A series' grid, gradients and volumes to keep, from its headers and tables alone.
 
     The last is a boolean for each stored volume, and is false for a dropped one, such as a trace.
     The gradients end with any b0 that is derived from an ADC map.
@@ -152,7 +156,10 @@ def read_layout(
 def _stored_table(
     parts: Sequence[SeriesFiles], options: TableOptions
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-    """All parts' b-values and vectors, the b0 threshold, and the volumes that belong."""
+    """The files' joined b-values (N,) and vectors (N, 3), as stored in FSL's frame.
+
+    The b0 threshold in s/mm² follows, and then a mask (N,) of the volumes that belong.
+    """
     threshold = options.threshold(np.concatenate([read_bvals(part.bval) for part in parts]))
     headers = [read_header(part.image) for part in parts]
     tables = []
@@ -187,7 +194,7 @@ def _check_voxel_size(grid: Grid, image: Path) -> None:
 
 
 def _check_unit(bvals: np.ndarray, parts: Sequence[SeriesFiles], grid: Grid) -> None:
-    """Tiny b-values may be those of b0 volumes, but not if they darken the image."""
+    """Refuse b-values that are low enough for b0 volumes, if their volumes are attenuated."""
     if (higher := bvals > bvals.min()).any():
         levels = tissue_levels(np.nan_to_num(_volumes(parts, grid)))
         if np.median(levels[higher]) < _ATTENUATED * np.median(levels[~higher]):

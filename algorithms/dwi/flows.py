@@ -1,4 +1,4 @@
-"""How tissue gives way to something that grows within it."""
+"""The flow by which tissue gives way to something that grows within it."""
 
 import numpy as np
 from scipy import fft

@@ -46,20 +46,26 @@ class Fluid:
 
     @classmethod
     def of(cls, scan: Scan, mask: np.ndarray) -> "Fluid":
-        """Best on the acquired grid, where nothing is inferred."""
+        """Estimate the fluid in each voxel of a scan, within a brain mask (X, Y, Z).
+
+        It works best on the acquired grid, where nothing is inferred.
+        """
         share, brightness = _unmixed(scan, mask)
         signal = share * brightness / (1 + share * (brightness - 1))
         return cls(_firm(share), _firm(np.maximum(share, signal)), scan.grid)
 
     def tissue_weights(self, points: np.ndarray, counted: np.ndarray | float = 1) -> np.ndarray:
-        """(P,) at world points (P, 3): 1 in tissue, and 0 in fluid where that is ``counted``."""
+        """Weights (P,) at world points (P, 3) in mm: 1 in tissue, and 0 in fluid.
+
+        Fluid lowers a weight only where it is ``counted``.
+        """
         return (1 - counted * sample(self.taint, self.grid, points)).clip(0) ** _TISSUE_POWER
 
 
 def fluid_share(scan: Scan, mask: np.ndarray, least: float = _LEAST) -> np.ndarray:
-    """(X, Y, Z) from 0 to 1, and 0 below the ``least`` share or outside the ``mask``.
+    """Fluid's volume fraction (X, Y, Z) in each voxel of a scan, from 0 to 1.
 
-    The scan needs no bias correction.
+    It is 0 below the ``least`` share and outside the ``mask``. The scan needs no bias correction.
     """
     return _firm(_unmixed(scan, mask)[0], least)
 
@@ -69,7 +75,7 @@ def _firm(share: np.ndarray, least: float = _LEAST) -> np.ndarray:
 
 
 def _unmixed(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each voxel's share (X, Y, Z) with its noise, and the b0 of fluid over that of tissue."""
+    """Each voxel's noisy fluid fraction (X, Y, Z), and the b0 of fluid over that of tissue."""
     box = bounding_box(mask, 1)
     result = np.zeros(mask.shape, np.float32)
     grid = scan.grid.cropped(box)
@@ -109,7 +115,10 @@ def _unmixed(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _mean_around(images: np.ndarray, within: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:
-    """The Gaussian mean (C, X, Y, Z) over some voxels. Far from them, it is their plain mean."""
+    """The local Gaussian mean of images (C, X, Y, Z) over the voxels ``within`` a mask.
+
+    ``sigma`` is in mm. Far from those voxels, the result is their plain mean.
+    """
     stack = np.concatenate([images * within, within[None]], dtype=np.float32)
     sums = ndimage.gaussian_filter(stack, sigma / grid.voxel_size, axes=(1, 2, 3), truncate=3)
     mean = images[:, within].mean(axis=1)[:, None, None, None]

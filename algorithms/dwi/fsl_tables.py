@@ -1,4 +1,4 @@
-"""``.bval`` and ``.bvec`` files. FSL's frame exists here and nowhere else."""
+"""Reading and writing ``.bval`` and ``.bvec`` files. FSL's frame exists here and nowhere else."""
 
 import re
 from pathlib import Path
@@ -19,7 +19,10 @@ MAX_BVALUE = 100_000
 
 
 def fsl_to_world(affine: np.ndarray) -> np.ndarray:
-    """The orthogonal (3, 3) matrix R·F: R is the grid's axes, F negates x if R is right-handed."""
+    """The orthogonal (3, 3) matrix from FSL's gradient frame to world RAS+.
+
+    It is R·F, where R is the grid's axes, and F negates x if R is right-handed.
+    """
     axes = nearest_rotation(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
     return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
 
@@ -27,9 +30,10 @@ def fsl_to_world(affine: np.ndarray) -> np.ndarray:
 def read_table(
     bval: Path, bvec: Path, volumes: int | None = None, threshold: float = B0_THRESHOLD
 ) -> tuple[np.ndarray, np.ndarray]:
-    """b-values (N,) and vectors (N, 3) in FSL's frame, checked against the image's volumes.
+    """Read b-values (N,) in s/mm² and vectors (N, 3) in FSL's frame.
 
-    The vectors are zero where the b-value is at most the ``threshold``.
+    Their count is checked against the image's ``volumes``. The vectors are zero where the b-value
+    is at most the ``threshold``.
     """
     bvals = read_bvals(bval)
     vectors = _read_vectors(bvec)
@@ -89,7 +93,7 @@ def write_table(
 
 
 def read_bvals(path: Path) -> np.ndarray:
-    """The b-values (N,) of a file, as they are stored."""
+    """The b-values (N,) in s/mm² of a ``.bval`` file, as they are stored."""
     table = _read_numbers(path)
     if min(table.shape) != 1:
         raise InputError(path, "it holds a table, not a list", "Write the b-values in one row")

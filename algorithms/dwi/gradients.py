@@ -19,9 +19,9 @@ _MAX_CONDITION = 100
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """b-values (N,) in s/mm², and unit directions (N, 3) in world RAS+. Both are 0 for a b0.
+    """A gradient table: b-values (N,) in s/mm², and unit directions (N, 3) in world RAS+.
 
-    A clinical trace series has no direction at all.
+    Both are 0 for a b0. A clinical trace series has no direction at all.
     """
 
     bvals: np.ndarray
@@ -40,7 +40,7 @@ class Gradients:
 
     @classmethod
     def joined(cls, tables: Sequence["Gradients"]) -> "Gradients":
-        """The volumes of several tables, one after the other."""
+        """One gradient table with the volumes of several, one table after the other."""
         return cls(
             np.concatenate([table.bvals for table in tables]),
             np.concatenate([table.directions for table in tables]),
@@ -57,7 +57,7 @@ class Gradients:
 
     @property
     def is_b0(self) -> np.ndarray:
-        """(N,) bool: the unweighted volumes."""
+        """A mask (N,) of the unweighted volumes."""
         return self.bvals == 0
 
     @cached_property
@@ -69,11 +69,11 @@ class Gradients:
 
     @property
     def groups(self) -> dict[int, np.ndarray]:
-        """The `shells`, after the b0 volumes if there are any."""
+        """The volume indices by b-value in s/mm²: any b0 volumes, and then the `shells`."""
         return ({0: np.flatnonzero(self.is_b0)} if self.is_b0.any() else {}) | self.shells
 
     def group_near(self, b_value: float) -> np.ndarray:
-        """The indices of the volumes that would share a shell with this b-value. May be empty."""
+        """The indices of the volumes, if any, that share a shell with a b-value in s/mm²."""
         near = np.abs(self.bvals - b_value) <= SHELL_GAP
         return np.flatnonzero(near & (self.is_b0 == (b_value == 0)))
 
@@ -90,7 +90,10 @@ class Gradients:
 
     @property
     def weighting(self) -> str:
-        """Such as ``9 directions at b=700``, or ``a trace image at b=1000``."""
+        """The diffusion weighting in words.
+
+        Examples are ``9 directions at b=700`` and ``a trace image at b=1000``.
+        """
         if count := self.direction_count:
             kind = f"{count} direction{'s' * (count > 1)}"
         else:
@@ -99,7 +102,10 @@ class Gradients:
 
     @property
     def dyads(self) -> np.ndarray:
-        """(N, 6) rows r with gᵀDg = r · (xx, xy, xz, yy, yz, zz)."""
+        """Each direction g's outer product, as rows r (N, 6) in world RAS+.
+
+        For a tensor D, gᵀDg = r · (xx, xy, xz, yy, yz, zz).
+        """
         x, y, z = self.directions.T
         return np.stack([x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z], axis=1)
 
@@ -110,11 +116,11 @@ class Gradients:
 
     @property
     def tensor_shells(self) -> dict[int, np.ndarray]:
-        """Those of the `shells` that determine a tensor by themselves."""
+        """The volume indices, by b-value, of each shell that alone determines a tensor."""
         return {
             b: volumes for b, volumes in self.shells.items() if self[volumes].determines_tensor
         }
 
     def rotated(self, rotations: np.ndarray) -> "Gradients":
-        """The directions after a rotation in world RAS+: one (3, 3), or one each (N, 3, 3)."""
+        """The table with directions rotated in world RAS+, by (3, 3) or by (N, 3, 3)."""
         return Gradients(self.bvals, (rotations @ self.directions[..., None])[..., 0])

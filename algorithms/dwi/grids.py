@@ -22,7 +22,7 @@ class Grid:
 
     @property
     def voxel_size(self) -> np.ndarray:
-        """(3,) mm, along the voxel axes."""
+        """A voxel's sides (3,) in mm, along the voxel axes."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
@@ -47,7 +47,10 @@ class Grid:
         return transform_points(np.linalg.inv(self.affine), points)
 
     def voxel_rows(self, points: np.ndarray) -> np.ndarray:
-        """As `to_voxels`, but with a row for each axis (3, P), on which NumPy is faster."""
+        """Fractional voxel coordinates (3, P) of points (..., 3) in world RAS+ mm.
+
+        Unlike `to_voxels`, it gives a row for each axis, on which NumPy is faster.
+        """
         inverse = np.linalg.inv(self.affine)
         return inverse[:3, :3] @ np.reshape(points, (-1, 3)).T + inverse[:3, 3:]
 
@@ -61,18 +64,18 @@ class Grid:
         return Grid(tuple(shape.tolist()), self.affine @ to_old)
 
     def with_shape(self, shape: Sequence[int] | np.ndarray) -> "Grid":
-        """The same field of view, divided into this many voxels along each axis."""
+        """A grid of the same field of view, with this many voxels along each axis."""
         step = np.divide(self.shape, shape)
         to_old = np.diag([*step, 1.0])
         to_old[:3, 3] = (step - 1) / 2
         return Grid(tuple(map(int, shape)), self.affine @ to_old)
 
     def near_size(self, millimetres: np.ndarray) -> "Grid":
-        """The same field of view, in voxels as near to this size (3,) as divide it."""
+        """A grid of the same field of view, in voxels as near to a size (3,) in mm as fit."""
         return self.with_shape(np.round(self.shape * self.voxel_size / millimetres))
 
     def shifted(self, millimetres: np.ndarray) -> "Grid":
-        """The grid translated by a vector (3,) in world RAS+."""
+        """The grid translated by a vector (3,) in world RAS+ mm."""
         affine = self.affine.copy()
         affine[:3, 3] += millimetres
         return Grid(self.shape, affine)
@@ -109,7 +112,10 @@ def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
 
 
 def along_axes(image: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """A 3D or 4D image in float32, with one (new length, old length) matrix on each axis."""
+    """Multiply each spatial axis of a 3D or 4D image by a matrix, in float32.
+
+    Each matrix is (new length, old length).
+    """
     image = np.ascontiguousarray(image, np.float32)
     for axis, matrix in enumerate(matrices):
         before, after = image.shape[:axis], image.shape[axis + 1 :]

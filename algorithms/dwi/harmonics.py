@@ -4,12 +4,12 @@ import numpy as np
 
 
 def coefficient_count(order: int) -> int:
-    """The number of coefficients up to an even order: 45 for order 8."""
+    """The number of spherical-harmonic coefficients up to an even order: 45 for order 8."""
     return (order + 1) * (order + 2) // 2
 
 
 def order_of(count: int) -> int:
-    """The highest even order whose coefficients number at most ``count``."""
+    """The highest even harmonic order whose coefficients number at most ``count``."""
     return int((np.sqrt(8 * count + 1) - 3) / 2) // 2 * 2
 
 
@@ -20,7 +20,7 @@ def degrees(order: int) -> np.ndarray:
 
 
 def basis(directions: np.ndarray, order: int) -> np.ndarray:
-    """The orthonormal basis at unit directions (N, 3), as an (N, coefficients) matrix.
+    """The orthonormal spherical harmonics (N, coefficients) at unit directions (N, 3).
 
     Y(l, m) is √2·Im Y_l^|m| for m < 0, Y_l^0 for m = 0, and √2·Re Y_l^m for m > 0.
     """
@@ -36,9 +36,10 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
 
 
 def fitting_matrix(directions: np.ndarray, order: int, smoothing: float = 0.0) -> np.ndarray:
-    """The (coefficients, N) matrix that minimises ‖Bc − s‖² + smoothing·‖l(l+1)c‖².
+    """The (coefficients, N) matrix that fits spherical harmonics c to signals s (N,).
 
-    B is the `basis` at unit directions (N, 3), and the penalty is the Laplace-Beltrami one.
+    It minimises ‖Bc − s‖² + smoothing·‖l(l+1)c‖². B is the `basis` at unit directions (N, 3), and
+    the penalty is the Laplace-Beltrami one.
     """
     design = basis(directions, order)
     degree = degrees(order)

@@ -14,20 +14,23 @@ DIFFUSIVITY_UNITS = "mm^2/s"
 
 
 class Measure(NamedTuple):
-    """What a sidecar says of a scalar. The ``description`` is a noun phrase in lower case."""
+    """A scalar measure's ``description``, a noun phrase in lower case, and its ``units``.
+
+    Sidecars are written from them.
+    """
 
     description: str
     units: str = ""
 
     @property
     def sidecar(self) -> dict[str, Any]:
-        """Its BIDS ``Description`` and ``Units``."""
+        """The measure's ``Description`` and any ``Units``, as entries of a BIDS sidecar."""
         description = self.description[0].upper() + self.description[1:]
         return {"Description": description} | ({"Units": self.units} if self.units else {})
 
     @property
     def of_mean(self) -> str:
-        """What a table's sidecar says of its mean."""
+        """The description, for a table's sidecar, of a column with the measure's mean."""
         return f"Mean of the {self.description}" + (f", in {self.units}" if self.units else "")
 
 
@@ -106,11 +109,14 @@ class ScalarMaps:
 
     @property
     def diffusivity(self) -> np.ndarray:
-        """The MD (X, Y, Z), or without a tensor the ADC."""
+        """The MD (X, Y, Z) in mm²/s, or without a tensor the ADC."""
         return self.images["md" if "md" in self.images else "adc"]
 
     def means(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(K, maps): means over the fitted voxels, for weights (K, P) at world points (P, 3)."""
+        """Each map's weighted means (K, maps) over the fitted voxels, or NaN without any.
+
+        The ``weights`` (K, P) are given at ``points`` (P, 3) in world RAS+ mm.
+        """
         matrix = interpolation_matrix(points, self.grid)
         voxels = np.unique(matrix.indices)
         voxels = voxels[self.fitted.ravel()[voxels]]

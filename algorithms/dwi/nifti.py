@@ -191,7 +191,11 @@ def _affine(image: nib.Nifti1Image, path: Path) -> np.ndarray:
 
 
 def _qform(header: nib.Nifti1Header) -> np.ndarray | None:
-    """NiBabel refuses a quaternion that rounding has left a little longer than 1."""
+    """The header's qform (4, 4), or None if it is not set.
+
+    A quaternion that rounding has left a little longer than 1 is normalised, as NiBabel refuses
+    it.
+    """
     header = header.copy()
     names = ("quatern_b", "quatern_c", "quatern_d")
     length = float(np.linalg.norm([header[name] for name in names]))

@@ -1,4 +1,4 @@
-"""The noise level of a scan, from its redundancy."""
+"""The noise level of a scan, from the misfit of the tensor model to its redundant volumes."""
 
 import numpy as np
 from scipy import linalg, ndimage, special
@@ -20,7 +20,7 @@ _ASSUMED_SNR = 20.0
 
 
 def relative_noise(scan: Scan, mask: np.ndarray, level: float) -> float:
-    """`noise_level` as a share of a signal level. Warns if it has to be assumed."""
+    """The noise's SD as a share of a signal ``level``. Warns if it has to be assumed."""
     if (sigma := noise_level(scan, mask)) is not None:
         return sigma / level
     warn(f"With no redundant volume to measure noise by, an SNR of {_ASSUMED_SNR:g} was assumed.")
@@ -84,7 +84,7 @@ def variance_lost_to_resampling(raw: Scan, aligned: Scan, mask: np.ndarray) -> f
 
 
 def _window(scan: Scan) -> list[int]:
-    """The `_WINDOW` in stored voxels, as odd numbers."""
+    """The sides of the window for fine detail, as odd numbers of stored voxels."""
     voxels = _WINDOW * scan.acquired_voxel_size / scan.grid.voxel_size
     return (voxels.round().astype(int) // 2 * 2 + 1).tolist()
 

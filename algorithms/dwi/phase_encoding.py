@@ -25,7 +25,7 @@ _LONGEST_READOUT = 1.0
 
 @dataclass(frozen=True)
 class PhaseEncoding:
-    """Along a voxel ``axis`` (0, 1 or 2) of the image as it is stored.
+    """A series' phase encoding, along a voxel ``axis`` (0, 1 or 2) of the stored image.
 
     ``sign`` is 1 toward higher indices, −1 toward lower ones, and None if only the axis is known.
     ``readout_time`` is BIDS's ``TotalReadoutTime`` in seconds, if that is known.
@@ -37,7 +37,7 @@ class PhaseEncoding:
 
     @classmethod
     def of(cls, sidecar: Mapping[str, Any]) -> "PhaseEncoding | None":
-        """From a BIDS sidecar, or None if it names no valid axis."""
+        """The phase encoding that a BIDS sidecar gives, or None if it names no valid axis."""
         time = seconds(sidecar.get("TotalReadoutTime"))
         direction, axis = sidecar.get("PhaseEncodingDirection"), sidecar.get("PhaseEncodingAxis")
         if direction in ("i", "j", "k", "i-", "j-", "k-"):
@@ -47,7 +47,7 @@ class PhaseEncoding:
 
     @property
     def voxels_per_hertz(self) -> float | None:
-        """The shift toward higher indices that a field of 1 Hz gives, if that is known."""
+        """The shift in voxels toward higher indices for a field of 1 Hz, or None if unknown."""
         return self.sign * self.readout_time if self.sign and self.readout_time else None
 
     def world_axis(self, grid: Grid) -> np.ndarray:
@@ -55,7 +55,10 @@ class PhaseEncoding:
         return grid.affine[:3, self.axis] / grid.voxel_size[self.axis]
 
     def completed(self, sidecar: Mapping[str, Any], label: str, grid: Grid) -> "PhaseEncoding":
-        """With any missing polarity from a ``dir-`` label, and time from the echo spacing."""
+        """A copy with any missing polarity and readout time filled in.
+
+        The polarity comes from a ``dir-`` label, and the time from the sidecar's echo spacing.
+        """
         cosine = self.world_axis(grid) @ _LABELLED.get(label.upper(), (0, 0, 0))
         spacing = seconds(sidecar.get("EffectiveEchoSpacing"))
         time = self.readout_time or (spacing and spacing * (grid.shape[self.axis] - 1))
@@ -67,7 +70,7 @@ class PhaseEncoding:
         )
 
     def label(self, grid: Grid) -> str:
-        """The ``dir-`` label of its direction, such as AP. It is empty without a polarity."""
+        """The encoding's BIDS ``dir-`` label, such as AP. It is empty without a polarity."""
         if not self.sign:
             return ""
         direction = self.sign * self.world_axis(grid)

@@ -1,4 +1,4 @@
-"""What is known of a scan before any voxel is processed."""
+"""The acquisition protocol: what is known of a scan before any voxel is processed."""
 
 from dataclasses import dataclass
 

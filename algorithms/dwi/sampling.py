@@ -38,13 +38,19 @@ def sample(image: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) ->
 
 
 def sample_held(image: np.ndarray, grid: Grid, points: np.ndarray) -> np.ndarray:
-    """As a trilinear `sample`, but the image's faces hold beyond it, as suits a displacement."""
+    """Trilinear values (...) or (..., N) of an image, at world RAS+ mm (..., 3).
+
+    Unlike in `sample`, the values at its faces continue beyond it, as suits a displacement.
+    """
     values = interpolate(image, grid.voxel_rows(points))
     return values.reshape(np.shape(points)[:-1] + image.shape[3:])
 
 
 def interpolation_matrix(points: np.ndarray, grid: Grid) -> sparse.csr_array:
-    """(P, X·Y·Z): interpolates a flat image trilinearly at world points (P, 3), as 0 beyond it."""
+    """The sparse (P, X·Y·Z) matrix that interpolates a flat image trilinearly at points.
+
+    The ``points`` (P, 3) are in world RAS+ mm. The image counts as 0 beyond its grid.
+    """
     weights, columns, inside = np.array([1.0]), np.array([0]), np.array([True])
     for along, length in zip(grid.voxel_rows(points), grid.shape, strict=True):
         ends = np.floor(along).astype(int) + np.array([[0], [1]])
@@ -58,7 +64,7 @@ def interpolation_matrix(points: np.ndarray, grid: Grid) -> sparse.csr_array:
 
 
 def resample(image: np.ndarray, grid: Grid, target: Grid, order: int = 1) -> np.ndarray:
-    """A 3D or 4D image on another grid of the same world space."""
+    """A 3D or 4D image, interpolated onto another grid of the same world space."""
     return sample(image, grid, target.points(), order)
 
 
@@ -68,14 +74,17 @@ def resample_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
 
 
 def regrid_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
-    """As `resample_mask`, by `regrid`: for parallel axes, and mirrored beyond the image."""
+    """A mask (X, Y, Z) on a grid with parallel axes, mirrored beyond the image.
+
+    It is true where trilinear interpolation gives half or more.
+    """
     return regrid(mask, grid, target, 1) >= 0.5 - 1e-4
 
 
 def regrid(
     image: np.ndarray, grid: Grid, target: Grid, order: int, blur: np.ndarray | None = None
 ) -> np.ndarray:
-    """A 3D or 4D image on a grid with parallel axes, by one matrix product per axis.
+    """Resample a 3D or 4D image to a grid with parallel axes, by one matrix product per axis.
 
     ``order`` is the spline's. The result is float32, and mirrors the image beyond its faces.
     ``blur`` (3,) is the σ, in the image's voxels, of a Gaussian that comes first.
@@ -97,7 +106,9 @@ def regrid(
 
 
 def blurred(image: np.ndarray, sigmas: np.ndarray | float) -> np.ndarray:
-    """SciPy's ``gaussian_filter`` over the first three axes, in float32 and far faster.
+    """An image under a Gaussian blur of its first three axes, in float32.
+
+    It gives what SciPy's ``gaussian_filter`` does, far faster.
 
     ``sigmas`` are in voxels: one for all axes, or (3,).
     """

@@ -12,11 +12,11 @@ from .grids import Grid
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Volumes (X, Y, Z, N) in float32, their voxel-to-world affine and their gradients.
+    """A diffusion scan: float32 volumes (X, Y, Z, N), their affine and their gradients.
 
-    ``resolution`` (3,) is the size in mm of the voxels that were acquired, if that is known.
-    ``sidecar`` has the entries of its BIDS sidecar, and ``preprocessed`` says whether it is
-    corrected already.
+    The ``affine`` (4, 4) leads from voxels to world RAS+ mm. ``resolution`` (3,) is the size in mm
+    of the voxels that were acquired, if that is known. ``sidecar`` has the entries of its BIDS
+    sidecar, and ``preprocessed`` says whether it is corrected already.
     """
 
     data: np.ndarray
@@ -44,7 +44,7 @@ class Scan:
 
     @property
     def acquired_voxel_size(self) -> np.ndarray:
-        """(3,) mm: the resolution, or else the size of the stored voxels."""
+        """The acquired voxels' size (3,) in mm: ``resolution``, or else the stored size."""
         return self.grid.voxel_size if self.resolution is None else self.resolution
 
     @property
@@ -63,7 +63,7 @@ class Scan:
         return self.mean_of(~self.gradients.is_b0)
 
     def mean_of(self, volumes: np.ndarray) -> np.ndarray:
-        """The mean (X, Y, Z) of the volumes where a boolean (N,) is true. None is copied."""
+        """The mean (X, Y, Z) of the volumes where a mask (N,) is true, without copying any."""
         return np.einsum("xyzn,n->xyz", self.data, volumes.astype(np.float32)) / int(volumes.sum())
 
     def with_data(self, data: np.ndarray) -> "Scan":
@@ -71,5 +71,5 @@ class Scan:
         return replace(self, data=data)
 
     def select(self, volumes: np.ndarray | slice | list[int]) -> "Scan":
-        """The volumes at these indices, or where a boolean (N,) is true, with their gradients."""
+        """A scan of only the volumes at these indices, or where a mask (N,) is true."""
         return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])

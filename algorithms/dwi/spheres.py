@@ -32,9 +32,10 @@ def hemisphere(count: int) -> np.ndarray:
 def farthest_point_sampling(
     axes: np.ndarray, count: int, rng: np.random.Generator | None = None, start: Iterable[int] = ()
 ) -> np.ndarray:
-    """Indices (count,) among unit axes (N, 3), by farthest-point sampling.
+    """The indices (count,) of well spread axes among unit ``axes`` (N, 3).
 
-    They begin with all of ``start``, or else with a random one, or without a generator with 0.
+    Each is the farthest from those before it. They begin with all of ``start``, or else with a
+    random one, or without a generator with 0.
     """
     closeness = np.abs(axes @ axes.T) + np.eye(len(axes))
     chosen = list(start) or [int(rng.integers(len(axes))) if rng else 0]
@@ -44,12 +45,12 @@ def farthest_point_sampling(
 
 
 def normalised(vectors: np.ndarray) -> np.ndarray:
-    """Unit vectors along the last axis. Zero vectors stay zero."""
+    """The vectors scaled to unit length along the last axis. Zero vectors stay zero."""
     length = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return vectors / np.where(length > 0, length, 1)
 
 
 def axis_angle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Degrees (0 to 90) between axes (..., 3) of any length and sign."""
+    """The angle (...) in degrees, 0 to 90, between axes (..., 3) of any length and sign."""
     cosine = np.abs(np.sum(normalised(first) * normalised(second), axis=-1))
     return np.degrees(np.arccos(np.minimum(cosine, 1)))

@@ -31,9 +31,10 @@ _LEAST_GAP = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """``diffusivity`` (..., 6) in mm²/s and world RAS+, as xx, xy, xz, yy, yz, zz; ``s0`` (...).
+    """Diffusion tensors, with the unweighted signal ``s0`` (...) of each.
 
-    The scalar maps treat negative eigenvalues as zero, so FA lies between 0 and 1.
+    ``diffusivity`` (..., 6) is in mm²/s and world RAS+, as xx, xy, xz, yy, yz, zz. The scalar maps
+    treat negative eigenvalues as zero, so FA lies between 0 and 1.
     """
 
     diffusivity: np.ndarray
@@ -44,7 +45,10 @@ class Tensor:
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        """(..., 3) in mm²/s, largest first, negative ones included, by the roots of the cubic."""
+        """The eigenvalues (..., 3) in mm²/s, largest first, negative ones included.
+
+        They are found as the roots of the characteristic cubic.
+        """
         fitted = np.asarray(self.diffusivity.any(axis=-1))
         xx, xy, xz, yy, yz, zz = self.diffusivity[fitted].T.astype(float)
         mean = (xx + yy + zz) / 3
@@ -88,31 +92,38 @@ class Tensor:
 
     @cached_property
     def _positive(self) -> np.ndarray:
-        """The eigenvalues (3, ...), with zero for negative ones."""
+        """The eigenvalues (3, ...) in mm²/s, largest first, with zero for negative ones."""
         return np.maximum(np.moveaxis(self.eigenvalues, -1, 0), 0, order="C")
 
     def predict(self, gradients: Gradients) -> np.ndarray:
-        """The signal (..., N) for a gradient table."""
+        """The signal (..., N) that the tensors predict for a gradient table."""
         weighting = (gradients.bvals[:, None] * gradients.dyads).astype(np.float32)
         return self.s0[..., None] * np.exp(np.minimum(-self.diffusivity @ weighting.T, 20))
 
 
 def tensor_volumes(gradients: Gradients) -> np.ndarray:
-    """(N,) bool: the volumes up to `GAUSSIAN_LIMIT` if they determine a tensor, or else all."""
+    """A mask (N,) of the volumes to which a tensor is fitted.
+
+    They are those up to `GAUSSIAN_LIMIT` if these determine a tensor, or else all.
+    """
     low = gradients.bvals <= GAUSSIAN_LIMIT
     return low if gradients[low].determines_tensor else np.ones_like(low)
 
 
 def design_matrix(gradients: Gradients) -> np.ndarray:
-    """(N, 7) matrix A with log S = A · (D in µm²/ms, log S0). Those units keep it well scaled."""
+    """The tensor model's design matrix A (N, 7), with log S = A · (D in µm²/ms, log S0).
+
+    Those units keep it well scaled.
+    """
     weighting = -1e-3 * gradients.bvals[:, None] * gradients.dyads
     return np.column_stack([weighting, np.ones(len(gradients))])
 
 
 def fit_tensor(scan: Scan, mask: np.ndarray, reweightings: int = 2) -> Tensor:
-    """Fit log S by least squares, then reweight by the squared prediction (Veraart 2013).
+    """Fit a diffusion tensor to each voxel of a mask (X, Y, Z). Images are zero outside it.
 
-    With no reweighting this is the ordinary least-squares fit. Images are zero outside the mask.
+    log S is fitted by least squares, and then reweighted by the squared prediction (Veraart 2013).
+    With no reweighting this is the ordinary least-squares fit.
     """
     if not scan.gradients.determines_tensor:
         raise ValueError("a tensor needs at least 6 well spread directions")
@@ -129,7 +140,10 @@ def fit_tensor(scan: Scan, mask: np.ndarray, reweightings: int = 2) -> Tensor:
 
 
 def _principal(diffusivity: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
-    """v₁ (V, 3). Each column of (D − λ₂)(D − λ₃) lies along it, and the longest is taken."""
+    """The unit principal eigenvectors (V, 3) of tensors (V, 6) with eigenvalues (V, 3).
+
+    Each column of (D − λ₂)(D − λ₃) lies along v₁, and the longest is taken.
+    """
     matrices, values = diffusivity[:, MATRIX_INDEX].astype(float), eigenvalues.astype(float)
     second, third = (matrices - values[:, n, None, None] * np.eye(3) for n in (1, 2))
     columns = second @ third

@@ -1,4 +1,4 @@
-"""What a table's numbers mean: which volumes are unweighted, and what a vector's length says."""
+"""Interpreting a gradient table: which volumes are b0, and whether vectors' lengths scale b."""
 
 from dataclasses import dataclass
 
@@ -17,16 +17,20 @@ _LEAST_VARIATION = 0.1
 
 @dataclass(frozen=True)
 class TableOptions:
-    """``b0_threshold`` is in s/mm², and None takes it from the table.
+    """How a stored gradient table is interpreted.
 
-    With ``scale_b_values``, each b-value is multiplied by its vector's squared length.
+    ``b0_threshold`` is in s/mm², and None takes it from the table. With ``scale_b_values``, each
+    b-value is multiplied by its vector's squared length.
     """
 
     b0_threshold: float | None = None
     scale_b_values: bool = False
 
     def threshold(self, bvals: np.ndarray) -> float:
-        """The highest b-value that is a b0. A low shell beside a true b0 stays a shell."""
+        """The highest b-value in s/mm² that counts as a b0, for a table's b-values (N,).
+
+        A low shell beside a true b0 stays a shell.
+        """
         if self.b0_threshold is not None:
             return self.b0_threshold
         values = np.unique(bvals)
@@ -55,7 +59,7 @@ def lengths_scale_weighting(
 
 
 def tissue_levels(data: np.ndarray) -> np.ndarray:
-    """(N,): each volume's median over the voxels that are bright in most of them."""
+    """Each volume's median signal (N,), over the voxels that are bright in most volumes."""
     values = data[::2, ::2, ::2].reshape(-1, data.shape[3])
     typical = np.median(values, axis=1)
     return np.median(values[typical >= 0.4 * np.percentile(typical, 99)], axis=0).clip(1e-30)

@@ -21,10 +21,12 @@ LEAST_FREEDOM = 10
 
 @dataclass(frozen=True, eq=False)
 class Combat:
-    """α ``mean`` and σ ``spread`` (F,), β ``effects`` (K, F), γ ``shift`` and δ ``scale`` (S, F).
+    """A fitted ComBat model of F features, with S sites and K columns of covariates.
 
-    γ and δ are NaN where a site had too few values of a feature. ``ratio`` (F,) is the variance of
-    people's levels over that of the noise. It is 0 where the two were not told apart.
+    It holds α ``mean`` and σ ``spread`` (F,), β ``effects`` (K, F), and γ ``shift`` and δ
+    ``scale`` (S, F). γ and δ are NaN where a site had too few values of a feature. ``ratio`` (F,)
+    is the variance of people's levels over that of the noise. It is 0 where the two were not told
+    apart.
     """
 
     mean: np.ndarray
@@ -70,7 +72,7 @@ def fit_combat(
     reference: int | None = None,
     people: np.ndarray | None = None,
 ) -> Combat:
-    """Fit values (N, F) at sites (N,) with covariates (N, K).
+    """Fit ComBat to values (N, F), with site indices (N,) and covariates (N, K).
 
     NaN is missing. The features share each site's priors. Without a ``reference`` site, the
     target is the mean over all rows. If ``people`` (N,) repeat, each has a random intercept
@@ -138,7 +140,10 @@ def fit_combat(
 def _regression(
     design: np.ndarray, values: np.ndarray, people: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None, float]:
-    """The coefficients, with their covariance and τ²/σ² if they are those of a mixed model."""
+    """Regress values (N,) on a design (N, K): the coefficients, their covariance and τ²/σ².
+
+    The last two are None and 0 unless people repeat and a mixed model can be fitted.
+    """
     if len(np.unique(people)) < len(people):
         # Too few repeats, or exact ones, leave nothing for a random intercept to do.
         with suppress(NotFitted):
@@ -150,7 +155,10 @@ def _regression(
 def _noise_scales(
     standard: pd.DataFrame, sites: np.ndarray, people: np.ndarray, reference: int | None
 ) -> np.ndarray:
-    """δ (S, F) of standardised values (N, F), from how each person's visits differ."""
+    """Each site's noise scale δ (S, F), from how each person's visits differ.
+
+    ``standard`` (N, F) holds the standardised values.
+    """
     residuals = standard - standard.groupby(sites).transform("mean")
     by_person = residuals.groupby(people)
     within = residuals - by_person.transform("mean")
@@ -174,7 +182,10 @@ def _noise_scales(
 
 
 def _precisions(covariance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(S,): of each site's level against the mean. For independent rows it is about size / σ²."""
+    """The precision (S,) of each site's level against the mean of all.
+
+    For independent rows it is about size / σ².
+    """
     shares = sizes / sizes.sum()
     contrasts = np.eye(len(sizes)) - shares
     return (1 - shares) / np.diag(contrasts @ covariance[: len(sizes), : len(sizes)] @ contrasts.T)
@@ -183,7 +194,9 @@ def _precisions(covariance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def _posterior(
     offset: np.ndarray, variance: np.ndarray, count: np.ndarray, evidence: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """γ and δ (F,) from the means and variances (F,) of one site, by parametric empirical Bayes.
+    """One site's shift γ and scale δ (F,), from its means and variances (F,).
+
+    They are estimated by parametric empirical Bayes.
 
     γ has a normal prior and δ² an inverse-gamma one, both matched to the moments over features.
     ``count`` (F,) is the site's people, and ``evidence`` how many its level is worth.

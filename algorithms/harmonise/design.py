@@ -27,7 +27,7 @@ _MAX_BETWEEN_SITES = 0.8
 
 @dataclass(frozen=True)
 class Design:
-    """The sites, the covariates and any reference site. Saved models hold these fields by name.
+    """A study's sites, covariates and any reference site. Saved models hold these by name.
 
     ``covariates`` gives the levels of each categorical covariate, and none for a numeric one.
     ``knots`` are those of a numeric one whose effect is a natural cubic spline. Each of
@@ -79,7 +79,10 @@ class Design:
     def covariate_matrix(
         self, participants: pd.DataFrame, names: Sequence[str] | None = None
     ) -> np.ndarray:
-        """The covariates (N, K). A category has a column for each level but its first."""
+        """The covariates (N, K). A category has a column for each level but its first.
+
+        With ``names``, the matrix holds only those covariates, without splines or interactions.
+        """
         terms = [[name] for name in (self.covariates if names is None else names)]
         columns = [np.empty((len(participants), 0))]
         for term in terms + self.interactions * (names is None):
@@ -119,7 +122,7 @@ class Design:
         )
 
     def visits(self, participants: pd.DataFrame) -> np.ndarray:
-        """Each row's visit (N,). A person's rows with the same site and covariates are one."""
+        """Each row's visit index (N,). A person's rows of one site and covariates share it."""
         rows = participants[[self.site_column, *self.covariates]]
         return rows.groupby([rows.index, *rows], sort=False).ngroup().to_numpy()
 
@@ -191,7 +194,7 @@ class Design:
 
 
 def complete_rows(participants: pd.DataFrame, consequence: str) -> np.ndarray:
-    """Which rows (N,) have no missing value. A warning names the people who lack one."""
+    """A mask (N,) of the rows with no missing value. A warning names the people who lack one."""
     for name, column in participants.items():
         if len(lacking := participants.index[column.isna()].unique()):
             warn(f"No value for {name}, and so {consequence}: {listed(list(lacking))}.")

@@ -1,4 +1,4 @@
-"""How much of a measure the site explains."""
+"""How much of a measure's variance the site explains."""
 
 import numpy as np
 from scipy import stats

@@ -35,7 +35,7 @@ class CommonProtocol:
 
     @classmethod
     def of(cls, protocol: Protocol) -> "CommonProtocol":
-        """That of one scan, with the highest order that all its shells determine."""
+        """One scan's protocol, with the highest order that all its shells determine."""
         gradients = protocol.gradients
         order = min(
             _order(gradients[volumes].directions, gradients[volumes].direction_count)
@@ -53,7 +53,10 @@ class CommonProtocol:
 def common_protocol(
     protocols: Mapping[str, Protocol], source: Path, saved: CommonProtocol | None = None
 ) -> CommonProtocol:
-    """What scans by name have in common. Refuses those too unlike each other, or a saved model."""
+    """The protocol that named scans have in common, or the ``saved`` one of a model.
+
+    Raises `InputError` if they are too unlike each other, or that model.
+    """
     each = {name: CommonProtocol.of(protocol) for name, protocol in protocols.items()}
     for name, own in each.items():
         if own.order < (saved.order if saved else 2):
@@ -86,7 +89,7 @@ def common_protocol(
 
 
 def _order(directions: np.ndarray, distinct: int) -> int:
-    """The highest order that a shell's directions determine well."""
+    """The highest harmonic order that a shell's unit directions (N, 3) determine well, or 0."""
     orders = range(min(harmonics.order_of(max(distinct, 1)), HIGHEST_ORDER), 0, -2)
     conditions = ((order, np.linalg.cond(harmonics.basis(directions, order))) for order in orders)
     return next((order for order, condition in conditions if condition < _MAX_CONDITION), 0)

@@ -59,7 +59,10 @@ _OTHER_TISSUES = 0.01
 def rish_features(
     scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: CommonProtocol
 ) -> np.ndarray:
-    """log R (X, Y, Z, features) on `TEMPLATE`, by tissue, shell and degree. NaN is no brain."""
+    """A scan's log RISH features (X, Y, Z, features) on `TEMPLATE`, NaN outside the brain.
+
+    They are ordered by tissue, shell and degree.
+    """
     mask = mask & (scan.mean_b0 > 0)
     degrees = harmonics.degrees(common.order)
     by_degree = degrees[:, None] == np.unique(degrees)
@@ -87,7 +90,10 @@ def _tissue_shares(
     common: CommonProtocol,
     own_fluid: bool = True,
 ) -> np.ndarray:
-    """(V, `TISSUES`). Whiteness joins the anisotropy with a segmentation of the b0 and the ADC."""
+    """Each tissue's share (V, `TISSUES`) of a mask's voxels: grey to white, and then fluid.
+
+    The step from grey to white joins the anisotropy with a segmentation of the b0 and the ADC.
+    """
     *_, attenuation, coefficients = next(_shells(scan, mask, common))
     if own_fluid:
         fluid = fluid_share(scan, mask)[mask]
@@ -152,10 +158,10 @@ def apply_scales(
     scales: np.ndarray,
     own_fluid: bool = True,
 ) -> Scan:
-    """The scan under its site's scales (X, Y, Z, features), within the mask.
+    """The scan harmonised within a mask, by its site's RISH scales on `TEMPLATE`.
 
-    The b0 volumes, the gradient table, and what the harmonics do not fit all stay as they were.
-    ``own_fluid`` is the model's.
+    ``scales`` is (X, Y, Z, features). The b0 volumes, the gradient table, and what the harmonics
+    do not fit all stay as they were. ``own_fluid`` is that of the `RishModel`.
     """
     mask = mask & (scan.mean_b0 > 0)
     change = sample(scales - 1, TEMPLATE, transform.to_template(scan.grid.points()[mask]))
@@ -196,7 +202,10 @@ def _shells(
 
 @dataclass(frozen=True, eq=False)
 class RishModel:
-    """For each grid by name, the protocol that its scans have in common, and the `fit_scales`."""
+    """A fitted RISH model: the study's design, and for each named grid a protocol and scales.
+
+    The protocol is what that grid's scans have in common, and the scales are from `fit_scales`.
+    """
 
     design: Design
     protocols: dict[str, CommonProtocol]
@@ -218,7 +227,7 @@ class RishModel:
 
     @classmethod
     def load(cls, path: Path) -> "RishModel":
-        """Read what `save` wrote. Raises `InputError` for any other file."""
+        """Read a RISH model that `save` wrote. Raises `InputError` for any other file."""
         remedy = "Give a model that this version of ulfdmri saved with --harmonise rish"
         arrays, details = read_arrays(path, FORMAT, remedy)
         try:

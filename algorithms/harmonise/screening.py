@@ -1,4 +1,4 @@
-"""What a table's own values say before ComBat is fitted to them.
+"""Screening a table before ComBat: for outliers, constant features and a curved effect of age.
 
 Values are (visits, features), and a feature is a measure and a region.
 """
@@ -24,7 +24,10 @@ _DEGREES, _PEOPLE_PER_DEGREE = (2, 3, 4, 6), 8
 
 
 def without_slips(values: pd.DataFrame, sites: np.ndarray, people: Sequence[str]) -> pd.DataFrame:
-    """With NaN for each value that alone would set its site's mean and variance."""
+    """The values (visits, features), with NaN for gross outliers, which a warning names.
+
+    Each of those alone would set its site's mean and variance.
+    """
     by_site = values.groupby(sites)
     deviations = (values - by_site.transform("median")).abs()
     spread = SD_PER_MAD * deviations.groupby(sites).transform("median").clip(
@@ -61,7 +64,7 @@ def constant_at_a_site(values: pd.DataFrame, sites: np.ndarray, names: Sequence[
 
 
 def with_smooth_age(design: Design, visits: pd.DataFrame, values: pd.DataFrame) -> Design:
-    """The design with the spline of age that has the lowest mean BIC, unless a line has."""
+    """The design with age as the spline of lowest mean BIC, unless a straight line is lower."""
     sites = design.site_indices(visits)
     people = visits.index.nunique()
     for name in (
@@ -81,7 +84,10 @@ def with_smooth_age(design: Design, visits: pd.DataFrame, values: pd.DataFrame) 
 
 
 def _mean_bic(covariates: np.ndarray, sites: np.ndarray, values: pd.DataFrame) -> float:
-    """The mean and not the sum, since a person's features are far from independent."""
+    """The mean BIC over features of a regression on the sites (N,) and covariates (N, K).
+
+    It is the mean and not the sum, since a person's features are far from independent.
+    """
     design = np.hstack([indicators(sites), covariates])
     scores = [0.0]
     for column in values.to_numpy().T:

@@ -43,7 +43,7 @@ class TableModel:
         definitions: Mapping[str, Sequence[str]] | None = None,
         smooth: bool = True,
     ) -> "TableModel":
-        """Fit measures (N, M) of regions (N,). Covariates are complete.
+        """Fit ComBat to measures (N, M) of regions (N,). No covariate may be missing.
 
         A person's rows with the same site and covariates are averaged. With ``smooth``, age gets a
         spline if the values call for one.
@@ -79,7 +79,7 @@ class TableModel:
         return cls(design, features, combat, definitions or {})
 
     def joined(self, other: "TableModel") -> "TableModel":
-        """One model of both models' features. They have the same design."""
+        """One model with the features of this and another, which must have the same design."""
         arrays = {
             name: np.concatenate([array, vars(other.combat)[name]], axis=-1)
             for name, array in vars(self.combat).items()
@@ -153,7 +153,7 @@ class TableModel:
 
     @classmethod
     def load(cls, path: Path) -> "TableModel":
-        """Read what `save` wrote. Raises `InputError` for any other file."""
+        """Read a ComBat model that `save` wrote. Raises `InputError` for any other file."""
         other, remedy = "is no ComBat model", "Give a model that this version of ulfdmri saved"
         return read_versioned(path, FORMAT, FORMAT_VERSION, cls._from_json, other, remedy)
 
@@ -177,7 +177,10 @@ class TableModel:
 def _warn_of_few_repeats(
     combat: Combat, design: Design, people: pd.Index, sites: np.ndarray
 ) -> None:
-    """``people`` and ``sites`` have an entry for each visit."""
+    """Warn if people repeat, but too few of them for the sites' noise to be matched.
+
+    ``people`` and ``sites`` have an entry for each visit.
+    """
     if combat.ratio.any():
         freedom = np.bincount(sites, 1 - 1 / people.value_counts()[people].to_numpy())
         if few := [design.sites[site] for site in np.flatnonzero(freedom < LEAST_FREEDOM)]:

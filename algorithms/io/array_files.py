@@ -19,7 +19,7 @@ from .text import require_file
 
 
 def write_arrays(path: Path, label: str, arrays: Mapping[str, np.ndarray], **details: Any) -> None:
-    """Write the file whole or not at all. Equal content gives equal bytes.
+    """Write named arrays as safetensors, whole or not at all. Equal content gives equal bytes.
 
     ``label`` names the format and its version, such as ``ulfdmri atlas 1``. ``details`` are JSON
     values.
@@ -47,14 +47,20 @@ def write_arrays(path: Path, label: str, arrays: Mapping[str, np.ndarray], **det
 def read_arrays(
     path: Path, label: str, remedy: str
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The arrays and details, if the file is whole, has this format and holds finite values."""
+    """Read the named arrays and the details of a safetensors file.
+
+    Raises `InputError` unless it is whole, has the format ``label`` and holds finite values.
+    """
     return read_labelled(path, label, remedy)[1:]
 
 
 def read_labelled(
     path: Path, label: str, remedy: str
 ) -> tuple[str, dict[str, np.ndarray], dict[str, Any]]:
-    """As `read_arrays`, after the file's own label, which may be of an earlier version."""
+    """Read a safetensors file's own format label, its named arrays and its details.
+
+    Its label may be an earlier version of ``label``. Raises `InputError` for any other file.
+    """
     require_file(Path(path))
     name, _, version = label.rpartition(" ")
     known = [f"{name} {number}" for number in range(1, int(version) + 1)]

@@ -13,9 +13,10 @@ _WILD_GAP, _LEAST_VALUES = 8.0, 8
 
 
 def plain_codes(values: np.ndarray) -> np.ndarray:
-    """(N,) bool: those of `like_codes` that nobody measures, such as 999, or an age of −9.
+    """A mask (N,) of the values that can only be missing-value codes.
 
-    An age may be 99, an arm's code 9, a change −1 or −9, and a newborn's weight 888 g.
+    They are those of `like_codes` that nobody measures, such as 999, or an age of −9. But an age
+    may be 99, an arm's code 9, a change −1 or −9, and a newborn's weight 888 g.
     """
     alike = like_codes(values)
     rest = values[np.isfinite(values) & ~alike]
@@ -24,7 +25,10 @@ def plain_codes(values: np.ndarray) -> np.ndarray:
 
 
 def like_codes(values: np.ndarray) -> np.ndarray:
-    """(N,) bool: numbers such as 999, 99 and −1, where they are unlike the other values."""
+    """A mask (N,) of the values that look like missing-value codes, such as 999, 99 and −1.
+
+    They count only where they are unlike the other values.
+    """
     shaped = np.array(
         [
             bool(re.fullmatch(r"-1|-?9|-?(99+|999+[78]|888+|777+)(\.9+)?", f"{v:.10g}"))
@@ -45,7 +49,7 @@ def like_codes(values: np.ndarray) -> np.ndarray:
 
 
 def wild_values(values: np.ndarray) -> np.ndarray:
-    """(N,) bool: values so far from the others that they alone would decide a slope."""
+    """A mask (N,) of the values so far from the others that they alone would decide a slope."""
     known = np.sort(values[np.isfinite(values)])
     if len(known) < _LEAST_VALUES:
         return np.zeros(len(values), bool)

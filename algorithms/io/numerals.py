@@ -28,7 +28,7 @@ def values_by_decimal_mark(text: str) -> dict[str, float]:
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The marks that some of the texts must be read with. 0,5 shows one, and 1,234 does not."""
+    """The decimal marks that some of the texts need: 0,5 shows one, and 1,234 does not."""
     return {
         mark
         for options in map(values_by_decimal_mark, texts)

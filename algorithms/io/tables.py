@@ -29,7 +29,7 @@ _PREAMBLE = 20
 
 @dataclass(frozen=True)
 class Table:
-    """Trimmed text by column, and the line of the file on which each row starts.
+    """A table as read: trimmed text by column, and the file's line on which each row starts.
 
     ``paths`` gives each row's file, if several were stacked.
     """
@@ -41,7 +41,7 @@ class Table:
 
     @classmethod
     def stacked(cls, tables: Sequence["Table"]) -> "Table":
-        """One below the other. A column that some lack is empty in their rows."""
+        """Several tables as one, in order. A column that some lack is empty in their rows."""
         names = {folded(name): name for table in tables for name in table.cells}.values()
         cells = {
             name: [
@@ -55,7 +55,7 @@ class Table:
         return cls(tables[0].path, cells, lines, [t.path for t in tables for _ in t.lines])
 
     def with_column(self, name: str, text: str) -> "Table":
-        """With the same text in every row of a column."""
+        """A copy of the table in which the column ``name`` has the same text in every row."""
         return replace(self, cells=self.cells | {name: [text] * len(self.lines)})
 
     def path_of(self, row: int) -> Path:
@@ -63,11 +63,11 @@ class Table:
         return self.paths[row] if self.paths else self.path
 
     def place(self, row: int) -> str:
-        """Such as ``line 3 of participants.tsv``."""
+        """A row's place in its file, in words, such as ``line 3 of participants.tsv``."""
         return f"line {self.lines[row]} of {self.path_of(row).name}"
 
     def has(self, column: str) -> bool:
-        """Whether `name` finds the column."""
+        """Whether the table has a column, whatever its case, and with spaces for underscores."""
         return folded(column) in map(folded, self.cells)
 
     def name(self, wanted: str) -> str:
@@ -80,11 +80,14 @@ class Table:
         raise _no_column(self.path, wanted, list(self.cells))
 
     def texts(self, column: str) -> list[str | None]:
-        """A column, with None for missing values."""
+        """A column's cells as text, with None for missing values."""
         return [None if c.lower() in _BLANKS else c for c in self.cells[self.name(column)]]
 
     def labels(self, column: str) -> list[str | None]:
-        """A column of categories. One that is spelled in two ways would count as two."""
+        """A column's cells as categories, with None for missing values.
+
+        Raises `InputError` for one that is spelled in two ways, which would count as two.
+        """
         texts = self.texts(column)
         spellings: dict[str, str] = {}
         for row, text in enumerate(texts):
@@ -125,7 +128,7 @@ class Table:
 
     @staticmethod
     def _plain(text: str, column: str) -> str:
-        """BIDS lets an age be capped as 89+."""
+        """A cell's text without the plus sign of a capped age, which BIDS allows, as in 89+."""
         return (
             text[:-1].strip()
             if text.endswith("+") and text[0].isdigit() and is_age(column)

@@ -28,7 +28,7 @@ def require_file(path: Path) -> None:
 
 
 def read_text(path: Path) -> str:
-    """The content of a Unicode file, with or without a byte-order mark, or of Excel's own."""
+    """A file's text, from Unicode with or without a byte-order mark, or Excel's encoding."""
     require_file(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(path, "the file is larger than 64 MiB", "Check that it is the right file")

@@ -1,1 +1,1 @@
-"""Devices, weight files and training."""
+"""What all neural networks share: devices, weight files and training."""

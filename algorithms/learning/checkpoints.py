@@ -23,7 +23,10 @@ _REMEDY = "Repeat the command that made it, or delete it to start again"
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """``recipe`` holds, as JSON values, all that must stay the same for a run to resume."""
+    """The file at ``path`` that holds a training run's network, optimisers and history.
+
+    ``recipe`` holds, as JSON values, all that must stay the same for a run to resume.
+    """
 
     path: Path
     recipe: Mapping[str, Any]
@@ -45,7 +48,10 @@ class Checkpoint:
         write_arrays(self.path, _FORMAT, arrays, recipe=self.recipe, history=history)
 
     def resume(self) -> History:
-        """Put the saved state into the network and its optimisers. Empty if there is no file."""
+        """Load the saved state into the network and its optimisers, and return the history.
+
+        The history is empty if there is no file.
+        """
         if not self.path.exists():
             return []
         saved = read_weights(self.path, _FORMAT, _REMEDY)
@@ -75,7 +81,10 @@ class Checkpoint:
 
 
 def as_begun(architecture: Architecture, path: Path | None) -> Architecture:
-    """The architecture, or else that with which an earlier release began this checkpoint."""
+    """The architecture to resume with: the checkpoint's if an earlier release began it.
+
+    Otherwise it is the one that is given.
+    """
     if not (path and path.exists()):
         return architecture
     saved = read_weights(path, _FORMAT, _REMEDY).details["recipe"].get("architecture", {})

@@ -1,4 +1,4 @@
-"""From a cohort of heads to a weight file, for any network."""
+"""Training any network on a cohort of heads, up to its weight file."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -20,7 +20,7 @@ class Named(Protocol):
 
     @property
     def name(self) -> str:
-        """The name by which a weight file lists it."""
+        """The subject's name, by which a weight file lists it."""
 
 
 Head = TypeVar("Head", bound=Named)
@@ -34,7 +34,10 @@ def members(cohort: Sequence[Named], held_out: Sequence[Named]) -> dict[str, lis
 def fixed_examples(
     heads: Sequence[Head], draw: Callable[[Head, np.random.Generator], Example], count: int
 ) -> list[Example]:
-    """Examples of each head in turn, and one of each at least, whatever the run's seed."""
+    """Draw ``count`` examples that are the same whatever the run's seed.
+
+    They come from each head in turn, and each head gives one at least.
+    """
     turns = zip(cycle(heads), range(max(count, len(heads))), strict=False)
     return [draw(head, np.random.default_rng(index)) for head, index in turns]
 

@@ -12,8 +12,9 @@ DEVICES = ("auto", "cpu", "cuda")
 
 
 def choose_device(requested: str = "auto") -> "torch.device":
-    """``auto`` is CUDA where it works, or else the CPU, with a warning if a GPU was passed over.
+    """The PyTorch device for ``auto``, ``cpu`` or ``cuda``.
 
+    ``auto`` is CUDA where it works, or else the CPU, with a warning if a GPU was passed over.
     ``cuda`` without a working GPU raises `InputError`.
     """
     import torch
@@ -51,7 +52,10 @@ def check_device(requested: str) -> None:
 
 
 def _kernel_fault() -> str | None:
-    """Why the GPU cannot compute, if so. PyTorch, cuBLAS and cuDNN each have their own kernels."""
+    """The error message of a small trial computation on the GPU, or None if it works.
+
+    The trial uses PyTorch, cuBLAS and cuDNN, which each have their own kernels.
+    """
     import torch
 
     try:

@@ -1,4 +1,4 @@
-"""The one training loop."""
+"""The training loop that every network uses."""
 
 import math
 import time
@@ -32,7 +32,7 @@ _TRIALS, _TRIAL_SECONDS = 6, 5.0
 
 @dataclass(frozen=True)
 class Task:
-    """What to learn.
+    """What a network is to learn: its training examples, losses and validation examples.
 
     ``draw`` makes one example from its generator alone. A batch stacks examples on a new first
     axis, but unless the task ``stacks``, they are taken one by one and may differ in shape.
@@ -49,10 +49,11 @@ class Task:
 
 @dataclass(frozen=True)
 class Run:
-    """How to run. Every ``interval`` steps the loop validates and writes the ``checkpoint``.
+    """How a training run is carried out: its seed, device, precision and callbacks.
 
-    ``progress`` is called after each step with the steps done, the steps in all, and any new row
-    of the history. ``forecast`` is told before the first step how many seconds the rest will take.
+    Every ``interval`` steps the loop validates and writes the ``checkpoint``. ``progress`` is
+    called after each step with the steps done, the steps in all, and any new row of the history.
+    ``forecast`` is told before the first step how many seconds the rest will take.
     """
 
     seed: int = 0
@@ -72,7 +73,7 @@ def seeded(build: Callable[[], Network], seed: int) -> Network:
 
 
 def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> History:
-    """Train in place, from the checkpoint if there is one.
+    """Train a network in place, from the checkpoint if there is one, and return the history.
 
     Each row of the history has the ``step``, the mean ``training`` loss since the row before, and
     the ``validation`` loss with its terms. The first row is that of the untrained network.
@@ -154,7 +155,7 @@ def validate(network: nn.Module, task: Task, device: torch.device) -> dict[str, 
 def _example_seconds(
     network: nn.Module, task: Task, device: torch.device, autocast: torch.autocast
 ) -> np.ndarray:
-    """(3,): the seconds to draw one example, and to pass it forward and backward.
+    """The seconds (3,) to draw one example, to pass it forward, and to pass it backward.
 
     Nothing is learned. Quick examples are timed again, since the first also sets the libraries up.
     """
@@ -178,7 +179,10 @@ def _example_seconds(
 def _batches(
     task: Task, schedule: Schedule, seed: int, start: int, device: torch.device
 ) -> Iterator[list[Example]]:
-    """Each step has its own generator, so neither resuming nor threads change what it sees."""
+    """Yield the examples of each training step, from step ``start`` on.
+
+    Each step has its own generator, so neither resuming nor threads change what it sees.
+    """
 
     def draw(step: int) -> list[Example]:
         generators = np.random.default_rng([seed, step]).spawn(schedule.batch_size)
@@ -208,7 +212,10 @@ def _on_device(examples: Sequence[Example], task: Task, device: torch.device) ->
 
 
 def _uses_bfloat16(precision: str, device: torch.device) -> bool:
-    """``auto`` takes bfloat16 only where the hardware has it: emulation is slower than float32."""
+    """Whether training runs in bfloat16, for a requested precision on a device.
+
+    ``auto`` takes it only where the hardware has it: emulation is slower than float32.
+    """
     if precision != "auto":
         return precision == "bfloat16"
     if device.type == "cuda":

@@ -19,7 +19,7 @@ _NEWTON_SCHULZ_STEPS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 
 class Muon(torch.optim.Optimizer):
-    """Nesterov momentum with all singular values set near 1, at the step size of Adam.
+    """The Muon optimiser: Nesterov momentum with singular values near 1, at Adam's step size.
 
     PyTorch's own Muon takes only 2D parameters, and so no convolutions.
     """
@@ -42,7 +42,7 @@ class Muon(torch.optim.Optimizer):
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
-    """Roughly UVᵀ of the matrix USVᵀ, by five quintic Newton-Schulz steps."""
+    """A matrix USVᵀ orthogonalised to roughly UVᵀ, by five quintic Newton-Schulz steps."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalised(matrix.T).T
     matrix = matrix / (matrix.norm() + 1e-12)

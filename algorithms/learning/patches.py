@@ -25,7 +25,7 @@ class RasCrop:
         return orientations.apply_orientation(image[bounding_box(self.mask)], turn)
 
     def uncrop(self, image: np.ndarray) -> np.ndarray:
-        """The inverse of `crop`: on the whole grid again, and zero outside the box."""
+        """Undo `crop`: the image on the whole grid, in its own order, and 0 outside the box."""
         turn = orientations.ornt_transform(
             orientations.axcodes2ornt("RAS"), orientations.io_orientation(self.grid.affine)
         )
@@ -36,7 +36,10 @@ class RasCrop:
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """The network sees ``image[seen]``. The ``core`` of its result goes to ``result[given]``."""
+    """One tile of an image, as the indices by which a network works on it.
+
+    The network sees ``image[seen]``. The ``core`` of its result goes to ``result[given]``.
+    """
 
     seen: tuple[np.ndarray, ...]
     core: tuple[slice, ...]
@@ -72,7 +75,10 @@ def _even_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
 
 
 def _fixed_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
-    """All of one size: rounding the halo up to a long stride would multiply a tile's memory."""
+    """The `Tile` indices along one axis, for tiles that are all of one size.
+
+    Rounding the halo up to a long stride would multiply a tile's memory.
+    """
     side = stride * max(side // stride, 2 * halo // stride + 1)
     spans = []
     for start in range(0, length, side - 2 * halo):

@@ -1,4 +1,4 @@
-"""How long and how fast a network learns."""
+"""The training schedule: how long and how fast a network learns."""
 
 from dataclasses import dataclass
 from typing import Literal

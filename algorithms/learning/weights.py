@@ -21,9 +21,10 @@ _REMEDY = "Use a file from this version's ulfdmri-tool train"
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Named arrays, and ``details``: whatever the model needs to know, as JSON values.
+    """A network's weights as named arrays, with whatever else its model needs to know.
 
-    ``label`` names the model and the version of its format, such as ``ulfdmri diffsr 1``.
+    Those ``details`` are JSON values. ``label`` names the model and the version of its format,
+    such as ``ulfdmri diffsr 1``.
     """
 
     label: str
@@ -32,13 +33,13 @@ class Weights:
 
     @classmethod
     def of(cls, label: str, state: Mapping[str, "Tensor"], **details: Any) -> "Weights":
-        """From a ``state_dict``, on any device."""
+        """The weights of a PyTorch ``state_dict`` on any device, copied to NumPy arrays."""
         arrays = {name: value.detach().cpu().numpy().copy() for name, value in state.items()}
         return cls(label, arrays, details)
 
     @property
     def version(self) -> int:
-        """The version of its format."""
+        """The version of the weight file's format, which is the last word of the label."""
         return int(self.label.split()[-1])
 
     def save(self, path: Path) -> None:
@@ -47,7 +48,7 @@ class Weights:
 
 
 def read_weights(path: Path, label: str, remedy: str = _REMEDY) -> Weights:
-    """The file's weights. Raises `InputError` unless it has this ``label``, or an earlier."""
+    """Read a weight file. Raises `InputError` unless it is of this ``label``, or an earlier."""
     return Weights(*read_labelled(path, label, remedy))
 
 
@@ -74,7 +75,7 @@ class ModelFormat:
         return path.stat().st_size > 10 * self.shipped.stat().st_size
 
     def read(self, path: Path) -> tuple[Weights, Any]:
-        """The weights and the architecture. Raises `InputError` for any other file."""
+        """Read a file's weights and architecture. Raises `InputError` unless of this model."""
         weights = read_weights(path, self.label)
         try:
             return weights, self.architecture(**weights.details["architecture"])

@@ -15,6 +15,9 @@ T1W, WHITE_MATTER, GREY_MATTER = (
 
 
 def read_template(path: Path) -> tuple[np.ndarray, Grid]:
-    """One of the three images (X, Y, Z), scaled to a maximum of 1, and its grid in MNI mm."""
+    """A template image (X, Y, Z), scaled to a maximum of 1, and its grid in MNI mm.
+
+    ``path`` is `T1W`, `WHITE_MATTER` or `GREY_MATTER`.
+    """
     image, grid = read_image(path)
     return image / image.max(), grid

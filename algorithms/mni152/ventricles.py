@@ -34,7 +34,7 @@ _REACH = 13.0
 
 
 def in_lateral_ventricles(points: np.ndarray) -> np.ndarray:
-    """(...) bool: whether fluid at these points (..., 3) of the template would belong to them."""
+    """A mask (...) of the points (..., 3) in MNI mm where fluid is in a lateral ventricle."""
     mirrored = np.concatenate([np.abs(points[..., :1]), points[..., 1:]], axis=-1)
     own, others = (
         KDTree(np.vstack([along(line) for line in lines]))

@@ -24,7 +24,9 @@ _preparing = threading.Lock()
 
 
 def compiled(*helpers: Loop) -> Callable[[Loop], Loop]:
-    """Decorate a loop, which may call the ``helpers`` of its own file, and releases the GIL.
+    """A decorator that compiles a loop with Numba, so that it releases the GIL.
+
+    The loop may call the ``helpers`` of its own file.
 
     Numba is imported at the first call. Every call must have the types and layouts of the first.
     """
@@ -69,7 +71,10 @@ def _register(helper: Loop) -> None:
 
 
 def _choose_processor() -> None:
-    """One target for all processors with AVX2, so that an image's cache serves any of them."""
+    """Make Numba compile for Haswell on any processor with AVX2, unless a target is chosen.
+
+    A container image's cache then serves any of them.
+    """
     from numpy._core._multiarray_umath import __cpu_features__ as features
 
     chosen = "numba" in sys.modules or "NUMBA_CPU_NAME" in os.environ
@@ -79,7 +84,7 @@ def _choose_processor() -> None:
 
 @contextmanager
 def _writable_cache() -> Iterator[Path]:
-    """Numba refuses a cache that it cannot write to, so a read-only one is copied."""
+    """Yield Numba's cache folder, or a temporary copy of a read-only one, which it refuses."""
     if _can_write(_CACHE):
         yield _CACHE
         return

@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Cosines:
-    """The products of DCT-II functions along the three axes of a box of voxels.
+    """A basis Φ of K products of DCT-II functions, along the three axes of a box of voxels.
 
     ``factors`` holds one (length, count) matrix for each axis. The first product is constant.
     ``spans`` are the box's sides in voxels.
@@ -18,7 +18,7 @@ class Cosines:
 
     @classmethod
     def on(cls, shape: tuple[int, ...], count: int, margin: float = 0.0) -> "Cosines":
-        """``count`` cosines along each axis, or as many as a short axis has voxels.
+        """The basis of ``count`` cosines on each axis, or as many as a short one has voxels.
 
         Cosines are flat at the box's faces. A ``margin``, as a share of each side, moves the
         faces away from the image.
@@ -38,7 +38,7 @@ class Cosines:
 
     @property
     def mean_squares(self) -> np.ndarray:
-        """The mean square (K,) of each product over the box."""
+        """The mean square (K,) of each basis function over the box."""
         return 0.5 ** np.count_nonzero(self._orders, axis=1)
 
     @property
@@ -46,21 +46,21 @@ class Cosines:
         return np.indices(self.counts).reshape(3, -1).T
 
     def squared_wavenumbers(self, voxel_size: np.ndarray) -> np.ndarray:
-        """|k|² (K,) of each product in rad²/mm², for a voxel size (3,) in mm."""
+        """Each basis function's |k|² (K,) in rad²/mm², for a voxel size (3,) in mm."""
         return np.sum((np.pi * self._orders / (self.spans * voxel_size)) ** 2, axis=1)
 
     def field(self, coefficients: np.ndarray) -> np.ndarray:
-        """Images (X, Y, Z, ...) from coefficients (K, ...)."""
+        """The smooth images (X, Y, Z, ...) that the basis gives for coefficients (K, ...)."""
         cube = coefficients.reshape(*self.counts, *coefficients.shape[1:])
         return np.einsum("xi,yj,zk,ijk...->xyz...", *self.factors, cube, optimize=True)
 
     def project(self, images: np.ndarray) -> np.ndarray:
-        """Φᵀy, (K, ...), for images y (X, Y, Z, ...)."""
+        """The inner products Φᵀy (K, ...) of the basis with images y (X, Y, Z, ...)."""
         cube = np.einsum("xi,yj,zk,xyz...->ijk...", *self.factors, images, optimize=True)
         return cube.reshape(-1, *images.shape[3:])
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        """ΦᵀWΦ, (K, K), for an image of weights (X, Y, Z)."""
+        """The basis's Gram matrix ΦᵀWΦ (K, K), for an image of weights W (X, Y, Z)."""
         products = weights
         for factor in self.factors:
             products = np.tensordot(products, factor[:, :, None] * factor[:, None, :], (0, 0))
@@ -68,7 +68,10 @@ class Cosines:
         return products.transpose(0, 2, 4, 1, 3, 5).reshape(size, size)
 
     def fit(self, image: np.ndarray, weights: np.ndarray, ridge: float = 1e-6) -> np.ndarray:
-        """Coefficients (K,) that minimise the weighted mean squared error plus ridge·‖c‖²."""
+        """The coefficients c (K,) that fit an image (X, Y, Z) by weighted least squares.
+
+        They minimise the weighted mean squared error plus ridge·‖c‖².
+        """
         gram = self.gram(weights)
         penalty = ridge * weights.sum() * np.eye(len(gram))
         return np.linalg.solve(gram + penalty, self.project(weights * image))

@@ -24,7 +24,7 @@ def as_tensor(array: np.ndarray) -> torch.Tensor:
 
 
 def adam(cost: Cost, start: torch.Tensor, steps: int, step_size: float) -> torch.Tensor:
-    """Adam (Kingma 2015), with a step size that falls linearly to zero."""
+    """Minimise a cost by Adam (Kingma 2015), with a step size that falls linearly to zero."""
     point = start
     mean = torch.zeros_like(start)
     power = torch.zeros_like(start)
@@ -38,7 +38,7 @@ def adam(cost: Cost, start: torch.Tensor, steps: int, step_size: float) -> torch
 
 
 def lbfgs(cost: Cost, start: torch.Tensor, iterations: int) -> torch.Tensor:
-    """SciPy's L-BFGS, on PyTorch's gradients."""
+    """Minimise a cost from ``start``, by SciPy's L-BFGS on PyTorch's gradients."""
 
     def shaped(flat: np.ndarray) -> torch.Tensor:
         return torch.tensor(flat, dtype=start.dtype).reshape(start.shape)
@@ -53,7 +53,7 @@ def lbfgs(cost: Cost, start: torch.Tensor, iterations: int) -> torch.Tensor:
 
 
 def cosine_fields(cosines: Cosines, coefficients: torch.Tensor) -> torch.Tensor:
-    """`Cosines.field` with a gradient: flat images (F, X·Y·Z) from coefficients (F, K)."""
+    """Flat images (F, X·Y·Z) from cosine coefficients (F, K): a differentiable `Cosines.field`."""
     x, y, z = (torch.tensor(factor, dtype=coefficients.dtype) for factor in cosines.factors)
     planes = y @ coefficients.reshape(-1, *cosines.counts) @ z.T
     return (x @ planes.flatten(2)).flatten(1)
@@ -73,7 +73,7 @@ class Sampler:
         self._origin = as_tensor(to_voxels[:3, 3] + 1)
 
     def __call__(self, points: torch.Tensor) -> torch.Tensor:
-        """Values (C, ...) at world points (..., 3)."""
+        """The image's trilinear values (C, ...) at points (..., 3) in world mm."""
         voxels = torch.addmm(self._origin, points.reshape(-1, 3), self._per_mm)
         return _Sampling.apply(voxels, self._padded).reshape(-1, *points.shape[:-1])
 

@@ -17,6 +17,6 @@ def release_memory() -> None:
 
 
 def release_memory_if_large() -> None:
-    """As `release_memory`, once the process has grown large."""
+    """Collect garbage and free spare pages, once the process's peak has passed 1.1 GiB."""
     if resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > _SMALL_PEAK:
         release_memory()

@@ -44,7 +44,10 @@ def with_gradient(
 
 
 def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
-    """Each other type, layout or permission would be compiled anew."""
+    """The array in this type, C-contiguous and writable, and copied only if need be.
+
+    A loop would be compiled anew for each other type, layout or permission.
+    """
     return np.require(array, dtype, ["C", "W", "E"])
 
 

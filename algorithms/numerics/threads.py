@@ -30,7 +30,7 @@ LIBRARY_SETTINGS = {
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on."""
+    """The number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -47,7 +47,7 @@ def limit_threads(count: int) -> None:
 
 
 def thread_count() -> int:
-    """The limit in force: ``OMP_NUM_THREADS``, or else `usable_cores`."""
+    """The number of threads allowed: ``OMP_NUM_THREADS``, or else `usable_cores`."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return max(int(limit), 1) if limit.isdigit() else usable_cores()
 
@@ -66,5 +66,8 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 
 @lru_cache(1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Finding them is slow, and need only be repeated when more ``modules`` have been loaded."""
+    """The controller of the loaded libraries' thread pools, cached by the count of modules.
+
+    Finding them is slow, and need only be repeated when more ``modules`` have been loaded.
+    """
     return ThreadpoolController()

@@ -12,7 +12,7 @@ _AT_ONCE = 16
 
 
 def batches(count: int) -> Iterator[slice]:
-    """The volumes that are best taken together, of ``count`` in all."""
+    """Slices that divide ``count`` volumes into the batches that are fastest to copy."""
     return (slice(first, min(first + _AT_ONCE, count)) for first in range(0, count, _AT_ONCE))
 
 
@@ -28,7 +28,9 @@ def map_volumes(
     data: np.ndarray,
     shape: tuple[int, ...] | None = None,
 ) -> np.ndarray:
-    """(X, Y, Z, N): a function of each volume (X, Y, Z) and its index, on the allowed threads.
+    """A series (X, Y, Z, N) of a function's results for each volume (X, Y, Z) and its index.
+
+    The function runs on the allowed threads.
 
     ``shape`` is that of the function's results, if it is not the volumes' own.
     """

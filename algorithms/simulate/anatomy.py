@@ -22,7 +22,7 @@ _VIEW = (192, 228, 188)
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """Each tissue's volume fraction (X, Y, Z). The rest is bone or air."""
+    """A head's tissues, each as its volume fraction (X, Y, Z). The rest is bone or air."""
 
     grid: Grid
     #: (X, Y, Z, 3): each voxel's place in the template, in mm, leaving out the cortex's folding.
@@ -37,11 +37,11 @@ class Anatomy:
 
     @property
     def mask(self) -> np.ndarray:
-        """The brain with its fluid: (X, Y, Z) bool."""
+        """A mask (X, Y, Z) of the brain with its fluid."""
         return self.white + self.grey + self.fluid > 0.5
 
     def from_mni(self, points: np.ndarray) -> np.ndarray:
-        """Where template points (..., 3) lie in this head, by fixed-point iteration."""
+        """Where points (..., 3) in MNI mm lie in this head's world, by fixed-point iteration."""
         shift = self.mni - self.grid.points()
         found = points
         for _ in range(4):
@@ -83,7 +83,7 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
 
 @cache
 def _template() -> tuple[np.ndarray, Grid]:
-    """White matter, grey matter and the brain's extent, (X, Y, Z, 3) at 1 mm."""
+    """The template's white matter, grey matter and brain (X, Y, Z, 3), and its 1 mm grid."""
     (white, grid), (grey, _), (t1w, _) = map(read_template, (WHITE_MATTER, GREY_MATTER, T1W))
     return np.stack([white, grey, t1w > 0], axis=-1, dtype=np.float32), grid
 
@@ -95,7 +95,10 @@ def depth_below(mask: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def envelope(depth: np.ndarray, grid: Grid) -> np.ndarray:
-    """A `depth_below` (X, Y, Z) in mm whose level sets bridge the clefts, as the skull does."""
+    """A depth map (X, Y, Z) in mm, smoothed so that its level sets bridge clefts like a skull.
+
+    ``depth`` is from `depth_below`.
+    """
     return np.maximum(ndimage.gaussian_filter(depth, 6 / grid.voxel_size) + 1, depth)
 
 

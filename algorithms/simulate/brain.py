@@ -40,11 +40,11 @@ class Compartments:
     diffusivity_scale: np.ndarray
 
     def within(self, box: tuple) -> "Compartments":
-        """The part ``image[box]`` of every image."""
+        """The compartments cropped to a box, as ``image[box]`` of every image."""
         return Compartments(*(getattr(self, field.name)[box] for field in fields(Compartments)))
 
     def signal(self, gradients: Gradients) -> np.ndarray:
-        """The noise-free signal (X, Y, Z, N)."""
+        """The noise-free signal (X, Y, Z, N), for gradient directions in world RAS+."""
         tissue = self.cells > 0
         fibres = self.fibres[tissue]
         axes = self.directions[tissue].reshape(-1, 3)
@@ -75,21 +75,21 @@ class SyntheticBrain(Compartments):
 
     @property
     def grid(self) -> Grid:
-        """The grid of all its images, along the axes of MNI space."""
+        """The grid of all the brain's images, along the axes of MNI space."""
         return self.anatomy.grid
 
     @property
     def mask(self) -> np.ndarray:
-        """The brain with its fluid: (X, Y, Z) bool."""
+        """A mask (X, Y, Z) of the brain with its fluid."""
         return self.anatomy.mask
 
     @property
     def white_matter(self) -> np.ndarray:
-        """(X, Y, Z) bool: voxels that are over 90% white matter."""
+        """A mask (X, Y, Z) of the voxels that are over 90% white matter."""
         return self.anatomy.white > 0.9
 
     def compartments(self) -> Compartments:
-        """The brain alone, scaled to a white-matter b0 of 1."""
+        """The compartments within the brain mask alone, scaled to a white-matter b0 of 1."""
         scale = self.mask / np.float32(WHITE_MATTER_LEVEL)
         images = scale * self.cells, scale * self.water, 0 * self.scalp, self.diffusivity_scale
         return Compartments(scale[..., None] * self.fibres, self.directions, *images)
@@ -164,7 +164,10 @@ def varied_brain(seed: int) -> SyntheticBrain:
 def _fibre_shares(
     anatomy: Anatomy, pathways: list[Pathway], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of white matter (X, Y, Z, POPULATIONS) that the largest populations fill."""
+    """The shares of white matter (X, Y, Z, POPULATIONS) that the largest populations fill.
+
+    Their unit axes (X, Y, Z, POPULATIONS, 3) in world RAS+ come second.
+    """
     grid = anatomy.grid
     tissue = anatomy.white + anatomy.grey > 0
     weights = np.zeros((tissue.size, POPULATIONS), np.float32)

@@ -1,4 +1,4 @@
-"""What the simulated scanner looks at."""
+"""The heads that the simulated scanner images: their interface, and heads made of tensors."""
 
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -22,15 +22,15 @@ class Head(Protocol):
 
     @property
     def grid(self) -> Grid:
-        """The grid of its images."""
+        """The grid of the head's masks and signal."""
 
     @property
     def mask(self) -> np.ndarray:
-        """The brain: (X, Y, Z) bool."""
+        """A mask (X, Y, Z) of the brain."""
 
     @property
     def white_matter(self) -> np.ndarray:
-        """(X, Y, Z) bool: the voxels whose mean b0 signal defines the SNR."""
+        """A mask (X, Y, Z) of white matter, whose mean b0 signal defines the SNR."""
 
     def signal(self, gradients: Gradients) -> np.ndarray:
         """The noise-free signal (X, Y, Z, N), for directions in world RAS+."""
@@ -46,7 +46,7 @@ class TensorHead:
 
     @classmethod
     def from_scan(cls, scan: Scan, mask: np.ndarray) -> "TensorHead":
-        """Fit a real scan. Scalp and eyes are kept, as isotropic tissue."""
+        """A head of tensors fitted to a real scan. Scalp and eyes stay, as isotropic tissue."""
         brain = fit_tensor(scan, mask)
         b_value, volumes = next(iter(scan.gradients.shells.items()))
         # The median outside the brain is the noise floor, which the simulated scanner adds anew.
@@ -65,16 +65,16 @@ class TensorHead:
 
     @property
     def tissue(self) -> np.ndarray:
-        """(X, Y, Z) bool: the brain without its fluid and its outer two voxels."""
+        """A mask (X, Y, Z) of the brain without its fluid and its outer two voxels."""
         return ndimage.binary_erosion(self.mask, iterations=2) & (self.tensor.md < TISSUE_MD)
 
     @property
     def white_matter(self) -> np.ndarray:
-        """(X, Y, Z) bool: the `tissue` with an FA above `WHITE_MATTER_FA`."""
+        """A mask (X, Y, Z) of the brain's tissue with an FA above `WHITE_MATTER_FA`."""
         return self.tissue & (self.tensor.fa > WHITE_MATTER_FA)
 
     def signal(self, gradients: Gradients) -> np.ndarray:
-        """S0·exp(−b·gᵀDg), (X, Y, Z, N), and never above S0."""
+        """The noise-free signal S0·exp(−b·gᵀDg), (X, Y, Z, N), which is never above S0."""
         return np.minimum(self.tensor.predict(gradients), self.tensor.s0[..., None])
 
     def altered(
@@ -83,9 +83,10 @@ class TensorHead:
         md: float | np.ndarray = 1.0,
         anisotropy: float | np.ndarray = 1.0,
     ) -> "TensorHead":
-        """Within a region, D becomes md·(MD·I + anisotropy·(D − MD·I)).
+        """The head with its MD and anisotropy scaled within a mask ``region`` (X, Y, Z).
 
-        An array holds one value for each voxel of the region.
+        There D becomes md·(MD·I + anisotropy·(D − MD·I)). An array holds one value for each voxel
+        of the region.
         """
         diffusivity = self.tensor.diffusivity.copy()
         isotropic = (diffusivity[region] @ IDENTITY / 3)[:, None] * IDENTITY
@@ -94,7 +95,7 @@ class TensorHead:
         return replace(self, tensor=Tensor(diffusivity, self.tensor.s0))
 
     def with_lesion(self, region: np.ndarray) -> "TensorHead":
-        """An acute infarct: MD at 60%, and anisotropy at 30%."""
+        """The head with an acute infarct in a mask (X, Y, Z): MD at 60%, anisotropy at 30%."""
         return self.altered(region, md=0.6, anisotropy=0.3)
 
 
@@ -107,7 +108,7 @@ class PlacedHead:
 
     @classmethod
     def at(cls, head: Head, position: np.ndarray) -> "PlacedHead":
-        """With the middle of its brain at a world position (3,) in mm."""
+        """The head moved so that its brain's centroid is at a position (3,) in world mm."""
         return cls(head, head.grid.shifted(position - brain_centre(head)))
 
     @property

@@ -22,7 +22,7 @@ class Readout:
     zero_filling: tuple[float, float, float] = (1.0, 1.0, 1.0)
 
     def stored_grid(self, acquired: Grid) -> Grid:
-        """The grid of the images, which has the acquired one's field of view."""
+        """The grid of the zero-filled images, which has the acquired one's field of view."""
         return acquired.with_shape(np.multiply(acquired.shape, self.zero_filling).round())
 
     def image(self, fine: np.ndarray, acquired: Grid) -> np.ndarray:
@@ -41,7 +41,10 @@ class Readout:
         return along_axes(rng.standard_normal(acquired.shape, np.float32), matrices)
 
     def _reconstruction(self, given: int, acquired: int, stored: int, decay: float) -> np.ndarray:
-        """(stored, given): the Fourier transform, the cut and the weights, and the way back."""
+        """The (stored, given) matrix that images a line of the object along one axis.
+
+        It joins the Fourier transform, the cut and weights of k-space, and the way back.
+        """
         cycles = np.arange(-(acquired // 2), acquired // 2 + 1)
         k = 2 * np.abs(cycles) / acquired
         weights = np.exp(-decay * k) * (1 - self.apodisation * np.sin(np.pi * k / 2) ** 2)

@@ -48,16 +48,16 @@ class WholeHead:
 
     @property
     def mask(self) -> np.ndarray:
-        """The brain, (X, Y, Z) bool, on the larger grid."""
+        """A mask (X, Y, Z) of the brain, on the whole head's grid."""
         return np.pad(self.brain.mask, self.margins)
 
     @property
     def white_matter(self) -> np.ndarray:
-        """Its white matter, (X, Y, Z) bool, on the larger grid."""
+        """A mask (X, Y, Z) of the brain's white matter, on the whole head's grid."""
         return np.pad(self.brain.white_matter, self.margins)
 
     def signal(self, gradients: Gradients) -> np.ndarray:
-        """The noise-free signal (X, Y, Z, N)."""
+        """The noise-free signal (X, Y, Z, N) of the brain, fat, muscle and eyes."""
         rates = [FAT_DIFFUSIVITY, MUSCLE_DIFFUSIVITY, WATER_DIFFUSIVITY]
         decay = np.exp(-np.outer(rates, gradients.bvals), dtype=np.float32)
         around = np.stack([self.fat, self.muscle, self.eyes], axis=-1) @ decay
@@ -81,7 +81,7 @@ def whole_head(brain: Head, contrast: TissueContrast, seed: int = 0) -> WholeHea
 def low_field_synthetic_brain(
     seed: int, contrast: TissueContrast, voxel_size: float = 2.0, lesions: int = 0
 ) -> SyntheticBrain:
-    """A bare `synthetic_brain` in this contrast, with large lesions."""
+    """A `synthetic_brain` without scalp or eyes, in this contrast. Any lesions are large."""
     brain = synthetic_brain(
         seed, voxel_size, lesions, contrast.fluid, contrast.grey, _LESION_RADII
     )

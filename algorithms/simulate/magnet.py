@@ -21,7 +21,9 @@ _SHARED_VARIATION = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Artefacts:
-    """On ``grid``: the bias field Γ and the b-value's factor Υ, both (X, Y, Z, N).
+    """A magnet's bias field Γ, factor Υ on the b-value, and distortion, on ``grid``.
+
+    ``bias_field`` and ``b_scale`` are (X, Y, Z, N).
 
     ``distortion`` (X, Y, Z, N, 3) is in world RAS+ mm.
     """
@@ -32,7 +34,10 @@ class Artefacts:
     distortion: np.ndarray
 
     def of_volume(self, index: int, grid: Grid) -> list[np.ndarray]:
-        """One volume's Γ, Υ and distortion, on a grid with parallel axes."""
+        """One volume's bias field, b-value factor and distortion, on a parallel grid.
+
+        The first two are (X, Y, Z), and the distortion is (X, Y, Z, 3) in world RAS+ mm.
+        """
         fields = [
             self.bias_field[..., index],
             self.b_scale[..., index],
@@ -44,7 +49,7 @@ class Artefacts:
 def magnet_artefacts(
     effects: Effects, gradients: Gradients, grid: Grid, brain: np.ndarray, seed: int
 ) -> Artefacts:
-    """The artefacts on a scan's grid.
+    """Draw a magnet's bias fields, b-value errors and distortion, on a scan's grid.
 
     If the effects name a magnet, they depend on that alone, and the grid must lie along the world
     axes with the isocentre at the origin. Otherwise they follow from the scan's ``seed``, and
@@ -95,7 +100,10 @@ def _drawn(
 def _eddy_shifts(
     grid: Grid, mask: np.ndarray, gradients: Gradients, rng: np.random.Generator
 ) -> np.ndarray:
-    """Fields (X, Y, Z, N), linear in position and in the gradient, of unit RMS where weighted."""
+    """Random eddy-current shifts (X, Y, Z, N), linear in position and in the gradient.
+
+    Their RMS is 1 within the mask, over the weighted volumes.
+    """
     points = grid.points()
     position = (points - points[mask].mean(axis=0)) / points[mask].std(axis=0)
     strength = np.sqrt(gradients.bvals)[:, None] * gradients.directions

@@ -78,7 +78,11 @@ _STEPS = 120
 
 @dataclass(frozen=True, eq=False)
 class Pathway:
-    """A bundle's voxels (V,) as flat indices, its density there (0 to 1), and its axes (V, 3)."""
+    """One bundle of a synthetic brain, as the voxels that it runs through.
+
+    ``voxels`` (V,) are flat indices, ``density`` (V,) is from 0 to 1, and ``directions`` (V, 3)
+    are unit axes in world RAS+.
+    """
 
     name: str
     voxels: np.ndarray
@@ -87,7 +91,7 @@ class Pathway:
 
 
 def random_pathways(anatomy: Anatomy, rng: np.random.Generator) -> Iterator[Pathway]:
-    """Every bundle of both sides, with names that end in ``_L`` and ``_R``."""
+    """Yield every bundle of both sides, drawn at random. Names end in ``_L`` and ``_R``."""
     controls = {
         f"{name}_{side}": _control_points(radius, courses, rng) * [sign, 1, 1]
         for name, (radius, *courses) in _BUNDLES.items()
@@ -100,7 +104,10 @@ def random_pathways(anatomy: Anatomy, rng: np.random.Generator) -> Iterator[Path
 
 
 def _control_points(radius: float, courses: list[str], rng: np.random.Generator) -> np.ndarray:
-    """(points, strands, 3): strands keep their place in the bundle, but wander a little."""
+    """Random control points (points, strands, 3) of a bundle's strands, in MNI mm.
+
+    Strands keep their place in the bundle, but wander a little.
+    """
     fan = np.array([[point.split() for point in course.split(",")] for course in courses], float)
     count = _STRANDS_PER_COURSE * len(fan)
     length = fan.shape[1]

@@ -36,12 +36,13 @@ _INFARCT = np.array([44.0, -12.0, 18.0])
 
 @dataclass(frozen=True, eq=False)
 class Patient:
-    """A `heads.Head`. Each voxel shows the ``healthy`` brain at ``shift`` (X, Y, Z, 3) mm from it.
+    """A `heads.Head` made from a ``healthy`` brain, by a warp and by changes of tissue.
 
-    That takes one interpolation, however many changes were made, and turns no fibre. ``images``
-    are (X, Y, Z): the shares ``brain``, ``white``, ``fluid``, ``ventricles`` and ``infarct``, the
-    share that is ``flooded`` with fluid, and the tissue's factors ``diffusivity``, ``anisotropy``
-    and ``brightness``. ``fluid_level`` is the b0 of fluid, and ``size`` scales the whole head.
+    Each voxel shows the healthy brain at ``shift`` (X, Y, Z, 3) mm from it. That takes one
+    interpolation, however many changes were made, and turns no fibre. ``images`` are (X, Y, Z):
+    the shares ``brain``, ``white``, ``fluid``, ``ventricles`` and ``infarct``, the share that is
+    ``flooded`` with fluid, and the tissue's factors ``diffusivity``, ``anisotropy`` and
+    ``brightness``. ``fluid_level`` is the b0 of fluid, and ``size`` scales the whole head.
     """
 
     healthy: Head
@@ -53,7 +54,10 @@ class Patient:
 
     @classmethod
     def of(cls, brain: Head, mni: np.ndarray) -> "Patient":
-        """A bare brain as it is. ``mni`` (X, Y, Z, 3) is each voxel's place in the template."""
+        """A patient with no change yet, from a brain with no head around it.
+
+        ``mni`` (X, Y, Z, 3) is each voxel's place in the template, in mm.
+        """
         signal = brain.signal(_axes(np.array([1000.0]))).clip(1e-6)
         s0 = signal[..., 0]
         left = signal[..., 1:].mean(axis=-1) / signal[..., 0]
@@ -77,27 +81,27 @@ class Patient:
 
     @property
     def mask(self) -> np.ndarray:
-        """The brain with its fluid: (X, Y, Z) bool."""
+        """A mask (X, Y, Z) of the brain with its fluid."""
         return self.images["brain"] > 0.5
 
     @property
     def white_matter(self) -> np.ndarray:
-        """(X, Y, Z) bool: white matter without an infarct."""
+        """A mask (X, Y, Z) of the white matter that is neither infarcted nor turned to fluid."""
         return self.images["white"] - self.images["infarct"] - self.images["flooded"] > 0.5
 
     def millilitres(self, name: str) -> float:
-        """The volume of one of the ``images``."""
+        """The volume in ml of one of the shares in ``images``, such as ``ventricles``."""
         return float(self.images[name].sum()) * self.grid.voxel_volume / 1000
 
     def warped(self, image: np.ndarray, order: int = 1) -> np.ndarray:
-        """An image (X, Y, Z) or (X, Y, Z, N) of the healthy brain, in this shape."""
+        """An image (X, Y, Z) or (X, Y, Z, N) of the healthy brain, in the patient's shape."""
         grid = self.healthy.grid
         return (
             sample(image, grid, grid.points() + self.shift, order) if self.shift.any() else image
         )
 
     def signal(self, gradients: Gradients) -> np.ndarray:
-        """The noise-free signal (X, Y, Z, N)."""
+        """The patient's noise-free signal (X, Y, Z, N), for directions in world RAS+."""
         signal = self.healthy.signal(gradients)
         images = self.images
         signal = self.warped(signal, 3).clip(0)
@@ -116,7 +120,10 @@ class Patient:
         return (1 - flooded) * images["brightness"][..., None] * signal + flooded * water
 
     def bent(self, shift: np.ndarray) -> "Patient":
-        """Each voxel then shows what lay ``shift`` (X, Y, Z, 3) from it, in an adult's mm."""
+        """The patient warped, so that each voxel shows what lay ``shift`` from it.
+
+        ``shift`` (X, Y, Z, 3) is in an adult's world mm, before any scaling by ``size``.
+        """
         grid = self.healthy.grid
         stack = np.concatenate([self.shift, np.stack([*self.images.values()], axis=-1)], axis=-1)
         moved = _pulled(stack, grid, shift)
@@ -124,15 +131,15 @@ class Patient:
         return replace(self, images=images, shift=shift + moved[..., :3])
 
     def with_ventricles(self, millilitres: float) -> "Patient":
-        """The lateral ventricles grow to about this volume, and push the tissue aside."""
+        """The patient with lateral ventricles grown to about this volume, pushing tissue aside."""
         return self._swollen("ventricles", millilitres).with_sharp_ventricles()
 
     def with_sharp_ventricles(self) -> "Patient":
-        """Pure fluid fills grown ventricles, since growth magnifies the blur of their walls."""
+        """The patient with pure fluid in the ventricles, whose walls growth has blurred."""
         return self._flooded(_inside(self.images["ventricles"]), "ventricles")
 
     def with_wide_sulci(self, millilitres: float) -> "Patient":
-        """This much tissue turns to fluid, beside the sulci and under the skull."""
+        """The patient with this much tissue turned to fluid, by the sulci and the skull."""
         images = self.images
         around = images["fluid"] - images["ventricles"] + 0.3 * (1 - images["brain"])
         around = ndimage.gaussian_filter(around, 2 / self.grid.voxel_size)
@@ -141,7 +148,10 @@ class Patient:
         return self._flooded(self.mask * (1 - images["white"]) * (around / last - 0.5).clip(0, 1))
 
     def with_wet_patches(self, rise: float, rng: np.random.Generator) -> "Patient":
-        """Beside the ventricles, diffusivity rises by up to this share, and anisotropy falls."""
+        """The patient with patches of wet tissue beside the ventricles.
+
+        There diffusivity rises by up to the share ``rise``, and anisotropy falls.
+        """
         wall = self.images["ventricles"] < 0.5
         distance = ndimage.distance_transform_edt(wall, self.grid.voxel_size)
         width = 8 * np.exp(0.4 * smooth_fields(self.grid, 1, 10.0, rng)[..., 0])
@@ -149,7 +159,10 @@ class Patient:
         return self._altered(diffusivity=wet, anisotropy=1 / wet, brightness=wet**0.4)
 
     def with_infarct(self, millilitres: float, swollen: float) -> "Patient":
-        """An acute infarct on the right. It swells to the second volume, and moves the midline."""
+        """The patient with an acute infarct of this volume, on the right.
+
+        It swells to ``swollen`` ml, and moves the midline.
+        """
         tissue = self.mask * (1 - self.images["fluid"]) * (self.warped(self.mni)[..., 0] > 5)
         distance = np.linalg.norm((self.warped(self.mni) - _INFARCT) / [0.8, 1.3, 1], axis=-1)
         radius = self._level_of(millilitres, tissue, distance)
@@ -157,12 +170,15 @@ class Patient:
         return self.with_restriction(share, 0.6)._swollen("infarct", swollen)
 
     def with_restriction(self, share: np.ndarray, diffusivity: float) -> "Patient":
-        """An infarct fills this share (X, Y, Z) of each voxel, with this factor on diffusivity."""
+        """The patient with an infarct that fills a ``share`` (X, Y, Z) of each voxel.
+
+        ``diffusivity`` is the factor on the diffusivity within it.
+        """
         struck = replace(self, images=self.images | {"infarct": share.astype(np.float32)})
         return struck._altered(diffusivity=1 - (1 - diffusivity) * share, anisotropy=1 - share / 2)
 
     def as_infant(self, years: float) -> "Patient":
-        """From birth to two years: smaller, wetter, brighter, and with less anisotropy."""
+        """The patient at 0 to 2 years: smaller, wetter, brighter, and with less anisotropy."""
         at = {name: float(np.interp(years, _AGES, values)) for name, values in _INFANT.items()}
         white = ndimage.gaussian_filter(self.images["white"], 3 / self.grid.voxel_size)
         white = (2 * white).clip(max=1)
@@ -179,7 +195,7 @@ class Patient:
         return float(np.quantile(image, share, weights=tissue, method="inverted_cdf"))
 
     def _altered(self, **factors: np.ndarray | float) -> "Patient":
-        """The factors apply to tissue, and not to fluid."""
+        """The patient with the named ``images`` scaled by factors, in tissue and not in fluid."""
         tissue = self.mask * (1 - self.images["fluid"])
         new = {
             name: (self.images[name] * (1 + tissue * (factor - 1))).astype(np.float32)
@@ -195,7 +211,10 @@ class Patient:
         return replace(self, images=self.images | new)
 
     def _swollen(self, name: str, millilitres: float) -> "Patient":
-        """After a flow that springs from one of the ``images``, within a skull that holds."""
+        """The patient with one of the shares in ``images`` grown to about this volume.
+
+        A flow springs from that share, within a skull that holds.
+        """
         own = self.healthy.grid
         grid = own.with_resolution(_FLOW_VOXEL)
         parts = np.stack([self.images[each] for each in (name, "ventricles", "brain")], axis=-1)
@@ -258,11 +277,14 @@ def _inside(ventricles: np.ndarray) -> np.ndarray:
 
 
 def _axes(b_values: np.ndarray) -> Gradients:
-    """A b0, and then the three axes at each b-value."""
+    """A gradient table of one b0, and then the three world axes at each b-value in s/mm²."""
     directions = np.tile(np.eye(3), (len(b_values), 1))
     return Gradients(np.r_[0, np.repeat(b_values, 3)], np.vstack([np.zeros(3), directions]))
 
 
 def _pulled(images: np.ndarray, grid: Grid, shift: np.ndarray) -> np.ndarray:
-    """(X, Y, Z, N) from ``shift`` (X, Y, Z, 3) mm away. The faces hold beyond the grid."""
+    """Images (X, Y, Z, N) sampled at ``shift`` (X, Y, Z, 3) world mm from each voxel.
+
+    The values at the faces continue beyond the grid.
+    """
     return sample_held(images, grid, grid.points() + shift)

@@ -15,20 +15,26 @@ _VIEW = (196, 224, 182)
 
 
 def ulf_gradients(directions: int = 9, b_value: float = 700.0) -> Gradients:
-    """The research protocol: of nine directions, numbers 2, 5 and 8 are each followed by a b0."""
+    """The gradient table of the 64 mT research protocol, at a b-value in s/mm².
+
+    Of nine directions, numbers 2, 5 and 8 are each followed by a b0.
+    """
     after = np.round(directions * np.array([2, 5, 8]) / 9).astype(int)
     bvals = np.insert(np.full(directions, b_value), after, 0)
     return Gradients(bvals, np.insert(hemisphere(directions), after, 0, axis=0))
 
 
 def clinical_gradients(directions: int = 3, b_value: float = 900.0) -> Gradients:
-    """The clinical protocol: a b0, and up to three of the magnet's axes."""
+    """The gradient table of the 64 mT clinical protocol, at a b-value in s/mm².
+
+    It has a b0, and up to three of the magnet's axes. More directions are spread evenly.
+    """
     vectors = np.eye(3)[:directions] if directions <= 3 else hemisphere(directions)
     return Gradients(np.r_[0, [b_value] * directions], np.vstack([np.zeros(3), vectors]))
 
 
 def isocentre_grid(voxel_size: float | tuple[float, ...] = RESEARCH_VOXEL) -> Grid:
-    """The view of 196×224×182 mm along the world axes, with its middle at the origin."""
+    """A grid of 196×224×182 mm along the world axes, centred on the origin. Voxels are in mm."""
     sides = np.broadcast_to(voxel_size, 3)
     shape = np.round(np.divide(_VIEW, sides)).astype(int)
     affine = np.diag([*sides, 1.0])
@@ -37,12 +43,15 @@ def isocentre_grid(voxel_size: float | tuple[float, ...] = RESEARCH_VOXEL) -> Gr
 
 
 def ulf_grid(head: Head, voxel_size: float = 3.5) -> Grid:
-    """The same view, centred on the brain."""
+    """A grid of 196×224×182 mm along the world axes, centred on the brain. Voxels are in mm."""
     return isocentre_grid(voxel_size).shifted(brain_centre(head))
 
 
 def shell_gradients(directions: int, *bvals: float) -> Gradients:
-    """One b0, then evenly spread directions at each b-value, rotated from shell to shell."""
+    """A gradient table of one b0, then evenly spread directions at each b-value in s/mm².
+
+    The directions are rotated from shell to shell.
+    """
     rotations = [Rotation.from_rotvec(np.array([0.3, 0.5, 0.7]) * k) for k in range(len(bvals))]
     shells = [rotation.apply(hemisphere(directions).copy()) for rotation in rotations]
     return Gradients(np.r_[0, np.repeat(bvals, directions)], np.vstack([np.zeros(3), *shells]))

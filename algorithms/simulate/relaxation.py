@@ -14,7 +14,7 @@ class Relaxation(NamedTuple):
     t2: float
 
     def signal(self, repetition_time: float, echo_time: float) -> float:
-        """The spin echo ρ·(1 − exp(−TR/T1))·exp(−TE/T2), for times in ms."""
+        """The tissue's spin-echo signal ρ·(1 − exp(−TR/T1))·exp(−TE/T2), for times in ms."""
         recovered = 1 - np.exp(-repetition_time / self.t1)
         return float(self.density * recovered * np.exp(-echo_time / self.t2))
 
@@ -47,7 +47,10 @@ def low_field_contrast(
     echo_time: float = ECHO_TIME,
     rng: np.random.Generator | None = None,
 ) -> TissueContrast:
-    """The contrast at 64 mT, for times in ms. With a generator, T1 and T2 vary by 4% (SD)."""
+    """The tissues' b0 signals at 64 mT over that of white matter, for times in ms.
+
+    With a generator, T1 and T2 vary by 4% (SD).
+    """
     signals = {}
     for name, (density, *times) in _TISSUES.items():
         t1, t2 = np.multiply(times, rng.lognormal(0, 0.04, 2) if rng else 1)

@@ -25,7 +25,7 @@ from .protocols import ulf_gradients, ulf_grid
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A scan, with its nominal gradients, and what was done to it. Images are on its grid."""
+    """A simulated scan with its nominal gradients, and its true artefacts on its grid."""
 
     scan: Scan
     #: The brain, where it lay during the first b0 volume.
@@ -133,7 +133,10 @@ def magnitude_noise(
 def _received(
     signal: np.ndarray, sigma: float, coils: int, channel: Callable[[], np.ndarray]
 ) -> np.ndarray:
-    """As `magnitude_noise`, where ``channel`` draws one volume of correlated noise."""
+    """The magnitude (X, Y, Z, N) of a signal in ``coils`` complex channels of correlated noise.
+
+    ``channel`` draws one volume of that noise, and ``sigma`` is its standard deviation.
+    """
     volumes = [
         (volume + sigma * channel()) ** 2
         + sum((sigma * channel()) ** 2 for _ in range(2 * coils - 1))
@@ -143,7 +146,7 @@ def _received(
 
 
 def _blurred(volume: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:
-    """Widen the point spread from one voxel to ``fwhm`` mm."""
+    """A volume (X, Y, Z) with its point spread widened from one voxel to ``fwhm`` mm."""
     added = np.sqrt((fwhm**2 - grid.voxel_size**2).clip(0))
     return ndimage.gaussian_filter(volume, added / FWHM_PER_SIGMA / grid.voxel_size)
 

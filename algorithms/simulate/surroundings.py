@@ -33,7 +33,7 @@ _AIR = (((0, 48, -62), (13, 44, 30)), ((25, 46, -72), (15, 19, 15)), ((0, 6, -90
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    """Each tissue's volume fraction (X, Y, Z). The rest is brain, bone or air."""
+    """Volume fractions (X, Y, Z) of the tissues around a brain, apart from bone and air."""
 
     #: The fat of the scalp, the face and the neck.
     fat: np.ndarray
@@ -92,7 +92,7 @@ def random_surroundings(brain: np.ndarray, grid: Grid, rng: np.random.Generator)
 
 
 def _placement(brain: np.ndarray, grid: Grid) -> tuple[np.ndarray, float]:
-    """Where this brain has the template's crown, and its length over the template's."""
+    """The top (3,) of a brain above its middle in world mm, and its length over the template's."""
     box = bounding_box(brain)
     surface = brain[box] & ~ndimage.binary_erosion(brain[box])
     points = grid.cropped(box).to_world(np.argwhere(surface))

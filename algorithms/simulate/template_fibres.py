@@ -26,14 +26,17 @@ _CORTICAL = 0.5
 
 @dataclass(frozen=True, eq=False)
 class FibreTemplate:
-    """``dyads`` (X, Y, Z, 9) in MNI152: Σ q·vvᵀ over peaks q·v, with a trace of 1 in a bundle."""
+    """A population's fibre directions in MNI152, as ``dyads`` (X, Y, Z, 9) on a ``grid``.
+
+    Each is Σ q·vvᵀ over the peaks q·v, with a trace of 1 in a bundle.
+    """
 
     dyads: np.ndarray
     grid: Grid
 
     @classmethod
     def read(cls, path: Path) -> "FibreTemplate":
-        """From peaks in world RAS+ that are scaled by any measure of anisotropy."""
+        """Read a template from an image of peaks in world RAS+, scaled by any anisotropy."""
         peaks, grid = read_peaks(path)
         amplitudes = np.linalg.norm(peaks, axis=-1, keepdims=True)
         total = amplitudes.sum(axis=(3, 4))

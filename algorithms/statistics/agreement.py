@@ -11,7 +11,9 @@ _RESAMPLES = 2000
 
 
 def agreement(values: np.ndarray, reference: np.ndarray, seed: int = 0) -> dict[str, float]:
-    """Metrics of values (people, tracts) against their reference, over pairs without NaN.
+    """The ICCs, bias and limits of agreement of values (people, tracts) with a reference.
+
+    Only pairs without NaN count.
 
     ``icc`` is ICC(2,1): two-way random effects, absolute agreement, single measures. ``icc_z`` is
     the same once each side is z-scored, which hides any offset or change of scale. Their 95%

@@ -19,7 +19,7 @@ _RESAMPLES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Bootstrapped:
-    """An estimate, and its values in the resamples. Those of one seed are paired."""
+    """An estimate, and its values in bootstrap resamples. Resamples of one seed are paired."""
 
     estimate: float
     resamples: np.ndarray
@@ -89,7 +89,9 @@ def held_out_scores(
 
 
 def weighted_auc(scores: np.ndarray, in_group_b: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The share (R,) of pairs in which group b's score is higher. Ties count half.
+    """Each resample's AUC (R,): the share of pairs in which group b scores higher.
+
+    Ties count half.
 
     ``scores`` and ``counts``, which say how often each person was drawn, are (R, people).
     """

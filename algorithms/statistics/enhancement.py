@@ -11,7 +11,10 @@ from ..numerics.compiled import compiled
 
 
 class Enhancement:
-    """Enhances the values (V,) of the voxels of a ``mask`` (X, Y, Z), in that mask's order."""
+    """Threshold-free cluster enhancement of the values (V,) in a ``mask`` (X, Y, Z).
+
+    The values are in that mask's order.
+    """
 
     def __init__(self, mask: np.ndarray) -> None:
         padded = np.pad(mask, 1)
@@ -21,13 +24,13 @@ class Enhancement:
         self._neighbours = np.column_stack(shifted)
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
-        """The scores (V,), none of which is negative. It releases the GIL."""
+        """The TFCE scores (V,), never negative, of t statistics (V,). It releases the GIL."""
         t = np.ascontiguousarray(t, np.float32)
         return _scores(t, np.argsort(-np.abs(t)), self._neighbours)
 
 
 def clusters(found: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
-    """The indices (n, 3) of each joined set of ``found`` voxels of one sign, the largest first."""
+    """The voxel indices (n, 3) of each cluster of ``found`` voxels of one sign, largest first."""
     pieces = [
         np.column_stack(indices)
         for sign in (1, -1)
@@ -40,7 +43,10 @@ def clusters(found: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
 
 @compiled()
 def _scores(t: np.ndarray, order: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """Voxels join from the highest down. Each becomes the parent of the clusters that it joins."""
+    """The TFCE scores (V,) of t statistics (V,), given their ``order`` by falling |t|.
+
+    Voxels join from the highest down. Each becomes the parent of the clusters that it joins.
+    """
     count = len(t)
     root, parent = np.full(count, -1, np.int32), np.full(count, -1, np.int32)
     size = np.ones(count, np.int32)

@@ -22,7 +22,10 @@ class FormulaError(ValueError):
 
 @dataclass(frozen=True, order=True)
 class Factor:
-    """A ``column``, under any of the `FUNCTIONS`, whose argument is a power or a count."""
+    """One factor of a formula's term: a ``column``, bare or under one of the `FUNCTIONS`.
+
+    The function's ``argument`` is a power or a count.
+    """
 
     column: str
     function: str = ""
@@ -39,13 +42,13 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """The ``terms`` beside the intercept, each a product of factors, main effects first."""
+    """A linear model's ``terms`` beside the intercept: products of factors, main effects first."""
 
     terms: tuple[Term, ...]
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
-        """Such as ``group * age + sex``. Raises `FormulaError`."""
+        """Parse a formula such as ``group * age + sex``. Raises `FormulaError` if it cannot."""
         if len(text) > _LONGEST:
             raise FormulaError(f"it is longer than {_LONGEST} characters")
         if "|" in text:
@@ -61,21 +64,21 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        """The columns that it reads, in their order."""
+        """The names of the table's columns that the formula reads, in their order."""
         return list(dict.fromkeys(factor.column for term in self.terms for factor in term))
 
     @property
     def categories(self) -> list[str]:
-        """The columns that it wraps in ``C()``."""
+        """The names of the columns that the formula marks as categorical, with ``C()``."""
         return [each.column for term in self.terms for each in term if each.function == "C"]
 
     @property
     def transformed(self) -> list[str]:
-        """The columns that it wraps in any function."""
+        """The names of the columns that the formula wraps in any function."""
         return [each.column for term in self.terms for each in term if each.function]
 
     def with_main_effect(self, column: str) -> "Formula":
-        """With a column as a term of its own, unless it is one."""
+        """The formula with a column added as a term of its own, unless it is one already."""
         if any(len(term) == 1 and term[0].column == column for term in self.terms):
             return self
         return Formula(tuple(sorted([*self.terms, (Factor(column),)], key=len)))
@@ -85,7 +88,10 @@ class Formula:
 
 
 class _Parser:
-    """In Wilkinson's notation, ``:`` binds tighter than ``*``, and that tighter than ``+``."""
+    """A parser that turns a formula's tokens into terms, by recursive descent.
+
+    In Wilkinson's notation, ``:`` binds tighter than ``*``, and that tighter than ``+``.
+    """
 
     def __init__(self, tokens: list[str]) -> None:
         self.tokens = ["", *tokens[::-1]]

@@ -18,41 +18,45 @@ _LOG_RATIOS = (-12.0, 16.0)
 
 
 class NotFitted(ValueError):
-    """A measure has no estimates. The message is a clause."""
+    """Raised when the model cannot be fitted to a measure. The message is a clause."""
 
 
 @dataclass(frozen=True, eq=False)
 class People:
-    """Whose each row is: ``codes`` (N,) run from 0."""
+    """The subject index of each observation, as ``codes`` (N,) that run from 0."""
 
     codes: np.ndarray
 
     @classmethod
     def of(cls, names: np.ndarray) -> "People":
-        """From any labels (N,)."""
+        """The subject indices for any labels (N,), numbered in the labels' sorted order."""
         return cls(np.unique(names, return_inverse=True)[1])
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """(P,): each person's rows."""
+        """The number of observations (P,) of each person."""
         return np.bincount(self.codes)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """(P, K) of values (N, K)."""
+        """Each person's mean (P, K) of values (N, K)."""
         sums = np.column_stack([np.bincount(self.codes, column) for column in values.T])
         return sums / self.counts[:, None]
 
     def whitened(self, values: np.ndarray, ratio: float) -> np.ndarray:
-        """Values (N, K) whose errors are independent, if τ²/σ² is this ratio."""
+        """Values (N, K) transformed so that their errors are independent.
+
+        ``ratio`` is τ²/σ², the variance between people over that within them.
+        """
         shares = 1 - (1 + self.counts * ratio) ** -0.5
         return values - (shares[:, None] * self.means(values))[self.codes]
 
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
-    """``estimates`` (K,), their ``covariance`` (K, K), and their degrees of ``freedom`` (K,).
+    """A fitted linear mixed model with K coefficients.
 
-    ``ratio`` is τ²/σ².
+    It holds their ``estimates`` (K,), ``covariance`` (K, K) and degrees of ``freedom`` (K,).
+    ``ratio`` is τ²/σ², the variance between people over that within them.
     """
 
     estimates: np.ndarray
@@ -62,22 +66,25 @@ class LinearFit:
 
     @property
     def errors(self) -> np.ndarray:
-        """(K,) standard errors."""
+        """The standard errors (K,) of the estimates."""
         return np.sqrt(self.covariance.diagonal())
 
     @property
     def p(self) -> np.ndarray:
-        """(K,), two-tailed."""
+        """The two-tailed p-values (K,) of the estimates, by Student's t."""
         return 2 * stats.t.sf(np.abs(self.estimates / self.errors), self.freedom)
 
     @property
     def margins(self) -> np.ndarray:
-        """(K,): half the widths of the 95% intervals."""
+        """Half the widths (K,) of the estimates' 95% confidence intervals."""
         return self.errors * stats.t.isf(0.025, self.freedom)
 
 
 def fit_linear(design: np.ndarray, values: np.ndarray, people: People) -> LinearFit:
-    """Fit values (N,) to a design (N, K). Raises `NotFitted`."""
+    """Fit values (N,) to a design (N, K), with a random intercept for each person.
+
+    Raises `NotFitted` if the values cannot determine the model.
+    """
     # It takes a second to import, which only those who fit a model should pay.
     from statsmodels.regression.linear_model import OLS
 
@@ -102,7 +109,10 @@ def check_fittable(design: np.ndarray, values: np.ndarray) -> None:
 
 
 def variance_ratio(design: np.ndarray, values: np.ndarray, people: People) -> float:
-    """τ²/σ² by REML, shared by the columns of values (N, M). It is 0 if nobody repeats."""
+    """The variance between people over that within them, τ²/σ², by REML.
+
+    The columns of values (N, M) share it. It is 0 if nobody repeats.
+    """
     count, terms = design.shape
     if len(people.counts) == count:
         return 0.0
@@ -138,9 +148,10 @@ def variance_ratio(design: np.ndarray, values: np.ndarray, people: People) -> fl
 
 
 def _satterthwaite(design: np.ndarray, people: People, ratio: float) -> np.ndarray:
-    """(K,): 2·v² / var(v) for each estimate's variance v, from the expected REML information.
+    """Satterthwaite's degrees of freedom (K,) for the estimates of a design (N, K).
 
-    A person's rows turn into one of variance σ² + n·τ², and n − 1 of variance σ². σ² is 1 here.
+    They are 2·v² / var(v) for each estimate's variance v, from the expected REML information. A
+    person's rows turn into one of variance σ² + n·τ², and n − 1 of variance σ². σ² is 1 here.
     """
     counts = people.counts
     means = people.means(design)

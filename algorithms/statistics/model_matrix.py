@@ -13,9 +13,10 @@ INTERCEPT = "Intercept"
 
 
 def model_matrix(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
-    """(N, K) for a table with no missing value. Raises `FormulaError` if it cannot be fitted.
+    """A formula's design matrix (N, K), for a table with no missing value.
 
-    Columns are named like ``group[T.patient]:age``, against the level that sorts first.
+    Columns are named like ``group[T.patient]:age``, against the level that sorts first. Raises
+    `FormulaError` if it cannot be fitted.
     """
     # It takes a second to import, which only those who fit a model should pay.
     import formulaic
@@ -47,7 +48,7 @@ def model_matrix(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def first_dependent(matrix: np.ndarray) -> int | None:
-    """The first column of (N, K) that those before it make up, or None."""
+    """The index of the first column of (N, K) that depends linearly on earlier ones, or None."""
     if len(matrix) < matrix.shape[1]:
         return len(matrix)
     diagonal = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)).R.diagonal()
@@ -60,9 +61,10 @@ def spline_knots(values: np.ndarray, degrees: int) -> list[float]:
 
 
 def natural_spline(values: np.ndarray, knots: Sequence[float]) -> np.ndarray:
-    """(N, knots − 1): each coefficient is the change from the first knot to another.
+    """The natural cubic spline basis (N, knots − 1) at values (N,).
 
-    The curve is cubic between the knots, and straight beyond them.
+    Each coefficient is the change from the first knot to another. The curve is cubic between the
+    knots, and straight beyond them.
     """
     curves = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
     within = values.clip(knots[0], knots[-1])
@@ -101,7 +103,7 @@ def _evaluated(factor: Factor, column: pd.Series) -> tuple[object, list[str]]:
 
 
 def _in_full(level: float) -> str:
-    """Such as ``2.5`` and ``20240101``, so that no two levels have one name."""
+    """A numeric level as text in full, such as ``2.5`` or ``20240101``, so that no two match."""
     return f"{level:g}" if float(f"{level:g}") == level else repr(float(level)).removesuffix(".0")
 
 

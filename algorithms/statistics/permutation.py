@@ -18,7 +18,10 @@ _BATCH = 8_000_000
 
 @dataclass(frozen=True, eq=False)
 class NodeTests:
-    """``estimates``, ``t`` and the family-wise ``p`` over the nodes, each (terms, nodes)."""
+    """Permutation tests' ``estimates``, ``t`` and family-wise ``p``, each (terms, nodes).
+
+    The family is the nodes.
+    """
 
     estimates: np.ndarray
     t: np.ndarray
@@ -35,7 +38,9 @@ def node_tests(
     rng: np.random.Generator,
     enhance: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> NodeTests:
-    """Test some columns of a design (N, K) on values (N, nodes). Raises `NotFitted`.
+    """Test the columns ``terms`` of a design (N, K) on values (N, nodes), by permutation.
+
+    Raises `NotFitted` if the values cannot determine the model.
 
     People are exchanged only with those of the same ``sites`` (N,) and number of visits. The
     largest |t| over the nodes gives ``p``, or the largest of the scores (nodes,) that ``enhance``
@@ -65,7 +70,7 @@ def node_tests(
     basis = basis.astype(np.float32)
 
     def largest(shuffle: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """(terms, permutations): the statistic's maximum over the nodes."""
+        """The statistic's maximum (terms, permutations) over the nodes, for some shuffles."""
         order, signs = shuffle
         shuffled = (basis.T[:, order] * signs).reshape(-1, len(basis))
         maxima = []
@@ -95,7 +100,7 @@ def node_tests(
 
 
 def _blocks(people: People, sites: np.ndarray) -> list[np.ndarray]:
-    """For each kind of person, their rows (people, visits)."""
+    """The exchangeability blocks: row indices (people, visits) of those with the same sites."""
     kinds: dict[tuple, list[np.ndarray]] = {}
     for rows in np.split(np.argsort(people.codes, kind="stable"), np.cumsum(people.counts)[:-1]):
         kinds.setdefault(tuple(sites[rows]), []).append(rows)

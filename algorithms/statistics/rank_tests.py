@@ -13,7 +13,7 @@ _STATISTICS = ("median_a", "median_b", "auc", "p")
 def rank_sum(
     values: np.ndarray, in_group_b: np.ndarray, sites: np.ndarray | None = None
 ) -> dict[str, float]:
-    """Compare independent people's values (N,) between group b, a mask (N,), and the rest.
+    """A rank-sum test of independent people's values (N,): group b, a mask (N,), and the rest.
 
     ``auc`` is the chance that a person of group b has the higher value. With ``sites``, the ranks
     are still those of all people, but their sum is judged against shuffles of the groups within
@@ -37,7 +37,10 @@ def rank_sum(
 
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
-    """Adjusted p-values (N,). NaN stands for a test that was not made, and does not count."""
+    """P-values (N,) adjusted for the false discovery rate, by Benjamini and Hochberg.
+
+    NaN stands for a test that was not made, and does not count.
+    """
     adjusted = np.full(len(p), np.nan)
     made = np.isfinite(p)
     if made.any():

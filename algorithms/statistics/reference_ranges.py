@@ -1,4 +1,4 @@
-"""What is usual among controls, and how far one more person lies from it."""
+"""Reference ranges: what is usual among controls, and how far one more person lies from it."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ LEAST_FREEDOM = 4
 
 @dataclass(frozen=True, eq=False)
 class ReferenceRange:
-    """A linear model of one measure, with ``effects`` (K,) and the ``scatter`` about it.
+    """A measure's linear model among controls: ``effects`` (K,), and the SD ``scatter``.
 
     ``inverse`` (K, K) is that of XᵀX, by which the fit's own error widens the range.
     """
@@ -23,7 +23,10 @@ class ReferenceRange:
 
     @classmethod
     def fit(cls, design: np.ndarray, values: np.ndarray) -> "ReferenceRange | None":
-        """From a row (N, K) and a value (N,) for each control. None if too few have a value."""
+        """Fit a range to the controls' design (N, K) and values (N,).
+
+        It is None if too few have a value, or if the values do not vary.
+        """
         design, values = design[known := np.isfinite(values)], values[known]
         if (
             not len(values)

@@ -1,4 +1,4 @@
-"""How well a measure repeats."""
+"""Test-retest reliability: how well a measure repeats."""
 
 import numpy as np
 from scipy import stats
