@@ -26,7 +26,7 @@ class Calibrate(Step):
         calibration = Calibration.load(Path(self.inputs.calibration))
         faults = "gain and b-value error" if calibration.separated.any() else "gain"
         origin = (
-            f"estimated from {calibration.people} people who were scanned in the same magnet"
+            "estimated from the people who were scanned in the same magnet"
             if calibration.people
             else "measured on a phantom of known diffusivity"
         )

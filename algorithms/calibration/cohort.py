@@ -35,6 +35,8 @@ _POINTS_PER_OBSERVATION = 20
 _TUKEY = 4.0
 #: A point is covered if it holds this share of a head's tissue, on average.
 _COVERED = 0.05
+#: In mm. Even a newborn's brain is thicker.
+_THINNEST = 50
 #: Tissue is abnormal if its MD is this far from the cohort's, and a person if this many ml are.
 _ABNORMAL, _LEAST_ABNORMAL = 0.2, 10.0
 #: Disease is one-sided if this share of it lies on one side, and this share of the people have it.
@@ -42,10 +44,10 @@ _ONE_SIDED, _COMMON = 0.85, 0.3
 #: A person's shading is unlike the cohort's if removing that leaves this share of its variance.
 _UNLIKE = 0.9
 
-ASSUMPTION = (
-    "It was fitted to people and not to a phantom, so only the shading was removed. The overall "
-    "level of diffusivity cannot be told from the people's own, and is left as it was. All was "
-    "taken as gain, which is exact for tissue of usual diffusivity."
+_ASSUMPTION = (
+    "It was fitted to {} people and not to a phantom, so only the shading was removed. The "
+    "overall level of diffusivity cannot be told from the people's own, and is left as it was. "
+    "All was taken as gain, which is exact for tissue of usual diffusivity."
 )
 
 
@@ -139,6 +141,11 @@ def self_calibration(
     for volume in range(len(table)):
         log_gain[..., volume] = reined_in(log_gain[..., volume], measured, covered)
 
+    if (depth := np.ptp(np.argwhere(measured), axis=0).min() * SPACING) < _THINNEST:
+        warn(
+            f"The scans show a slab of only about {depth:.0f} mm, so the shading is known there "
+            "alone, and is poorly told from anatomy. Use scans of whole heads."
+        )
     _warn_of_disease(people, lattice, lattice.departures(mean) / attenuation.mean())
     _warn_of_strangers(list(people), lattice, log_gain)
     return Calibration(
@@ -151,7 +158,7 @@ def self_calibration(
         voxel_size,
         [float(np.mean(attenuation / table.bvals))],
         {key: sidecar[key] for key in (*SEQUENCE, "DeviceSerialNumber") if key in sidecar},
-        ASSUMPTION,
+        _ASSUMPTION.format(len(people)),
         len(people),
     )
 

@@ -124,8 +124,9 @@ MICROSTRUCTURE = {
     ),
     "noddi": Method(
         "microstructure.noddi:fit_noddi",
-        "NODDI (Zhang 2012) was fitted as a non-negative sum of dictionary atoms along the "
-        "tensor's principal direction (Daducci 2015), with an axial diffusivity of 1.7 µm²/ms.",
+        "NODDI (Zhang 2012) was fitted with a dictionary (Daducci 2015) along the tensor's "
+        "principal direction, as the mean of its atoms' fits weighted by their likelihood, with "
+        "an axial diffusivity of 1.7 µm²/ms.",
         (
             "Zhang H et al. (2012). NODDI: practical in vivo neurite orientation dispersion and "
             "density imaging of the human brain. NeuroImage 61:1000-1016.",

@@ -12,8 +12,7 @@ import pandas as pd
 from ...algorithms.errors import InputError, ScanWarning, listed, warn
 from ...algorithms.io.tables import Table, folded
 from ...outputs import names
-from ...outputs.identity import ScanId
-from ..bids.people import SESSION, of_scans, scan_keys, tables_of_people, unit_of
+from ..bids.people import KEYS, SESSION, of_scans, scan_keys, tables_of_people, unit_of
 from ..bids.sidecars import read_sidecar, texts
 from .changes import visit_order
 from .exchange import VISIT_ORDER, Export, ExportedScan
@@ -31,16 +30,29 @@ _TABLES = (
     names.REFERENCE_TRACT_TABLE(),
     names.REFERENCE_REGION_TABLE(),
 )
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    r"(?i)(?<![\d.])(?:(?:19|20)\d\d([-/.]?)(?:0[1-9]|1[0-2])\1(?:[0-2]\d|3[01])(?:\d{4}|\d{6})?"
-    r"|[0-3]\d[01]\d(?:19|20)\d\d|(?:19|20)\d\d[-/]\d\d?(?:[-/]\d\d?)?"
-    rf"|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?|\d\d?[ -]?{_MONTH}[ -]?\d\d(?:\d\d)?"
-    rf"|\b{_MONTH},? (?:\d\d?,? )?(?:19|20)\d\d)(?!\d)"
+_MONTH = "(?:jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+_YEAR = r"(?:19|20)\d\d"
+_FORMS = (
+    rf"{_YEAR}(?:0[1-9]|1[0-2])(?:[0-2]\d|3[01])(?:\d\d){{0,3}}",
+    rf"[0-3]\d[0-3]\d{_YEAR}",
+    rf"{_YEAR}[-/_]\d\d?",
+    rf"\d\d?[-/]{_YEAR}",
+    r"\d{1,4}([-/._]) ?\d\d?\1 ?\d{1,4}(?<!\.\d)",
+    rf"{_YEAR}\.\d\d?\.\d",
+    rf"\d\d?[-/. ]*{_MONTH}[-/. ]*\d\d(?:\d\d)?",
+    rf"{_YEAR}[-/. ]*{_MONTH}(?:[-/. ]*\d\d?)?",
+    rf"(?<![a-z]){_MONTH}[-/., ]*(?:\d\d?(?:st|nd|rd|th)?[, ]+)?{_YEAR}",
 )
-_NAMED_AS_DATE = re.compile(r"(?i)(^|_)(dob|date|birthdate|birthday|acq_time)($|_)|dateof")
-_PATH = re.compile(r"(^|[\s('\"])[/~]\w|/[^\s/]+/|\\|/[^\s/]+\.[a-z]")
+_DATE = re.compile(rf"(?<![\d.])(?:{'|'.join(_FORMS)})(?!\d)", re.IGNORECASE)
+#: A label in a scan's name has no punctuation, so less is needed to suspect a date.
+_DATED_LABEL = re.compile(rf"(?i)\d{{6}}|\d{_MONTH}\d|^{_MONTH}\d\d")
+_NAMED_AS_DATE = re.compile(
+    r"(?i)(^|_)dob($|_)|(?<!up)(?<!vali)(?<!andi)date($|_|of)|birthday|acq_time"
+)
+_PATH = re.compile(r"(^|[\s('\"])~?/\w|\\|/sub-|/[^\s/]+\.[a-z]{2}")
 _WITHHELD = "The site's own report has the details."
+_NO_DATES = "No date is exported, so give an age or the years since the first visit in its place"
+_NO_PATHS = "No path is exported, so leave it out of --columns"
 _RESERVED = {"site", "participant_id", "site_label", VISIT_ORDER, *SESSION}
 
 
@@ -53,7 +65,8 @@ def export_of(
     values = {name: _column(dataset, people, name, scans) for name in dict.fromkeys(columns)}
     with warnings.catch_warnings(action="ignore", category=ScanWarning):
         order = visit_order(dataset, scans)
-    renamed = _without_dates([*scans, *(each.scan.name for each in outputs.left_out)])
+    _check_order(dataset, people, scans)
+    renamed = _without_dates([*order, *(each.scan.name for each in outputs.left_out)])
     exported = {}
     files: dict[str, Path] = {}
     for scan in outputs.scans:
@@ -93,13 +106,16 @@ def _column(
     numeric = any(table.is_numeric(name) for table in tables)
     cells = pd.Series(None, keys.index, object)
     for table in tables:
-        dated = [text for text in table.texts(name) if text and _DATE.search(text)]
-        if dated or _NAMED_AS_DATE.search(folded(name)):
-            remedy = "Export an age, or the years since the first visit, in its place"
-            raise InputError(table.path, f"{name} holds dates, and no date is exported", remedy)
-        if any(text and _PATH.search(text) for text in table.texts(name)):
-            cause = f"{name} holds paths, and no path is exported"
-            raise InputError(table.path, cause, "Leave it out of --columns")
+        if _NAMED_AS_DATE.search(folded(table.name(name))):
+            raise InputError(table.path, f"{name} holds dates, by its name", _NO_DATES)
+        for row, text in enumerate(table.texts(name)):
+            for pattern, kind, remedy in (
+                (_DATE, "dates", _NO_DATES),
+                (_PATH, "paths", _NO_PATHS),
+            ):
+                if text and pattern.search(text):
+                    cause = f"{name} holds {kind}, such as {text!r} on line {table.lines[row]}"
+                    raise InputError(table.path_of(row), cause, remedy)
         own = (
             pd.Series(table.numbers(name)).map("{:.15g}".format, na_action="ignore")
             if numeric
@@ -114,23 +130,51 @@ def _column(
     return {str(scan): None if pd.isna(cell) else cell for scan, cell in cells.items()}
 
 
+def _check_order(dataset: Path, people: Sequence[Table], scans: Sequence[str]) -> None:
+    """Refuse sessions that are named by dates which do not sort, unless their times are known."""
+    keys = scan_keys(scans)
+    timed = pd.Series(False, keys.index)
+    for table in (each for each in people if each.has("acq_time")):
+        timed |= of_scans(table, pd.Series(table.texts("acq_time"), dtype=object), keys).notna()
+    for subject, labels in keys.groupby(KEYS[0])[KEYS[1]]:
+        unsorted = any(_DATED_LABEL.search(each) and not re.match(_YEAR, each) for each in labels)
+        if unsorted and labels.nunique() > 1 and not timed[labels.index].all():
+            cause = (
+                f"the sessions of {subject} seem to be named by dates, which are not exported, "
+                "and nothing else shows their order"
+            )
+            raise InputError(dataset, cause, "Give acq_time in their table of sessions")
+
+
 def _without_dates(scans: Sequence[str]) -> dict[str, str]:
-    """Each scan's name in the export. Sessions that are named by dates are numbered instead."""
-    ids = sorted(map(ScanId.of, scans))
-    dated = {each.subject for each in ids if _DATE.search(each.session)}
+    """Each scan's name in the export, where labels that may be dates are numbered in this order.
+
+    The subject's own label stays.
+    """
+    entities = {name: dict(part.partition("-")[::2] for part in name.split("_")) for name in scans}
+    dated = {
+        (own["sub"], key)
+        for own in entities.values()
+        for key, label in own.items()
+        if key != "sub" and _DATED_LABEL.search(label)
+    }
     if dated:
+        subjects = sorted({f"sub-{subject}" for subject, _ in dated})
         warn(
-            f"Sessions of {listed(sorted(dated))} are named by dates, so those people's sessions "
-            "are exported as ses-1, ses-2 and so on."
+            f"The names of the scans of {listed(subjects)} seem to hold dates, so those labels "
+            "are exported as numbers, as in ses-1 and ses-2."
         )
-    renamed = {}
-    for each in ids:
-        renamed[each.name] = each.name
-        if each.subject in dated and each.session:
-            own = sorted({o.session for o in ids if o.subject == each.subject and o.session})
-            number = own.index(each.session) + 1
-            renamed[each.name] = each.name.replace(f"_{each.session}", f"_ses-{number}", 1)
-    return renamed
+    numbers: dict[tuple[str, str], dict[str, int]] = {each: {} for each in dated}
+
+    def exported(subject: str, key: str, label: str) -> str:
+        if (seen := numbers.get((subject, key))) is None:
+            return f"{key}-{label}"
+        return f"{key}-{seen.setdefault(label, len(seen) + 1)}"
+
+    return {
+        name: "_".join(exported(own["sub"], *pair) for pair in own.items())
+        for name, own in entities.items()
+    }
 
 
 def _discreet(text: str) -> str:
@@ -144,7 +188,11 @@ def _record(scan: ScanOutputs) -> dict[str, Any]:
         return {}
     return {
         "choices": [choice | {"reason": ""} for choice in record.choices],
-        "methods": [text for text in record.methods if _discreet(text) == text],
+        "methods": [
+            re.sub(r"\S+\.safetensors", "the site's file", each)
+            for each in record.methods
+            if _discreet(each) == each
+        ],
         "references": record.references,
         "versions": record.versions,
         "protocol": record.protocol,

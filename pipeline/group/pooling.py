@@ -12,17 +12,14 @@ import pandas as pd
 
 from ...algorithms.errors import InputError, listed, warn
 from ...algorithms.io.tables import folded, write_tsv
-from ...algorithms.tracts.measures import MEASURED_IN
 from ...outputs import names
 from ...outputs.acquisition import Acquisition
 from ...outputs.identity import ScanId
 from ...outputs.record import ProcessingRecord, State
 from ..bids.derivatives import Derivatives
-from .cautions import protocols_of
-from .definitions import warn_of_pooling
 from .exchange import CONTENTS, VISIT_ORDER, Export, ExportedScan, opened, write_pool
-from .measures import Kind, Measures, stack_scans
-from .outputs import ScanOutputs, gather
+from .outputs import gather
+from .site_differences import compare_column, warn_of_differences
 
 #: The output folder within the pooled dataset.
 OUTPUT = Path("derivatives", "ulfdmri")
@@ -68,6 +65,8 @@ def pool(files: Sequence[Path], folder: Path) -> pd.DataFrame:
         }
     write_pool(root, list(prefixes), {n: why for n, why in left_out.items() if n not in rows})
     table = pd.DataFrame.from_dict(rows, "index", object).sort_index()
+    for column in units:
+        compare_column(table[column], table.site, origins)
     _write_people(folder, table, units)
 
     outputs = gather(root, None)
@@ -75,7 +74,7 @@ def pool(files: Sequence[Path], folder: Path) -> pd.DataFrame:
         if each.state is State.DAMAGED:
             cause = f"a table of {each.scan.name} is damaged"
             raise InputError(origins[each.scan.name], cause, "Have the site export it again")
-    _warn_of_differences(outputs.scans, table.site)
+    warn_of_differences(outputs.scans, table.site)
     return table
 
 
@@ -177,34 +176,3 @@ def _write_people(folder: Path, scans: pd.DataFrame, units: Mapping[str, str | N
     description = {"Name": "Pooled by ulfdmri, without images", "BIDSVersion": "1.10.1"}
     for name, content in (("participants", sidecar), ("dataset_description", description)):
         (folder / f"{name}.json").write_text(json.dumps(content, indent=2), encoding="utf-8")
-
-
-def _warn_of_differences(scans: Sequence[ScanOutputs], sites: pd.Series) -> None:
-    def differ(topic: str, values: Mapping[str, Iterable[str]], advice: str) -> None:
-        found = defaultdict(set)
-        for scan, own_values in values.items():
-            for value in filter(None, own_values):
-                found[value].add(sites[scan])
-        everywhere = set().union(*found.values())
-        if unshared := {value: own for value, own in found.items() if own != everywhere}:
-            named = (f"{value} ({listed(sorted(own))})" for value, own in sorted(unshared.items()))
-            warn(f"The sites differ in {topic}: {'; '.join(named)}. {advice}")
-
-    again = "Have all sites run one version with the same flags."
-    differ(
-        "their version of ulfdmri",
-        {s.name: [s.record.versions.get("ulfdmri", "")] for s in scans},
-        again,
-    )
-    differ(
-        "protocol",
-        {name: [words] for name, words in protocols_of(scans).items()},
-        "Give --site-column site, which allows for an offset, though not for other noise or blur.",
-    )
-    differ("their methods", {scan.name: scan.methods for scan in scans}, again)
-    for kind in Kind:
-        own = Measures(kind, stack_scans({scan.name: scan.tables.get(kind) for scan in scans}))
-        if len(own.rows):
-            warn_of_pooling(own.rows.scan, own.labels, own.rows[MEASURED_IN], kind.title())
-            labels = own.labels.groupby(own.rows.scan).unique()
-            differ(f"their {kind}s", labels, again)

@@ -1,5 +1,7 @@
 """The methods paragraph of a group report, with the references that it cites."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,6 +13,8 @@ from .voxel_section import RATE
 if TYPE_CHECKING:
     from .page import GroupResults
 
+#: So many protocols are named, and so many steps that only some scans had.
+_MOST_TOLD = 8
 _REFERENCES = (
     "Beer JC et al. (2020). Longitudinal ComBat: a method for harmonizing longitudinal "
     "multi-scanner imaging data. NeuroImage 220:117129.",
@@ -42,7 +46,7 @@ def group_methods(results: "GroupResults") -> tuple[list[str], list[str]]:
 
 
 def _processing(results: "GroupResults") -> Iterator[str]:
-    """Only what holds for every scan is told."""
+    """The sentences on the scans and their processing. Steps of some scans only are bracketed."""
     records: Sequence[ProcessingRecord] = results.records
     sites = results.participants[results.site].nunique() if results.site else 0
     yield (
@@ -55,10 +59,18 @@ def _processing(results: "GroupResults") -> Iterator[str]:
         return
     versions = sorted({record.versions.get("ulfdmri", "") for record in records} - {""})
     yield f"The scans were processed with ulfdmri {listed(versions)}".strip() + "."
-    shared = set.intersection(*(set(record.methods) for record in records))
-    yield from (text for text in records[0].methods if text in shared and "ulfdmri" not in text)
-    if any(set(record.methods) - shared for record in records):
-        yield "[Some steps or details differ between scans. Add them from the scans' reports.]"
+    if protocols := sorted({str(record.acquisition) for record in records if record.acquisition}):
+        yield f"They were acquired as follows: {'; '.join(protocols[:_MOST_TOLD])}."
+    # Sentences that differ only in their numbers are told once.
+    counts = Counter(
+        text for record in records for text in record.methods if "ulfdmri" not in text
+    )
+    partly = {re.sub(r"\d+", "", text): text for text, n in counts.items() if n < len(records)}
+    yield from (
+        re.sub("^The scan ", "Each scan ", text) for text, n in counts.items() if n >= len(records)
+    )
+    if partly:
+        yield f"[In some scans only: {' '.join(list(partly.values())[:_MOST_TOLD])}]"
 
 
 def _statistics(results: "GroupResults") -> Iterator[str]:
@@ -89,7 +101,9 @@ def _statistics(results: "GroupResults") -> Iterator[str]:
             f"{' within their sites' if results.site else ''} (Winkler 2015)."
         )
     if maps := results.voxel_maps:
-        grids = dict.fromkeys(f"{each.measure} from the {each.scan_grid} grid" for each in maps)
+        grids = dict.fromkeys(
+            f"{each.measure_name} from the {each.scan_grid} grid" for each in maps
+        )
         yield (
             f"The voxelwise tests took {listed(list(grids))}, without smoothing. They were "
             "two-sided, with threshold-free cluster enhancement (E = 0.5, H = 2, voxels joined by "
@@ -123,4 +137,4 @@ def _harmonisation(results: "GroupResults") -> Iterator[str]:
     if results.reference_site:
         yield f"The reference site was {results.reference_site}."
     if results.covariates:
-        yield f"The effects of {listed(results.covariates)} were kept."
+        yield f"The effects of {' and '.join(results.covariates)} were kept."

@@ -218,7 +218,7 @@ def _site_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
         for name in (name for name in ("raw", "harmonised") if f"p_{name}" in own):
             p = own[f"p_{name}"]
             row[f"median η², {name}"] = own[f"eta_squared_{name}"].dropna().median()
-            row[f"tracts with p < 0.05, {name}"] = f"{(p < 0.05).sum()} of {p.count()}"
+            row[f"{_kind(table)}s with p < 0.05, {name}"] = f"{(p < 0.05).sum()} of {p.count()}"
         rows.append(group_row(row))
     return rows
 

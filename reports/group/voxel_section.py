@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from ...algorithms.dwi.grids import Grid, bounding_box
@@ -13,6 +14,8 @@ from ..wording import QUANTITIES
 RATE = 0.05
 #: Axial slices are drawn in this many rows and columns.
 _PANELS = (2, 4)
+#: From the lowest t to the highest. No finding may look like the grey template.
+_COLOURS = ((0, "cyan"), (0.5, "#1c4dff"), (0.5, "red"), (1, "yellow"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +37,14 @@ class VoxelMap:
     grid: Grid
 
     @property
+    def measure_name(self) -> str:
+        """The measure in words, such as ``FA``."""
+        return QUANTITIES[self.measure.removesuffix(ACQUIRED)].name
+
+    @property
     def title(self) -> str:
         """Such as ``age on FA, fine grid``."""
-        name = QUANTITIES[self.measure.removesuffix(ACQUIRED)].name
-        return f"{self.term} on {name}, {self.scan_grid} grid"
+        return f"{self.term} on {self.measure_name}, {self.scan_grid} grid"
 
     @property
     def summary(self) -> str:
@@ -52,7 +59,8 @@ class VoxelMap:
         """The findings' t on axial slices through them, with the tested voxels outlined."""
         found = self.p < RATE
         (x, y, _) = bounding_box(self.background > 0.05)
-        limit = max(np.abs(self.t).max(), 1)
+        limit = np.percentile(np.abs(self.t[found]), 95) if found.any() else 5.0
+        colours = LinearSegmentedColormap.from_list("t", _COLOURS)
         figure = Figure(figsize=(7.2, 4.6), layout="constrained")
         panels = figure.subplots(*_PANELS)
         for axes, z in zip(panels.flat, self._slices(found), strict=True):
@@ -60,17 +68,17 @@ class VoxelMap:
                 image[x, y, z].T
                 for image in (self.background, np.where(found, self.t, np.nan), self.tested)
             )
-            axes.imshow(background, "Greys_r", origin="lower", vmin=0, vmax=1.3)
+            axes.imshow(background, "Greys_r", origin="lower", vmin=0, vmax=1.8)
             if tested.any():
                 axes.contour(tested, [0.5], colors="#69db7c", linewidths=0.3)
             image = axes.imshow(
-                t, "coolwarm", origin="lower", vmin=-limit, vmax=limit, interpolation="nearest"
+                t, colours, origin="lower", vmin=-limit, vmax=limit, interpolation="nearest"
             )
             axes.set_title(f"z = {self.grid.to_world(np.array([0, 0, z]))[2]:.0f} mm", size=8)
             axes.set_axis_off()
             for side, place in (("L", 0.02), ("R", 0.9)):
                 axes.text(place, 0.9, side, color="white", size=8, transform=axes.transAxes)
-        figure.colorbar(image, ax=panels, shrink=0.6, label=f"t, where p < {RATE}")
+        figure.colorbar(image, ax=panels, shrink=0.6, extend="both", label=f"t, where p < {RATE}")
         figure.suptitle(self.title, size=10)
         return figure
 

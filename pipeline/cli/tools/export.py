@@ -1,4 +1,4 @@
-"""Write one site's tables into a file for pool. It holds no image, date or path."""
+"""Write one site's tables into a file for pool. Images, dates and paths stay behind."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections import Counter
@@ -50,8 +50,10 @@ def run(args: Namespace) -> None:
     kinds = Counter(table for scan in export.scans.values() for table in scan.tables)
     print(f"Wrote {args.out} ({args.out.stat().st_size / 1e6:.2f} MB) for the site {args.site}.")
     print(f"  Scans: {len(export.scans)}. Subjects: {len(subjects)}, as {listed(subjects, 3)}.")
-    print(f"  Columns about people: {', '.join(export.units) or 'none'}.")
+    for column in export.units:
+        cells = sorted({scan.columns[column] or "n/a" for scan in export.scans.values()})
+        print(f"  The column {column}: {listed(cells, 8)}")
     for table, count in kinds.items():
         print(f"  {count} × {table}")
     print(f"  {CONTENTS}: those columns, and each scan's quality, warnings, protocol and methods.")
-    print("The subjects' labels are as they are here, so make sure that those identify nobody.")
+    print("Subjects' labels and columns go as they are, so make sure that they identify nobody.")

@@ -4,7 +4,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ....algorithms.io.atomic import staged_folder
+from ....algorithms.io.atomic import staged
 from ...console.status import Refusal, Status
 
 
@@ -25,9 +25,9 @@ def run(args: Namespace) -> None:
         raise Refusal(Status.BAD_FLAGS, f"{folder}: the last argument must be the pooled folder.")
     if folder.exists() and (folder.is_file() or any(folder.glob("[!.]*"))):
         raise Refusal(Status.CANNOT_WRITE, f"{folder}: it is not empty. Choose a new folder.")
-    with staged_folder(folder) as staging:
+    with staged(folder.resolve()) as staging:
         scans = pool(args.files, staging)
     for site, own in scans.groupby("site"):
-        print(f"{site}: {len(own)} scans of {own.participant_id.nunique()} subjects.")
+        print(f"Site: {site}. Scans: {len(own)}. Subjects: {own.participant_id.nunique()}.")
     command = shlex.join(["ulfdmri", str(folder), str(folder / OUTPUT), "group"])
     print(f"Wrote {folder}. Go on with:\n  {command} --site-column site")

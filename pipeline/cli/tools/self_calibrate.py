@@ -116,7 +116,7 @@ class _Protocol:
 
 
 def _commonest_protocol(cohort: list["Series"], root: Path) -> tuple[_Protocol, list["Series"]]:
-    """The protocol that most scans have, and those scans. Several scanners are refused."""
+    """The protocol that most people have, and its scans. Several scanners are refused."""
     from ....algorithms.calibration.model import serial_number
 
     protocols: dict[Series, _Protocol] = {}
@@ -132,7 +132,7 @@ def _commonest_protocol(cohort: list["Series"], root: Path) -> tuple[_Protocol, 
         if not (kind := next(alike, [])):
             kinds.append(kind)
         kind.append(series)
-    chosen, *others = sorted(kinds, key=len, reverse=True)
+    chosen, *others = sorted(kinds, key=lambda kind: -len({each.subject for each in kind}))
     serials = {serial_number(protocols[series].sidecar): series for series in chosen}
     serials.pop(None, None)
     if len(serials) > 1:

@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+import warnings
 import zipfile
 from datetime import date
 
@@ -10,11 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed.visits import simulate_visits, write_visits
-from ulfdmri import run_app, run_tool
+from ulfdmri import InputError, ScanWarning, run_app, run_tool
 from ulfdmri.outputs import names
 from ulfdmri.outputs.acquisition import Acquisition
 from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.pipeline.group.exporting import _DATE
+from ulfdmri.pipeline.group.site_differences import compare_column
 
 STUDY = simulate_visits((6, 6), rate=-0.01, tracts=2)
 SITES = sorted(set(STUDY.table.site))
@@ -115,7 +117,20 @@ def test_a_column_that_cannot_go_is_refused(root, capsys, column, cause):
 @given(
     st.dates(date(1920, 1, 1), date(2080, 1, 1)),
     st.sampled_from(
-        ["%Y-%m-%d", "%Y%m%d", "%d.%m.%Y", "%m/%d/%y", "%d%b%Y", "%B %d, %Y", "%Y-%m"]
+        [
+            "%Y-%m-%d",
+            "%Y%m%d",
+            "%d.%m.%Y",
+            "%m/%d/%y",
+            "%d%b%Y",
+            "%B %d, %Y",
+            "%Y-%m",
+            "%Y-%b-%d",
+            "%m/%Y",
+            "%d. %m. %Y",
+            "%Y_%m_%d",
+            "%b %dth, %Y",
+        ]
     ),
     st.floats(-999, 999),
 )
@@ -136,10 +151,44 @@ def test_sessions_that_are_named_by_dates_are_numbered(tmp_path):
         assert b"202" not in archive.read("contents.json")
 
 
+def test_dates_that_do_not_sort_need_their_times(tmp_path, capsys):
+    for session in ("ses-15012024", "ses-03062024"):
+        (folder := tmp_path / "out/sub-1" / session / "dwi").mkdir(parents=True)
+        table = f"tract\themisphere\tfa\nFornix\tL\t0.{session[7]}\n"
+        (folder / names.TRACT_TABLE.of(f"sub-1_{session}_run-240115")).write_text(table)
+    (tmp_path / "bids/sub-1").mkdir(parents=True)
+    command = ["export", tmp_path / "bids", tmp_path / "out", tmp_path / "a.zip", "--site", "a"]
+    assert run_tool(command) == 65 and "Give acq_time" in said(capsys)
+    (tmp_path / "bids/sub-1/sub-1_sessions.tsv").write_text(
+        "session_id\tacq_time\nses-03062024\t2024-06-03\nses-15012024\t2024-01-15\n"
+    )
+    assert run_tool(command) == 0
+    with zipfile.ZipFile(tmp_path / "a.zip") as archive:
+        assert archive.read(names.TRACT_TABLE.of("sub-1_ses-1_run-1")).endswith(b"0.1\n")
+
+
+@pytest.mark.parametrize(
+    ("south", "message"),
+    [
+        (["HC", "patient"] * 2, "different values of x: control, patient .north.; HC, patient"),
+        (["Control", "patient"] * 2, "spells the x 'Control' otherwise"),
+        (["700", "720", "744", "810"], "do not overlap: 55 to 71 .north.; 700 to 810"),
+    ],
+)
+def test_a_column_that_the_sites_code_differently_is_named(south, message):
+    north = ["55", "60", "63", "71"] if south[0].isdigit() else ["control", "patient"] * 2
+    sites = pd.Series(["north"] * 4 + ["south"] * 4)
+    with warnings.catch_warnings(action="error"):
+        compare_column(pd.Series(north * 2, name="x"), sites, sites)
+        with pytest.raises((InputError, ScanWarning), match=message):
+            compare_column(pd.Series(north + south, name="x"), sites, sites)
+
+
 def test_people_of_one_label_at_two_sites_stay_apart(root, capsys):
     assert export(root, SITES[0], "--columns", "group", name="St. Mary") == 0
     assert pool(root, SITES[0], "St. Mary") == 0
-    assert "St. Mary did not export the column age" in said(capsys)
+    told = said(capsys)
+    assert "St. Mary did not export the column age" in told and "so count twice" in told
     people = pd.read_csv(root / "pooled/participants.tsv", sep="\t", index_col=0)
     first = STUDY.table.participant_id[0]
     assert len(people) == 12 and people.site_label[f"sub-StMary{first[4:]}"] == first
@@ -151,7 +200,7 @@ def test_two_units_and_a_scan_given_twice_are_refused(root, capsys):
     assert "twice" in said(capsys)
     (root / "bids/participants.json").write_text('{"age": {"Units": "months"}}')
     assert export(root, SITES[1], *COLUMNS) == 0 and pool(root, *SITES) == 65
-    assert "age is in months" in said(capsys) and not list(root.glob("pooled/*"))
+    assert "age is in months" in said(capsys) and not (root / "pooled").exists()
 
 
 @pytest.mark.parametrize(

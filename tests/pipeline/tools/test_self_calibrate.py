@@ -56,7 +56,7 @@ def test_the_shading_is_found_the_level_is_left_and_the_app_takes_the_file(tmp_p
     assert run_app([bids, tmp_path / "out", "participant", *flags, "--nprocs", 1]) == 0
     record = ProcessingRecord.load(names.record_path(tmp_path / "out", "sub-0"))
     assert record.acquisition.scale == "ultra-low field, self-calibrated"
-    assert "estimated from 3 people" in " ".join(record.methods)
+    assert "fitted to 3 people" in " ".join(record.notes)
 
 
 @pytest.mark.parametrize(
