@@ -31,10 +31,11 @@ def beta_dsw(
     template: TemplateTransform | None = None,
     atlas: Path | None = None,
 ) -> np.ndarray:
-    """The bias field (X, Y, Z, N): that of the mean b0, times one for each direction.
+    """The Beta-DSW bias field (X, Y, Z, N): the mean b0's field, times one for each direction.
 
-    The second has a geometric mean of 1 over each shell in every voxel, so that dividing by it
-    leaves the mean diffusivity as it was. Warns of a brain that is unlike the atlas's.
+    The directions' fields have a geometric mean of 1 over each shell in every voxel, so that
+    dividing by them leaves the mean diffusivity as it was. Warns of a brain that is unlike the
+    atlas's.
     """
     template = template or register_template(scan, mask, atlas)
     coarse, inside = at_atlas_resolution(scan, mask)
@@ -62,7 +63,7 @@ def beta_dsw(
 
 
 def _extrapolated(fields: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
-    """Fields (X, Y, Z, N) on a larger or finer grid, constant beyond their own."""
+    """Fields (X, Y, Z, N) resampled to a larger or finer grid, held constant beyond their own."""
     matrix = np.linalg.inv(grid.affine) @ target.affine
 
     def extend(field: np.ndarray) -> np.ndarray:

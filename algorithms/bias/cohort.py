@@ -1,4 +1,4 @@
-"""What the scans of one head add to an atlas."""
+"""The tissue, FA and direction statistics that the scans of one head add to an atlas."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -36,12 +36,15 @@ class AtlasStatistics:
 
     @property
     def maps(self) -> list[np.ndarray]:
-        """The five sums, in the order of the fields."""
+        """The five summed maps: ``seen``, ``tissues``, ``fa``, ``fa_squared`` and ``scatter``."""
         return [getattr(self, field.name) for field in fields(self)]
 
 
 def scan_statistics(scan: Scan, mask: np.ndarray, target: Atlas) -> AtlasStatistics:
-    """One scan's sums on the atlas's grid. It must have no direction-dependent bias field."""
+    """One scan's tissue, FA and direction statistics, registered to the atlas's grid.
+
+    The scan must have no direction-dependent bias field.
+    """
     transform = register_template(scan, mask, target)
     scan, mask = at_atlas_resolution(scan, mask)
     grid = scan.grid
@@ -64,7 +67,7 @@ def scan_statistics(scan: Scan, mask: np.ndarray, target: Atlas) -> AtlasStatist
 
 
 def subject_statistics(repeats: Sequence[AtlasStatistics]) -> AtlasStatistics:
-    """Average the scans of one head and their mirror images, so that they count once."""
+    """Average the statistics of one head's scans and their mirror images, so they count once."""
     total = [symmetric(image) for image in sum(repeats[1:], repeats[0]).maps]
     count = np.maximum(total[0], 1)
     return AtlasStatistics(*((image.T / count.T).T for image in total))

@@ -47,7 +47,10 @@ _MAX_ANISOTROPY = 1.5
 
 @dataclass(frozen=True, eq=False)
 class DirectionFields:
-    """``log_bias`` (X, Y, Z, N), and the share of the atlas's ``anisotropy`` that the scan has."""
+    """The fitted bias field of each gradient direction, as ``log_bias`` (X, Y, Z, N).
+
+    ``anisotropy`` is the share of the atlas's anisotropy that the scan has.
+    """
 
     log_bias: np.ndarray
     anisotropy: float
@@ -68,7 +71,10 @@ def patterns(gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
 def fit_direction_fields(
     scan: Scan, mask: np.ndarray, priors: LocalPriors, classes: np.ndarray
 ) -> DirectionFields:
-    """Find the fields by MAP. ``classes`` (V, 3) are the mask's tissue probabilities."""
+    """Fit each direction's log bias field by maximum a posteriori, under the atlas's priors.
+
+    ``classes`` (V, 3) are the tissue probabilities of the mask's voxels.
+    """
     gradients = scan.gradients
     tensor_like, non_tensor = patterns(gradients)
     cosines = Cosines.on(mask.shape, _COSINES, _MARGIN)

@@ -29,7 +29,7 @@ class LocalPriors:
 
     @classmethod
     def at(cls, points: np.ndarray, atlas: Atlas, template: TemplateTransform) -> "LocalPriors":
-        """The atlas at points (V, 3) of the scan's world, in RAS+ mm."""
+        """Sample the atlas's priors at points (V, 3) of the scan's world, in RAS+ mm."""
         in_template = template.to_template(points)
 
         def sampled(image: np.ndarray) -> np.ndarray:

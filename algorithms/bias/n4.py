@@ -19,7 +19,10 @@ _BINS, _FWHM, _WIENER_NOISE = 200, 0.15, 0.01
 
 
 def n4(scan: Scan, mask: np.ndarray, template: object = None, atlas: object = None) -> np.ndarray:
-    """The bias field (X, Y, Z, 1), with a geometric mean of 1 in the mask. N4 needs no atlas."""
+    """Estimate one bias field (X, Y, Z, 1) for all volumes, by N4 on the mean b0.
+
+    It has a geometric mean of 1 in the mask. N4 needs no atlas.
+    """
     coarse = scan.grid.with_resolution(RESOLUTION)
     b0 = resample(scan.mean_b0, scan.grid, coarse)
     inside = resample_mask(mask, scan.grid, coarse) & (b0 > 0)
@@ -34,7 +37,10 @@ def n4(scan: Scan, mask: np.ndarray, template: object = None, atlas: object = No
 def n4_and_flattening(
     scan: Scan, mask: np.ndarray, template: object = None, atlas: object = None
 ) -> np.ndarray:
-    """The bias field (X, Y, Z, N) of `n4`, times each direction's by flattening."""
+    """The bias field (X, Y, Z, N): N4's field of the mean b0, times one for each direction.
+
+    A direction's field is the smooth part of its departure from its shell's mean.
+    """
     return n4(scan, mask) * flattening_bias_field(scan, mask)
 
 
@@ -56,7 +62,10 @@ def log_bias_field(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _sharpened(values: np.ndarray) -> np.ndarray:
-    """E[u | v] for values v (V,) whose histogram is that of u, blurred by a Gaussian."""
+    """N4's sharpening: the expected unbiased log intensity E[u | v] of each value v (V,).
+
+    The histogram of v is taken to be that of u, blurred by a Gaussian.
+    """
     width = np.ptp(values) / (_BINS - 1)
     if not width:
         return values

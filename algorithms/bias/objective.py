@@ -1,4 +1,4 @@
-"""The Beta, Watson and grey-matter terms of the cost, made robust and adapted to the scan."""
+"""The Beta-DSW cost's Beta, Watson and grey-matter terms, made robust and adapted to the scan."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ _ADAPTATION_STEPS = 12
 
 
 class TensorCost:
-    """−log p(D) of the tensors D (6, V), summed over voxels, plus λ_GM·Σ p(GM)·FA².
+    """The Beta-DSW cost of tensors D (6, V): −log p(D) summed over voxels, plus λ_GM·Σ p(GM)·FA².
 
     ``classes`` (V, 3) are the tissue probabilities, and ``noise`` (V,) is roughly the FA that
     noise alone gives. The atlas knows neither this scan's noise nor its patient, so five prior
@@ -72,7 +72,10 @@ class TensorCost:
 
 
 class _LogWatsonNormaliser(torch.autograd.Function):
-    """log ₁F₁(½; 3/2; κ), from Dawson's integral. Its slope is the mean of (μ·v)²."""
+    """The log of the Watson density's normaliser, ₁F₁(½; 3/2; κ), from Dawson's integral.
+
+    Its slope in κ is the mean of (μ·v)².
+    """
 
     @staticmethod
     def forward(context: Any, concentration: torch.Tensor) -> torch.Tensor:

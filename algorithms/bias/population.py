@@ -27,10 +27,11 @@ _FA_BLEND = (0.4, 0.6)
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Images on a RAS+ grid that is symmetric about x = 0, at the resolution of a ULF scan.
+    """The population template's maps, at the resolution of an ultra-low-field scan.
 
-    ``tissues`` is (X, Y, Z, 3), and ``fa`` (X, Y, Z) a rough guess. ``scatter`` (X, Y, Z, 3, 3) is
-    the mean of v·vᵀ over the fibre directions v, and zero where none is known.
+    The RAS+ grid is symmetric about x = 0. ``tissues`` is (X, Y, Z, 3), and ``fa`` (X, Y, Z) a
+    rough guess. ``scatter`` (X, Y, Z, 3, 3) is the mean of v·vᵀ over the fibre directions v, and
+    zero where none is known.
     """
 
     grid: Grid
@@ -39,7 +40,7 @@ class Population:
     scatter: np.ndarray
 
     def as_atlas(self) -> Atlas:
-        """An atlas that is good only as a target for registration."""
+        """The template as an `Atlas` that is good only as a target for registration."""
         fa = np.repeat(self.fa[..., None], 3, axis=-1)
         blank = np.zeros_like(fa)
         return Atlas(self.grid, self.tissues, fa, 1 - fa, blank, blank[..., 0])
@@ -48,7 +49,7 @@ class Population:
 def read_population(
     white: Path, grey: Path, peaks: Path | None = None, in_mni: bool = True
 ) -> Population:
-    """Read tissue probabilities and, if there are any, fibre peaks.
+    """Read a population template from tissue probability maps and, if there are any, fibre peaks.
 
     All share one world space. Unless that is MNI152 (2009), they are registered to it, since
     bundles are defined there. Peaks are x, y, z per fibre in RAS+, scaled by anisotropy.
@@ -106,7 +107,10 @@ def _moved_to_mni(population: Population) -> Population:
 
 
 def _read_fraction(path: Path) -> tuple[np.ndarray, Grid]:
-    """A 3D image between 0 and 1. Probabilities are often stored up to 100 or 255."""
+    """Read a 3D probability map, scaled to run from 0 to 1, and its grid.
+
+    Probabilities are often stored up to 100 or 255.
+    """
     image, grid = read_image(path)
     image = np.nan_to_num(image)
     if image.size != np.prod(grid.shape) or image.max() <= 0:

@@ -22,7 +22,10 @@ _BETA_SIZE_RANGE = (2, 100)
 
 
 def fit_atlas(heads: Iterable[AtlasStatistics], population: Population) -> Atlas:
-    """Fit tissue probabilities, Beta parameters and Watson parameters. Heads are read once."""
+    """Fit an atlas's tissue probabilities, Beta and Watson parameters to the heads' statistics.
+
+    ``heads`` is iterated only once.
+    """
     near = ndimage.binary_dilation(
         population.tissues.sum(axis=-1) > _MIN_BRAIN_PROBABILITY, iterations=2
     )
@@ -48,7 +51,7 @@ def fit_atlas(heads: Iterable[AtlasStatistics], population: Population) -> Atlas
 
 
 def _beta(total: AtlasStatistics, population: Population, tissue: int) -> np.ndarray:
-    """α and β (2, X, Y, Z) of one tissue, by the method of moments.
+    """The Beta parameters α and β (2, X, Y, Z) of one tissue's FA, by the method of moments.
 
     The template's FA is only a guess, so a line first maps it onto the cohort's. The
     scatter about that line is the variance that the template brings.
@@ -75,7 +78,7 @@ def _beta(total: AtlasStatistics, population: Population, tissue: int) -> np.nda
 def _watson(
     scatters: list[np.ndarray], population: Population, fa: np.ndarray, near: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean direction, and the concentration per unit of FA.
+    """The Watson mean direction (X, Y, Z, 3), and its concentration (X, Y, Z) per unit of FA.
 
     A few heads always agree with their own mean, so the concentration comes from how well each
     head agrees with the mean of the others.

@@ -17,9 +17,10 @@ _RMS, _LENGTH = (1e-3, 1.0), (25.0, 300.0)
 
 @dataclass(frozen=True, eq=False)
 class SmoothFit:
-    """``coefficients`` (K, F) of F fields, and their prior's standard ``deviations`` (K,).
+    """F fitted smooth fields, as ``coefficients`` (K, F) of K cosines.
 
-    A step ``whitening`` @ e from the coefficients raises the cost by ½‖e‖².
+    ``deviations`` (K,) are their prior's standard deviations. A step ``whitening`` @ e from the
+    coefficients raises the cost by ½‖e‖².
     """
 
     coefficients: np.ndarray
@@ -34,11 +35,11 @@ def fit_smooth(
     precision: np.ndarray,
     deviations: np.ndarray | None = None,
 ) -> SmoothFit:
-    """The MAP fields in images (X, Y, Z, F), whose errors have a ``precision`` (X, Y, Z).
+    """Fit a smooth field to each of the images (X, Y, Z, F), by maximum a posteriori.
 
-    ``voxel_size`` (3,) is in mm. Unless its standard ``deviations`` (K,) are given, the prior is
-    the one that maximises the marginal likelihood. Images with no smooth part thus give fields
-    near zero.
+    Their errors have a ``precision`` (X, Y, Z). ``voxel_size`` (3,) is in mm. Unless its standard
+    ``deviations`` (K,) are given, the prior is the one that maximises the marginal likelihood.
+    Images with no smooth part thus give fields near zero.
     """
     gram = cosines.gram(precision)
     projection = cosines.project(precision[..., None] * images)

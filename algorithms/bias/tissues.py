@@ -33,8 +33,9 @@ class Tissues:
 
 
 def segment(scan: Scan, mask: np.ndarray, priors: np.ndarray) -> Tissues:
-    """Fit one Gaussian per tissue to (log b0 − log bias, ADC), under atlas ``priors`` (V, 3).
+    """Segment the mask into white matter, grey matter and fluid, and fit the b0's bias field.
 
+    One Gaussian per tissue is fitted to (log b0 − log bias, ADC), under atlas ``priors`` (V, 3).
     The ADC is free of the bias field, and tells how much of a bright voxel is fluid.
     """
     b0 = scan.mean_b0[mask]
@@ -63,7 +64,10 @@ def segment(scan: Scan, mask: np.ndarray, priors: np.ndarray) -> Tissues:
 
 
 def _gaussians(features: np.ndarray, posterior: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each class's density (V, 3), and the slope (V, 3) and curvature (3,) of −log of it in b0."""
+    """Fit a Gaussian to each tissue's features (2, V), and give its density (V, 3).
+
+    Also gives the slope (V, 3) and the curvature (3,) of −log density with respect to log b0.
+    """
     densities, gradients, precisions = [], [], []
     for weights in posterior.T + 1e-9:
         centred = features - np.average(features, axis=1, weights=weights)[:, None]

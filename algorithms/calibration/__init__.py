@@ -1,1 +1,1 @@
-"""A scanner's faults, measured on a phantom and removed from each scan."""
+"""A scanner's gain and b-value errors, measured on a phantom and removed from each scan."""

@@ -1,4 +1,4 @@
-"""A scanner's shading, from the people whom it has scanned.
+"""A scanner's shading, the smooth gain of each weighted volume, from the people it has scanned.
 
 Shading stays with the magnet, and disease does not. So the shading is what the people's
 unexplained signals have in common in the magnet's frame, as far as anatomy cannot account for it.
@@ -53,7 +53,11 @@ _ASSUMPTION = (
 
 @dataclass(frozen=True, eq=False)
 class _Lattice:
-    """P people's ``excess`` (P, X, Y, Z, K), with the share of ``tissue`` (P, X, Y, Z) around."""
+    """P people's unexplained log signal, on one coarse grid in the magnet's frame.
+
+    ``excess`` (P, X, Y, Z, K) holds it for K weighted volumes, and ``tissue`` (P, X, Y, Z) is the
+    share of tissue around each point.
+    """
 
     excess: np.ndarray
     tissue: np.ndarray
@@ -77,7 +81,10 @@ class _Lattice:
         )
 
     def departures(self, field: np.ndarray) -> np.ndarray:
-        """Each person's smoothed mean excess (P, X, Y, Z) beyond a field and their own level."""
+        """Each person's excess log signal (P, X, Y, Z) beyond a field and their own level.
+
+        It is averaged over the volumes, and smoothed.
+        """
         left = (self.excess - field).mean(axis=-1)
         left -= np.reshape(
             [np.median(own[share > 0.3]) for own, share in zip(left, self.tissue, strict=True)],
@@ -90,7 +97,7 @@ class _Lattice:
         return sums / shares.clip(1e-6)
 
     def consensus(self) -> tuple[np.ndarray, np.ndarray]:
-        """The people's robust mean (X, Y, Z, K), and the weights (P, X, Y, Z) that gave it."""
+        """The robust mean excess log signal (X, Y, Z, K), and people's weights (P, X, Y, Z)."""
         mean = np.quantile(
             self.excess,
             0.5,
@@ -118,9 +125,10 @@ def self_calibration(
     voxel_size: np.ndarray,
     sidecar: Mapping[str, Any],
 ) -> Calibration:
-    """The gain of each weighted volume of a ``table``, from each person's scans by their name.
+    """Fit the gain field of each weighted volume of a ``table`` to a cohort's scans.
 
-    It warns of disease that could pass for shading, and of people whose shading is another.
+    ``people`` holds each person's scans by their name. It warns of disease that could pass for
+    shading, and of people whose shading is another.
     """
     lattice = _Lattice.of(list(people.values()), atlas)
     attenuation = np.median([own[0].attenuation for own in people.values()], axis=0)
@@ -164,7 +172,10 @@ def self_calibration(
 
 
 def shading_of(calibration: Calibration) -> tuple[float, float]:
-    """The RMS of the shared shading, over the diffusivity, and of each volume's own log gain."""
+    """The RMS sizes of a calibration's shading: the part that volumes share, and their own.
+
+    The first is a share of the diffusivity, and the second a log gain.
+    """
     inner = ndimage.binary_erosion(calibration.covered, iterations=2)
     gain = calibration.log_gain[inner if inner.any() else calibration.covered]
     shared = _shared(gain / calibration.table.bvals).std() / calibration.diffusivities[0]
@@ -212,7 +223,10 @@ def _shading(mean: np.ndarray, presence: np.ndarray, error: float, levelled: boo
 def _warn_of_disease(
     people: Mapping[str, Sequence[HeadReading]], lattice: _Lattice, departures: np.ndarray
 ) -> None:
-    """``departures`` (P, X, Y, Z) are shares of the tissue's diffusivity."""
+    """Warn if many people have lesions on the same side, which could pass for shading.
+
+    ``departures`` (P, X, Y, Z) are shares of the tissue's diffusivity.
+    """
     sides = []
     for scans, own, tissue in zip(people.values(), departures, lattice.tissue, strict=True):
         first = scans[0]
@@ -233,7 +247,10 @@ def _warn_of_disease(
 
 
 def _warn_of_strangers(names: Sequence[str], lattice: _Lattice, log_gain: np.ndarray) -> None:
-    """A person of the same magnet loses most of their smooth excess with its shading."""
+    """Warn of people whose shading is unlike the cohort's ``log_gain`` (X, Y, Z, K).
+
+    A person of the same magnet loses most of their smooth excess signal with its shading.
+    """
 
     def power(own: np.ndarray, tissue: np.ndarray) -> float:
         sums, shares = (

@@ -22,7 +22,7 @@ _FADE = 20.0
 
 
 def smooth_fit(images: np.ndarray, precision: np.ndarray, slopes: np.ndarray) -> list[np.ndarray]:
-    """F fields (X, Y, Z), with image n of (X, Y, Z, N) ≈ Σ slopes[f, n]·field f.
+    """Fit F smooth fields (X, Y, Z), so that image n of (X, Y, Z, N) ≈ Σ slopes[f, n]·field f.
 
     The voxels are `SPACING` apart. Each field's prior variance follows MacKay's evidence updates.
     """
@@ -55,9 +55,10 @@ def smooth_fit(images: np.ndarray, precision: np.ndarray, slopes: np.ndarray) ->
 
 
 def reined_in(field: np.ndarray, measured: np.ndarray, covered: np.ndarray) -> np.ndarray:
-    """A field (X, Y, Z) within the range that was ``measured``, and fading beyond the ``covered``.
+    """A field (X, Y, Z), clipped to its range within the mask ``measured``.
 
-    A real bottle has ripples at its rim, which cosines carry far out into the air.
+    Beyond the mask ``covered`` it fades to its mean. A real bottle has ripples at its rim, which
+    cosines carry far out into the air.
     """
     known = field[measured]
     distance = ndimage.distance_transform_edt(~covered, SPACING)
@@ -66,7 +67,7 @@ def reined_in(field: np.ndarray, measured: np.ndarray, covered: np.ndarray) -> n
 
 
 def fine_variance(images: np.ndarray, precision: np.ndarray) -> float:
-    """The noise's variance at unit precision, from second differences."""
+    """The noise variance of images (X, Y, Z, N) at unit precision, from second differences."""
     least = np.minimum(np.minimum(precision[2:], precision[:-2]), precision[1:-1])
     scaled = (np.diff(images, 2, axis=0) * np.sqrt(least))[least > 0]
     return max(float(np.median(scaled**2)) / 0.455 / 6 * _POINTS_PER_OBSERVATION, 1e-7)

@@ -55,7 +55,7 @@ class _Faults:
 
 
 def checked_fit(grid: Grid, readings: Sequence[Reading]) -> Calibration:
-    """`fit_readings`, which raises `InputError` if a phantom is not uniform."""
+    """Fit a calibration to phantoms' readings. Raises `InputError` if a phantom is not uniform."""
     calibration = fit_readings(grid, readings)
     for reading in readings:
         _check_uniform(reading, calibration)
@@ -123,7 +123,10 @@ _SHADING_AS_GAIN = (
 
 
 class _Volumes:
-    """The weighted volumes of all phantoms, side by side. ``entries`` are the distinct ones."""
+    """The weighted volumes of all phantoms, side by side.
+
+    ``entries`` are the indices of those with a distinct direction and b-value.
+    """
 
     def __init__(self, readings: Sequence[Reading]) -> None:
         def joined(name: str) -> np.ndarray:
@@ -145,11 +148,14 @@ class _Volumes:
 
     @property
     def lost_shells(self) -> list[int]:
-        """The b-values at which every liquid lies in the noise."""
+        """The b-values in s/mm² at which every phantom's signal lies in the noise."""
         return [b for b, shell in self.table.shells.items() if not self.measured[shell].any()]
 
     def smooth_faults(self) -> list[_Faults]:
-        """Each entry's fields: from its own volumes, its direction's, or else all the others."""
+        """The fields of log gain and b-value factor for each distinct volume.
+
+        They come from its own repeats, from its direction's volumes, or else from all the others.
+        """
         _, error, _, uncertainty = self._line()
         shared = error * max(1 - (2 * uncertainty / (error or 1)) ** 2, 0)
         slope = shared if uncertainty < _SHARED_ERROR else None
@@ -172,7 +178,10 @@ class _Volumes:
         ]
 
     def global_faults(self) -> tuple[_Faults, list[str]]:
-        """One factor on all b-values, one gain if the volumes show it, and what is assumed."""
+        """The faults that vials show, the same everywhere, and the assumptions as sentences.
+
+        They are one factor on all b-values, and one gain if the volumes show it.
+        """
         gain, error, uncertainty, _ = self._line()
         assumed = ["A vial shows one place, so its faults are taken to hold everywhere."]
         x, y, weights = self._points()
@@ -188,7 +197,10 @@ class _Volumes:
         return _Faults(gain * everywhere, (1 + error) * everywhere, self.diffuses), assumed
 
     def _fields(self, rows: np.ndarray, slope: float | None) -> _Faults:
-        """From some volumes. ``slope`` is the error of all b-values, if that is known."""
+        """Fit fields of log gain and b-value factor to the volumes marked in ``rows``.
+
+        ``slope`` is the relative error of all b-values, if that is known.
+        """
         precision, weighting = self.precision[..., rows], self.weighting[rows]
 
         def fit(images: np.ndarray, *slopes: np.ndarray) -> list[np.ndarray]:
@@ -203,7 +215,10 @@ class _Volumes:
         return _Faults(gain, np.full(gain.shape, 1 + (slope or 0)), slope is not None)
 
     def _of_weak(self, entry: int, usual: _Faults, slope: float | None) -> _Faults:
-        """A gain of 2% at b=100 moves tissue's ADC by 30%, so it needs firm evidence."""
+        """The faults of a volume of low b-value: its own if they are clear, or else the usual.
+
+        A gain of 2% at b=100 moves tissue's ADC by 30%, so it needs firm evidence.
+        """
         rows = self.repeats[entry] & self.measured
         inside = self.precision.any(axis=-1)
         if rows.any():
@@ -216,12 +231,12 @@ class _Volumes:
         return _Faults(usual.log_gain * clear, usual.b_scale, usual.separated)
 
     def _points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The telling volumes' weightings, their mean excesses, and weights by their signal."""
+        """Each informative volume's b·D, mean excess log signal, and weight by its signal."""
         weights = self.precision.sum(axis=(0, 1, 2))[self.telling]
         return self.weighting[self.telling], self.means[self.telling], weights / weights.sum()
 
     def _line(self) -> tuple[float, float, float, float]:
-        """The log gain and the error of the b-values that all volumes share, and their errors."""
+        """The log gain and relative b-value error of all volumes, then their standard errors."""
         x, y, weights = self._points()
         if not _separates(x):
             return 0.0, 0.0, np.inf, np.inf
@@ -247,7 +262,11 @@ def _check_alike(phantoms: Sequence[Phantom]) -> None:
 
 
 def _table_difference(first: Phantom, other: Phantom) -> str | None:
-    """Only the same liquid may be scanned at other b-values, to tell the two faults apart."""
+    """How two phantoms' gradient tables conflict, as a clause, or None.
+
+    Only the same liquid may be scanned at other b-values, to tell a gain from an error of the
+    b-value.
+    """
     along = same_direction(first.table, other.table)
     if not (along.any(axis=0).all() and along.any(axis=1).all()):
         return "their gradient tables have different directions"

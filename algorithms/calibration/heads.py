@@ -35,11 +35,12 @@ _LEAST_TISSUE = 100
 
 @dataclass(frozen=True, eq=False)
 class HeadReading:
-    """A head's ``excess`` (V, K) of log signal in its K weighted volumes, at V voxels of tissue.
+    """The log signal that one head's anatomy does not explain, at V voxels of tissue.
 
-    ``points`` (V, 3) are in the magnet's frame and ``places`` (V, 3) in the template's, both in
-    RAS+ mm. ``volumes`` (V,) are the mm³ of tissue that each stands for. ``attenuation`` (K,) is
-    the tissue's b·D. ``lesion`` (L, 3) are the template's places of any clear infarct.
+    ``excess`` (V, K) holds it for the K weighted volumes. ``points`` (V, 3) are in the magnet's
+    frame and ``places`` (V, 3) in the template's, both in RAS+ mm. ``volumes`` (V,) are the mm³ of
+    tissue that each stands for. ``attenuation`` (K,) is the tissue's b·D. ``lesion`` (L, 3) are
+    the template's places of any clear infarct.
     """
 
     points: np.ndarray
@@ -51,9 +52,10 @@ class HeadReading:
 
     @classmethod
     def of(cls, scan: Scan, mask: np.ndarray, atlas: Atlas) -> "HeadReading":
-        """From a realigned scan without bias correction. Each shell's own level is taken out.
+        """Measure the unexplained log signal of a realigned scan without bias correction.
 
-        Raises `ProcessingError` if it cannot be registered, or shows too little tissue.
+        Each shell's own level is taken out. Raises `ProcessingError` if it cannot be registered,
+        or shows too little tissue.
         """
         template = register_template(scan, mask, atlas)
         scan, mask = at_atlas_resolution(scan, mask)
@@ -97,18 +99,18 @@ class HeadReading:
 
     @classmethod
     def of_raw(cls, scan: Scan, atlas: Atlas) -> "HeadReading":
-        """As `of`, from a scan as it was acquired."""
+        """Measure a raw scan's unexplained log signal, after masking and motion correction."""
         scan, mask = at_atlas_resolution(scan, brain_mask(scan))
         scan = affine(scan, mask).apply(scan)
         return cls.of(scan, mask, atlas)
 
     def averaged(self, shares: np.ndarray) -> "HeadReading":
-        """With M other volumes, each of which is the mean of those marked in ``shares`` (K, M)."""
+        """The reading with M volumes, each the mean of those marked in ``shares`` (K, M)."""
         shares = (shares / shares.sum(axis=0)).astype(np.float32)
         return replace(self, excess=self.excess @ shares, attenuation=self.attenuation @ shares)
 
     def beyond_pattern(self, atlas: Atlas) -> np.ndarray:
-        """The ``excess`` (V, K), less what the diffusivity that all heads share accounts for."""
+        """The excess log signal (V, K), less the part due to the MD pattern that heads share."""
         if atlas.diffusivity is None:
             return self.excess
         return self.excess + np.outer(
@@ -137,14 +139,14 @@ def diffusivity_pattern(heads: Sequence[Sequence[HeadReading]], atlas: Atlas) ->
 
 @dataclass(frozen=True, eq=False)
 class _Detail:
-    """The fine detail of values at the V voxels ``inside`` a grid, which count by ``weights``."""
+    """A band-pass filter for values at the V voxels ``inside`` a grid, counted by ``weights``."""
 
     inside: np.ndarray
     weights: np.ndarray
     grid: Grid
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """Values (V, C), band-passed."""
+        """The fine detail (V, C) of values (V, C): the difference of two Gaussian blurs."""
         columns = self.weights[:, None] * np.column_stack([values, np.ones(len(values))])
         image = unmask(columns.astype(np.float32), self.inside)
         fine, broad = (_blurred(image, self.grid, sigma)[self.inside] for sigma in _DETAIL)
@@ -166,7 +168,7 @@ class _Detail:
 
 
 def _clear_pieces(lesion: np.ndarray, scan: Scan, sound: np.ndarray) -> np.ndarray:
-    """The pieces (X, Y, Z) of a lesion that lie far below the ``sound`` tissue around them.
+    """The mask (X, Y, Z) of a lesion's pieces whose ADC is far below nearby ``sound`` tissue's.
 
     Where dark shading falls on the basal ganglia, the search marks sound tissue too.
     """

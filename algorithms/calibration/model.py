@@ -1,4 +1,4 @@
-"""A scanner's faults in the frame of its magnet, and their file.
+"""A scanner's gain and b-value errors in the frame of its magnet, and their file.
 
 A weighted volume is S = G·S0·(S_true/S0)^Υ, with a smooth gain G and a smooth factor Υ on its
 b-value. Both are relative to the b0, whose own bias field cancels in every diffusivity.
@@ -33,8 +33,9 @@ _MOST_OUTSIDE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """``log_gain`` and ``b_scale`` (X, Y, Z, K) on ``grid``, for the K volumes of ``table``.
+    """A scanner's fields of gain and of b-value error, in the frame of its magnet.
 
+    ``log_gain`` and ``b_scale`` (X, Y, Z, K) lie on ``grid``, for the K volumes of ``table``.
     ``separated`` (K,) says where the two were told apart. Elsewhere all was put down to the gain,
     which is exact at the phantoms' ``diffusivities`` (mm²/s). ``covered`` (X, Y, Z) is where a
     phantom lay. ``scanner`` has the `SEQUENCE` and the ``DeviceSerialNumber``, where known.
@@ -56,21 +57,21 @@ class Calibration:
 
     @property
     def serial_number(self) -> str | None:
-        """That of the scanner, if the phantom's sidecar gave it."""
+        """The scanner's serial number, or None if the phantom's sidecar did not give it."""
         return serial_number(self.scanner)
 
     @property
     def source(self) -> str:
-        """What it was fitted to: a ``phantom``, or a ``cohort`` of people."""
+        """What the calibration was fitted to: a ``phantom``, or a ``cohort`` of people."""
         return "cohort" if self.people else "phantom"
 
     def excess(self, table: Gradients, weighting: np.ndarray) -> np.ndarray:
-        """(X, Y, Z, N): what the faults add to the log signal of volumes with these b·D (N,)."""
+        """The log signal (X, Y, Z, N) that the scanner's faults add to volumes of b·D (N,)."""
         entries = self.entries(table)
         return self.log_gain[..., entries] - weighting * (self.b_scale[..., entries] - 1)
 
     def mismatch(self, grid: Grid, gradients: Gradients, sidecar: Mapping[str, Any]) -> str | None:
-        """Why this is not the calibration of a scan's protocol, as a clause, or None."""
+        """Why the calibration does not suit a scan's protocol, as a clause, or None if it does."""
         if unknown := np.flatnonzero(~gradients.is_b0 & (self.entries(gradients) < 0)).tolist():
             vector = ", ".join(f"{x:.2f}" for x in gradients.directions[unknown[0]] + 0)
             return (
@@ -81,9 +82,10 @@ class Calibration:
         return protocol_difference(sizes[0], self.scanner, sizes[1], sidecar, self.source)
 
     def removed_from(self, scan: Scan, mask: np.ndarray, voxel_maps: np.ndarray) -> Scan:
-        """The scan without the faults, before any motion is undone. ``mask`` is its brain.
+        """The scan without the gain and b-value errors, before any motion is undone.
 
-        ``voxel_maps`` (N, 4, 4) take a voxel of the first b0 to where each volume shows it.
+        ``mask`` (X, Y, Z) is its brain. ``voxel_maps`` (N, 4, 4) take a voxel of the first b0 to
+        where each volume shows it.
         """
         points = scan.grid.points()
         b0 = np.flatnonzero(scan.gradients.is_b0)
@@ -118,7 +120,7 @@ class Calibration:
         return scan.with_data(data)
 
     def save(self, path: Path) -> None:
-        """Write an array file for `load`."""
+        """Write the calibration to an array file, which `load` reads."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {
             "affine": self.grid.affine,
@@ -132,7 +134,7 @@ class Calibration:
 
     @classmethod
     def load(cls, path: Path) -> "Calibration":
-        """Read what `save` wrote. Raises `InputError` for any other file."""
+        """Read a calibration that `save` wrote. Raises `InputError` for any other file."""
         remedy = "Give a file that ulfdmri-tool calibrate or self-calibrate wrote"
         arrays, details = read_arrays(path, _FORMAT, remedy)
         try:
@@ -148,7 +150,7 @@ class Calibration:
             raise InputError(path, "it is damaged", remedy) from None
 
     def entries(self, gradients: Gradients) -> np.ndarray:
-        """(N,): each volume's index in the table, or −1."""
+        """Each volume's index (N,) in the calibration's gradient table, or −1 if it has none."""
         same = same_volume(gradients, self.table)
         return np.where(same.any(axis=1), same.argmax(axis=1), -1)
 
@@ -157,7 +159,10 @@ _ARRAYS = ("log_gain", "b_scale", "separated", "covered", "voxel_size")
 
 
 def all_as_gain(diffusivities: list[float]) -> str:
-    """What is assumed in place of a second phantom, as sentences. Diffusivities are in mm²/s."""
+    """Sentences that say that, for want of a second phantom, every fault was taken as gain.
+
+    The phantoms' ``diffusivities`` are in mm²/s.
+    """
     known = " and ".join(f"{1e3 * value:.3g}" for value in sorted(set(diffusivities)))
     return (
         "One diffusivity at one b-value cannot tell a gain from an error of the b-value, so "
@@ -167,18 +172,21 @@ def all_as_gain(diffusivities: list[float]) -> str:
 
 
 def same_direction(one: Gradients, other: Gradients) -> np.ndarray:
-    """(N, M). The sign counts, since the magnet's own gradient adds to the applied one."""
+    """Whether each of N volumes has the gradient direction of each of M others, (N, M) bool.
+
+    The sign counts, since the magnet's own gradient adds to the applied one.
+    """
     apart = np.linalg.norm(one.directions[:, None] - other.directions, axis=-1)
     return apart < np.radians(_SAME_ANGLE)
 
 
 def same_b_value(one: Gradients, other: Gradients) -> np.ndarray:
-    """(N, M)."""
+    """Whether each of N volumes has the b-value of each of M others within 3%, (N, M) bool."""
     return np.abs(one.bvals[:, None] - other.bvals) <= _SAME_B * other.bvals
 
 
 def same_volume(one: Gradients, other: Gradients) -> np.ndarray:
-    """(N, M): whether two volumes have one direction and one b-value."""
+    """Whether each of N volumes has the direction and b-value of each of M others, (N, M) bool."""
     return same_direction(one, other) & same_b_value(one, other)
 
 
@@ -211,7 +219,10 @@ def _moved(image: np.ndarray, voxel_map: np.ndarray) -> np.ndarray:
 
 
 def _side(offset: np.ndarray) -> str:
-    """Where the uncovered part lies, from its offset (3,) in mm from the brain's middle."""
+    """In words, where the brain lies outside the calibration, such as "mostly at the top".
+
+    ``offset`` (3,) leads from the brain's middle to that part, in RAS+ mm.
+    """
     if np.abs(offset).max() < 15:
         return "on all sides"
     axis = int(np.abs(offset).argmax())

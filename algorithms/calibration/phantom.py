@@ -1,4 +1,4 @@
-"""What one scan of a uniform liquid says of each weighted volume."""
+"""One scan of a uniform liquid, and how far each weighted volume departs from its true signal."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -53,16 +53,16 @@ class Phantom:
 
     @property
     def table(self) -> Gradients:
-        """The gradients of its W weighted volumes."""
+        """The gradient table of the phantom's W weighted volumes."""
         return self.scan.gradients[~self.scan.gradients.is_b0]
 
     @property
     def is_vial(self) -> bool:
-        """Whether its mask is too small to show how the faults vary in space."""
+        """Whether the phantom's mask is too small to show how the faults vary in space."""
         return self.mask is not None and self._millilitres(self.mask) < _LEAST_VOLUME
 
     def on_grid(self, grid: Grid) -> "Reading":
-        """The liquid's signal around each point of a grid in the magnet's frame."""
+        """Measure the excess log signal around each point of a grid in the magnet's frame."""
         scan, inner, size = self.scan, self._inner, self.scan.grid.voxel_size
         images = np.concatenate(
             [self._power * inner[..., None], inner[..., None], self._liquid[..., None]], -1
@@ -78,7 +78,7 @@ class Phantom:
         return self._reading(power, (used * share)[..., None] * broad, covered)
 
     def as_vial(self) -> "Reading":
-        """The liquid's signal in parts of equal size, which stand for no place."""
+        """Measure a vial's excess log signal in parts of equal size, which stand for no place."""
         if self._inner.sum() < (count := int(np.prod(VIAL_SHAPE))):
             cause = f"its mask holds only {self._inner.sum()} voxels"
             raise InputError(self.source, cause, f"Draw at least {count} within the vial")
@@ -122,7 +122,7 @@ class Phantom:
 
     @cached_property
     def _above_noise(self) -> np.ndarray:
-        """(W,) bool: the volumes of the shells that can be measured."""
+        """Whether each weighted volume's shell stands clear enough of the noise, (W,) bool."""
         weighted, table = ~self.scan.gradients.is_b0, self.table
         power, floor = self._power[self._inner], self._floor[self._inner]
         ratios = (power.mean(axis=0) / floor.mean(axis=0).clip(1e-30))[weighted]
@@ -137,12 +137,15 @@ class Phantom:
 
     @cached_property
     def _power(self) -> np.ndarray:
-        """(X, Y, Z, N): the squared signal, to which noise adds the same wherever it is."""
+        """The squared signal (X, Y, Z, N), less the noise's mean square.
+
+        Noise adds the same to a square, whatever the signal.
+        """
         return self.scan.data**2 - self._floor
 
     @cached_property
     def _floor(self) -> np.ndarray:
-        """(X, Y, Z, N): the noise's mean square.
+        """The noise floor (X, Y, Z, N), as the noise's mean square.
 
         The air gives it for any coil. Parallel imaging raises it within the object, and scanners
         may blank the air, so the liquid's own scatter is asked too: in Rician noise, a square of
@@ -173,7 +176,7 @@ class Phantom:
 
     @cached_property
     def _inner(self) -> np.ndarray:
-        """The liquid without its rim, which a user's mask has left out already."""
+        """The mask (X, Y, Z) of the liquid without its rim. A user's mask has none already."""
         if self.mask is not None:
             return self.mask
         size = self.scan.grid.voxel_size
@@ -189,10 +192,11 @@ class Phantom:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A phantom's ``excess`` (X, Y, Z, W), log(S/S0) + b·D, which is 0 in a faultless scanner.
+    """A phantom's excess log signal, log(S/S0) + b·D, which is 0 in a faultless scanner.
 
-    Its ``precision`` (X, Y, Z, W) follows the signal's power, and is 0 outside the liquid and for
-    a volume that lies in the noise. ``covered`` (X, Y, Z) is where the liquid was.
+    ``excess`` (X, Y, Z, W) holds it for the W weighted volumes. Its ``precision`` (X, Y, Z, W)
+    follows the signal's power, and is 0 outside the liquid and for a volume that lies in the
+    noise. ``covered`` (X, Y, Z) is where the liquid was.
     """
 
     phantom: Phantom
@@ -202,28 +206,31 @@ class Reading:
 
     @property
     def weighting(self) -> np.ndarray:
-        """(W,): b·D."""
+        """The product b·D (W,) of each weighted volume's b-value and the liquid's diffusivity."""
         return self.phantom.table.bvals * self.phantom.diffusivity
 
     @property
     def measured(self) -> np.ndarray:
-        """(W,) bool: the volumes that stand above the noise."""
+        """Whether each weighted volume stands above the noise, (W,) bool."""
         return np.asarray(self.precision.any(axis=(0, 1, 2)))
 
     @property
     def telling(self) -> np.ndarray:
-        """(W,) bool: the measured volumes that also tell of the others."""
+        """Whether each weighted volume can inform the fit of the others, (W,) bool.
+
+        It must stand above the noise, and not be weakly weighted.
+        """
         return self.measured & ~weakly_weighted(self.phantom.table)
 
     @property
     def mean_excess(self) -> np.ndarray:
-        """(W,): over the liquid, and 0 for a volume that is not measured."""
+        """Each volume's mean excess log signal (W,) over the liquid, or 0 if not measured."""
         total = self.precision.sum(axis=(0, 1, 2)).clip(1e-30)
         return np.sum(self.precision * self.excess, axis=(0, 1, 2)) / total
 
 
 def weakly_weighted(table: Gradients) -> np.ndarray:
-    """(N,) bool: the volumes of a low b-value, unless the table has no others."""
+    """Whether each volume's b-value is below 300 s/mm², (N,) bool. None counts if all are."""
     weak = table.bvals < _WEAK
     return weak & ~weak.all()
 

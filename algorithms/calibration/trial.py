@@ -18,9 +18,10 @@ _GROWN, _LEAST_GROWTH = 1.05, 0.003
 
 @dataclass(frozen=True)
 class Outcome:
-    """One liquid's ADC in mm²/s at one b-value, or at all for None, before and after calibration.
+    """One liquid's ADC in mm²/s, before and after calibration.
 
     Each pair is the mean and the RMS error. Both are NaN where the liquid lies in the noise.
+    ``b_value`` is the shell's in s/mm², or None for all shells together.
     """
 
     b_value: int | None
@@ -29,7 +30,7 @@ class Outcome:
 
     @property
     def worse(self) -> bool:
-        """Whether calibration takes a shell further from the truth."""
+        """Whether calibration clearly raises the RMS error of this shell's ADC."""
         if self.b_value is None:
             return False
         return self.after[1] > max(
@@ -38,7 +39,10 @@ class Outcome:
 
 
 def held_out(grid: Grid, readings: Sequence[Reading]) -> list[list[Outcome]]:
-    """Each reading's outcomes, when each half of a chessboard is corrected by the other's fit."""
+    """Cross-validate a calibration: each phantom's ADC by shell, before and after correction.
+
+    The grid is split like a chessboard, and each half is corrected by the other's fit.
+    """
     block = _BLOCK if min(grid.shape) > _BLOCK else 1
     black = np.sum(np.indices(grid.shape) // block, axis=0) % 2 == 0
     corrected = [np.zeros_like(reading.excess) for reading in readings]

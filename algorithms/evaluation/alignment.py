@@ -61,7 +61,10 @@ def transform_scan(scan: Scan, transform: np.ndarray) -> Scan:
 
 
 def _search_poses(own: Contrast, other: Contrast) -> np.ndarray:
-    """The rigid part of the best affine from all starting poses. This imports PyTorch."""
+    """A rigid (4, 4) transform from ``own``'s world to ``other``'s, from any starting pose.
+
+    It is the rigid part of the best affine. This imports PyTorch.
+    """
     from ..registration.pose import find_affine
 
     affine = find_affine(own, Contrast(other.images[..., : ANISOTROPY + 1], other.grid))
@@ -79,7 +82,10 @@ def _refine(own: Contrast, other: Contrast, transform: np.ndarray) -> tuple[np.n
 def _optimise(
     own: Contrast, other: Contrast, start: np.ndarray, blur: float, max_points: int
 ) -> tuple[np.ndarray, float]:
-    """Maximise the correlation of detail where both scans have brain."""
+    """Refine a rigid (4, 4) transform, and give it with the correlation that it reaches.
+
+    It maximises the correlation of detail where both scans have brain. ``blur`` is a σ in mm.
+    """
     points, values = own.grid.points()[own.mask], _band_pass(own, blur)[own.mask]
     shared = np.flatnonzero(sample(other.mask, other.grid, transform_points(start, points)) > 0.9)
     shared = shared[:: len(shared) // max_points + 1]

@@ -1,4 +1,4 @@
-"""A scan against a reference scan of the same head.
+"""The comparison of a scan with a reference scan of the same head.
 
 They are compared at the reference's own voxels. Interpolating the reference would blur it, and so
 reward a scan for being blurred.
@@ -43,7 +43,10 @@ MAPS = {
 
 @dataclass
 class Comparison:
-    """The metrics and the `MAPS` that both scans allow. The maps are on the scan's grid."""
+    """The result of comparing a scan with its reference: metrics, and `MAPS` on the scan's grid.
+
+    It holds only those that both scans allow.
+    """
 
     metrics: dict[str, float] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)
@@ -66,7 +69,7 @@ class ComparedScan:
 
     @cached_property
     def scalars(self) -> dict[str, np.ndarray]:
-        """``fa``, and ``md`` in mm²/s, each (X, Y, Z). Without a tensor, the ADC as ``md``."""
+        """The maps (X, Y, Z) ``fa``, and ``md`` in mm²/s. Without a tensor, the ADC is ``md``."""
         md = self.tensor.md if self.tensor else fit_adc(self.scan, self.region)[0]
         return ({"fa": self.tensor.fa} if self.tensor else {}) | {
             "md": md.clip(0, _DATA_RANGES["md"])
@@ -163,7 +166,10 @@ def compare(scan: Scan, fod: np.ndarray | None, reference: ComparedScan) -> Comp
 
 
 def _harmonic_metrics(own: ComparedScan, reference: ComparedScan) -> dict[str, float]:
-    """Nothing unless the lowest shells agree, since the attenuation depends on the b-value."""
+    """The MAE and LNCC between two scans' spherical harmonics of S/S0, up to degree 2.
+
+    There are none unless the lowest shells agree, since the attenuation depends on the b-value.
+    """
     if np.ptp([min(each.scan.gradients.shells) for each in (own, reference)]) > SHELL_GAP:
         return {}
     first = own.signal_harmonics

@@ -49,9 +49,10 @@ def tissue_diffusivity(scan: Scan, mask: np.ndarray, low_field: bool) -> tuple[f
 def check_diffusivity(
     scan: Scan, mask: np.ndarray, low_field: bool, calibrated: bool, age: float | None = None
 ) -> tuple[float, float]:
-    """`tissue_diffusivity`, with a warning if it is too low or too high at an ``age`` in years.
+    """The tissue's ADC in mm²/s and its share of an adult's, with a warning if that is unusual.
 
-    Without one, a whole brain of an infant's size may be as wet as an infant's.
+    It is judged at an ``age`` in years. Without one, a whole brain of an infant's size may have an
+    infant's high diffusivity.
     """
     adc, share = tissue_diffusivity(scan, mask, low_field)
     usual = Usual.at(ADULT if age is None else age).diffusivity

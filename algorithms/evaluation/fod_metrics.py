@@ -53,9 +53,10 @@ def lobes(fods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def density_errors(
     own: tuple[np.ndarray, np.ndarray], reference: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    """For each of the reference's `lobes`, the absolute error of the share of its match, or NaN.
+    """The absolute error (V, PEAK_COUNT) in each reference lobe's share of its FOD.
 
-    Two lobes match if each is the other's nearest, within `MATCH_ANGLE`.
+    Both arguments come from `lobes`. The error is NaN for a lobe without a match. Two lobes match
+    if each is the other's nearest, within `MATCH_ANGLE`.
     """
     angles = axis_angle(reference[0][:, :, None], own[0][:, None])
     nearest = angles.argmin(axis=2)

@@ -1,4 +1,4 @@
-"""What each metric of a comparison with a reference scan is. Nothing is imported."""
+"""The descriptions of the metrics that compare a scan with a reference. It imports nothing."""
 
 _SCALAR_METRICS = {
     "mae": "Mean absolute error of {}",

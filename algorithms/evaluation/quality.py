@@ -19,7 +19,10 @@ _WHITE_MATTER_PERCENTILE = 75
 
 
 def white_matter(tensor: Tensor) -> np.ndarray:
-    """A mask of the most anisotropic quarter of the tissue, as blur defeats a fixed FA limit."""
+    """A mask (X, Y, Z) of the quarter of the tissue with the highest FA.
+
+    Blur would defeat a fixed limit on FA.
+    """
     wet = _WET_TISSUE * np.percentile(tensor.md[tensor.s0 > 0], 25)
     tissue = (tensor.md > 0) & (tensor.md < max(TISSUE_DIFFUSIVITY, wet))
     tissue = tissue if tissue.any() else tensor.s0 > 0
@@ -29,7 +32,7 @@ def white_matter(tensor: Tensor) -> np.ndarray:
 def signal_to_noise(
     scan: Scan, mask: np.ndarray, region: np.ndarray, raw: Scan | None = None
 ) -> dict[str, float | None]:
-    """``snr_b0`` and ``snr_weighted``: the median signal in ``region`` over the noise's σ.
+    """The SNRs ``snr_b0`` and ``snr_weighted``: the median signal in ``region`` over the noise σ.
 
     σ is estimated within ``mask``, and both are None if it cannot be.
 
@@ -54,5 +57,5 @@ def fit_residuals(scan: Scan, tensor: Tensor, mask: np.ndarray) -> np.ndarray:
 
 
 def implausible_voxels(tensor: Tensor) -> np.ndarray:
-    """A mask of where an eigenvalue is negative, or the MD is above `MAX_DIFFUSIVITY`."""
+    """A mask (X, Y, Z) of tensors with a negative eigenvalue, or an MD above `MAX_DIFFUSIVITY`."""
     return (tensor.eigenvalues[..., 2] < 0) | (tensor.md > MAX_DIFFUSIVITY)

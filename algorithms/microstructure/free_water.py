@@ -19,7 +19,10 @@ _STARTS, _STEPS, _BLOCK = np.linspace(0, 0.9, 10), 12, 2000
 
 
 def fit_free_water(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
-    """The share f, and the tissue's FA and MD in mm²/s, each (X, Y, Z)."""
+    """Fit the free-water tensor model, and give the maps (X, Y, Z) ``fw``, ``fa`` and ``md``.
+
+    They are the free-water fraction, and the tissue's FA and its MD in mm²/s.
+    """
     used = scan.gradients.bvals <= free_water_limit(scan.gradients)
     design = design_matrix(scan.gradients[used])
     water = np.exp(-_WATER * scan.gradients.bvals[used] / 1000)
@@ -32,7 +35,10 @@ def fit_free_water(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _fit(signal: np.ndarray, design: np.ndarray, water: np.ndarray) -> np.ndarray:
-    """(V, 8): the tensor in µm²/ms, the log of S0, and f."""
+    """Fit the free-water model to signals (V, N) that are relative to the b0.
+
+    The parameters (V, 8) are the tensor in µm²/ms, the log of S0, and the free-water fraction.
+    """
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     inverse = np.linalg.inv((signal**2 @ products).reshape(-1, 7, 7))
 

@@ -25,7 +25,10 @@ _APART = 1.4
 
 @dataclass(frozen=True)
 class _Needs:
-    """Two shells up to ``limit``, one of them at ``highest`` or more, and so many directions."""
+    """What a model needs of a protocol: two shells, and at least so many ``directions``.
+
+    The shells lie at b-values up to ``limit``, one of them at ``highest`` or more, in s/mm².
+    """
 
     limit: float
     highest: float
@@ -83,7 +86,7 @@ def free_water_limit(gradients: Gradients) -> float:
 
 
 def free_water_doubt(protocol: Protocol) -> str | None:
-    """A warning, if the shells cannot tell free water from the tissue's kurtosis."""
+    """The text of a warning if the shells cannot tell free water from kurtosis, or else None."""
     table = protocol.gradients
     shells = [b for b in table.shells if b <= free_water_limit(table)]
     if shells[0] <= _WATER_SHOWS and shells[-1] <= _FREE_WATER_LIMITS[1]:

@@ -33,7 +33,10 @@ _AXES, _ORDER = 1000, 16
 
 
 def fit_noddi(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
-    """The neurite density, the orientation dispersion and the isotropic share, each (X, Y, Z)."""
+    """Fit NODDI, and give the maps (X, Y, Z) ``ndi``, ``odi`` and ``fiso``.
+
+    They are the neurite density, the orientation dispersion and the isotropic fraction.
+    """
     table = scan.gradients
     axes = hemisphere(_AXES)
     signal = (scan.data[mask] / scan.mean_b0[mask].clip(1e-30)[:, None]).clip(0, 10)
@@ -58,7 +61,11 @@ def fit_noddi(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _averaged(signal: np.ndarray, atoms: np.ndarray, water: np.ndarray) -> np.ndarray:
-    """The three indices (V, 3) of signals (V, N), from atoms (N, K) and free water (N,)."""
+    """NDI, ODI and the isotropic fraction (V, 3) of signals (V, N).
+
+    Each of the atoms (N, K) is fitted with free water (N,), and the fits are averaged by their
+    likelihood.
+    """
     aa = np.sum(atoms**2, axis=0)
     aw = water @ atoms
     ww = water @ water
@@ -81,7 +88,7 @@ def _averaged(signal: np.ndarray, atoms: np.ndarray, water: np.ndarray) -> np.nd
 
 
 def _atoms(table: Gradients, axis: np.ndarray, sticks: np.ndarray) -> np.ndarray:
-    """(N, atoms), for fibres along an axis (3,)."""
+    """The signal S/S0 (N, atoms) of each dictionary atom, for fibres along a unit axis (3,)."""
     cosines = table.directions @ axis
     watson = _watson_spectra()
     inside = (sticks * legendre.legvander(cosines, _ORDER)) @ watson.T
@@ -92,7 +99,7 @@ def _atoms(table: Gradients, axis: np.ndarray, sticks: np.ndarray) -> np.ndarray
 
 
 def _stick_spectra(bvals: np.ndarray) -> np.ndarray:
-    """(N, orders): the Legendre coefficients of exp(−b·d·x²)."""
+    """The Legendre coefficients (N, orders) of a stick's signal exp(−b·d·x²), for b in s/mm²."""
     x, weights = legendre.leggauss(64)
     signals = np.exp(-np.outer(bvals * _AXIAL, x**2))
     return (signals * weights) @ legendre.legvander(x, _ORDER) * (np.arange(_ORDER + 1) + 0.5)
@@ -100,7 +107,7 @@ def _stick_spectra(bvals: np.ndarray) -> np.ndarray:
 
 @cache
 def _watson_spectra() -> np.ndarray:
-    """(atoms, orders): the mean of each Legendre polynomial under exp(κ·x²)."""
+    """Each Legendre polynomial's mean (atoms, orders) under an atom's Watson density exp(κ·x²)."""
     x, weights = legendre.leggauss(128)
     density = weights * np.exp(np.outer(1 / np.tan(_ODI * np.pi / 2), x**2 - 1))
     return density @ legendre.legvander(x, _ORDER) / density.sum(axis=1, keepdims=True)

@@ -33,7 +33,7 @@ _FINEST = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """An ``image`` (X, Y, Z) on ``grid``, from the file ``source``."""
+    """An anatomical ``image`` (X, Y, Z), such as a T1w, on ``grid``, from the file ``source``."""
 
     source: Path
     image: np.ndarray
@@ -41,7 +41,10 @@ class Anatomy:
 
     @classmethod
     def read(cls, path: Path) -> "Anatomy":
-        """The first volume of a file. Raises `InputError` if it is blank."""
+        """Read a file's first volume as an anatomical image.
+
+        Raises `InputError` if it is blank.
+        """
         data, grid = read_image(path)
         image = np.nan_to_num(data.reshape(*grid.shape, -1)[..., 0], posinf=0, neginf=0).clip(0)
         if not np.ptp(image):
@@ -49,7 +52,7 @@ class Anatomy:
         return cls(path, image, grid)
 
     def reduced(self) -> "Anatomy":
-        """Without detail that no diffusion scan shows."""
+        """The image on voxels of about 1.5 mm or more, as no diffusion scan shows finer detail."""
         size = self.grid.voxel_size
         grid = self.grid.near_size(np.maximum(size, _FINEST))
         blur = np.sqrt((grid.voxel_size**2 - size**2).clip(0) / 12) / size
@@ -58,7 +61,7 @@ class Anatomy:
 
 
 def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The rigid move (4, 4) from the scan's world to the image's.
+    """The rigid (4, 4) transform from the scan's world to the anatomical image's, in RAS+ mm.
 
     ``mask`` (X, Y, Z) is the scan's brain. Warns if the two do not show the same folds.
     """
@@ -98,9 +101,10 @@ def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def _detail_match(anatomy: Anatomy, move: np.ndarray, scan: Scan, mask: np.ndarray) -> float:
-    """The size of the rank correlation within the brain, with the scan's more similar image.
+    """How well an aligned anatomical image's detail matches the scan's, from 0 to 1.
 
-    Any two heads share their outline, and so much mutual information.
+    It is the absolute rank correlation within the brain with the mean b0 or the mean weighted
+    image, whichever is higher. Any two heads share their outline, and so much mutual information.
     """
     grid = scan.grid
     image = ndimage.gaussian_filter(anatomy.image, 1 / anatomy.grid.voxel_size)
@@ -121,7 +125,10 @@ def _detail_match(anatomy: Anatomy, move: np.ndarray, scan: Scan, mask: np.ndarr
 
 
 def _head(anatomy: Anatomy) -> np.ndarray:
-    """(X, Y, Z) bool. In the log, even a head's darkest middle stands clear of the air."""
+    """The mask (X, Y, Z) of the head, by Otsu's threshold on the log of the image.
+
+    In the log, even a head's darkest middle stands clear of the air.
+    """
     smooth = ndimage.gaussian_filter(anatomy.image, 3 / anatomy.grid.voxel_size)
     logs = np.log(smooth + 0.02 * np.percentile(smooth, 99.9))
     return ndimage.binary_fill_holes(logs > threshold_otsu(logs.ravel()))
@@ -130,7 +137,10 @@ def _head(anatomy: Anatomy) -> np.ndarray:
 def _starts(
     anatomy: Anatomy, head: np.ndarray, centre: np.ndarray, top: float
 ) -> list[torch.Tensor]:
-    """Poses (6,): as the headers have it, and with the two heads' crowns together."""
+    """The alignment's starting poses (6,): as the headers have it, and with the crowns together.
+
+    Each is also turned both ways about each axis.
+    """
     points = anatomy.grid.to_world(np.argwhere(head))
     crown = np.percentile(points[:, 2], 99.9) - 10
     upper = points[points[:, 2] > crown - 100].mean(axis=0)

@@ -16,12 +16,18 @@ _CAUCHY_SCALE = 2.385 * SD_PER_MAD
 
 
 def flatten(scan: Scan, mask: np.ndarray, count: int = 4) -> Scan:
-    """The scan divided by `flattening_bias_field`."""
+    """The scan without whatever is smooth in each direction's departure from its shell's mean.
+
+    It is divided by `flattening_bias_field`.
+    """
     return scan.with_data(scan.data / flattening_bias_field(scan, mask, count))
 
 
 def flattening_bias_field(scan: Scan, mask: np.ndarray, count: int = 4) -> np.ndarray:
-    """The bias field (X, Y, Z, N), from ``count``³ cosines over the grid. It is 1 for a b0."""
+    """The bias field (X, Y, Z, N): the smooth part of each volume's ratio to its shell's mean.
+
+    Its log is fitted with ``count``³ cosines over the grid. It is 1 for a b0.
+    """
     cosines = Cosines.on(mask.shape, count)
     log_signal = np.log(scan.data.clip(1e-3 * scan.mean_b0[mask].mean()))
     log_bias = np.zeros_like(log_signal)

@@ -24,13 +24,19 @@ _RANK = 7
 
 
 def unring_slices(scan: Scan, across: int | None = None) -> Scan:
-    """Unring each slice. ``across`` is the voxel axis across them, by default `slice_axis`."""
+    """Remove Gibbs ringing within each slice.
+
+    ``across`` is the voxel axis across the slices, by default `slice_axis`.
+    """
     across = slice_axis(scan.grid, {}) if across is None else across
     return _unring(scan, tuple(axis for axis in range(3) if axis != across))
 
 
 def unring_volumes(scan: Scan, across: int | None = None) -> Scan:
-    """Unring a 3D acquisition, which rings along all three axes. ``across`` is ignored."""
+    """Remove Gibbs ringing along all three axes, as a 3D acquisition needs.
+
+    ``across`` is ignored.
+    """
     return _unring(scan, (0, 1, 2))
 
 
@@ -65,9 +71,10 @@ def _axis_shares(shape: tuple[int, ...], axes: tuple[int, ...]) -> list[np.ndarr
 
 @cache
 def _shift_matrices(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sinc interpolation at x + shift, wrapped by 4 at each end, as two factors.
+    """The matrices that shift a line by each subvoxel step, as two factors.
 
-    They are mixtures (shifts, `_RANK`) of matrices (`_RANK`·(length + 8), length).
+    They interpolate by sinc at x + shift, wrapped by 4 samples at each end. The factors are
+    mixtures (shifts, `_RANK`) of matrices (`_RANK`·(length + 8), length).
     """
     phase = np.exp(2j * np.pi * np.multiply.outer(_SHIFTS, fft.fftfreq(length)))
     kernels = fft.ifft(phase).real
@@ -79,7 +86,10 @@ def _shift_matrices(length: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unring_lines(lines: np.ndarray) -> np.ndarray:
-    """For each sample of (length, lines), use the shift that oscillates least on one side."""
+    """Lines (length, lines) without Gibbs ringing.
+
+    Each sample takes the subvoxel shift that oscillates least on one side of it.
+    """
     least = np.full_like(lines, np.inf)
     result = lines.copy()
     mixtures, matrices = _shift_matrices(len(lines))
@@ -93,7 +103,11 @@ def _unring_lines(lines: np.ndarray) -> np.ndarray:
 def _keep_the_calmer(
     shifted: np.ndarray, shift: np.float32, least: np.ndarray, result: np.ndarray
 ) -> None:
-    """Where ``shifted`` (length + 8, lines) varies less than the ``least`` so far, take it."""
+    """Update ``result`` in place where the ``shifted`` lines (length + 8, lines) oscillate least.
+
+    ``least`` holds each sample's lowest variation so far, and is updated too. ``shift`` is in
+    voxels.
+    """
     variation = np.empty((len(shifted) - 3, shifted.shape[1]), np.float32)
     for row in range(len(variation)):
         a, b, c, d = shifted[row], shifted[row + 1], shifted[row + 2], shifted[row + 3]

@@ -42,7 +42,10 @@ _LEAST_ANISOTROPY = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class TableFault:
-    """``repair`` is the signed permutation (3, 3) that mends the ``.bvec`` file's vectors."""
+    """A flip or a swap of the gradient table's axes.
+
+    ``repair`` is the signed permutation (3, 3) that mends the ``.bvec`` file's vectors.
+    """
 
     repair: np.ndarray
 
@@ -60,7 +63,7 @@ class TableFault:
         return f"the {axes} axes of the gradients are swapped (x, y, z should be {right})"
 
     def repaired(self, scan: Scan, rotations: np.ndarray | None = None) -> Scan:
-        """The scan with the right table.
+        """The scan with the flip or swap of its gradient table undone.
 
         ``rotations`` (N, 3) are the head's rotation vectors, in degrees and world RAS+, if motion
         correction has already rotated the gradients.
@@ -74,14 +77,20 @@ class TableFault:
 
 
 class TableCheck(NamedTuple):
-    """A clear ``fault``, or else whether the table is ``confirmed``. Weak evidence is neither."""
+    """The verdict on a gradient table: a clear ``fault``, or else whether it is ``confirmed``.
+
+    Weak evidence is neither.
+    """
 
     fault: TableFault | None = None
     confirmed: bool = False
 
 
 def check_table(scan: Scan, mask: np.ndarray) -> TableCheck:
-    """Compare the table with all its flips and swaps. The scan must be corrected for motion."""
+    """Check the gradient table against all flips and swaps of its axes, by fibre coherence.
+
+    The scan must be corrected for motion.
+    """
     repairs = _repairs()
     scores = _coherence(scan, mask, repairs)
     if scores.shape[1] < _FEWEST_BLOCKS:
@@ -101,10 +110,11 @@ def check_table(scan: Scan, mask: np.ndarray) -> TableCheck:
 
 
 def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.ndarray:
-    """(repairs, blocks): Σ dᵀ·PÂ(x)Pᵀ·d × A(x):(A(x + d) + A(x − d)) over points x and steps d.
+    """The fibre coherence (repairs, blocks) under each repair of the table, by cube of tissue.
 
-    A is the anisotropy, Â its unit tensor and P a repair. The sum is odd in A, so noise adds
-    nothing to it on average, however it is correlated.
+    It is Σ dᵀ·PÂ(x)Pᵀ·d × A(x):(A(x + d) + A(x − d)) over points x and steps d. A is the
+    anisotropy, Â its unit tensor and P a repair. The sum is odd in A, so noise adds nothing to it
+    on average, however it is correlated.
     """
     anisotropy, tissue = _local_anisotropy(scan, mask)
     strength = np.linalg.norm(anisotropy, axis=-1)

@@ -19,13 +19,16 @@ HEAD_RADIUS = 70.0
 
 
 def mutual_information(one: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
-    """In nats, of two images' values (P,) that run from 0 to about 1."""
+    """The mutual information in nats of two images' values (P,), which run from 0 to about 1."""
     joint = _binned(one).T @ _binned(other) / len(one) + 1e-9
     return torch.sum(joint * (joint / joint.sum(0) / joint.sum(1, keepdim=True)).log())
 
 
 def maximise(score: Callable[[], torch.Tensor], free: Sequence[torch.Tensor], steps: int) -> None:
-    """Change the ``free`` tensors in place, by L-BFGS. A score's useful changes exceed 10⁻⁶."""
+    """Maximise a score by L-BFGS, changing the ``free`` tensors in place.
+
+    The score's useful changes must exceed 10⁻⁶.
+    """
     search = torch.optim.LBFGS(
         free, max_iter=steps, tolerance_change=1e-4, line_search_fn="strong_wolfe"
     )
@@ -40,7 +43,10 @@ def maximise(score: Callable[[], torch.Tensor], free: Sequence[torch.Tensor], st
 
 
 def sampled(images: torch.Tensor, grid: Grid, points: torch.Tensor) -> torch.Tensor:
-    """(C, P) of images (C, X, Y, Z), at world points (P, 3). Their faces hold beyond them."""
+    """The trilinear samples (C, P) of images (C, X, Y, Z), at points (P, 3) in world RAS+ mm.
+
+    Beyond the grid, the values at its faces hold.
+    """
     inverse = as_tensor(np.linalg.inv(grid.affine))
     voxels = points @ inverse[:3, :3].T + inverse[:3, 3]
     places = ((2 * voxels + 1) / as_tensor(np.array(grid.shape)) - 1).flip(-1)
@@ -49,7 +55,10 @@ def sampled(images: torch.Tensor, grid: Grid, points: torch.Tensor) -> torch.Ten
 
 
 def rigid_move(pose: torch.Tensor, centre: np.ndarray) -> torch.Tensor:
-    """(4, 4), of a translation and a rotation about a world point, (6,) and both in mm."""
+    """The rigid (4, 4) transform of a pose (6,): a translation, and a rotation about ``centre``.
+
+    All are in world mm: the rotation vector is in radians times `HEAD_RADIUS`.
+    """
     generator = torch.linalg.cross(torch.eye(3), pose[3:].expand(3, 3) / HEAD_RADIUS)
     turn = torch.linalg.matrix_exp(generator)
     point = as_tensor(centre)

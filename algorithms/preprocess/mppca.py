@@ -18,7 +18,10 @@ _MIN_WIDTH = 5
 
 
 def denoise(scan: Scan, mask: np.ndarray) -> Scan:
-    """Remove the principal components that noise explains, in and around the mask."""
+    """Denoise a scan by MP-PCA, in and around the mask (X, Y, Z).
+
+    The principal components that noise explains are removed.
+    """
     volumes = len(scan.gradients)
     width = max(_MIN_WIDTH, int(np.ceil(np.cbrt(volumes))) // 2 * 2 + 1)
     box = bounding_box(mask, width)

@@ -13,10 +13,11 @@ _NOISES = (0.03, 0.1, 0.3, 1.0, 3.0)
 
 
 def predictable(gradients: Gradients) -> np.ndarray:
-    """(N,) bool: the volumes in which a lost slice can be restored.
+    """Whether a lost slice can be restored in each volume, (N,) bool.
 
-    They have a peer of their b-value. So can the only b0 of a scan with a tensor, from its own
-    neighbouring slices: every fit needs it, and the many weighted volumes still show any lesion.
+    That needs a peer of the same b-value. The only b0 of a scan with a tensor counts too, and is
+    restored from its own neighbouring slices: every fit needs it, and the many weighted volumes
+    still show any lesion.
     """
     known = gradients.is_b0 & gradients.determines_tensor
     for group in gradients.groups.values():
@@ -25,16 +26,20 @@ def predictable(gradients: Gradients) -> np.ndarray:
 
 
 def prediction_weights(known: np.ndarray, wanted: np.ndarray, noise: float) -> np.ndarray:
-    """(W, K): the log signal along ``wanted`` (W, 3) from that along ``known`` (K, 3).
+    """The weights (W, K) that predict the log signal along some directions from others.
 
-    Each row sums to 1. Volumes without a direction are simply averaged.
+    ``wanted`` (W, 3) and ``known`` (K, 3) are unit vectors. Each row sums to 1. Volumes without a
+    direction are simply averaged.
     """
     weights = np.linalg.solve(_covariance(known, noise), legval(known @ wanted.T, _VARIANCES)).T
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def leave_one_out(directions: np.ndarray, noise: float) -> np.ndarray:
-    """(N, N) with a zero diagonal: each volume from all the others (Andersson 2016)."""
+    """The weights (N, N) that predict each volume from all the others (Andersson 2016).
+
+    They apply to the log signal, and their diagonal is zero.
+    """
     precision = np.linalg.inv(_covariance(directions, noise))
     np.fill_diagonal(precision, 0)
     return precision / precision.sum(axis=1, keepdims=True)

@@ -25,14 +25,14 @@ class Sources(NamedTuple):
 
     @classmethod
     def unmoved(cls, shape: tuple[int, ...]) -> "Sources":
-        """Each voxel's own place."""
+        """The sources that leave each voxel of a grid of this shape in its own place."""
         return cls(np.indices(shape, np.float32))
 
 
 def resample_series(
     data: np.ndarray, sources: Callable[[int], Sources], shape: tuple[int, ...] | None = None
 ) -> np.ndarray:
-    """Volumes (X, Y, Z, N), each read once with cubic splines at the ``sources`` of its index.
+    """Resample volumes (X, Y, Z, N) once with cubic splines, each at the ``sources`` of its index.
 
     ``shape`` is that of the sources' grid, if it is not the volumes' own.
     """

@@ -21,7 +21,10 @@ _TABLE = np.array(
 
 
 class Usual(NamedTuple):
-    """A brain's ``volume`` in ml, and its tissue's diffusivity and anisotropy over an adult's."""
+    """What is usual in a healthy brain of one age.
+
+    ``volume`` is in ml. The tissue's ``diffusivity`` and ``anisotropy`` are ratios to an adult's.
+    """
 
     volume: float
     diffusivity: float
@@ -29,15 +32,18 @@ class Usual(NamedTuple):
 
     @classmethod
     def at(cls, years: float) -> "Usual":
-        """At this age."""
+        """The usual brain volume, diffusivity and anisotropy at an age in years."""
         return cls(*(float(np.interp(years, _TABLE[:, 0], each)) for each in _TABLE.T[1:]))
 
     @classmethod
     def of_size(cls, millilitres: float) -> "Usual":
-        """At the age at which a brain has this volume."""
+        """The usual volume, diffusivity and anisotropy at the age of a brain of so many ml."""
         return cls.at(float(np.interp(millilitres, _TABLE[:, 1], _TABLE[:, 0])))
 
 
 def is_infant(years: float | None, millilitres: float) -> bool:
-    """Up to two years old. Without an age, a brain counts if it is smaller than one year's."""
+    """Whether a person is at most two years old.
+
+    Without an age, a brain counts if its volume in ml is below a one-year-old's.
+    """
     return millilitres < Usual.at(1).volume if years is None else years <= 2

@@ -39,23 +39,26 @@ class BundleMap:
 
     @property
     def name(self) -> str:
-        """Such as ``map-1a2b3c4d``, which differs between any two maps."""
+        """A name from the map's checksum, such as ``map-1a2b3c4d``, which tells maps apart."""
         return f"map-{zlib.crc32(self.as_table().tobytes()):08x}"
 
     def as_table(self, dtype: type = np.float16) -> np.ndarray:
-        """(P, 6), in the order of the fields. float16 holds a point of the template to 0.04 mm."""
+        """The map as a table (P, 6): x, y, z in RAS+ mm, density, trunk density and position.
+
+        The default, float16, holds a point of the template to 0.04 mm.
+        """
         return np.column_stack(list(vars(self).values())).astype(dtype)
 
     @classmethod
     def from_table(cls, table: np.ndarray) -> "BundleMap":
-        """The inverse of `as_table`."""
+        """A bundle map from the table (P, 6) that `as_table` gives."""
         x, y, z, density, trunk, positions = table.astype(float).T
         return cls(np.column_stack([x, y, z]), density, trunk, positions)
 
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
-    """Priors on a grid of the template's world space, for a scan of 3.5 mm voxels.
+    """Priors on tissue, FA and direction in the template's world, for a scan of 3.5 mm voxels.
 
     ``tissues`` (X, Y, Z, 3) sum to the probability of being inside the brain. In each tissue,
     FA ~ Beta(``alpha``, ``beta``), both (X, Y, Z, 3). The principal direction v has the Watson
@@ -105,7 +108,7 @@ class Atlas:
 
 
 def load_atlas(path: Path | None = None) -> Atlas:
-    """An atlas from ``build-atlas``, or the shipped one."""
+    """Read an atlas that ``build-atlas`` wrote, or the shipped one if there is no ``path``."""
     if path is None:
         return _shipped()
     arrays, _ = read_arrays(path, _FORMAT, "Make the atlas with this version's build-atlas")

@@ -38,8 +38,9 @@ _CENTRAL = 25.0
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """``images`` (X, Y, Z, 4): the brain's outline, the share that is not fluid, FA, and a mask.
+    """The images by which a brain is registered, which no bias field or b-value changes much.
 
+    ``images`` (X, Y, Z, 4) are the brain's outline, the share that is not fluid, FA, and a mask.
     The mask is the brain without its cavities, which no atlas could match.
     """
 
@@ -54,7 +55,10 @@ class Contrast:
 
     @classmethod
     def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":
-        """For a scan from `at_atlas_resolution`. Without a tensor, the FA image is blank."""
+        """The registration images of a scan that comes from `at_atlas_resolution`.
+
+        Without a tensor, the FA image is blank.
+        """
         tissue = mask - fluid_share(scan, mask, _LEAST_FLUID)
         fa = np.zeros(mask.shape)
         if scan.gradients.determines_tensor:
@@ -76,11 +80,14 @@ class Contrast:
 
     @property
     def thick_fluid(self) -> np.ndarray:
-        """(X, Y, Z) bool: swollen ventricles and cavities, with their walls."""
+        """The boolean mask (X, Y, Z) of swollen ventricles and cavities, with their walls."""
         return _with_walls(_cores(self.fluid > 0.7, self.grid), self.grid)
 
     def without(self, lesion: np.ndarray) -> "Contrast":
-        """With a mask (X, Y, Z) not comparable, and filled evenly so that no blur spreads it."""
+        """The images with a ``lesion`` mask (X, Y, Z) left out of the comparison.
+
+        It is filled evenly, so that no blur spreads it.
+        """
         images = self.images.copy()
         inside = lesion & self.mask
         images[inside] = np.median(self.images[self.mask & ~lesion], axis=0)
@@ -88,7 +95,7 @@ class Contrast:
         return Contrast(images, self.grid)
 
     def smoothed(self, sigma: float) -> "Contrast":
-        """Blurred by a Gaussian of ``sigma`` millimetres."""
+        """The images blurred by a Gaussian whose ``sigma`` is in mm."""
         widths = [*sigma / self.grid.voxel_size, 0]
         return Contrast(ndimage.gaussian_filter(self.images, widths, mode="nearest"), self.grid)
 
@@ -127,7 +134,7 @@ def apparent_diffusivity(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def _cavities(fluid: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
-    """The thick bodies of fluid, with their walls, but for those that lie as ventricles do."""
+    """The mask (X, Y, Z) of thick bodies of fluid and their walls, but not of the ventricles."""
     labels, count = ndimage.label(_cores(fluid, grid))
     found = np.zeros_like(brain)
     for label in range(1, count + 1):

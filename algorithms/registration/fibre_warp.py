@@ -33,7 +33,10 @@ _ENTRIES = np.sqrt(MULTIPLICITY.astype(np.float32))
 
 @dataclass(frozen=True, eq=False)
 class FibreWarp:
-    """``displacement`` (X, Y, Z, 3) in the scan's RAS+ mm, on a ``grid`` of the template."""
+    """A fine warp that is added to a registration, to lay the atlas's fibres on the scan's.
+
+    ``displacement`` (X, Y, Z, 3) is in the scan's RAS+ mm, on a ``grid`` of the template.
+    """
 
     template: TemplateTransform
     grid: Grid
@@ -47,7 +50,7 @@ class FibreWarp:
 def find_fibre_warp(
     tensor: Tensor, grid: Grid, atlas: Atlas, template: TemplateTransform
 ) -> FibreWarp:
-    """Maximise the correlation of the tensors' anisotropy with the atlas's, under a stiffness.
+    """Find the stiff warp that best correlates the tensors' anisotropy with the atlas's.
 
     A correlation ignores how much anisotropy the brain has, and the warp is too stiff to steer a
     tract around its own lesion.
@@ -85,7 +88,10 @@ def find_fibre_warp(
 
 
 def _anisotropy(tensor: Tensor, grid: Grid) -> np.ndarray:
-    """D/MD − I (X, Y, Z, 6), at the atlas's resolution, and faded where the signal is weak."""
+    """The tensors' relative anisotropy D/MD − I (X, Y, Z, 6), blurred to the atlas's resolution.
+
+    It fades where the signal is weak.
+    """
     typical = np.median(tensor.md[tensor.s0 > 0])
     mean = (tensor.diffusivity @ IDENTITY / 3)[..., None]
     relative = (tensor.diffusivity - mean * IDENTITY) / np.maximum(mean, typical)

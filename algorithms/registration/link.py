@@ -48,7 +48,7 @@ def link_to_atlas(t1w: np.ndarray, mask: np.ndarray, grid: Grid) -> TemplateTran
 
 
 def _contrast(t1w: np.ndarray, mask: np.ndarray, grid: Grid) -> Contrast:
-    """As a scan's contrast, with the share of white matter in the place of FA."""
+    """The registration images of a T1w brain, with the share of white matter in place of FA."""
     fluid, grey, white = np.percentile(t1w[mask], _LEVELS)
     shares = (
         mask * ((t1w - low) / max(high - low, 1e-9)).clip(0, 1)

@@ -73,6 +73,9 @@ def _descend(
 
 
 def _centre_and_length(contrast: Contrast) -> tuple[np.ndarray, float]:
-    """The brain's centroid, and its spread along its longest axis, which a slab still has."""
+    """The brain's centroid (3,) in world RAS+ mm, and its SD in mm along its longest axis.
+
+    A slab still has that spread.
+    """
     points = contrast.grid.points()[contrast.mask]
     return points.mean(axis=0), float(np.sqrt(np.linalg.eigvalsh(np.cov(points.T))[-1]))

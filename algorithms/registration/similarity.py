@@ -23,7 +23,10 @@ class Similarity:
         self._atlas = Sampler(atlas.images[..., :COMPARABLE], atlas.grid.affine)
 
     def __call__(self, points: torch.Tensor) -> torch.Tensor:
-        """Correlations (B, 3), for B ways (B, V, 3) to place the samples in the template."""
+        """The images' correlations (B, 3), for B ways to place the samples in the template.
+
+        ``points`` (B, V, 3) are in its RAS+ mm.
+        """
         values = self._atlas(points).transpose(0, 1)
         centred = values - (self._weights * values).sum(dim=-1, keepdim=True)
         weighted = self._weights * centred

@@ -18,12 +18,18 @@ PointMap = Callable[[np.ndarray], np.ndarray]
 
 
 def shares_atlas_space(label: str) -> bool:
-    """The 2009 releases differ in sampling and symmetry, by less than a diffusion voxel."""
+    """Whether a template's label names an MNI152 (2009) space, which is the atlas's own.
+
+    The 2009 releases differ in sampling and symmetry, by less than a diffusion voxel.
+    """
     return label.startswith("MNI152NLin2009")
 
 
 def displacement_field(point_map: PointMap, grid: Grid) -> tuple[np.ndarray, Grid]:
-    """Where each point of a grid's view goes, as RAS+ millimetres (X, Y, Z, 3) from itself."""
+    """A map of points as displacements (X, Y, Z, 3) in RAS+ mm, and the grid that they lie on.
+
+    That grid is a coarse one, which covers the view of ``grid``.
+    """
     coarse = grid.with_resolution(FIELD_RESOLUTION)
     # One voxel more on each side, so that the whole view is interpolated and not extrapolated.
     coarse = coarse.cropped(tuple(slice(-1, length + 1) for length in coarse.shape))

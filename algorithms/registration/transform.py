@@ -17,10 +17,11 @@ _INVERSE_TOLERANCE, _INVERSE_STEPS, _INVERSE_DAMPING = 1e-3, 200, 0.8
 
 @dataclass(frozen=True, eq=False)
 class TemplateTransform:
-    """A scan's point x lies at y + u(y) in the template, where y = ``affine`` · x.
+    """The registration of a scan to the template: an affine, and then a smooth warp.
 
-    ``displacement`` (X, Y, Z, 3) holds u in millimetres on ``grid``, and its faces hold beyond
-    it. ``score`` is the correlation of the scan's inner detail with the atlas's.
+    A scan's point x lies at y + u(y) in the template, where y = ``affine`` · x, all in RAS+ mm.
+    ``displacement`` (X, Y, Z, 3) holds u in millimetres on ``grid``, and its faces hold beyond it.
+    ``score`` is the correlation of the scan's inner detail with the atlas's.
     """
 
     affine: np.ndarray
@@ -34,7 +35,10 @@ class TemplateTransform:
         return aligned + self._displacement_at(aligned)
 
     def to_scan(self, points: np.ndarray) -> np.ndarray:
-        """The scan's points (..., 3) for the template's, by damped fixed-point iteration."""
+        """The scan's points (..., 3) for the template's, both in world RAS+ mm.
+
+        The warp is inverted by damped fixed-point iteration.
+        """
         target = np.asarray(points, float).reshape(-1, 3)
         aligned = target.copy()
         pending = np.arange(len(target))
@@ -53,7 +57,10 @@ class TemplateTransform:
         return transform_points(np.linalg.inv(self.affine), aligned).reshape(np.shape(points))
 
     def brain_volume(self, atlas: Atlas) -> float:
-        """The scan's brain in ml, by its scale against the atlas's, however much is in view."""
+        """The volume of the scan's brain in ml, from the affine's scale against the atlas.
+
+        It does not depend on how much of the brain is in view.
+        """
         volume = atlas.brain.sum() * atlas.grid.voxel_volume / np.linalg.det(self.affine)
         return float(volume / 1000)
 
@@ -67,7 +74,7 @@ class TemplateTransform:
         return nearest_rotation(self.jacobians(points))
 
     def save(self, path: Path) -> None:
-        """Write an array file for `load`."""
+        """Write the transform to an array file, which `load` reads."""
         arrays = {
             "affine": self.affine,
             "grid": self.grid.affine,
@@ -78,7 +85,7 @@ class TemplateTransform:
 
     @classmethod
     def load(cls, path: Path) -> "TemplateTransform":
-        """Read what `save` wrote. Raises `InputError` for a file of another format."""
+        """Read a transform that `save` wrote. Raises `InputError` for a file of another format."""
         arrays, _ = read_arrays(path, _FORMAT, "Register the scan again")
         grid = Grid(arrays["displacement"].shape[:3], arrays["grid"])
         return cls(arrays["affine"], grid, arrays["displacement"], float(arrays["score"][0]))

@@ -30,9 +30,10 @@ _STIFFENINGS = (1, 4, 16, 64)
 
 
 def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid, np.ndarray]:
-    """A grid, and on it the displacement (X, Y, Z, 3) in millimetres that follows the affine.
+    """Fit the warp that follows the affine: a template grid, and displacements on it.
 
-    The warp is stiffened until it is one-to-one and `TemplateTransform.to_scan` can invert it.
+    They are (X, Y, Z, 3), in RAS+ mm. The warp is stiffened until it is one-to-one and
+    `TemplateTransform.to_scan` can invert it.
     """
     for stiffening in _STIFFENINGS:
         grid, displacement = _fit_warp(scan, atlas, affine, stiffening)

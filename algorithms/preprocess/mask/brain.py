@@ -40,7 +40,7 @@ _SMALLEST_COMPONENT = 0.2
 
 
 def brain_mask(scan: Scan) -> np.ndarray:
-    """The brain with its ventricles, sulci and lesions, without scalp and eyes: (X, Y, Z) bool."""
+    """The boolean brain mask (X, Y, Z): with ventricles, sulci and lesions, not scalp or eyes."""
     # PyTorch takes a second to load, which only those who need a mask should pay.
     from .inference import brain_logits
 
@@ -67,7 +67,10 @@ def brain_mask(scan: Scan) -> np.ndarray:
 
 
 def _magnified(scan: Scan, brain: np.ndarray) -> np.ndarray:
-    """An infant's mask anew, at an adult's size, since the network would take a rim off it."""
+    """An infant's mask (X, Y, Z), found again with the head magnified to an adult's size.
+
+    The network would otherwise take a rim off it. Any other mask is returned as it is.
+    """
     from .inference import brain_logits
 
     grid = scan.grid
@@ -85,14 +88,17 @@ def _magnified(scan: Scan, brain: np.ndarray) -> np.ndarray:
 
 
 def _as_stripped(scan: Scan, brain: np.ndarray) -> np.ndarray:
-    """A stripped scan keeps its own outline, since it shows no skull to find another by."""
+    """The scan's own outline (X, Y, Z) if it is skull-stripped, or else ``brain``.
+
+    A stripped scan shows no skull to find another outline by.
+    """
     kept = _filled(scan.mean_b0 > 0)
     stripped = kept.mean() < _MOST_KEPT and np.sum(brain & kept) > _STRIPPED * kept.sum()
     return _largest(kept) if stripped else brain
 
 
 def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
-    """Under a dark scalp, add the bright tissue that adjoins the brain.
+    """The mask (X, Y, Z) with the bright tissue that adjoins the brain, if the scalp is dark.
 
     Echo-planar distortion piles signal up at the skull's base, which the network takes for fat.
     """
@@ -112,7 +118,7 @@ def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
 
 
 def _without_air(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The `_largest` of the components, but for any that is only the noise in much empty view."""
+    """A mask's large connected components, without any that is only noise in the air."""
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels[mask])
     large = np.flatnonzero(sizes > _SMALLEST_COMPONENT**2 * sizes.max())
@@ -121,14 +127,17 @@ def _without_air(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def _largest(mask: np.ndarray) -> np.ndarray:
-    """The large connected components. There may be two, as a slab may part the hemispheres."""
+    """A mask (X, Y, Z) of only the large connected components of another.
+
+    There may be two, as a slab may part the hemispheres.
+    """
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels[mask])
     return (sizes > _SMALLEST_COMPONENT * sizes.max())[labels]
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:
-    """Fill holes, those too that open onto a face where the field of view cuts the brain."""
+    """The mask with its holes filled, those too that open onto a face of the field of view."""
     mask = mask.copy()
     for axis, end in product(range(3), (0, -1)):
         face = np.moveaxis(mask, axis, 0)[end]

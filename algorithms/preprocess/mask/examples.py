@@ -33,7 +33,10 @@ _THIN, _CROWDED = 0.65, 0.55
 
 @dataclass(frozen=True, eq=False)
 class TrainingHead:
-    """Volume fractions (9, X, Y, Z): white, grey, fluid, the `Surroundings`, and the mask."""
+    """A synthetic head on which the mask network trains, as volume fractions.
+
+    ``shares`` (9, X, Y, Z) are white matter, grey matter, fluid, the `Surroundings`, and the mask.
+    """
 
     shares: np.ndarray
     #: The brain's middle, in voxels.
@@ -41,7 +44,10 @@ class TrainingHead:
 
 
 def synthetic_head(seed: int) -> TrainingHead:
-    """A random head. Some brains end above the brainstem's tip, or have no rim of fluid."""
+    """A random training head.
+
+    Some brains end above the brainstem's tip, or have no rim of fluid.
+    """
     rng = np.random.default_rng(seed)
     anatomy = random_anatomy(_HEAD_VOXEL, rng)
     brain = ndimage.binary_fill_holes(anatomy.mask)
@@ -62,13 +68,13 @@ def synthetic_head(seed: int) -> TrainingHead:
 
 
 def easy_patches(cohort: Sequence[TrainingHead], rng: np.random.Generator) -> Example:
-    """A stack of two cubes, each as `_patch` gives it."""
+    """A training example of two cubic patches of random heads, with no crowding scalp."""
     heads = rng.integers(len(cohort), size=2)
     return _stacked([_patch(cohort[head], _CUBE, 0, rng) for head in heads])
 
 
 def hard_patches(cohort: Sequence[TrainingHead], rng: np.random.Generator) -> Example:
-    """Two cubes or four thin slabs, in many of which the scalp crowds the brain."""
+    """A training example of two cubes or four thin slabs, often with a crowding scalp."""
     grid, count = (_SLAB, 4) if rng.random() < _THIN else (_CUBE, 2)
     heads = rng.integers(len(cohort), size=count)
     return _stacked([_patch(cohort[head], grid, _CROWDED, rng) for head in heads])
@@ -79,7 +85,11 @@ def _stacked(patches: list[Example]) -> Example:
 
 
 def _patch(head: TrainingHead, grid: Grid, crowding: float, rng: np.random.Generator) -> Example:
-    """The network's ``channels`` (4, X, Y, Z), and the ``brain`` and the ``view`` (X, Y, Z)."""
+    """One random training patch of a head, in random contrast.
+
+    It holds the network's ``channels`` (4, X, Y, Z), the true ``brain`` and the field of ``view``
+    (X, Y, Z). ``crowding`` is the chance that the scalp crowds the brain.
+    """
     crowded = rng.random() < crowding
     is_phantom = not crowded and rng.random() < _PHANTOMS
     images, brain = _phantom(grid, rng) if is_phantom else _posed(head, grid, crowded, rng)
@@ -104,7 +114,10 @@ def _patch(head: TrainingHead, grid: Grid, crowding: float, rng: np.random.Gener
 
 
 def _brightness(rng: np.random.Generator) -> np.ndarray:
-    """(2, 8): each tissue in the b0 and in the weighted image. A third have fat suppressed."""
+    """Random intensities (2, 8) of each tissue in the b0 and in the weighted image.
+
+    A third of the draws have fat suppressed.
+    """
     suppressed = rng.random() < 0.35
     fluid = rng.uniform(1.5, 5) if suppressed else log_uniform(rng, 0.25, 4.5)
     fat = log_uniform(rng, 0.03, 0.8) if suppressed else log_uniform(rng, 0.3, 3.5)
@@ -118,7 +131,10 @@ def _brightness(rng: np.random.Generator) -> np.ndarray:
 
 
 def _crowding_brightness(rng: np.random.Generator) -> np.ndarray:
-    """As `_brightness`, with a scalp that is about as bright as the brain in the b0."""
+    """Random b0 and weighted intensities (2, 8) of each tissue, with a bright scalp.
+
+    In the b0 it is about as bright as the brain.
+    """
     fat, fluid = log_uniform(rng, 0.3, 2), log_uniform(rng, 0.5, 2.5)
     marrow = fat * rng.uniform(0.3, 2)
     muscle = rng.uniform(0.2, 0.9)
@@ -138,7 +154,10 @@ def _crowding(around: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -
 def _posed(
     head: TrainingHead, grid: Grid, crowded: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Two images (2, X, Y, Z) and the brain's share, turned, scaled, bent and off centre."""
+    """A head's b0 and weighted images (2, X, Y, Z) and its brain fraction, in a random pose.
+
+    The head is turned, scaled, bent and off centre.
+    """
     brightness = _crowding_brightness(rng) if crowded else _brightness(rng)
     images = np.tensordot(brightness[:, :3], head.shares[:3], 1)
     around = np.tensordot(brightness[:, 3:], head.shares[3:8], 1)
@@ -164,7 +183,10 @@ def _posed(
 
 
 def _phantom(grid: Grid, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """A bare ball, cylinder or block, all of which is to be kept."""
+    """The b0 and weighted images (2, X, Y, Z) and the mask of a bare ball, cylinder or block.
+
+    All of the object is to be kept.
+    """
     points = (grid.points() + rng.uniform(-25, 25, 3)) @ Rotation.random(rng=rng).as_matrix()
     radii = rng.uniform(18, 80) * rng.lognormal(0, 0.2, 3)
     distance = np.linalg.norm(points / radii, ord=rng.choice([2, 2, 4, 10]), axis=-1)
@@ -175,7 +197,10 @@ def _phantom(grid: Grid, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarr
 def _with_lesion(
     images: np.ndarray, brain: np.ndarray, grid: Grid, rng: np.random.Generator
 ) -> np.ndarray:
-    """A ragged ball of any brightness, up to a hemisphere in size, which may reach the skull."""
+    """Images (2, X, Y, Z) with a random lesion: a ragged ball of any brightness.
+
+    It is up to a hemisphere in size, and may reach the skull.
+    """
     if not (brain > 0.9).any():
         return images
     inner = np.flatnonzero(brain > 0.9)
@@ -190,7 +215,10 @@ def _with_lesion(
 
 
 def _scanned(images: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.ndarray:
-    """With texture, a bias field, blur or ringing, thick slices, a noise floor and noise."""
+    """Images (2, X, Y, Z) with a scanner's random artefacts.
+
+    They gain texture, a bias field, blur or ringing, thick slices, a noise floor and noise.
+    """
     texture = smooth_fields(grid, 2, rng.uniform(3, 7), rng) * np.float32(rng.random(2) ** 2)
     log_bias = smooth_fields(grid, 2, rng.uniform(30, 60), rng) * np.float32(rng.random(2))
     common = 0.15 * texture[..., 0] + 0.35 * log_bias[..., 0]
@@ -216,7 +244,10 @@ def _scanned(images: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.nda
 
 
 def _view(brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """1 within the field of view: a slab from 12 mm up, or a box that may cut the head."""
+    """A random field of view (X, Y, Z), 1 inside: a slab from 12 mm up, or a box.
+
+    Either may cut the head.
+    """
     view = np.ones(brain.shape, np.float32)
     through = rng.choice(np.argwhere(brain > 0.5)) if (brain > 0.5).any() else [24] * 3
     slab = rng.choice([0, 1, 2, 2, 2, 2]) if rng.random() < _SLABS else None
@@ -231,7 +262,10 @@ def _view(brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _thin_view(rng: np.random.Generator) -> np.ndarray:
-    """1 in the first slices of a slab, where inference puts a scan of a few slices."""
+    """A field of view (X, Y, Z) that is 1 only in the first slices of a slab.
+
+    That is where inference puts a scan of a few slices.
+    """
     view = np.ones(_SLAB.shape, np.float32)
     view[..., rng.integers(3, 10) :] = 0
     return view

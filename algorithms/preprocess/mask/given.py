@@ -14,7 +14,10 @@ _AIR = 0.15
 
 
 def given_mask(path: Path, scan: Scan) -> np.ndarray:
-    """(X, Y, Z) on the scan's grid, from a file on any grid of its world. Raises `InputError`."""
+    """Read the user's brain mask onto the scan's grid (X, Y, Z), from any grid of its world.
+
+    Raises `InputError` if it is empty or misses the head.
+    """
     mask, grid = read_drawn_mask(path)
     mask = mask if grid.matches(scan.grid) else resample_mask(mask, grid, scan.grid)
     b0 = scan.mean_b0

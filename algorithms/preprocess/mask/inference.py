@@ -1,4 +1,4 @@
-"""The mask network on a whole scan."""
+"""Running the brain mask's network on a whole scan."""
 
 from functools import cache
 
@@ -19,10 +19,11 @@ _LEAST_FILLED = 0.4
 
 
 def brain_logits(scan: Scan, size: float = 1.0) -> np.ndarray:
-    """The log odds (X, Y, Z) that each voxel is brain. ``size`` is over an adult's length.
+    """The log odds (X, Y, Z) that each voxel is brain.
 
-    The network sees the scan in RAS order and in its mirror image, so neither the order in which
-    it is stored nor its handedness can matter.
+    ``size`` is the head's length as a share of an adult's. The network sees the scan in RAS order
+    and in its mirror image, so neither the order in which it is stored nor its handedness can
+    matter.
     """
     to_ras = orientations.io_orientation(scan.affine)
     images = np.stack([scan.mean_b0, scan.mean_weighted], axis=-1)
@@ -40,7 +41,10 @@ def brain_logits(scan: Scan, size: float = 1.0) -> np.ndarray:
 
 
 def _level(images: np.ndarray) -> np.ndarray:
-    """The head's brightness (2,) in images (X, Y, Z, 2). Much noisy air would pass for it."""
+    """The head's brightness (2,) in the mean b0 and the mean weighted image (X, Y, Z, 2).
+
+    A mostly empty view is cropped first, since much noisy air would pass for the head.
+    """
     smooth = np.log(ndimage.gaussian_filter(images.sum(axis=-1), 2).clip(1e-2))
     box = bounding_box(smooth >= threshold_otsu(smooth.ravel()))
     head = images[box] if smooth[box].size < _LEAST_FILLED * smooth.size else images
@@ -50,7 +54,7 @@ def _level(images: np.ndarray) -> np.ndarray:
 
 @torch.no_grad()
 def _predicted(images: np.ndarray) -> np.ndarray:
-    """Log odds (X, Y, Z) from the mean b0 and the mean weighted image (X, Y, Z, 2)."""
+    """The log odds of brain (X, Y, Z), from the mean b0 and mean weighted image (X, Y, Z, 2)."""
     network = _network()
     (x, y, z) = images.shape[:3]
     both = torch.from_numpy(np.moveaxis(images, 3, 0).copy())

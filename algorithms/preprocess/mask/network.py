@@ -17,7 +17,10 @@ _CHANNELS = 4
 
 @dataclass(frozen=True)
 class Architecture:
-    """The channels at each level. The first level has twice the `VOXEL_SIZE`."""
+    """The mask network's shape: the number of channels at each level of its U-Net.
+
+    The first level's voxels have twice the `VOXEL_SIZE`.
+    """
 
     widths: tuple[int, ...] = (32, 48, 64)
 
@@ -35,9 +38,10 @@ def typical_level(images: Tensor, in_view: Tensor) -> Tensor:
 
 
 def input_channels(images: Tensor, in_view: Tensor) -> Tensor:
-    """(4, X, Y, Z) from the mean b0 and mean weighted image (2, X, Y, Z), each over its level.
+    """The mask network's input (4, X, Y, Z), from the mean b0 and the mean weighted image.
 
-    They are the two images, compressed; their contrast, which marks fat and fluid; and the view.
+    ``images`` (2, X, Y, Z) are each divided by their `typical_level`. The channels are the two
+    images, compressed; their contrast, which marks fat and fluid; and the field of view.
     """
     b0, weighted = images.clamp(min=0)
     contrast = 3 * (weighted - b0) / (weighted + b0 + 0.4)
@@ -54,7 +58,7 @@ class _Residual(nn.Module):
 
 
 class MaskNetwork(nn.Module):
-    """From `input_channels` (B, 4, X, Y, Z) to the log odds of brain (B, X, Y, Z).
+    """A U-Net from `input_channels` (B, 4, X, Y, Z) to the log odds of brain (B, X, Y, Z).
 
     The sides must be multiples of ``stride``. No layer normalises, so a patch of training and a
     whole head are treated alike.
@@ -78,7 +82,7 @@ class MaskNetwork(nn.Module):
         self.octants = nn.Sequential(_Residual(widths[0]), nn.SiLU(), nn.Conv3d(widths[0], 8, 1))
 
     def forward(self, channels: Tensor) -> Tensor:
-        """Logits (B, X, Y, Z) from channels (B, 4, X, Y, Z)."""
+        """The log odds of brain (B, X, Y, Z), from input channels (B, 4, X, Y, Z)."""
         levels = [self.stem(channels.contiguous(memory_format=torch.channels_last_3d))]
         for down in self.down:
             levels.append(down(levels[-1]))

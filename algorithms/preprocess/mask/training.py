@@ -31,7 +31,7 @@ Patches = Callable[[Sequence[TrainingHead], np.random.Generator], Example]
 
 
 def synthetic_cohort(size: int = 41) -> list[TrainingHead]:
-    """Heads that no benchmark uses."""
+    """Synthetic heads for training the mask network, from seeds that no benchmark uses."""
     return thread_map(synthetic_head, range(_FIRST_SEED, _FIRST_SEED + size))
 
 
@@ -43,7 +43,10 @@ def fit(
     run: Run,
     validation: int = 12,
 ) -> Weights:
-    """Train in place on all heads but the last, from which so many stacks validate."""
+    """Train the mask network in place on all heads but the last, and give its weights.
+
+    The last head gives ``validation`` stacks of patches to validate on.
+    """
     examples = [patches(heads[-1:], np.random.default_rng(seed)) for seed in range(validation)]
     recipe = {"architecture": asdict(Architecture()), "heads": len(heads) - 1}
     task = Task(partial(patches, heads[:-1]), _losses, examples, recipe, stacks=False)

@@ -100,7 +100,7 @@ def offset_between(
 
 
 def shrink_offset(level: Level, shell: dict[int, Warp], fixed: dict[int, Warp]) -> dict[int, Warp]:
-    """Shrink the mean pose of a shell toward that of the fixed volumes, by its uncertainty.
+    """A shell's warps, with their mean pose shrunk toward the fixed volumes' by its uncertainty.
 
     A head that lay still within each contrast hardly moved between them, so an offset is kept
     if the scatter of the poses makes it likely, or if it is too large to be an error.
@@ -142,7 +142,10 @@ def _steps_toward_mean(
 
 
 def _interior(tissue: np.ndarray) -> np.ndarray:
-    """The brain with its ventricles, less its rim and any scalp that a loose mask let in."""
+    """The mask (X, Y, Z) of the brain with its ventricles, less its rim.
+
+    Any scalp that a loose mask let in is left out too.
+    """
     margin = 4
     solid = ndimage.binary_opening(np.pad(tissue, margin, mode="edge"))
     solid = ndimage.binary_fill_holes(ndimage.binary_closing(solid, iterations=2))
@@ -155,7 +158,7 @@ def _local_variance(level: Level, squares: np.ndarray) -> np.ndarray:
 
 
 def _weights(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Cauchy weights, which set a dropped slice or a spike aside."""
+    """Cauchy weights (X, Y, Z) for residuals, which set a dropped slice or a spike aside."""
     return 1 / (_POINTS_PER_OBSERVATION * (variance + (residual / _OUTLIER) ** 2))
 
 

@@ -13,10 +13,11 @@ _DEGREE = 3
 
 
 def contrast_features(source: np.ndarray) -> np.ndarray:
-    """(F, points): the terms of a cubic in an image's value and in blurs of it.
+    """Features (F, points) from which to predict another contrast.
 
-    The value alone is ambiguous: half skull and half fluid is as bright in a b0 as cortex is.
-    No feature has a direction, so a prediction from them cannot hide a shift or a rotation.
+    They are the terms of a cubic in an image's value and in blurs of it. The value alone is
+    ambiguous: half skull and half fluid is as bright in a b0 as cortex is. No feature has a
+    direction, so a prediction from them cannot hide a shift or a rotation.
     """
     root = np.sqrt(source.clip(0) / max(source.max(), 1e-12))
     blurs = np.array([ndimage.gaussian_filter(root, scale).ravel() for scale in _SCALES], float)

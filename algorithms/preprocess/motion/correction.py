@@ -40,23 +40,29 @@ class Motion:
 
     @property
     def translations(self) -> np.ndarray:
-        """(N, 3) mm in world RAS+, of the middle of the brain."""
+        """Each volume's translation (N, 3) of the middle of the brain, in world RAS+ mm."""
         return np.array([warp.pose[:3, 3] for warp in self.warps]) @ self.region.to_world[:3, :3].T
 
     @property
     def rotation_matrices(self) -> np.ndarray:
-        """(N, 3, 3): the head's rotations, in world RAS+."""
+        """The head's rotation matrices (N, 3, 3) from the first b0's pose, in world RAS+."""
         axes = self.region.to_world[:3, :3]
         return axes @ np.array([warp.pose[:3, :3] for warp in self.warps]) @ axes.T
 
     @property
     def rotations(self) -> np.ndarray:
-        """(N, 3) rotation vectors in degrees. Small ones are the angles about x, y and z."""
+        """The head's rotation vectors (N, 3) from the first b0, in degrees and world RAS+.
+
+        Small ones are the angles about x, y and z.
+        """
         return Rotation.from_matrix(self.rotation_matrices).as_rotvec(degrees=True)
 
     @property
     def voxel_maps(self) -> np.ndarray:
-        """(N, 4, 4): each warp without its curved terms, in voxel coordinates."""
+        """The affines (N, 4, 4) from a voxel of the first b0 to where each volume shows it.
+
+        Each is the volume's warp without its curved terms, in voxel coordinates.
+        """
         region = self.region
         maps = []
         lever = np.sqrt(3) / (region.half_size * region.grid.voxel_size)
@@ -70,7 +76,7 @@ class Motion:
 
     @classmethod
     def at_rest(cls, scan: Scan, mask: np.ndarray) -> "Motion":
-        """That of a head that is not followed."""
+        """A `Motion` that moves no volume, for a head whose motion is not followed."""
         count = len(scan.gradients)
         return cls(
             Region.around(mask, scan.grid), [Warp.identity()] * count, None, np.zeros(count)
@@ -82,12 +88,12 @@ class Motion:
         return frame @ self.warps[volume].pose @ np.linalg.inv(frame)
 
     def select(self, kept: np.ndarray) -> "Motion":
-        """That of the volumes where a boolean (N,) is true."""
+        """The motion of only those volumes where the boolean ``kept`` (N,) is true."""
         warps = [self.warps[volume] for volume in np.flatnonzero(kept)]
         return replace(self, warps=warps, displacement=self.displacement[kept])
 
     def sources(self) -> Callable[[int], Sources]:
-        """From a volume's index to where it shows each voxel of the first b0."""
+        """A function from a volume's index to where it shows each voxel of the first b0."""
         return partial(self._sources, Lattice.of_voxels(self.region, max(self.degree or 0, 1)))
 
     def apply(self, scan: Scan) -> Scan:
@@ -109,17 +115,23 @@ class Motion:
 
 
 def rigid(scan: Scan, mask: np.ndarray) -> Motion:
-    """A pose for each volume, within a rough brain mask (X, Y, Z)."""
+    """Estimate each volume's rigid head motion, within a rough brain mask (X, Y, Z)."""
     return _estimated(scan, mask, 0)
 
 
 def affine(scan: Scan, mask: np.ndarray) -> Motion:
-    """As `rigid`, with the stretch and shear of eddy currents."""
+    """Estimate each volume's head motion, and the stretch and shear of eddy currents.
+
+    ``mask`` (X, Y, Z) is a rough one of the brain.
+    """
     return _estimated(scan, mask, 1)
 
 
 def nonlinear(scan: Scan, mask: np.ndarray) -> Motion:
-    """As `affine`, with a smooth polynomial warp."""
+    """Estimate each volume's head motion, eddy currents and a smooth polynomial warp.
+
+    ``mask`` (X, Y, Z) is a rough one of the brain.
+    """
     return _estimated(scan, mask, WARP_DEGREE)
 
 
@@ -141,7 +153,10 @@ def _estimated(scan: Scan, mask: np.ndarray, degree: int) -> Motion:
 
 
 def _shows_structure(image: np.ndarray) -> bool:
-    """Whether neighbours are more alike than in noise, which can be aligned anywhere at all."""
+    """Whether an image's neighbouring voxels are more alike than in noise.
+
+    Noise can be aligned anywhere at all.
+    """
     rows = [np.moveaxis(image, axis, 0) for axis in range(3) if image.shape[axis] > 3]
     near, far = (
         sum(np.mean(np.square(row[lag:] - row[:-lag], dtype=float)) for row in rows)
@@ -151,7 +166,7 @@ def _shows_structure(image: np.ndarray) -> bool:
 
 
 def _jacobian(lattice: Lattice, warp: Warp) -> np.ndarray:
-    """The Jacobian determinant to first order, 1 + div u, for intensity modulation."""
+    """A warp's Jacobian determinant (X, Y, Z) to first order, 1 + div u, to modulate intensity."""
     fields = enumerate(lattice.displacement(warp))
     divergence = sum(lattice.gradient(field)[axis] for axis, field in fields)
     return np.clip(1 + divergence, *_JACOBIAN_RANGE)

@@ -1,4 +1,4 @@
-"""Each volume's warp, from coarse to fine."""
+"""Estimating each volume's motion and distortion, from coarse scales to fine."""
 
 from collections import ChainMap
 
@@ -30,7 +30,10 @@ _MIN_REFERENCE_B = 600
 
 
 def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Warp]]:
-    """A region, and in its frame the warps from the first b0, distorted up to ``degree``."""
+    """Estimate each volume's warp from the first b0, with polynomials up to ``degree``.
+
+    Gives the region around the brain, and the warps in its frame.
+    """
     volumes = separated(scan.data)
     volumes /= scan.mean_b0[mask].mean()
     spacing = (mask.sum() * scan.grid.voxel_volume / _POINTS) ** (1 / 3)

@@ -33,20 +33,26 @@ class Warp:
         return np.append(self.pose[:3, 3], Rotation.from_matrix(self.pose[:3, :3]).as_rotvec())
 
     def with_terms(self, terms: int) -> "Warp":
-        """The same map, with room for polynomials of higher degree."""
+        """The same warp, padded with zeros to ``terms`` polynomial coefficients per axis."""
         room = terms - self.distortion.shape[1]
         return Warp(self.pose, np.pad(self.distortion, [(0, 0), (0, room)]))
 
     def after(self, other: "Warp") -> "Warp":
-        """The map that applies ``other`` first. Distortions add, which holds if it is small."""
+        """The warp that applies ``other`` first, and then this one.
+
+        Distortions add, which holds if ``other`` is small.
+        """
         return Warp(self.pose @ other.pose, self.distortion + other.distortion)
 
     def inverse(self) -> "Warp":
-        """The inverse, to first order in the distortion."""
+        """The inverse warp, to first order in the distortion."""
         return Warp(np.linalg.inv(self.pose), -self.distortion)
 
     def updated(self, step: np.ndarray) -> "Warp":
-        """Apply a step: translation in mm, rotation vector in radians, and any change of u."""
+        """The warp after a step: a translation in mm, then a rotation vector in radians.
+
+        Any entries after those six change the distortion's coefficients, in mm.
+        """
         move = np.eye(4)
         move[:3, :3], move[:3, 3] = Rotation.from_rotvec(step[3:6]).as_matrix(), step[:3]
         change = step[6:].reshape(3, -1) if len(step) > 6 else 0
@@ -88,7 +94,7 @@ class Region:
 
 
 class Lattice:
-    """A box of points, given by their voxel coordinates along each axis."""
+    """The box of points at which volumes are compared, by their voxel coordinates on each axis."""
 
     def __init__(self, region: Region, axes: list[np.ndarray], degree: int) -> None:
         self.region, self.axes = region, axes
@@ -103,11 +109,11 @@ class Lattice:
 
     @classmethod
     def of_voxels(cls, region: Region, degree: int) -> "Lattice":
-        """The centres of all the grid's voxels."""
+        """The lattice of all the voxel centres of the region's grid."""
         return cls(region, [np.arange(size) for size in region.grid.shape], degree)
 
     def displacement(self, warp: Warp) -> np.ndarray:
-        """u at the points, (3, X, Y, Z), in mm along the region's axes."""
+        """A warp's distortion (3, X, Y, Z) at the points, in mm along the region's axes."""
         return np.array([self.polynomials.field(row) for row in warp.distortion])
 
     def transform_points(self, warp: Warp) -> np.ndarray:

@@ -57,7 +57,10 @@ class Level:
         self._volumes = thread_map(splines, volumes)
 
     def view(self, volume: int, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
-        """A volume on the lattice, and weights that fall to 0 at the field of view's faces."""
+        """A volume warped onto the lattice (X, Y, Z), and its weights.
+
+        They fall to 0 at the faces of the field of view.
+        """
         voxels = (
             self.lattice.transform_points(warp)
             .reshape(3, -1)
@@ -71,10 +74,10 @@ class Level:
         return image, inside * self.compared
 
     def views(self, warps: dict[int, Warp]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The `view` of each volume, from warps by volume index."""
+        """Each volume warped onto the lattice, with its weights, from warps by volume index."""
         return thread_map(lambda item: self.view(*item), warps.items())
 
     def mean(self, warps: dict[int, Warp]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of some volumes, and weights that favour what all of them show."""
+        """The mean (X, Y, Z) of warped volumes, and weights that favour what all of them show."""
         images, insides = zip(*self.views(warps), strict=True)
         return np.mean(images, axis=0), np.mean(insides, axis=0) ** 2

@@ -20,7 +20,7 @@ class Polynomials:
 
     @cached_property
     def powers(self) -> np.ndarray:
-        """(K, 3): the degree of each product along each axis."""
+        """The degree (K, 3) of each product of polynomials along each axis."""
         powers = np.argwhere(np.indices((self.degree + 1,) * 3).sum(axis=0) <= self.degree)[::-1]
         return powers[np.argsort(powers.sum(axis=1), kind="stable")]
 
@@ -35,17 +35,17 @@ class Polynomials:
         return factors
 
     def field(self, coefficients: np.ndarray) -> np.ndarray:
-        """The image (X, Y, Z) of coefficients (K,)."""
+        """The smooth field (X, Y, Z): the sum of the polynomials times coefficients (K,)."""
         image = np.zeros((self.degree + 1,) * 3, np.float32)
         image[*self.powers.T] = coefficients
         return _contract(image, [factor.T for factor in self._factors])
 
     def project(self, image: np.ndarray) -> np.ndarray:
-        """Φᵀy, (K,), for an image y."""
+        """The inner products Φᵀy (K,) of the polynomials Φ with an image y (X, Y, Z)."""
         return _contract(image, self._factors)[*self.powers.T].astype(float)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        """ΦᵀWΦ, (K, K), for an image of weights."""
+        """The Gram matrix ΦᵀWΦ (K, K) of the polynomials Φ, under weights W (X, Y, Z)."""
         pairs = [(f[:, :, None] * f[:, None, :]).reshape(len(f), -1) for f in self._factors]
         index = self.powers.T[:, :, None] * (self.degree + 1) + self.powers.T[:, None, :]
         return _contract(weights, pairs)[*index].astype(float)

@@ -18,7 +18,11 @@ _SMALLEST_VARIANCE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A step for `Warp.updated`, and how far (0 to 1) the data set each coefficient (3, K)."""
+    """A Gauss-Newton ``step`` for `Warp.updated`.
+
+    ``determined`` (3, K) says how far, from 0 to 1, the data and not the prior set each
+    coefficient.
+    """
 
     step: np.ndarray
     determined: np.ndarray
@@ -32,9 +36,10 @@ def solve(
     distortion: np.ndarray,
     variances: np.ndarray | None,
 ) -> Solution:
-    """Minimise Σ weights·(residual + derivatives·δ)² + Σ (distortion + its change)²/variances.
+    """One Gauss-Newton step for a volume's warp.
 
-    δ is the displacement in mm that the step adds, and ``derivatives`` are the model's per mm. All
+    It minimises Σ weights·(residual + derivatives·δ)² + Σ (distortion + its change)²/variances. δ
+    is the displacement in mm that the step adds, and ``derivatives`` are the model's per mm. All
     images are on the lattice. With no ``variances`` (3, K), in mm², the step is rigid.
     """
     basis = lattice.polynomials
@@ -62,7 +67,10 @@ def solve(
 
 
 def initial_variances(lattice: Lattice) -> np.ndarray:
-    """A wide prior (3, K) in mm². The constant term is the pose's translation, so is held at 0."""
+    """Wide prior variances (3, K) in mm², for the coefficients of a warp's distortion.
+
+    The constant term is the pose's translation, so is held at 0.
+    """
     degrees = lattice.polynomials.powers.sum(axis=1)
     return np.tile((degrees > 0) * (_INITIAL_SD / degrees.clip(1)) ** 2, (3, 1))
 
@@ -70,9 +78,10 @@ def initial_variances(lattice: Lattice) -> np.ndarray:
 def learned_variances(
     lattice: Lattice, warps: list[Warp], solutions: list[Solution]
 ) -> np.ndarray:
-    """MacKay's evidence update of one variance for each degree and axis of displacement.
+    """The distortion's prior variances (3, K) in mm², by MacKay's evidence update.
 
-    It shrinks to nothing in an undistorted scan, and finds the one axis of eddy currents.
+    There is one for each degree and axis of displacement. They shrink to nothing in an undistorted
+    scan, and find the one axis of eddy currents.
     """
     degrees = lattice.polynomials.powers.sum(axis=1)
     alike = degrees[:, None] == degrees
@@ -82,7 +91,7 @@ def learned_variances(
 
 
 def _rigid_modes(lattice: Lattice) -> np.ndarray:
-    """(3K, 6): the polynomial coefficients of unit translations and of small unit rotations."""
+    """The polynomial coefficients (3K, 6) of unit translations and of small unit rotations."""
     modes = np.zeros((3, len(lattice.polynomials.powers), 6))
     modes[:, 0, :3] = np.eye(3)
     position = np.diag(lattice.region.half_size * lattice.region.grid.voxel_size / np.sqrt(3))

@@ -31,14 +31,20 @@ def binned(data: np.ndarray, grid: Grid, factors: np.ndarray) -> tuple[np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """``images`` (X, Y, Z, N), and the ``head`` (X, Y, Z): where weighted volumes have signal."""
+    """A series averaged over blocks of about 8 mm, as ``images`` (X, Y, Z, N).
+
+    ``head`` (X, Y, Z) marks where the weighted volumes have signal.
+    """
 
     images: np.ndarray
     head: np.ndarray
 
     @classmethod
     def of(cls, scan: Scan) -> "Blocks":
-        """No brain mask is needed, so this can run before any processing."""
+        """Average a scan over coarse blocks, and find the head in them.
+
+        No brain mask is needed, so this can run before any processing.
+        """
         images = binned(scan.data, scan.grid, np.round(_SIDE / scan.grid.voxel_size))[0]
         images = images.clip(1e-4 * images.max())
         typical = np.median(images[..., ~scan.gradients.is_b0], axis=-1)
@@ -47,6 +53,6 @@ class Blocks:
         return cls(images, inner if inner.sum() > head.sum() / 5 else head)
 
     def detail(self, log_image: np.ndarray) -> np.ndarray:
-        """(V,): an image (X, Y, Z) within the head, less what a bias field could explain."""
+        """A log image (X, Y, Z) at the head's blocks (V,), less what a bias field explains."""
         broad, share = (ndimage.gaussian_filter(x * self.head, 1.5) for x in (log_image, 1.0))
         return log_image[self.head] - broad[self.head] / share[self.head]

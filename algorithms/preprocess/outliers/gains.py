@@ -29,7 +29,7 @@ _LEAST_SCATTER, _LEAST_BLOCKS = 0.003, 8
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """Each volume's gain (N,) relative to the first b0's.
+    """Each volume's receiver gain, as ``factors`` (N,) relative to the first b0's.
 
     Unless it is ``certain``, the b0 volumes differ, and nothing shows which has the gain of the
     weighted ones.
@@ -40,7 +40,7 @@ class Gains:
 
 
 def changing_gains(blocks: Blocks, gradients: Gradients, stored: np.ndarray) -> Gains | None:
-    """The gains, or None unless b0 volumes differ by one factor throughout the head.
+    """Each volume's receiver gain, or None unless b0 volumes differ by one factor throughout.
 
     ``stored`` (N,) are the b-values of the file, since a "b0" at b=50 is darker by diffusion.
     """
@@ -74,7 +74,7 @@ def changing_gains(blocks: Blocks, gradients: Gradients, stored: np.ndarray) -> 
 def _b0_levels(
     blocks: Blocks, gradients: Gradients, b0: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the volumes ``b0`` that differ from the first by a factor alone, and its logs.
+    """The indices in ``b0`` that differ from its first by a gain alone, and their log gains.
 
     The logs are zero unless one of them is clear of its error.
     """
@@ -103,15 +103,19 @@ def _parts_two_shells(gradients: Gradients, start: int, end: int) -> bool:
 
 
 def _courses(count: int) -> np.ndarray:
-    """(count + 2, count): how far a change has come at each volume between two b0 volumes.
+    """The courses (count + 2, count) that a change of gain may take between two b0 volumes.
 
-    The first row is a steady drift. The others are steps, from the earliest to the latest.
+    Each says how far it has come at each volume, from 0 to 1. The first row is a steady drift. The
+    others are steps, from the earliest to the latest.
     """
     return np.vstack([np.arange(1, count + 1) / (count + 1), 1 - np.tri(count + 1, count, -1)])
 
 
 def _unevenness(logs: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """(K,): for each row of log levels (K, N), its shells' squared SDs from their own means."""
+    """A cost (K,) for each row of log levels (K, N): how much they scatter within shells.
+
+    It is the sum of their squared distances from their shell's mean, in SDs.
+    """
     costs = np.zeros(len(logs))
     for shell in (shell for shell in gradients.shells.values() if len(shell) > 3):
         # Neighbours differ by their directions, and hardly by the gain.

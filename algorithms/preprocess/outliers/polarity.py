@@ -44,7 +44,7 @@ def opposite_b0(scan: Scan, mask: np.ndarray, slice_axis: int, log: VolumeLog) -
 
 
 def _misfit(b0: np.ndarray, weighted: np.ndarray, judge: Judge) -> float:
-    """How badly a b0 predicts the mean weighted image, as a mean square."""
+    """The mean squared error with which a b0 predicts the mean weighted image, once aligned."""
     moved = judge.aligned(weighted, b0, same_contrast=False)
     residual = moved - predicted(contrast_features(b0), moved, judge.mask)
     return float(np.mean(residual[judge.mask] ** 2))

@@ -92,7 +92,10 @@ def _gain(scan: Scan, findings: Findings, volume: int, voxels: np.ndarray) -> np
 def _predicted(
     logs: np.ndarray, intact: np.ndarray, brain: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """(P,) along the first direction, from (P, K) along the rest. NaN if none is intact."""
+    """Predict the log signal (P,) along the first direction from ``logs`` (P, K) along the rest.
+
+    It is NaN at a voxel where none of those is ``intact``.
+    """
     wanted, known = directions[:1], directions[1:]
     samples = logs[brain][:: brain.sum() // _SAMPLES + 1]
     usable = intact[brain].mean(axis=0) > 0.9 if brain.any() else np.zeros(len(known), bool)
@@ -109,7 +112,7 @@ def _predicted(
 
 
 def _between_slices(image: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """The lost slices along the first axis, by linear interpolation between the others."""
+    """Values for the ``lost`` slices along the first axis, linearly from the other slices."""
     kept = np.flatnonzero(~lost)
     weights = np.array([np.interp(np.flatnonzero(lost), kept, row) for row in np.eye(len(kept))])
     return np.tensordot(weights.T, image[kept], 1)

@@ -24,7 +24,10 @@ _LEAST_AIR = 100
 
 
 def separate_scales(scan: Scan, blocks: Blocks) -> tuple[str | None, bool]:
-    """The evidence as a clause, or None, and whether it leaves no doubt."""
+    """Look for signs that each volume was stored on an intensity scale of its own.
+
+    Gives the evidence as a clause, or None, and whether it leaves no doubt.
+    """
     if same_range(scan):
         return f"every volume peaks at {scan.data.max():g}, though weighting darkens a head", True
     b0 = scan.gradients.is_b0
@@ -67,7 +70,7 @@ def same_range(scan: Scan) -> bool:
 
 
 def noise_floors(blocks: Blocks) -> np.ndarray | None:
-    """(N,): each volume's level in the air, or None if the scanner has blanked that."""
+    """Each volume's noise floor (N,) in the air, or None if the scanner has blanked the air."""
     mean = blocks.images.mean(axis=-1)
     air = ~ndimage.binary_dilation(mean > 0.3 * np.median(mean[blocks.head]), iterations=2)
     air &= blocks.images.min(axis=-1) > 2 * blocks.images.min()
@@ -76,7 +79,10 @@ def noise_floors(blocks: Blocks) -> np.ndarray | None:
 
 
 def _scalp_gain(blocks: Blocks, b0: np.ndarray) -> float:
-    """The log ratio of weighted to b0 where the head attenuates least. No tissue's exceeds 0."""
+    """The log ratio of weighted to b0 signal where the head attenuates least, as in the scalp.
+
+    On one intensity scale, no tissue's exceeds 0.
+    """
     unweighted, weighted = (np.median(blocks.images[..., each], axis=-1) for each in (b0, ~b0))
     bright = weighted > 0.7 * np.median(weighted[blocks.head])
     return float(np.log(np.percentile(weighted[bright] / unweighted[bright], 97)))

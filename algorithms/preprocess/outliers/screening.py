@@ -27,10 +27,11 @@ _KEPT = "It was kept, as --outliers none asks."
 
 @dataclass(frozen=True, eq=False)
 class VolumeLog:
-    """What became of a series' volumes. ``numbers`` (N,) are their places in the file ``source``.
+    """A record of the volumes of a series that were left out or repaired.
 
-    The mappings are by those numbers. ``left_out`` holds a b-value and a reason, ``misfit`` a
-    share of the signal, and ``replaced`` the indices of slices.
+    ``numbers`` (N,) are the remaining volumes' places in the file ``source``, and the mappings are
+    by such numbers. ``left_out`` holds a b-value in s/mm² and a reason, ``misfit`` a share of the
+    signal, and ``replaced`` the indices of slices.
     """
 
     source: Path
@@ -122,7 +123,7 @@ def _tell_of_gains(gains: Gains, gradients: Gradients, numbers: np.ndarray, repa
 
 
 def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray, VolumeLog]:
-    """Compare whole volumes, as they were read. Gives those to keep (N,), and their log.
+    """Check whole volumes, as they were read. Gives a mask (N,) of those to keep, and their log.
 
     Raises `InputError` for volumes that contradict their b-values or lie on separate scales.
     Unless it may ``repair``, it only warns, and keeps all.

@@ -39,11 +39,12 @@ _MOST_LOST, _MISFIT_FACTOR, _LEAST_MISFIT = 0.4, 2.2, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """``dropped`` (N, slices) marks lost signal, and ``ruined`` gives a clause for each volume.
+    """The outlier slices and volumes that were found in a scan.
 
-    ``unpredicted`` (N, slices) marks signal that was lost where no other volume can restore it.
-    ``misfit`` (N,) is the RMS difference from the volumes of the same b-value in the other slices,
-    as a share of their signal. It is NaN for a volume that has no such peer.
+    ``dropped`` (N, slices) marks lost signal, and ``ruined`` gives a clause for each ruined
+    volume. ``unpredicted`` (N, slices) marks signal that was lost where no other volume can
+    restore it. ``misfit`` (N,) is the RMS difference from the volumes of the same b-value in the
+    other slices, as a share of their signal. It is NaN for a volume that has no such peer.
     """
 
     dropped: np.ndarray
@@ -58,9 +59,10 @@ class Findings:
 def find_outliers(
     scan: Scan, mask: np.ndarray, voxel_maps: np.ndarray, axis: int, per_volume_bias: bool
 ) -> Findings:
-    """Judge the slices across ``axis``. ``per_volume_bias`` allows each volume its own bias.
+    """Find the slices across the voxel ``axis`` that lost signal, and the ruined volumes.
 
-    ``voxel_maps`` (N, 4, 4) take a voxel of the ``mask`` to where each volume shows it.
+    ``per_volume_bias`` allows each volume its own bias field. ``voxel_maps`` (N, 4, 4) take a
+    voxel of the ``mask`` to where each volume shows it.
     """
     factors = np.round(_PIXEL / scan.grid.voxel_size)
     factors[axis] = 1
@@ -83,7 +85,10 @@ def find_outliers(
 
 
 class _Stack:
-    """Binned volumes, each of which can be seen from the others' poses."""
+    """A scan's binned volumes with their poses, and the lost slices found in them so far.
+
+    Each volume can be seen from the others' poses.
+    """
 
     def __init__(
         self,
@@ -107,7 +112,11 @@ class _Stack:
         self.gains = np.ones_like(images)
 
     def judge(self, group: np.ndarray, gradients: Gradients) -> None:
-        """Against the median, which a damaged peer cannot move, and then by direction."""
+        """Mark the lost slices in a ``group`` of volumes of one b-value, and record their misfit.
+
+        They are compared with the median, which a damaged peer cannot move, and then with a
+        prediction by direction.
+        """
         aligned = np.stack(thread_map(lambda v: self._aligned(self.images[..., v], v), group), -1)
         # Two volumes have no majority, and the brighter one has lost nothing.
         typical = np.median(aligned, axis=-1) if len(group) > 2 else aligned.max(axis=-1)
@@ -138,7 +147,10 @@ class _Stack:
                 self.misfit[volume] = np.sqrt(np.mean(errors**2)) / image[intact].mean()
 
     def judge_alone(self, volume: int, gradients: Gradients) -> None:
-        """A volume with no peer, such as a single b0, by its ratio to the nearest b-value's."""
+        """Mark the lost slices of a volume with no peer, such as a single b0.
+
+        It is judged by its ratio to the volumes of the nearest b-value.
+        """
         others = [group for group in gradients.groups.values() if volume not in group]
         group = min(others, key=lambda g: abs(gradients.bvals[g[0]] - gradients.bvals[volume]))
         aligned = [self._aligned(self.images[..., other], other) for other in group[:9]]
@@ -157,7 +169,11 @@ class _Stack:
             )
 
     def _keep_abrupt(self, volume: int, least: float, sides: int) -> None:
-        """Clear a slice unless it is darker than the nearest intact ones, on so many ``sides``."""
+        """Unmark a volume's lost slices, unless they are abruptly darker than their neighbours.
+
+        A slice must be darker than the nearest intact one on so many ``sides``, by a share of the
+        log loss ``least``.
+        """
         logs, inside = (
             np.moveaxis(each, self.in_plane, (1, 2))
             for each in (np.log(self.images[..., volume]), self._brain_in(volume))
@@ -222,7 +238,7 @@ class _Stack:
         )
 
     def _brain_in(self, volume: int) -> np.ndarray:
-        """Where a volume shows the brain, away from its rim and from the faces of the view."""
+        """The mask (X, Y, Z) of the brain in a volume, away from its rim and the view's faces."""
         inverse = np.linalg.inv(self.maps[volume])
         return ndimage.affine_transform(self.brain, inverse, order=1, mode="grid-constant") > 0.9
 

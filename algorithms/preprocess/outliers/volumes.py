@@ -34,7 +34,7 @@ _LEAST_BLOCKS = 50
 
 
 def mislabelled(blocks: Blocks, gradients: Gradients) -> dict[int, int]:
-    """The volumes that look like those of another b-value, each with that b-value in s/mm²."""
+    """The indices of volumes that look like another b-value's, each with that b-value in s/mm²."""
     if blocks.head.sum() < _LEAST_BLOCKS:
         return {}
     logs = np.log(blocks.images)
@@ -64,7 +64,7 @@ def mislabelled(blocks: Blocks, gradients: Gradients) -> dict[int, int]:
 
 
 def ruined(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
-    """The volumes that are partly blank, far too bright or only noise, each with a clause."""
+    """The indices of volumes that are partly blank, far too bright or only noise, with reasons."""
     if blocks.head.sum() < _LEAST_BLOCKS:
         return {}
     images = blocks.images.reshape(-1, len(gradients))
@@ -95,7 +95,7 @@ def ruined(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
 
 
 def uneven(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
-    """The volumes that are too dark or too bright throughout, each with a clause."""
+    """The indices of volumes that are too dark or too bright throughout, each with a reason."""
     if blocks.head.sum() < _LEAST_BLOCKS:
         return {}
     found: dict[int, str] = {}
@@ -112,7 +112,10 @@ def uneven(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
 
 
 def _usual_departure(levels: np.ndarray) -> float:
-    """How far a log level may lie from its group's: far, in an object of one fibre direction."""
+    """How far a volume's log brightness may lie from its group's median, given their scatter.
+
+    The limit is wide in an object of one fibre direction.
+    """
     return (
         _DEVIATIONS
         * SD_PER_MAD
@@ -139,7 +142,10 @@ def _share_toward(blocks: Blocks, departure: np.ndarray, way: np.ndarray, weight
 
 
 def _swapped_with_b0(levels: np.ndarray, gradients: Gradients) -> Iterator[tuple[int, int]]:
-    """Where no volume labelled b0 is one, the true b0s are far brighter than all the rest."""
+    """Yield the index and true b-value of each volume whose label was swapped with a b0's.
+
+    Where no volume labelled b0 is one, the true b0s are far brighter than all the rest.
+    """
     b_value, shell = next(iter(gradients.shells.items()))
     brighter = np.flatnonzero((levels > _LEAST_GAP) & ~gradients.is_b0)
     if len(shell) > 2 and abs(np.median(levels[shell])) < _LEAST_GAP / 2 and len(brighter):

@@ -1,1 +1,1 @@
-"""Several runs of one session."""
+"""Combining several runs of one session into one series."""

@@ -31,7 +31,7 @@ _LEAST_OVERLAP = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A series as it was acquired, with a rough brain mask (X, Y, Z) and all that displaced it."""
+    """One run as it was acquired, with a rough brain mask (X, Y, Z), its motion and distortion."""
 
     name: str
     scan: Scan
@@ -40,7 +40,7 @@ class Run:
     distortion: Distortion | None = None
 
     def corrected(self) -> Scan:
-        """Without its motion and distortion, on its own grid."""
+        """The run's scan without its motion and distortion, on its own grid."""
         if self.distortion is None:
             return self.motion.apply(self.scan)
         data = resample_series(self.scan.data, self.sources)
@@ -48,12 +48,12 @@ class Run:
 
     @property
     def gradients(self) -> Gradients:
-        """Turned with the head."""
+        """The run's gradient table, with its directions rotated for the head's motion."""
         return self.scan.gradients.rotated(self.motion.rotation_matrices.swapaxes(1, 2))
 
     @cached_property
     def mean_b0(self) -> np.ndarray:
-        """(X, Y, Z), corrected."""
+        """The run's mean b0 image (X, Y, Z), corrected for motion and distortion."""
         b0 = self.scan.gradients.is_b0
         only = replace(self, scan=self.scan.select(b0), motion=self.motion.select(b0))
         return only.corrected().mean_b0
@@ -70,7 +70,10 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """The joined ``scan``, and for each run its intensity factor and its rigid move (4, 4)."""
+    """Several runs joined in one ``scan``, with each run's intensity factor and rigid move.
+
+    A move (4, 4) leads from the reference run's world to the run's own, in RAS+ mm.
+    """
 
     scan: Scan
     factors: list[float]
@@ -78,7 +81,7 @@ class Combination:
 
 
 def combine(runs: Sequence[Run], reference: Run) -> Combination:
-    """All the runs' volumes in their order, on the grid and intensity scale of one of them.
+    """Join the runs' volumes in their order, on the grid and intensity scale of the reference.
 
     Where a run is compressed more than another, or has no data, its volumes lean on what the
     others predict. For two opposite runs of one table, each pair's mean is thus weighted by w.
@@ -104,7 +107,7 @@ def combine(runs: Sequence[Run], reference: Run) -> Combination:
 
 
 def warn_of_opposite_runs(runs: Sequence[Run], reference: Run, slice_axis: int) -> None:
-    """Name the runs whose b0 is still distorted against the reference's."""
+    """Warn of each run whose b0 is still distorted the opposite way to the reference's."""
     grid = reference.scan.grid
     for run in runs:
         if run is not reference and not (run.distortion and reference.distortion):
@@ -120,7 +123,10 @@ def warn_of_opposite_runs(runs: Sequence[Run], reference: Run, slice_axis: int) 
 
 
 def _placed(run: Run, reference: Run) -> tuple[Scan, np.ndarray, float, np.ndarray]:
-    """A run on the reference's grid and scale, its weight (X, Y, Z), its factor and its move."""
+    """A corrected run, resampled to the reference's grid and intensity scale.
+
+    Also gives its weight (X, Y, Z), its intensity factor and its rigid move (4, 4) in world mm.
+    """
     grid = reference.scan.grid
     own = run.scan.grid
     mask = reference.mask
@@ -154,7 +160,10 @@ def _placed(run: Run, reference: Run) -> tuple[Scan, np.ndarray, float, np.ndarr
 def _supported(
     index: int, scans: Sequence[Scan], weights: Sequence[np.ndarray], brain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One run's volumes, mixed with the best run's prediction, and where they hold data."""
+    """One run's volumes (X, Y, Z, N), mixed with the prediction of the locally best run.
+
+    Also gives the mask (X, Y, Z) of where they hold data.
+    """
     scan, own = scans[index], weights[index]
     data = scan.data.copy()
     whole = np.ones(own.shape, bool)
@@ -179,7 +188,7 @@ def _supported(
 def _predicted(
     shell: Scan, where: np.ndarray, brain: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """(V, W): the shell's signal along the ``wanted`` directions, in the voxels of a mask."""
+    """A shell's predicted signal (V, W) along ``wanted`` directions, in the mask ``where``."""
     known = shell.gradients.directions
     floor = 1e-3 * shell.data.mean()
     samples = np.log(shell.data[brain][::50].clip(floor))

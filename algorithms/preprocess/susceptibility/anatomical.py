@@ -1,4 +1,4 @@
-"""The distortion from an anatomical image, which shows the head's true shape.
+"""Estimating susceptibility distortion from an anatomical image, which shows the true shape.
 
 A small network learns, from this one head, what the scan looks like wherever the anatomical image
 looks a certain way. It sees only local features, so it cannot learn a distortion. The scan is
@@ -43,7 +43,10 @@ _WIDTH, _TRAINING_STEPS, _BATCH, _STEPS = 48, 250, 2048, 30
 def fit_to_anatomy(
     scan: Scan, mask: np.ndarray, encoding: PhaseEncoding, anatomy: Anatomy
 ) -> Distortion:
-    """The distortion of a scan whose volumes are aligned, with a rough brain mask (X, Y, Z)."""
+    """Estimate a scan's susceptibility distortion from an anatomical image of the same head.
+
+    The scan's volumes must be aligned. ``mask`` (X, Y, Z) is a rough one of the brain.
+    """
     own = scan.grid
     axis = encoding.axis
     box = own.cropped(bounding_box(mask, int(np.ceil(_BOX / own.voxel_size.min()))))
@@ -85,7 +88,7 @@ def fit_to_anatomy(
 
 
 def _constant(shifts: np.ndarray, apart: np.ndarray, direction: np.ndarray) -> float:
-    """What to add to the brain's shifts (V,), whose constant part the images cannot show.
+    """The offset in mm to add to the brain's shifts (V,), whose constant part no image shows.
 
     The headers put the corrected head ``apart`` (V, 3) from the anatomical one, all in mm. Along
     the encoding's ``direction`` (3,), that is the field's offset plus a move of the head. An
@@ -98,7 +101,10 @@ def _constant(shifts: np.ndarray, apart: np.ndarray, direction: np.ndarray) -> f
 
 
 def _features(anatomy: Anatomy, grid: Grid, brain: np.ndarray) -> np.ndarray:
-    """(X, Y, Z, F) on the lattice: brightness, texture and surroundings, at several scales."""
+    """An anatomical image's local features (X, Y, Z, F) on ``grid``.
+
+    They are its brightness, texture and surroundings, at several scales.
+    """
     fine = grid.near_size(np.full(3, _SCALES[0]))
     image = sample(anatomy.image, anatomy.grid, fine.points())
     image = mi.evened(image, regrid(brain, grid, fine, 1) > 0.5, fine).clip(0, 4)
@@ -136,7 +142,7 @@ class _Predictor:
             )
 
     def fitted(self, targets: torch.Tensor) -> np.ndarray:
-        """(V, 2), after more training on targets (2, V)."""
+        """Train the network further on targets (2, V), and give its predictions (V, 2)."""
         search = torch.optim.Adam(self.network.parameters())
         rates = torch.optim.lr_scheduler.OneCycleLR(search, 1e-2, total_steps=_TRAINING_STEPS)
         draws = np.random.default_rng(0).integers(
@@ -152,9 +158,10 @@ class _Predictor:
 
 
 class _Fit:
-    """The ``shift`` (X, Y, Z) in mm along an axis of the lattice, fitted where it is ``near``.
+    """A distortion under fit: the ``shift`` (X, Y, Z) in mm along one axis of the grid.
 
-    ``pose`` (6,) mends the first alignment, which took part of the distortion for a turn.
+    It is fitted within the mask ``near``. ``pose`` (6,) mends the first alignment, which took part
+    of the distortion for a turn.
     """
 
     def __init__(self, grid: Grid, axis: int, near: np.ndarray) -> None:
@@ -167,7 +174,10 @@ class _Fit:
         self.centre = grid.points()[near].mean(axis=0)
 
     def corrected(self, images: torch.Tensor, shift: torch.Tensor | None = None) -> torch.Tensor:
-        """(C, V) of images (C, X, Y, Z)."""
+        """Images (C, X, Y, Z) without the distortion, as values (C, V) at the fitted voxels.
+
+        ``shift`` (X, Y, Z), in mm, stands in for the current one.
+        """
         shift = self.shift if shift is None else shift
         slope = torch.gradient(shift, spacing=self.grid.voxel_size[self.axis], dim=self.axis)[0]
         move = mi.rigid_move(self.pose, self.centre)
@@ -179,7 +189,10 @@ class _Fit:
     def refine(
         self, images: torch.Tensor, expected: torch.Tensor, spacing: float, restraint: float
     ) -> None:
-        """Add the change, with knots this many mm apart, that fits the images to the expected."""
+        """Update the shift and the pose, so that the corrected images fit the ``expected`` ones.
+
+        The change of the shift has knots ``spacing`` mm apart.
+        """
         size = self.grid.voxel_size
         counts = np.maximum(np.round(size * self.grid.shape / spacing).astype(int), 2)
         knots = torch.zeros(1, 1, *counts, requires_grad=True)
@@ -213,5 +226,8 @@ def _misfit(residuals: torch.Tensor) -> torch.Tensor:
 
 
 def _sparse(values: torch.Tensor, small: float) -> torch.Tensor:
-    """About the sum of squares up to ``small``. It spares the few large values of a true field."""
+    """A robust penalty on values: about their sum of squares up to ``small``, then logarithmic.
+
+    It spares the few large values of a true field.
+    """
     return small**2 * (values / small).square().log1p().sum()

@@ -16,9 +16,10 @@ LEAST_JACOBIAN = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    """The voxel x of the true head is seen at x + ``shift`` (X, Y, Z).
+    """A susceptibility distortion: the true head's voxel x is seen at x + ``shift``.
 
-    The shift is in voxels of ``grid``, toward higher indices along the encoding's axis.
+    The shift (X, Y, Z) is in voxels of ``grid``, toward higher indices along the phase-encoding
+    axis.
     """
 
     shift: np.ndarray
@@ -27,28 +28,34 @@ class Distortion:
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        """(X, Y, Z): the length at which each voxel is seen. Below 1 it is compressed."""
+        """The Jacobian (X, Y, Z): the factor by which each voxel is stretched along the encoding.
+
+        Below 1 it is compressed.
+        """
         return 1 + np.gradient(self.shift, axis=self.encoding.axis)
 
     @property
     def millimetres(self) -> np.ndarray:
-        """The shift (X, Y, Z) in mm."""
+        """The shift (X, Y, Z) along the phase-encoding axis, in mm."""
         return self.shift * self.grid.voxel_size[self.encoding.axis]
 
     @property
     def hertz(self) -> np.ndarray | None:
-        """The field (X, Y, Z), or None unless the polarity and the readout time are known."""
+        """The off-resonance field (X, Y, Z) in Hz, or None without polarity and readout time."""
         per_hertz = self.encoding.voxels_per_hertz
         return None if per_hertz is None else self.shift / per_hertz
 
     def added_to(self, sources: Sources) -> Sources:
-        """The field moves with the head, and displaces it along the scanner's fixed axis."""
+        """A volume's resampling sources, with this distortion's shift and Jacobian included.
+
+        The field moves with the head, and displaces it along the scanner's fixed axis.
+        """
         voxels = sources.voxels.copy()
         voxels[self.encoding.axis] += self.shift
         return Sources(voxels, sources.jacobian * self.jacobian)
 
     def unwarp_mask(self, mask: np.ndarray) -> np.ndarray:
-        """A mask (X, Y, Z) of the distorted image, around the corrected head."""
+        """A mask (X, Y, Z) of the distorted image, resampled to fit the corrected head."""
         voxels = self.added_to(Sources.unmoved(self.grid.shape)).voxels
         return interpolate(mask.astype(np.float32), voxels) > 0.5
 

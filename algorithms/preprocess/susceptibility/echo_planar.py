@@ -10,7 +10,7 @@ from ...dwi.phase_encoding import PhaseEncoding
 
 @dataclass(frozen=True, eq=False)
 class EchoPlanarImage:
-    """An ``image`` (X, Y, Z) on ``grid``, as it was acquired."""
+    """An unweighted echo-planar ``image`` (X, Y, Z) as acquired, with its phase encoding."""
 
     image: np.ndarray
     grid: Grid
@@ -22,13 +22,14 @@ class EchoPlanarImage:
         return self.encoding.world_axis(self.grid)
 
     def scaled(self, factor: float) -> "EchoPlanarImage":
-        """With its intensities multiplied."""
+        """A copy of the image with its intensities multiplied by ``factor``."""
         return replace(self, image=(factor * self.image).astype(np.float32))
 
     def opposite_shift(self, other: "EchoPlanarImage") -> np.ndarray:
-        """World mm (3,) by which an opposite image is displaced, where this one is by `direction`.
+        """The displacement (3,) in world RAS+ mm of an image of the opposite phase encoding.
 
-        Without both readout times, the two are taken to be displaced equally far.
+        It is that of a field which displaces this image by 1 mm along `direction`. Without both
+        readout times, the two are taken to be displaced equally far.
         """
         own, theirs = (
             (each.encoding.readout_time or 0) * each.grid.voxel_size[each.encoding.axis]

@@ -1,4 +1,4 @@
-"""The field from a gradient-echo field map (Jezzard and Balaban 1995)."""
+"""The off-resonance field from a gradient-echo field map (Jezzard and Balaban 1995)."""
 
 from pathlib import Path
 
@@ -44,9 +44,11 @@ _INNER = (slice(1, -1),) * 3
 def fit_field_map(
     own: EchoPlanarImage, files: FieldMapFiles, mask: np.ndarray
 ) -> Distortion | None:
-    """The distortion of ``own``, whose encoding is wholly known, with a rough mask (X, Y, Z).
+    """The susceptibility distortion of the b0 image ``own``, from a gradient-echo field map.
 
-    It is None, with a warning, if the magnitude image shows that it would do more harm than good.
+    The b0's phase encoding must be wholly known, and ``mask`` (X, Y, Z) is its rough brain. The
+    result is None, with a warning, if the magnitude image shows that it would do more harm than
+    good.
     """
     hertz, trusted, magnitude, grid = read_field(files)
     per_hertz = own.encoding.voxels_per_hertz
@@ -79,7 +81,10 @@ def fit_field_map(
 
 
 def _helps(stated: MagnitudeFit, match: MagnitudeMatch, files: FieldMapFiles) -> bool:
-    """Whether the correction as stated is better than none. It warns if another is far better."""
+    """Whether the field map's correction, as its metadata state it, is better than none.
+
+    It warns if another axis, sign or strength is far better.
+    """
     best = max(map(match.fit, range(3)), key=lambda fit: fit.information)
     along = best.axis == stated.axis
     ratio = best.strength / stated.strength
@@ -153,7 +158,7 @@ def _period(hertz: np.ndarray, trusted: np.ndarray, stated: float | None) -> flo
 
 
 def _unwrapped(phase: np.ndarray, trusted: np.ndarray, seconds: float, path: Path) -> np.ndarray:
-    """The field in Hz, from a phase (X, Y, Z) in radians that it gave over this time."""
+    """The field (X, Y, Z) in Hz, by unwrapping a phase in radians gained over ``seconds``."""
     # The unwrapper takes the image's faces in a random order, so they are kept empty.
     masked = np.ma.array(np.pad(phase, 1), mask=~np.pad(trusted, 1))
     turns = unwrap_phase(masked, rng=0).filled(0)[_INNER] / (2 * np.pi)
@@ -167,7 +172,7 @@ def _unwrapped(phase: np.ndarray, trusted: np.ndarray, seconds: float, path: Pat
 
 
 def _smoothed(field: np.ndarray, trusted: np.ndarray, grid: Grid) -> np.ndarray:
-    """Without spikes and noise, and continued smoothly beyond where it is trusted."""
+    """A field (X, Y, Z) without spikes and noise, continued smoothly beyond ``trusted`` voxels."""
     nearest = ndimage.distance_transform_edt(~trusted, grid.voxel_size, False, True)
     window = np.where(grid.voxel_size > _THICK, 1, 3)
     field = ndimage.median_filter(field[*nearest].astype(np.float32), window, mode="nearest")

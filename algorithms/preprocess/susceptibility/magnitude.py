@@ -33,8 +33,9 @@ _FAVOUR = 10.0
 
 @dataclass(frozen=True, eq=False)
 class MagnitudeFit:
-    """A field of 1 Hz displaces the b0 by ``strength`` mm toward higher indices along ``axis``.
+    """The fit of a distorted b0 to a field map's magnitude image.
 
+    A field of 1 Hz displaces the b0 by ``strength`` mm toward higher indices along ``axis``.
     ``move`` (4, 4) leads from the corrected b0 to the map, in world mm. ``information`` is the
     mutual information of the two images, in nats.
     """
@@ -46,9 +47,10 @@ class MagnitudeFit:
 
 
 class MagnitudeMatch:
-    """A b0 with its rough ``mask``, and a field in ``hertz`` with its magnitude on ``grid``.
+    """Fits a distorted b0, with its rough ``mask``, to a field map's magnitude image.
 
-    ``reach`` is the 95th percentile in the brain of the field's distance from its median.
+    The field in ``hertz`` and its magnitude lie on ``grid``. ``reach`` is the 95th percentile in
+    the brain of the field's distance from its median, in Hz.
     """
 
     def __init__(
@@ -85,7 +87,10 @@ class MagnitudeMatch:
             self.levels.append((as_tensor(b0[None]), as_tensor(mapped)))
 
     def fit(self, axis: int, strength: float | None = None) -> MagnitudeFit:
-        """The head's best move for a strength in mm/Hz, or the best of both if none is given."""
+        """Fit the head's rigid move, for a distortion along a voxel ``axis``.
+
+        Its ``strength`` in mm/Hz is fitted too, if none is given.
+        """
         pose = torch.zeros(6, requires_grad=True)
         reach = torch.tensor((strength or 0.0) * self.reach, requires_grad=strength is None)
         direction = self.own.grid.affine[:3, axis] / self.own.grid.voxel_size[axis]

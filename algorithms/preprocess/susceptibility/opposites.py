@@ -24,9 +24,9 @@ _MOST_LEFT = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """Compares images (X, Y, Z) on ``grid``, whatever the head did between them.
+    """A test of whether two images (X, Y, Z) on ``grid`` have opposite phase encodings.
 
-    ``mask`` (X, Y, Z) is a rough one of the brain.
+    The head may have moved between them. ``mask`` (X, Y, Z) is a rough one of the brain.
     """
 
     grid: Grid
@@ -34,7 +34,7 @@ class Judge:
     slice_axis: int
 
     def opposite(self, one: np.ndarray, other: np.ndarray) -> bool:
-        """Whether two images of one contrast differ as opposite encodings do."""
+        """Whether two images (X, Y, Z) of one contrast differ as opposite phase encodings do."""
         if self._difference(one, other)[0] < _LEAST_DIFFERENCE:
             return False
         size, left = self._difference(one, self.aligned(other, one, same_contrast=True))
@@ -45,7 +45,11 @@ class Judge:
         return self._difference(one, self.aligned(other, one, same_contrast=True))[0]
 
     def aligned(self, moving: np.ndarray, fixed: np.ndarray, same_contrast: bool) -> np.ndarray:
-        """An image in the pose of another. Beyond its view, one contrast takes the other's."""
+        """The ``moving`` image (X, Y, Z), aligned rigidly to the ``fixed`` one.
+
+        Beyond its view it takes the fixed image's values if they share a contrast, or else keeps
+        its own.
+        """
         move = move_between(fixed, self.grid, self.mask, moving, self.grid, same_contrast)
         points = transform_points(move, self.grid.points())
         seen = sample(np.ones(self.grid.shape), self.grid, points) > 0
@@ -54,7 +58,11 @@ class Judge:
         )
 
     def _difference(self, one: np.ndarray, other: np.ndarray) -> tuple[float, float]:
-        """Its size as a share of the signal, and what is left along one axis over the other."""
+        """Two images' mean difference as a share of the signal, and how much fails to cancel.
+
+        The difference is summed along each in-plane axis, and the second value is the smaller
+        remainder over the larger.
+        """
         size = self.grid.voxel_size
         near = ndimage.maximum_filter(self.mask, 2 * np.round(_MARGIN / size).astype(int) + 1)
         apart = one / one[near].mean() - other / other[near].mean()

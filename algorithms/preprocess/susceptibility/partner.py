@@ -32,7 +32,10 @@ _REMEDY = "Link the right image, or pass --susceptibility none"
 def partner_image(
     source: OppositeImage, own: EchoPlanarImage, mask: np.ndarray, slice_axis: int
 ) -> EchoPlanarImage:
-    """The mean of a partner's opposite b0 volumes. ``mask`` (X, Y, Z) is on the scan's grid."""
+    """The mean of the usable b0 volumes in a scan's partner of the opposite phase encoding.
+
+    ``mask`` (X, Y, Z) is the brain on the scan's grid.
+    """
     volumes, grid = source.read()
     brain = resample_mask(mask, own.grid, grid)
     share = brain.sum() * grid.voxel_volume / (mask.sum() * own.grid.voxel_volume)
@@ -86,7 +89,10 @@ def check_opposite(
 
 
 def check_match(fit: PairFit, mask: np.ndarray, partner: Path) -> float:
-    """The correlation of the corrected images in the brain. Objects if the fit is doubtful."""
+    """The correlation in the brain of the corrected b0 and its corrected opposite ``partner``.
+
+    Warns if it is doubtful, and raises `ProcessingError` if it is poor.
+    """
     brain = fit.distortion.unwarp_mask(mask) & fit.shared
     score = float(np.corrcoef(fit.corrected[brain], fit.partner[brain])[0, 1])
     cause = (
@@ -101,7 +107,10 @@ def check_match(fit: PairFit, mask: np.ndarray, partner: Path) -> float:
 
 
 def _further_polarity(volumes: np.ndarray, own: np.ndarray, judge: Judge) -> np.ndarray:
-    """(N,) bool: all volumes (X, Y, Z, N), or of two polarities those less like the scan's b0."""
+    """Which of a partner's volumes (X, Y, Z, N) to use, (N,) bool.
+
+    All are used unless they hold two polarities, and then those less like the scan's b0.
+    """
     first, *others = np.moveaxis(volumes, 3, 0)
     unlike = np.array([False, *(judge.opposite(first, each) for each in others)])
     if not unlike.any():

@@ -1,4 +1,4 @@
-"""The field from two b0 images of opposite phase encodings (Andersson 2003)."""
+"""Susceptibility distortion from two b0 images of opposite phase encodings (Andersson 2003)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,10 @@ _MARGIN = 24.0
 
 @dataclass(frozen=True, eq=False)
 class PairFit:
-    """The first image's ``distortion``, and the two corrected images (X, Y, Z) on its grid."""
+    """The result of fitting two b0 images of opposite phase encodings.
+
+    It holds the first image's ``distortion``, and the two corrected images (X, Y, Z) on its grid.
+    """
 
     distortion: Distortion
     corrected: np.ndarray
@@ -32,7 +35,10 @@ class PairFit:
 
 
 def fit_pair(own: EchoPlanarImage, partner: EchoPlanarImage, mask: np.ndarray) -> PairFit:
-    """The distortion of ``own``, with a rough brain mask (X, Y, Z). The grids may differ."""
+    """Estimate the distortion of the b0 ``own`` from a ``partner`` of opposite phase encoding.
+
+    ``mask`` (X, Y, Z) is a rough one of the brain in ``own``. The two grids may differ.
+    """
     size = own.grid.voxel_size
     level = np.median(own.image[mask])
     last, estimate = _estimated(own, partner, mask, _LEVELS)
@@ -53,9 +59,10 @@ def fit_pair(own: EchoPlanarImage, partner: EchoPlanarImage, mask: np.ndarray) -
 def misfit_along(
     axis: int, own: EchoPlanarImage, partner: EchoPlanarImage, mask: np.ndarray
 ) -> float:
-    """The RMS difference that a coarse field along one of ``own``'s voxel axes leaves.
+    """The RMS difference between two b0 images, once corrected by a coarse field along ``axis``.
 
-    It is a share of the brain's signal. The partner's axis is the nearest one in the world.
+    The difference is a share of the brain's signal. ``axis`` is a voxel axis of ``own``, and the
+    partner's is the nearest one in the world.
     """
     own = replace(own, encoding=replace(own.encoding, axis=axis))
     cosines = own.direction @ partner.grid.affine[:3, :3] / partner.grid.voxel_size
@@ -72,7 +79,10 @@ def _estimated(
     mask: np.ndarray,
     levels: Sequence[tuple[float, float, int]],
 ) -> tuple[Level, Estimate]:
-    """The last level and its estimate. Its images are in units of the brain's median."""
+    """Fit the distortion from coarse to fine, and give the last level and its estimate.
+
+    The level's images are in units of the brain's median.
+    """
     size = own.grid.voxel_size
     box = own.grid.cropped(bounding_box(mask, int(np.ceil(_MARGIN / size.min()))))
     centre = own.grid.to_world(np.argwhere(mask).mean(axis=0))
@@ -92,6 +102,9 @@ def _estimated(
 
 
 def _extended(shift: np.ndarray, lattice: Grid, grid: Grid) -> np.ndarray:
-    """The shift at every voxel. Beyond the lattice it keeps its last value."""
+    """A shift on a ``lattice``, interpolated to every voxel (X, Y, Z) of ``grid``.
+
+    Beyond the lattice it keeps its last value.
+    """
     voxels = np.moveaxis(lattice.to_voxels(grid.points()), -1, 0)
     return interpolate(spline_coefficients(shift), voxels, order=3)

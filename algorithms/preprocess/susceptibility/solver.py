@@ -34,7 +34,11 @@ _OFFSET_SHARE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """``shift`` (X, Y, Z) is in mm. ``pose`` (6,) is a translation and a rotation, both in mm."""
+    """An estimate of the distortion between two opposite images, and of the head's move.
+
+    ``shift`` (X, Y, Z) is in mm. ``pose`` (6,) is a translation and a rotation, both in mm.
+    ``gain`` multiplies the partner's intensities.
+    """
 
     shift: np.ndarray
     pose: np.ndarray
@@ -55,7 +59,7 @@ class Views:
 
 
 class Level:
-    """The two images, blurred by ``blur`` mm, and seen from the points of ``grid``."""
+    """One scale of the fit: two opposite images, blurred by ``blur`` mm, sampled on ``grid``."""
 
     def __init__(
         self,
@@ -81,7 +85,10 @@ class Level:
         self.ratio = float(self.directions[1] @ self.directions[0])
 
     def refined(self, estimate: Estimate, steps: int) -> Estimate:
-        """After Gauss-Newton steps, each of which is halved until it lowers the cost."""
+        """The estimate after up to ``steps`` Gauss-Newton steps.
+
+        Each step is halved until it lowers the cost.
+        """
         views = self.views(estimate)
         roughness = _roughness(self.grid)
         for _ in range(steps):
@@ -104,13 +111,13 @@ class Level:
         return estimate
 
     def unfolded(self, shift: np.ndarray) -> np.ndarray:
-        """A shift in mm that folds neither image."""
+        """A shift (X, Y, Z) in mm, changed where it must be so that it folds neither image."""
         for scale in (1 / self.size[self.axis], self.ratio / self.size[self.axis]):
             shift = unfolded(scale * shift, self.axis) / scale
         return shift
 
     def views(self, estimate: Estimate) -> Views:
-        """What an estimate makes of the two images."""
+        """Both images on the level's grid, corrected by an estimate's shift, pose and gain."""
         turn = Rotation.from_rotvec(estimate.pose[3:] / _HEAD_RADIUS).as_matrix()
         own, own_inside = self._sampled(0, np.eye(3), np.zeros(3), estimate.shift)
         partner, inside = self._sampled(1, turn, estimate.pose[:3], estimate.shift)
@@ -156,7 +163,7 @@ class Level:
     def _step(
         self, estimate: Estimate, views: Views, weights: np.ndarray, roughness: sparse.dia_array
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The changes of the shift, of the pose and of the log gain.
+        """One Gauss-Newton step: changes of the shift (X, Y, Z) in mm, pose (6,) and log gain.
 
         A change δ of the shift changes the difference of the images by ∂(moved·δ)/∂e.
         """
@@ -209,7 +216,7 @@ def _derivative(grid: Grid, axis: int) -> sparse.dia_array:
 
 
 def _roughness(grid: Grid) -> sparse.dia_array:
-    """R, with dᵀRd = Σ α·|∇d|² + β·(∇²d)²."""
+    """The sparse matrix R that penalises a rough shift d: dᵀRd = Σ α·|∇d|² + β·(∇²d)²."""
     sides = zip(grid.shape, grid.voxel_size, strict=True)
     steps = (np.diff(np.eye(length), axis=0) / size for length, size in sides)
     laplacian: sparse.dia_array = sum(

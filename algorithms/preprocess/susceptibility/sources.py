@@ -1,4 +1,4 @@
-"""The files that a scan's field is estimated from. Planning reads them too."""
+"""The files that a scan's susceptibility distortion is estimated from. Planning reads them too."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,16 +21,16 @@ class OppositeImage:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """All that is read."""
+        """The paths of the files that are read: the opposite image alone."""
         return (self.image,)
 
     @property
     def parameters(self) -> str:
-        """All else that decides the field."""
+        """The volumes' indices and encoding as text: all but the files that decides the field."""
         return repr((self.volumes, self.encoding))
 
     def read(self) -> tuple[np.ndarray, Grid]:
-        """The volumes (X, Y, Z, N) and their grid."""
+        """Read the image's unweighted volumes (X, Y, Z, N) and their grid."""
         data, grid = _read(self.image)
         data = data[..., self.volumes].clip(0)
         if not data.any(axis=(0, 1, 2)).all():
@@ -54,16 +54,16 @@ class FieldMapFiles:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """All that is read."""
+        """The paths of the files that are read: the field or phase images, then any magnitude."""
         return (*self.images, *filter(None, [self.magnitude]))
 
     @property
     def parameters(self) -> str:
-        """All else that decides the field."""
+        """The echo gap, unit and period as text: all but the files that decides the field."""
         return repr((self.echo_gap, self.hertz_per_unit, self.period))
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None, Grid]:
-        """The field in Hz or the wrapped phase in radians, any magnitude, and the grid."""
+        """Read the field in Hz or the wrapped phase in radians, any magnitude, and the grid."""
         images, grids = zip(*map(_read, self.files), strict=True)
         for path, grid in zip(self.files, grids, strict=True):
             if not grid.matches(grids[0]):
@@ -89,7 +89,7 @@ class AnatomicalImage:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """All that is read."""
+        """The paths of the files that are read: the anatomical image alone."""
         return (self.image,)
 
 
@@ -102,7 +102,10 @@ def _read(path: Path) -> tuple[np.ndarray, Grid]:
 
 
 def _radians(phase: np.ndarray, path: Path) -> np.ndarray:
-    """Scanners store a turn as ±π, 0 to 2π, ±4096 or 0 to 4095, and some as ±1000π or ±180."""
+    """A phase image in radians, from whichever scale it was stored on.
+
+    Scanners store a turn as ±π, 0 to 2π, ±4096 or 0 to 4095, and some as ±1000π or ±180.
+    """
     low, high = float(phase.min()), float(phase.max())
     if low == high:
         raise InputError(path, "the phase image is constant", "Convert it again")
