@@ -1,4 +1,4 @@
-"""A scan beside its aligned reference."""
+"""The figure that shows a scan beside its aligned reference."""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -49,7 +49,10 @@ def glyph_figure(wm: np.ndarray, background: np.ndarray, grid: Grid) -> Figure:
 
 
 def _patch(brain: np.ndarray, grid: Grid, spacing: float) -> np.ndarray:
-    """World points (columns, rows, 3), centred a little above the middle of the brain."""
+    """The glyphs' centres (columns, rows, 3) in world RAS+ mm, in a coronal patch.
+
+    They are ``spacing`` mm apart, and centred a little above the middle of the brain.
+    """
     inside = grid.to_world(np.argwhere(brain if brain.any() else ~brain))
     low, high = np.percentile(inside, [0.5, 99.5], axis=0)
     size = np.minimum(PATCH, (high - low + spacing)[::2])
@@ -61,7 +64,10 @@ def _patch(brain: np.ndarray, grid: Grid, spacing: float) -> np.ndarray:
 
 
 def _glyphs(coefficients: np.ndarray, centres: np.ndarray, spacing: float) -> TriMesh:
-    """The facets of the glyphs' near halves. By symmetry they fill the whole outline."""
+    """The mesh of the glyphs of FODs (V, C), at ``centres`` (V, 3) in world RAS+ mm.
+
+    It has the facets of their near halves, which by symmetry fill the whole outline.
+    """
     vertices = np.vstack([hemisphere(150), -hemisphere(150)])
     facets = ConvexHull(vertices).simplices
     facets = facets[vertices[facets, 1].mean(axis=1) < 0.3]

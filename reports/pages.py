@@ -73,7 +73,7 @@ _VOLUMES = {"Tract measures": "Streamlines' volume", "Lesions": "Lesion's volume
 
 
 def subject_page(subject: str, records: Sequence[ProcessingRecord], folder: Path) -> str:
-    """The report on a subject's scans. Their figures' paths are relative to ``folder``."""
+    """The HTML report on a subject's scans. Their figures' paths are relative to ``folder``."""
     return render(
         "subject.html", subject=subject, scans=[_scan(record, folder) for record in records]
     )
@@ -90,7 +90,7 @@ def cited(texts: Sequence[str], references: Iterable[str]) -> list[str]:
 
 
 def embedded(path: Path) -> str:
-    """A WebP or SVG file as the source of an image."""
+    """A WebP or SVG file as a data URL, for the source of an HTML image."""
     kind = "svg+xml" if path.suffix == ".svg" else "webp"
     return f"data:image/{kind};base64,{base64.b64encode(path.read_bytes()).decode()}"
 

@@ -8,7 +8,10 @@ from matplotlib.ticker import MaxNLocator
 def motion_plot(
     numbers: np.ndarray, translations: np.ndarray, rotations: np.ndarray, displacement: np.ndarray
 ) -> Figure:
-    """By volume number (N,): translations (N, 3) and displacement in mm, rotations in degrees."""
+    """A plot of the head's motion against the volumes' ``numbers`` (N,).
+
+    Translations (N, 3) and displacement (N,) are in mm, and rotations (N, 3) in degrees.
+    """
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
     top.plot(numbers, translations, marker=".", label=["x", "y", "z"])

@@ -1,4 +1,4 @@
-"""Where a scan's regions lie."""
+"""Figures of a scan's regions, lesions, parcellation and connectome."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from .slices import Row, diffusivity_row, mosaic, window
 
 
 def regions_figure(maps: ScalarMaps, rows: Mapping[str, Sequence[Region]]) -> Figure:
-    """For each label, the outline of its regions on the map of diffusivity."""
+    """A mosaic of the diffusivity map, with a row for each label that outlines its regions."""
     return mosaic(
         [
             diffusivity_row(label, maps.diffusivity, maps.grid, _outline(regions, maps.grid))
@@ -30,7 +30,10 @@ def regions_figure(maps: ScalarMaps, rows: Mapping[str, Sequence[Region]]) -> Fi
 def lesion_figure(
     trace: np.ndarray, maps: ScalarMaps, lesion: Region, mirror: Region, through: np.ndarray
 ) -> Figure:
-    """The trace image (X, Y, Z) and the ADC of one grid, in slices through world points (P, 3)."""
+    """A mosaic of the trace image (X, Y, Z) and the ADC, outlining a lesion and its mirror image.
+
+    Both images are on one grid. The slices cut the points ``through`` (P, 3), in world RAS+ mm.
+    """
     grid = maps.grid
     (own, other) = (_outline([each], maps.grid) for each in (lesion, mirror))
     rows = [
@@ -54,13 +57,13 @@ def _outline(regions: Sequence[Region], grid: Grid) -> np.ndarray:
 
 
 def parcellation_figure(maps: ScalarMaps, regions: np.ndarray) -> Figure:
-    """The borders of an image (X, Y, Z) of regions, which has −1 for none."""
+    """A mosaic of diffusivity with the borders of ``regions`` (X, Y, Z), where −1 is none."""
     row = diffusivity_row("Parcels", maps.diffusivity, maps.grid, regions + 1)
     return mosaic([row], maps.fitted, maps.grid)
 
 
 def matrix_figure(counts: np.ndarray) -> Figure:
-    """A connectome's counts (R, R) on a logarithmic scale. NaN is grey."""
+    """A figure of a connectome's streamline counts (R, R) on a logarithmic scale. NaN is grey."""
     figure = Figure(figsize=(6.2, 5), layout="constrained")
     axes = figure.subplots()
     scale = LogNorm(1, max(np.nanmax(counts, initial=0), 10))

@@ -31,7 +31,7 @@ _VIEWS = ((2, 0.27), (2, 0.55), (2, 0.72), (1, 0.5), (0, 0.47))
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """A scalar (X, Y, Z) image shown between two limits, or an RGB (X, Y, Z, 3) image.
+    """A mosaic's row: a scalar image (X, Y, Z) between two limits, or an RGB one (X, Y, Z, 3).
 
     ``outline`` is a mask, or an image of labels. ``unit`` is that of the colour bar. The mask
     ``beside`` is outlined in another colour.
@@ -48,7 +48,7 @@ class Row:
 
 
 class Mosaic(Figure):
-    """A stack of equally high rows, which a page may show one at a time by their ``labels``.
+    """A figure of equally high rows, which a page may show one at a time by their ``labels``.
 
     A tall stack goes on in further ``columns``. ``panels`` counts the equally wide maps in a row.
     """
@@ -58,7 +58,7 @@ class Mosaic(Figure):
 
 
 class Pixels(Artist):
-    """RGB bytes (height, width, 3) under all else in a figure of their size.
+    """An artist that draws RGB bytes (height, width, 3) under all else in a figure of their size.
 
     Matplotlib's own images are resampled, which takes longer than all the rest of a figure.
     """
@@ -76,14 +76,14 @@ class Pixels(Artist):
 
 
 def fa_row(label: str, fa: np.ndarray, grid: Grid, outline: np.ndarray | None = None) -> Row:
-    """FA (X, Y, Z), on the scale that all figures share."""
+    """A mosaic's row of FA (X, Y, Z), on the scale that all figures share."""
     return Row(label, fa, grid, (0, 0.8), outline=outline, unit="FA")
 
 
 def diffusivity_row(
     label: str, image: np.ndarray, grid: Grid, outline: np.ndarray | None = None
 ) -> Row:
-    """MD or ADC (X, Y, Z) in mm²/s, on the scale that all figures share."""
+    """A mosaic's row of MD or ADC (X, Y, Z), given in mm²/s, on the scale all figures share."""
     return Row(label, 1000 * image, grid, (0, 2.5), outline=outline, unit="µm²/ms")
 
 
@@ -93,7 +93,10 @@ def window(image: np.ndarray, mask: np.ndarray) -> tuple[float, float]:
 
 
 def colour_fa(label: str, tensor: Tensor, grid: Grid, brightest: float = 0.7) -> Row:
-    """Colour FA, saturated at ``brightest``: red left-right, green front-back, blue up-down."""
+    """A mosaic's row of colour FA: red left-right, green front-back, blue up-down.
+
+    It saturates at an FA of ``brightest``.
+    """
     return Row(label, np.abs(tensor.v1) * (tensor.fa / brightest).clip(max=1)[..., None], grid)
 
 
@@ -135,7 +138,7 @@ def mosaic(
 
 
 def stacked(strips: Sequence[np.ndarray], labels: Sequence[str], columns: int = 1) -> Mosaic:
-    """Pictures (height, width, 3), pixel for pixel, down each of some columns in turn."""
+    """A figure of RGB strips (height, width, 3), pixel for pixel, down each column in turn."""
     blanks = [0 * strips[0]] * (-len(strips) % columns)
     image = np.hstack(np.split(np.vstack([*strips, *blanks]), columns))
     # Half a pixel more keeps rounding from losing the last one.
@@ -150,7 +153,10 @@ def stacked(strips: Sequence[np.ndarray], labels: Sequence[str], columns: int = 
 def axial_planes(
     mask: np.ndarray, grid: Grid, shares: Iterable[float], pixel: float
 ) -> list[np.ndarray]:
-    """World points (height, width, 3) of slices that lie these shares of the way up the brain."""
+    """The points (height, width, 3) of axial slices, in world RAS+ mm and ``pixel`` mm apart.
+
+    The slices lie these ``shares`` of the way up the brain.
+    """
     return _planes(mask, grid, [(2, share) for share in shares], pixel)
 
 
@@ -178,7 +184,7 @@ def _planes(
     pixel: float = _PIXEL,
     through: np.ndarray | None = None,
 ) -> list[np.ndarray]:
-    """World points (height, width, 3) of each view, along the voxel axes nearest to RAS."""
+    """Each view's points (height, width, 3) in world mm, along the voxel axes nearest to RAS."""
     orientation = nib.io_orientation(grid.affine)
     order = orientation[:, 0].argsort()
     frame = (nearest_rotation(grid.affine[:3, :3] / grid.voxel_size) * orientation[:, 1])[:, order]

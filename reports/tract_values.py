@@ -18,7 +18,10 @@ _SIDE_OFFSETS = {"L": -0.18, "R": 0.18, None: 0.0}
 
 
 def maps_figure(places: Sequence[BundleMap], maps: ScalarMaps) -> Figure:
-    """FA, under the outline of the voxels that have half of a map's typical weight or more."""
+    """A mosaic of FA that outlines where the tracts' population maps lie.
+
+    The outline holds the voxels that have half of a map's typical weight or more.
+    """
     cores = np.zeros(maps.grid.shape, bool)
     for place in places:
         core = place.density > 0.5 * np.sum(place.density**2)
@@ -28,7 +31,7 @@ def maps_figure(places: Sequence[BundleMap], maps: ScalarMaps) -> Figure:
 
 
 def intervals_figure(table: Sequence[Mapping[str, Any]]) -> Figure:
-    """FA and MD ± 1.96 standard errors, from the rows of the tract table."""
+    """A plot of each tract's FA and MD (µm²/ms) ± 1.96 standard errors, from the tract table."""
     tracts = list(dict.fromkeys(row["tract"] for row in table))
     height = 0.3 * len(tracts) + 0.7
     figure = Figure(figsize=(11.2, height))

@@ -1,4 +1,4 @@
-"""Streamlines in the usual colours: red left-right, green front-back, blue up-down."""
+"""Figures of tracts. Streamlines are red left-right, green front-back and blue up-down."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -43,9 +43,10 @@ def tractogram_figure(streamlines: Sequence[np.ndarray], mask: np.ndarray, grid:
 def bundles_figure(
     bundles: Mapping[str, Sequence[np.ndarray]], mask: np.ndarray, grid: Grid
 ) -> Figure:
-    """Each bundle from two sides. Keys are labels such as ``Cingulum L``; empty is "not found".
+    """A figure of each bundle's streamlines from two sides.
 
-    Each streamline is (P, 3) in world RAS+ mm, and ``mask`` (X, Y, Z) is on ``grid``.
+    Keys are labels such as ``Cingulum L``, and an empty bundle is "not found". Each streamline is
+    (P, 3) in world RAS+ mm, and ``mask`` (X, Y, Z) is on ``grid``.
     """
     sheet = _Sheet(mask, grid, rows=-(-len(bundles) // 3), columns=6, side=230)
     for index, (label, streamlines) in enumerate(bundles.items()):
@@ -59,7 +60,7 @@ def bundles_figure(
 
 
 def profiles_figure(profiles: Sequence[Mapping[str, Any]]) -> Figure:
-    """FA along each tract, from the rows of `measures.tract_profiles`."""
+    """A plot of FA along each tract, from the rows of `measures.tract_profiles`."""
     tracts: dict[str, dict[str | None, list[float]]] = {}
     for row in profiles:
         tracts.setdefault(row["tract"], {}).setdefault(row["hemisphere"], []).append(row["fa"])
@@ -78,7 +79,10 @@ def profiles_figure(profiles: Sequence[Mapping[str, Any]]) -> Figure:
 
 
 class _Sheet:
-    """Square panels, ``side`` pixels wide, in one image. Axes and lines are far slower."""
+    """A canvas of square panels, ``side`` pixels wide, on which streamlines are drawn as dots.
+
+    It is one image, since Matplotlib's axes and lines are far slower.
+    """
 
     _HEADER = 22
 
@@ -135,7 +139,7 @@ class _Sheet:
 
 
 def _dots(streamlines: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Points (P, 3) a third of a step apart, and their colours."""
+    """Points (P, 3) a third of a step apart along streamlines, and their RGB colours (P, 3)."""
     if not len(streamlines):
         return np.zeros((0, 3)), np.zeros((0, 3))
     starts = np.concatenate([points[:-1] for points in streamlines])

@@ -16,7 +16,7 @@ _HIGHEST = 16383
 
 
 def slice_stack(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:
-    """A strip for each of the mask's slices from the bottom up, with the maps side by side."""
+    """A mosaic of every axial slice of the mask from the bottom up, with the maps side by side."""
     axis = int(io_orientation(grid.affine)[:, 0].argsort()[2])
     count = int(np.ptp(np.nonzero(mask)[axis])) + 1
     planes = axial_planes(mask, grid, np.linspace(0, 1, count), _PIXEL)
@@ -28,6 +28,6 @@ def slice_stack(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:
 
 
 def thumbnail(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:
-    """The maps side by side, in a slice through the ventricles."""
+    """A small picture of the maps side by side, in an axial slice through the ventricles."""
     (plane,) = axial_planes(mask, grid, [0.56], _THUMBNAIL_PIXEL)
     return stacked([np.hstack([picture(row, plane) for row in rows])], [""])

@@ -15,7 +15,7 @@ Row = Mapping[str, Any]
 
 
 class Quantity(NamedTuple):
-    """A stored value is shown times the ``factor``, in the ``unit``, with so many ``decimals``."""
+    """How a measure is shown: times the ``factor``, in the ``unit``, with so many ``decimals``."""
 
     name: str
     unit: str = ""
@@ -24,11 +24,11 @@ class Quantity(NamedTuple):
 
     @property
     def heading(self) -> str:
-        """Such as ``MD (µm²/ms)``."""
+        """The quantity's name with any unit, such as ``MD (µm²/ms)``."""
         return self.name + f" ({self.unit})" * bool(self.unit)
 
     def text(self, value: Any) -> str:
-        """A stored value as it is shown."""
+        """A stored value as text, in the quantity's unit and with its decimals."""
         if not isinstance(value, int | float) or value != value:
             return cell(value)
         return f"{value * self.factor:.{self.decimals}f}"
@@ -119,7 +119,7 @@ def scan_rows(rows: Sequence[Row], volume: str) -> list[dict[str, str]]:
 
 
 def comparison_row(metric: str, finest: float | None, acquired: float | None) -> dict[str, str]:
-    """One metric of the agreement with a reference, on both grids."""
+    """A table's row for one metric of the agreement with a reference, as text for both grids."""
     quantity = QUANTITIES["md"] if metric == "md_mae" else Quantity("")
     quantity = quantity._replace(name=METRICS.get(metric, metric))
     return {

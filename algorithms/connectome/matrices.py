@@ -40,7 +40,10 @@ def streamline_means(tractogram: Tractogram, maps: ScalarMaps) -> dict[str, np.n
 
 
 def end_regions(tractogram: Tractogram, regions: np.ndarray, grid: Grid) -> np.ndarray:
-    """(S, 2): the region of each end, or −1, for an image (X, Y, Z) of regions that has −1 too."""
+    """The region (S, 2) at each end of each streamline, or −1 if none is near.
+
+    ``regions`` (X, Y, Z) holds the index of each voxel's region on ``grid``, with −1 for none.
+    """
     labelled = regions >= 0
     tree = KDTree(grid.to_world(np.argwhere(labelled)))
     nearest = tree.query(
@@ -52,8 +55,9 @@ def end_regions(tractogram: Tractogram, regions: np.ndarray, grid: Grid) -> np.n
 def connectivity(
     ends: np.ndarray, seen: np.ndarray, weights: np.ndarray, means: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The symmetric `MATRICES` (R, R). The diagonal has the streamlines that return to a region.
+    """The symmetric `MATRICES` (R, R) of the streamlines between each pair of regions.
 
+    The diagonal has the streamlines that return to a region.
     A region that is not ``seen`` (R,) has NaN throughout, and so has a mean of no streamline.
     """
     size = len(seen)

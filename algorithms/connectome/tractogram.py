@@ -15,14 +15,17 @@ _BATCH = 2000
 
 @dataclass(frozen=True, eq=False)
 class Tractogram:
-    """``points`` (P, 3) in world RAS+ mm, and the ``counts`` (S,) of each streamline's points."""
+    """Streamlines as all their ``points`` (P, 3) in world RAS+ mm, with ``counts`` (S,) each."""
 
     points: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def of(cls, streamlines: Sequence[np.ndarray], path: Path | None = None) -> "Tractogram":
-        """With a ``path``, the points go into that ``.npy`` file and not into memory."""
+        """Pack streamlines, each (P, 3) in world RAS+ mm, into one tractogram.
+
+        With a ``path``, the points go into that ``.npy`` file and not into memory.
+        """
         counts = np.fromiter(map(len, streamlines), int, len(streamlines))
         shape = int(counts.sum()), 3
         points = (
@@ -35,12 +38,12 @@ class Tractogram:
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """(S,): the index of each streamline's first point."""
+        """The index (S,) of each streamline's first point."""
         return np.cumsum(self.counts) - self.counts
 
     @property
     def ends(self) -> np.ndarray:
-        """(S, 2, 3): each streamline's first and last point."""
+        """Each streamline's first and last point (S, 2, 3), in world RAS+ mm."""
         return self.points[np.column_stack([self.starts, self.starts + self.counts - 1])]
 
     def batches(self) -> Iterator["Tractogram"]:
@@ -50,9 +53,10 @@ class Tractogram:
             yield Tractogram(np.asarray(self.points[start : start + counts.sum()]), counts)
 
     def steps(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the step after each point: its vector (3, P), its length and its flat voxel.
+        """The vector (3, P), length (P,) and flat voxel index (P,) of the step after each point.
 
-        The step after a streamline's last point has no length.
+        Vectors and lengths are in world RAS+ mm. The step after a streamline's last point has no
+        length.
         """
         points = np.ascontiguousarray(self.points.T)
         vectors = np.diff(points, append=points[:, -1:])

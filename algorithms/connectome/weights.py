@@ -28,9 +28,10 @@ _PULL = 0.05
 def streamline_weights(
     tractogram: Tractogram, fod: np.ndarray, white: np.ndarray, grid: Grid
 ) -> np.ndarray:
-    """(S,), from FODs (X, Y, Z, C) that are proportional to fibre density, in world RAS+.
+    """The SIFT2 weight (S,) of each streamline. The weights average about 1.
 
-    ``white`` (X, Y, Z) is the mask of the voxels that are fitted.
+    The FODs (X, Y, Z, C) are in world RAS+, and proportional to fibre density. ``white`` (X, Y, Z)
+    is the mask of the voxels that are fitted.
     """
     directions, density = fixels(fod[white])
     rows = np.where(white.ravel(), np.cumsum(white.ravel()) - 1, len(directions))
@@ -63,7 +64,10 @@ def fixels(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _lengths(
     batch: Tractogram, grid: Grid, rows: np.ndarray, axes: np.ndarray
 ) -> sparse.csr_array:
-    """(streamlines, fixels) in mm. Each step goes to its voxel's best aligned fixel."""
+    """The length in mm of each streamline in each fixel, as a matrix (streamlines, fixels).
+
+    Each step goes to its voxel's best aligned fixel.
+    """
     vectors, lengths, voxels = batch.steps(grid)
     own = rows[voxels]
     fitted = axes.shape[2] - 1
@@ -83,7 +87,11 @@ def _lengths(
 
 
 def _fitted(parts: list[sparse.csr_array], density: np.ndarray) -> np.ndarray:
-    """Multiplicative updates, with momentum, of the weights of the matrices' rows."""
+    """The streamline weights (S,) that match each fixel's fibre ``density``.
+
+    ``parts`` are blocks of rows of the matrix of lengths. The updates are multiplicative, with
+    momentum.
+    """
     ends = np.cumsum([part.shape[0] for part in parts])
 
     def tracked(weights: np.ndarray) -> np.ndarray:

@@ -24,9 +24,9 @@ _BLOCK_SIZE = 1024
 
 
 def harmonic_order(gradients: Gradients) -> int:
-    """The order that suits the number of directions. A higher one adds only spurious lobes.
+    """The harmonic order of CSD that suits the number of directions: 4, 6 or 8.
 
-    The limits come from ``benchmarks.fod_choice``.
+    A higher one adds only spurious lobes. The limits come from ``benchmarks.fod_choice``.
     """
     return 4 if gradients.direction_count < 12 else 6 if gradients.direction_count < 28 else 8
 

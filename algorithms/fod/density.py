@@ -26,7 +26,7 @@ _PRIOR = 0.3
 
 
 def as_density(fod: Fod, scan: Scan) -> Fod:
-    """With FODs, peaks and tissues in units of a voxel that is full of the tissue."""
+    """The FODs, peaks and tissues rescaled to apparent density: 1 is a voxel full of a tissue."""
     shares = {"wm": fod.wm_fraction, "gm": fod.gm, "csf": fod.csf}
     images = {name: image for name, image in shares.items() if image is not None}
     mask = np.sum(list(images.values()), axis=0) > 0
@@ -67,7 +67,7 @@ def as_density(fod: Fod, scan: Scan) -> Fod:
 
 
 def _polynomials(voxels: np.ndarray) -> np.ndarray:
-    """(V, K): the products of the coordinates up to `_DEGREE`."""
+    """The polynomial terms (V, K), up to `_DEGREE`, of standardised voxel indices (V, 3)."""
     centred = (voxels - voxels.mean(axis=0)) / voxels.std(axis=0).clip(1)
     powers = [each for each in np.ndindex(*[_DEGREE + 1] * 3) if sum(each) <= _DEGREE]
     return np.column_stack([np.prod(centred**each, axis=1) for each in map(np.array, powers)])

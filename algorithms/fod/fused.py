@@ -11,7 +11,7 @@ from ..numerics.compiled import compiled
 
 
 def serves(values: Tensor) -> bool:
-    """Whether these loops can work on the tensor."""
+    """Whether the compiled loops can work on a tensor, which must be on the CPU."""
     return values.is_cpu
 
 
@@ -24,9 +24,10 @@ def advance(
     momentum: np.float32,
     floor: np.float32,
 ) -> None:
-    """f ← max(f·(1 + change/divisor), floor), and then on by its ratio to ``previous``.
+    """Take one Richardson-Lucy step on the fractions f (V, M), in place.
 
-    A negative ``momentum`` is none, and leaves ``previous`` alone.
+    f ← max(f·(1 + change/divisor), floor), and then ``momentum`` carries f on by its ratio to
+    ``previous``. A negative ``momentum`` is none, and leaves ``previous`` alone.
     """
     for v in range(len(fractions)):
         own, by, over, before = fractions[v], change[v], divisor[v], previous[v]
@@ -51,7 +52,7 @@ def store_normals(
     length: np.float32,
     normals: np.ndarray,
 ) -> None:
-    """``normals`` (B, 3, M) ← ``length``·∇f/|∇f|, for the B voxels from ``first``."""
+    """Fill ``normals`` (B, 3, M) with ``length``·∇f/|∇f|, for the B voxels from ``first``."""
     # Loops with one output each are those that the compiler turns into vector code.
     factor = np.empty(fractions.shape[1], np.float32)
     sx, sy, sz = scale[0], scale[1], scale[2]
@@ -77,7 +78,10 @@ def smooth(
     weight: np.ndarray,
     normals: np.ndarray,
 ) -> None:
-    """f ← f / (1 − weight·div n) for the fractions (B, M) of the voxels from ``first``."""
+    """Apply total variation in place to the fractions (B, M) of the voxels from ``first``.
+
+    f ← f / (1 − weight·div n), where n are the ``normals``.
+    """
     sx, sy, sz = scale[0], scale[1], scale[2]
     for v in range(len(fractions)):
         own = fractions[v]
@@ -98,7 +102,10 @@ def smooth(
 def compare_noncentral_chi(
     signal: np.ndarray, predicted: np.ndarray, variance: np.ndarray, coils: np.float32
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`likelihoods.NoncentralChi.compare`, with its `bessel_ratio` written out."""
+    """The residual (V, N) and the next noise variance (V, 1) under non-central chi noise.
+
+    It is `likelihoods.NoncentralChi.compare`, with its `bessel_ratio` written out.
+    """
     residual, following = np.empty_like(signal), np.empty_like(variance)
     half, one = np.float32(0.5), np.float32(1)
     for v in range(len(signal)):

@@ -22,11 +22,12 @@ class SingularVectors(NamedTuple):
 
 
 class Kernel:
-    """H (N, M + 2) has a column for a fibre along each of M axes, for grey matter and for CSF.
+    """The dictionary H (N, M + 2) of Richardson-Lucy deconvolution, as a truncated SVD.
 
-    It is kept as a truncated SVD, H ≈ ``left``ᵀ · ``right``. The rows of ``left`` (rank, N) are
-    orthonormal, and ``right`` (rank, M + 2) carries the singular values. The ``leading`` rows give
-    HᵀH to about 1%, and the others are ``trailing``. ``axes`` (M, 3) are in the gradients' frame.
+    H has a column for a fibre along each of M axes, for grey matter and for CSF, and is about
+    ``left``ᵀ · ``right``. The rows of ``left`` (rank, N) are orthonormal, and ``right``
+    (rank, M + 2) carries the singular values. The ``leading`` rows give HᵀH to about 1%, and the
+    others are ``trailing``. ``axes`` (M, 3) are in the gradients' frame.
     """
 
     def __init__(

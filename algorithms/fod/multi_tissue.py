@@ -60,7 +60,10 @@ class TissueProgram:
         self._bounds = -block_diag(sampling, np.eye(len(isotropic))) @ self._unwhiten.T
 
     def solve(self, signal: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """x (V, C + tissues) for signals (V, N). A nearby ``guess`` saves most steps."""
+        """The FOD harmonics and tissue fractions (V, C + tissues) that fit signals (V, N).
+
+        A nearby ``guess`` saves most steps.
+        """
         identity = np.eye(len(self._root))
         zeros = np.zeros(len(self._bounds))
         whitened = np.empty((len(signal), len(identity))) if guess is None else guess @ self._root
@@ -76,7 +79,7 @@ class TissueProgram:
 
 
 def fit_msmt(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
-    """FODs in a mask (X, Y, Z), with as many tissues as b-values, b0 included, up to three."""
+    """Multi-tissue FODs in a mask (X, Y, Z): a tissue per b-value, b0 included, up to three."""
     return _fit(scan, mask, options, alternate=False)
 
 
@@ -126,9 +129,10 @@ def _alternate(
     csf: Response,
     order: int,
 ) -> np.ndarray:
-    """Two b-values fix only two tissues, so each step holds the third.
+    """SS3T's FOD harmonics, then grey-matter and CSF fractions (V, C + 2), for signals (V, N).
 
-    Starting with no fibres, fit grey matter and CSF, then fibres and grey matter, and repeat.
+    Two b-values fix only two tissues, so each step holds the third. Starting with no fibres, it
+    fits grey matter and CSF, then fibres and grey matter, and repeats.
     """
     is_b0 = gradients.is_b0
     weights = np.where(is_b0, np.sqrt(B0_WEIGHT * (~is_b0).sum() / is_b0.sum()), 1)

@@ -14,7 +14,7 @@ MAX_DIFFUSIVITY = 5e-3
 
 @dataclass(frozen=True)
 class FodOptions:
-    """Raises ValueError for a value that cannot be meant.
+    """What a user may set for an FOD model. Raises ValueError for a value that cannot be meant.
 
     ``response`` is one fibre's (axial, radial) diffusivity in mm²/s; None estimates it.
     ``iterations`` forces that many plain Richardson-Lucy steps, or steps of SHD's adaptation.

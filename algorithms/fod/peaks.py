@@ -31,7 +31,7 @@ def harmonic_peaks(coefficients: np.ndarray) -> np.ndarray:
 
 
 def nearest_axes(axes: np.ndarray, count: int) -> np.ndarray:
-    """(M, count) indices of the nearest to each of the unit axes (M, 3), whatever their sign."""
+    """The indices (M, count) of the nearest other axes to each unit axis (M, 3), ignoring sign."""
     return np.argsort(-np.abs(axes @ axes.T), axis=1)[:, 1 : count + 1]
 
 
@@ -69,7 +69,10 @@ def select_peaks(
 
 
 class _Search:
-    """The basis and its first two derivatives on the tangent plane of each search axis."""
+    """A peak finder for FODs of one harmonic order.
+
+    It holds the basis and its first two derivatives on the tangent plane of each search axis.
+    """
 
     def __init__(self, order: int) -> None:
         self.axes = hemisphere(_SEARCH_AXES)
@@ -99,7 +102,11 @@ class _Search:
         return select_peaks(voxels, directions, amplitudes, len(coefficients))
 
     def _step(self, axes: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The top of the local parabola. Along a ridge, curvature is added to limit the step."""
+        """One Newton step from P search axes: the new unit directions (P, 3) and amplitudes (P,).
+
+        It goes to the top of the local parabola. Along a ridge, curvature is added to limit the
+        step.
+        """
         value, u, v, uu, uv, vv = np.einsum("ptc,pc->tp", self.taylor[axes], coefficients)
         flattest = (uu + vv) / 2 + np.hypot((uu - vv) / 2, uv)
         shift = np.maximum(flattest + _MIN_CURVATURE * value, 0)

@@ -35,9 +35,10 @@ _quadrature = cache(np.polynomial.legendre.leggauss)
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """S/S0 = exp(−b·(radial + (axial − radial)·cos²θ)), at an angle θ to the tissue's axis.
+    """A tissue's response function: the signal that the pure tissue gives.
 
-    The diffusivities (mm²/s) are given at each of ``bvals``, since tissue is not Gaussian.
+    S/S0 = exp(−b·(radial + (axial − radial)·cos²θ)), at an angle θ to the tissue's axis. The
+    diffusivities (mm²/s) are given at each of ``bvals`` (s/mm²), since tissue is not Gaussian.
     """
 
     bvals: np.ndarray
@@ -46,12 +47,12 @@ class Response:
 
     @classmethod
     def gaussian(cls, axial: float, radial: float) -> "Response":
-        """The same diffusivities (mm²/s) at every b-value."""
+        """A response with the same axial and radial diffusivity (mm²/s) at every b-value."""
         return cls(np.zeros(1), np.array([axial]), np.array([radial]))
 
     @classmethod
     def mean_of(cls, responses: Sequence["Response"], bvals: np.ndarray) -> "Response":
-        """The mean diffusivities at the b-values (B,), in s/mm²."""
+        """The mean of several responses, by their diffusivities at b-values (B,) in s/mm²."""
         each = [[np.interp(bvals, r.bvals, d) for d in (r.axial, r.radial)] for r in responses]
         return cls(bvals, *np.mean(each, axis=0))
 
@@ -77,11 +78,11 @@ class Response:
         return 2 * np.pi * (self.attenuation(bvals, nodes) * weights) @ legendre
 
     def mean(self, bvals: np.ndarray) -> np.ndarray:
-        """(N,): the attenuation averaged over the sphere."""
+        """The response's S/S0 (N,) averaged over the sphere, at b-values (N,) in s/mm²."""
         return self.rotational_harmonics(bvals, np.zeros(1, int))[:, 0] / (4 * np.pi)
 
     def convolution(self, gradients: Gradients, order: int) -> np.ndarray:
-        """(N, C): from an FOD's harmonics to its signal."""
+        """The matrix (N, C) from an FOD's harmonics, in world RAS+, to its signal S/S0."""
         gains = self.rotational_harmonics(gradients.bvals, harmonics.degrees(order))
         return harmonics.basis(gradients.directions, order) * gains
 
@@ -93,7 +94,7 @@ class Response:
 
 
 def fibre_response(scan: Scan, mask: np.ndarray, options: FodOptions) -> Response:
-    """The user's response, or else that of the voxels most like one coherent fibre bundle."""
+    """The fibre response: the user's, or that of the voxels most like one coherent bundle."""
     if options.response is not None:
         return Response.gaussian(*options.response)
     signal, mask = attenuations(scan, mask)
@@ -114,7 +115,7 @@ def single_fibre_voxels(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _single_fibres(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their places (K,) among the mask's voxels, and their axes (K, 3)."""
+    """The single-fibre voxels' indices (K,) among the mask's, and their world RAS+ axes (K, 3)."""
     tensor = fit_tensor(scan, mask, reweightings=0)
     chosen = top_voxels(_coherent_anisotropy(tensor, mask), scan)
     return chosen, np.linalg.eigh(tensor.diffusivity[mask][chosen][:, MATRIX_INDEX])[1][..., 2]
@@ -149,7 +150,10 @@ def _coherent_anisotropy(tensor: Tensor, mask: np.ndarray) -> np.ndarray:
 
 
 def _fit_shell(signal: np.ndarray, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-    """Axial and radial diffusivity, fitted to the signal itself: its logarithm magnifies noise."""
+    """The axial and radial diffusivity (2,), in mm²/s, that fit one shell's S/S0 (K, N).
+
+    The fit is to the signal itself, since its logarithm magnifies noise.
+    """
 
     def residuals(diffusivities: np.ndarray) -> np.ndarray:
         axial, radial = 1e-3 * diffusivities

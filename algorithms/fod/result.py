@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Fod:
-    """Float32 images in world RAS+, zero outside the mask.
+    """A scan's FODs, peaks and tissue shares: float32 images in world RAS+, zero outside the mask.
 
     ``wm`` (X, Y, Z, C) holds MRtrix3 harmonics. With several tissues, its integral over the sphere
     is the share of the voxel's b0 signal that comes from fibres, and ``gm`` and ``csf`` (X, Y, Z)
@@ -28,5 +28,5 @@ class Fod:
 
     @property
     def wm_fraction(self) -> np.ndarray:
-        """(X, Y, Z): the FOD's integral over the sphere, √(4π) times its first coefficient."""
+        """The FOD's integral over the sphere (X, Y, Z): √(4π) times its first coefficient."""
         return self.wm[..., 0] * np.float32(np.sqrt(4 * np.pi))

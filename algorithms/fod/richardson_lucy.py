@@ -44,9 +44,10 @@ SNR_LIMITS = (2.0, 200.0)
 
 @dataclass
 class _Voxels:
-    """The state of a block, one row per voxel. ``fractions`` is where the next step starts.
+    """The solver's state for a block of voxels, with one row for each.
 
-    ``trailing_signal`` is the trailing singular vectors' part of Hf.
+    ``fractions`` is where the next step starts. ``trailing_signal`` is the trailing singular
+    vectors' part of Hf.
     """
 
     signal: Tensor
@@ -63,7 +64,7 @@ class _Voxels:
 
 @dataclass(frozen=True)
 class Solver:
-    """Non-negative fractions f (V, M) with Hf ≈ S, for signals S (V, N) and a dictionary H.
+    """A Richardson-Lucy solver: fractions f ≥ 0 (V, M) with Hf ≈ S, for signals S (V, N).
 
     ``start`` is the first estimate: (M,) for all voxels, or (V, M) if it is near the solution.
     ``iterations`` forces that many plain steps; None takes
@@ -93,7 +94,10 @@ class Solver:
     def solve_jointly(
         self, signal: np.ndarray, variation: TotalVariation
     ) -> tuple[np.ndarray, float]:
-        """As `solve`, with total variation. All voxels stop together."""
+        """Fractions (V, M) for attenuations (V, N) under total variation, and the steps taken.
+
+        All voxels stop together.
+        """
         signals, fractions, blocks = self._prepare(signal)
         states = [self._begin(signals[rows], fractions[rows]) for rows in blocks]
         strength = None if self.iterations else prior_strength(signals, self.kernel)
@@ -196,7 +200,10 @@ class Solver:
 
 
 def _advance(voxels: _Voxels, change: Tensor, momentum: float) -> None:
-    """Momentum, unless negative, acts on the ratio between steps, so fractions stay positive."""
+    """Update a block's fractions in place by one multiplicative step of ``change`` (V, M).
+
+    Momentum, unless negative, acts on the ratio between steps, so fractions stay positive.
+    """
     fractions, previous = voxels.fractions, voxels.previous
     if fused.serves(fractions):
         arrays = (each.numpy() for each in (fractions, change, voxels.divisor, previous))

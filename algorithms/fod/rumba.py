@@ -70,7 +70,10 @@ def deconvolve(
     damped: bool,
     tv: bool,
 ) -> Fod:
-    """As `fit`, with given ``wm``, ``gm`` and ``csf`` responses."""
+    """RUMBA-SD or dRL FODs in a mask (X, Y, Z), from given ``wm``, ``gm`` and ``csf`` responses.
+
+    ``damped`` takes dRL's likelihood, and ``tv`` adds total variation.
+    """
     fractions, mask, steps = _fractions(scan, mask, responses, options, damped, tv)
 
     parameters = {
@@ -131,7 +134,7 @@ def _fractions(
 
 
 def _as_acquired(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray] | None:
-    """The scan and its mask on the acquired voxels, if those are far fewer."""
+    """The scan and its mask on voxels of the acquired size, or None unless those are far fewer."""
     grid = scan.grid.near_size(np.maximum(scan.acquired_voxel_size, scan.grid.voxel_size))
     if grid.voxel_volume < _COARSER * scan.grid.voxel_volume:
         return None
@@ -142,7 +145,10 @@ def _as_acquired(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray] | None
 def _interpolated(
     fractions: np.ndarray, mask: np.ndarray, grid: Grid, fine_mask: np.ndarray, fine: Grid
 ) -> np.ndarray:
-    """The fractions (V, M) of a mask, at the voxels of a finer one, with a little of the start."""
+    """A mask's fractions (V, M), interpolated to the voxels of a finer mask.
+
+    A little of the even first estimate is added, and each row sums to 1.
+    """
     points = fine.to_world(np.argwhere(fine_mask))
     matrix = interpolation_matrix(points, grid)[:, np.flatnonzero(mask)].astype(np.float32)
     result = matrix @ fractions
@@ -169,17 +175,19 @@ def with_one_b0(signal: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, G
 
 
 def first_estimate(axes: int, isotropic: float | None = None) -> np.ndarray:
-    """Fractions (axes + 2,): evenly spread fibres, and a share for each isotropic compartment.
+    """The starting fractions (axes + 2,): evenly spread fibres, then grey matter and CSF.
 
-    With None that is the paper's start: as much as one end of one axis.
+    Each of those two has the share ``isotropic``. With None that is the paper's start: as much as
+    one end of one axis.
     """
     share = 1 / (2 * axes + 2) if isotropic is None else isotropic
     return np.r_[np.full(axes, (1 - 2 * share) / axes), share, share]
 
 
 def _tolerance(fibre: Response, gradients: Gradients) -> float:
-    """Without TV, further steps end by fitting noise, so stopping is the only regulariser.
+    """The stopping tolerance of a fit without total variation, as a share of the noise.
 
+    Without TV, further steps end by fitting noise, so stopping is the only regulariser.
     Crossings emerge at a pace set by the response's fourth degree, and the tolerance follows it.
     """
     mean, fourth = np.linalg.norm(

@@ -17,7 +17,7 @@ _TAPER_WIDTH = 1.2
 
 
 def taper(order: int) -> np.ndarray:
-    """(C,) factors that widen a spike to the lobe that CSD gives, so that it hardly rings."""
+    """Factors (C,) on harmonics that widen a spike to CSD's lobe, so that it hardly rings."""
     degree = harmonics.degrees(order)
     return np.exp(-_TAPER_WIDTH * degree * (degree + 1) / (order + 1) ** 2)
 

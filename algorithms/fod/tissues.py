@@ -24,7 +24,7 @@ NOMINAL = {"gm": Response.gaussian(0.8e-3, 0.8e-3), "csf": Response.gaussian(3e-
 
 
 def isotropic_responses(scan: Scan, mask: np.ndarray, fibre: Response) -> dict[str, Response]:
-    """The responses of those of ``gm`` and ``csf`` that the mask holds.
+    """The responses of grey matter (``gm``) and CSF (``csf``), each only if the mask holds it.
 
     CSF is the isotropic voxels that decay fastest, and grey matter the most typical of the slow.
     """

@@ -23,7 +23,7 @@ _UNIT = 32_000
 
 
 def prior_strength(signals: Tensor, kernel: Kernel) -> Tensor:
-    """(V, 1) factors on the paper's weight, for signals (V, N).
+    """Each voxel's factor (V, 1) on the paper's weight of total variation, for signals (V, N).
 
     A step divides the likelihood's gradient by HᵀHf but not TV's, which leaves TV too weak at high
     b and too strong at low b. So TV is divided alike.
@@ -33,10 +33,11 @@ def prior_strength(signals: Tensor, kernel: Kernel) -> Tensor:
 
 
 class TotalVariation:
-    """Forward differences and their adjoint, for each of the M columns of (V, M) fractions.
+    """RUMBA-SD's total variation, for each of the M columns of a mask's fractions (V, M).
 
-    Nothing flows across the mask's edge. "Forward" is fixed in world space, so that the result
-    does not depend on how the image is stored, and a voxel's longer sides count for less.
+    It takes forward differences and their adjoint, and nothing flows across the mask's edge.
+    "Forward" is fixed in world space, so that the result does not depend on how the image is
+    stored, and a voxel's longer sides count for less.
     In each step, call `set_weight`, then `store_normals` for all voxels, and then `smooth`.
     """
 

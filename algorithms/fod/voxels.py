@@ -22,7 +22,10 @@ def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def unit_signal(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """(V,): what `attenuations` divides each voxel by, which is its b0 unless that is noise."""
+    """The signal (V,) that counts as 1 in each voxel of a mask: its b0, unless that is noise.
+
+    It is what `attenuations` divides by.
+    """
     signal = scan.data[mask].clip(0)
     is_b0 = scan.gradients.is_b0
     s0 = np.maximum(signal[:, is_b0].mean(axis=1), signal[:, ~is_b0].mean(axis=1))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class ParcellationFiles:
-    """An ``image`` of labels and its ``table`` of names. ``label`` names the outputs."""
+    """A parcellation's ``image`` of labels and ``table`` of names. ``label`` names the outputs."""
 
     label: str
     image: Path

@@ -26,7 +26,7 @@ _REMEDY = "Draw it on this scan, or on an image that is aligned with it"
 
 @dataclass(frozen=True, eq=False)
 class Lesion:
-    """A ``mask`` (X, Y, Z) on any ``grid`` of the scan's world, from the file ``source``."""
+    """A lesion's ``mask`` (X, Y, Z) on any ``grid`` of the scan's world, from a ``source``."""
 
     source: Path
     mask: np.ndarray
@@ -34,18 +34,21 @@ class Lesion:
 
     @classmethod
     def read(cls, path: Path) -> "Lesion":
-        """From a file on any grid. Raises `InputError`, as for an empty one."""
+        """Read a lesion mask on any grid. Raises `InputError` for a bad file or an empty mask."""
         mask, grid = read_drawn_mask(path)
         if not mask.any():
             raise InputError(path, "the mask is empty", "Remove the file if there is no lesion")
         return cls(path, mask, grid)
 
     def share_at(self, points: np.ndarray) -> np.ndarray:
-        """(...) from 0 to 1, at world points (..., 3)."""
+        """The lesion's share (...), from 0 to 1, at points (..., 3) in world RAS+ mm."""
         return sample(self.mask, self.grid, points)
 
     def check_within(self, brain: np.ndarray, grid: Grid) -> None:
-        """Refuse a mask that lies in another space, or that is the brain's own."""
+        """Raise `InputError` if the lesion lies mostly outside the brain, or covers most of it.
+
+        Such a mask is in another space, or is the brain's own.
+        """
         inside = float(sample(brain, grid, self._points).mean())
         if inside < _LEAST_INSIDE:
             raise InputError(
@@ -59,7 +62,7 @@ class Lesion:
             warn(f"Only {inside:.0%} of {self.source.name} lies in the brain mask. {_REMEDY}.")
 
     def with_margin(self, grid: Grid) -> np.ndarray:
-        """(X, Y, Z): what fits to an atlas must leave out."""
+        """The lesion and its margin, as a mask (X, Y, Z) that fits to an atlas must leave out."""
         inside = self.share_at(grid.points()) > 0.25
         return (
             ndimage.distance_transform_edt(~inside, grid.voxel_size) <= _MARGIN
@@ -68,7 +71,7 @@ class Lesion:
         )
 
     def pieces(self) -> list["Lesion"]:
-        """Its connected parts, the largest first, each on a grid just around it."""
+        """The lesion's connected parts, the largest first, each on a grid just around it."""
         labels = ndimage.label(np.pad(self.mask, 1), np.ones((3, 3, 3)))[0]
         grid = self.grid.padded([(1, 1)] * 3)
         found = []
@@ -103,12 +106,15 @@ class Lesion:
 
 
 def without_fluid(mirror: Region, fluid: Fluid) -> Region:
-    """A sulcus under a lesion's mirror image would make any lesion seem restricted."""
+    """A lesion's mirror region, with its weights lowered where there is fluid.
+
+    A sulcus under the mirror image would make any lesion seem restricted.
+    """
     return replace(mirror, weights=mirror.weights * fluid.tissue_weights(mirror.points))
 
 
 def _in_voxels(name: str, points: np.ndarray, size: float, grid: Grid) -> Region:
-    """The voxels that hold world points (P, 3), each of which stands for ``size`` mm³."""
+    """The region of the voxels that hold world points (P, 3), each standing for ``size`` mm³."""
     voxels, counts = np.unique(np.rint(grid.to_voxels(points)), axis=0, return_counts=True)
     return Region(
         name, None, grid.to_world(voxels), counts.astype(float), len(points) * size or np.nan

@@ -35,7 +35,7 @@ def lesion_table(
     tracts: Sequence[Region],
     template: TemplateTransform | None,
 ) -> list[dict[str, Any]]:
-    """The `COLUMNS` of each connected piece, from the acquired grid's ``maps``."""
+    """A row of `COLUMNS` for each connected piece of a lesion, from acquired-grid ``maps``."""
     rows = []
     for number, piece in enumerate(lesion.pieces(), start=1):
         own, mirror = piece.regions(template, maps.grid, besides=lesion)

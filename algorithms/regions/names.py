@@ -1,3 +1,3 @@
-"""The rows of the region table that are no tissue. Nothing heavy is imported."""
+"""The names of the region table's rows that are no tissue. Nothing heavy is imported."""
 
 LESION, LESION_MIRROR, VENTRICLES = "Lesion", "LesionMirror", "Ventricles"

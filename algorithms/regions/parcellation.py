@@ -32,7 +32,10 @@ _BACKGROUND = re.compile(r"back|unknown|none|clear|unlabel|outside|empty|n/a|\?|
 
 @dataclass(frozen=True, eq=False)
 class Parcellation:
-    """``regions`` (X, Y, Z) on ``grid`` index ``labels`` and ``names``, with −1 for none."""
+    """A division of the brain into named regions, on a ``grid`` in MNI space.
+
+    ``regions`` (X, Y, Z) holds indices into ``labels`` and ``names``, with −1 for none.
+    """
 
     regions: np.ndarray
     grid: Grid
@@ -41,7 +44,10 @@ class Parcellation:
 
     @classmethod
     def read(cls, files: ParcellationFiles) -> "Parcellation":
-        """Labels may be sparse, or stored as floats. Raises `InputError`."""
+        """Read a label image in MNI space and its table of names. Raises `InputError`.
+
+        Labels may be sparse, or stored as floats.
+        """
         image, grid = _read_labels(files.image)
         names = _read_names(files.table)
         present = set(np.unique(image[image > 0]).tolist())
@@ -64,7 +70,7 @@ class Parcellation:
 
     @property
     def hemispheres(self) -> list[str | None]:
-        """``L``, ``R`` or None for each region."""
+        """The hemisphere that each region lies in: ``L``, ``R``, or None for neither alone."""
         x, owners = self._voxels[0][:, 0], self._voxels[1]
         left, right, total = (
             np.bincount(owners, share, len(self.names)) for share in (x < 0, x > 0, None)
@@ -75,7 +81,10 @@ class Parcellation:
         ]
 
     def in_scan(self, template: TemplateTransform, mask: np.ndarray, grid: Grid) -> np.ndarray:
-        """The image of regions in a brain mask (X, Y, Z). One that is mostly unseen is absent."""
+        """The image (X, Y, Z) of region indices within a scan's brain mask, with −1 for none.
+
+        A region that lies mostly outside the mask is absent.
+        """
         points, owners = (each[:: len(each) // 300_000 + 1] for each in self._voxels)
         inside = sample(mask, grid, template.to_scan(points))
         seen = np.bincount(owners, inside - LEAST_SEEN, len(self.names)) >= 0
@@ -85,7 +94,10 @@ class Parcellation:
         return unmask(found * np.append(False, seen)[found], mask) - 1
 
     def as_regions(self, image: np.ndarray, grid: Grid, fluid: Fluid) -> list[Region]:
-        """Those of an image from `in_scan`. Fluid counts only in one that is mostly fluid."""
+        """A `Region` for each parcel of an image (X, Y, Z) from `in_scan`.
+
+        Fluid counts only in a parcel that is mostly fluid.
+        """
         points = grid.to_world(np.argwhere(image >= 0))
         owners = image[image >= 0]
         regions = []
@@ -105,7 +117,10 @@ class Parcellation:
 
 
 def _check_in_step(files: ParcellationFiles, names: dict[int, str], present: set[int]) -> None:
-    """A label without a name, beside a name without a voxel, means that the names have slipped."""
+    """Raise `InputError` if a table of names does not fit its label image.
+
+    A label without a name, beside a name without a voxel, means that the names have slipped.
+    """
     unnamed, empty = sorted(present - set(names)), sorted(set(names) - present)
     if len(unnamed) > len(names):
         cause = f"it names few of the labels of {files.image.name}"

@@ -59,26 +59,27 @@ _LEANING, _EVEN = ((1.5, 8.0),) * 7, ((2.5, 2.5),) * 3
 
 @dataclass(frozen=True, eq=False)
 class _Brain:
-    """The b0 and the trace as ``signals`` (2, X, Y, Z), which are judged in its ``tissue``."""
+    """A brain's b0 and trace images as ``signals`` (2, X, Y, Z), and the ``tissue`` to judge."""
 
     signals: np.ndarray
     tissue: np.ndarray
     grid: Grid
 
     def blurred(self, images: np.ndarray, sigma: float) -> np.ndarray:
-        """Means (C, X, Y, Z) over the tissue alone."""
+        """Images (C, X, Y, Z) blurred over the tissue alone, by a Gaussian of ``sigma`` mm."""
         stack = np.concatenate([images * self.tissue, self.tissue[None]], dtype=np.float32)
         sums = ndimage.gaussian_filter(stack, sigma / self.grid.voxel_size, axes=(1, 2, 3))
         return sums[:-1] / sums[-1].clip(1e-6)
 
     def logs(self, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-        """The decay, which is b·ADC, and the log of the trace."""
+        """The decay b·ADC and the log trace, each (X, Y, Z), under a blur of ``sigma`` mm."""
         b0, trace = np.log(self.blurred(self.signals, sigma).clip(1e-3))
         return b0 - trace, trace
 
     def expected(self, image: np.ndarray, known: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """The fit to ``known`` voxels of ``features`` (F, X, Y, Z) and of a smooth field.
+        """An image (X, Y, Z) as ``features`` (F, X, Y, Z) and a smooth field predict it.
 
+        Both are fitted to the ``known`` voxels.
         The field's prior is that of shading, so it bridges a lesion that is left out.
         """
         cosines = Cosines.on(known.shape, _COSINES, 0.15)
@@ -102,7 +103,11 @@ class _Brain:
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """A ``brain``, the ``features`` (F, X, Y, Z) that predict it, and each voxel's mm of depth."""
+    """The search of a ``brain`` for patches of restricted diffusion.
+
+    ``features`` (F, X, Y, Z) predict its images, and ``depth`` (X, Y, Z) is in mm from its
+    surface.
+    """
 
     brain: _Brain
     features: np.ndarray
@@ -110,7 +115,10 @@ class _Search:
     template: TemplateTransform | None
 
     def sound(self, start: np.ndarray, rounds: Sequence[tuple[float, float]]) -> np.ndarray:
-        """The voxels of a mask whose decay is as expected, within each round's limits."""
+        """The mask (X, Y, Z) of the voxels of ``start`` whose decay b·ADC is as expected.
+
+        Each of the ``rounds`` has limits below and above the fit, in robust standard deviations.
+        """
         brain = self.brain
         known = start
         decay = brain.logs(next(iter(_BLURS)))[0]
@@ -125,7 +133,10 @@ class _Search:
         return known
 
     def lesions(self, known: np.ndarray, blurs: Sequence[float]) -> np.ndarray:
-        """(X, Y, Z), against the fit to the ``known`` tissue, under blurs of these σ in mm."""
+        """The mask (X, Y, Z) of the lesions that are found under blurs of these σ in mm.
+
+        They are judged against the fit to the ``known`` tissue.
+        """
         brain = self.brain
         found = np.zeros_like(known)
         for sigma in blurs:
@@ -149,7 +160,7 @@ class _Search:
         return found
 
     def _is_usual(self, patch: np.ndarray, loss: np.ndarray) -> bool:
-        """Whether the other hemisphere has the like, or artefacts often lie there."""
+        """Whether the other hemisphere has a like patch, or artefacts often lie at this one."""
         if not (template := self.template):
             return False
         grid, tissue = self.brain.grid, self.brain.tissue
@@ -167,9 +178,10 @@ class _Search:
 def find_restriction(
     scan: Scan, mask: np.ndarray, atlas: Atlas, template: TemplateTransform | None
 ) -> np.ndarray:
-    """The lesions (X, Y, Z), from the shell nearest b=1000. The scan needs no bias correction.
+    """The mask (X, Y, Z) of restricted diffusion in a scan, from the shell nearest b=1000 s/mm².
 
-    Without a ``template``, neither the atlas nor the other hemisphere is consulted.
+    The scan needs no bias correction. Without a ``template``, neither the atlas nor the other
+    hemisphere is consulted.
     """
     own = scan.grid
     box = bounding_box(mask, 2)
@@ -215,7 +227,10 @@ def find_restriction(
 def _priors(
     points: np.ndarray, directions: np.ndarray, atlas: Atlas, template: TemplateTransform
 ) -> np.ndarray:
-    """(V, 3) at a scan's points: white matter, FA, and the anisotropy along the gradients."""
+    """The atlas's white matter, FA and anisotropy along the gradients (V, 3), at a scan's points.
+
+    ``points`` (V, 3), in mm, and ``directions`` (N, 3) are in world RAS+.
+    """
     turned = directions @ template.rotations(points.mean(axis=0)).T
     along = np.mean((atlas.direction @ turned.T) ** 2, axis=-1) - np.mean(turned**2)
     maps = np.stack([atlas.tissues[..., WHITE], atlas.fa, atlas.anisotropy * along], axis=-1)
@@ -225,7 +240,10 @@ def _priors(
 def _patches(
     loss: np.ndarray, scatter: float, brain: _Brain, sigma: float
 ) -> Iterator[np.ndarray]:
-    """Masks (X, Y, Z) around each deep core of the share of decay that is lost, under a blur."""
+    """Candidate lesions, as masks (X, Y, Z) grown around each deep core of ``loss``.
+
+    ``loss`` is the share of the decay b·ADC that is lost, under a blur of ``sigma`` mm.
+    """
     size = brain.grid.voxel_volume
     (least, significant, smallest) = _BLURS[sigma]
     cores = ndimage.label(brain.tissue & (loss > max(least, significant * scatter)))[0]
@@ -243,7 +261,11 @@ def _patches(
 
 
 def _merged(found: np.ndarray, new: np.ndarray, scores: np.ndarray, sigma: float) -> np.ndarray:
-    """Lesions (X, Y, Z) with those under another blur, whose loss in scatters is ``scores``."""
+    """The lesion mask (X, Y, Z) that merges those ``found`` with ``new`` ones of another blur.
+
+    A new outline wins if it is much larger, or sharper. ``scores`` is the loss of decay under that
+    blur of ``sigma`` mm, in robust standard deviations.
+    """
     labels, count = ndimage.label(found | new)
     before, after, earlier, shared = (
         np.bincount(labels[part], weights[part], count + 1)

@@ -24,7 +24,10 @@ _DESCRIPTIONS = {
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Its ``points`` (P, 3) in world RAS+ mm, with ``weights`` (P,). One not found has none."""
+    """A named region of a scan: ``points`` (P, 3) in world RAS+ mm, with ``weights`` (P,).
+
+    ``volume`` is in mm³. A region that was not found has no points.
+    """
 
     name: str
     hemisphere: str | None
@@ -36,7 +39,7 @@ class Region:
     def of_image(
         cls, name: str, hemisphere: str | None, weights: np.ndarray, grid: Grid
     ) -> "Region":
-        """The voxels where an image of weights (X, Y, Z) is above zero."""
+        """The region of the voxels where an image of weights (X, Y, Z) is above zero."""
         inside = weights > 0
         if not inside.any():
             return cls(name, hemisphere)
@@ -51,7 +54,10 @@ class Region:
 
 
 def region_table(regions: Sequence[Region], maps: Sequence[ScalarMaps]) -> list[dict[str, Any]]:
-    """One row for each region. The maps may lie on different grids. NaN is "not seen"."""
+    """One row for each region, with its volume in mm³ and the mean of each map in it.
+
+    The maps may lie on different grids. NaN is "not seen".
+    """
     rows = []
     for region in regions:
         row = {"region": region.name, "hemisphere": region.hemisphere, "volume_mm3": region.volume}

@@ -30,7 +30,10 @@ _WHOLE = 0.95
 def tissue_regions(
     fluid: Fluid, fitted: np.ndarray, grid: Grid, atlas: Atlas, template: TemplateTransform
 ) -> list[Region]:
-    """On the grid of maps that are known where ``fitted`` (X, Y, Z) is true."""
+    """The white and the grey matter of each hemisphere, as four regions.
+
+    They lie on the ``grid`` of maps that are known where ``fitted`` (X, Y, Z) is true.
+    """
     own = grid.points()[fitted]
     points = template.to_template(own)
     solid = fluid.tissue_weights(own)
@@ -54,9 +57,10 @@ def tissue_regions(
 def ventricle_regions(
     fluid: Fluid, brain: np.ndarray, template: TemplateTransform
 ) -> list[Region]:
-    """The fluid that the registration lays on each lateral ventricle. ``brain`` is on its grid.
+    """The two lateral ventricles, as regions of the fluid that the registration lays on each.
 
-    The volume sums each voxel's share of fluid, so a wall counts in part.
+    The mask ``brain`` (X, Y, Z) is on the fluid's grid. The volume, in mm³, sums each voxel's
+    share of fluid, so a wall counts in part.
     """
     grid = fluid.grid
     wet = fluid.share > 0

@@ -22,7 +22,10 @@ _SAME_DIRECTION, _SAME_B = 0.5, 0.02
 
 
 def default_table(gradients: Gradients) -> Gradients:
-    """One b0, and even directions on each shell. One too sparse or too dense stays as it is."""
+    """The default gradient table to upsample to: one b0, and even directions on each shell.
+
+    A shell that is too sparse or too dense stays as it is.
+    """
     bvals, directions = [np.zeros(1)], [np.zeros((1, 3))]
     for b_value, volumes in gradients.shells.items():
         shell = gradients[volumes]
@@ -34,7 +37,7 @@ def default_table(gradients: Gradients) -> Gradients:
 
 
 def read_target_table(bval: Path, bvec: Path, affine: np.ndarray) -> Gradients:
-    """A table in world RAS+, from files in FSL's frame of the image with this ``affine``."""
+    """Read a gradient table into world RAS+, from files in FSL's frame for this ``affine``."""
     table, kept = world_gradients(*read_table(bval, bvec), affine, bvec)
     if not kept.all() or not table.directions[~table.is_b0].any(axis=1).all():
         raise InputError(bvec, "a weighted volume has no direction", "Remove it from both files")
@@ -42,7 +45,10 @@ def read_target_table(bval: Path, bvec: Path, affine: np.ndarray) -> Gradients:
 
 
 def require_scanned_shells(gradients: Gradients, table: Gradients, source: Path | str) -> None:
-    """Refuse a table that harmonics cannot reach."""
+    """Raise `InputError` if ``table`` asks for a shell on which the scan lacks 6 directions.
+
+    Harmonics cannot predict such a shell.
+    """
     wanted = table[predicted_volumes(gradients, table)]
     scanned = np.array([*gradients.tensor_shells])
     for b_value in wanted.shells:
@@ -57,7 +63,7 @@ def is_on_shell(b_values: np.ndarray | float, shell: np.ndarray | float) -> np.n
 
 
 def measurements(gradients: Gradients, table: Gradients) -> np.ndarray:
-    """(table's volumes, scan's volumes): which measured volumes each wanted one repeats."""
+    """The mask (table's volumes, scan's volumes) of the measured volumes that each one repeats."""
     aligned = np.abs(table.directions @ gradients.directions.T) > np.cos(
         np.radians(_SAME_DIRECTION)
     )
@@ -73,7 +79,7 @@ def predicted_volumes(gradients: Gradients, table: Gradients) -> list[int]:
 def assemble(
     scan: Scan, table: Gradients, predict: Callable[[Scan, Gradients], np.ndarray]
 ) -> Scan:
-    """The table's volumes: the mean of those measured, or else a prediction.
+    """A scan with the volumes of ``table``: each the mean of its measurements, or a prediction.
 
     ``predict`` gets each shell of the table, and the scan's shell that is nearest to it.
     """

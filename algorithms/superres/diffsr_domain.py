@@ -33,9 +33,10 @@ def usable_shells(gradients: Gradients) -> dict[int, np.ndarray]:
 
 
 def network_shells(gradients: Gradients) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each usable shell, the volumes that give its channels, and those that it gives.
+    """For each shell that DiffSR can use, the indices of its input and of its output volumes.
 
-    It gives its own, and any others that are nearest to it in b-value: the first also gives b0.
+    The inputs are its own and the b0 volumes. The outputs are its own, and any others that are
+    nearest to it in b-value: the first shell also gives b0.
     """
     shells = usable_shells(gradients)
     b0 = np.flatnonzero(gradients.is_b0)

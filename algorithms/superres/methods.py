@@ -22,7 +22,7 @@ class SuperresOptions:
 
 
 def best_method(protocol: Protocol, resolution: float = 2.0) -> Choice:
-    """DiffSR for the scans that it was trained for, and cubic interpolation for the others.
+    """Choose DiffSR for the scans that it was trained for, and cubic interpolation for others.
 
     ``resolution`` is the output's voxel size in mm.
     """
@@ -87,7 +87,7 @@ UPSAMPLING = Family(
 
 
 def choose_superres(requested: str, protocol: Protocol, resolution: float) -> Choice:
-    """As `Family.choose`, but a scan that is fine enough already is left on its grid.
+    """The super-resolution method for a request. A scan that is fine enough stays on its grid.
 
     ``resolution`` is the output's voxel size in mm.
     """

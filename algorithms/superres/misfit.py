@@ -20,7 +20,10 @@ def as_acquired(
 
 
 def misfit(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
-    """The RMS difference over volumes (X, Y, Z), in percent of the brain's median b0."""
+    """The RMS over volumes (X, Y, Z) of a fine series, blurred as acquired, less the measured one.
+
+    It is in percent of the brain's median b0.
+    """
     blurred = as_acquired(fine.data, fine.grid, measured.grid, measured.resolution)
     difference = (blurred - measured.data) / np.median(measured.mean_b0[mask])
     return 100 * np.sqrt(np.mean(difference**2, axis=-1)) * mask

@@ -43,7 +43,7 @@ _BY_CHANCE = "the few streamlines along their course ran across the fibres"
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Streamlines (P, 3) in world RAS+ mm, all running one way, or why there are none.
+    """One tract in a scan: streamlines (P, 3) in world RAS+ mm that run one way, or why none do.
 
     ``trunks`` are their parts between the two end regions, which correspond from brain to brain.
     ``map`` is its population map in this scan, and ``measured_in`` names that or the streamlines.
@@ -58,12 +58,15 @@ class Bundle:
 
     @property
     def found(self) -> bool:
-        """Whether it has streamlines. If not, ``failure`` says why."""
+        """Whether tractography found the bundle. If not, ``failure`` says why."""
         return bool(self.streamlines)
 
     @property
     def samples(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points (P, 3) at which it is measured, and their weights (P,). There may be none."""
+        """The points (P, 3) in world RAS+ mm where the bundle is measured, and their weights (P,).
+
+        There may be none.
+        """
         if self.map:
             return self.map.points, self.map.density
         points = np.concatenate([np.zeros((0, 3)), *self.streamlines])
@@ -119,7 +122,10 @@ def tracked_bundles(
     to_template: Callable[[np.ndarray], np.ndarray],
     seed: int = 0,
 ) -> list[Bundle]:
-    """As `track_bundles`, without warnings."""
+    """Track one `Bundle` for each definition, without warning of those that are not found.
+
+    ``to_template`` maps the scan's world points (..., 3) to MNI millimetres.
+    """
     grid = tracker.field.grid
     # One axis after another in memory, since regions are tested by axis.
     in_template = np.moveaxis(
@@ -167,7 +173,10 @@ def _track_bundle(
 
 
 def _worth_seeding(streamlines: int, seeds: int) -> bool:
-    """Whether more are wanted, and the yield so far, at its upper bound, could give enough."""
+    """Whether to seed again: more streamlines are wanted, and enough could still be found.
+
+    That is judged by the upper bound of the yield so far.
+    """
     upper_bound = streamlines + 2 * np.sqrt(streamlines) + 4
     return upper_bound * _SEEDING_LIMITS[-1][1] >= MIN_STREAMLINES * seeds and any(
         streamlines < wanted and seeds < allowed for wanted, allowed in _SEEDING_LIMITS

@@ -31,7 +31,7 @@ _REGION_FORMS = (
 
 
 class _DefinitionError(Exception):
-    """A cause and a remedy, to which the reader adds the file and the bundle."""
+    """A fault in a bundle's definition: a cause and a remedy. The reader adds file and bundle."""
 
 
 def load_definitions(source: Path | None = None) -> list[Definition]:
@@ -61,7 +61,10 @@ def definition_files(source: Path, definitions: list[Definition]) -> list[Path]:
 
 
 def _from_mask(path: Path) -> Definition:
-    """A mask of a whole bundle. Streamlines stay inside it, and span half of it or more."""
+    """A bundle's definition from a mask of all of it, in MNI space.
+
+    Streamlines stay inside the mask, and span half of it or more.
+    """
     words = re.findall(r"[A-Za-z0-9]+", stem(path).name)
     sided = len(words) > 1 and words[-1].lower() in ("l", "r", "left", "right")
     hemisphere = words.pop()[0].upper() if sided else None

@@ -101,7 +101,11 @@ def white_matter_of(tensor: Tensor) -> np.ndarray:
 
 
 def _is_fluid(md: np.ndarray, s0: np.ndarray | None, white: np.ndarray) -> np.ndarray:
-    """(V,): dark fluid adds little to a voxel's MD, and the noise floor hides part of its own."""
+    """Which voxels (V,) are fluid, by their MD over that of the ``white`` voxels.
+
+    The limit is lower for fluid that is dark in the b0: it adds little to a voxel's MD, and the
+    noise floor hides part of its own.
+    """
     relative = md / np.median(md[white])
     wet = relative > _FLUID_MD[0]
     if s0 is None or not wet.any():
@@ -118,7 +122,10 @@ def _peak_amplitude(coefficients: np.ndarray) -> np.ndarray:
 
 
 def _on_cubic_voxels(field: FibreField) -> FibreField:
-    """Bundles' regions are drawn on this grid, and thick slices would widen them every way."""
+    """The field on cubic voxels that fit in memory, resampled only if need be.
+
+    Bundles' regions are drawn on this grid, and thick slices would widen them every way.
+    """
     grid, size = field.grid, field.grid.voxel_size
     finest = np.cbrt(field.support.size * grid.voxel_volume / _MAX_VOXELS)
     if finest > size.max():

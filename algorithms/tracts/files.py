@@ -33,7 +33,7 @@ _BATCH = 1000
 
 
 def read_fod(path: Path) -> tuple[np.ndarray, Grid]:
-    """An image (X, Y, Z, C) of even harmonics, of order 2 or more."""
+    """Read an FOD image (X, Y, Z, C) of even harmonics, of order 2 or more, and its grid."""
     fod, grid = read_image(path)
     count = fod.shape[3] if fod.ndim == 4 else 1
     if count < 6 or count != coefficient_count(order_of(count)):
@@ -56,7 +56,10 @@ def read_map(path: Path, grid: Grid) -> np.ndarray:
 
 
 def tractogram_format(path: Path) -> str:
-    """The extension, without its dot. Raises `InputError` unless it is one of `FORMATS`."""
+    """A tractogram's format: its extension without the dot. Raises `InputError` if unknown.
+
+    The known ones are `FORMATS`.
+    """
     extension = path.suffix.removeprefix(".")
     if extension not in FORMATS:
         raise InputError(
@@ -103,7 +106,10 @@ def read_tractogram(path: Path) -> list[np.ndarray]:
 
 
 def _read_trx(path: Path) -> list[np.ndarray]:
-    """trx-python opens a file for writing too, which fails on one that is read-only."""
+    """The streamlines (P, 3) of a TRX file, in world RAS+ mm.
+
+    trx-python is not used: it opens a file for writing too, which fails on one that is read-only.
+    """
     with zipfile.ZipFile(path) as archive:
         header = json.loads(archive.read("header.json"))
         if not header["NB_STREAMLINES"]:
@@ -115,7 +121,7 @@ def _read_trx(path: Path) -> list[np.ndarray]:
 
 
 def _trx_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """The flat, little-endian array of the member ``name.dtype``."""
+    """The flat, little-endian array in a TRX archive's member ``name.dtype``."""
     for dtype in ("float16", "float32", "float64", "uint32", "uint64", "int32", "int64"):
         if (member := f"{name}.{dtype}") in archive.namelist():
             return np.frombuffer(archive.read(member), np.dtype(dtype).newbyteorder("<"))
@@ -123,7 +129,10 @@ def _trx_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def _write_tck(path: Path, streamlines: Streamlines, grid: Grid) -> None:
-    """NiBabel's writer takes longer than tracking does."""
+    """Write streamlines in world RAS+ mm as a TCK file.
+
+    NiBabel's writer is not used, as it takes longer than tracking does.
+    """
     header = (
         f"mrtrix tracks\ncount: {len(streamlines):010}\ndatatype: Float32LE\nfile: . 67\nEND\n"
     )
@@ -143,7 +152,10 @@ def _batches(streamlines: Streamlines) -> Iterator[list[np.ndarray]]:
 
 
 def _write_trx(path: Path, streamlines: Streamlines, grid: Grid, compact: bool) -> None:
-    """trx-python saves by way of several whole copies, some in the system's temporary folder."""
+    """Write streamlines in world RAS+ mm as a TRX file, rounded and compressed if ``compact``.
+
+    trx-python saves by way of several whole copies, some in the system's temporary folder.
+    """
     offsets = np.cumsum([0, *map(len, streamlines)], dtype="<u8")
     header = {
         "DIMENSIONS": list(map(int, grid.shape)),

@@ -42,8 +42,9 @@ Row = dict[str, Any]
 
 
 def v1_coherence(v1: np.ndarray) -> float:
-    """Eq. 33 of Olchanyi et al.: ‖mean of sign(v·r)·v‖² over unit vectors v (V, 3).
+    """How parallel unit principal directions v (V, 3) are, from 0 to 1 (Olchanyi et al., Eq. 33).
 
+    It is ‖mean of sign(v·r)·v‖².
     The sign of each v is arbitrary, so their mean r is the main axis of Σ vvᵀ.
     """
     reference = np.linalg.eigh(v1.T @ v1)[1][:, -1]
@@ -52,7 +53,10 @@ def v1_coherence(v1: np.ndarray) -> float:
 
 
 def tract_table(bundles: Sequence[Bundle], finest: ScalarMaps, acquired: ScalarMaps) -> list[Row]:
-    """One row per bundle, which is measured in one place on both grids. NaN is "not found"."""
+    """The tract table: a row for each bundle, measured in one place on both grids.
+
+    NaN is "not found".
+    """
     rows = []
     for bundle in bundles:
         values = _measure(bundle, finest)
@@ -63,7 +67,10 @@ def tract_table(bundles: Sequence[Bundle], finest: ScalarMaps, acquired: ScalarM
 
 
 def tract_profiles(bundles: Sequence[Bundle], maps: ScalarMaps) -> list[Row]:
-    """One row per bundle and node, from the edge of the first end region to that of the second."""
+    """The maps' means along each bundle, as one row for each bundle and node.
+
+    The nodes run from the edge of the first end region to that of the second.
+    """
     return [
         {**_identity(bundle), "node": node, **dict(zip(maps.images, values, strict=True))}
         for bundle in bundles
@@ -72,7 +79,7 @@ def tract_profiles(bundles: Sequence[Bundle], maps: ScalarMaps) -> list[Row]:
 
 
 def in_order(row: Row, measures: Sequence[str]) -> Row:
-    """The row with its `new_columns_last`."""
+    """A table's row with its columns in their written order, which `new_columns_last` gives."""
     return {column: row[column] for column in new_columns_last(row, measures)}
 
 
@@ -99,7 +106,11 @@ def _identity(bundle: Bundle) -> Row:
 
 
 def _measure(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
-    """The volume and coherence are always those of the streamlines, and so of the scan itself."""
+    """A bundle's volume in mm³, V1 coherence and mean of each map, by column name.
+
+    The means are over its population map, if it has one. The volume and coherence are always those
+    of the streamlines, and so of the scan itself.
+    """
     values = _in_streamlines(bundle, maps)
     if bundle.map:
         means = maps.means(bundle.map.points, bundle.map.density[None])[0]
@@ -108,7 +119,10 @@ def _measure(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
 
 
 def _in_streamlines(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
-    """Scalars are weighted by the streamlines in each voxel, so that the fringe counts little."""
+    """The volume in mm³, the maps' means and any V1 coherence in a bundle's streamlines' voxels.
+
+    Scalars are weighted by the streamlines in each voxel, so that the fringe counts little.
+    """
     names = ["volume_mm3", *maps.images] + ["v1_coherence"] * (maps.tensor is not None)
     points = np.concatenate(bundle.streamlines) if bundle.found else np.zeros((0, 3))
     passed, density = np.unique(voxel_indices(points, maps.grid), return_counts=True)
@@ -127,7 +141,10 @@ def _in_streamlines(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
 
 
 def _profile(bundle: Bundle, maps: ScalarMaps) -> np.ndarray:
-    """(nodes, maps): the mean over the map's trunk, or else over the streamlines, at each node."""
+    """The mean of each scalar map at each node along a bundle, as (nodes, maps).
+
+    It is over the trunk of the bundle's population map, or else over the streamlines.
+    """
     if bundle.map:
         steps = (PROFILE_NODES - 1) * bundle.map.positions - np.arange(PROFILE_NODES)[:, None]
         nearness = np.exp(-0.5 * steps**2) * (np.abs(steps) < 3)

@@ -37,5 +37,8 @@ _PER_PAIR, _FEWEST, _MOST = 45, 100_000, 2_000_000
 
 
 def streamlines_needed(regions: int) -> int:
-    """So many that chance moves a connectome far less than a second scan does."""
+    """The number of streamlines to track for a connectome of so many regions.
+
+    With that many, chance moves the connectome far less than a second scan does.
+    """
     return min(max(round(_PER_PAIR * regions * (regions - 1) // 2, -4), _FEWEST), _MOST)

@@ -81,7 +81,10 @@ def with_maps(
 
 
 def _fluid_beside(atlas: Atlas) -> np.ndarray:
-    """(X, Y, Z) from 0 to 1. Elsewhere, fluid is a cavity left by disease, and must count."""
+    """How surely the atlas has fluid in or beside each of its voxels (X, Y, Z), from 0 to 1.
+
+    Elsewhere, a scan's fluid is a cavity left by disease, and must count.
+    """
     return (ndimage.maximum_filter(atlas.tissues[..., FLUID], 3) / _BESIDE_FLUID).clip(max=1)
 
 
@@ -92,13 +95,13 @@ def save_maps(path: Path, bundles: Sequence[Bundle]) -> None:
 
 
 def load_maps(path: Path) -> dict[str, BundleMap]:
-    """What `save_maps` wrote, by label."""
+    """Read the bundles' population maps, by label, from a file that `save_maps` wrote."""
     tables, _ = read_arrays(path, _FORMAT, "Run the participant level again")
     return {label: BundleMap.from_table(table) for label, table in tables.items()}
 
 
 def _on_grid(source: BundleMap, grid: Grid, fitted: np.ndarray) -> BundleMap:
-    """The map at the centres of the fitted voxels, with a density that sums to 1.
+    """A population map moved to the centres of the fitted voxels, with a density that sums to 1.
 
     It is empty if too little of it is fitted.
     """

@@ -35,7 +35,10 @@ Densities = dict[str, np.ndarray]
 def scan_densities(
     scan: Scan, mask: np.ndarray, atlas: Atlas, definitions: Sequence[Definition]
 ) -> Densities:
-    """The bundles that are found in a realigned scan, by CSD and probabilistic tracking."""
+    """The template-space densities of the bundles that are found in a realigned scan.
+
+    They are tracked probabilistically, on FODs from CSD.
+    """
     template = register_template(scan, mask, atlas)
     grid = scan.grid
     tensor = fit_tensor(scan, mask)
@@ -51,7 +54,7 @@ def scan_densities(
 
 
 def mean_densities(members: Iterable[Densities]) -> Densities:
-    """Each bundle's mean over the scans, or the heads, that have it. They are read once."""
+    """Each bundle's mean density over the scans, or heads, that have it. Each is read once."""
     sums: Densities = {}
     counts: dict[str, int] = defaultdict(int)
     for member in members:
@@ -63,7 +66,7 @@ def mean_densities(members: Iterable[Densities]) -> Densities:
 def fit_bundle_maps(
     densities: Densities, definitions: Sequence[Definition], atlas: Atlas
 ) -> Mapping[str, BundleMap]:
-    """The maps by digest, from a cohort's `mean_densities`.
+    """The bundles' population maps by their definitions' digests, from `mean_densities`.
 
     A bundle and its mirror image share one map, so that left and right are measured alike.
     """
@@ -80,12 +83,15 @@ def fit_bundle_maps(
 
 
 def _map_grid(atlas: Atlas) -> Grid:
-    """Like the atlas's own, it is symmetric about x = 0."""
+    """The population maps' grid in template space, symmetric about x = 0 like the atlas's."""
     return atlas.grid.with_resolution(_SPACING)
 
 
 def _in_template(bundle: Bundle, grid: Grid, places: np.ndarray) -> np.ndarray:
-    """The three `Densities` images, where ``places`` (X, Y, Z, 3) are their voxels in the scan."""
+    """A bundle's three `Densities` images (X, Y, Z, 3), on the population maps' grid.
+
+    ``places`` (X, Y, Z, 3) are where that grid's voxels lie in the scan, in world RAS+ mm.
+    """
     grid = grid.with_resolution(_SPACING)
     whole = interpolation_matrix(np.concatenate(bundle.streamlines), grid)
     trunks = interpolation_matrix(nodes(bundle.trunks, _NODES).reshape(-1, 3), grid)

@@ -27,10 +27,11 @@ class Terrain(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """A streamline stops where ``support`` (X, Y, Z), interpolated, falls below 1.
+    """The rules by which a streamline is stopped, and then kept or dropped.
 
-    It is kept if the ``flags`` (X, Y, Z) of its voxels make up exactly ``required``, and it has
-    from ``fewest`` to ``most`` points. It is given up at the first flag that is not required.
+    It stops where ``support`` (X, Y, Z), interpolated, falls below 1. It is kept if the ``flags``
+    (X, Y, Z) of its voxels make up exactly ``required``, and it has from ``fewest`` to ``most``
+    points. It is given up at the first flag that is not required.
     """
 
     support: np.ndarray
@@ -51,7 +52,10 @@ def _uniform(state: np.ndarray) -> np.float32:
 
 
 def _draw(chances: np.ndarray, count: int, state: np.ndarray, largest: bool) -> int:
-    """An index below ``count`` by its chance, or that of the largest. With no chance it is −1."""
+    """Draw an index below ``count`` in proportion to ``chances``, or take the ``largest``.
+
+    It is −1 if all the chances are zero.
+    """
     total = np.float32(0)
     best = 0
     for index in range(count):
@@ -76,7 +80,7 @@ def _draw(chances: np.ndarray, count: int, state: np.ndarray, largest: bool) -> 
 def grow(
     terrain: Terrain, rules: Rules, seeds: np.ndarray, states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points (P, 3) in world mm, and their counts (S,), of the streamlines that are kept.
+    """Grow streamlines, and return the kept ones' points (P, 3) in world mm and counts (S,).
 
     Each of the ``seeds`` (N, 3) has its own generator's state among ``states`` (N,), so that no
     streamline depends on another. Each step is drawn from the trilinear interpolation of the

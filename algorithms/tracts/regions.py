@@ -16,7 +16,10 @@ _MIRROR = np.array([-1, 1, 1])
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """A box along the template's axes. ``corners`` (2, 3) are opposite, and may be infinite."""
+    """A box along the template's axes, between opposite ``corners`` (2, 3) in MNI mm.
+
+    The corners may be infinite.
+    """
 
     corners: np.ndarray
 
@@ -29,17 +32,17 @@ class Box:
 
     @property
     def x_range(self) -> np.ndarray:
-        """The x (2,) of its two sides, in either order."""
+        """The x (2,) of the box's two sides in MNI mm, in either order."""
         return self.corners[:, 0]
 
     def mirrored(self) -> "Box":
-        """Its mirror image in the plane x = 0."""
+        """The box's mirror image in the template's midline, x = 0."""
         return Box(self.corners * _MIRROR)
 
 
 @dataclass(frozen=True, eq=False)
 class Ball:
-    """A solid sphere of a ``centre`` (3,) and a ``radius``."""
+    """A solid sphere in the template, with its ``centre`` (3,) and ``radius`` in MNI mm."""
 
     centre: np.ndarray
     radius: float
@@ -51,17 +54,17 @@ class Ball:
 
     @property
     def x_range(self) -> np.ndarray:
-        """Its lowest and highest x (2,)."""
+        """The ball's lowest and highest x (2,), in MNI mm."""
         return self.centre[0] + np.array([-self.radius, self.radius])
 
     def mirrored(self) -> "Ball":
-        """Its mirror image in the plane x = 0."""
+        """The ball's mirror image in the template's midline, x = 0."""
         return Ball(self.centre * _MIRROR, self.radius)
 
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """The voxels of the image ``source``: their ``centres`` (V, 3) and their width."""
+    """A region from the mask ``source``: its voxels' ``centres`` (V, 3) and size, in MNI mm."""
 
     centres: np.ndarray
     voxel_size: float
@@ -85,11 +88,11 @@ class Mask:
 
     @property
     def x_range(self) -> np.ndarray:
-        """The lowest and highest x (2,) of its centres."""
+        """The lowest and highest x (2,) of the mask's voxel centres, in MNI mm."""
         return np.percentile(self.centres[:, 0], [0, 100])
 
     def mirrored(self) -> "Mask":
-        """Its mirror image in the plane x = 0."""
+        """The mask's mirror image in the template's midline, x = 0."""
         return replace(self, centres=self.centres * _MIRROR)
 
 
@@ -115,7 +118,7 @@ class Definition:
 
     @property
     def label(self) -> str:
-        """The name and any hemisphere, such as ``Fornix L``."""
+        """The bundle's name and any hemisphere, such as ``Fornix L``."""
         return f"{self.name} {self.hemisphere}" if self.hemisphere else self.name
 
     @property
@@ -130,7 +133,7 @@ class Definition:
 
     @property
     def mask_files(self) -> set[Path]:
-        """The images that its regions were read from."""
+        """The mask images that the definition's regions were read from."""
         regions = self.ends + self.through + self.avoid + self.within
         return {region.source for region in regions if isinstance(region, Mask)}
 
@@ -144,6 +147,6 @@ class Definition:
 
 
 def _numbers(region: Region) -> list:
-    """What fixes a region, to 0.01 mm. Adding zero turns −0 into 0."""
+    """The numbers that fix a region, rounded to 0.01 mm. Adding zero turns −0 into 0."""
     values = (value for value in vars(region).values() if not isinstance(value, Path))
     return [(np.round(value, 2) + 0.0).tolist() for value in values]

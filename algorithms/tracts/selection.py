@@ -20,7 +20,7 @@ _PRUNING_NODES, _PRUNING_ROUNDS = 20, 3
 
 
 class Selector:
-    """A definition, drawn on a scan's grid. Streamlines are (P, 3), in world RAS+ mm.
+    """A bundle's definition drawn on a scan's grid, to pick streamlines (P, 3) in world RAS+ mm.
 
     ``in_template`` (X, Y, Z, 3) is where each voxel lies in the template, in MNI mm. ``seeds`` and
     ``within`` (X, Y, Z) are the masks in which streamlines may start and run. ``flags``
@@ -48,7 +48,7 @@ class Selector:
             self.seeds &= self.flags & sum(through or ends) > 0
 
     def select(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
-        """Those that meet the definition, cut to run from its first end to its second."""
+        """The streamlines that meet the definition, cut to run from its first end to its last."""
         if not streamlines:
             return []
         selected = []
@@ -64,7 +64,7 @@ class Selector:
         return selected
 
     def trunks(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
-        """The parts of selected streamlines between the ends, or all if there are none."""
+        """Each selected streamline's part between the end regions, or all if there are none."""
         trunks = []
         for points, flags in zip(streamlines, self._flags_along(streamlines), strict=True):
             between = np.flatnonzero(flags & (_START | _END) == 0)
@@ -88,7 +88,11 @@ def _length(points: np.ndarray) -> float:
 
 
 def _between_ends(flags: np.ndarray) -> slice:
-    """The shortest way from start to end, and onward while inside those regions."""
+    """The slice of a streamline's points that runs from the start region to the end region.
+
+    It takes the shortest way by the points' ``flags`` (P,), and goes on while inside those
+    regions.
+    """
     first, last = (flags & _START).nonzero()[0], (flags & _END).nonzero()[0]
     i, j = divmod(int(np.abs(first[:, None] - last).argmin()), len(last))
     start = int(first[i])
@@ -103,7 +107,7 @@ def _between_ends(flags: np.ndarray) -> slice:
 
 
 def nodes(streamlines: list[np.ndarray], count: int) -> np.ndarray:
-    """(S, count, 3) points, evenly spaced along each streamline."""
+    """Each of S streamlines resampled to ``count`` evenly spaced points, as (S, count, 3)."""
     points = np.concatenate(streamlines)
     ends = np.cumsum([*map(len, streamlines)])
     # One running distance serves them all, as no node falls between two streamlines.
@@ -114,7 +118,10 @@ def nodes(streamlines: list[np.ndarray], count: int) -> np.ndarray:
 
 
 def oriented(streamlines: list[np.ndarray]) -> list[np.ndarray]:
-    """All running the same way: rightward, forward or upward, whichever the bundle does most."""
+    """The streamlines, with some reversed so that all run the same way.
+
+    That is rightward, forward or upward, whichever the bundle does most.
+    """
     chords = np.array([points[-1] - points[0] for points in streamlines])
     axis = np.linalg.eigh(chords.T @ chords)[1][:, -1]
     forward = chords @ axis * axis[np.abs(axis).argmax()] >= 0

@@ -1,4 +1,4 @@
-"""Streamlines in world millimetres, repeatable with any number of threads."""
+"""Tracking streamlines in world RAS+ mm, repeatably with any number of threads."""
 
 from itertools import pairwise
 
@@ -129,9 +129,10 @@ def deterministic(field: FibreField) -> Tracker:
 
 
 def step_weights(field: FibreField, axes: np.ndarray) -> np.ndarray:
-    """(1 + V, D) weights peak·(FOD / peak)^power along the axes (D, 3), or 0 below the cutoff.
+    """The weights (1 + V, D) by which a step is drawn along each of the unit axes (D, 3).
 
-    The first row is blank, and the others are those of the V voxels that have any support.
+    Each is peak·(FOD / peak)^power, or 0 below the cutoff. The first row is blank, and the others
+    are those of the V voxels that have any support.
     """
     basis = harmonics.basis(axes, harmonics.order_of(field.fod.shape[3])).T.astype(np.float32)
     white, tissue = field.fod[field.white_matter], field.fod[field.support > 0]

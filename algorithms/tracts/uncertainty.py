@@ -38,8 +38,9 @@ class Variability:
 
     @classmethod
     def of(cls, scan: Scan, noise: float, bias: np.ndarray | None = None) -> "Variability":
-        """``bias`` (X, Y, Z, N) is the field that the scan was divided by, if any.
+        """The variability of a scan with this noise density and bias field.
 
+        ``bias`` (X, Y, Z, N) is the field that the scan was divided by, if any.
         The mean of the directions' bias fields looks like diffusivity, and stays in the scan. It
         changes as the head lies elsewhere. Its slope is unknown, but that of the mean of n
         independent fields has 1/n of the variance that is seen between them.
@@ -58,7 +59,7 @@ class Variability:
 
 
 def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tuple[float, float]:
-    """Of the bundle's FA, and of its MD in mm²/s. They are NaN if it was not measured.
+    """The standard errors of a bundle's FA and of its MD in mm²/s, or NaN if it was not measured.
 
     Noise gives each tensor the covariance σ²·(AᵀS²A)⁻¹ of the weighted fit, which passes to FA and
     MD through their gradients g. The variance of a mean with weights w is Σ w²·gᵀ·covariance·g.
@@ -97,7 +98,7 @@ def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tu
 
 
 def _fa_gradient(diffusivity: np.ndarray) -> np.ndarray:
-    """∂FA/∂D (V, 6), where FA = √(3/2)·‖D − MD·I‖ / ‖D‖."""
+    """The gradient ∂FA/∂D (V, 6) of tensors D (V, 6), where FA = √(3/2)·‖D − MD·I‖ / ‖D‖."""
     deviation = diffusivity - np.outer(diffusivity @ IDENTITY / 3, IDENTITY)
     part, whole = (
         np.sqrt(d**2 @ MULTIPLICITY).clip(1e-9)[:, None] for d in (deviation, diffusivity)

@@ -14,7 +14,7 @@ _MOST_LINES = 300
 
 
 def effects_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
-    """Each ``label``'s estimate with its interval. Findings are filled and red."""
+    """A forest plot of each ``label``'s estimate and interval. Findings are filled and red."""
     name, factor = axis_of(measure)
     figure = Figure(figsize=(WIDTH, 0.9 + 0.17 * len(rows)), layout="constrained")
     axes = figure.subplots()
@@ -39,7 +39,7 @@ def effects_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
 
 
 def course_plot(title: str, measure: str, along: str, visits: pd.DataFrame) -> Figure:
-    """Each ``person``'s ``value`` over ``time``, with a colour for each ``group``."""
+    """A plot of each ``person``'s ``value`` over ``time``, with a colour for each ``group``."""
     name, factor = axis_of(measure)
     figure = Figure(figsize=(WIDTH, 3.2), layout="constrained")
     axes = figure.subplots()
@@ -73,7 +73,7 @@ def course_plot(title: str, measure: str, along: str, visits: pd.DataFrame) -> F
 
 
 def stretches_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
-    """The effect at each ``node`` of each ``label``, with the significant stretches shaded."""
+    """A plot of the effect at each ``node`` of each tract, with significant stretches shaded."""
     name, factor = axis_of(measure)
     tracts = dict(list(rows.groupby("label", sort=False)))
     lines = -(-len(tracts) // 3)

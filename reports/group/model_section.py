@@ -14,8 +14,9 @@ _MOST_TERMS, _MOST_ROWS = 4, 40
 
 @dataclass(frozen=True, eq=False)
 class ModelResults:
-    """``tests`` and ``along`` are the two tables, with a ``label`` for each tract.
+    """The results of ``--model``, for the group report.
 
+    ``tests`` and ``along`` are the tables by tract and by node, with a ``label`` for each tract.
     ``values`` (visits, measures and labels) were fitted. ``visits`` has each one's ``person`` and
     ``group``, and its ``time``, which is the column named ``time_name``, if there is one.
     """
@@ -33,12 +34,15 @@ class ModelResults:
 
     @property
     def findings(self) -> pd.DataFrame:
-        """The rows of interest that pass the false discovery rate, the clearest first."""
+        """The tests of the ``terms`` that pass the false discovery rate, the clearest first."""
         rows = self.tests[self.tests.term.isin(self.terms) & (self.tests.q < model_plots.RATE)]
         return rows.sort_values(["q", "p"]).drop(columns=["label", "source"])
 
     def figures(self) -> Iterator[tuple[str, str, Figure]]:
-        """Each with its section and its title. Interactions and then the first terms are drawn."""
+        """The model's figures, each as (section, title, figure).
+
+        Interactions and then the first terms are drawn.
+        """
         terms = sorted(self.terms, key=lambda term: -term.count(":"))[:_MOST_TERMS]
         measures = [name for name in ("fa", "md", "adc") if name in set(self.tests.measure)][:2]
         tests = self.tests.dropna(subset="estimate")

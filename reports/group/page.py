@@ -36,7 +36,7 @@ _SCAN_METRICS = ("snr_b0", "motion_mean_mm", "white_matter_fa", "tracts_found", 
 
 @dataclass(frozen=True)
 class Card:
-    """A scan among the verdicts, with its gravest ``reason`` and the path of any ``picture``."""
+    """A scan's card in the group report: its verdict, worst ``reason`` and any ``picture``."""
 
     scan: ScanId
     verdict: str
@@ -45,7 +45,7 @@ class Card:
 
     @property
     def thumbnail(self) -> str | None:
-        """The picture, as the source of an image."""
+        """The scan's picture as a data URL for an HTML image, or None if there is no file."""
         return embedded(self.picture) if self.picture and self.picture.is_file() else None
 
 
@@ -224,7 +224,10 @@ def _site_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _tests(table: pd.DataFrame) -> dict[str, Any]:
-    """The last analysis is the one that allows for the most."""
+    """The group tests as they are shown: each analysis's counts, and the last analysis's rows.
+
+    The last analysis is the one that allows for the most.
+    """
     found = table.assign(found=table.q < DISCOVERY_RATE).groupby("analysis", sort=False)
     counts = found.agg(tests=("q", "count"), findings=("found", "sum")).reset_index()
     analysis = table.analysis.iloc[-1]
@@ -277,7 +280,7 @@ def _agreement(table: pd.DataFrame, across_tracts: bool) -> list[dict[str, Any]]
 
 
 def _voxelwise(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """The median over people of each one's mean."""
+    """A row for each metric of voxelwise agreement: the median over people of each one's mean."""
     people = table.groupby(["metric", "participant_id"], sort=False).mean(numeric_only=True)
     medians = people.groupby("metric", sort=False).median()
     return [comparison_row(*row) for row in medians.itertuples()]

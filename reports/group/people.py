@@ -19,7 +19,11 @@ _FURTHEST, _MOST_ROWS, _MOST_CHANGES = 6, 32, 8
 
 
 def people_sections(deviations: pd.DataFrame, changes: pd.DataFrame) -> list[dict[str, Any]]:
-    """From ``deviations.tsv`` and ``changes.tsv``, each with a ``label``. Either may be empty."""
+    """The content of each person's section of the report, the most unusual person first.
+
+    The tables are ``deviations.tsv`` and ``changes.tsv``, each with a ``label``. Either may be
+    empty.
+    """
     scored, changed = (
         dict(list(_shown(table).groupby("participant_id"))) if len(table) else {}
         for table in (deviations, changes)
@@ -40,7 +44,7 @@ def people_sections(deviations: pd.DataFrame, changes: pd.DataFrame) -> list[dic
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    """The ADC would only repeat the MD."""
+    """The rows of the measures that are drawn, less any ADC that would only repeat the MD."""
     repeated = (table.measure == "adc") & (table.measure == "md").groupby(
         table.participant_id
     ).transform("any")
@@ -48,7 +52,7 @@ def _shown(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _scores(own: pd.DataFrame) -> dict[str, Any]:
-    """Of the person's most unusual scan. ``x`` runs from −1 to 1."""
+    """The dots that show the z-scores of a person's most unusual scan, with x from −1 to 1."""
     own = own.assign(size=own.z.abs().fillna(0))
     own = own[own.scan == own.scan[own["size"].idxmax()]].dropna(subset="z")
     kept = own.groupby("label", sort=False)["size"].max().nlargest(_MOST_ROWS).index
@@ -72,7 +76,10 @@ def _scores(own: pd.DataFrame) -> dict[str, Any]:
 
 
 def _course(own: pd.DataFrame) -> dict[str, Any]:
-    """Each line has points whose x runs from 0 to 1, and whose y from −1 to 1 of ``span`` %."""
+    """The lines and the table that show a person's percent changes since their first visit.
+
+    Each line has points whose x runs from 0 to 1, and whose y from −1 to 1 of ``span`` %.
+    """
     own = own[own.first_visit == own.first_visit.iloc[0]]
     visits = [own.first_visit.iloc[0], *own.visit.unique()]
     percent = own.assign(

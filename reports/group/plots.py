@@ -25,12 +25,12 @@ def axis_of(measure: str) -> tuple[str, float]:
 
 
 def quality_plot(label: str, by_site: Samples) -> Figure:
-    """One quality metric's values (scans,), in a row for each site."""
+    """A plot of one quality metric's values (scans,), in a row for each site."""
     return _distributions({"": by_site}, label)
 
 
 def tract_plot(measure: str, values: pd.DataFrame, groups: pd.Series | None) -> Figure:
-    """Values (people, tracts), with a colour for each group."""
+    """A plot of one measure's values (people, tracts), with a colour for each group."""
     label, factor = axis_of(measure)
     parts = [("", values)] if groups is None else values.groupby(groups)
     series = {str(name): dict((factor * part).items()) for name, part in parts}
@@ -38,7 +38,10 @@ def tract_plot(measure: str, values: pd.DataFrame, groups: pd.Series | None) -> 
 
 
 def site_plot(measure: str, versions: Mapping[str, Samples]) -> Figure:
-    """People's percent differences from the study's mean, by raw or harmonised, then by site."""
+    """A plot of people's percent differences from the study's mean, in a row for each site.
+
+    ``versions`` holds them by raw or harmonised, and then by site.
+    """
     name = axis_of(measure)[0].partition(" (")[0]
     return _distributions(versions, f"{name} over all tracts (% from the study's mean)")
 
@@ -46,7 +49,7 @@ def site_plot(measure: str, versions: Mapping[str, Samples]) -> Figure:
 def bland_altman_plot(
     measure: str, grid: str, values: pd.DataFrame, reference: pd.DataFrame
 ) -> Figure:
-    """One point for each person and tract, with the bias and the limits of agreement."""
+    """A Bland-Altman plot: a point for each person and tract, the bias and limits of agreement."""
     label, factor = axis_of(measure)
     first, second = (factor * table.to_numpy().ravel() for table in (values, reference))
     paired = np.isfinite(first - second)
@@ -65,7 +68,7 @@ def bland_altman_plot(
 
 
 def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
-    """A row for each key of the samples, and within it a colour for each series."""
+    """A dot or box plot, with a row for each key of the samples and a colour for each series."""
     rows = list(dict.fromkeys(row for samples in series.values() for row in samples))
     height = 0.75 + 0.3 * (len(series) > 1) + len(rows) * (0.12 + 0.1 * len(series))
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
@@ -109,5 +112,5 @@ def _draw(axes: Axes, values: np.ndarray, place: float, height: float, colour: s
 
 
 def plain(labels: Sequence[str], length: int = 36) -> list[str]:
-    """A user's labels, short and not read as mathematics."""
+    """A user's labels cut to ``length``, and escaped so that Matplotlib reads no mathematics."""
     return [str(label)[:length].replace("$", r"\$") for label in labels]

@@ -43,12 +43,12 @@ class VoxelMap:
 
     @property
     def title(self) -> str:
-        """Such as ``age on FA, fine grid``."""
+        """The map's title, such as ``age on FA, fine grid``."""
         return f"{self.term} on {self.measure_name}, {self.scan_grid} grid"
 
     @property
     def summary(self) -> str:
-        """How much was found, as a sentence."""
+        """A sentence that gives the significant and the tested volume in ml, and the least p."""
         found, tested = (
             np.sum(each) * self.grid.voxel_volume / 1000 for each in (self.p < RATE, self.tested)
         )
@@ -56,7 +56,7 @@ class VoxelMap:
         return f"{share} of {tested:.0f} ml has p below {RATE}. The least p is {self.p.min():.2g}."
 
     def figure(self) -> Figure:
-        """The findings' t on axial slices through them, with the tested voxels outlined."""
+        """A figure of significant t values on axial slices, with the tested voxels outlined."""
         found = self.p < RATE
         (x, y, _) = bounding_box(self.background > 0.05)
         limit = np.percentile(np.abs(self.t[found]), 95) if found.any() else 5.0
@@ -83,7 +83,10 @@ class VoxelMap:
         return figure
 
     def _slices(self, found: np.ndarray) -> list[int]:
-        """From each of even slabs of the tested voxels, the slice with the most findings."""
+        """The indices of the axial slices to draw.
+
+        From each of even slabs of the tested voxels, it takes the slice with the most findings.
+        """
         counts = found.sum(axis=(0, 1))
         heights = np.argwhere(self.tested)[:, 2]
         edges = np.quantile(heights, np.linspace(0, 1, np.prod(_PANELS) + 1)).astype(int)

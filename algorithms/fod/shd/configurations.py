@@ -9,7 +9,10 @@ from ...learning.weights import ModelFormat
 
 @dataclass(frozen=True)
 class Architecture:
-    """The features at each level of the U-Net. Each level halves the grid and HEALPix's nside."""
+    """The size of an SHD network. ``widths`` are the features at each level of the U-Net.
+
+    Each level halves the grid and HEALPix's nside.
+    """
 
     widths: tuple[int, ...]
     nside: int
@@ -30,13 +33,13 @@ class Architecture:
 
     @property
     def stride(self) -> int:
-        """What the sides of an input must be multiples of."""
+        """The number of voxels that each side of an input must be a multiple of."""
         return 2 ** (len(self.widths) - 1)
 
 
 @dataclass(frozen=True)
 class LossWeights:
-    """The λ of Eq. 4, with the paper's values."""
+    """The weights of SHD's penalties, which are the λ of Eq. 4, with the paper's values."""
 
     negativity: float = 0.1
     sparsity: float = 5e-5
@@ -45,7 +48,10 @@ class LossWeights:
 
 @dataclass(frozen=True)
 class Configuration:
-    """With ``input_directions``, the network sees only so many of a real scan's lowest shell."""
+    """How SHD is trained: a network, its losses and its schedule.
+
+    With ``input_directions``, the network sees only so many of a real scan's lowest shell.
+    """
 
     architecture: Architecture
     losses: LossWeights

@@ -32,11 +32,12 @@ _DENSE_RESPONSES = {"wm": Response.gaussian(1.7e-3, 0), **NOMINAL}
 def real_example(
     patch: Signals, vertices: np.ndarray, rng: np.random.Generator, seen: int | None = None
 ) -> Example:
-    """The FODs must explain volumes that the network has not seen, so noise cannot be learned.
+    """A training example from a patch of a real scan, with some volumes hidden from the network.
 
-    It sees most volumes, or else ``seen`` evenly spread ones of the lowest shell. ``vertices`` (V,
-    3) are the network's. The example has the ``channels`` (V, C, X, Y, Z), the ``signal`` (X, Y,
-    Z, N), which volumes are ``scored`` (N,), and `Signals.kernels`.
+    The FODs must explain the hidden volumes, so noise cannot be learned. The network sees most
+    volumes, or else ``seen`` evenly spread ones of the lowest shell. ``vertices`` (V, 3) are the
+    network's. The example has the ``channels`` (V, C, X, Y, Z), the ``signal`` (X, Y, Z, N), which
+    volumes are ``scored`` (N,), and `Signals.kernels`.
     """
     gradients = patch.gradients
     if seen:
@@ -52,9 +53,9 @@ def real_example(
 def synthetic_example(
     tissue: Compartments, vertices: np.ndarray, rng: np.random.Generator
 ) -> Example:
-    """A sparse, noisy scan must explain a dense one of the same fibres (section 4.2.1).
+    """A training example in which a sparse, noisy scan must explain a dense one (section 4.2.1).
 
-    The arrays are those of `real_example`.
+    Both are simulated from the same fibres. The arrays are those of `real_example`.
     """
     axial = rng.uniform(1.1e-3, 2.0e-3)
     diffusivities = {
@@ -87,7 +88,7 @@ def _example(seen: Signals, target: Signals, scored: np.ndarray, vertices: np.nd
 
 
 def _random_protocol(rng: np.random.Generator) -> tuple[Gradients, float]:
-    """A gradient table and an SNR. Three in ten are the 64 mT protocol's."""
+    """A random gradient table and b0 SNR. Three in ten are the 64 mT protocol's."""
 
     kind = rng.random()
     if kind < 0.3:

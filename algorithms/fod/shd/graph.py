@@ -15,19 +15,25 @@ _WIDTH = 1.5
 
 @dataclass(frozen=True)
 class Sphere:
-    """The 12·nside² pixels in nested order, or unless it is ``full``, one of each opposite two."""
+    """The graph of a HEALPix sphere's 12·nside² pixels, in nested order.
+
+    Unless it is ``full``, it keeps one of each two opposite pixels.
+    """
 
     nside: int
     full: bool = False
 
     @cached_property
     def vertices(self) -> np.ndarray:
-        """Unit vectors (V, 3)."""
+        """The unit vectors (V, 3) to the centres of the pixels that are kept."""
         return self._pixels[self._kept]
 
     @cached_property
     def laplacian(self) -> np.ndarray:
-        """(V, V), scaled to eigenvalues within ±1. On a hemisphere it is the L⁺ of Eq. 3."""
+        """The graph Laplacian (V, V), scaled to eigenvalues within ±1.
+
+        On a hemisphere it is the L⁺ of Eq. 3.
+        """
         area = 4 * np.pi / len(self._pixels)
         weights = np.exp(2 * (self._pixels @ self._pixels.T - 1) / (_WIDTH**2 * area))
         degrees = weights.sum(axis=1)
@@ -35,7 +41,10 @@ class Sphere:
         return scaled[self._kept] @ self._unfolding
 
     def chebyshev(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """U (V, V) and t (V, count), such that the polynomial Tᵏ(L) is U·diag(t[:, k])·Uᵀ."""
+        """The Laplacian's eigenvectors U (V, V), and its Chebyshev polynomials t (V, count).
+
+        The polynomial Tᵏ(L) is U·diag(t[:, k])·Uᵀ.
+        """
         values, vectors = np.linalg.eigh(self.laplacian)
         return vectors, chebvander(values, count - 1)
 
@@ -46,7 +55,7 @@ class Sphere:
 
     @cached_property
     def pooling(self) -> np.ndarray:
-        """(V/4, V): the mean of the four children of each vertex of the coarser sphere."""
+        """The matrix (V/4, V) that averages the four children of each coarser vertex."""
         means = np.kron(np.eye(len(self._pixels) // 4), np.full(4, 0.25))
         return means[self.coarser._kept] @ self._unfolding
 
@@ -61,6 +70,6 @@ class Sphere:
 
     @cached_property
     def _unfolding(self) -> np.ndarray:
-        """(pixels, V): gives each pixel the value of its vertex."""
+        """The matrix (pixels, V) that gives each pixel of the full sphere its vertex's value."""
         cosines = self._pixels @ self.vertices.T
         return ((cosines if self.full else np.abs(cosines)) > 1 - 1e-9).astype(float)

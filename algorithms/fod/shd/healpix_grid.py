@@ -4,7 +4,7 @@ import numpy as np
 
 
 def pixel_centres(nside: int) -> np.ndarray:
-    """Unit vectors (12·nside², 3), where ``nside`` is a power of 2.
+    """The unit vectors (12·nside², 3) to the nested HEALPix pixels. ``nside`` is a power of 2.
 
     The children of pixel p are the pixels 4p to 4p + 3 at twice the ``nside``.
     """

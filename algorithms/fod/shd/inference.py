@@ -1,4 +1,4 @@
-"""SHD on a whole scan."""
+"""Estimating a whole scan's FODs with the SHD network."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -41,9 +41,10 @@ _MIN_PEAK_VARIANCE = 0.015
 
 
 def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, tv: bool) -> Fod:
-    """FODs and three tissues in a mask (X, Y, Z). ``tv`` is that of the shipped weights.
+    """FODs and three tissues in a mask (X, Y, Z), from the SHD network.
 
-    The shipped weights are first adapted to the scan for ``options.iterations`` steps, if any.
+    ``tv`` picks the shipped weights that were trained with total variation. The shipped weights
+    are first adapted to the scan for ``options.iterations`` steps, if any.
     """
     network, weights = FORMAT.load(SHD, options.weights or shipped_weights(tv))
     network.to(choose_device(options.device))
@@ -82,7 +83,7 @@ fit_shd_tv = partial(fit, tv=True)
 
 @torch.no_grad()
 def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The harmonics, peaks, and grey-matter and CSF shares of the mask's voxels."""
+    """The network's harmonics (V, C), peaks (V, 3·k), and GM and CSF shares (V,) in the mask."""
     vertices = network.sphere.vertices
     device = next(network.parameters()).device
     width = network.architecture.widths[0]
@@ -110,7 +111,10 @@ def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray
 
 
 def _peaks(fractions: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    """Peaks on the scale of the written harmonics, but from finer ones, which merge fewer."""
+    """The peaks (V, 3·k) of each voxel's fibre fractions at the sphere's vertices.
+
+    They are on the scale of the written harmonics, but come from finer ones, which merge fewer.
+    """
     degrees = harmonics.degrees(_PEAK_ORDER)
     variance = max(_PEAK_WIDTH**2 * 2 * np.pi / len(vertices), _MIN_PEAK_VARIANCE)
     smoothing = np.exp(-degrees * (degrees + 1) * variance / 2)
@@ -123,7 +127,10 @@ def _peaks(fractions: np.ndarray, vertices: np.ndarray) -> np.ndarray:
 def _with_trained_responses(
     signals: Signals, details: Mapping[str, Any], options: FodOptions
 ) -> Signals:
-    """Take the responses of the weights' cohort, or report that the protocol is another."""
+    """The signals with the responses of the weights' training cohort, if its protocol is theirs.
+
+    A user's response is kept. It warns if the weights were trained for another protocol.
+    """
     own = protocol_of(signals.gradients)
     cohorts = details.get("protocols", [])
     for cohort in cohorts:

@@ -33,7 +33,7 @@ _VERTEX_PRIOR, _STEPS = 0.002, 30
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """``data`` (X, Y, Z, N) and its ``noise`` as shares of the white matter's b0.
+    """A scan for SHD, with ``data`` (X, Y, Z, N) and ``noise`` as shares of white matter's b0.
 
     The data are zero outside the mask. ``responses`` are those of ``wm``, ``gm`` and ``csf``.
     """
@@ -54,15 +54,15 @@ class Signals:
         return cls(data, scan.gradients, responses, relative_noise(scan, mask, level))
 
     def within(self, box: tuple) -> "Signals":
-        """The voxels of ``box``, an index into the three spatial axes."""
+        """The signals cropped to ``box``, an index into the three spatial axes."""
         return replace(self, data=self.data[box])
 
     def select(self, volumes: np.ndarray) -> "Signals":
-        """Some of the volumes, by their indices or by a mask (N,)."""
+        """The signals of some volumes alone, chosen by their indices or by a mask (N,)."""
         return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])
 
     def channels(self, vertices: np.ndarray) -> np.ndarray:
-        """(V, CHANNELS, X, Y, Z), with the same meaning for any protocol.
+        """The network's input (V, CHANNELS, X, Y, Z), with the same meaning for any protocol.
 
         The first three are degrees 2, 4, and 6 to 8 of all shells, each divided by the response
         in a Wiener filter. Then come the b0, the lowest shell's mean over a fibre's, and four
@@ -103,7 +103,7 @@ class Signals:
         }
 
     def _anisotropic(self, forward: np.ndarray) -> np.ndarray:
-        """A model (N, K), less each shell's mean, which other tissues could explain as well."""
+        """A forward model (N, K) less each shell's mean, which other tissues could explain too."""
         centred = np.zeros_like(forward)
         for shell in self.gradients.shells.values():
             centred[shell] = forward[shell] - forward[shell].mean(axis=0)

@@ -18,9 +18,10 @@ _MODES = 24
 
 
 class SpatioSphericalConvolution(nn.Module):
-    """Eq. 2: the sum over neighbours y and degrees k of α_k(‖x − y‖)·Tᵏ(L)·f(y).
+    """SHD's convolution over neighbouring voxels and over the sphere (Eq. 2).
 
-    The dense polynomials share their eigenvectors, so two products with those serve them all.
+    It is the sum over neighbours y and degrees k of α_k(‖x − y‖)·Tᵏ(L)·f(y). The dense polynomials
+    share their eigenvectors, so two products with those serve them all.
     """
 
     modes: Tensor
@@ -36,7 +37,7 @@ class SpatioSphericalConvolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, image: Tensor) -> Tensor:
-        """From (V, inputs, X, Y, Z) to (V, outputs, X, Y, Z)."""
+        """Convolve an image (V, inputs, X, Y, Z), which gives (V, outputs, X, Y, Z)."""
         _, inputs, *shape = image.shape
         weight = self.weight.view(len(_NEIGHBOURS), len(self.bias), inputs, -1)
         filters = torch.einsum("vdk,doik->vdoi", self.polynomials, weight).flatten(1, 2)
@@ -51,7 +52,7 @@ class SpatioSphericalConvolution(nn.Module):
 
 
 class Pooling(nn.Module):
-    """Means over 2³ voxels and four pixels, and the way back."""
+    """Mean pooling over 2³ voxels and four HEALPix pixels, and the unpooling that goes back."""
 
     means: Tensor
 
@@ -60,11 +61,11 @@ class Pooling(nn.Module):
         keep_constant(self, means=sphere.pooling)
 
     def down(self, image: Tensor) -> Tensor:
-        """From (V, F, X, Y, Z) to (V/4, F, X/2, Y/2, Z/2)."""
+        """Average an image (V, F, X, Y, Z) down to (V/4, F, X/2, Y/2, Z/2)."""
         return functional.avg_pool3d(on_vertices(self.means, image), 2)
 
     def up(self, image: Tensor) -> Tensor:
-        """From (V/4, F, X/2, Y/2, Z/2) to (V, F, X, Y, Z), by repeating each value."""
+        """Enlarge an image (V/4, F, X/2, Y/2, Z/2) to (V, F, X, Y, Z), by repeating each value."""
         return on_vertices(4 * self.means.T, functional.interpolate(image, scale_factor=2))
 
 

@@ -69,7 +69,7 @@ def variation(image: Tensor, inside: Tensor) -> Tensor:
 
 @cache
 def _through_harmonics(sphere: Sphere) -> Tensor:
-    """(V, V): from fractions to the amplitudes of their harmonics, which may ring below zero.
+    """The matrix (V, V) from fractions to their harmonics' amplitudes, which may ring below zero.
 
     They lack the taper of those that are written, which would leave nothing to penalise.
     """

@@ -18,7 +18,7 @@ _BEND, _OFFSET = 0.01, -3.0
 
 
 class SHD(nn.Module):
-    """Channels (V, CHANNELS, X, Y, Z) to non-negative fractions (X, Y, Z, V).
+    """The SHD network, from channels (V, CHANNELS, X, Y, Z) to fibre fractions ≥ 0 (X, Y, Z, V).
 
     It corrects the last channel, which is therefore about what an untrained network returns.
     """
@@ -33,7 +33,10 @@ class SHD(nn.Module):
         self.top.exit.weight.data /= torch.inf if architecture.normalised else 10
 
     def forward(self, channels: Tensor) -> Tensor:
-        """Fractions (X, Y, Z, V). The sides must be multiples of `Architecture.stride`."""
+        """The fibre fractions (X, Y, Z, V) for channels (V, CHANNELS, X, Y, Z).
+
+        The sides must be multiples of `Architecture.stride`.
+        """
         bend = _BEND * 96 / len(channels)
         logits = channels[:, -1] / (ESTIMATE_SCALE * bend) + self.top(channels)[:, 0].float()
         return bend * functional.softplus(logits + _OFFSET).permute(1, 2, 3, 0)

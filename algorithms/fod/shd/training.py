@@ -45,7 +45,7 @@ class Head:
 
 
 def real_heads(name: str, scan: Scan) -> list[Head]:
-    """The one head of a scan, masked and normalised. Raises `InputError` under 6 directions."""
+    """A scan as one masked, normalised head. Raises `InputError` under 6 directions."""
     if not scan.gradients.determines_tensor:
         raise InputError(name, "it lacks 6 well spread directions", "Exclude it from training")
     mask = brain_mask(scan)

@@ -18,7 +18,7 @@ _GAMMA_SD, _BIAS_SD, _DRIFT, _MIXING = 0.1, 0.2, (0.95, 1.05), 0.025
 
 
 def smooth_field(shape: tuple[int, ...], knots: int, rng: np.random.Generator) -> np.ndarray:
-    """A field ``shape`` of 3 or 4 axes: cubic splines through standard normal control points."""
+    """A smooth random field of 3 or 4 axes: cubic splines through standard normal values."""
     matrices = [spline_matrix(knots, np.linspace(0, knots - 1, length)) for length in shape[:3]]
     return along_axes(rng.standard_normal((knots,) * 3 + shape[3:]), matrices)
 
@@ -26,7 +26,7 @@ def smooth_field(shape: tuple[int, ...], knots: int, rng: np.random.Generator) -
 def with_gamma(
     patch: np.ndarray, rng: np.random.Generator, spread: float = _GAMMA_SD
 ) -> np.ndarray:
-    """Raise b0 to a smoothly varying power. The attenuation stays as it is."""
+    """A patch (X, Y, Z, 7) with b0 raised to a smoothly varying power, and attenuation kept."""
     result = patch.copy()
     result[..., 0] *= np.exp(spread * smooth_field(patch.shape[:3], 2, rng))
     return result
@@ -35,7 +35,7 @@ def with_gamma(
 def with_bias_field(
     patch: np.ndarray, rng: np.random.Generator, spread: float = _BIAS_SD
 ) -> np.ndarray:
-    """Multiply every volume by one smooth bias field."""
+    """A patch of channels (X, Y, Z, 7) with every volume multiplied by one smooth bias field."""
     result = patch.copy()
     result[..., 0] += rng.uniform(0, spread) * smooth_field(patch.shape[:3], 2, rng)
     return result
@@ -49,7 +49,10 @@ def rotated(patch: np.ndarray, rotation: np.ndarray) -> np.ndarray:
 
 
 def deformed(patch: np.ndarray, displacement: np.ndarray) -> np.ndarray:
-    """Show at x what lay at x + displacement (X, Y, Z, 3), with fibres turned (Eqs. 15, 16)."""
+    """A patch (X, Y, Z, 7) warped, with its fibres turned to match (Eqs. 15, 16).
+
+    It shows at x what lay at x + ``displacement`` (X, Y, Z, 3), in voxels.
+    """
     source = np.indices(patch.shape[:3]) + np.moveaxis(displacement, 3, 0)
     volumes = np.moveaxis(patch, 3, 0)
     result = np.stack([ndimage.map_coordinates(v, source, mode="nearest") for v in volumes], -1)
@@ -60,7 +63,7 @@ def deformed(patch: np.ndarray, displacement: np.ndarray) -> np.ndarray:
 
 
 def random_displacement(side: int, rng: np.random.Generator) -> np.ndarray:
-    """A field (side³, 3) in voxels that never folds, and is zero at the faces (Eq. 17)."""
+    """A random warp (side³, 3) in voxels that never folds, and is zero at the faces (Eq. 17)."""
     inward = np.minimum(np.arange(side), np.arange(side)[::-1])
     depth = np.minimum.reduce(np.meshgrid(inward, inward, inward))
     taper = (1 - np.cos(np.pi * np.minimum(3 * depth / side, 1)))[..., None] / 2
@@ -71,7 +74,7 @@ def random_displacement(side: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def drifted(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """In a random frame, scale the pair m = ±1 or m = ±2 by up to 5%."""
+    """A patch (X, Y, Z, 7) with a random frame's harmonics m = ±1 or ±2 scaled by up to 5%."""
     frame = Rotation.random(rng=rng).as_matrix()
     m = rng.integers(1, 3)
     turned = rotated(patch, frame)
@@ -80,7 +83,10 @@ def drifted(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def mixed(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Mix the harmonics by I + VQ, of rank 2 (Eq. 25), with one V and Q for the patch."""
+    """A patch (X, Y, Z, 7) with its harmonics mixed by I + VQ (Eq. 25).
+
+    VQ has rank 2, and one random V and Q serve the whole patch.
+    """
     left, right = rng.uniform(-_MIXING, _MIXING, (2, 6, 2))
     matrix = np.eye(7, dtype=np.float32)
     matrix[1:, 1:] += left @ right.T

@@ -68,7 +68,10 @@ class Levels:
 
     @classmethod
     def of(cls, voxels: np.ndarray) -> "Levels":
-        """Medians over the half of a brain's voxels (V, 7) that is brighter under weighting."""
+        """The levels of a brain's voxels (V, 7).
+
+        They are medians over the half of the voxels that is brighter under weighting.
+        """
         weighted = voxels[:, 0] - voxels[:, 1]
         return cls(*np.median(voxels[weighted >= np.median(weighted), :2], axis=0).tolist())
 
@@ -79,7 +82,7 @@ class Levels:
         return result
 
     def absolute(self, channels: np.ndarray) -> np.ndarray:
-        """The inverse of `relative`, for channels (..., 7)."""
+        """Relative channels (..., 7) back on the scan's own scale, which undoes `relative`."""
         result = channels * np.float32(self.attenuation)
         result[..., 0] = channels[..., 0] + self.log_b0
         return result

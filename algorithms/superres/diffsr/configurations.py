@@ -9,7 +9,7 @@ from ...learning.weights import ModelFormat
 
 @dataclass(frozen=True)
 class Architecture:
-    """The features at each level of the U-Net, and at each vertex in the graph blocks."""
+    """The size of a DiffSR network: the features at each U-Net level and at each graph vertex."""
 
     widths: tuple[int, ...]
     graph_features: int
@@ -28,13 +28,13 @@ class Architecture:
 
     @property
     def stride(self) -> int:
-        """What the sides of an input must be multiples of."""
+        """The number of voxels that each side of an input must be a multiple of."""
         return 2 ** (len(self.widths) - 1)
 
 
 @dataclass(frozen=True)
 class LossWeights:
-    """The first four are the paper's terms, with its weights."""
+    """The weights of DiffSR's losses. The first four are the paper's terms, with its weights."""
 
     isotropic: float = 5.0
     anisotropic: float = 10.0

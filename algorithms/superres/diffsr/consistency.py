@@ -24,7 +24,7 @@ _FLOOR = 0.02
 
 
 def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: float) -> np.ndarray:
-    """Factors (X, Y, Z, N) on the fine series: one step of back-projection.
+    """Factors (X, Y, Z, N) that tie a fine series to the measured: one step of back-projection.
 
     Each is the measured volume over the fine one as the scanner would see it, with its point
     spread and its Rician floor √(S² + ``sigma``²). Both are first smoothed within the brain
@@ -67,9 +67,10 @@ def _order_two(shell: Gradients) -> np.ndarray:
 
 
 def _smooth_logs(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.ndarray:
-    """Of two images (2, X, Y, Z, N), after a Gaussian that lowers noise by this factor.
+    """The logs of two masked images (2, X, Y, Z, N), after a Gaussian blur.
 
-    One of σ voxels averages 8·(πσ²)^1.5 of them.
+    The blur lowers noise by the factor ``reduction``: one of σ voxels averages 8·(πσ²)^1.5 of
+    them.
     """
     width = max(np.cbrt(reduction**2 / 8) / np.sqrt(np.pi), _NARROWEST)
     smooth = np.stack([blurred(image * mask[..., None], width) for image in pair])

@@ -55,7 +55,10 @@ def tissue_log_b0(
 def with_scalp(
     patch: np.ndarray, layers: np.ndarray, levels: Levels, contrast: TissueContrast, b_value: float
 ) -> np.ndarray:
-    """The brain amid bone, fat and muscle, from `TrainingHead.layers` (X, Y, Z, 3)."""
+    """A patch of channels (X, Y, Z, 7) with bone, fat and muscle added around the brain.
+
+    ``layers`` (X, Y, Z, 3) are `TrainingHead.layers`, and ``b_value`` is in s/mm².
+    """
     brain = layers[..., 0]
     scalp = layers[..., 1:] * np.array([contrast.fat, contrast.muscle], np.float32)
     own_b0, bone = brain * np.exp(patch[..., 0] - levels.log_b0), _BONE * (1 - brain)
@@ -71,7 +74,10 @@ def with_scalp(
 def _split(
     mean: np.ndarray, tissue: float, b_value: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Tissue's share of the b0 signal and its own attenuation, and what water keeps of its b0."""
+    """Split each voxel's ``mean`` attenuation into tissue and free water.
+
+    Returns tissue's share of the b0 signal, its own attenuation, and water's S/S0.
+    """
     solid_mean = mean.clip(0, 1.2 * tissue)
     water = float(np.exp(-max(b_value * WATER_DIFFUSIVITY, 2 * tissue)))
     return (

@@ -54,7 +54,7 @@ class PointSpread:
 
 
 def random_point_spreads(fast_spin_echo: bool, rng: np.random.Generator) -> list[PointSpread]:
-    """One for each axis. The echo train of a 3D fast spin echo blurs two of them."""
+    """A random point spread for each axis. A 3D fast spin echo's echo train blurs two axes."""
     shares = [0.15, 0, 0.85] if fast_spin_echo else [0.5, 0.15, 0.35]
     kind = str(rng.choice(["gaussian", "box", "fourier"], p=shares))
     low, high = {"gaussian": (0.88, 1.18), "box": (1.0, 1.2), "fourier": (0.0, 0.4)}[kind]
@@ -64,7 +64,11 @@ def random_point_spreads(fast_spin_echo: bool, rng: np.random.Generator) -> list
 
 
 def random_gradients(b_value: float, rng: np.random.Generator) -> Gradients:
-    """Even directions in a random pose, or now and then 4 to 9 of the icosphere's (Eq. 28)."""
+    """A random gradient table of one to three b0 volumes, and one shell at ``b_value`` s/mm².
+
+    Its directions are even and in a random pose, or now and then 4 to 9 of the icosphere's
+    (Eq. 28).
+    """
     if rng.random() < 0.08:
         directions = rng.choice(icosphere_axes(), rng.integers(4, 10), replace=False)
     else:

@@ -39,10 +39,11 @@ _DEFORMED_SIDE = 16
 
 
 def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """``coarse`` (side³, 7) with its ``conditions``, and ``fine`` and ``brain`` at its octants.
+    """A random training example from a head: a coarse patch, and the truth at its voxels' octants.
 
-    ``blur`` (3, side, 2·side) takes each axis from the octants back to the coarse grid. ``scored``
-    is a part of ``brain``.
+    It has ``coarse`` (side³, 7) with its ``conditions``, and ``fine`` and ``brain`` at the
+    octants. ``blur`` (3, side, 2·side) takes each axis from the octants back to the coarse grid.
+    ``scored`` is a part of ``brain``.
     """
     low_field = _happens("low-field protocol", rng)
     fast_spin_echo = low_field and _happens("fast spin echo", rng)
@@ -92,7 +93,7 @@ def _happens(treatment: str, rng: np.random.Generator) -> bool:
 
 
 def _random_protocol(low_field: bool, rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
-    """The downsampling factors (3,), b-value and SNR of a scan."""
+    """The downsampling factors (3,), b-value in s/mm² and b0 SNR of a random scan."""
     if low_field:
         downsampling = np.full(3, rng.uniform(1.55, 1.95))
         return downsampling, log_uniform(rng, 550, 1000), log_uniform(rng, SNR[0], 30)
@@ -106,7 +107,7 @@ def _random_protocol(low_field: bool, rng: np.random.Generator) -> tuple[np.ndar
 def _random_patch(
     head: TrainingHead, shape: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Channels, layers and mask around a voxel of the brain, in one of 48 orientations."""
+    """A head's channels, layers and mask around a random voxel, in one of 48 orientations."""
     order = rng.permutation(3)
     signs = rng.choice([-1, 1], 3)
     channels, layers = (image.transpose(*order, 3) for image in (head.channels, head.layers))
@@ -134,7 +135,7 @@ def _in_random_contrast(
     fast_spin_echo: bool,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Levels]:
-    """The patch at this b-value, and the levels that its whole scan would have."""
+    """A patch (X, Y, Z, 7) in a random contrast at ``b_value`` s/mm², and its scan's levels."""
     # The short repetition time of the 64 mT sequence darkens fluid, and nothing suppresses fat.
     fluid_scale = log_uniform(rng, 0.1, 0.45) if fast_spin_echo else rng.lognormal(0.2, 0.35)
     change = head.levels.attenuation, head.b_value, b_value, fluid_scale
@@ -152,7 +153,10 @@ def _in_random_contrast(
 
 
 def _augmented(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
-    """The patch as another person's. ``tissue`` is the attenuation of healthy tissue."""
+    """A patch (X, Y, Z, 7) as another person's, by random warps, lesions, anisotropy and bias.
+
+    ``tissue`` is the attenuation of healthy tissue.
+    """
     if _happens("deformation", rng):
         side = min(_DEFORMED_SIDE, *patch.shape[:3])
         corner = rng.integers(np.array(patch.shape[:3]) - side + 1)

@@ -44,7 +44,7 @@ _PATIENT_SHARE, _VENTRICLES, _MOST_ATROPHY = 0.5, (40, 150), 60
 
 @dataclass(frozen=True, eq=False)
 class TrainingHead:
-    """One shell as ``channels`` (X, Y, Z, 7), with harmonics along the grid's axes.
+    """A head to train on: one shell as ``channels`` (X, Y, Z, 7), with harmonics in voxel axes.
 
     ``layers`` (X, Y, Z, 3) are the shares of brain, and of the fat and muscle that a sequence
     without fat suppression would show around it. The network never sees millimetres, so a coarse

@@ -1,4 +1,4 @@
-"""DiffSR on a whole scan."""
+"""Super-resolving a whole scan with the DiffSR network."""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,7 +33,7 @@ _MIN_ATTENUATION = 0.05
 def super_resolve(
     scan: Scan, mask: np.ndarray, target: Grid, options: SuperresOptions | None = None
 ) -> Scan:
-    """The same series on a finer grid with the same axes.
+    """The scan super-resolved by DiffSR onto ``target``, a finer grid with the same axes.
 
     The network gives the brain. A voxel or two outside the mask it fades to cubic interpolation.
     ``mask`` (X, Y, Z) is on the scan's grid.
@@ -80,7 +80,7 @@ def _learned(
     scale: float,
     noise: float,
 ) -> np.ndarray:
-    """The volumes on the target grid: order 2 from the network, and the rest interpolated.
+    """The volumes (X, Y, Z, N) on ``target``: order 2 from the network, the rest interpolated.
 
     ``run`` is `predict` with its network. ``scale`` is the brain's median b0, and ``noise`` a
     share of that.
@@ -118,7 +118,10 @@ def _learned(
 
 
 def _scaled_synthesis(gradients: Gradients, b_value: float) -> np.ndarray:
-    """As `synthesis`, where volumes of a lower b-value take their share of the attenuation."""
+    """The (N, 7) matrix from channels at ``b_value`` s/mm² to each volume's log signal.
+
+    Unlike in `synthesis`, volumes of a lower b-value take only their share of the attenuation.
+    """
     matrix = synthesis(gradients)
     matrix[:, 1:] *= (gradients.bvals[:, None] / b_value).clip(max=1)
     return matrix

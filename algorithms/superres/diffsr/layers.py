@@ -15,14 +15,17 @@ def spatial(layer: nn.Module, image: Tensor) -> Tensor:
 
 
 def zeroed(layer: nn.Linear | nn.Conv3d) -> nn.Module:
-    """The last layer of a residual branch, which so starts as the identity."""
+    """Zero and return a residual branch's last layer, so its block starts as the identity."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
 
 
 class GraphLayer(nn.Module):
-    """Eq. 32: GELU(LN((w_v·I + w_n·A/K)·H·W + b)), on H flattened to (..., axes · features)."""
+    """A graph convolution over the icosphere's 21 axes (Eq. 32).
+
+    It is GELU(LN((w_v·I + w_n·A/K)·H·W + b)), on H flattened to (..., axes · features).
+    """
 
     neighbours: Tensor
 
@@ -34,7 +37,7 @@ class GraphLayer(nn.Module):
         self.bias = nn.Parameter(torch.linspace(-1, 1, outputs))
 
     def forward(self, amplitudes: Tensor) -> Tensor:
-        """From (..., 21 · inputs) to (..., 21 · outputs)."""
+        """Filter features (..., 21 · inputs) over the icosphere, into (..., 21 · outputs)."""
         axes = len(self.neighbours)
         own = torch.eye(axes, device=amplitudes.device)
         graph = self.mixing[0] * own + self.mixing[1] * self.neighbours
@@ -73,7 +76,7 @@ class ConvolutionBlock(nn.Module):
         self.second = zeroed(nn.Conv3d(width, width, 3, padding=1))
 
     def forward(self, image: Tensor, context: Tensor) -> Tensor:
-        """An image (B, X, Y, Z, width) of the same shape, given a ``context`` (B, features)."""
+        """An image (B, X, Y, Z, width) plus its residual, given a ``context`` (B, features)."""
         scale, shift = self.modulation(context)[:, None, None, None].chunk(2, dim=-1)
         hidden = functional.gelu(torch.addcmul(shift, spatial(self.first, image), 1 + scale))
         return image + spatial(self.second, hidden)

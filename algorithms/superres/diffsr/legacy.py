@@ -1,4 +1,4 @@
-"""The steps before and after a network of format 1, which so gives what it always gave."""
+"""The steps around DiffSR weights of format 1, which keep their results as they always were."""
 
 import numpy as np
 

@@ -16,7 +16,10 @@ _AXES, _STEPS = 200, 20
 
 
 def with_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
-    """Give a ragged ball another MD, less anisotropy and perhaps a brighter b0."""
+    """A patch (X, Y, Z, 7) with a lesion in the shape of a ragged ball.
+
+    The lesion has another MD, less anisotropy and perhaps a brighter b0.
+    """
     shape = patch.shape[:3]
     axes = (np.arange(n, dtype=np.float32) - rng.uniform(0.2, 0.8) * n for n in shape)
     x, y, z = np.meshgrid(*axes, indexing="ij", sparse=True)
@@ -28,7 +31,7 @@ def with_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> n
 
 
 def with_tract_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
-    """Take anisotropy from a thin tube that follows the fibres through a white-matter voxel."""
+    """A patch (X, Y, Z, 7) with less anisotropy in a thin tube along its white-matter fibres."""
     strength = np.linalg.norm(patch[..., 2:], axis=-1) * np.exp(patch[..., 0] - patch[..., 1])
     start = rng.choice(np.argwhere(strength >= np.percentile(strength, 95)))
     off_course = np.ones(strength.shape, bool)

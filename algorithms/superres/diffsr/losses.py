@@ -1,4 +1,4 @@
-"""The four losses of section 2.6, two that speak for MD and FA directly, and one for mirrors."""
+"""DiffSR's losses: the four of section 2.6, one each for MD and FA, and one for mirror images."""
 
 from functools import cache
 
@@ -26,7 +26,7 @@ _LOWEST_MD = 0.5
 
 
 def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Tensor]:
-    """The weighted terms for a batch of examples from `examples.draw_example`."""
+    """DiffSR's weighted scalar losses, by name, for a batch from `examples.draw_example`."""
     fine = network.upsampled(batch["coarse"], batch["conditions"])
     scored = batch["scored"].flatten().nonzero()[:, 0]
     found = network.refined(fine.flatten(0, 3).index_select(0, scored))

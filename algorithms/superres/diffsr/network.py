@@ -27,7 +27,7 @@ MIRRORS = ((), (1, 2), (0, 2), (0, 1))
 
 
 class UNet(nn.Module):
-    """Mean pooling down, transposed convolutions up, and skip connections that add."""
+    """DiffSR's U-Net: mean pooling down, transposed convolutions up, and skips that add."""
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -44,7 +44,10 @@ class UNet(nn.Module):
         self.attention = TokenAttention(widths[-1], architecture.tokens, architecture.heads)
 
     def forward(self, image: Tensor, context: Tensor, level: int = 0) -> Tensor:
-        """Features (B, X, Y, Z, widths[level]) to the same shape, given a ``context`` (B, F)."""
+        """Run the U-Net from ``level`` down, on features (B, X, Y, Z, widths[level]).
+
+        The result has the same shape. ``context`` (B, F) embeds the scan's conditions.
+        """
         image = self.encoders[level](image, context)
         if level == len(self.down):
             image = self.attention(image)
@@ -55,7 +58,10 @@ class UNet(nn.Module):
 
 
 class DiffSR(nn.Module):
-    """Relative channels (B, X, Y, Z, 7) and conditions (B, 7) to channels (B, 2X, 2Y, 2Z, 7)."""
+    """The DiffSR network, which doubles the resolution of a shell's channels.
+
+    It takes relative channels (B, X, Y, Z, 7) and conditions (B, 7), and gives (B, 2X, 2Y, 2Z, 7).
+    """
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -70,11 +76,14 @@ class DiffSR(nn.Module):
         self.last_graph = GraphBlock(architecture.graph_features)
 
     def forward(self, channels: Tensor, conditions: Tensor) -> Tensor:
-        """Relative channels (B, 2X, 2Y, 2Z, 7). Sides must be multiples of the stride."""
+        """The relative channels (B, 2X, 2Y, 2Z, 7) at the octants of channels (B, X, Y, Z, 7).
+
+        The sides must be multiples of `Architecture.stride`.
+        """
         return self.refined(self.upsampled(channels, conditions))
 
     def upsampled(self, channels: Tensor, conditions: Tensor) -> Tensor:
-        """As `forward`, without the last graph block."""
+        """The relative channels (B, 2X, 2Y, 2Z, 7) at the octants, before the last graph block."""
         features = self._features(channels, attenuation(conditions))
         hidden = self.unet(spatial(self.stem, features), self.context(conditions))
         octants = self.octants(torch.cat([hidden, nn.functional.gelu(self.expand(hidden))], -1))
@@ -84,12 +93,18 @@ class DiffSR(nn.Module):
         return doubled(channels) + scale * detail.reshape(batch, 2 * x, 2 * y, 2 * z, CHANNELS)
 
     def refined(self, fine: Tensor) -> Tensor:
-        """The last graph block. It takes any voxels (..., 7), so training can skip most."""
+        """Fine channels (..., 7) with their anisotropy corrected by the last graph block.
+
+        It takes any voxels, so training can skip most.
+        """
         correction = self.last_graph(_ANISOTROPY_SCALE * fine[..., 2:]) / _ANISOTROPY_SCALE
         return fine + nn.functional.pad(correction, (2, 0))
 
     def _features(self, channels: Tensor, level: Tensor) -> Tensor:
-        """The channels, and their like on the signal's own scale, on which blur is linear."""
+        """The U-Net's input (B, X, Y, Z, 16), from relative channels (B, X, Y, Z, 7).
+
+        It holds the channels, and their like on the signal's own scale, on which blur is linear.
+        """
         log_b0 = channels[..., :1]
         mean = channels[..., 1:2] - 1
         anisotropy = _ANISOTROPY_SCALE * channels[..., 2:]

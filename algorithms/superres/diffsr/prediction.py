@@ -13,7 +13,7 @@ _VOXELS_PER_BLOCK = 8192
 def predict(
     network: DiffSR, channels: np.ndarray, conditions: np.ndarray, mirrors: bool = False
 ) -> np.ndarray:
-    """Relative channels (X, Y, Z, 7) to those at their octants (2X, 2Y, 2Z, 7).
+    """Run DiffSR on relative channels (X, Y, Z, 7), for those at the octants (2X, 2Y, 2Z, 7).
 
     With ``mirrors``, it is the mean over four mirror images, for weights that did not learn that.
     """

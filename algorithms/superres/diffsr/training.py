@@ -59,7 +59,10 @@ def fit(
 
 
 def _sampling_weights(heads: Sequence[TrainingHead], total: float) -> list[float]:
-    """By the root of each head's size. The scans and shells of one subject share its weight."""
+    """Each head's chance of being drawn, by the root of its size. The chances sum to ``total``.
+
+    The scans and shells of one subject share its weight.
+    """
     subjects = [head.name.split("_")[0] for head in heads]
     sizes = [
         head.mask.sum() ** 0.5 / subjects.count(name)

@@ -27,13 +27,16 @@ class Stage:
 
     @property
     def channels(self) -> int:
-        """The channels that each block takes and gives."""
+        """The number of channels that each block of the stage takes and gives."""
         return self.pointwise + self.spatial
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """The ``encoder`` and ``middle`` work on the input's directions, the rest on the target's."""
+    """The stages and sizes of a PCCNN network.
+
+    The ``encoder`` and ``middle`` work on the input's directions, the rest on the target's.
+    """
 
     encoder: Stage
     middle: Stage
@@ -61,7 +64,10 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Configuration:
-    """What ``train pccnn --config`` names. ``variant`` replaces the architecture's."""
+    """What ``train pccnn --config`` names: a network and its schedule.
+
+    ``variant`` replaces the architecture's.
+    """
 
     architecture: Architecture
     schedule: Schedule

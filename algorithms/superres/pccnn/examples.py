@@ -24,8 +24,9 @@ INPUTS, TARGETS = (6, 20), 6
 def real_example(
     patch: Scan, mask: np.ndarray, position: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
-    """`Shell.channels` and `Shell.tables`, with the ``truth`` (M, X, Y, Z) and the ``mask``.
+    """A training example from a patch of a real scan: some directions, and others to predict.
 
+    It has `Shell.channels` and `Shell.tables`, with the ``truth`` (M, X, Y, Z) and the ``mask``.
     The M ``targets`` are measured volumes. Their noise is their own, so it cannot be learned. If
     the shell runs out, the rest have no truth. ``position`` (3,) is from `patch_position`.
     """
@@ -49,7 +50,10 @@ def real_example(
 def synthetic_example(
     tissue: Compartments, position: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
-    """As `real_example`, but the targets are free of noise, and often on another shell."""
+    """A training example simulated from a patch of tissue, with the arrays of `real_example`.
+
+    The targets are free of noise, and often on another shell.
+    """
 
     axes = Rotation.random(rng=rng).apply(hemisphere(90).copy())
     if rng.random() < 0.2:
@@ -82,7 +86,7 @@ def synthetic_example(
 
 
 def _input_count(most: int, rng: np.random.Generator) -> int:
-    """Few directions come up more often, since they gain most."""
+    """A random number of input directions up to ``most``. Few come up more, as they gain most."""
     return int(INPUTS[0] + (most + 1 - INPUTS[0]) * rng.random() ** 2)
 
 

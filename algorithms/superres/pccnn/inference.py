@@ -1,4 +1,4 @@
-"""PCCNN on a whole scan."""
+"""Predicting further directions of a whole scan with the PCCNN network."""
 
 import numpy as np
 import torch
@@ -23,8 +23,9 @@ _TILE_VALUES = 3e7
 def upsample(
     scan: Scan, mask: np.ndarray, table: Gradients, options: SuperresOptions | None = None
 ) -> Scan:
-    """The table's volumes on the scan's grid. Its directions are in world RAS+.
+    """The volumes of ``table``, predicted by PCCNN on the scan's grid unless they were measured.
 
+    The table's directions are in world RAS+.
     Beyond the mask (X, Y, Z) they are `Shell.guess`, without the network.
     """
     options = options or SuperresOptions()
@@ -45,7 +46,7 @@ def upsample(
 
 
 def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradients) -> np.ndarray:
-    """What the network adds to the guess (X, Y, Z, M). It is zero beyond the mask."""
+    """What PCCNN adds (X, Y, Z, M) to its first guess at M targets, or zero beyond the mask."""
     result = np.zeros((*mask.shape, len(target)), np.float32)
     size = network.architecture.target_neighbours
     for group in target_groups(target.directions, size):

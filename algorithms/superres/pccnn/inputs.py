@@ -21,7 +21,7 @@ _SPARE_AXES = 90
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """``signal`` (X, Y, Z, N) and ``b0`` (X, Y, Z), divided by ``level``: the median signal.
+    """One shell's ``signal`` (X, Y, Z, N) and ``b0`` (X, Y, Z), over its median signal ``level``.
 
     ``roughness`` is how much the angular variation changes between voxels, and stands for noise.
     """
@@ -44,16 +44,19 @@ class Shell:
         return cls(signal / np.float32(level), b0 / np.float32(level), gradients, level, roughness)
 
     def within(self, box: tuple) -> "Shell":
-        """The voxels of ``box``, an index into the three spatial axes."""
+        """The shell cropped to ``box``, an index into the three spatial axes."""
         return replace(self, signal=self.signal[box], b0=self.b0[box])
 
     def rescaled(self, factor: float) -> "Shell":
-        """The same scan, divided by another level."""
+        """The shell with its signal and b0 times ``factor``, and its level divided by it."""
         signal, b0 = (image * np.float32(factor) for image in (self.signal, self.b0))
         return Shell(signal, b0, self.gradients, self.level / factor, self.roughness * factor)
 
     def tables(self, target: Gradients, position: np.ndarray) -> dict[str, np.ndarray]:
-        """What the kernels depend on. ``position`` (3,) runs from −½ to ½ across the brain."""
+        """The directions, b-values (s/mm²) and position that PCCNN's kernels depend on, by name.
+
+        ``position`` (3,) runs from −½ to ½ across the brain.
+        """
         tables = {
             "given_directions": self.gradients.directions,
             "wanted_directions": target.directions,
@@ -63,14 +66,20 @@ class Shell:
         return {name: values.astype(np.float32) for name, values in tables.items()}
 
     def guess(self, target: Gradients) -> np.ndarray:
-        """(X, Y, Z, M): harmonics within the shell, and exponential decay to another."""
+        """The first guess (X, Y, Z, M) at the target's volumes, which the network corrects.
+
+        It takes harmonics within the shell, and exponential decay to another.
+        """
         within = self._interpolated(target).clip(_FLOOR)
         b0 = np.maximum(self.b0, self.signal.mean(axis=-1))[..., None].clip(_FLOOR)
         ratio = (target.bvals / self.gradients.bvals.mean()).astype(np.float32)
         return within * (within / b0).clip(max=1) ** (ratio - 1)
 
     def channels(self, target: Gradients) -> dict[str, np.ndarray]:
-        """``given`` (C, N, X, Y, Z), ``wanted`` (C, M, X, Y, Z) and ``guess`` (M, X, Y, Z)."""
+        """The network's inputs and the first guess at the target's volumes, by name.
+
+        They are ``given`` (C, N, X, Y, Z), ``wanted`` (C, M, X, Y, Z) and ``guess`` (M, X, Y, Z).
+        """
         mean = self.signal.mean(axis=-1, keepdims=True)
         guess = self.guess(target)
         attenuation = np.log(self.b0[..., None].clip(_FLOOR) / mean.clip(_FLOOR)).clip(0, 5)
@@ -93,7 +102,7 @@ class Shell:
         return images | {"guess": np.moveaxis(guess, 3, 0)}
 
     def _guess_of_mean(self, target: Gradients) -> np.ndarray:
-        """(X, Y, Z, 1): the mean over directions, decayed to the target's b-value."""
+        """The mean signal over directions (X, Y, Z, 1), decayed to the target's b-value."""
         mean = self.signal.mean(axis=-1, keepdims=True).clip(_FLOOR)
         ratio = float(target.bvals.mean() / self.gradients.bvals.mean())
         return mean * (mean / np.maximum(self.b0[..., None], mean)) ** (ratio - 1)
@@ -104,7 +113,7 @@ class Shell:
 
 
 def filled_up(target: Gradients, count: int) -> Gradients:
-    """The targets of one shell, and then as many more in their widest gaps as make ``count``."""
+    """One shell's target table, filled up to ``count`` with directions in its widest gaps."""
     axes = np.vstack([target.directions, hemisphere(_SPARE_AXES)])
     axes = axes[farthest_point_sampling(axes, count, start=range(len(target)))]
     added = np.full(len(axes) - len(target), target.bvals.mean())

@@ -28,7 +28,10 @@ class Pairs:
     def of(
         cls, outputs: Tensor, inputs: Tensor, context: Tensor, neighbours: int, reach: float
     ) -> "Pairs":
-        """Each output takes the nearest inputs, within ``reach`` radians. Signs do not matter."""
+        """Pair each output direction (M, 3) with its nearest input directions (N, 3).
+
+        They must lie within ``reach`` radians. Signs do not matter.
+        """
         with torch.autocast(inputs.device.type, enabled=False):
             cosines = (outputs @ inputs.T).abs()
             sines = torch.linalg.cross(outputs[:, None], inputs[None]).norm(dim=-1)
@@ -43,15 +46,20 @@ class Pairs:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """``angular`` (C, outputs, inputs), and for a spatial layer three ``taps`` (C, axis, 3)."""
+    """The weights of one `PCConv` layer, for one set of directions.
+
+    They are ``angular`` (C, outputs, inputs), and for a spatial layer three ``taps`` (C, axis, 3).
+    """
 
     angular: Tensor
     taps: Tensor | None
 
 
 class PCConv(nn.Module):
-    """Eq. 2, factorised (section 3.4): for each channel a kernel over directions and one along
-    each spatial axis, all from one hypernetwork, and then a projection of the channels.
+    """A parametric continuous convolution (Eq. 2), factorised as in section 3.4.
+
+    Each channel has a kernel over directions and one along each spatial axis, all from one
+    hypernetwork. A projection of the channels follows.
     """
 
     def __init__(
@@ -74,7 +82,10 @@ class PCConv(nn.Module):
         self.projection = nn.Linear(*channels)
 
     def kernel(self, pairs: Pairs) -> Kernel:
-        """The kernels are departures from the identity, where the directions allow one."""
+        """The layer's weights for these pairs of directions, from its hypernetwork.
+
+        They are departures from the identity, where the directions allow one.
+        """
         rows, columns = pairs.shares.nonzero(as_tuple=True)
         # The coordinates are (u, v, w, d): first of the angular kernel, then of the nine taps.
         points = functional.pad(pairs.angles[rows, columns, None] / torch.pi, (3, 0))
@@ -91,7 +102,7 @@ class PCConv(nn.Module):
         return Kernel(angular + own, taps if self.spatial else None)
 
     def forward(self, image: Tensor, kernel: Kernel) -> Tensor:
-        """From (input channels, N, X, Y, Z) to (output channels, M, X, Y, Z).
+        """Convolve an image (input channels, N, X, Y, Z) into (output channels, M, X, Y, Z).
 
         ``kernel`` is this layer's, for N input and M output directions.
         """
@@ -106,14 +117,16 @@ class PCConv(nn.Module):
 
 
 def fourier_features(points: Tensor, frequencies: int) -> Tensor:
-    """Eq. 4: coordinates (P, E) to the sines and cosines (P, 2·L·E) of 2ˡ·π times each."""
+    """The sines and cosines (P, 2·L·E) of 2ˡ·π times each of the coordinates (P, E), by Eq. 4."""
     phases = points[..., None] * torch.pi * 2.0 ** torch.arange(frequencies, device=points.device)
     return torch.stack([phases.sin(), phases.cos()], dim=-1).flatten(1)
 
 
 def _along_axes(image: Tensor, taps: Tensor) -> Tensor:
-    """Three taps along each axis, as banded matrices, which a CPU does far faster than grouped
-    convolutions. At a face, a voxel stands in for its missing neighbour.
+    """Filter an image (C, M, X, Y, Z) with three ``taps`` (C, axis, 3) along each spatial axis.
+
+    They act as banded matrices, which a CPU does far faster than grouped convolutions. At a face,
+    a voxel stands in for its missing neighbour.
     """
     channels, _, *shape = image.shape
     bands = []

@@ -25,12 +25,15 @@ class Block(nn.Module):
         )
 
     def forward(self, image: Tensor, kernels: Kernels) -> Tensor:
-        """From (inputs, N, X, Y, Z) to (`Stage.channels`, M, X, Y, Z), for M output directions."""
+        """Convolve (inputs, N, X, Y, Z) into (`Stage.channels`, M, X, Y, Z), for M directions."""
         return torch.cat([branch(image, kernels[branch]) for branch in self.branches])
 
 
 class PCCNN(nn.Module):
-    """An untrained network returns no correction, and so leaves the harmonics' prediction."""
+    """The PCCNN network, which corrects the harmonics' prediction at the target directions.
+
+    An untrained network returns no correction, and so leaves that prediction as it is.
+    """
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -60,7 +63,10 @@ class PCCNN(nn.Module):
         return "sp" in self.architecture.variant
 
     def kernels(self, tables: Batch) -> Kernels:
-        """From `inputs.Shell.tables`. They serve every patch, unless it `uses_position`."""
+        """Each convolution's kernel, for the directions and b-values in `inputs.Shell.tables`.
+
+        They serve every patch, unless the network `uses_position`.
+        """
         architecture = self.architecture
         (given_b, wanted_b) = tables["b_values"] / B_SCALE
         given, wanted = tables["given_directions"], tables["wanted_directions"]

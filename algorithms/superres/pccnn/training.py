@@ -53,7 +53,7 @@ class Head:
 
 
 def real_heads(name: str, scan: Scan) -> list[Head]:
-    """The one head of a scan. Raises `InputError` unless a shell has 7 directions."""
+    """A scan as one training head. Raises `InputError` unless a shell has 7 directions."""
     if all(len(shell) <= INPUTS[0] for shell in scan.gradients.shells.values()):
         raise InputError(name, "no shell has 7 directions", "Exclude it from training")
     ras = RasCrop(scan.grid, brain_mask(scan))
