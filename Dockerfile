@@ -14,7 +14,7 @@ RUN apt-get update \
 FROM runtime AS build
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends python3-venv ca-certificates \
+    && apt-get install -y --no-install-recommends python3-venv ca-certificates binutils \
     && rm -rf /var/lib/apt/lists/*
 # cpu or cuda, and where PyTorch comes from: see install.sh.
 ARG FLAVOUR=cpu

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 VERSION := $(shell sed -n "s/^version = //p" setup.cfg)
-TABLE ?= $(shell grep -l '^if __name__' --exclude=fetch.py benchmarks/*.py | xargs -n 1 basename -s .py)
+TABLE ?= $(shell grep -l '^if __name__' --exclude=fetch.py --exclude=devices.py benchmarks/*.py | xargs -n 1 basename -s .py)
 
 # A variable that names a file or a folder of this machine also brings it into the build.
 here = $(shell test $(1) '$($(2))' && echo yes)
@@ -18,7 +18,7 @@ BUILD_FLAGS = $(strip \
 	$(if $(call here,-f,PIP_CONFIG_FILE),--secret 'id=pip$(COMMA)src=$(PIP_CONFIG_FILE)'))
 COMMA := ,
 
-.PHONY: demo test lint install lowest wheels benchmark image boutiques.json
+.PHONY: demo test cuda lint install lowest wheels benchmark image boutiques.json
 
 demo: $(READY)
 	$(BIN)/ulfdmri-tool demo demo
@@ -26,6 +26,9 @@ demo: $(READY)
 test: $(READY)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE \
 		$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+cuda: install
+	$(BIN)/python -m benchmarks.devices
 
 lint: $(READY)
 	$(BIN)/ruff check .

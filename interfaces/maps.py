@@ -124,7 +124,7 @@ class FitAdc(Step):
         scan = load_scan(self.inputs.scan)
         mask = load_mask(self.inputs.mask)
         fine = self.inputs.fine
-        (adc, trace) = fit_adc(scan, mask)
+        adc, trace = fit_adc(scan, mask)
         grid = scan.grid
         note(
             "Tensors, FODs and tracts need 6 well spread directions, and this scan has "

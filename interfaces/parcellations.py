@@ -37,7 +37,7 @@ class WeighStreamlines(Step):
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
         tractogram = load_tractogram(self.inputs.tractogram)
-        (tensor, grid) = load_tensor(self.inputs.tensor)
+        tensor, grid = load_tensor(self.inputs.tensor)
         maps = ScalarMaps.of_tensor(tensor, grid)
         fod = load_image(self.inputs.fod)[0]
         # The FOD is a share of each voxel's b0.

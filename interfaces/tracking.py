@@ -54,7 +54,7 @@ class Track(Step):
         bundles = File(desc="a list of Bundle")
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        (fod, grid) = load_image(self.inputs.fod)
+        fod, grid = load_image(self.inputs.fod)
         mask = load_mask(self.inputs.mask)
         tensor = load_tensor(self.inputs.tensor)[0]
         seed = self.inputs.random_seed

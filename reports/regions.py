@@ -35,7 +35,7 @@ def lesion_figure(
     Both images are on one grid. The slices cut the points ``through`` (P, 3), in world RAS+ mm.
     """
     grid = maps.grid
-    (own, other) = (_outline([each], maps.grid) for each in (lesion, mirror))
+    own, other = (_outline([each], maps.grid) for each in (lesion, mirror))
     rows = [
         Row("Trace", trace, grid, (0, 1.3 * window(trace, maps.fitted)[1]), outline=own),
         diffusivity_row("ADC", maps.images["adc"], grid, own),

@@ -122,7 +122,7 @@ def mosaic(
     bar = np.zeros((len(planes[0]), _BAR_WIDTH, 3), np.uint8)
     strips = [np.hstack([*(picture(row, plane) for plane in planes), bar]) for row in rows]
     figure = stacked(strips, [row.label for row in rows])
-    (height, width) = strips[0].shape[:2]
+    height, width = strips[0].shape[:2]
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height * len(rows), 0))
     axes.set_axis_off()
     backing = {"facecolor": "black", "alpha": 0.6, "pad": 2, "linewidth": 0}

@@ -132,7 +132,7 @@ def self_calibration(
     """
     lattice = _Lattice.of(list(people.values()), atlas)
     attenuation = np.median([own[0].attenuation for own in people.values()], axis=0)
-    (mean, weights) = lattice.consensus()
+    mean, weights = lattice.consensus()
     grid = lattice.grid
     measured = lattice.tissue.mean(axis=0) > _COVERED
     covered = ndimage.binary_dilation(measured, np.ones((3, 3, 3)))

@@ -119,7 +119,7 @@ def read_layout(
     The gradients end with any b0 that is derived from an ADC map.
     """
     first = parts[0]
-    (grid, _) = read_header(parts[0].image)
+    grid, _ = read_header(parts[0].image)
     _check_voxel_size(grid, first.image)
     stored, vectors, threshold, usable = _stored_table(parts, options)
     bvals = np.where(stored > threshold, stored, 0)

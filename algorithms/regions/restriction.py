@@ -245,7 +245,7 @@ def _patches(
     ``loss`` is the share of the decay b·ADC that is lost, under a blur of ``sigma`` mm.
     """
     size = brain.grid.voxel_volume
-    (least, significant, smallest) = _BLURS[sigma]
+    least, significant, smallest = _BLURS[sigma]
     cores = ndimage.label(brain.tissue & (loss > max(least, significant * scatter)))[0]
     sizes = size * np.bincount(cores.ravel())[1:]
     done = np.zeros_like(brain.tissue)

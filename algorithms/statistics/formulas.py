@@ -139,7 +139,7 @@ class _Parser:
         if name not in FUNCTIONS:
             raise FormulaError(f"{name} is none of the functions {', '.join(FUNCTIONS)}")
         column = self._name()
-        (argument, greatest) = FUNCTIONS[name]
+        argument, greatest = FUNCTIONS[name]
         if greatest and self._take(*(("**", "^") if name == "I" else (",",))):
             if not (digits := self._take(*map(str, range(2, greatest + 1)))):
                 raise FormulaError(f"{name} takes a whole number from 2 to {greatest}")

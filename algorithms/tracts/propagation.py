@@ -89,7 +89,7 @@ def grow(
     rows, weights, steps, cones, cone_sizes, affine = terrain
     support, flags, required, fewest, most, deterministic = rules
     axes = weights.shape[1]
-    (nx, ny, nz) = rows.shape
+    nx, ny, nz = rows.shape
     one = np.float32(1)
     points, counts = np.empty((len(seeds) * most, 3), np.float32), np.empty(len(seeds), np.int64)
     # The first half grows downward from the middle of the path, and the second upward.

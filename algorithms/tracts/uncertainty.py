@@ -65,7 +65,7 @@ def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tu
     MD through their gradients g. The variance of a mean with weights w is Σ w²·gᵀ·covariance·g.
     The variances of the drifts and of the floor are added to that.
     """
-    (points, density) = bundle.samples
+    points, density = bundle.samples
     tensor = maps.tensor
     grid = maps.grid
     assert tensor is not None

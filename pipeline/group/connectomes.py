@@ -41,7 +41,7 @@ def _write_edges(
     """A row for each scan, with its upper triangle. Returns each edge's mean."""
     upper = np.triu_indices(len(regions))
     edges = [f"{regions[row]}--{regions[column]}" for row, column in zip(*upper, strict=True)]
-    (totals, present) = np.zeros((2, len(regions), len(regions)))
+    totals, present = np.zeros((2, len(regions), len(regions)))
     others = []
 
     def rows() -> Iterator[dict[str, Any]]:

@@ -205,7 +205,7 @@ def _rows(
         if (measure, label) in done:
             continue
         present = column.notna().to_numpy()
-        (design, people) = model.design_for(present)
+        design, people = model.design_for(present)
         results = {}
         try:
             fit = fit_linear(design.to_numpy(), column.to_numpy()[present], people)

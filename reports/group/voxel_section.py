@@ -58,7 +58,7 @@ class VoxelMap:
     def figure(self) -> Figure:
         """A figure of significant t values on axial slices, with the tested voxels outlined."""
         found = self.p < RATE
-        (x, y, _) = bounding_box(self.background > 0.05)
+        x, y, _ = bounding_box(self.background > 0.05)
         limit = np.percentile(np.abs(self.t[found]), 95) if found.any() else 5.0
         colours = LinearSegmentedColormap.from_list("t", _COLOURS)
         figure = Figure(figsize=(7.2, 4.6), layout="constrained")

@@ -56,7 +56,7 @@ def _level(images: np.ndarray) -> np.ndarray:
 def _predicted(images: np.ndarray) -> np.ndarray:
     """The log odds of brain (X, Y, Z), from the mean b0 and mean weighted image (X, Y, Z, 2)."""
     network = _network()
-    (x, y, z) = images.shape[:3]
+    x, y, z = images.shape[:3]
     both = torch.from_numpy(np.moveaxis(images, 3, 0).copy())
     view = torch.ones(x, y, z)
     channels = input_channels(both, view)

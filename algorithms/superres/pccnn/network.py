@@ -68,7 +68,7 @@ class PCCNN(nn.Module):
         They serve every patch, unless the network `uses_position`.
         """
         architecture = self.architecture
-        (given_b, wanted_b) = tables["b_values"] / B_SCALE
+        given_b, wanted_b = tables["b_values"] / B_SCALE
         given, wanted = tables["given_directions"], tables["wanted_directions"]
 
         def pairs(outputs: Tensor, inputs: Tensor, b_values: tuple, neighbours: int) -> Pairs:
