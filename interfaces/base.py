@@ -1,4 +1,4 @@
-"""What all steps share: they run in a folder of their own, and keep a record of their work."""
+"""The base of all steps: each runs in a folder of its own, and keeps a record of its work."""
 
 from pathlib import Path
 from typing import Any
@@ -27,14 +27,14 @@ class StepInputs(BaseInterfaceInputSpec):
 
 
 class ScanInputs(StepInputs):
-    """The work files of a series and its brain mask, on one grid."""
+    """The inputs of a step on a series: its work file and its brain mask's, on one grid."""
 
     scan = File(exists=True, mandatory=True)
     mask = File(exists=True, mandatory=True)
 
 
 class MethodInputs(ScanInputs):
-    """A series, its mask, and the name of a method in the step's family."""
+    """The inputs of a step with a choice of method: a series, its mask and the method's name."""
 
     method = traits.Str(mandatory=True)
 
@@ -52,13 +52,16 @@ class ScanOutputs(StepOutputs):
 
 
 class Step(SimpleInterface):
-    """A step implements `perform`. Its `ScanWarning`s, and any failure, go into its record."""
+    """The base class of a workflow's steps, each of which implements `perform`.
+
+    A step's `ScanWarning`s, and any failure, go into its processing record.
+    """
 
     input_spec: type = StepInputs
     output_spec: type = StepOutputs
 
     def perform(self, recorder: Recorder) -> dict[str, Any]:
-        """Load, call, save. Returns the outputs by name."""
+        """Load the inputs, call the algorithm and save the results. Returns outputs by name."""
         raise NotImplementedError
 
     def optional(self, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Bias correction."""
+"""The step that corrects the bias field."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Removing a scanner's calibrated faults."""
+"""The step that removes a scanner's calibrated gain and b-value errors."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,10 @@ from .store import load_mask, load_object, load_scan, save_scan
 
 
 class Calibrate(Step):
-    """Works on the series as it was acquired, since the faults stay with the magnet."""
+    """Removes the scanner's calibrated gain and b-value errors from a series.
+
+    It works on the series as it was acquired, since the errors stay with the magnet.
+    """
 
     class input_spec(ScanInputs):
         motion = File(exists=True, mandatory=True)

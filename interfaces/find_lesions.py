@@ -1,4 +1,4 @@
-"""Marking restricted diffusion."""
+"""The step that marks restricted diffusion as a lesion."""
 
 import warnings
 from contextlib import suppress
@@ -15,7 +15,10 @@ from .store import load_mask, load_scan
 
 
 class FindLesions(Step):
-    """Saves the mask on the acquired grid. There is no output if it is empty."""
+    """Marks restricted diffusion, and saves it as a mask (X, Y, Z) on the acquired grid.
+
+    There is no output if the mask is empty.
+    """
 
     class input_spec(ScanInputs):
         atlas = File(exists=True)

@@ -1,4 +1,4 @@
-"""Fibre orientation distributions, on either grid."""
+"""The step that fits fibre orientation distributions, on the acquired or the fine grid."""
 
 from dataclasses import replace
 from typing import Any

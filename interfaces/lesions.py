@@ -1,4 +1,4 @@
-"""A step's optional ``lesion`` input."""
+"""Reading a step's optional ``lesion`` input, and leaving the lesion out of a brain mask."""
 
 import numpy as np
 
@@ -8,12 +8,15 @@ from .base import Step
 
 
 def read_lesion(step: Step) -> Lesion | None:
-    """The user's mask, if the scan has one."""
+    """Read the lesion mask that a step was given, or return None if the scan has none."""
     path = step.optional_path("lesion")
     return Lesion.read(path) if path else None
 
 
 def without_lesion(step: Step, mask: np.ndarray, grid: Grid) -> np.ndarray:
-    """The part of a brain mask (X, Y, Z) that an atlas of healthy brains describes."""
+    """A brain mask (X, Y, Z) without the step's lesion and its margin, if there is one.
+
+    That is the part which an atlas of healthy brains describes.
+    """
     lesion = read_lesion(step)
     return mask & ~lesion.with_margin(grid) if lesion else mask

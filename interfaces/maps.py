@@ -1,4 +1,4 @@
-"""The corrected series and its tensor maps, on either grid."""
+"""The steps that save a corrected series and its tensor or ADC maps, acquired or fine."""
 
 from typing import Any
 
@@ -28,7 +28,10 @@ _FINE_MARGIN = 15.0
 
 
 class GridInputs(ScanInputs):
-    """The inputs of a step that runs on either grid. ``fine`` decides its files' names."""
+    """The inputs of a step that runs on the acquired or the fine grid.
+
+    ``fine`` says which, and decides the names of the step's files.
+    """
 
     fine = traits.Bool(False, usedefault=True, desc="whether this is the super-resolved grid")
     final = traits.Bool(True, usedefault=True, desc="whether no finer grid follows")
@@ -40,7 +43,7 @@ def orientation(kind: str, **details: Any) -> dict[str, Any]:
 
 
 class SaveSeries(Step):
-    """Saves a corrected series and its mask as derivatives, on either grid."""
+    """Saves a corrected series and its mask as derivatives, on the acquired or the fine grid."""
 
     class input_spec(GridInputs):
         metadata = traits.Dict(mandatory=True, desc="what stays true of the input's sidecar")
@@ -59,7 +62,7 @@ class SaveSeries(Step):
 
 
 class FitTensor(Step):
-    """Fits the tensor, in mm²/s and world RAS+, and saves its maps, on either grid."""
+    """Fits the tensor in mm²/s and world RAS+, and saves its maps on the series' grid."""
 
     input_spec = GridInputs
 
@@ -116,7 +119,7 @@ class FitTensor(Step):
 
 
 class FitAdc(Step):
-    """Saves the ADC in mm²/s and the trace image, on either grid, for a scan with no tensor."""
+    """Saves the ADC in mm²/s and the trace image on the series' grid, if it has no tensor."""
 
     input_spec = GridInputs
 

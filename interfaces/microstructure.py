@@ -1,4 +1,4 @@
-"""Microstructure models, on the measured volumes of the acquired grid."""
+"""The step that fits microstructure models to the measured volumes of the acquired grid."""
 
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ _BRIGHTEST = {"mk": 1.5, "ak": 1.5, "rk": 2.5, "md": 2e-3}
 
 
 class FitMicrostructure(Step):
-    """Fits each of the ``models``, and saves its maps."""
+    """Fits each of the microstructure ``models`` on the acquired grid, and saves its maps."""
 
     class input_spec(ScanInputs):
         models = traits.List(traits.Str, mandatory=True)
@@ -78,5 +78,5 @@ def _warn_unless_living(scan: Scan, mask: np.ndarray, models: list[str]) -> None
 
 
 def load_microstructure(path: Path | None) -> list[ScalarMaps]:
-    """What `FitMicrostructure` saved, if it ran."""
+    """The maps that `FitMicrostructure` saved, as a list of one, or of none without a path."""
     return [load_object(path)] if path else []

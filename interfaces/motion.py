@@ -1,4 +1,4 @@
-"""Estimating head motion."""
+"""The step that estimates head motion."""
 
 from typing import Any
 

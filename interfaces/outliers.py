@@ -1,4 +1,4 @@
-"""Slices that lost signal, and volumes that disagree with the others once they are aligned."""
+"""The step that repairs lost slices, and leaves out volumes that disagree once aligned."""
 
 from dataclasses import replace
 from typing import Any
@@ -25,9 +25,10 @@ _MANY_LOST = 0.02
 
 
 class RepairOutliers(Step):
-    """Works on the series as it was acquired. Without a ``method`` it only warns.
+    """Replaces slices that lost signal, and leaves out ruined volumes.
 
-    The ``raw`` series and the ``motion`` lose the same volumes as the series does.
+    It works on the series as it was acquired. Without a ``method`` it only warns. The ``raw``
+    series and the ``motion`` lose the same volumes as the series does.
     """
 
     class input_spec(ScanInputs):

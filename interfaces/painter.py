@@ -34,7 +34,10 @@ def paint(drawing: Drawing, path: Path) -> None:
 
 @contextmanager
 def painting() -> Iterator[None]:
-    """However the block ends, this process then draws what the second has not yet drawn."""
+    """Within the block, have a second process draw the figures that are given to `paint`.
+
+    However the block ends, this process then draws those that are still waiting.
+    """
     paths: list[Path] = []
     command = [sys.executable, "-P", "-m", __name__]
     with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as painter:

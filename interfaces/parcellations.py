@@ -25,7 +25,7 @@ from .store import load_image, load_object, load_tensor, load_tractogram, save_o
 
 
 class WeighStreamlines(Step):
-    """Finds what every connectome needs of each streamline: its weight, length, FA and MD."""
+    """Finds each streamline's weight, length (mm), FA and MD (mm²/s), for the connectomes."""
 
     class input_spec(StepInputs):
         tractogram = File(exists=True, mandatory=True)
@@ -53,7 +53,10 @@ class WeighStreamlines(Step):
 
 
 class Parcellate(Step):
-    """Carries a parcellation to the finest grid and measures it, with any streamlines too."""
+    """Carries a parcellation to the finest grid, and saves its labels and its region table.
+
+    Given a tractogram, it also saves the connectomes.
+    """
 
     class input_spec(BothGridsInputs):
         files = traits.Any(mandatory=True, desc="ParcellationFiles")

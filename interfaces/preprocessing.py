@@ -1,4 +1,4 @@
-"""Reading, denoising, unringing, masking, and checking the gradient table."""
+"""The steps that read, denoise, unring and mask a series, and check its gradient table."""
 
 import warnings
 from dataclasses import replace
@@ -63,7 +63,10 @@ class Conform(Step):
         }
 
     def _rough_mask(self, scan: Scan) -> np.ndarray:
-        """Only the final mask is judged, so this one warns of nothing."""
+        """A first brain mask (X, Y, Z): the user's own, or else an automatic one.
+
+        Only the final mask is judged, so this one warns of nothing.
+        """
         if path := self.optional_path("given_mask"):
             return given_mask(path, scan)
         with warnings.catch_warnings(action="ignore", category=ScanWarning):

@@ -1,4 +1,4 @@
-"""Quality metrics, measured on the acquired grid."""
+"""The steps that measure a scan's quality, on the acquired grid."""
 
 from typing import Any
 

@@ -32,11 +32,11 @@ class Recorder:
         self.record = ProcessingRecord()
 
     def of_run(self, text: str) -> str:
-        """A text that says which run of a combined scan it is about."""
+        """The text, prefixed with the run's name if the step works on one of a combined scan."""
         return f"{self.run}: {text}" if self.run else text
 
     def keep(self, warning: ScanWarning) -> None:
-        """Add a warning with its verdict and its step to the record, or a note."""
+        """Add a warning to the record with its verdict and step, or a `ScanNote` as a note."""
         text = self.of_run(str(warning))
         if isinstance(warning, ScanNote):
             self.record.extend(ProcessingRecord(notes=[text]))
@@ -63,7 +63,7 @@ class Recorder:
         bits: int = MAP_BITS,
         **sidecar: Any,
     ) -> None:
-        """Save a brain-only image (X, Y, Z, ...) with its sidecar, to so many ``bits``."""
+        """Save a brain-only image (X, Y, Z, ...) and its sidecar, to ``bits`` significant bits."""
         _check(name, data, may_be_blank)
         write_image(self._image_path(name, grid, sidecar), data, grid.affine, xform_code, bits)
 
@@ -97,7 +97,7 @@ class Recorder:
         self.record.figures.append(entry)
 
     def describe(self, sentence: str, *references: str) -> None:
-        """Add to the methods paragraph."""
+        """Add a sentence and its references to the report's methods paragraph."""
         self.record.methods.append(sentence)
         self.record.references += references
 
@@ -123,7 +123,7 @@ def _check(name: str, data: np.ndarray, may_be_blank: bool) -> None:
 
 
 def _as_json(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
+    """A value fit for JSON, which has no NaN or infinity: those become None and text."""
     if isinstance(value, float) and not np.isfinite(value):
         return None if np.isnan(value) else str(value)
     return value

@@ -1,4 +1,4 @@
-"""Comparison with a reference scan of the same head."""
+"""The step that compares a scan with a reference scan of the same head."""
 
 import shutil
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Measuring maps within regions, with or without a tensor."""
+"""The step that measures maps within regions, for scans with or without a tensor."""
 
 from dataclasses import replace
 from typing import Any
@@ -36,7 +36,10 @@ from .store import load_mask, load_object, load_scan, load_tensor
 
 
 class BothGridsInputs(ScanInputs):
-    """The ``scan``, ``mask`` and ``tensor`` are the finest grid's, and the rest the acquired's."""
+    """The inputs of a step that measures on both the finest and the acquired grid.
+
+    ``scan``, ``mask`` and ``tensor`` are the finest grid's, and the other maps the acquired one's.
+    """
 
     tensor = File(exists=True)
     acquired_scan = File(exists=True, mandatory=True)
@@ -47,7 +50,10 @@ class BothGridsInputs(ScanInputs):
 
 
 class MeasureRegions(Step):
-    """Writes the region table of both grids. Without a registration, only a lesion has values."""
+    """Writes the table of regional means, on the finest and the acquired grid.
+
+    Without a registration to the template, only a lesion has values.
+    """
 
     class input_spec(BothGridsInputs):
         template = File(exists=True)
@@ -125,13 +131,16 @@ def _record_lesions(recorder: Recorder, rows: list[dict[str, Any]]) -> None:
 
 
 def maps_of_both_grids(step: Step) -> tuple[ScalarMaps, ScalarMaps]:
-    """Those of the finest grid and of the acquired one, from a step's `BothGridsInputs`."""
+    """The scalar maps of the finest and of the acquired grid, from a step's `BothGridsInputs`."""
     acquired = _maps(step, "acquired_")
     return acquired if step.inputs.scan == step.inputs.acquired_scan else _maps(step, ""), acquired
 
 
 def acquired_fluid(step: Step) -> Fluid:
-    """That of a step's ``acquired_scan``. A lesion holds none, so that all of it counts."""
+    """Fluid's share of each voxel of a step's ``acquired_scan``.
+
+    A lesion is taken to hold none, so that all of it counts.
+    """
     scan = load_scan(step.inputs.acquired_scan)
     mask = load_mask(step.inputs.acquired_mask)
     if lesion := read_lesion(step):
@@ -140,7 +149,10 @@ def acquired_fluid(step: Step) -> Fluid:
 
 
 def _maps(step: Step, prefix: str) -> ScalarMaps:
-    """The maps of a tensor, if there is one, and the ADC that every scan has."""
+    """One grid's scalar maps: the ADC in mm²/s, and the tensor's maps if there is a tensor.
+
+    ``prefix`` chooses the step's inputs: ``acquired_``, or empty for the finest grid.
+    """
     scan = load_scan(getattr(step.inputs, f"{prefix}scan"))
     mask = load_mask(getattr(step.inputs, f"{prefix}mask"))
     path = step.optional_path(f"{prefix}tensor")

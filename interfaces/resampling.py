@@ -62,7 +62,10 @@ class CollectRun(Step):
 
 
 class Resample(Step):
-    """Undoes motion and distortions by interpolating each volume once, and lists the volumes."""
+    """Undoes motion and distortion by interpolating each volume once, and joins the runs.
+
+    It also writes the table of volumes.
+    """
 
     class input_spec(StepInputs):
         runs = File(exists=True, mandatory=True, desc="from CollectRun")

@@ -135,7 +135,11 @@ def _save_maps(
     points: np.ndarray,
     reference: str,
 ) -> None:
-    """``points`` (X, Y, Z, 3) are the scan's, for the ``target``'s voxels within a ``box``."""
+    """Resample the brain mask and the scalar maps to the ``target`` grid, save and draw them.
+
+    ``points`` (X, Y, Z, 3) say where the target's voxels within ``box`` lie in the scan, in world
+    RAS+ mm.
+    """
     label = step.inputs.label
     res = step.inputs.resolution or None
     mask, grid = load_image(step.inputs.mask)
@@ -193,7 +197,7 @@ def _save_maps(
 
 
 def _maps(step: Step, mask: np.ndarray) -> list[tuple[str, str, np.ndarray, dict[str, Any]]]:
-    """Each map's model, parameter, image and sidecar."""
+    """The model, parameter, image (X, Y, Z) and sidecar of each tensor map, or else ADC map."""
     if path := step.optional_path("tensor"):
         tensor = load_tensor(path)[0]
         return [

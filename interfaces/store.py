@@ -29,14 +29,17 @@ def load_scan(path: str | Path) -> Scan:
 
 
 def save_object(name: str, value: object) -> str:
-    """Anything that is no image. It is pickled, as Nipype's own results in this folder are."""
+    """Pickle anything that is no image into the current folder, and return the path.
+
+    Nipype's own results in that folder are pickled too.
+    """
     path = Path.cwd() / f"{name}.pickle"
     path.write_bytes(pickle.dumps(value))
     return str(path)
 
 
 def load_object(path: str | Path) -> Any:
-    """What `save_object` stored."""
+    """Unpickle the object that `save_object` stored."""
     return pickle.loads(Path(path).read_bytes())
 
 
@@ -68,19 +71,22 @@ def load_tensor(path: str | Path) -> tuple[Tensor, Grid]:
 
 
 def save_tractogram(streamlines: Sequence[np.ndarray]) -> str:
-    """Write streamlines into the current folder, and return the path of their points."""
+    """Write streamlines (world RAS+ mm) into the current folder; return their points' path."""
     path = Path.cwd() / "points.npy"
     np.save(path.with_name("counts.npy"), Tractogram.of(streamlines, path).counts)
     return str(path)
 
 
 def load_tractogram(path: str | Path) -> Tractogram:
-    """What `save_tractogram` stored. The points are mapped, and not read."""
+    """The streamlines that `save_tractogram` stored, in world RAS+ mm and memory-mapped."""
     return Tractogram(np.load(path, "r"), np.load(Path(path).with_name("counts.npy")))
 
 
 def _save(name: str, *arrays: np.ndarray) -> str:
-    """One array after another. NumPy's archives spend most of their time on checksums."""
+    """Write arrays one after another into a file in the current folder, and return its path.
+
+    NumPy's own archives spend most of their time on checksums.
+    """
     path = Path.cwd() / f"{name}.arrays"
     with path.open("wb") as file:
         for array in arrays:

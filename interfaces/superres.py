@@ -1,4 +1,4 @@
-"""Super-resolution."""
+"""The steps that super-resolve a series, and draw the result beside the acquired one."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Estimating susceptibility distortion."""
+"""The step that estimates susceptibility distortion."""
 
 from typing import Any
 
@@ -23,7 +23,10 @@ from .store import load_mask, load_object, load_scan, save_object
 
 
 class EstimateDistortion(Step):
-    """Finds the field in the pose of the first b0, from the raw series. It changes no image."""
+    """Estimates the susceptibility field from the raw series, in the pose of the first b0.
+
+    It changes no image.
+    """
 
     class input_spec(ScanInputs):
         motion = File(exists=True, mandatory=True)
@@ -102,7 +105,10 @@ class EstimateDistortion(Step):
 
 
 def _record_figures(recorder: Recorder, figures: dict[str, float]) -> None:
-    """Each of a combined scan's runs keeps its own, under ``runs``."""
+    """Add the distortion's quality metrics to the record.
+
+    Each of a combined scan's runs keeps its own under ``runs``, and gives them in a note too.
+    """
     if not recorder.run:
         recorder.record.quality |= figures
         return

@@ -1,4 +1,4 @@
-"""Registration to the atlas."""
+"""The step that registers a scan to the atlas."""
 
 from typing import Any
 

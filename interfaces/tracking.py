@@ -1,4 +1,4 @@
-"""Whole-brain tractography, and the named bundles."""
+"""The step that tracks the whole brain and the named bundles."""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,4 @@
-"""Measuring maps within the named bundles."""
+"""The step that measures maps within the named bundles."""
 
 from dataclasses import replace
 from functools import partial
@@ -38,7 +38,7 @@ from .store import load_image, load_mask, load_object, load_scan, load_tensor, s
 
 
 class MeasureTracts(Step):
-    """Writes the tract table of both grids, and the profiles of the finest."""
+    """Writes the tract table of the finest and acquired grids, and the finest's profiles."""
 
     class input_spec(StepInputs):
         bundles = File(exists=True, mandatory=True)
@@ -122,7 +122,10 @@ def _extend(rows: list[Row], measured: list[Row], maps: ScalarMaps) -> None:
 
 
 def _record_definitions(recorder: Recorder, bundles: list[Bundle]) -> None:
-    """Say how each tract was measured, and save the maps, in which RISH measures it again."""
+    """Record how each tract was measured, and save the tracts' population maps.
+
+    RISH harmonisation measures the tracts again in those maps.
+    """
     unmapped = [bundle.definition.label for bundle in bundles if not bundle.map]
     if len(unmapped) < len(bundles):
         recorder.describe(

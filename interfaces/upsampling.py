@@ -1,4 +1,4 @@
-"""Angular upsampling."""
+"""The step that predicts further gradient directions (angular upsampling)."""
 
 from typing import Any
 

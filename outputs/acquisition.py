@@ -10,7 +10,7 @@ from ..algorithms.dwi.protocol import Protocol
 
 @dataclass(frozen=True)
 class Acquisition:
-    """What decides whether two scans' values can be compared.
+    """The facts of a scan's acquisition that decide whether its values compare with another's.
 
     ``field_strength`` is ``ulf`` or ``high``. ``voxel_size`` is the acquired one in mm, from the
     shortest side to the longest, and ``b_values`` are the shells' in s/mm². A scan that
@@ -31,7 +31,10 @@ class Acquisition:
 
     @classmethod
     def of(cls, protocol: Protocol, calibrated_on: str | None) -> "Acquisition":
-        """Of a scan that is being planned, and is calibrated on a ``phantom`` or a ``cohort``."""
+        """Build the acquisition of a planned scan from its protocol.
+
+        ``calibrated_on`` is ``phantom``, ``cohort`` or None.
+        """
         return cls(
             "ulf" if protocol.ultra_low_field else "high",
             bool(calibrated_on),
@@ -45,7 +48,10 @@ class Acquisition:
     def of_old_record(
         cls, text: str, choices: Sequence[Mapping[str, Any]]
     ) -> "Acquisition | None":
-        """From the words that records had before version 3, or None if they do not say."""
+        """Parse the acquisition from the protocol text and choices of a record before version 3.
+
+        Returns None if the text does not give it.
+        """
         methods = {choice["step"]: choice["method"] for choice in choices}
         found = re.search(r"([\d.×]+) mm, \d+ b0, (\d+) directions at b=(\d+(?:, \d+)*)", text)
         if not found:
@@ -60,12 +66,19 @@ class Acquisition:
 
     @property
     def scale(self) -> str:
-        """Such as ``ultra-low field, calibrated``. Scans that differ in this are no repeats."""
+        """The field strength and calibration in words, such as ``ultra-low field, calibrated``.
+
+        Scans that differ in this are no repeats of each other.
+        """
         field = "ultra-low field" if self.field_strength == "ulf" else "high field"
         return field + f", {'self-' * self.self_calibrated}calibrated" * self.calibrated
 
     def is_like(self, other: "Acquisition") -> bool:
-        """Whether they differ by no more than one protocol does between people."""
+        """Whether two acquisitions differ by no more than one protocol does between people.
+
+        They must share their `scale`, and agree to 10% in voxel size, 5% in b-values and 15% in
+        the number of directions.
+        """
 
         def near(ours: Sequence[float], theirs: Sequence[float], share: float) -> bool:
             pairs = zip(ours, theirs, strict=False)

@@ -1,4 +1,4 @@
-"""Whose a scan is. Its name is parsed here, and nowhere else."""
+"""A scan's subject, session and acquisition. Its name is parsed here, and nowhere else."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -6,7 +6,7 @@ from functools import cache
 
 @dataclass(frozen=True, order=True)
 class ScanId:
-    """A scan's ``name``, such as ``sub-01_ses-a_acq-ulf_run-1``, and what that says.
+    """A scan's ``name``, such as ``sub-01_ses-a_acq-ulf_run-1``, and the entities in it.
 
     ``subject`` and ``session`` have their prefixes, and ``acquisition`` has none. A part that the
     name lacks is empty.
@@ -22,7 +22,7 @@ class ScanId:
     @classmethod
     @cache
     def of(cls, name: str) -> "ScanId":
-        """From a scan's BIDS entities, as they begin the names of its files."""
+        """Parse a scan's name: the BIDS entities that begin the names of its files."""
         parts = {part.partition("-")[0]: part for part in name.split("_")}
         return cls(
             name,
@@ -34,5 +34,5 @@ class ScanId:
 
     @property
     def visit(self) -> str:
-        """Such as ``sub-01_ses-a``, or the subject alone."""
+        """The subject and session, such as ``sub-01_ses-a``, or the subject without a session."""
         return "_".join(filter(None, (self.subject, self.session)))

@@ -21,7 +21,10 @@ class Name:
         self.suffix, self.entities = suffix, entities
 
     def __call__(self, **more: str | None) -> str:
-        """Such as ``res-sr_desc-brain_mask.nii.gz``. An empty entity is left out."""
+        """The file's name after the scan's, such as ``res-sr_desc-brain_mask.nii.gz``.
+
+        ``more`` adds entities. An empty one is left out.
+        """
         entities = {**self.entities, **more}
         keys = sorted(entities, key=_ENTITY_ORDER.index)
         return "_".join(
@@ -33,17 +36,17 @@ class Name:
         return f"{scan}_{self(**more)}"
 
     def scan_of(self, path: Path) -> str:
-        """The scan that a file of this kind belongs to."""
+        """The name of the scan that a file of this kind belongs to."""
         return path.name.removesuffix(f"_{self()}")
 
 
 def res(fine: bool) -> str | None:
-    """The ``res`` entity of a file on the fine grid, or on the acquired one."""
+    """The ``res`` entity of a file's name: ``sr`` on the fine grid, and None on the acquired."""
     return "sr" if fine else None
 
 
 def between(source: str, target: str) -> dict[str, str]:
-    """The entities of a transform."""
+    """The ``from`` and ``to`` entities in the name of a transform between two spaces."""
     return {"from": source, "to": target}
 
 

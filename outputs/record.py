@@ -19,7 +19,7 @@ _CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EAC
 
 
 class State(StrEnum):
-    """Where a scan stands. Only one that is done counts at the group level.
+    """The state of a scan's processing. Only a scan that is done counts at the group level.
 
     A record holds one of the first three. The rest follow from the other records and the dataset.
     """
@@ -36,7 +36,7 @@ class State(StrEnum):
 
 @dataclass
 class ProcessingRecord:
-    """One step's record, or with `extend` a whole scan's.
+    """What one step did, wrote and warned of, or with `extend` all the steps of a scan.
 
     ``files`` are derivatives. Each of ``figures`` has a ``file``, a ``title`` and a ``caption``;
     each of ``tables`` a ``title`` and ``rows``; each of ``choices`` a ``step``, a ``method`` and a
@@ -106,7 +106,7 @@ class ProcessingRecord:
             self.failure_kind = "processing"
 
     def to_json(self) -> str:
-        """Every field by name, with the format's version."""
+        """The record as JSON: every field by name, with the state and the format's version."""
         header = {"format_version": FORMAT_VERSION, "state": self.state}
         return json.dumps(header | asdict(self), indent=1)
 

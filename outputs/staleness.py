@@ -9,7 +9,7 @@ EMPTY = "its last run wrote no outputs"
 
 
 def fingerprint(inputs: str, code: str) -> str:
-    """What a record keeps of the digests of a scan's inputs and settings, and of the software."""
+    """Join the digest of a scan's inputs and settings with the software's, for its record."""
     return f"{inputs}:{code}"
 
 

@@ -18,9 +18,10 @@ _ANY = (-math.inf, math.inf)
 
 @dataclass(frozen=True)
 class Metric:
-    """A quality figure. Beyond ``check`` or ``fail`` it has that verdict, with the ``remedy``.
+    """A quality metric and its limits. Beyond ``check`` or ``fail``, a scan has that verdict.
 
-    ``step`` is the one whose figure shows the cause. A report shows the value times ``factor``.
+    The ``remedy`` is then given. ``step`` is the one whose figure shows the cause. A report shows
+    the value times ``factor``.
     """
 
     label: str
@@ -33,7 +34,7 @@ class Metric:
 
 
 class Reason(NamedTuple):
-    """A ``verdict``, and whole sentences that say what was found and what to do.
+    """A reason for a ``verdict``, in whole sentences that say what was found and what to do.
 
     ``step`` names the step that it concerns, if that is known.
     """
@@ -134,7 +135,7 @@ METRICS = {
 
 
 def reasons(record: ProcessingRecord) -> list[Reason]:
-    """All that keeps a scan from passing, the gravest first."""
+    """The failure, warnings and metrics that keep a scan from passing, the worst first."""
     found = [Reason("fail", record.failure)] if record.failure else []
     found += warnings_of(record)
     for name, metric in METRICS.items():
@@ -152,7 +153,7 @@ def reasons(record: ProcessingRecord) -> list[Reason]:
 
 
 def warnings_of(record: ProcessingRecord) -> list[Reason]:
-    """A scan's warnings, whatever their verdicts."""
+    """A scan's warnings as `Reason`s, including those whose verdict is ``pass``."""
     return [
         Reason(record.severities.get(text, "check"), text, record.steps.get(text, ""))
         for text in record.warnings
@@ -165,7 +166,7 @@ def verdict(record: ProcessingRecord) -> str:
 
 
 def judged(name: str, value: float | None) -> str:
-    """The verdict of one figure by itself."""
+    """The verdict on one quality metric's value by itself. A missing value passes."""
     metric = METRICS[name]
     if value is None or value != value or metric.check[0] <= value <= metric.check[1]:
         return "pass"
@@ -173,7 +174,7 @@ def judged(name: str, value: float | None) -> str:
 
 
 def kind_of(record: ProcessingRecord) -> str:
-    """The key of the scan's `usual_ranges`."""
+    """The scan's kind, such as ``64 mT, with a tensor``, which is its key in `usual_ranges`."""
     acquisition = record.acquisition
     if not acquisition or acquisition.field_strength != "ulf":
         return "high field"
@@ -182,5 +183,5 @@ def kind_of(record: ProcessingRecord) -> str:
 
 @cache
 def usual_ranges() -> dict[str, dict[str, list[float]]]:
-    """By the kind of scan and the figure's name, its lowest and highest value."""
+    """Each quality metric's lowest and highest value in sound scans, by scan kind and name."""
     return json.loads(USUAL_RANGES.read_text(encoding="utf-8"))

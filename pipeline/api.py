@@ -57,7 +57,7 @@ def fit_adc(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def fit_tensor(scan: Scan, mask: np.ndarray) -> tensor.Tensor:
-    """Weighted least-squares tensors in mm²/s and world RAS+."""
+    """Fit a tensor in each voxel of the mask by weighted least squares: mm²/s, world RAS+."""
     return tensor.fit_tensor(scan, checked_mask(mask, scan))
 
 
@@ -70,7 +70,7 @@ def debias(scan: Scan, mask: np.ndarray, method: str = "beta-dsw") -> Scan:
 def fit_fod(
     scan: Scan, mask: np.ndarray, model: str = "csd", response: tuple[float, float] | None = None
 ) -> Fod:
-    """FODs, as harmonics (X, Y, Z, C) in MRtrix3's basis and world RAS+, with their peaks.
+    """Fit FODs and their peaks. The harmonics (X, Y, Z, C) are in MRtrix3's basis, world RAS+.
 
     ``response`` is a fibre's axial and radial diffusivity in mm²/s. None estimates it.
     """
@@ -81,7 +81,7 @@ def fit_fod(
 def super_resolve(
     scan: Scan, mask: np.ndarray, method: str = "diffsr", resolution: float = 2.0
 ) -> Scan:
-    """The series on a grid of ``resolution`` mm, with the same axes and centre."""
+    """Super-resolve a scan to a grid of ``resolution`` mm, with the same axes and centre."""
     target = scan.grid.with_resolution(resolution)
     scan = _with_resolution(scan)
     fine = _method(SUPERRES, method, scan)(scan, checked_mask(mask, scan), target)
@@ -91,13 +91,19 @@ def super_resolve(
 def upsample(
     scan: Scan, mask: np.ndarray, table: Gradients | None = None, method: str = "pccnn"
 ) -> Scan:
-    """The volumes of a table: by default a b0, and 60 even directions on each shell."""
+    """Predict a scan's volumes for another gradient table, on the scan's own grid.
+
+    The default table has a b0, and 60 even directions on each shell.
+    """
     table = default_table(scan.gradients) if table is None else table
     return _method(UPSAMPLING, method, scan)(scan, checked_mask(mask, scan), table)
 
 
 def _with_resolution(scan: Scan) -> Scan:
-    """As the app measures it. A correction may hide the zero-filling, so a known one stays."""
+    """The scan with its acquired resolution in mm, measured as the app does if it is unknown.
+
+    A correction may hide the zero-filling, so a known resolution stays.
+    """
     return with_measured_resolution(scan) if scan.resolution is None else scan
 
 

@@ -37,7 +37,7 @@ class Tables:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(Tables):
-    """The `Tables` of an output folder, and its images."""
+    """An output folder's pandas `Tables`, with access to each scan's images."""
 
     _folders: dict[str, Path] = field(default_factory=dict)
 

@@ -1,4 +1,4 @@
-"""The app's own workflow, on a scan in memory. So its defaults and its numbers are the app's."""
+"""The app's own workflow on a scan in memory, with the app's defaults and its numbers."""
 
 import json
 import tempfile
@@ -36,11 +36,11 @@ _NAME = "sub-scan"
 def preprocess(
     scan: Scan, mask: np.ndarray | None = None, **options: Any
 ) -> tuple[Scan, np.ndarray]:
-    """The scan after all of the app's corrections on the acquired grid, and its brain mask.
+    """Apply the app's corrections on the acquired grid. Returns the scan and its brain mask.
 
-    Those are denoising, Gibbs removal, lost slices, motion and the bias field. ``mask`` (X, Y, Z)
-    replaces the automatic one. ``options`` are the app's flags, as in ``denoise="none"``, and
-    a child's ``age`` in years.
+    The corrections are denoising, Gibbs removal, lost slices, motion and the bias field. ``mask``
+    (X, Y, Z) replaces the automatic one. ``options`` are the app's flags, as in
+    ``denoise="none"``, and a child's ``age`` in years.
     """
     with _processed(scan, mask, {**options, "stop_after": "bias"}) as (steps, _):
         last, brain = (
@@ -68,7 +68,10 @@ def measure(scan: Scan, mask: np.ndarray | None = None, **options: Any) -> Table
 def _processed(
     scan: Scan, mask: np.ndarray | None, options: dict[str, Any]
 ) -> Iterator[tuple[list[Path], Path]]:
-    """The steps' work folders and the output folder, which last until the block ends."""
+    """Run the app's workflow on a scan, and yield the steps' folders and the output folder.
+
+    They last until the block ends.
+    """
     age = options.pop("age", None)
     if filed := {"output_spaces", "parcellation"} & options.keys():
         raise ValueError(f"{min(filed)} writes files, so give it to run_app")

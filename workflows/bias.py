@@ -10,7 +10,7 @@ from .wiring import GridImages, Port, ScanGraph
 
 
 def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> GridImages:
-    """The corrected series and its tensor, on the acquired grid."""
+    """Add the bias stage, and return the corrected series and its tensor on the acquired grid."""
     graph.begin_stage("bias")
     scan = preprocessed.scan
     mask = preprocessed.mask
@@ -31,7 +31,10 @@ def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> Gr
 
 
 def add_maps(graph: ScanGraph, plan: Plan, scan: Port, mask: Port, fine: bool) -> GridImages:
-    """Save a finished series of either grid, and fit its tensor or else its ADC."""
+    """Add the steps that save a finished series and fit its tensor, or else its ADC.
+
+    ``fine`` says whether it is on the fine grid or the acquired one.
+    """
     graph.add(SaveSeries, "save_series", scan=scan, mask=mask, fine=fine, metadata=plan.metadata)
     given = {
         "scan": scan,

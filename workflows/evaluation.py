@@ -22,7 +22,7 @@ def init_evaluation_wf(
     finest: GridImages,
     tracked: SimpleNamespace | None,
 ) -> None:
-    """The tables, the quality metrics, any comparison, and maps in template spaces."""
+    """Add the evaluation stage: tables, quality metrics, any comparison, and output spaces."""
     graph.begin_stage("evaluation")
     bundles = None
     if tracked:

@@ -1,4 +1,4 @@
-"""The FOD stage."""
+"""The stage that fits FODs and any microstructure models, on the acquired grid."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from .wiring import GridImages, Port, ScanGraph
 
 
 def init_fod_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> GridImages:
-    """The acquired grid's images, with their FOD and any microstructure."""
+    """Add the FOD stage, and return the acquired images with their FOD and any microstructure."""
     graph.begin_stage("fod")
     if models := list(plan.settings.microstructure):
         fitted = graph.add(
@@ -27,7 +27,7 @@ def init_fod_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> GridImage
 def add_fod(
     graph: ScanGraph, plan: Plan, images: GridImages, fine: bool, upsampled: Port | None = None
 ) -> GridImages:
-    """Fit the FOD of either grid: to the ``upsampled`` series, if there is one."""
+    """Add the step that fits one grid's FOD, to the ``upsampled`` series if there is one."""
     if not (method := plan.method("fod_model")):
         return images
     options = plan.settings.fod_options

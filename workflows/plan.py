@@ -34,7 +34,7 @@ CORRECTED_ALREADY = Choice("none", "the series is preprocessed already")
 
 @dataclass(frozen=True)
 class RunPlan:
-    """One series as it was acquired. ``digest`` is of the content of its ``files``.
+    """The plan for one series as it was acquired. ``digest`` is of its ``files``' content.
 
     ``field`` is what its susceptibility distortion is estimated from, if anything.
     """
@@ -89,7 +89,7 @@ class Plan:
 
     @property
     def calibrated_on(self) -> str | None:
-        """``phantom`` or ``cohort``, if any run is calibrated."""
+        """What the scan's calibration was made from, ``phantom`` or ``cohort``, or None."""
         return next((run.calibrated_on for run in self.runs if run.calibration), None)
 
     @property
@@ -101,7 +101,7 @@ class Plan:
 
     @property
     def finds_lesions(self) -> bool:
-        """Whether they are looked for. A scan's own mask wins."""
+        """Whether lesions are looked for: with ``--find-lesions``, if the scan has no mask."""
         return self.settings.find_lesions and not self.lesion
 
     @property
@@ -111,7 +111,10 @@ class Plan:
 
 
 def choose_methods(settings: Settings, protocol: Protocol) -> dict[str, Choice]:
-    """Resolve every ``auto``. Raises `UnsuitableMethod` for a request that cannot be met."""
+    """Choose the method of each setting in the stages that run, resolving every ``auto``.
+
+    Raises `UnsuitableMethod` for a request that cannot be met.
+    """
     choices = {}
     for setting, (stage, family) in FAMILIES.items():
         requested = getattr(settings, setting)

@@ -22,7 +22,10 @@ from .wiring import Port, ScanGraph
 
 @dataclass(frozen=True)
 class Preprocessed:
-    """The corrected ``scan`` with its ``mask``, and its main run as it was read."""
+    """The preprocessing stage's outputs: the corrected ``scan``, its ``mask`` and its raw run.
+
+    ``raw`` is the main run as it was read.
+    """
 
     raw: Port
     scan: Port
@@ -34,7 +37,10 @@ class Preprocessed:
 
 
 def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
-    """Prepare each run, resample them once, mask, check the gradients and register."""
+    """Add the preprocessing stage: prepare each run, resample once, mask, check and register.
+
+    The check is of the gradient table and of the tissue's diffusivity.
+    """
     graph.begin_stage("preprocessing")
     settings = plan.settings
     runs = None
@@ -93,7 +99,7 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
 
 
 def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> tuple[Port, Port]:
-    """All that precedes a run's resampling. Gives its raw series, and the runs so far."""
+    """Add the steps before a run's resampling. Returns its raw series, and all runs so far."""
     run = plan.runs[index]
     several = len(plan.runs) > 1
 

@@ -7,7 +7,7 @@ from .wiring import ScanGraph
 
 
 def init_scan_wf(plan: Plan, code: str) -> ScanGraph:
-    """The stages up to ``stop_after``. A new ``code`` digest makes every step run again.
+    """Build a scan's workflow up to ``stop_after``. A new ``code`` digest reruns every step.
 
     The later stages are imported only if they run, as their libraries are slow to load.
     """

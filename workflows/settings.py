@@ -17,7 +17,7 @@ STAGES = ("preprocessing", "bias", "fod", "superres", "tractography", "evaluatio
 
 @dataclass(frozen=True)
 class OutputSpace:
-    """A template's T1w image and, if it must be registered, its brain mask.
+    """A template to write maps in: its T1w image and, if it must be registered, its brain mask.
 
     ``voxel_size`` is that of the maps in mm, unless they take the image's own grid.
     """
@@ -96,7 +96,7 @@ class Settings:
 
     @property
     def streamline_count(self) -> int:
-        """Those of the whole-brain tractogram: as asked, or as the parcellations need."""
+        """The number of whole-brain streamlines: as asked, or else as the parcellations need."""
         needed = (
             streamlines_needed(each.region_count) for each in self.parcellation if self.connectomes
         )
@@ -104,7 +104,7 @@ class Settings:
 
     @property
     def own_weights(self) -> dict[ModelFormat, Path]:
-        """The files that replace shipped weights."""
+        """The user's weight files that replace the shipped ones, by their network's format."""
         given = {SHD: self.shd_weights, DIFFSR: self.diffsr_weights, PCCNN: self.pccnn_weights}
         return {model: path for model, path in given.items() if path}
 

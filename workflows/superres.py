@@ -9,9 +9,10 @@ from .wiring import GridImages, ScanGraph
 
 
 def init_superres_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> GridImages:
-    """The images of the finest grid, which is the acquired one if no method was chosen.
+    """Add the super-resolution stage, and return the images of the finest grid.
 
-    Predicted directions go to the FOD alone, and never to a tensor.
+    That is the acquired grid if no method was chosen. Predicted directions go to the FOD alone,
+    and never to a tensor.
     """
     graph.begin_stage("superres")
     settings = plan.settings

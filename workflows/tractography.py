@@ -13,7 +13,7 @@ from .wiring import GridImages, Port, ScanGraph
 def init_tractography_wf(
     graph: ScanGraph, plan: Plan, finest: GridImages, template: Port | None
 ) -> SimpleNamespace:
-    """Track the whole brain and the named bundles, and return `Track`'s outputs."""
+    """Add the stage that tracks the whole brain and the bundles, and return `Track`'s outputs."""
     graph.begin_stage("tractography")
     settings = plan.settings
     return graph.add(

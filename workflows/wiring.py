@@ -43,7 +43,7 @@ class ScanGraph:
         self._last_record: Port | None = None
 
     def begin_stage(self, name: str) -> None:
-        """The steps that follow go into a workflow, and a work folder, of this name."""
+        """Begin a stage, whose steps go into a workflow and a work folder of this name."""
         self._stage = Workflow(name)
 
     def add(self, step: type[Step], name: str, /, **inputs: Any) -> SimpleNamespace:

@@ -12,9 +12,10 @@ CONTRASTS = ("T1w", "T2w")
 
 
 def find_anatomy(series: Series, contrasts: Sequence[str]) -> Path:
-    """The session's image of the first of these contrasts that it has, or else the subject's own.
+    """Find a series' anatomical image, of the first of ``contrasts`` that its session has.
 
-    Among several, the one with the smallest voxels is taken. Raises `InputError` if there is none.
+    The subject's own anat/ serves if the session has none. Among several images, the one with the
+    smallest voxels is taken. Raises `InputError` if there is none.
     """
     scan = series.images[0]
     spaces = (None, entities_of(scan).get("space"))

@@ -52,7 +52,10 @@ def find_series(
 
 
 def select_labels(key: str, labels: Sequence[str], found: Iterable[str], root: Path) -> list[str]:
-    """The folder names for labels, with or without their prefix; by default, all."""
+    """The ``sub-`` or ``ses-`` folder names that labels choose among those ``found``.
+
+    A label may lack its prefix, and no labels choose all. One that matches nothing is refused.
+    """
     names = sorted(set(found))
     wanted = sorted({f"{key}-{label.removeprefix(f'{key}-')}" for label in labels})
     if missing := [name for name in wanted if name not in names]:
@@ -68,7 +71,10 @@ def select_labels(key: str, labels: Sequence[str], found: Iterable[str], root: P
 
 
 def _passes(image: Path, filters: Mapping[str, Any]) -> bool:
-    """The path is relative to the root, since PyBIDS would find entities in the folders above."""
+    """Whether an image's BIDS entities match the filters of ``--bids-filter-file``.
+
+    The path must be relative to the root, since PyBIDS would find entities in the folders above.
+    """
     from bids.layout import parse_file_entities
 
     entities = parse_file_entities(f"/{image.as_posix()}", config=["bids", "derivatives"])

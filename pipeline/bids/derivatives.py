@@ -62,7 +62,7 @@ class Derivatives:
 
     @property
     def exists(self) -> bool:
-        """Whether a run has begun the dataset."""
+        """Whether a run has begun the derivatives dataset, by writing its description."""
         return self._description.exists()
 
     def check(self) -> None:
@@ -175,13 +175,16 @@ class Derivatives:
             self.publish(series, planned, [], outcome)
 
     def is_settled(self, series: Series) -> bool:
-        """Whether the scan's results count, and no attempt has followed them."""
+        """Whether the scan's results count, and no refused or failed run has followed them."""
         found = standings(self.root, series.subject)
         own = [each for each in found if each.scan.name == series.name and not each.attempt]
         return any(each.state is State.DONE for each in own)
 
     def confirm(self, series: Series) -> ProcessingRecord:
-        """Settle up-to-date results, which were asked for again. Returns their record."""
+        """Make a scan's up-to-date results count again, since they were asked for again.
+
+        Any later attempt is forgotten. Returns their record.
+        """
         record = self.record(series)
         if not self.is_settled(series):
             with self._turn_of(series):

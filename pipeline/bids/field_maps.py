@@ -46,7 +46,7 @@ _MOST_VOLUMES = 12
 
 
 class _Link(IntEnum):
-    """How a file is tied to a scan. The first is the firmest."""
+    """The way in which a field map or opposite image is tied to a scan, the firmest first."""
 
     B0FieldSource = 0
     IntendedFor = 1
@@ -55,7 +55,10 @@ class _Link(IntEnum):
 
 @dataclass
 class Pairing:
-    """The ``choice`` of method with its reason, its ``source``, and what the user must know."""
+    """A scan's method of distortion correction, the field's ``source``, and any warnings.
+
+    ``choice`` holds the method with its reason.
+    """
 
     choice: Choice
     source: FieldSource | None = None
@@ -63,14 +66,17 @@ class Pairing:
 
 
 def encoding_of(series: Series, grid: Grid) -> PhaseEncoding | None:
-    """The series' phase encoding, with what its name and its echo spacing add to it."""
+    """The series' phase encoding, completed from its ``dir-`` label and echo spacing, or None."""
     encoding = series.phase_encoding()
     label = entities_of(series.images[0]).get("dir", "")
     return encoding and encoding.completed(series.sidecars()[0], label, grid)
 
 
 def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> Pairing:
-    """Follow ``--susceptibility``. Raises `InputError` if a named method has no data."""
+    """Choose how to correct a series' distortion, and from what, as ``--susceptibility`` asks.
+
+    Raises `InputError` if a named method has no data.
+    """
     if requested == "none":
         return Pairing(Choice("none", "as requested"))
     if requested == "anatomical":
@@ -108,7 +114,10 @@ def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> P
 
 
 def _candidates(series: Series) -> list[tuple[_Link, Path]]:
-    """The subject's files that may serve, the firmest link first, and then the nearest in time."""
+    """The subject's field maps and opposite images that may serve a series, with their links.
+
+    The firmest link comes first, and then the nearest in time.
+    """
     subject = series.root / series.subject
     own = series.sidecars()[0]
     scan = series.images[0]
@@ -136,7 +145,11 @@ def _candidates(series: Series) -> list[tuple[_Link, Path]]:
 def _link(
     series: Series, own: dict[str, Any], image: Path, theirs: dict[str, Any]
 ) -> _Link | None:
-    """A file that BIDS ties to other scans alone is not for this one."""
+    """How a field map or opposite image is tied to a series, or None if it is not.
+
+    ``own`` and ``theirs`` are the two sidecars. A file that BIDS ties to other scans alone is not
+    for this one.
+    """
     wanted, offered = set(texts(own, "B0FieldSource")), set(texts(theirs, "B0FieldIdentifier"))
     if offered & (wanted or set(texts(own, "B0FieldIdentifier"))):
         return _Link.B0FieldSource
@@ -170,7 +183,10 @@ def acquisition_time(metadata: Mapping[str, Any]) -> float:
 def _source(
     series: Series, grid: Grid, image: Path, options: TableOptions
 ) -> OppositeImage | FieldMapFiles | None:
-    """It is read once, so that a damaged file is named before any processing."""
+    """A candidate image as the source of a series' distortion field, or None if it is none.
+
+    It is read once here, so that a damaged file is named before any processing.
+    """
     reverse = _KINDS[suffix_of(image)] == "reverse"
     source = (
         _opposite(series, grid, image, options) if reverse else _field_map(series, grid, image)
@@ -183,7 +199,10 @@ def _source(
 def _opposite(
     series: Series, grid: Grid, image: Path, options: TableOptions
 ) -> OppositeImage | None:
-    """None for a file that is plainly no partner, such as a repeat of the scan."""
+    """An image's b0 volumes, if their phase encoding is opposite to the series'.
+
+    Returns None for a file that is plainly no partner, such as a repeat of the scan.
+    """
     metadata = metadata_of(image, series.root)
     own = encoding_of(series, grid)
     labels = [entities_of(each).get("dir", "") for each in (series.images[0], image)]
@@ -258,7 +277,10 @@ def _missing(image: Path, entry: str) -> InputError:
 
 
 def _assumptions(series: Series, source: FieldSource) -> Iterator[str]:
-    """Only a magnitude image shows that a field map is applied the wrong way."""
+    """Yield a warning if a field map relies on a polarity that was guessed and is unchecked.
+
+    Only a magnitude image shows that a field map is applied the wrong way.
+    """
     stated = series.phase_encoding()
     unchecked = isinstance(source, FieldMapFiles) and not source.magnitude
     if unchecked and stated and stated.sign is None:

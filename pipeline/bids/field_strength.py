@@ -15,7 +15,7 @@ _STRONGEST = 15.0
 
 
 def detect_field(metadata: Mapping[str, Any]) -> Choice:
-    """``ulf`` or ``high``, with the evidence.
+    """Tell the field strength from a sidecar: ``ulf`` or ``high``, with the evidence.
 
     The frequency comes first, as Hyperfine sidecars can give 0.006 T for the 64 mT magnet.
     """
@@ -41,6 +41,6 @@ def _classified(tesla: float, reason: str) -> Choice:
 
 
 def _number(value: Any) -> float:
-    """A number, or text such as ``"3T"`` or ``"64 mT"``; 0 for anything else."""
+    """Parse a sidecar's number, or text such as ``"3T"`` or ``"64 mT"``, in T or MHz; else 0."""
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*(mT|T|MHz)?\s*", str(value))
     return float(match[1]) / (1000 if match[2] == "mT" else 1) if match else 0.0

@@ -27,7 +27,10 @@ _DIFFUSIVITY_MAPS = {"ADC", "DADC", "MD"}
 
 
 def series_of(images: Sequence[Path], root: Path, options: TableOptions) -> list[Series]:
-    """One series for each image, but runs of one volume each are joined, and maps left out."""
+    """Group diffusion images into series, which is usually one for each image.
+
+    Runs of one volume each are joined, and the scanner's derived maps are left out.
+    """
     folders = defaultdict(list)
     found = []
     for image in images:
@@ -51,7 +54,10 @@ def series_of(images: Sequence[Path], root: Path, options: TableOptions) -> list
 
 
 def combined(found: Sequence[Series]) -> list[Series]:
-    """One series for each session, or for each ``MultipartID`` in it, named by what all share."""
+    """Combine the series of each session, or of each ``MultipartID`` in it, into one.
+
+    It is named by the entities that all its runs share.
+    """
     groups = defaultdict(list)
     result = []
     for series in found:
@@ -70,7 +76,7 @@ def combined(found: Sequence[Series]) -> list[Series]:
 
 
 def multipart_id(series: Series) -> str | None:
-    """The label by which BIDS asks for several runs to be combined."""
+    """A series' ``MultipartID``, by which BIDS asks for runs to be combined, or None."""
     return next(iter(texts(_metadata(series.images[0], series.root), "MultipartID")), None)
 
 
@@ -107,7 +113,10 @@ def _derived_kind(image: Path, root: Path) -> tuple[str, str] | None:
 
 
 def _with_b0(series: Series) -> Series:
-    """A series with no b0 borrows a measured one, or else derives one from the scanner's map."""
+    """The series, with a source for its b0 if it has none of its own.
+
+    It borrows a measured b0 from another run, or else derives one from the scanner's ADC map.
+    """
     tables = [_unweighted(series, image) for image in series.images]
     if any(table is None or table.any() for table in tables):
         return series
@@ -116,7 +125,10 @@ def _with_b0(series: Series) -> Series:
 
 
 def _adc_map(series: Series) -> Path | None:
-    """The ADC map of the series' own name, or else the only one on its grid that it can claim."""
+    """Find the scanner's ADC map of a series, or return None.
+
+    That is the map of the series' own name, or else the only one on its grid that it can claim.
+    """
     image = series.images[0]
     root = series.root
     beside = images_in(image.parent, "dwi")
@@ -135,7 +147,10 @@ def _adc_map(series: Series) -> Path | None:
 
 
 def _b0_donor(series: Series) -> Path | None:
-    """The nearest like run that has b0 volumes, and best one with no others."""
+    """Find the run that can lend its b0 volumes to a series, or return None.
+
+    It is the nearest run of the same grid and sequence, and best one that has only b0 volumes.
+    """
     image = series.images[0]
     root = series.root
     own = _metadata(image, root)
@@ -161,13 +176,13 @@ def _b0_donor(series: Series) -> Path | None:
 
 
 def only_b0(series: Series) -> bool:
-    """Whether its tables name no weighted volume."""
+    """Whether a series' b-values show it to have no diffusion-weighted volume."""
     tables = (_unweighted(series, image) for image in series.images)
     return all(table is not None and table.all() for table in tables)
 
 
 def _unweighted(series: Series, image: Path) -> np.ndarray | None:
-    """(N,): an image's b0 volumes, by the series' threshold. None if it has no usable table."""
+    """Which of an image's volumes (N,) are b0, by the series' threshold; None without a table."""
     bvals = _bvals(image, series.root)
     return None if bvals is None else bvals <= series.options.threshold(bvals)
 

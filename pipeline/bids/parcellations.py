@@ -14,7 +14,10 @@ from .templates import find_atlas
 
 
 def find_parcellations(names: Sequence[str]) -> tuple[ParcellationFiles, ...]:
-    """Each is a file, or a TemplateFlow atlas like ``Schaefer2018:desc-100Parcels7Networks``."""
+    """Find the label image and the table of each parcellation that is named.
+
+    A name is a file, or a TemplateFlow atlas like ``Schaefer2018:desc-100Parcels7Networks``.
+    """
     found: dict[str, ParcellationFiles] = {}
     for name in dict.fromkeys(names):
         if name.endswith((".nii", ".nii.gz")) or "/" in name:

@@ -28,9 +28,10 @@ _LIVING = (0, 125)
 
 
 def ages(root: Path, scans: Sequence[str]) -> dict[str, float]:
-    """In years, by the name of each scan that has one. A session's age precedes its person's.
+    """Each scan's age in years, by the scan's name. A session's age precedes its person's.
 
-    Raises `InputError` if a table cannot be read, or an age's unit is unknown.
+    A scan without an age is left out. Raises `InputError` if a table cannot be read, or an age's
+    unit is unknown.
     """
     keys = scan_keys(scans)
     found: dict[str, float] = {}
@@ -50,13 +51,16 @@ def ages(root: Path, scans: Sequence[str]) -> dict[str, float]:
 
 
 def scan_keys(scans: Sequence[str]) -> pd.DataFrame:
-    """Each scan's `KEYS`, by its name."""
+    """A table of each scan's subject and session label (`KEYS`), indexed by the scan's name."""
     parts = [(each.subject, each.session.removeprefix("ses-")) for each in map(ScanId.of, scans)]
     return pd.DataFrame(parts, index=scans, columns=KEYS)
 
 
 def tables_of_people(root: Path, subjects: Sequence[str]) -> list[Table]:
-    """From the least specific to the most. All subjects' own tables of sessions make one."""
+    """Read a dataset's tables of participants and sessions, from least specific to most.
+
+    The subjects' own tables of sessions are stacked into one.
+    """
     own = [path for name in subjects if (path := root / name / f"{name}_sessions.tsv").exists()]
     shared = [
         path for name in ("participants", "sessions") if (path := root / f"{name}.tsv").exists()
@@ -70,7 +74,10 @@ def tables_of_people(root: Path, subjects: Sequence[str]) -> list[Table]:
 
 
 def of_scans(table: Table, values: pd.Series, keys: pd.DataFrame) -> pd.Series:
-    """From a value for each row, each of the `scan_keys` gets its session's or its person's."""
+    """Give each scan its session's value, or else its person's, from a value per table row.
+
+    ``keys`` are the scans' `scan_keys`.
+    """
     own = _by_session(table, values)
     person, session = (
         own.reindex(pd.MultiIndex.from_frame(wanted)).set_axis(keys.index)
@@ -80,7 +87,10 @@ def of_scans(table: Table, values: pd.Series, keys: pd.DataFrame) -> pd.Series:
 
 
 def unit_of(root: Path, tables: Sequence[Table], column: str) -> str | None:
-    """A column's unit in the first table that has it. That of an age is one word, as ``years``."""
+    """A column's unit in the first table that has the column, or None if none is stated.
+
+    An age's unit is one word, such as ``years``.
+    """
     path = next(table.path for table in tables if table.has(column))
     if folded(column) not in _AGE_COLUMNS:
         return _stated_unit(root, path, folded(column))[0] or None
@@ -89,7 +99,10 @@ def unit_of(root: Path, tables: Sequence[Table], column: str) -> str | None:
 
 
 def _stated_unit(root: Path, table: Path, column: str) -> tuple[str, Path]:
-    """The ``Units`` in the table's sidecar or else the participants', if any, and that file."""
+    """A column's ``Units``, or an empty string, and the file in which they were looked up.
+
+    The table's own sidecar comes first, and then that of the participants.
+    """
     shared = (root / f"{name}.json" for name in (table.stem.rpartition("_")[2], "participants"))
     for path in (table.with_suffix(".json"), *shared):
         entries = read_sidecar(path) if path.exists() else {}
@@ -100,7 +113,7 @@ def _stated_unit(root: Path, table: Path, column: str) -> tuple[str, Path]:
 
 
 def _unit(root: Path, table: Path, column: str) -> float:
-    """An age's unit in years: as it is stated, or else by the column's name."""
+    """The length in years of an age column's unit: as stated, or else by the column's name."""
     text, path = _stated_unit(root, table, column)
     if not text:
         return _YEARS[_AGE_COLUMNS[column]]
@@ -111,7 +124,10 @@ def _unit(root: Path, table: Path, column: str) -> float:
 
 
 def _by_session(table: Table, values: pd.Series) -> pd.Series:
-    """Indexed by the subject and the session's label, which is empty for all of a person's."""
+    """A value for each of a table's rows, indexed by the subject and the session's label.
+
+    The label is empty for a value that holds in all of a person's sessions.
+    """
     column = next(filter(table.has, SESSION), None)
     rows = pd.DataFrame(
         {

@@ -67,5 +67,5 @@ def digest(files: Iterable[Path], *texts: str) -> str:
 
 
 def joint_digest(digests: Sequence[str]) -> str:
-    """Of a scan that is made of runs with these digests."""
+    """The digest of a scan that is made of runs with these digests. One run keeps its own."""
     return digests[0] if len(digests) == 1 else digest([], *digests)

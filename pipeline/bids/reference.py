@@ -28,7 +28,7 @@ def check_reference_folder(root: Path, output: Path) -> None:
 def find_reference(
     root: Path, scan: str, source: str = "", validate: bool = True
 ) -> dict[str, str]:
-    """The file inputs of `CompareWithReference` for a scan's name.
+    """Find a scan's reference, and return its files as the inputs of `CompareWithReference`.
 
     If the subject has no reference, there are none, and a warning says so.
     """
@@ -59,7 +59,7 @@ def find_reference(
 
 
 def matching_file(root: Path, scan: str, suffix: str, source: str = "") -> Path | None:
-    """A file of the subject's finished scan that is most like ``scan``, on its acquired grid.
+    """Find the acquired-grid file of the subject's finished scan that is most like ``scan``.
 
     The same session counts most, and then each other entity that the names share. A scan with
     the same ``source`` digest is the scan itself, and is the last resort.

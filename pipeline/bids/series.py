@@ -37,17 +37,17 @@ class Series:
 
     @property
     def subject(self) -> str:
-        """Such as ``sub-01``."""
+        """The subject's label with its prefix, such as ``sub-01``."""
         return ScanId.of(self.name).subject
 
     @property
     def preprocessed(self) -> bool:
-        """Whether its name says that another pipeline has corrected it."""
+        """Whether the series is named ``desc-preproc``, as corrected by another pipeline."""
         return _PREPROCESSED in self.images[0].name
 
     @property
     def folder(self) -> Path:
-        """Such as ``sub-01/ses-a/dwi``."""
+        """The series' folder within the dataset, such as ``sub-01/ses-a/dwi``."""
         return self.images[0].parent.relative_to(self.root)
 
     def files(self) -> tuple[SeriesFiles, ...]:
@@ -69,14 +69,17 @@ class Series:
         )
 
     def digest(self) -> str:
-        """Of its images and gradient tables, as a record's ``source``. Raises `InputError`."""
+        """A digest of the series' images and gradient tables, which is a record's ``source``.
+
+        Raises `InputError` if its files are missing or ambiguous.
+        """
         runs = self.runs or (self,)
         return joint_digest(
             [digest(p for each in run.files() for p in each.paths) for run in runs]
         )
 
     def read(self) -> Scan:
-        """The validated scan, with all its images joined."""
+        """Read and validate the scan, with all its images joined."""
         return read_series(self.files(), self.options)
 
     def sidecars(self) -> tuple[dict[str, Any], ...]:
@@ -84,7 +87,7 @@ class Series:
         return tuple(metadata_of(image, self.root) for image in self.images)
 
     def phase_encoding(self) -> PhaseEncoding | None:
-        """The one that all its images share, or None if it is unknown or they differ."""
+        """The phase encoding that all the series' images share, or None if unknown or mixed."""
         found = set(map(PhaseEncoding.of, self.sidecars()))
         return found.pop() if len(found) == 1 else None
 
@@ -96,7 +99,7 @@ def name_of(image: Path) -> str:
 
 
 def is_inferred(image: Path) -> bool:
-    """Whether it is one of our own super-resolved or upsampled series, which nobody measured."""
+    """Whether an image is a series that ulfdmri super-resolved or upsampled, and not measured."""
     return any(part in image.name for part in (f"_res-sr{_PREPROCESSED}", "_desc-upsampled_"))
 
 

@@ -17,7 +17,7 @@ def entities_of(path: Path) -> dict[str, str]:
 
 
 def suffix_of(path: Path) -> str:
-    """Such as ``dwi``."""
+    """The BIDS suffix of a file's name, such as ``dwi``."""
     return path.name.partition(".")[0].rpartition("_")[2]
 
 
@@ -35,7 +35,7 @@ def sidecar_beside(image: Path) -> dict[str, Any]:
 
 
 def texts(metadata: Mapping[str, Any], key: str) -> list[str]:
-    """An entry that BIDS allows to be one text or a list of them."""
+    """A sidecar entry as a list of strings, since BIDS allows one string or a list of them."""
     value = metadata.get(key, [])
     return [str(item) for item in (value if isinstance(value, list) else [value])]
 

@@ -136,7 +136,7 @@ def _finished(
     contrast: TissueContrast | None,
     seed: int = 0,
 ) -> tuple[Head, Labelled]:
-    """The head with its condition, and at low field with its scalp."""
+    """Give a brain its condition and, at low field, its scalp. Returns it and its true masks."""
     labelled = {names.MASK(desc="lesion"): diseased}
     if condition != HEALTHY:
         brain = patient = condition.given_to(Patient.of(brain, mni()), seed)
@@ -179,7 +179,7 @@ def _real_head(
 
 
 def _write_head(prefix: Path, head: Head, labelled: Labelled, gradients: Gradients) -> None:
-    """The head on its own grid, under the names of the app's outputs."""
+    """Write the true series, masks and tensor maps on the head's grid, named as the app's are."""
     scan = Scan(head.signal(gradients), head.grid.affine, gradients)
     write_scan(scan, f"{prefix}_{names.SERIES()}")
     images = {names.MASK(): head.mask, **labelled}
@@ -193,7 +193,10 @@ def _write_head(prefix: Path, head: Head, labelled: Labelled, gradients: Gradien
 
 
 def _write_effects(prefix: Path, simulation: Simulation, effects: Effects) -> None:
-    """What the scanner did, on the scan's grid."""
+    """Write the simulated scanner's true fields on the scan's grid, and its settings as JSON.
+
+    The fields are the gain, the b-value scale and the distortion in world RAS+ mm.
+    """
     shifts = simulation.distortion.reshape(*simulation.mask.shape, -1)
     fields = {"gain": simulation.bias_field, "bscale": simulation.b_scale, "distortion": shifts}
     for name, field in fields.items():

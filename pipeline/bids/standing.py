@@ -47,13 +47,13 @@ class Standing:
 
 @dataclass(frozen=True)
 class Inputs:
-    """The diffusion files of the BIDS dataset at ``root``."""
+    """The diffusion files of the BIDS dataset at ``root``, to hold stored results against."""
 
     root: Path
 
     @cached_property
     def images(self) -> set[str]:
-        """The names of its series, each of which has an image or a link to one."""
+        """The names of the dataset's series that have an image, or a link to one."""
         return self._names("sub-*", "dwi.nii*")
 
     def remain(self, subject: str) -> set[str]:
@@ -61,11 +61,15 @@ class Inputs:
         return self._names(subject, "dwi.*")
 
     def marks(self, paths: Iterable[Path]) -> dict[str, str]:
-        """By each file's path within the dataset, a short digest of its content."""
+        """A short checksum of each file's content, by its path within the dataset."""
         return {path.relative_to(self.root).as_posix(): _mark(path) for path in paths}
 
     def changed(self, record: ProcessingRecord, remaining: set[str]) -> str | None:
-        """The name of an input that has changed. One that is merely away has not."""
+        """The name of the first of a record's input files that has changed, or None.
+
+        A file that is merely absent has not changed, unless it is the image of a series that is
+        not among the ``remaining``.
+        """
         for name, mark in record.inputs.items():
             path = self.root / name
             if ".nii" in path.suffixes:
@@ -83,9 +87,10 @@ class Inputs:
 
 
 def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[Standing]:
-    """Each scan of a subject that has a record in the output folder ``root``, by name.
+    """The standing of each of a subject's scans with a record in ``root``, sorted by name.
 
-    With the dataset's ``inputs``, results are held against those too.
+    ``root`` is the output folder. With the dataset's ``inputs``, results are held against those
+    too.
     """
     paths = [
         path
@@ -103,7 +108,7 @@ def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[St
 def all_standings(
     root: Path, inputs: Inputs | None, tabled: Collection[ScanId]
 ) -> Iterator[Standing]:
-    """Of each scan that has a record, an image or tables, unless it went into another.
+    """The standing of each scan with a record, an image or tables, unless it is in another.
 
     ``tabled`` are the scans that have tables in the output folder ``root``.
     """
@@ -143,7 +148,10 @@ def series_of(found: Iterable[Standing]) -> set[str]:
 
 
 def stored_records(root: Path, scan: ScanId) -> list[ProcessingRecord | None]:
-    """A scan's results and its later attempt. Earlier versions stored a failure as the results."""
+    """The records of a scan's results and of its later attempt, each None if there is none.
+
+    Earlier versions stored a failure as the results.
+    """
     paths = [names.record_path(root, scan.name, kind) for kind in (names.RECORD, names.ATTEMPT)]
     results = ProcessingRecord.load(paths[0]) if paths[0].exists() else None
     try:
@@ -153,7 +161,10 @@ def stored_records(root: Path, scan: ScanId) -> list[ProcessingRecord | None]:
 
 
 def scan_files(root: Path, subject: str, suffix: str) -> Iterable[Path]:
-    """A subject's files of one of `outputs.names`, in all sessions. Both may be glob patterns."""
+    """A subject's dwi/ files that end in ``suffix``, one of `outputs.names`, in all sessions.
+
+    The subject and the suffix may be glob patterns.
+    """
     for folder in ("dwi", "ses-*/dwi"):
         yield from root.glob(f"{subject}/{folder}/sub-*_{suffix}")
 
@@ -205,7 +216,10 @@ def _without_input(standing: Standing) -> Standing:
 
 
 def _newest_of_each_series(root: Path, found: Sequence[Standing]) -> Iterable[Standing]:
-    """Where results share a series, as a combined scan's and a run's do, the newest count."""
+    """The standings, with results marked as superseded where newer ones share a series.
+
+    A combined scan and one of its runs share a series, for instance.
+    """
 
     def age(each: Standing) -> tuple[int, float]:
         assert each.results
@@ -234,7 +248,10 @@ def _newest_of_each_series(root: Path, found: Sequence[Standing]) -> Iterable[St
 
 
 def _mark(path: Path) -> str:
-    """It does not depend on compression or on white space. It is empty for an unreadable file."""
+    """A CRC-32 of a file's content in hex, which ignores compression and a table's spacing.
+
+    It is empty for a file that cannot be opened, and ``damaged`` for one that cannot be unpacked.
+    """
     try:
         if ".nii" not in path.suffixes:
             return f"{zlib.crc32(b' '.join(path.read_bytes().split())):08x}"

@@ -46,9 +46,10 @@ class _Image:
 
 
 def find_output_space(specification: str) -> OutputSpace:
-    """The files for ``TEMPLATE[:cohort-N][:res-N]``. The usual index is 2, or 2 mm in MNI.
+    """Find a template's files from ``TEMPLATE[:cohort-N][:res-N]``, for an output space.
 
-    Where TemplateFlow has not fetched MNI152NLin2009aSym, the package's own copy serves.
+    The usual resolution index is 2, which is 2 mm in MNI. Where TemplateFlow has not fetched
+    MNI152NLin2009aSym, the package's own copy serves.
     """
     label, given = _parsed(specification)
     kinds = [_T1W] if shares_atlas_space(label) else [_T1W, _BRAIN_MASK]
@@ -113,7 +114,7 @@ def _atlas_name(kind: Mapping[str, str]) -> str:
 
 
 def _find(specification: str, kinds: Sequence[Kind], usual: Sequence[int]) -> list[Path]:
-    """A fetched file of each kind, or else an error with the commands that fetch them."""
+    """Find a template's fetched file of each kind, or raise with the commands that fetch them."""
     label, given = _parsed(specification)
     cohort, resolution = (_pop_index(given, key) for key in ("cohort", "res"))
     if given:
@@ -167,7 +168,7 @@ def _chosen(
 def _why_none(
     cause: str, label: str, images: Sequence[_Image], kinds: Sequence[Kind], cohort: int | None
 ) -> tuple[str, str]:
-    """The cause and the remedy, when there is nothing to fetch either."""
+    """The cause and the remedy for a template that has no such image, not even to fetch."""
     usable = sorted(
         {
             (image.cohort or 0, image.resolution or 0)
@@ -194,7 +195,10 @@ def _why_none(
 
 
 def _fetch_command(label: str, image: _Image) -> str:
-    """The command has no way to ask for the absence of an entity, so it may fetch a few more."""
+    """The ``templateflow get`` command that fetches a template's image.
+
+    It has no way to ask for the absence of an entity, so it may fetch a few more.
+    """
     entities = {"cohort": image.cohort, "resolution": image.resolution, **image.kind}
     options = (f"--{key} {value}" for key, value in entities.items() if value is not None)
     return " ".join(["templateflow get", label, *options])
@@ -216,7 +220,7 @@ def _client(home: Path) -> Any:
 
 
 def _catalogue(label: str) -> list[_Image]:
-    """All that can be fetched, from the archive of placeholders that TemplateFlow ships."""
+    """All images of a template that can be fetched, by the placeholders TemplateFlow ships."""
     with ZipFile(str(distribution("templateflow").locate_file(_PLACEHOLDERS))) as archive:
         names = sorted(name for name in archive.namelist() if name.startswith(f"tpl-{label}/"))
     return [_Image.named(Path(name), False) for name in names if name.endswith(_EXTENSIONS)]

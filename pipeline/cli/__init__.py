@@ -1,1 +1,1 @@
-"""The two commands and their flags."""
+"""The commands ``ulfdmri`` and ``ulfdmri-tool``, and their flags."""

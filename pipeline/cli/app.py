@@ -42,7 +42,7 @@ def _run_level(args: Namespace, terminal: "Terminal") -> int:
 
 
 def parse(argv: Sequence[str]) -> Namespace:
-    """The arguments, checked against one another. Bad ones exit with status 2."""
+    """Parse the arguments of ``ulfdmri`` and check them together. Bad ones exit with status 2."""
     parser = build_parser()
     args = parser.parse_args(list(map(str, argv)))
     try:
@@ -67,7 +67,10 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 
 def _check_options_are_used(parser: ArgumentParser, args: Namespace) -> None:
-    """A file that no step would read is a mistake, and must not pass in silence."""
+    """Exit with a usage error if a flag names weights or a table that no step would read.
+
+    That is a mistake, and must not pass in silence.
+    """
     needs = {
         "shd_weights": ("fod_model", ("shd", "shd-tv")),
         "diffsr_weights": ("super_resolution", ("diffsr", "auto")),

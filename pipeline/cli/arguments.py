@@ -1,4 +1,4 @@
-"""What the parsers of both commands share."""
+"""The parser class, argument types and flags that ``ulfdmri`` and ``ulfdmri-tool`` share."""
 
 import argparse
 import math
@@ -11,7 +11,10 @@ from ...algorithms.fod.options import FOD_SCALES, TV_WEIGHTINGS, FodOptions
 
 
 class Parser(argparse.ArgumentParser):
-    """Long flags also work with underscores. Abbreviations do not: a new flag would break them."""
+    """An argument parser whose long flags also work with underscores.
+
+    Abbreviations are not accepted, since a new flag would break them.
+    """
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(allow_abbrev=False, **kwargs)
@@ -47,7 +50,7 @@ def number(kind: type, least: float, greatest: float = math.inf) -> Callable[[st
 
 
 def gigabytes(text: str) -> float:
-    """``16G``, ``1.5gb``, ``8000M``, or megabytes as a bare number."""
+    """Parse an amount of memory into GiB: ``16G``, ``1.5gb``, ``8000M``, or bare megabytes."""
     match = re.fullmatch(r"(\d*\.?\d+)\s*(?:([KMGT])i?B?)?", text.strip(), re.IGNORECASE)
     if not match or float(match[1]) == 0:
         raise argparse.ArgumentTypeError(f"{text} is not an amount of memory, such as 16G or 8000")

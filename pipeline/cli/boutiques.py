@@ -38,7 +38,10 @@ def descriptor() -> dict[str, Any]:
 
 
 def _maker_of(folder: str) -> dict[str, Any]:
-    """bosh mounts only paths that exist, and makes a folder only to write a file into it."""
+    """A Boutiques output entry for a marker file, which makes bosh create a folder.
+
+    bosh mounts only paths that exist, and makes a folder only to write a file into it.
+    """
     paths = [f"[{name.upper()}]/.boutiques-{folder}" for name in (folder, "output_dir")]
     return {
         "id": f"{folder}_marker",

@@ -72,7 +72,7 @@ def build_parser() -> Parser:
 
 
 def absolute_path(text: str) -> Path:
-    """An argument type for a path that must hold in a step's work folder too."""
+    """An argument type that makes a path absolute, so that it holds in a step's folder too."""
     return Path(text).absolute()
 
 

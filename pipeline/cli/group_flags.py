@@ -113,7 +113,7 @@ def add_missing_codes(parser: Any) -> None:
 
 
 def _code(text: str) -> float:
-    """``none`` becomes NaN, which equals no number."""
+    """Parse a code for a missing value. ``none`` becomes NaN, which equals no number."""
     try:
         return float("nan" if text.lower() == "none" else text)
     except ValueError:

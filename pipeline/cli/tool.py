@@ -69,7 +69,7 @@ def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
 
 
 def module_of(command: str) -> ModuleType:
-    """A command's module. One that is named like a keyword has an underscore at its end."""
+    """Import a tool command's module. One named like a keyword ends in an underscore."""
     name = command.replace("-", "_")
     return import_module(f".tools.{name}{'_' * iskeyword(name)}", __package__)
 

@@ -14,11 +14,11 @@ from .terminal import Terminal
 
 
 class _Terminated(BaseException):
-    """SIGTERM arrived."""
+    """Raised in the main thread when the process receives SIGTERM."""
 
 
 def guarded(command: Callable[[], int | None], terminal: Terminal, if_interrupted: str) -> int:
-    """Run a command. Only a fault of ulfdmri's own gets out as a traceback.
+    """Run a command, and return its exit status. Only ulfdmri's own faults give a traceback.
 
     ``if_interrupted`` is a sentence that tells the user how to go on.
     """

@@ -1,4 +1,4 @@
-"""Messages for a locale that lacks some of their characters."""
+"""Respelling messages in ASCII, for a locale that lacks some of their characters."""
 
 import codecs
 import unicodedata
@@ -16,7 +16,7 @@ _SPELLINGS = {
 
 
 def plain_spelling() -> str:
-    """The name of an error handler for text streams, which writes "mm^2" for "mm²"."""
+    """Register an encoding error handler that writes "mm^2" for "mm²", and return its name."""
     codecs.register_error("ulfdmri-plain", _respell)
     return "ulfdmri-plain"
 

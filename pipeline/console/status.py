@@ -15,7 +15,10 @@ class Status(IntEnum):
 
 
 class Refusal(Exception):
-    """The command as a whole cannot go on. The message gives the cause and the remedy."""
+    """An error that stops the whole command, with an exit ``status``.
+
+    The message gives the cause and the remedy.
+    """
 
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(message)

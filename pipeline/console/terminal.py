@@ -66,7 +66,7 @@ class Terminal:
         self._problems.print(f"Error: {text}", style="red")
 
     def plan(self, planned: ProcessingRecord, reason: str | None, lost: Sequence[str]) -> None:
-        """A scan's methods, and the ``reason`` to compute it. None means that it is up to date.
+        """Print a scan's methods, and the ``reason`` to compute it, which is None if up to date.
 
         ``lost`` are the stages whose stored results the run will remove.
         """
@@ -90,7 +90,7 @@ class Terminal:
 
     @contextmanager
     def showing_progress(self) -> Iterator[None]:
-        """One line for how far a long step of a single-step command has come."""
+        """Within the block, show the progress of a single-step command on one line."""
         status = self._err.status("")
 
         def show(doing: str, done: int, total: int) -> None:

@@ -1,1 +1,1 @@
-"""From a folder of DICOM files to a BIDS dataset."""
+"""Importing a folder of DICOM files into a BIDS dataset."""

@@ -36,7 +36,7 @@ def contrast_named(name: str) -> str | None:
 
 
 def convert_anatomical(found: Sequence[DicomSeries], prefix: str) -> dict[Converted, Path]:
-    """Each usable one of these series, with its path in the session."""
+    """Convert the T1w and T2w series. Returns each usable image with its path in the session."""
     images = []
     for series in found:
         try:

@@ -1,4 +1,4 @@
-"""A folder or a zip archive of DICOM files, as the series that it holds."""
+"""Reading a folder or a zip archive of DICOM files, and sorting them into series."""
 
 import re
 import struct
@@ -23,7 +23,7 @@ AGAIN = "Export the series again"
 
 @dataclass(eq=False)
 class DicomSeries:
-    """The ``headers`` of a series' files, and its ``fates``: what became of it, and why.
+    """One DICOM series: its files' ``headers``, and its ``fates``, what became of it and why.
 
     ``refusal`` is the error for which a series that was wanted could not be imported.
     """
@@ -34,17 +34,17 @@ class DicomSeries:
 
     @property
     def first(self) -> Dataset:
-        """The header of its first file."""
+        """The DICOM header of the series' first file."""
         return next(iter(self.headers.values()))
 
     @property
     def number(self) -> int:
-        """Its lowest SeriesNumber, or 0."""
+        """The lowest SeriesNumber among the series' files, or 0."""
         return min(int(each.get("SeriesNumber") or 0) for each in self.headers.values())
 
     @property
     def description(self) -> str:
-        """Its name at the scanner."""
+        """The series' name at the scanner: its SeriesDescription, or else its ProtocolName."""
         text = str(self.first.get("SeriesDescription") or self.first.get("ProtocolName") or "")
         return "".join(filter(str.isprintable, text))
 
@@ -52,7 +52,7 @@ class DicomSeries:
         return f"Series {self.number} ({self.description or 'no name'})"
 
     def leave_out(self, reason: str) -> None:
-        """Note a clause that says why it is not written."""
+        """Record that the series is not imported, with a clause that says why."""
         self.fates.append(f"Left out: {reason}")
 
     def refuse(self, error: InputError) -> None:
@@ -63,7 +63,10 @@ class DicomSeries:
 
 @contextmanager
 def opened(source: Path) -> Iterator[list[DicomSeries]]:
-    """The series in their order, each image once. All must be of one person on one day."""
+    """Yield the DICOM series of a folder or zip archive, in order and with each image once.
+
+    All must be of one person on one day.
+    """
     if source.is_dir():
         yield _series(source, source)
         return
@@ -80,7 +83,7 @@ def opened(source: Path) -> Iterator[list[DicomSeries]]:
 
 
 def functional_group(header: Dataset, name: str, frame: int = 0) -> Dataset:
-    """A functional group: the frame's own, or the shared one, or else an empty one."""
+    """A DICOM functional group by name: the frame's own, the shared one, or else an empty one."""
     for key, index in (
         ("PerFrameFunctionalGroupsSequence", frame),
         ("SharedFunctionalGroupsSequence", 0),
@@ -101,7 +104,7 @@ def frame_count(header: Dataset) -> int:
 
 
 def image_types(header: Dataset) -> set[str]:
-    """The words of a file's ImageType and FrameType, in capitals."""
+    """The words of a DICOM file's ImageType and FrameType, in capitals."""
     frame = functional_group(header, "MRImageFrameTypeSequence").get("FrameType")
     return set(re.findall(r"\w+", f"{header.get('ImageType') or ''} {frame or ''}".upper()))
 
@@ -135,7 +138,10 @@ def _series(folder: Path, source: Path) -> list[DicomSeries]:
 
 
 def _header(path: Path) -> Dataset | None:
-    """None for any file but an MR image. One that is cut short lacks its later entries."""
+    """Read an MR image's DICOM header, or return None for any other file.
+
+    The header of a file that is cut short lacks its later entries.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             header = pydicom.dcmread(path, stop_before_pixels=True)

@@ -35,7 +35,11 @@ _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class _Volume:
-    """``scale`` is the slope and the intercept that give true values, if the file has them."""
+    """One volume (X, Y, Z) of a Hyperfine file, with its b-value (s/mm²) and RAS+ direction.
+
+    ``scale`` is the slope and the intercept that turn ``stored`` into true values, if the file has
+    them.
+    """
 
     series: DicomSeries
     path: Path
@@ -53,7 +57,7 @@ def is_hyperfine(series: DicomSeries) -> bool:
 
 
 def convert_hyperfine(found: Sequence[DicomSeries]) -> list[Converted]:
-    """One scan for each grid and sequence among the diffusion volumes, in their order."""
+    """Convert Hyperfine's diffusion volumes, in order, into one scan per grid and sequence."""
     volumes: list[_Volume] = []
     for series in found:
         name = series.description.upper()
@@ -85,7 +89,7 @@ def convert_hyperfine(found: Sequence[DicomSeries]) -> list[Converted]:
 
 
 def convert_image(series: DicomSeries) -> Converted:
-    """The first volume of a series without weighting, as it is stored."""
+    """Convert the first volume of a Hyperfine series without weighting, as it is stored."""
     volume = next(_read(next(iter(series.headers)), series, weighted=False))
     return Converted(volume.stored, volume.grid, volume.metadata, (series,))
 
@@ -95,7 +99,10 @@ def _has_group(header: Dataset) -> bool:
 
 
 def _read(path: Path, series: DicomSeries, weighted: bool = True) -> Iterator[_Volume]:
-    """A file's volumes. The cause of any `InputError` follows the file's name."""
+    """Read the volumes of a Hyperfine DICOM file.
+
+    The cause of any `InputError` is worded to follow the file's name.
+    """
     try:
         file = pydicom.dcmread(path)
         syntax = file.file_meta.TransferSyntaxUID
@@ -130,14 +137,17 @@ def _position(file: Dataset, frame: int) -> np.ndarray:
 
 
 def _stacks(file: Dataset, count: int) -> list[list[int]]:
-    """The frames of each volume. Each time that a place comes again, it is the next volume's."""
+    """The frame indices of each volume in a multi-frame file.
+
+    Each time that a slice position comes again, it is the next volume's.
+    """
     places = [tuple(_position(file, frame).round(1)) for frame in range(count)]
     turns = np.array([places[:frame].count(place) for frame, place in enumerate(places)])
     return [np.flatnonzero(turns == turn).tolist() for turn in range(turns.max() + 1)]
 
 
 def _geometry(file: Dataset, stack: list[int], path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The frames in order through the head, and the affine of (column, row, frame) to RAS+."""
+    """A volume's frames in slice order, and the affine from (column, row, frame) to RAS+ mm."""
     axes = frame_value(file, "PlaneOrientationSequence", "ImageOrientationPatient")
     across, down = np.array(axes, float).reshape(2, 3)
     spacing = np.array(frame_value(file, "PixelMeasuresSequence", "PixelSpacing"), float)
@@ -155,7 +165,10 @@ def _geometry(file: Dataset, stack: list[int], path: Path) -> tuple[np.ndarray, 
 
 
 def _weighting(file: Dataset, frame: int, path: Path) -> tuple[float, np.ndarray]:
-    """The b-value, and the direction in RAS+, which is zero for a b0 and for a trace."""
+    """A frame's b-value in s/mm², and its unit gradient direction (3,) in world RAS+.
+
+    The direction is zero for a b0 and for a trace image.
+    """
     group = functional_group(file, "MRDiffusionSequence", frame)
     b_value = None
     vector = np.zeros(3)
@@ -178,7 +191,10 @@ def _weighting(file: Dataset, frame: int, path: Path) -> tuple[float, np.ndarray
 
 
 def _scale(file: Dataset, path: Path) -> tuple[float, float] | None:
-    """The tags lie in whichever block of their group the writer reserved."""
+    """The slope and intercept that give a file's true values, from its private tags, or None.
+
+    The tags lie in whichever block of their group the writer reserved.
+    """
     creators = [each for each in file.group_dataset(_SCALE_GROUP) if each.tag.is_private_creator]
     own = [each.tag.element for each in creators if "hyperfine" in str(each.value).lower()]
     for block in own or [*(each.tag.element for each in creators), 0x10]:
@@ -193,7 +209,10 @@ def _scale(file: Dataset, path: Path) -> tuple[float, float] | None:
 
 
 def _number(file: Dataset, tag: int) -> float:
-    """With implicit types a private tag is bytes, which are text or a binary number."""
+    """Read a private tag as a number, or NaN if it is none.
+
+    With implicit types the tag is bytes, which are text or a binary number.
+    """
     value = None
     with suppress(ValueError, TypeError):
         value = file[tag].value

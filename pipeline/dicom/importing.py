@@ -1,4 +1,4 @@
-"""One person's DICOM files as a session of a BIDS dataset. Nothing that is there is replaced."""
+"""Importing one person's DICOM files as a BIDS session. No existing file is replaced."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -30,7 +30,7 @@ def import_session(
     dry_run: bool = False,
     anatomical: bool = False,
 ) -> None:
-    """Convert all in a folder or a zip archive, and print what became of each series.
+    """Convert a folder or zip archive of DICOM files, and print what became of each series.
 
     The labels have their prefixes. Raises `InputError` if there is no whole diffusion scan.
     """
@@ -117,7 +117,10 @@ def _check_room(subject: Path, folder: Path, session: str | None, anatomical: bo
 
 
 def _write(image: Converted, path: Path, entries: Mapping[str, Any]) -> None:
-    """The image gets a new header, since the converter's may hold the scanner's comments."""
+    """Write a converted image as NIfTI, with its sidecar and any gradient table.
+
+    It gets a new header, since the converter's may hold the scanner's comments.
+    """
     base = path.with_name(path.name.removesuffix(".nii.gz"))
     path.parent.mkdir(exist_ok=True)
     shape = (*image.grid.shape, -1) if image.suffix == "dwi" else image.data.shape

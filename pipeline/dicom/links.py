@@ -39,7 +39,10 @@ def direction_labels(items: Sequence[Item]) -> dict[Converted, str]:
 
 
 def without_idle(items: Sequence[Item]) -> list[Item]:
-    """Without the unweighted series that serve no scan, since one of those may be anatomical."""
+    """The items, less the unweighted series that are no scan's opposite or missing b0.
+
+    Such a series may be anatomical.
+    """
     labels = direction_labels(items)
     scans = [item[0] for item in items if item[0].is_scan]
 
@@ -62,7 +65,7 @@ def without_idle(items: Sequence[Item]) -> list[Item]:
 def named(
     items: Sequence[Item], labels: Mapping[Converted, str], prefix: str
 ) -> dict[Converted, Path]:
-    """Each image's path in the session, with ``dir`` only where it tells something."""
+    """Each image's BIDS path in the session, with ``dir-`` only where that tells something."""
     mapped = any(item[0].suffix not in _ECHO_PLANAR for item in items)
     several = len(set(labels.values())) > 1
 
@@ -123,7 +126,10 @@ def partners(items: Sequence[Item], labels: Mapping[Converted, str]) -> dict[Con
 def link_entries(
     sources: Mapping[Converted, Item], paths: Mapping[Converted, Path], folder: Path
 ) -> dict[Converted, dict[str, Any]]:
-    """What each sidecar must say of the ``sources``. ``folder`` is the session's own."""
+    """The sidecar entries, by image, that link each scan to the source of its field.
+
+    They are B0FieldIdentifier, B0FieldSource and IntendedFor. ``folder`` is the session's own.
+    """
     entries: dict[Converted, dict[str, Any]] = defaultdict(lambda: defaultdict(list))
     identifiers: dict[frozenset[Converted], str] = {}
     for scan, source in sources.items():
@@ -140,7 +146,7 @@ def link_entries(
 
 
 def shims_differ(one: Converted, other: Converted) -> bool:
-    """Whether both state their shim, and it is not the same."""
+    """Whether two images both state their ShimSetting, and the settings differ."""
     shims = [each.metadata.get("ShimSetting") or [] for each in (one, other)]
     return all(map(any, shims)) and shims[0] != shims[1]
 
@@ -170,13 +176,13 @@ def _are_opposite(one: Converted, other: Converted, labels: Mapping[Converted, s
 
 
 def _are_twins(one: Converted, other: Converted) -> bool:
-    """Whether they share their grid, their encoding's axis, and the start of their names."""
+    """Whether two images share their grid, phase-encoding axis and the start of their names."""
     axes = [getattr(PhaseEncoding.of(each.metadata), "axis", None) for each in (one, other)]
     words = zip(_bare_name(one), _bare_name(other), strict=False)
     return one.grid.matches(other.grid) and axes[0] == axes[1] and all(a == b for a, b in words)
 
 
 def _bare_name(image: Converted) -> list[str]:
-    """The words of its series' name, without those that tell a direction or a b0."""
+    """The words of an image's series description, less those that tell a direction or a b0."""
     name = _REVERSED.sub("", _DIRECTION.sub("", image.origins[0].description))
     return [word for word in re.findall(r"[a-z\d]+", name.lower()) if word != "b0"]

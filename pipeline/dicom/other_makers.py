@@ -1,4 +1,4 @@
-"""One series of any other maker's scanner: converted by dcm2niix, and held against its files."""
+"""Converting a series that is not Hyperfine's by dcm2niix, checked against its files."""
 
 import re
 import shutil
@@ -38,7 +38,10 @@ _ANONYMISED = f"{AGAIN}, and let the anonymiser keep the diffusion tags and the 
 
 
 def convert_other(series: DicomSeries) -> list[Converted]:
-    """Its images that may be of use. Otherwise the series notes why it has none."""
+    """Convert a series with dcm2niix, and return those of its images that may be of use.
+
+    If there are none, the series records why.
+    """
     diffusion = False
     try:
         return _images(series, diffusion := tags.is_diffusion(series))
@@ -134,7 +137,11 @@ def _read(image: Path, series: DicomSeries) -> Converted:
 def _check_counts(
     found: Sequence[Converted], frames: int, places: np.ndarray | None, with_traces: bool
 ) -> None:
-    """``places`` are the slices' in the files, or None if each of the ``frames`` is a volume."""
+    """Raise `InputError` if dcm2niix's images disagree with the files' frames and slices.
+
+    ``places`` (S,) are the slices' positions in the files in mm, or None if each of the ``frames``
+    is a volume.
+    """
     name = str(found[0].origins[0])
     made = sum(each.volumes * (1 if places is None else each.grid.shape[2]) for each in found)
     if made > frames or (made < frames and not with_traces):
@@ -152,7 +159,7 @@ def _check_counts(
 
 
 def _classified(image: Converted, diffusion: bool, headers: Mapping[Path, Dataset]) -> Converted:
-    """With the suffix that its own tags and values give it."""
+    """The image with the suffix, part and b-values that its own tags and values give it."""
     series = image.origins[0]
     types = set(texts(image.metadata, "ImageType"))
     if types & {"REAL", "IMAGINARY", "R", "I"} and "FIELDMAPHZ" not in types:
@@ -206,5 +213,5 @@ def _check_weighting(image: Converted, stated: set[float], trace: bool) -> None:
 
 
 def convert_image(series: DicomSeries) -> Converted:
-    """A series' first image, whatever it shows. Raises `InputError` unless it is whole."""
+    """Convert a series' first image, whatever it shows. Raises `InputError` unless whole."""
     return _converted(series, series.headers)[0]

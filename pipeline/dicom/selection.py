@@ -24,7 +24,10 @@ _UNUSED = {
 
 
 def selected(images: Sequence[Converted]) -> list[Item]:
-    """In the order of the scan. Each image that is left out notes why with its series."""
+    """Choose the images to import, and group those that belong together, in scanning order.
+
+    Each image that is left out records why with its series.
+    """
     left = list(images)
 
     def take(candidates: Iterable[Converted], near: Converted) -> Converted | None:
@@ -63,7 +66,7 @@ def selected(images: Sequence[Converted]) -> list[Item]:
 
 
 def _is_trace_of(image: Converted, full: Converted) -> bool:
-    """Whether it is what the scanner averaged from a series with directions."""
+    """Whether ``image`` is the trace that the scanner averaged from the directions of ``full``."""
     return (
         image.is_scan
         and not image.vectors.any()
@@ -79,7 +82,11 @@ def _same_sequence(one: Converted, other: Converted, *entries: str) -> bool:
 
 
 def _unweighted(image: Converted, series: Sequence[Converted]) -> Converted:
-    """BIDS lets it be an ``epi`` only with its polarity and readout time. Else it is a b0 run."""
+    """An unweighted image as an ``epi`` field map if it can be one, and otherwise as a b0 run.
+
+    BIDS lets it be an ``epi`` only with its polarity and readout time. One that lends its b0 to a
+    scan stays a run.
+    """
     encoding = PhaseEncoding.of(image.metadata)
     lends = any(
         each.is_scan and not each.has_b0 and _same_sequence(image, each, "PhaseEncodingDirection")
@@ -93,7 +100,10 @@ def _unweighted(image: Converted, series: Sequence[Converted]) -> Converted:
 
 
 def _field_maps(images: Sequence[Converted]) -> Iterator[tuple[Item, Item]]:
-    """Each series' phases or field, and the nearest series' magnitudes, by their echo time."""
+    """Yield each series' phase or field images, with the nearest series' magnitudes.
+
+    Both are sorted by echo time.
+    """
 
     def of(source: Converted, *suffixes: str) -> Item:
         own = (
@@ -116,7 +126,10 @@ def _field_maps(images: Sequence[Converted]) -> Iterator[tuple[Item, Item]]:
 
 
 def _field_map(fields: Item, magnitudes: Item) -> Item:
-    """Under BIDS's suffixes. It is empty if they are no field map, such as one echo's phase."""
+    """The images of one field map under BIDS's suffixes, such as ``phasediff``.
+
+    The list is empty if they make no field map, as one echo's phase does not.
+    """
     if fields[0].suffix == "fieldmap":
         return [fields[0], magnitudes[0]]
     echoes = fields if len(fields) > 1 else magnitudes

@@ -64,23 +64,23 @@ class Converted:
 
     @property
     def volumes(self) -> int:
-        """N."""
+        """The number of volumes in the image, which is 1 for a 3D one."""
         return self.data.shape[3] if self.data.ndim > 3 else 1
 
     @property
     def number(self) -> int:
-        """That of its first series."""
+        """The SeriesNumber of the first DICOM series that the image was made of."""
         return self.origins[0].number
 
     @property
     def is_scan(self) -> bool:
-        """Whether it is a diffusion series of magnitudes with a weighted volume."""
+        """Whether the image is a magnitude diffusion series with a weighted volume."""
         weighted = bool(np.any(self.bvals > B0_THRESHOLD))
         return self.suffix == "dwi" and self.part != "phase" and weighted
 
     @property
     def has_b0(self) -> bool:
-        """Whether it has an unweighted volume."""
+        """Whether the image has an unweighted (b0) volume."""
         return (
             bool(np.any(self.bvals <= AS_STORED.threshold(self.bvals)))
             if len(self.bvals)
@@ -88,13 +88,13 @@ class Converted:
         )
 
     def leave_out(self, reason: str) -> None:
-        """Note, with each of its series, a clause that says why it is not written."""
+        """Record with each of the image's series that it is not imported, and a clause of why."""
         for series in self.origins:
             series.leave_out(reason)
 
     @property
     def sidecar(self) -> dict[str, Any]:
-        """Its `KEPT_ENTRIES`."""
+        """The sidecar to write: those of the image's metadata that are among `KEPT_ENTRIES`."""
         return {
             key: self.metadata[key]
             for key in KEPT_ENTRIES

@@ -23,7 +23,7 @@ _COMPUTED = DERIVED_MAPS | {"CALC_BVALUE", "TENSOR_B0"}
 
 
 def derived_kinds(header: Dataset) -> set[str]:
-    """Which of the scanner's computed maps a file's type says that it is."""
+    """The kinds of scanner-computed map, such as ``ADC``, that a file's image type names."""
     return image_types(header) & _COMPUTED
 
 
@@ -47,7 +47,7 @@ def b_values(headers: Iterable[Dataset]) -> set[float]:
 
 
 def is_echo_planar(series: DicomSeries) -> bool:
-    """Whether it was read out by echo-planar imaging."""
+    """Whether a DICOM series was read out by echo-planar imaging."""
     header = series.first
     return (
         "EP" in str(header.get("ScanningSequence"))
@@ -57,14 +57,14 @@ def is_echo_planar(series: DicomSeries) -> bool:
 
 
 def is_spin_echo(series: DicomSeries) -> bool:
-    """Whether it has a spin echo, unlike a functional scan."""
+    """Whether a DICOM series has a spin echo, unlike a functional scan."""
     header = series.first
     stated = f"{header.get('ScanningSequence')} {header.get('EchoPulseSequence')}"
     return bool(re.search(r"SE|SPIN", stated) or re.search(r"epse|ep_b|SEEPI", _sequence(header)))
 
 
 def is_diffusion(series: DicomSeries) -> bool:
-    """Whether its type or its b-values say so, or it is echo-planar and named so."""
+    """Whether a series is diffusion-weighted: by its type, its b-values or, if EPI, its name."""
     named = re.search(r"(?i)DWI|DTI|DKI|DIFF|TENSOR|HARDI", series.description)
     return (
         "DIFFUSION" in image_types(series.first)
@@ -74,14 +74,17 @@ def is_diffusion(series: DicomSeries) -> bool:
 
 
 def may_be_field_map(series: DicomSeries) -> bool:
-    """Whether its pixels are too coarse for anatomy, or nearly so and it is named as one."""
+    """Whether a series may be a field map, by pixels that are too coarse for anatomy.
+
+    Pixels of half that size will do if it is named as a field map.
+    """
     spacing = frame_value(series.first, "PixelMeasuresSequence", "PixelSpacing") or 0
     named = re.search(r"(?i)field|b0|fmap", f"{series.description} {image_types(series.first)}")
     return bool(np.min(np.array(spacing, float)) >= _FINEST_PIXEL / (2 if named else 1))
 
 
 def is_mosaic(header: Dataset) -> bool:
-    """Whether one picture holds all of a volume's slices."""
+    """Whether a DICOM file is a mosaic: one picture that holds all of a volume's slices."""
     return bool(image_types(header) & {"MOSAIC", "VFRAME"})
 
 
@@ -123,6 +126,6 @@ def slice_places(series: DicomSeries, headers: Iterable[Dataset]) -> np.ndarray:
 
 
 def _sequence(header: Dataset) -> str:
-    """Its names, with the one that Philips keeps in a private tag."""
+    """A file's pulse sequence names as one string, with the one in Philips' private tag."""
     technique = getattr(header.get(0x20011020), "value", "")
     return f"{header.get('SequenceName')} {header.get('PulseSequenceName')} {technique}"

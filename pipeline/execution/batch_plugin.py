@@ -19,9 +19,10 @@ _PATIENCE_SECONDS = 20
 
 
 class _CheckedCommand(CommandLine):
-    """The plugins expect a command that fails to raise, and Nipype's own does not.
+    """A Nipype command line that raises if the command fails, as the batch plugins expect.
 
-    Without this, sbatch's reason to refuse is lost, and a job counts as ended if squeue times out.
+    Nipype's own does not. Without this, sbatch's reason to refuse is lost, and a job counts as
+    ended if squeue times out.
     """
 
     def _run_interface(self, runtime: Any, *args: Any, **kwargs: Any) -> Any:
@@ -32,7 +33,7 @@ class _CheckedCommand(CommandLine):
 
 
 class BatchPlugin(SGELikeBatchManagerBase):
-    """What `batch_plugin` adds to one of Nipype's."""
+    """A mixin for Nipype's batch plugins that cancels jobs, and says why one has no result."""
 
     def __init__(self, name: str, arguments: dict[str, Any]) -> None:
         super().__init__(plugin_args=arguments)
@@ -98,7 +99,7 @@ class BatchPlugin(SGELikeBatchManagerBase):
 
 
 def batch_plugin(name: str, arguments: dict[str, Any]) -> BatchPlugin:
-    """The plugin of one of `SCHEDULERS`, for ``Workflow.run``."""
+    """Build the Nipype plugin of one of `SCHEDULERS` with `BatchPlugin`, for ``Workflow.run``."""
     original = getattr(plugins, f"{name}Plugin")
     vars(sys.modules[original.__module__])["CommandLine"] = _CheckedCommand
     return type(original.__name__, (BatchPlugin, original), {})(name, arguments)

@@ -1,4 +1,4 @@
-"""One scan, ready to be processed."""
+"""The job: one scan with its plan, ready to be processed."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,10 @@ from ..bids.series import Series
 
 @dataclass(frozen=True)
 class Job:
-    """``record`` is the start of the scan's processing record: all that is known beforehand."""
+    """One scan that is ready to be processed: its series, its plan and its first record.
+
+    ``record`` is the start of the scan's processing record: all that is known beforehand.
+    """
 
     series: Series
     plan: Plan

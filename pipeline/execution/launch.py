@@ -27,7 +27,7 @@ LOG_FILE, SCRATCH = "worker.log", "tmp"
 
 @dataclass(frozen=True)
 class WorkerConfig:
-    """All that a worker needs. ``folder`` is the scan's own work folder."""
+    """All that a worker needs to run one scan. ``folder`` is the scan's own work folder."""
 
     plan: "Plan"
     code: str
@@ -60,7 +60,7 @@ class Worker:
 
     @property
     def is_alive(self) -> bool:
-        """Whether it can take another scan."""
+        """Whether the worker's process is still running, and so can take another scan."""
         return self._process.poll() is None
 
     def follow(
@@ -168,7 +168,10 @@ class Worker:
 
 @contextmanager
 def idle_workers(count: int) -> Iterator[list[Worker]]:
-    """Workers that load their libraries meanwhile. All that are in the list end with the block."""
+    """Start ``count`` workers, which load their libraries meanwhile, and yield their list.
+
+    All workers that are in the list when the block ends are closed.
+    """
     idle = [Worker() for _ in range(count)]
     try:
         yield idle
@@ -178,7 +181,7 @@ def idle_workers(count: int) -> Iterator[list[Worker]]:
 
 
 def _environment() -> dict[str, str]:
-    """No telemetry, and no windows."""
+    """A worker's environment variables: this process's, with telemetry and windows turned off."""
     environment = {"NIPYPE_NO_ET": "1", "NO_ET": "1", "MPLBACKEND": "Agg"}
     # Nipype's batch plugins name their jobs after it.
     defaults = {"LOGNAME": os.environ.get("USER", "ulfdmri"), **LIBRARY_SETTINGS}

@@ -21,7 +21,7 @@ _EXAMPLE = "Write it like: {plugin: MultiProc, plugin_args: {n_procs: 2}}"
 
 @dataclass(frozen=True)
 class Plugin:
-    """A plugin's name and ``plugin_args``, and the pause between two looks at a running step."""
+    """A Nipype plugin's name and ``plugin_args``, and the seconds between looks at a step."""
 
     name: str = "Linear"
     arguments: dict[str, Any] = field(default_factory=dict)
@@ -34,16 +34,19 @@ class Plugin:
 
     @property
     def leaves_worker_clean(self) -> bool:
-        """Whether its worker can go on. Others leave processes, threads or signal handlers."""
+        """Whether a worker can run another scan after this plugin, which only Linear allows.
+
+        Others leave processes, threads or signal handlers.
+        """
         return self.name == "Linear"
 
     @property
     def cores(self) -> int | None:
-        """The cores that each job will have, where that is settled already."""
+        """The cores that each batch job will have, or None if that is not settled already."""
         return self.scheduler.cores(self._options()) if self.scheduler else None
 
     def arguments_for(self, needs: Needs) -> dict[str, Any]:
-        """The ``plugin_args``, with what the user's leave open."""
+        """The user's ``plugin_args``, with the resources and defaults that they leave open."""
         if scheduler := self.scheduler:
             ours = scheduler.requests(self._options(), needs)
             theirs = self.arguments.get(scheduler.key, "")
@@ -60,7 +63,7 @@ class Plugin:
             raise InputError(folder, cause, "Give a --work-dir without it")
 
     def _options(self) -> str:
-        """The directives of the job script's template, and then the user's options."""
+        """The scheduler's options in one string: the template's directives, then the user's."""
         assert self.scheduler
         template = self.arguments.get("template", "")
         if os.path.isfile(template):  # noqa: PTH113 (a script may be too long for a name)
@@ -70,7 +73,10 @@ class Plugin:
 
 
 def read_plugin(path: Path | None) -> Plugin:
-    """The plugin of a YAML or JSON file. One that cannot run a scan to its end is refused."""
+    """Read the plugin that a YAML or JSON file names. Without a file, it is Linear.
+
+    One that cannot run a scan to its end is refused.
+    """
     if path is None:
         return Plugin()
     content = _read_mapping(path)

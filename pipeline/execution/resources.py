@@ -32,7 +32,10 @@ _VALUES_PER_MINUTE, _STREAMLINES_PER_MINUTE = 1e6, 20_000
 
 @dataclass(frozen=True)
 class LargeNetwork:
-    """What a network of the papers' size adds to a scan's needs. Voxels are the finest grid's."""
+    """The memory and time that a network of the papers' size adds to a scan's needs.
+
+    Voxels are the finest grid's.
+    """
 
     own_gigabytes: float
     voxels_per_minute: float
@@ -40,11 +43,14 @@ class LargeNetwork:
     passes_each_target: bool = False
 
     def gigabytes(self, volumes: int) -> float:
-        """Beyond `BASE_GIGABYTES`, for a shell of so many volumes."""
+        """The network's memory in GiB beyond `BASE_GIGABYTES`, for a shell of so many volumes."""
         return self.own_gigabytes + self.gigabytes_per_volume * volumes
 
     def minutes(self, voxels: int, targets: int) -> float:
-        """``targets`` is the number of volumes that angular upsampling gives."""
+        """The minutes to allow the network for so many voxels of the finest grid.
+
+        ``targets`` is the number of volumes that angular upsampling gives.
+        """
         return voxels * (targets if self.passes_each_target else 1) / self.voxels_per_minute
 
 
@@ -80,7 +86,7 @@ def allocate(
 
 
 def gigabytes_needed(plan: Plan) -> float:
-    """A generous estimate of a scan's peak memory: the libraries, and copies of its images."""
+    """A generous estimate of a scan's peak memory in GiB: libraries, and copies of its images."""
     series = 4 * len(plan.protocol.gradients)
     model = plan.method("fod_model") or ""
     maps = _BYTES_FOR_MAPS + _BYTES_FOR_RICHARDSON_LUCY * model.startswith(("rumba", "drl"))
@@ -95,7 +101,10 @@ def gigabytes_needed(plan: Plan) -> float:
 
 
 def minutes_needed(plan: Plan) -> float:
-    """About five times what two cores take, as clusters vary and slower models may be chosen."""
+    """A time limit for a scan in minutes, which is about five times what two cores take.
+
+    Clusters vary, and slower models may be chosen.
+    """
     voxels = finest_voxels(plan)
     targets = len(plan.target_table or ())
     values = voxels * len(plan.protocol.gradients)
@@ -120,7 +129,7 @@ def finest_voxels(plan: Plan) -> int:
 
 
 def granted_cores(root: Path = Path("/")) -> int:
-    """The least of the affinity mask, any cgroup quota, and the scheduler's grant."""
+    """The cores to use: the least of the affinity mask, cgroup quota and scheduler's grant."""
     limits = [
         usable_cores(),
         *_variables("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "LSB_DJOB_NUMPROC"),
@@ -137,7 +146,7 @@ def granted_cores(root: Path = Path("/")) -> int:
 
 
 def granted_gigabytes(root: Path = Path("/")) -> float:
-    """The least of the machine's memory, any cgroup limit, and SLURM's grant."""
+    """The memory to use in GiB: the least of the machine's, a cgroup limit and SLURM's grant."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits += [size * 2**20 for size in _variables("SLURM_MEM_PER_NODE")]
     limits += [size * 2**20 * granted_cores(root) for size in _variables("SLURM_MEM_PER_CPU")]

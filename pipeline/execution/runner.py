@@ -21,7 +21,7 @@ from .resources import Allocation
 
 
 class _Stopped(Exception):
-    """The command was interrupted."""
+    """Raised in a job's thread to end it, once the command has been interrupted."""
 
 
 @dataclass
@@ -43,7 +43,10 @@ class Runner:
     _stop: threading.Event = field(default_factory=threading.Event, init=False)
 
     def run(self, jobs: Sequence[Job]) -> list[ProcessingRecord]:
-        """Each job's record. An interruption ends the workers, and publishes nothing."""
+        """Run the jobs side by side, and return each one's record.
+
+        An interruption ends the workers, and publishes nothing.
+        """
         with ThreadPoolExecutor(self.allocation.scans) as pool:
             try:
                 return list(pool.map(self._run_job, jobs))
@@ -97,7 +100,7 @@ class Runner:
         return record
 
     def _idle_worker(self) -> Worker:
-        """One that has its libraries loaded, if there is one."""
+        """Take a waiting worker, which has its libraries loaded, or else start a new one."""
         with suppress(IndexError):
             while not (worker := self.idle.pop()).is_alive:
                 worker.close()

@@ -24,23 +24,26 @@ _SPELLINGS = {
 
 
 class SbatchOptions:
-    """A user's options, each a piece of a command line, and the variables of this process."""
+    """A user's sbatch options, each a piece of a command line, and ``SBATCH_*`` variables."""
 
     def __init__(self, options: Sequence[str]) -> None:
         self._options = options
 
     def value(self, name: str) -> str:
-        """What a long option was last given, under any spelling, or an empty string."""
+        """A long option's last value in any spelling, or its variable's, or an empty string."""
         given = [value for option in self._options for value in _pattern(name).findall(option)]
         return given[-1].strip("'\"") if given else os.environ.get(_SPELLINGS[name][1], "")
 
     def without(self, name: str) -> list[str]:
-        """The options, less one."""
+        """The user's options, less the long option ``name`` in any of its spellings."""
         rest = (_pattern(name).sub("", option).strip() for option in self._options)
         return [option for option in rest if option]
 
     def requests(self, cores: int, gigabytes: int, minutes: int) -> list[str]:
-        """Options for those resources that the user left open. sbatch refuses two of a kind."""
+        """The sbatch options for the cores, memory and time that the user left open.
+
+        sbatch refuses two options of a kind.
+        """
         rivals = {
             f"--cpus-per-task={cores}": ("cpus-per-task", "cpus-per-gpu"),
             f"--mem={gigabytes}G": ("mem", "mem-per-cpu", "mem-per-gpu"),
@@ -50,7 +53,7 @@ class SbatchOptions:
 
     @property
     def cores(self) -> int | None:
-        """The cores that the user asked for, if any."""
+        """The cores for each task that the user asked of sbatch, or None."""
         count = self.value("cpus-per-task") or self.value("cpus-per-gpu")
         return int(count) if count.isdecimal() else None
 

@@ -9,7 +9,7 @@ from .sbatch_options import SbatchOptions
 
 @dataclass(frozen=True)
 class Needs:
-    """What one job should be granted."""
+    """The cores, the memory and the time that one batch job should be granted."""
 
     cores: int
     gigabytes: int
@@ -17,16 +17,17 @@ class Needs:
 
     @property
     def clock(self) -> str:
-        """The time as H:MM:SS."""
+        """The job's time limit as H:MM:SS."""
         return f"{self.minutes // 60}:{self.minutes % 60:02}:00"
 
 
 @dataclass(frozen=True)
 class Scheduler:
-    """``key`` names the entry of ``plugin_args`` that holds options for the ``submit`` command.
+    """A cluster's scheduler: its commands, and how resources are requested from it.
 
-    Both functions take the user's options. ``requests`` gives options for the needs that those
-    leave open. ``cores`` gives the cores that a job will have, or None if any can be asked for.
+    ``key`` names the entry of ``plugin_args`` that holds options for the ``submit`` command. Both
+    functions take the user's options. ``requests`` gives options for the needs that those leave
+    open. ``cores`` gives the cores that a job will have, or None if any can be asked for.
     """
 
     submit: str

@@ -48,7 +48,7 @@ def singularity_command(
 
 
 def _reached(paths: Iterable[Path]) -> set[Path]:
-    """What to bind so that the paths, and the links below them, lead where they do outside."""
+    """The paths to bind so that these, and the links below them, resolve as on the host."""
     binds: set[Path] = set()
     searched: set[Path] = set()
     waiting = list(paths)
@@ -83,7 +83,10 @@ def _links_below(folder: Path) -> Iterator[Path]:
 
 
 def _few(paths: set[Path], writable: Collection[Path]) -> set[Path]:
-    """Those that no other covers, and that would make no part of a writable folder read-only."""
+    """Reduce the read-only binds to a few, by merging paths into their parents if need be.
+
+    Those are kept that no other covers, and that make no part of a writable folder read-only.
+    """
     while True:
         outer = paths.union(writable)
         paths = {path for path in paths if outer.isdisjoint(path.parents)}
@@ -94,5 +97,8 @@ def _few(paths: set[Path], writable: Collection[Path]) -> set[Path]:
 
 
 def _is_top_level(folder: Path) -> bool:
-    """Bound whole, such a folder could hide the image's /opt, or make /tmp read-only."""
+    """Whether a folder is the root or lies directly in it.
+
+    Bound whole, such a folder could hide the image's /opt, or make /tmp read-only.
+    """
     return len(folder.parts) <= 2

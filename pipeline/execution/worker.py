@@ -87,7 +87,10 @@ def _log_to(path: Path) -> None:
 
 
 def _write_only_in(scratch: Path) -> None:
-    """No writes outside the work folder, except to a home that allows them."""
+    """Send temporary files to ``scratch``, and caches too unless the home folder is writable.
+
+    So nothing is written outside the work folder, except to a home that allows it.
+    """
     os.environ["TMPDIR"] = tempfile.tempdir = str(scratch)
     if not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111 (Path.home may raise)
         for name in ("MPLCONFIGDIR", "XDG_CACHE_HOME"):
@@ -129,7 +132,7 @@ def _run(config: "WorkerConfig", emit: Any) -> None:
 
 @contextmanager
 def _plugin(config: "WorkerConfig", emit: Any) -> Iterator[Any]:
-    """Nipype's plugin. However the block or the process ends, its batch jobs are cancelled."""
+    """Yield the scan's Nipype plugin. However the block or process ends, jobs are cancelled."""
     from nipype.pipeline import plugins
 
     from .batch_plugin import batch_plugin
@@ -163,9 +166,10 @@ def _plugin(config: "WorkerConfig", emit: Any) -> Iterator[Any]:
 
 
 def _lost_a_file(step: Path) -> bool:
-    """Nipype's cache does not notice that a product was deleted, as by a purge of scratch.
+    """Whether a step's work folder lacks a file that its record lists, or has no sound record.
 
-    A figure that a killed run left waiting is drawn now.
+    Nipype's cache does not notice that a product was deleted, as by a purge of scratch. A figure
+    that a killed run left waiting is drawn now.
     """
     from ...interfaces.painter import finish
 
@@ -191,7 +195,10 @@ def _end_on_sigterm() -> None:
 
 
 def _follow_parent(requests: BinaryIO, configs: "SimpleQueue[WorkerConfig]") -> None:
-    """The parent holds standard input open for as long as it lives."""
+    """Queue each configuration that the parent sends, and kill the worker once it is gone.
+
+    The parent holds standard input open for as long as it lives.
+    """
     with suppress(EOFError, pickle.UnpicklingError):
         while True:
             configs.put(pickle.load(requests))

@@ -25,7 +25,10 @@ _TABLES = {
 
 @dataclass(frozen=True, eq=False)
 class PairedMeasure:
-    """Each person's mean of a measure (people, labels), over the scans that have a reference."""
+    """One measure on one grid, in the scans and in their references, each (people, labels).
+
+    A value is a person's mean over their scans that have a reference.
+    """
 
     grid: str
     measure: str
@@ -88,7 +91,10 @@ def pair_up(own: Measures, reference: Measures) -> list[PairedMeasure]:
 
 
 def agreement_table(own: Measures, pairs: list[PairedMeasure], seed: int) -> pd.DataFrame:
-    """For each grid and measure, a row over ``all`` labels, and one for each across people."""
+    """The agreement of each measure on each grid with the reference's, such as its ICC.
+
+    There is a row over ``all`` tracts or regions, and one for each of them across people.
+    """
 
     def rows(pair: PairedMeasure) -> Iterator[dict[str, Any]]:
         choices = [(dict(zip(own.keys, ("all", None), strict=True)), list(pair.values))]

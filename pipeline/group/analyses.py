@@ -30,7 +30,10 @@ _MOST_DRAWN = 30
 
 @dataclass(frozen=True, eq=False)
 class Analyses:
-    """What was asked for and has been checked. ``chosen`` are the discriminant's tracts."""
+    """A study's requested analyses, checked and ready to run.
+
+    ``chosen`` are the labels of the discriminant's tracts.
+    """
 
     study: Study
     model: models.Model | None
@@ -42,7 +45,7 @@ class Analyses:
 
     @classmethod
     def of(cls, study: Study) -> "Analyses":
-        """Refuse whatever cannot be done, before anything is written."""
+        """Prepare a study's analyses. Any that cannot be done is refused before writing."""
         formula = study.settings.model
         individuals = individual_values(study)
         model = models.Model.of(study, formula) if formula else None
@@ -59,7 +62,7 @@ class Analyses:
     def run(
         self, left_out: Sequence[Standing], harmonised: Harmonised | None, messages: list[str]
     ) -> GroupResults:
-        """The report's content. ``messages`` collects the warnings."""
+        """Run the analyses, and return the report's content. ``messages`` collects warnings."""
         study = self.study
         results = _overview(study, left_out, messages)
         results.smooth = list(harmonised.design.knots) if harmonised else []
@@ -77,7 +80,11 @@ class Analyses:
         return results
 
     def _add_people(self, results: GroupResults) -> None:
-        """The repeats are the controls' where there are norms, and otherwise everyone's."""
+        """Add people's deviations from the controls, and their changes, to the results.
+
+        The scatter between repeats is the controls' where there are norms, and otherwise
+        everyone's.
+        """
         study = self.study
         comparison = self.comparison
         tables = results.tables
@@ -103,7 +110,10 @@ class Analyses:
     def _add_measures(
         self, results: GroupResults, raw: Measures, harmonised: Measures | None
     ) -> None:
-        """Tracts and regions get the same tables. A study with no tracts is drawn by regions."""
+        """Add the tests, site effects and agreement of the tracts or the regions to the results.
+
+        Both kinds get the same tables. A study with no tracts is drawn by regions.
+        """
         study = self.study
         tables = results.tables
         of_tracts = raw.kind is Kind.TRACT
@@ -152,7 +162,10 @@ def _overview(study: Study, left_out: Sequence[Standing], messages: list[str]) -
 
 
 def _cards(study: Study, left_out: Sequence[Standing]) -> Iterator[Card]:
-    """Failed and excluded scans are shown too, so that a saved list keeps the earlier marks."""
+    """Yield each scan's card for the group report: its verdict, reason and thumbnail.
+
+    Failed and excluded scans are shown too, so that a saved list keeps the earlier marks.
+    """
 
     def card(scan: ScanId, verdict: str, reason: str) -> Card:
         figures = study.settings.output_dir / scan.subject / "figures"

@@ -27,7 +27,7 @@ _OF_THE_SCANNER = re.compile(r"(?i)site|cent(re|er)|^ses|scanner|magnet|field|pr
 
 
 def warn_of_study(study: Study) -> None:
-    """Give each warning that applies."""
+    """Warn of everything in a study's scans or design that could give a wrong result."""
     _warn_of_verdicts(study)
     _warn_of_tables(study)
     _warn_of_scales(study)
@@ -130,7 +130,10 @@ def _warn_of_methods(study: Study) -> None:
 
 
 def _warn_of_protocols(study: Study) -> None:
-    """A protocol is allowed for by the site, or in a model by any column that gives it away."""
+    """Warn of each tested column that is confounded with the scans' protocol.
+
+    A protocol is allowed for by the site, or in a model by any column that gives it away.
+    """
     protocols = protocols_of(study.scans)
     modelled = _modelled(study)
     telling = [name for name in modelled if study.tells_apart([name], protocols)]
@@ -155,7 +158,10 @@ def _modelled(study: Study) -> list[str]:
 
 
 def protocols_of(scans: Sequence[ScanOutputs]) -> pd.Series:
-    """By each scan's name, the words for the first scan's acquisition that is like its own."""
+    """Each scan's protocol in words, by the scan's name.
+
+    Scans with like acquisitions share the words of the first of them.
+    """
     seen: list[Acquisition] = []
     found = {}
     for scan in scans:
@@ -166,7 +172,7 @@ def protocols_of(scans: Sequence[ScanOutputs]) -> pd.Series:
 
 
 def _explained(rows: pd.DataFrame, kinds: pd.Series) -> float:
-    """The share of the first column's variance, beyond the other columns, that lies in kinds."""
+    """The share of the first column's variance that ``kinds`` explain beyond other columns."""
 
     def misfit(predictors: pd.DataFrame) -> float:
         design = pd.get_dummies(predictors.assign(**{"": 1.0})).to_numpy(float)
@@ -211,6 +217,6 @@ def _warn_of_averaging(study: Study) -> None:
 
 
 def _by_kind(kinds: pd.Series) -> str:
-    """Such as ``sub-01, sub-02 (high field); sub-03 (ultra-low field)``."""
+    """List scans by kind, as in ``sub-01, sub-02 (high field); sub-03 (ultra-low field)``."""
     groups = kinds.groupby(kinds, sort=False).groups
     return "; ".join(f"{listed(list(scans), 4)} ({kind})" for kind, scans in groups.items())

@@ -29,9 +29,10 @@ _COLUMNS += ["change", "ci_low", "ci_high", "p", "interval_from"]
 
 
 def by_visit(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
-    """The ``value`` and its ``variance`` at each visit of those who have several, in order.
+    """Each feature's ``value`` and ``variance`` at each visit, for people who have several.
 
-    Each visit gives one scan, so that all are as noisy. It must be like the person's first.
+    Visits are in order. Each gives one scan, so that all are as noisy. That scan must be like the
+    person's first.
     """
     rows = rows[~rows.scan.isin(study.aside)]
     rows = rows.assign(visit=rows.scan.map(study.visits))
@@ -58,12 +59,15 @@ def by_visit(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_order(study: Study, scans: Collection[str]) -> list[str]:
-    """Each person's from the first: by ``acq_time``, then by age, and then by their labels."""
+    """Sort scans' names by person, and then by ``acq_time``, by age and by session label."""
     return _in_order(study.settings.bids_dir, list(scans), study.ages)
 
 
 def visit_order(dataset: Path, scans: Sequence[str]) -> dict[str, int]:
-    """By each scan's name, its visit's place among its person's from 1, as `in_order` has it."""
+    """The number of each scan's visit among its person's, from 1, by the scan's name.
+
+    Visits are ordered as in `in_order`.
+    """
     known: dict[str, float] = {}
     with suppress(InputError):
         known = ages(dataset, scans)
@@ -98,7 +102,7 @@ def _in_order(dataset: Path, names: list[str], years: Mapping[str, float]) -> li
 
 
 def _sortable(label: str) -> str:
-    """With 2 before 10, and a label such as ``pre`` or ``baseline`` before all."""
+    """A sort key for a session's label: 2 before 10, and ``pre`` or ``baseline`` before all."""
     first = "!" * bool(re.match(r"(?i)pre|base|bl$|acute", label))
     return first + re.sub(r"\d+", lambda number: number[0].zfill(12), label.lower())
 
@@ -113,10 +117,11 @@ def repeats(visits: pd.DataFrame) -> dict[Feature, tuple[float, float]]:
 def change_table(
     visits: pd.DataFrame, usual: dict[Feature, tuple[float, float]], members: set[str]
 ) -> pd.DataFrame:
-    """A row for each later visit and feature, with a 95% interval.
+    """Each feature's change from the first visit to each later one, with a 95% interval.
 
-    That is from the ``usual`` repeats, less the person's own if they are among their ``members``.
-    Without enough of those it is from the standard errors, and without these it is NaN.
+    The interval is from the ``usual`` repeats, less the person's own if they are among their
+    ``members``. Without enough of those it is from the standard errors, and without these it is
+    NaN.
     """
     first = visits.groupby(_PERSON, sort=False)[["visit", "value", "variance"]].transform("first")
     rows = visits.assign(
@@ -149,7 +154,10 @@ def change_table(
 
 
 def _scatter(visits: pd.DataFrame) -> pd.DataFrame:
-    """By person and feature, the sum of ``squares`` about their mean, and its ``freedom``."""
+    """Each person's sum of ``squares`` about their mean, and its degrees of ``freedom``.
+
+    There is a row for each person and feature.
+    """
     values = visits.groupby(_PERSON).value
     return pd.DataFrame(
         {"squares": values.var(ddof=0) * values.size(), "freedom": values.size() - 1}

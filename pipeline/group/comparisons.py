@@ -19,7 +19,7 @@ TESTED = tuple(name for name in TRACT_MEASURES if name != "volume_mm3")
 
 
 def group_tests(study: Study, raw: Measures, harmonised: Measures | None) -> pd.DataFrame:
-    """Rank-sum tests of each person's mean. The last analysis is the one to rely on.
+    """Rank-sum tests between groups, on each person's mean. Rely on the last analysis.
 
     The false discovery rate is held over the labels and pairs of groups of one measure and grid.
     """
@@ -77,7 +77,7 @@ def retest_table(study: Study) -> pd.DataFrame:
 
 
 def chosen_tracts(study: Study) -> list[str]:
-    """The labels of ``--discriminant-tracts``, in both hemispheres. All by default."""
+    """The labels of the tracts in ``--discriminant-tracts``, on both sides. All by default."""
     wanted = study.settings.discriminant_tracts
     names = study.measures[Kind.TRACT].identities
     known = sorted({name["tract"] for name in names.values()})
@@ -90,10 +90,11 @@ def chosen_tracts(study: Study) -> list[str]:
 
 
 def discriminants(study: Study, labels: list[str]) -> pd.DataFrame:
-    """The AUC from FA and MD on each grid, and the paired difference between the grids.
+    """The held-out AUC with which FA and MD tell each pair of groups apart, on each grid.
 
-    Values that were harmonised with the group as a covariate would tell the discriminant the
-    answer. So sites are allowed for by removing their means, which needs no group.
+    The paired difference between the grids has a row too. Values that were harmonised with the
+    group as a covariate would tell the discriminant the answer. So sites are allowed for by
+    removing their means, which needs no group.
     """
     tracts = study.measures[Kind.TRACT]
     columns = {grid: [f"fa{suffix}", f"md{suffix}"] for grid, suffix in tracts.grids.items()}

@@ -18,7 +18,10 @@ from .tables import read_matrix
 
 
 def gather_connectomes(study: Study, folder: Path) -> dict[str, np.ndarray]:
-    """Write each kind's mean and its table of edges. Returns the mean counts by parcellation."""
+    """Write the mean connectome and the table of edges for each parcellation and measure.
+
+    Returns the mean streamline counts (R, R) by parcellation.
+    """
     kinds = defaultdict(list)
     counts = {}
     for scan in study.scans:
@@ -38,7 +41,10 @@ def gather_connectomes(study: Study, folder: Path) -> dict[str, np.ndarray]:
 def _write_edges(
     path: Path, regions: list[str], members: Sequence[tuple[ScanOutputs, Path]]
 ) -> np.ndarray:
-    """A row for each scan, with its upper triangle. Returns each edge's mean."""
+    """Write a table with each scan's connectome as a row, and return the mean matrix (R, R).
+
+    A row holds the upper triangle.
+    """
     upper = np.triu_indices(len(regions))
     edges = [f"{regions[row]}--{regions[column]}" for row, column in zip(*upper, strict=True)]
     totals, present = np.zeros((2, len(regions), len(regions)))

@@ -13,7 +13,10 @@ _REMEDY = "Run the participant level again on all scans, with one version, --atl
 
 
 def definitions_of(labels: Iterable[str], measured_in: Iterable[str | None]) -> Definitions:
-    """From the rows of a tract table. One that names none is of version 0.1.0."""
+    """Collect the ``measured_in`` values of each label, from the rows of a tract table.
+
+    A row that names none is of version 0.1.0, and was measured along its own streamlines.
+    """
     found: dict[str, set[str]] = {}
     for label, name in zip(labels, measured_in, strict=True):
         found.setdefault(label, set()).add(name or OWN_STREAMLINES)
@@ -26,7 +29,7 @@ def warn_of_pooling(
     measured_in: Sequence[str | None],
     kind: str = "Tract",
 ) -> None:
-    """Name the tracts that have several definitions, and the scans that have the rarer ones."""
+    """Warn of tracts that have several definitions, and name the scans with the rarer ones."""
     rows = pd.DataFrame({"scan": scans, "label": labels, "name": measured_in})
     rows = rows.fillna({"name": OWN_STREAMLINES})
     usual = rows.groupby("label").name.transform(lambda names: names.mode()[0])
@@ -40,7 +43,7 @@ def warn_of_pooling(
 
 
 def warn_of_saved_model(saved: Definitions, current: Definitions) -> None:
-    """Name the tracts whose values the saved model was not fitted to."""
+    """Warn of tracts that are defined otherwise than when the saved model was fitted."""
     unlike = [
         label
         for label, names in current.items()
@@ -58,7 +61,7 @@ def warn_of_saved_model(saved: Definitions, current: Definitions) -> None:
 
 
 def warn_of_reference(own: Definitions, reference: Definitions) -> None:
-    """Name the tracts that the reference scans measured in another way."""
+    """Warn of tracts that the reference scans measured in another way."""
     if unlike := [label for label, names in own.items() if reference.get(label, names) != names]:
         warn(
             f"The reference scans have another definition of {listed(unlike)} in their column "

@@ -28,10 +28,11 @@ _EXCLUDE = "List those scans in --exclude-scans"
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """``rows`` of `individual_values`, their scans' ``variables``, and the ``norms`` for them.
+    """A study's scans and the controls' reference ranges (``norms``), ready to be compared.
 
-    ``fitted`` gives each control's one scan that the norms were fitted to, by the person.
-    It is empty for saved norms.
+    ``rows`` are from `individual_values`, and ``variables`` are their scans' covariates.
+    ``fitted`` gives each control's one scan that the norms were fitted to, by the person. It is
+    empty for saved norms.
     """
 
     norms: Norms
@@ -58,7 +59,10 @@ class Comparison:
         return found
 
     def table(self) -> pd.DataFrame:
-        """A row for each scan and feature. ``q`` is over a scan's features of one measure."""
+        """The z-score of each scan and feature against the norms, with the expected value.
+
+        ``q`` is the false discovery rate over a scan's features of one measure.
+        """
         rows = self.rows[self.rows.scan.isin(self.variables.index)]
         design = pd.DataFrame(
             design_matrix(self.norms.design, self.variables), self.variables.index
@@ -170,7 +174,10 @@ def _variables(
     covariates: list[str],
     saved: Design | None = None,
 ) -> pd.DataFrame:
-    """Of the scans that have all covariates. Whoever has no first label is no control."""
+    """The ``labels`` and ``covariates`` of each scan that has them all, with age in years.
+
+    A scan that lacks the first label is kept, and is no control.
+    """
     settings = study.settings
     scans = list(rows.scan.unique())
     found = scan_variables(
@@ -186,7 +193,10 @@ def _variables(
 
 
 def _design(controls: pd.DataFrame) -> tuple[Design, dict[str, list[float]]]:
-    """With a curve of age. Its knots and the limits are rounded, so they are nobody's own."""
+    """The design of the reference ranges, and the limits of each numeric covariate.
+
+    Age gets a spline. Its knots and the limits are rounded, so that they are nobody's own.
+    """
     design = replace(Design.of(controls.assign(**{"": ""}), ""), sites=[])
     degrees = min(len(controls) // _PEOPLE_PER_DEGREE, _MOST_DEGREES)
     limits = {}

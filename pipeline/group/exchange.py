@@ -36,7 +36,7 @@ _AGAIN = "Have the site run ulfdmri-tool export again"
 
 @dataclass(frozen=True)
 class ExportedScan:
-    """A finished scan: the fields of its ``record``, its ``quality`` and its person's ``columns``.
+    """A finished scan in an export: its ``record``, ``quality`` and person's ``columns``.
 
     ``tables`` are the names of its files, after ``<scan>_``. ``order`` is its visit's place among
     its person's, where the site knew their times.
@@ -51,7 +51,7 @@ class ExportedScan:
 
 @dataclass(frozen=True)
 class Export:
-    """A site's ``scans`` by name, and the state and the reason of those that are ``left_out``.
+    """One site's export: its ``scans`` by name, and the state and reason of those ``left_out``.
 
     ``units`` has each column about people, with its unit if that is known.
     """
@@ -63,7 +63,7 @@ class Export:
 
     @property
     def members(self) -> list[str]:
-        """The names of all its tables in the archive."""
+        """The names of all the scans' tables in the export's archive."""
         return [f"{name}_{table}" for name, scan in self.scans.items() for table in scan.tables]
 
     def save(self, path: Path, tables: Mapping[str, Path]) -> None:
@@ -83,7 +83,10 @@ class Export:
 
 @contextmanager
 def opened(path: Path) -> Iterator[tuple[Export, zipfile.ZipFile]]:
-    """An export and its archive. Raises `InputError` for any other file, also while it is read."""
+    """Open a site's export file, and yield its checked contents and its ZIP archive.
+
+    Raises `InputError` for any other file, also while it is read.
+    """
     if not path.is_file():
         raise InputError(path, "there is no such file", "Check the path")
     try:
@@ -139,7 +142,10 @@ def _checked(path: Path, archive: zipfile.ZipFile) -> Export:
 
 
 def write_pool(root: Path, sites: list[str], left_out: Mapping[str, list[str]]) -> None:
-    """Mark an output folder as pooled. ``left_out`` is as an `Export` has it."""
+    """Mark an output folder as pooled, by writing `POOL` with the sites' names.
+
+    ``left_out`` has the state and the reason of each scan that a site left out, by its name.
+    """
     content = {"format": _POOL_FORMAT, "format_version": _VERSION}
     content |= {"sites": sites, "left_out": left_out}
     (root / POOL).write_text(json.dumps(content, indent=1), encoding="utf-8")

@@ -14,7 +14,10 @@ EXCLUDED = "It is listed in --exclude-scans."
 
 
 def read_exclusions(path: Path, known: Mapping[ScanId, Standing]) -> set[str]:
-    """The names under ``scan``. One that is not ``known`` would exclude nothing: refused."""
+    """Read the names of the scans to exclude from a table's ``scan`` column.
+
+    A name that is not ``known`` would exclude nothing, so it is refused.
+    """
     if read_text(path).split() == ["scan"]:
         return set()
     names = {text.partition("_dwi")[0] for text in read_tsv(path, "scan").texts("scan") if text}

@@ -59,7 +59,7 @@ _RESERVED = {"site", "participant_id", "site_label", VISIT_ORDER, *SESSION}
 def export_of(
     outputs: Outputs, dataset: Path, site: str, columns: Sequence[str]
 ) -> tuple[Export, dict[str, Path]]:
-    """A site's export, and the file of each of its members. Raises `InputError`."""
+    """Build a site's export, and find the file of each of its tables. Raises `InputError`."""
     scans = [scan.name for scan in outputs.scans]
     people = tables_of_people(dataset, sorted({scan.id.subject for scan in outputs.scans}))
     values = {name: _column(dataset, people, name, scans) for name in dict.fromkeys(columns)}
@@ -94,7 +94,10 @@ def export_of(
 def _column(
     dataset: Path, people: Sequence[Table], name: str, scans: Sequence[str]
 ) -> dict[str, str | None]:
-    """Each scan's cell, with numbers in one spelling. A session's precedes its person's."""
+    """Each scan's cell in one column of the tables of people, with numbers in one spelling.
+
+    A session's value precedes its person's. Dates and paths are refused.
+    """
     source = dataset / "participants.tsv"
     if folded(name) in _RESERVED:
         cause = f"the pooled tables have a column {name} of their own"
@@ -182,7 +185,10 @@ def _discreet(text: str) -> str:
 
 
 def _record(scan: ScanOutputs) -> dict[str, Any]:
-    """What the group level reads of a record. A choice's reason may name a file or a scanner."""
+    """The fields of a scan's record that the group level reads, for export.
+
+    The choices' reasons are left out, since one may name a file or a scanner.
+    """
     record = scan.record
     if not record.scan:
         return {}

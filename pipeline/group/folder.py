@@ -26,7 +26,7 @@ _REPLACED = (
 
 @contextmanager
 def staged_group_folder(root: Path) -> Iterator[Path]:
-    """A folder to write into. If the block succeeds, its files replace those in ``group/``.
+    """Yield a staging folder, whose files replace those in ``group/`` if the block succeeds.
 
     A harmonisation model and the norms stay until others replace them, for later subjects.
     """

@@ -1,4 +1,4 @@
-"""``--harmonise``. All that can be refused is refused before anything is written."""
+"""Harmonising a study's sites for ``--harmonise``. Refusals come before any file is written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _PREFIXES = {Kind.TRACT: "", Kind.REGION: "region "}
 
 @dataclass(frozen=True, eq=False)
 class Harmonised:
-    """The ``measures`` that were harmonised, and the ``design`` that was used."""
+    """The result of harmonising: the harmonised ``measures``, and the ``design`` that was used."""
 
     design: Design
     measures: dict[Kind, Measures]
@@ -40,7 +40,7 @@ def saved_model(settings: GroupSettings) -> TableModel | RishModel | None:
 def prepare(
     study: Study, saved: TableModel | RishModel | None, terminal: Terminal
 ) -> Harmoniser | None:
-    """Check the design and the protocols, and return the work that is left.
+    """Check the design and the protocols, and return the function that harmonises, or None.
 
     Only a model that was fitted is written, so a saved one never replaces the study's own.
     """
@@ -90,7 +90,10 @@ def _definitions(study: Study) -> Definitions:
 
 
 def _combat(study: Study, design: Design, saved: TableModel | None, folder: Path) -> Harmonised:
-    """Tracts and regions each have their own priors, and are saved as one model."""
+    """Harmonise the tract and region tables with ComBat, and save a model that was fitted.
+
+    Tracts and regions each have their own priors, and are saved as one model.
+    """
     parts = [each for each in study.measures.values() if each.names]
     regional = _PREFIXES[Kind.REGION]
     if saved and not any(regional in label for _, label in saved.features):

@@ -36,5 +36,5 @@ def individual_values(study: Study) -> pd.DataFrame:
 
 
 def compared(rows: pd.DataFrame) -> pd.Series:
-    """The rows' values, on the scale on which they are taken to be normal."""
+    """The rows' values on the scale where they are taken to be normal: a volume as its log."""
     return rows.value.mask(rows.measure == VOLUME, np.log(rows.value))

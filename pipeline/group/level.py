@@ -86,7 +86,7 @@ def _gather(settings: GroupSettings) -> Outputs:
 
 @contextmanager
 def _collected_warnings(terminal: Terminal) -> Iterator[list[str]]:
-    """Each warning is shown at once, and kept for the report."""
+    """Yield a list that collects the block's warnings for the report. Each is printed at once."""
     messages: list[str] = []
 
     def emit(warning: ScanWarning) -> None:

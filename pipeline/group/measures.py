@@ -19,7 +19,7 @@ MEASURE_COLUMNS = [*TRACT_MEASURES, *(name + ACQUIRED for name in TRACT_MEASURES
 
 
 class Kind(StrEnum):
-    """What a row is measured in. The value is also the column that names it."""
+    """Whether a row is measured in a tract or in a region. The value is its naming column."""
 
     TRACT = "tract"
     REGION = "region"
@@ -27,9 +27,10 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Measures:
-    """``rows`` has one for each scan and tract or region: the `SCAN` columns, `keys` and numbers.
+    """A study's measures in its tracts, or in its regions, as one long table.
 
-    A parcel is a region named like ``Schaefer:Vis_1``. The scans that are set ``aside`` are in
+    ``rows`` has one for each scan and tract or region: the `SCAN` columns, `keys` and numbers. A
+    parcel is a region named like ``Schaefer:Vis_1``. The scans that are set ``aside`` are in
     ``rows``, but are neither averaged with a person's others nor taken as their repeats.
     """
 
@@ -49,19 +50,22 @@ class Measures:
 
     @cached_property
     def identities(self) -> dict[str, dict[str, str]]:
-        """The values of the `keys`, by label."""
+        """The name and the hemisphere of each tract or region (its `keys`), by its label."""
         named = self.rows.reindex(columns=self.keys).set_index(self.labels)
         return named.drop_duplicates().to_dict("index")
 
     @cached_property
     def names(self) -> list[str]:
-        """The measure columns that hold a value, on either grid."""
+        """The names of the measure columns that hold a value, on the finest or acquired grid."""
         rows = self.rows
         return [name for name in MEASURE_COLUMNS if name in rows and rows[name].notna().any()]
 
     @cached_property
     def grids(self) -> dict[str, str]:
-        """The suffix of each grid's columns. Without super-resolution, there is one grid."""
+        """The suffix of each grid's columns, by ``finest`` or ``acquired``.
+
+        Without super-resolution, there is one grid.
+        """
         both = [name for name in self.names if name + ACQUIRED in self.names]
         if all(self.rows[name].equals(self.rows[name + ACQUIRED]) for name in both):
             return {"acquired" if both else "finest": ""}
@@ -74,7 +78,7 @@ class Measures:
 
     @property
     def definitions(self) -> Definitions:
-        """What each tract or region was measured in."""
+        """The ``measured_in`` values of each tract or region, by its label."""
         known = MEASURED_IN in self.rows
         return definitions_of(self.labels, self.rows[MEASURED_IN]) if known else {}
 
@@ -84,17 +88,20 @@ class Measures:
         return self.rows[~self.rows.scan.isin(self.aside)]
 
     def means(self, names: Sequence[str], units: pd.Series) -> pd.DataFrame:
-        """Each unit's mean, (units, measures × labels). A row of no unit is left out."""
+        """The measures' means over each group of rows in ``units``, (units, measures × labels).
+
+        A unit is a person or a visit, say. A row of no unit is left out.
+        """
         means = self.rows.groupby([units, self.labels])[list(names)].mean().unstack()
         return means.reindex(columns=pd.MultiIndex.from_product([names, self.labels.unique()]))
 
     def per_person(self, names: Sequence[str]) -> pd.DataFrame:
-        """Each person's `means` over their counted scans."""
+        """Each person's mean over the scans not set aside, (people, measures × labels)."""
         return self.means(names, self.counted.participant_id)
 
 
 def stack_scans(tables: Mapping[str, pd.DataFrame | None]) -> pd.DataFrame:
-    """The tables of scans by name, one below the other, after the `SCAN` columns."""
+    """Stack the scans' tables, given by scan name, into one that begins with `SCAN` columns."""
     present = {name: table for name, table in tables.items() if table is not None}
     if not present:
         return pd.DataFrame(columns=SCAN)

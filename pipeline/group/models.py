@@ -29,7 +29,7 @@ _RESULTS = ("estimate", "ci_low", "ci_high", "p")
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The ``matrix`` (visits, K) of a formula. Scans of one session and design are one visit.
+    """A formula's design ``matrix`` (visits, K). Scans of one session and design are a visit.
 
     ``visit_of`` gives each scan's row, and ``visits`` has each row's person and variables.
     """
@@ -42,7 +42,11 @@ class Model:
 
     @classmethod
     def of(cls, study: Study, formula: Formula) -> "Model":
-        """The site is always a term, since harmonising alone would overstate the evidence."""
+        """Build a formula's design matrix for a study. Raises `InputError` if it is unusable.
+
+        With several sites the site is always a term, since harmonising alone would overstate the
+        evidence.
+        """
         several_sites = study.site and study.variables[study.site].nunique() > 1
         site = study.site if several_sites else None
         formula = formula.with_main_effect(site) if site else formula
@@ -80,7 +84,7 @@ class Model:
 
     @property
     def time(self) -> str | None:
-        """The column over which people's courses are drawn: one that changes in them, or age."""
+        """The column for the time axis of people's plots: one that changes within them, or age."""
         changing = self.visits.groupby("participant_id").nunique().max() > 1
         columns = [
             name
@@ -95,7 +99,7 @@ class Model:
 
     @property
     def grouping(self) -> str | None:
-        """The first category, by which those courses are coloured."""
+        """The formula's first category other than site and time. It colours people's plots."""
         others = (name for name in self.formula.columns if name not in (self.site, self.time))
         return next(filter(self._is_label, others), None)
 
@@ -108,7 +112,10 @@ class Model:
         return means.reindex(self.matrix.index)
 
     def design_for(self, present: np.ndarray) -> tuple[pd.DataFrame, People]:
-        """For the visits (N,) that have a measure. A site that has none of them drops out."""
+        """The design matrix and the people of the visits (N,) in which a measure is ``present``.
+
+        A site that has none of those visits drops out.
+        """
         matrix = self.matrix[present]
         offsets = matrix.columns.difference([INTERCEPT, *self.terms_of_interest], sort=False)
         matrix = matrix.drop(columns=[name for name in offsets if not matrix[name].any()])
@@ -135,7 +142,10 @@ class Model:
 
 
 def model_tests(model: Model, parts: Sequence[Measures]) -> pd.DataFrame:
-    """A row for each measure, tract or region, and term. Regions have a ``q`` of their own."""
+    """Fit the model to each measure of each tract and region, with a row for each term.
+
+    The false discovery rate ``q`` is held separately for the tracts and for the regions.
+    """
     failures: dict[str, list[str]] = defaultdict(list)
     done: set[tuple[str, str]] = set()
     table = pd.DataFrame([row for part in parts for row in _rows(model, part, done, failures)])
@@ -148,9 +158,10 @@ def model_tests(model: Model, parts: Sequence[Measures]) -> pd.DataFrame:
 
 
 def profile_tests(model: Model, study: Study) -> pd.DataFrame:
-    """A row for each measure, tract, term and node, or none if no scan has profiles.
+    """Test the model along the tracts by permutation: a row per measure, tract, term and node.
 
-    ``p`` holds the error rate over a tract's nodes, and ``q`` is over the tracts' smallest ``p``.
+    The table is empty if no scan has profiles. ``p`` holds the error rate over a tract's nodes,
+    and ``q`` is over the tracts' smallest ``p``.
     """
     profiles: dict[tuple[str, str, str], dict[str, np.ndarray]] = defaultdict(dict)
     lacking = []
@@ -186,7 +197,10 @@ def profile_tests(model: Model, study: Study) -> pd.DataFrame:
 
 
 def _check_people(matrix: pd.DataFrame, visits: pd.DataFrame) -> None:
-    """Repeated visits add nothing to a comparison between people."""
+    """Raise `FormulaError` unless there are more people than coefficients between people.
+
+    Repeated visits add nothing to a comparison between people.
+    """
     people = People.of(visits.participant_id.to_numpy(str))
     scaled = matrix.to_numpy() / np.linalg.norm(matrix, axis=0)
     within = np.linalg.matrix_rank(scaled - people.means(scaled)[people.codes], tol=1e-8)

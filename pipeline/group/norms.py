@@ -20,7 +20,7 @@ Feature = tuple[str, str]
 
 @dataclass(frozen=True, eq=False)
 class Norms:
-    """The ``ranges`` of the features, and what the controls had in common. Nobody's values.
+    """The controls' reference ``ranges``, and what they had in common, without anyone's values.
 
     The site is among the ``design``'s covariates, under the name ``site_column``. ``limits`` hold
     each numeric covariate, rounded outward. ``protocols`` are by site, and ``methods`` are all
@@ -38,7 +38,7 @@ class Norms:
     repeats: dict[Feature, tuple[float, float]]
 
     def save(self, path: Path) -> None:
-        """Write JSON for `load`."""
+        """Write the norms as a JSON file, which `load` reads."""
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
         for name in ("ranges", "repeats"):
             content[name] = list(content[name].items())
@@ -46,7 +46,7 @@ class Norms:
 
     @classmethod
     def load(cls, path: Path) -> "Norms":
-        """Read what `save` wrote. Raises `InputError` for any other file."""
+        """Read the norms that `save` wrote. Raises `InputError` for any other file."""
         other = "holds no reference ranges"
         remedy = "Give the norms.json that a run with --controls saved"
         return read_versioned(path, FORMAT, FORMAT_VERSION, cls._from_json, other, remedy)
@@ -77,5 +77,5 @@ class Norms:
 
 
 def design_matrix(design: Design, variables: pd.DataFrame) -> np.ndarray:
-    """(N, 1 + K): a constant, and the covariates of rows that lack none."""
+    """The design matrix (N, 1 + K): a constant, and the covariates of N rows that lack none."""
     return np.column_stack([np.ones(len(variables)), design.covariate_matrix(variables)])

@@ -45,7 +45,7 @@ class ScanOutputs:
 
     @property
     def name(self) -> str:
-        """Such as ``sub-01_ses-a``."""
+        """The scan's name, such as ``sub-01_ses-a``."""
         return self.id.name
 
     @property
@@ -55,7 +55,7 @@ class ScanOutputs:
 
     @property
     def scale(self) -> str:
-        """Its `Acquisition.scale`, which is empty if that is not known."""
+        """The scan's field strength and calibration in words, or empty if they are unknown."""
         return self.record.acquisition.scale if self.record.acquisition else ""
 
     def file(self, kind: names.Name, **entities: str | None) -> Path:
@@ -72,7 +72,7 @@ class Outputs:
 
     @property
     def damaged(self) -> bool:
-        """Whether a file could not be read."""
+        """Whether any scan was left out because one of its files could not be read."""
         return any(each.state is State.DAMAGED for each in self.left_out)
 
 
@@ -84,7 +84,10 @@ def gather(
     only: Collection[str] | None = None,
     exclusions: Path | None = None,
 ) -> Outputs:
-    """The scans of the given subjects and sessions, and of ``only`` those names if it is given."""
+    """Read an output folder's finished scans, and list the others as left out.
+
+    They are those of the given subjects and sessions, and of ``only`` those names if it is given.
+    """
     folders = {
         ScanId.of(kind.scan_of(path)): path.parent
         for kind in (names.QUALITY, names.TRACT_TABLE, names.REGION_TABLE)
@@ -139,7 +142,10 @@ def _selected(scans: list[ScanId], key: str, labels: Sequence[str], root: Path) 
 
 
 def _read_scan(standing: Standing, folder: Path | None) -> ScanOutputs | Standing:
-    """Images may have been deleted to save space, but not a table that the group level reads."""
+    """Read a finished scan's quality and tables, or return the standing that says why not.
+
+    Images may have been deleted to save space, but not a table that the group level reads.
+    """
     name = standing.scan.name
     record = standing.results or ProcessingRecord()
     if folder is None:

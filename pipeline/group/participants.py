@@ -27,7 +27,7 @@ def read_variables(
     saved: Design | None,
     codes: Sequence[float],
 ) -> pd.DataFrame:
-    """Columns of ``labels`` as text, and covariates as numbers where they are numbers.
+    """Read a table's ``labels`` as text, and its covariates as numbers where they are numbers.
 
     A saved design adds its own columns, each of the kind that it was fitted with. ``codes`` are
     the numbers that mean "missing". Without any, only `plain_codes` do.
@@ -56,9 +56,10 @@ def scan_variables(
     codes: Sequence[float] = (),
     categories: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The `read_variables` of each scan, by its name. A session's value precedes its person's.
+    """Read each scan's labels and covariates from the tables of people, by the scan's name.
 
-    The numbers of ``categories`` are only names, so none of them lies far out.
+    They are read as in `read_variables`. A session's value precedes its person's. The numbers of
+    ``categories`` are only names, so none of them lies far out.
     """
     keys = scan_keys(scans)
     tables = tables_of_people(root, sorted(set(keys.participant_id)))
@@ -78,7 +79,7 @@ def scan_variables(
 
 
 def warn_of_coded_categories(people: pd.DataFrame) -> None:
-    """Name the numeric variables that look like categories. The rows are indexed by person."""
+    """Warn of numeric variables that look like categories. The rows are indexed by person."""
     for name, column in people.select_dtypes("number").items():
         values = np.unique(column.dropna())
         kinds = column.groupby(level=0).nunique()
@@ -92,7 +93,7 @@ def warn_of_coded_categories(people: pd.DataFrame) -> None:
 
 
 def warn_of_lone_labels(people: pd.DataFrame, site: str | None) -> None:
-    """Name a site of one subject, and any other label of one that is much like a second."""
+    """Warn of a site with one subject, and of one subject's label that is much like another."""
     for name, column in people.select_dtypes(exclude="number").items():
         members = column.dropna().index.groupby(column.dropna())
         common = [label for label, own in members.items() if own.nunique() > 1]

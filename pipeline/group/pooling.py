@@ -84,7 +84,7 @@ def _spelling(units: Iterable[str], column: str) -> str:
 
 
 def _units(exports: Mapping[Path, Export]) -> dict[str, str | None]:
-    """Each column's unit. Two units of one column are refused."""
+    """Each exported column's unit, if known. Sites that give a column two units are refused."""
     units: dict[str, str | None] = {}
     for path, export in exports.items():
         for column, unit in export.units.items():
@@ -104,7 +104,7 @@ def _units(exports: Mapping[Path, Export]) -> dict[str, str | None]:
 
 
 def _prefixes(exports: Mapping[Path, Export]) -> dict[str, str]:
-    """What goes before each site's labels: nothing, unless two sites have one in common."""
+    """The prefix for each site's subject labels: empty, unless two sites share a label."""
     labels: dict[str, set[str]] = defaultdict(set)
     for export in exports.values():
         labels[export.site] |= {ScanId.of(n).subject for n in (*export.scans, *export.left_out)}
@@ -160,7 +160,10 @@ def _unpack(
 
 
 def _write_people(folder: Path, scans: pd.DataFrame, units: Mapping[str, str | None]) -> None:
-    """participants.tsv, and sessions.tsv for the columns that change between anyone's visits."""
+    """Write participants.tsv, its sidecar and the description of the pooled dataset.
+
+    Columns that change between anyone's visits go into sessions.tsv.
+    """
     visits = scans.drop_duplicates(["participant_id", "session_id"])
     people = visits.drop(columns="session_id").groupby("participant_id")
     changing = [name for name, n in people.nunique(dropna=False).max().items() if n > 1]

@@ -38,7 +38,7 @@ _GRIDS = {"acquired": names.res(False), "fine": names.res(True)}
 
 @dataclass(frozen=True, eq=False)
 class RishPlan:
-    """The scans to harmonise, a row of ``participants`` for each, and each grid's protocol."""
+    """The scans for RISH, a row of ``participants`` for each, and each grid's protocol."""
 
     scans: list[ScanOutputs]
     participants: pd.DataFrame
@@ -46,7 +46,10 @@ class RishPlan:
 
 
 def plan_rish(study: Study, saved: RishModel | None) -> RishPlan:
-    """Plan from headers alone. Refuses scans that lack a file, or whose protocols differ much."""
+    """Choose the scans and each grid's common protocol for RISH, from the headers alone.
+
+    Scans that lack a file, or whose protocols differ much, are refused.
+    """
     root = study.settings.output_dir
     refuse_without_images(root, "--harmonise rish")
     scans = [scan for scan in study.scans if scan.name in study.scan_design.index]
@@ -73,7 +76,7 @@ def plan_rish(study: Study, saved: RishModel | None) -> RishPlan:
 
 
 def fit_rish(plan: RishPlan, design: Design, terminal: Terminal) -> RishModel:
-    """Fit each grid's scales, with one scan in memory at a time."""
+    """Fit the sites' RISH scale maps on each grid, with one scan in memory at a time."""
     units = design.per_person(plan.participants)[0]
     cohort = (
         design.site_indices(plan.participants),
@@ -134,7 +137,10 @@ def _write(series: Scan, scan: ScanOutputs, grid: str, folder: Path) -> None:
 
 
 def _bundles(scan: ScanOutputs) -> list[Bundle]:
-    """The bundles as they were measured, so that only the signal differs from the raw table's."""
+    """Load a scan's bundles as they were measured: their streamlines and population maps.
+
+    So only the signal differs from the raw table's.
+    """
     table = scan.tables[Kind.TRACT].fillna({"hemisphere": ""})
     mapped = table[MEASURED_IN] != OWN_STREAMLINES
     maps = load_maps(scan.file(names.TRACT_MAPS)) if mapped.any() else {}

@@ -14,7 +14,10 @@ MIN_SITE_SIZE = 10
 
 
 def screen(study: Study) -> dict[str, pd.DataFrame]:
-    """The tables ``quality``, ``tracts`` and ``outliers``. An outlier is flagged, and stays in."""
+    """Build the group's tables of quality, tracts and regions, and its table of ``outliers``.
+
+    An outlier is flagged, and stays in.
+    """
     quality = pd.DataFrame(
         {"participant_id": scan.id.subject, "scan": scan.name, **scan.quality}
         for scan in study.scans
@@ -49,7 +52,11 @@ def _tracts_found(tracts: pd.DataFrame | None) -> float:
 
 
 def _scores(values: pd.DataFrame, scans: pd.Series, study: Study) -> pd.DataFrame:
-    """Each value is judged among scans of its own scale, and of its site if that is large."""
+    """The robust z-score of each outlying value, and NaN for the others.
+
+    A value is judged among scans of its own field strength and calibration, and of its site if
+    that is large.
+    """
     people = scans.map(study.subjects)
     scales = scans.map(lambda name: study.scales.get(name, ""))
     scores = pd.concat(

@@ -13,7 +13,10 @@ from ..console.status import Refusal, Status
 
 @dataclass(frozen=True, kw_only=True)
 class DesignSettings:
-    """The flags that both commands have. Each field is named as its flag is."""
+    """The harmonisation flags that the group level and ``ulfdmri-tool harmonise`` share.
+
+    Each field is named as its flag is.
+    """
 
     site_column: str | None
     keep: tuple[str, ...]
@@ -22,7 +25,7 @@ class DesignSettings:
 
     @classmethod
     def of(cls, args: Namespace) -> Self:
-        """From a parsed command line."""
+        """Build the settings from a parsed command line."""
         given = {each.name: getattr(args, each.name) for each in fields(cls)}
         lists: dict[str, Any] = {
             name: tuple(value) for name, value in given.items() if isinstance(value, list)

@@ -17,7 +17,10 @@ def beside_raw(study: Study, raw: Measures, harmonised: Measures) -> pd.DataFram
 
 
 def site_effects(study: Study, versions: Mapping[str, Measures]) -> pd.DataFrame:
-    """The site's effect on each measure and label, beyond the covariates, in each version."""
+    """The site's η² and p for each measure and label, beyond the covariates.
+
+    Each of the ``versions``, raw or harmonised, has its own columns.
+    """
     raw = versions["raw"]
     participants = study.design_table(raw)
     design = Design.of(participants, str(study.site))
@@ -39,7 +42,10 @@ def site_effects(study: Study, versions: Mapping[str, Measures]) -> pd.DataFrame
 def site_deviations(
     study: Study, versions: Mapping[str, Measures], measure: str
 ) -> dict[str, dict[str, np.ndarray]]:
-    """By version and site, people's percent differences from the raw mean, beyond covariates."""
+    """Each person's % difference from the raw mean of a measure, less the covariates' effect.
+
+    They are keyed by version, raw or harmonised, and then by site.
+    """
     centre = versions["raw"].per_person([measure]).mean()
     known = study.design_table(versions["raw"])
     found = {}

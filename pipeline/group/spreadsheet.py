@@ -106,7 +106,7 @@ def _check_flags(settings: TableSettings) -> None:
 
 
 def _people(table: Table, column: str | None) -> list[str]:
-    """Who each row is. Without a name, a row is a person of its own."""
+    """The subject of each of a table's rows. A row that names none is a person of its own."""
     usual = (name for name in table.cells if _PERSON.fullmatch(folded(name)))
     if column := table.name(column) if column else next(usual, None):
         names = table.texts(column)
@@ -132,7 +132,10 @@ def _regions(table: Table, given: Sequence[str], taken: Sequence[str]) -> np.nda
 def _definitions(
     table: Table, people: Sequence[str], regions: np.ndarray, model: TableModel | None
 ) -> Definitions:
-    """Those of a tract table, with warnings of any mixture. Other tables have none."""
+    """The ``measured_in`` values of each label of a tract table, with warnings of any mixture.
+
+    Other tables have none.
+    """
     if MEASURED_IN not in table.cells:
         return {}
     warn_of_pooling(list(people), list(regions), table.texts(MEASURED_IN))
@@ -143,7 +146,10 @@ def _definitions(
 
 
 def _refuse_hidden_features(table: Table, used: Sequence[str], keys: Sequence[Iterable]) -> None:
-    """Rows with equal ``keys`` are averaged as repeats, so no unused text may tell them apart."""
+    """Raise `InputError` if an unused column tells apart rows that have equal ``keys``.
+
+    Such rows would be averaged as repeats.
+    """
     identifiers = [name for name in table.cells if _IDENTIFIER.fullmatch(folded(name))]
     repeats = pd.factorize(pd.Series(zip(*keys, *map(table.texts, identifiers), strict=True)))[0]
     for name in sorted(table.cells.keys() - set(map(table.name, used))):
@@ -180,14 +186,20 @@ def _measures(table: Table, others: Sequence[str], model: TableModel | None) -> 
 
 
 def _values(table: Table, measure: str, codes: Sequence[float]) -> np.ndarray:
-    """A covariate's code may be a true count here, so it must also look like a code."""
+    """A measure's column (N,) as numbers, with NaN for the codes of missing values.
+
+    A covariate's code may be a true count here, so it must also look like a code.
+    """
     values = table.numbers(measure)
     named = np.isin(values, codes) if codes else True
     return without_codes(table, measure, values, like_codes(values) & named)
 
 
 def _refuse_units(table: Table, name: str) -> None:
-    """Cells such as ``4.5%`` or ``0.4 mm`` are text, and would pass for harmonised values."""
+    """Raise `InputError` if a column holds numbers with a unit, as ``4.5%`` or ``0.4 mm``.
+
+    Such cells are text, and would pass for harmonised values.
+    """
     texts = list(filter(None, table.texts(name)))
     if texts and all(re.fullmatch(r"[+-]?\d*[.,]\d+\s?[^\d.,]\S*|\d+\s?%", t) for t in texts):
         cause = f"{name} holds numbers with a unit, such as {texts[0]!r}"

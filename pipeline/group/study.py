@@ -82,12 +82,12 @@ class Study:
 
     @property
     def group(self) -> str | None:
-        """The column of the groups to compare."""
+        """The name of the column that holds the groups to compare, or None."""
         return self.settings.group_column
 
     @property
     def source(self) -> Path:
-        """The table to name in a message about the variables."""
+        """The path of participants.tsv, which messages about the variables name."""
         return self.settings.bids_dir / "participants.tsv"
 
     @cached_property
@@ -102,19 +102,23 @@ class Study:
 
     @cached_property
     def ages(self) -> dict[str, float]:
-        """In years, by the name of each scan whose age can be read."""
+        """Each scan's age in years, by the scan's name, where it can be read."""
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             return ages(self.settings.bids_dir, list(self.subjects.index))
         return {}
 
     @cached_property
     def scales(self) -> pd.Series:
-        """The `Acquisition.scale` of each scan for which it is known, by the scan's name."""
+        """Each scan's field strength and calibration in words, by its name, where known."""
         return pd.Series({s.name: s.scale for s in self.scans if s.scale}, dtype=object)
 
     @cached_property
     def aside(self) -> frozenset[str]:
-        """Where a person has scans of several scales, all but those of the study's most usual."""
+        """The names of the scans that are kept out of people's means and repeats.
+
+        Where a person's scans differ in field strength or calibration, these are all but those of
+        the kind that is most usual in the study.
+        """
         counts = Counter(self.scales)
         usual = self.scales.groupby(self.subjects).transform(
             lambda own: max(own, key=lambda scale: (counts[scale], scale))
@@ -129,7 +133,7 @@ class Study:
 
     @cached_property
     def participants(self) -> pd.DataFrame:
-        """A row for each subject: a number's mean, and a label only if it never changes."""
+        """The variables by subject: a number's mean, and a label only if it never changes."""
         people = self.variables.drop(index=self.aside).groupby(self.subjects)
         columns = {
             name: people[name].mean()
@@ -145,18 +149,21 @@ class Study:
         return sorted(set(self.participants[self.group].dropna())) if self.group else []
 
     def categorical(self, variables: pd.DataFrame) -> pd.DataFrame:
-        """With text in place of the numbers that ``--model`` wraps in ``C()``."""
+        """The variables, with text in place of the numbers that ``--model`` wraps in ``C()``."""
         wrapped = self.settings.model.categories if self.settings.model else []
         coded = variables.filter(wrapped).select_dtypes("number")
         return variables.assign(**coded.map("{:.15g}".format, na_action="ignore").astype(object))
 
     def tells_apart(self, columns: Sequence[str], kinds: pd.Series) -> bool:
-        """Whether one of these columns has labels, each of which has only one of the ``kinds``."""
+        """Whether any of these columns is categorical, with only one of ``kinds`` in each level.
+
+        ``kinds`` gives a kind, such as a protocol, by each scan's name.
+        """
         labels = self.categorical(self.variables[list(columns)]).select_dtypes(exclude="number")
         return any(kinds.groupby(column).nunique().max() == 1 for _, column in labels.items())
 
     def complete(self, columns: Sequence[str]) -> pd.DataFrame:
-        """These variables of the scans that have them all, and a table of measures.
+        """The given columns of `variables`, for the scans that have them all and have measures.
 
         A scan that is set aside is among them only if a column allows for its scale.
         """
@@ -174,7 +181,7 @@ class Study:
         return self.scan_design.loc[scans].set_axis(self.subjects[scans].to_numpy())
 
     def design_table(self, measures: Measures) -> pd.DataFrame:
-        """The site and the covariates of the subjects who have them all, and these measures."""
+        """The site and the covariates of each subject who has them all and is in ``measures``."""
         participants = self.participants[[self.site, *self.covariates]].dropna()
         measured = participants.index.isin(measures.counted.participant_id)
         return self.categorical(participants[measured])

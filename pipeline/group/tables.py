@@ -25,7 +25,7 @@ _AGAIN = "Run the participant level again"
 
 
 def read_measures(path: Path, kind: Kind = Kind.TRACT) -> pd.DataFrame:
-    """A scan's tract or region table, with those of the usual columns that it has."""
+    """Read a scan's tract or region table, with those of the usual columns that it has."""
     keys = [kind.value, "hemisphere"]
     table = _read(path, keys, [MEASURED_IN], _NUMBERS)
     if table.duplicated(keys).any():
@@ -36,13 +36,16 @@ def read_measures(path: Path, kind: Kind = Kind.TRACT) -> pd.DataFrame:
 
 
 def read_metrics(path: Path) -> pd.DataFrame:
-    """A scan's voxelwise agreement with its reference. The PSNR of equal images is infinite."""
+    """Read a scan's table of voxelwise agreement with its reference.
+
+    The PSNR of equal images is infinite.
+    """
     table = _read(path, ["metric", "value", f"value{ACQUIRED}"], [], [])
     return table[["metric"]].join(table.iloc[:, 1:].apply(pd.to_numeric, errors="coerce"))
 
 
 def read_profile_table(path: Path) -> pd.DataFrame:
-    """A scan's profiles, with a row for each tract and node."""
+    """Read a scan's table of along-tract profiles, with a row for each tract and node."""
     types = dict.fromkeys(TRACT, str) | dict.fromkeys(MEASURES, float) | {"node": int}
     with suppress(ValueError, OSError):
         table = pd.read_csv(path, dtype=types, **_AS_WRITTEN)
@@ -52,7 +55,7 @@ def read_profile_table(path: Path) -> pd.DataFrame:
 
 
 def read_profiles(path: Path) -> dict[tuple[str, str, str], np.ndarray]:
-    """A scan's profiles (nodes,) by measure, tract and hemisphere."""
+    """Read a scan's along-tract profiles, each (nodes,), by measure, tract and hemisphere."""
     table = read_profile_table(path)
     measures = [name for name in MEASURES if name in table]
     values, nodes = table[measures].to_numpy(np.float32), table["node"].to_numpy()
@@ -76,7 +79,7 @@ def read_matrix(path: Path) -> pd.DataFrame:
 def _read(
     path: Path, texts: Sequence[str], optional: Sequence[str], numbers: Collection[str]
 ) -> pd.DataFrame:
-    """The columns of ``texts`` and ``optional`` texts, and those of ``numbers`` that it has."""
+    """Read a TSV table's ``texts`` and ``optional`` text columns, and any of its ``numbers``."""
     with suppress(ValueError):
         if _is_as_written(text := read_text(path), texts):
             types = dict.fromkeys([*texts, *optional], object) | dict.fromkeys(numbers, float)

@@ -59,7 +59,7 @@ class _Measure:
 
 @dataclass(frozen=True, eq=False)
 class Voxelwise:
-    """The maps to test, and the ``white`` matter (X, Y, Z) on the template's ``grid``."""
+    """A voxelwise analysis: the maps to test, and the template's ``white`` matter (X, Y, Z)."""
 
     study: Study
     model: Model
@@ -70,7 +70,7 @@ class Voxelwise:
 
     @classmethod
     def of(cls, study: Study, model: Model) -> "Voxelwise":
-        """Refuse what cannot be tested, before any image is read."""
+        """Prepare a study's voxelwise tests, or refuse them before any image is read."""
         settings = study.settings
         refuse_without_images(settings.output_dir, "--voxelwise")
         if not model.terms_of_interest:
@@ -90,7 +90,10 @@ class Voxelwise:
         return cls(study, model, scans, measures, grid, white)
 
     def run(self, folder: Path) -> tuple[list[VoxelMap], pd.DataFrame]:
-        """Write each measure's and term's maps. Returns them, and the table of their clusters."""
+        """Test each measure and term in each voxel, and write the statistical maps.
+
+        Returns those maps, and the table of their clusters.
+        """
         per_scan = thread_map(self._read, self.scans)
         background = self._background()
         maps = []
@@ -108,7 +111,10 @@ class Voxelwise:
         return maps, pd.DataFrame(rows, columns=_CLUSTER_COLUMNS)
 
     def _read(self, scan: ScanOutputs) -> list[np.ndarray]:
-        """Each measure (V,) at the white matter's voxels, with NaN outside the scan's brain."""
+        """Sample a scan's maps at the template's V white-matter voxels, each as (V,).
+
+        A value is NaN outside the scan's brain.
+        """
         transform = TemplateTransform.load(scan.file(names.ATLAS_TRANSFORM))
         points = transform.to_scan(self.grid.to_world(np.argwhere(self.white)))
         values = []
@@ -123,7 +129,10 @@ class Voxelwise:
     def _tested(
         self, measure: _Measure, values: np.ndarray, background: np.ndarray
     ) -> list[VoxelMap]:
-        """``values`` are (scans, V). Only the voxels that every scan has are tested."""
+        """Test one measure's ``values`` (scans, V) by permutation, and return a map for each term.
+
+        Only the voxels that every scan has are tested.
+        """
         model, settings = self.model, self.study.settings
         known = np.isfinite(values)
         shown = known[:, known.mean(axis=0) > 0.5].mean(axis=1) if known.any() else known.any(1)
@@ -165,7 +174,10 @@ class Voxelwise:
         ]
 
     def _background(self) -> np.ndarray:
-        """The template's T1w on the `grid`, or for a user's atlas its tissues in that contrast."""
+        """The figures' background (X, Y, Z) on the template's grid.
+
+        It is the template's T1w, or for a user's atlas its tissues in that contrast.
+        """
         if path := self.study.settings.atlas:
             atlas = load_atlas(path)
             return resample(atlas.tissues @ [0.9, 0.6, 0.2], atlas.grid, self.grid)
@@ -198,7 +210,10 @@ class Voxelwise:
 
 
 def _measure(study: Study, scans: list[ScanOutputs], name: str) -> _Measure:
-    """On the fine grid if every scan has one and the name does not ask for the acquired."""
+    """Find each scan's map of a measure, on the fine grid if every scan has it there.
+
+    A name that ends in ``_acquired`` asks for the acquired grid.
+    """
     model, parameter = map_of(name.removesuffix(ACQUIRED))
     acquired, fine = (
         {s.name: s.file(names.MODEL_MAP, model=model, param=parameter, res=res) for s in scans}
@@ -229,7 +244,7 @@ def _same_box(one: Grid, other: Grid) -> bool:
 
 
 def _labels(terms: list[str]) -> dict[str, str]:
-    """Each term in letters and digits, such as ``groupPatientXage``. No two are alike."""
+    """A unique label for each term's files, in letters and digits, as ``groupPatientXage``."""
     labels: dict[str, str] = {}
     for number, term in enumerate(terms, 1):
         text = re.sub(r"\[T\.(.)", lambda level: level[1].upper(), term).replace(":", "X")
@@ -240,7 +255,10 @@ def _labels(terms: list[str]) -> dict[str, str]:
 
 
 def _clusters(found: VoxelMap) -> Iterator[list[object]]:
-    """Each cluster's row, with the place and the values of its highest |t|."""
+    """Yield a row for each significant cluster, with its volume in mm³ and its peak.
+
+    The peak is the highest |t|, and is given by its values and its place in template RAS+ mm.
+    """
     for voxels in clusters(found.p < RATE, found.t):
         peak = voxels[np.abs(found.t[*voxels.T]).argmax()]
         place = found.grid.to_world(peak).round(1).tolist()

@@ -13,7 +13,7 @@ TITLE = "Calibration"
 
 
 def check_calibrations(paths: Sequence[Path]) -> None:
-    """Refuse a file that is damaged, or that could not be told from the others."""
+    """Refuse a calibration file that is damaged, or that could not be told from the others."""
     for path in paths:
         if not Calibration.load(path).serial_number and len(paths) > 1:
             cause = (
@@ -25,7 +25,10 @@ def check_calibrations(paths: Sequence[Path]) -> None:
 def match_calibration(
     series: Series, protocol: Protocol, paths: Sequence[Path]
 ) -> tuple[Path | None, Choice]:
-    """The file and the reason, or why there is none. One of another protocol is refused."""
+    """Choose a series' calibration file, with the reason, or else None and why there is none.
+
+    A calibration of another protocol is refused.
+    """
     sidecar = series.sidecars()[0]
     serial = serial_number(sidecar)
     known = {path: Calibration.load(path) for path in paths}

@@ -69,7 +69,7 @@ def run_participants(args: Namespace, terminal: Terminal, idle: list[Worker]) ->
 
 
 def plan_jobs(args: Namespace, terminal: Terminal) -> PlannedJobs:
-    """Find and check the scans, and tell of all that cannot be processed."""
+    """Find, check and plan the selected scans, and print those that cannot be processed."""
     selection = args.participant_label, args.session_label, args.bids_filter_file
     options = TableOptions(args.b0_threshold, args.scale_b_values)
     found = find_series(args.bids_dir, *selection, options)

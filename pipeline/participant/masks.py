@@ -1,4 +1,4 @@
-"""The user's own masks, of the brain and of lesions, by the names of their scans."""
+"""Finding the user's own brain and lesion masks, by the names of their scans."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +10,10 @@ BRAIN, LESION = "_desc-brain_mask.nii", "_label-lesion_mask.nii"
 
 
 def masks_in(folder: Path | None, ending: str, scans: Sequence[Series]) -> dict[str, Path]:
-    """Those at any depth below a folder, if one is given. It must then hold one."""
+    """Find the masks with this ``ending`` at any depth below a folder, by their scans' names.
+
+    Without a folder there are none. A folder that holds none is refused.
+    """
     found: dict[str, Path] = {}
     for path in sorted(folder.rglob(f"sub-*{ending}*")) if folder else ():
         scan, _, end = path.name.partition(ending)
@@ -43,7 +46,10 @@ def mask_beside(series: Series) -> Path | None:
 
 
 def _check_names(masks: dict[str, Path], scans: Sequence[str]) -> None:
-    """A mask under a slightly wrong name would be passed over in silence."""
+    """Raise `InputError` for a mask whose name is nearly that of a scan without one.
+
+    It would otherwise be passed over in silence.
+    """
     bare = [set(scan.split("_")) for scan in scans if scan not in masks]
     for name in masks.keys() - set(scans):
         parts = set(name.split("_"))

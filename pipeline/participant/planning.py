@@ -92,7 +92,7 @@ def plan_series(
 
 
 def _ages(found: Sequence[Series]) -> tuple[dict[str, float], list[str]]:
-    """In years up to an adult's, by the scan's name, and a note if they cannot be read."""
+    """Each scan's age in years, capped at an adult's, and a note if the ages cannot be read."""
     try:
         with warnings.catch_warnings(action="ignore"):
             known = ages(found[0].root, [each.name for each in found]) if found else {}
@@ -192,7 +192,10 @@ def _job(
 def _target_table(
     settings: Settings, protocol: Protocol, choices: Mapping[str, Choice]
 ) -> Gradients | None:
-    """What angular upsampling gives, with the b0 that an FOD model needs."""
+    """The gradient table that angular upsampling predicts, or None if that step is left out.
+
+    It always has a b0, which an FOD model needs.
+    """
     if "angular_upsampling" not in choices or choices["angular_upsampling"].skipped:
         return None
     table = default_table(protocol.gradients)

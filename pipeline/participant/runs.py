@@ -33,7 +33,7 @@ _SAME_ECHO_TIME = 0.05
 
 @dataclass
 class Decisions:
-    """What the dataset decided for a run, by the title of each step, and what is doubtful."""
+    """The methods that a run's own files decide, by each step's title, and their warnings."""
 
     choices: dict[str, Choice]
     warnings: list[str]
@@ -42,14 +42,17 @@ class Decisions:
 
 
 def field_strength(series: Series, settings: Settings) -> Choice:
-    """``ulf`` or ``high``, with the reason."""
+    """A series' field strength, ``ulf`` or ``high``, from the flag or its sidecar, and why."""
     if settings.field_strength == "auto":
         return detect_field(series.sidecars()[0])
     return Choice(settings.field_strength, "as requested")
 
 
 def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPlan, Decisions]:
-    """Raises `InputError`. With ``validate``, the images are read and their volumes compared."""
+    """Plan one run: its protocol, the source of its distortion field, and its calibration.
+
+    With ``validate``, the images are read and their volumes compared. Raises `InputError`.
+    """
     files = series.files()
     options = settings.table_options
     low_field = field_strength(series, settings).method == "ulf"
@@ -102,7 +105,10 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
 
 
 def _first_weighted(image: Path, protocol: Protocol, kept: np.ndarray) -> Scan:
-    """The few volumes that show a large series' resolution. ``kept`` is from `read_layout`."""
+    """Read the first few weighted volumes of a large series, which show its resolution.
+
+    ``kept`` (N,) is from `read_layout`, and marks the stored volumes that the protocol has.
+    """
     chosen = np.flatnonzero(~protocol.gradients.is_b0)[:MEASURED_VOLUMES]
     stored = np.flatnonzero(kept)[chosen]
     data = np.nan_to_num(read_image(image, stored[-1] + 1)[0][..., stored], posinf=0, neginf=0)

@@ -18,7 +18,7 @@ from .calibrations import check_calibrations
 
 
 def resolve_settings(args: Namespace) -> tuple[Settings, str]:
-    """The settings, and a digest of them and of the files that they name."""
+    """Build and check the settings from the flags, with a digest of them and of their files."""
     values: dict[str, Any] = {each.name: getattr(args, each.name, ()) for each in fields(Settings)}
     values["response"] = args.response and tuple(args.response)
     values["upsampling_table"] = args.upsampling_table and tuple(args.upsampling_table)

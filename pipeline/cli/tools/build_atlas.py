@@ -109,7 +109,7 @@ def run(args: Namespace) -> None:
 
 
 def _priors(args: Namespace, cohort: list["Series"]) -> tuple["Atlas", list["Series"]]:
-    """An atlas without bundles, and the scans that it could use."""
+    """Fit an atlas without bundles to a cohort, and return it with the scans that it used."""
     from ....algorithms.bias.cohort import subject_statistics
     from ....algorithms.bias.population import read_population
     from ....algorithms.bias.priors import fit_atlas
@@ -178,7 +178,7 @@ def _statistics(series: "Series", target: "Atlas") -> "AtlasStatistics":
 
 
 def _prepared(series: "Series", coarse: bool) -> tuple["Scan", "np.ndarray"]:
-    """A realigned scan and its mask, at the atlas's resolution if ``coarse``."""
+    """Read, realign and mask a series. Both are at the atlas's resolution if ``coarse``."""
     from ....algorithms.preprocess.flattening import flatten
     from ....algorithms.preprocess.gradient_check import check_table
     from ....algorithms.preprocess.mask import brain_mask

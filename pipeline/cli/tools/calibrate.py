@@ -53,7 +53,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Fit, test on what was not fitted, and save unless that came out worse."""
+    """Fit a calibration to the phantoms, and save it unless it worsens their held-out parts."""
     from ....algorithms.calibration.fitting import checked_fit, read_phantoms
     from ....algorithms.calibration.trial import held_out
 

@@ -28,7 +28,7 @@ def add_cohort_arguments(parser: ArgumentParser) -> None:
 
 
 def split_cohort(args: Namespace) -> tuple[list["Series"], list["Series"]]:
-    """The scans to learn from, and those to validate on. No subject is in both."""
+    """Split the cohort into scans to train on and to validate on. No subject is in both."""
     from ...bids.dataset import find_series
 
     if not args.bids_dir:
@@ -42,7 +42,7 @@ def split_cohort(args: Namespace) -> tuple[list["Series"], list["Series"]]:
 
 
 def without(cohort: list["Series"], names: Sequence[str]) -> list["Series"]:
-    """The scans other than the named subjects and scans."""
+    """The cohort's scans, less the named subjects and scans. An unknown name is refused."""
 
     def named(series: "Series", name: str) -> bool:
         return f"{series.name}_".startswith(f"sub-{name.removeprefix('sub-')}_")
@@ -57,7 +57,10 @@ def without(cohort: list["Series"], names: Sequence[str]) -> list["Series"]:
 def by_subject(
     cohort: list["Series"], measure: Callable[["Series"], Result], purpose: str
 ) -> Iterator[tuple[str, list[Result]]]:
-    """Each subject with what their usable scans measure. A warning names each other scan."""
+    """Yield each subject with the results of ``measure`` on their usable scans.
+
+    A warning names each scan that is not usable.
+    """
     for subject, scans in groupby(cohort, key=lambda series: series.subject):
         repeats = []
         for series in scans:

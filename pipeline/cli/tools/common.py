@@ -12,7 +12,7 @@ from ....algorithms.errors import InputError
 
 
 def add_image_arguments(parser: argparse.ArgumentParser, result: str) -> None:
-    """``DWI OUT [--mask FILE]``, as ``args.dwi``, ``args.out`` and ``args.mask``."""
+    """Add ``DWI OUT [--mask FILE]``, as ``args.dwi``, ``args.out`` and ``args.mask``."""
     parser.add_argument(
         "dwi",
         type=Path,
@@ -36,7 +36,10 @@ def nifti_path(text: str) -> Path:
 
 
 def read_inputs(args: argparse.Namespace) -> tuple[Scan, np.ndarray]:
-    """The scan and its mask. An output that would replace one of them is refused."""
+    """Read the scan, and read or make its brain mask (X, Y, Z).
+
+    An output that would replace one of them is refused.
+    """
     from ....algorithms.preprocess.mask import brain_mask
 
     protect_inputs(args.out, args.dwi, args.mask)

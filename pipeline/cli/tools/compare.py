@@ -41,7 +41,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Print the metrics, and with ``--out`` save them with maps on the scan's grid."""
+    """Compare a scan with its reference, and print the metrics.
+
+    With ``--out`` they are saved too, with difference maps on the scan's grid.
+    """
     import numpy as np
 
     from ....algorithms.dwi.files import read_scan

@@ -55,7 +55,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Harmonise the table. pandas is imported only now."""
+    """Harmonise the table with ComBat, and write it. pandas is imported only when this runs."""
     from ...group.settings import TableSettings
     from ...group.spreadsheet import harmonise_file
 

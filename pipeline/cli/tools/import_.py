@@ -46,7 +46,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Convert, and print what became of each series."""
+    """Convert the DICOM files into a BIDS session, and print what became of each series."""
     from ...dicom.importing import import_session
 
     labels = args.participant_label, args.session_label

@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write the whole dataset or nothing, and say how to go on."""
+    """Pool the sites' exports into a dataset, whole or not at all, and print the next command."""
     from ...group.pooling import OUTPUT, pool
 
     folder = args.pooled_dir

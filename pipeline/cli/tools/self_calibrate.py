@@ -50,7 +50,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Read each scan of the commonest protocol, fit the fields, and save them."""
+    """Fit the scanner's shading to the scans of its commonest protocol, and save the fields."""
     from ....algorithms.calibration.cohort import self_calibration
     from ....algorithms.dwi.weighting import TableOptions
     from ....algorithms.registration.atlas import load_atlas

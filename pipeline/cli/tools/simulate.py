@@ -101,7 +101,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write the dataset, and print the paths of its images."""
+    """Write the simulated BIDS dataset, and print the paths of its images."""
     from dataclasses import fields
 
     import numpy as np

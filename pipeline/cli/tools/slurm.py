@@ -127,7 +127,10 @@ def _warn_of_options(options: SbatchOptions, device: str) -> None:
 
 
 def _in_image(args: Namespace, app: Namespace, settings: "Settings", gpu: bool) -> list[str]:
-    """Every path that the app's parser gave is bound, and every file that those name in turn."""
+    """The command that runs ulfdmri in the Singularity image.
+
+    Every path that the app's parser gave is bound, and every file that those name in turn.
+    """
     from ...participant.user_files import named_files
 
     write = [folder for folder in (app.output_dir, app.work_dir) if folder]
@@ -160,7 +163,10 @@ def _paths(values: Sequence[object]) -> Iterator[Path]:
 
 
 def _template_home(settings: "Settings") -> Path | None:
-    """Where the templates were found, be it by TEMPLATEFLOW_HOME or in the user's cache."""
+    """The TemplateFlow folder that holds the output spaces' templates, or None.
+
+    It may be TEMPLATEFLOW_HOME or the user's cache.
+    """
     folders = (folder for space in settings.output_spaces for folder in space.image.parents)
     return next((folder.parent for folder in folders if folder.name.startswith("tpl-")), None)
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Model:
-    """A trainable model.
+    """A network that ``train`` can fit: its configurations, its training module and its flags.
 
     Each configuration is a dataclass with a ``schedule``. ``module``, below ``algorithms``, has
     ``real_heads(name, scan) -> list``, ``synthetic_head(seed)`` and
@@ -255,7 +255,10 @@ def _given(flags: Mapping[str, Mapping[str, Any]], args: Namespace) -> dict[str,
 
 
 def _checkpoint(out: Path, resume: bool) -> Path:
-    """Where the checkpoint goes. Hours of work are neither overwritten nor lost to a bad path."""
+    """The path of the training checkpoint beside ``out``, once it is known to be writable.
+
+    So hours of work are neither overwritten nor lost to a bad path.
+    """
     if out.suffix != ".safetensors" or out.is_dir():
         raise InputError(out, "it is not the name of a .safetensors file", "Choose another name")
     path = out.with_suffix(".checkpoint")
@@ -281,7 +284,10 @@ def _real_heads(model: Model, cohort: Sequence["Series"]) -> list[Any]:
 
 @contextmanager
 def _progress() -> Iterator[Callable[[int, int, Mapping[str, float]], None]]:
-    """A bar on a terminal, and a line at each validation wherever the output goes."""
+    """Yield a callback that shows training's progress.
+
+    It draws a bar on a terminal, and prints a line at each validation wherever the output goes.
+    """
     from rich.progress import Progress
 
     with Progress(transient=True, refresh_per_second=1) as bar:

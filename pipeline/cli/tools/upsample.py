@@ -37,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write the table's volumes on the input's grid, and a sidecar that lists the predicted."""
+    """Write the upsampled series on the input's grid, and a sidecar of the predicted volumes."""
     from ....algorithms.dwi.files import SeriesFiles, write_scan
     from ....algorithms.dwi.nifti import stem
     from ....algorithms.superres import angular
