@@ -29,6 +29,7 @@ test: $(READY)
 
 cuda: install
 	$(BIN)/python -m benchmarks.devices
+	$(BIN)/pytest tests/algorithms/fod tests/algorithms/superres tests/algorithms/learning
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -156,6 +156,7 @@ class Worker:
                     record = ProcessingRecord(
                         warnings=own.warnings,
                         severities=own.severities,
+                        steps=own.steps,
                         failure=own.failure,
                         failure_kind=own.failure_kind,
                     )

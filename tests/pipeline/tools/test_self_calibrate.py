@@ -11,7 +11,7 @@ import low_field_head
 from testbed.oblique_phantom import add_scan
 from ulfdmri import run_app, run_tool
 from ulfdmri.algorithms.calibration.cohort import self_calibration
-from ulfdmri.algorithms.calibration.heads import HeadReading
+from ulfdmri.algorithms.calibration.heads import HeadReading, diffusivity_pattern
 from ulfdmri.algorithms.calibration.model import Calibration
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.sampling import sample
@@ -115,3 +115,14 @@ def test_lesions_are_not_taken_for_shading_and_one_sided_ones_are_warned_of(side
 def test_a_person_of_another_magnet_is_named():
     gain, said = fitted([shading(0)] * 7 + [shading(1)])
     assert "The shading of sub-7 is unlike" in said and np.std(gain - shading(0)) < 0.025
+
+
+def test_the_pattern_that_heads_share_is_stored_and_is_not_taken_for_shading(tmp_path):
+    share = 0.1 * np.cos(POINTS[:, 1] / 25)
+    volumes, level = np.full(len(POINTS), GRID.voxel_volume), np.full(3, 0.65)
+    head = HeadReading(POINTS, POINTS, volumes, -np.outer(share, level), level, POINTS[:0])
+    pattern = diffusivity_pattern([[head]] * 8, load_atlas())
+    replace(load_atlas(), diffusivity=pattern).save(tmp_path / "atlas")
+    deep = np.linalg.norm(POINTS - [0, -15, 10], axis=1) < 40
+    left = head.beyond_pattern(load_atlas(tmp_path / "atlas"))[deep]
+    assert left.std() < 0.2 * head.excess[deep].std()

@@ -5,6 +5,7 @@ from tubes import OBLIQUE, course_error, tube
 from ulfdmri.algorithms.dwi.grids import Grid
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.tracts.files import read_tractogram
+from ulfdmri.pipeline.cli import app, tool
 from ulfdmri.pipeline.cli.tool import main
 
 GRID = Grid.centred((20, 20, 20), 2.5)
@@ -45,3 +46,11 @@ def test_unusable_files_are_refused(fod, capsys):
         assert main(["track", *words]) == 65
         assert message in " ".join("".join(capsys.readouterr()).split())
     assert not out.exists()
+
+
+def test_the_number_of_streamlines_has_a_limit(tmp_path, capsys):
+    commands = {tool.main: ["track", "a.nii", "b.tck"], app.main: ["in", tmp_path, "participant"]}
+    for run, words in commands.items():
+        with pytest.raises(SystemExit):
+            run([*words, "--streamlines", 10**12])
+        assert "100000000" in capsys.readouterr().err.replace(",", "")
