@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import count
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import nn
 
 from ulfdmri.algorithms.errors import InputError, ProcessingError, ScanWarning
+from ulfdmri.algorithms.learning import loop
 from ulfdmri.algorithms.learning.cohorts import trained
 from ulfdmri.algorithms.learning.loop import Run, Task, seeded, train, validate
 from ulfdmri.algorithms.learning.optimisers import orthogonalised
@@ -123,3 +125,12 @@ def test_weights_that_end_no_better_than_they_began_come_with_a_warning():
     task = replace(TASK, validation=[opposite])
     with pytest.warns(ScanWarning, match="did not lower the validation loss"):
         trained(SimpleNamespace(label="test 1"), layer(), task, Schedule(30, 2, 0.05), RUN)
+
+
+def test_the_forecast_counts_every_example_and_changes_no_result(monkeypatch):
+    clock, told, schedule = count(), [], Schedule(25, 4, 0.05)
+    monkeypatch.setattr(loop, "time", SimpleNamespace(perf_counter=lambda: next(clock) / 10))
+    forecast = train(layer(), TASK, schedule, replace(RUN, forecast=told.append))
+    assert forecast == train(layer(), TASK, schedule, RUN)
+    # A tenth of a second to draw, and for each pass; one example is validated four times.
+    assert told == [pytest.approx(25 * 4 * 0.3 + 4 * 0.1)]
