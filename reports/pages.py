@@ -2,8 +2,7 @@
 
 import base64
 import json
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,16 +78,6 @@ def subject_page(subject: str, records: Sequence[ProcessingRecord], folder: Path
     )
 
 
-def cited(texts: Sequence[str], references: Iterable[str]) -> list[str]:
-    """The references, sorted, whose first author and year the texts name, as ``Smith 2009``."""
-    named = set(re.findall(r"([^\W\d][\w'-]+) (\d{4})\b", " ".join(texts)))
-    return [
-        reference
-        for reference in sorted(set(references))
-        if any(reference.startswith(f"{name} ") and year in reference for name, year in named)
-    ]
-
-
 def embedded(path: Path) -> str:
     """A WebP or SVG file as a data URL, for the source of an HTML image."""
     kind = "svg+xml" if path.suffix == ".svg" else "webp"
@@ -146,7 +135,7 @@ def _scan(record: ProcessingRecord, folder: Path) -> dict[str, Any]:
         "steps": [each for each in figures if each not in results + lesions],
         "tables": [each for each in tables if each["title"] != "Lesions"],
         "kind": kind,
-        "references": cited(record.methods, record.references),
+        "references": sorted(set(record.references)),
         "quality": [
             {
                 "metric": metric,

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
@@ -63,6 +64,7 @@ READERS = {
     ".tsv": _table,
     ".safetensors": load_file,
     ".webp": lambda path: Image.open(path).load(),
+    ".svg": ElementTree.parse,
     ".html": lambda path: HTMLParser().feed(path.read_text(encoding="utf-8")),
 }
 

@@ -2,12 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ...algorithms.errors import listed
 from ...outputs.record import ProcessingRecord
-from ..pages import cited
 from .voxel_section import RATE
 
 if TYPE_CHECKING:
@@ -138,3 +137,13 @@ def _harmonisation(results: "GroupResults") -> Iterator[str]:
         yield f"The reference site was {results.reference_site}."
     if results.covariates:
         yield f"The effects of {' and '.join(results.covariates)} were kept."
+
+
+def cited(texts: Sequence[str], references: Iterable[str]) -> list[str]:
+    """The references, sorted, whose first author and year the texts name, as ``Smith 2009``."""
+    named = set(re.findall(r"([^\W\d][\w'-]+) (\d{4})\b", " ".join(texts)))
+    return [
+        reference
+        for reference in sorted(set(references))
+        if any(reference.startswith(f"{name} ") and year in reference for name, year in named)
+    ]

@@ -53,5 +53,5 @@ precompile()
 """
     environment = os.environ | {"NUMBA_DEBUG_CACHE": "1", "TMPDIR": str(tmp_path)}
     log = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert log.count(f"data loaded from '{tmp_path}") == 8 and "saved" not in log
+    assert log.count(f"data loaded from '{tmp_path}") == 11 and "saved" not in log
     assert not list(tmp_path.rglob("*.nb?"))

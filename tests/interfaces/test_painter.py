@@ -29,5 +29,5 @@ def test_the_second_process_draws_the_same_bytes_and_nothing_is_left_waiting(tmp
 
 
 def test_a_figure_that_cannot_be_drawn_fails_the_block(tmp_path):
-    with pytest.raises(ValueError, match="shape"), painting():
+    with pytest.raises(TypeError, match="length-1"), painting():
         paint(partial(residual_plot, np.zeros((2, 2, 2)), np.zeros(3, bool)), tmp_path / "a.webp")

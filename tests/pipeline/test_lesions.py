@@ -74,7 +74,7 @@ def test_each_lesion_has_its_side_its_volume_its_ratio_and_its_tracts(ward):
 
 def test_the_report_opens_on_the_lesion_and_says_that_it_is_no_diagnosis(ward):
     top = (ward[0] / "sub-ill.html").read_text().partition("<section")[0]
-    assert 'alt="Lesions"' in top and "adc_ratio" in top and "no diagnosis" in top
+    assert 'alt="Lesions"' in top and "ADC over its mirror" in top and "no diagnosis" in top
     assert "left out of registration" in (ward[0] / "sub-ill.html").read_text()
 
 

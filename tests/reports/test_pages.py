@@ -21,7 +21,8 @@ from ulfdmri.outputs import names
 from ulfdmri.outputs.record import ProcessingRecord
 from ulfdmri.outputs.verdict import METRICS, reasons, usual_ranges, verdict
 from ulfdmri.pipeline.cli.app import main
-from ulfdmri.reports.pages import cited, subject_page
+from ulfdmri.reports.group.methods import cited
+from ulfdmri.reports.pages import subject_page
 from ulfdmri.reports.slices import Row
 from ulfdmri.reports.viewer import slice_stack
 from ulfdmri.workflows.plan import FAMILIES

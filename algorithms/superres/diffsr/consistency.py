@@ -13,7 +13,7 @@ from ..misfit import as_acquired
 
 # These three were chosen on ``benchmarks.superres``.
 #: The noise that may return, as a share of the signal: to a shell's mean, and to its anisotropy.
-_MEAN_NOISE, _ANISOTROPY_NOISE = 0.05, 0.002
+MEAN_NOISE, ANISOTROPY_NOISE = 0.05, 0.002
 #: The least σ of the smoothing, in acquired voxels.
 _NARROWEST = 0.3
 #: The network aims at the true FA, part of which is in detail that it cannot place. Its anisotropy
@@ -37,7 +37,7 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
         pair = np.stack([measured.data[..., volumes], predicted[..., volumes]])
         noise = sigma / np.median(pair[0][mask].mean(axis=-1)) / np.sqrt(len(volumes))
         if volumes is not b0:
-            logs = _smooth_logs(pair, mask, noise / _ANISOTROPY_NOISE)
+            logs = smooth_logs(pair, mask, noise / ANISOTROPY_NOISE)
             seen, drawn = logs - logs.mean(axis=-1, keepdims=True)
             excess = _excess(seen[mask], drawn[mask], noise)
             kept = excess * seen @ _order_two(measured.gradients[volumes])
@@ -45,8 +45,13 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
             # Another anisotropy has another mean signal, so that is matched last.
             pair[1] *= np.exp(log_factors[..., volumes])
         means = pair.mean(axis=-1, keepdims=True)
-        log_factors[..., volumes] += np.subtract(*_smooth_logs(means, mask, noise / _MEAN_NOISE))
+        log_factors[..., volumes] += np.subtract(*smooth_logs(means, mask, noise / MEAN_NOISE))
     return np.exp(regrid(log_factors, measured.grid, fine.grid, 3))
+
+
+def most_excess(noise: float) -> float:
+    """The share of anisotropy that a shell's ``noise``, itself a share of its signal, can hide."""
+    return min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
 
 
 def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
@@ -57,7 +62,7 @@ def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
     both = np.vdot(seen, drawn)
     own = np.vdot(drawn, drawn) + 1e-9
     agreement = max(both, 0) ** 2 / (own * np.vdot(seen, seen) + 1e-9)
-    most = agreement * min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
+    most = agreement**2 * most_excess(noise)
     return float(np.clip(own / max(both, 1e-9) - 1, 0, most))
 
 
@@ -66,7 +71,7 @@ def _order_two(shell: Gradients) -> np.ndarray:
     return (shell.dyads @ np.linalg.pinv(shell.dyads)).astype(np.float32)
 
 
-def _smooth_logs(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.ndarray:
+def smooth_logs(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.ndarray:
     """The logs of two masked images (2, X, Y, Z, N), after a Gaussian blur.
 
     The blur lowers noise by the factor ``reduction``: one of σ voxels averages 8·(πσ²)^1.5 of

@@ -26,6 +26,8 @@ from .prediction import predict
 
 #: Acquired voxels around the brain that the network sees. Chosen by hand.
 _MARGIN = 3
+#: Acquired voxels that are mirrored where the view ends within the brain. Chosen by hand.
+_REFLECTED = 4
 #: Less attenuation than this is no diffusion weighting at all. Chosen by hand.
 _MIN_ATTENUATION = 0.05
 
@@ -50,13 +52,16 @@ def super_resolve(
     seen = legacy.without_scalp(scan, mask) if weights.version == 1 else scan.data
     box = bounding_box(mask, _MARGIN)
     brain = Scan(seen[box], scan.grid.cropped(box).affine, scan.gradients)
-    noise = relative_noise(brain, mask[box], level)
+    inside = mask[box]
+    noise = relative_noise(brain, inside, level)
+    if weights.version >= 3:
+        brain, inside = _continued(brain, inside)
     near = ndimage.uniform_filter(ndimage.binary_dilation(mask, iterations=2).astype(float), 3)
     share = regrid(near, scan.grid, target, 1)[..., None]
     fine_box = bounding_box(share[..., 0] > 1e-3)
 
     run = partial(predict, network, mirrors=weights.version < 3)
-    learned = _learned(run, brain, mask[box], target.cropped(fine_box), level, noise)
+    learned = _learned(run, brain, inside, target.cropped(fine_box), level, noise)
     data = regrid(scan.data, scan.grid, target, 3).clip(0)
     interpolated = data[fine_box]
     if weights.version == 1:
@@ -65,11 +70,26 @@ def super_resolve(
     fine = Scan(data.clip(0), target.affine, scan.gradients)
     if weights.version == 1:
         factors = legacy.shell_factors(fine, scan, mask)
+    elif weights.version == 2:
+        factors = legacy.volume_factors(fine, scan, mask, noise * level)
     else:
         factors = consistency_factors(fine, scan, mask, noise * level)
     data = fine.data
     data[fine_box] *= factors[fine_box] ** share[fine_box]
     return fine.with_data(data)
+
+
+def _continued(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
+    """A scan and its mask (X, Y, Z), with the scan mirrored beyond each face that cuts the brain.
+
+    The network knows little of tissue at its image's edge, and draws ripples there.
+    """
+    margins = [
+        (_REFLECTED * mask.take(0, axis).any(), _REFLECTED * mask.take(-1, axis).any())
+        for axis in range(3)
+    ]
+    data = np.pad(scan.data, [*margins, (0, 0)], "symmetric")
+    return Scan(data, scan.grid.padded(margins).affine, scan.gradients), np.pad(mask, margins)
 
 
 def _learned(

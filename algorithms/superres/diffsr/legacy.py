@@ -1,4 +1,4 @@
-"""The steps around DiffSR weights of format 1, which keep their results as they always were."""
+"""The steps around DiffSR weights of formats 1 and 2, which keep the results that they gave."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from ...dwi.grids import Grid
 from ...dwi.sampling import regrid
 from ...dwi.scan import Scan
 from ..misfit import as_acquired
+from .consistency import ANISOTROPY_NOISE, MEAN_NOISE, most_excess, smooth_logs
 
 #: Shares of the brain's weighted signal: above the first is fat, and it is set to the second.
 #: Chosen by hand.
@@ -37,6 +38,24 @@ def shell_factors(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
         factor = _back_projection_factor(found, fine.grid, true, measured.grid, mask)
         factors[..., shell] = factor[..., None]
     return factors
+
+
+def volume_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: float) -> np.ndarray:
+    """Format 2's `consistency_factors` (X, Y, Z, N), which match a shell's mean first."""
+    predicted = np.hypot(as_acquired(fine.data, fine.grid, measured.grid), sigma)
+    b0 = np.flatnonzero(measured.gradients.is_b0)
+    log_factors = np.zeros_like(measured.data)
+    for volumes in [b0, *measured.gradients.shells.values()]:
+        pair = np.stack([measured.data[..., volumes], predicted[..., volumes]])
+        means = pair.mean(axis=-1, keepdims=True)
+        noise = sigma / np.median(means[0][mask]) / np.sqrt(len(volumes))
+        log_factors[..., volumes] = np.subtract(*smooth_logs(means, mask, noise / MEAN_NOISE))
+        if volumes is not b0:
+            logs = smooth_logs(pair, mask, noise / ANISOTROPY_NOISE)
+            seen, drawn = logs - logs.mean(axis=-1, keepdims=True)
+            share = np.vdot(seen[mask], drawn[mask]) / (np.vdot(drawn[mask], drawn[mask]) + 1e-9)
+            log_factors[..., volumes] += seen / share.clip(1 / (1 + most_excess(noise)), 1) - drawn
+    return np.exp(regrid(log_factors, measured.grid, fine.grid, 3))
 
 
 def _back_projection_factor(

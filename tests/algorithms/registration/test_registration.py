@@ -88,10 +88,10 @@ def test_tissue_probabilities_lie_on_the_tissues():
 
 def test_unusable_atlas_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes(SHIPPED.read_bytes()[:5000])
-    write_arrays(tmp_path / "newer", "ulfdmri atlas 3", {"support": np.ones(3)})
+    write_arrays(tmp_path / "newer", "ulfdmri atlas 4", {"support": np.ones(3)})
     write_arrays(tmp_path / "partial", "ulfdmri atlas 1", {"support": np.ones(3)})
     write_arrays(tmp_path / "nan", "ulfdmri atlas 1", {"support": np.full(3, np.nan)})
-    causes = {"cut": "not a whole", "newer": "atlas 3", "partial": "incomplete", "nan": "finite"}
+    causes = {"cut": "not a whole", "newer": "atlas 4", "partial": "incomplete", "nan": "finite"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             load_atlas(tmp_path / name)

@@ -97,7 +97,8 @@ def test_no_tile_leaves_a_seam_in_a_long_image():
 def test_one_pass_of_the_shipped_network_is_near_the_mean_of_its_mirrors():
     network, channels = FORMAT.load(DiffSR)[0], smooth_channels(14, 14, 14)
     once, mean = (predict(network, channels, np.zeros(7, "f4"), both) for both in (False, True))
-    assert 0 < (once - mean).std() < 0.15 * mean[..., 2:].std()
+    # The weights of 0.2.0, which were run in mirrors, differ by 0.8 here.
+    assert 0 < (once - mean).std() < 0.25 * mean[..., 2:].std()
 
 
 def test_a_mirror_turns_the_fibres_with_the_image():
