@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -37,8 +39,10 @@ def study(tmp_path_factory):
 def train(study, monkeypatch):
     """Runs a short training of a tiny network."""
     compact = configurations.CONFIGURATIONS["compact"]
+    # The loss on mirrors starts at zero, so its rise would hide what so few steps learn.
+    losses = replace(compact.losses, mirror=0)
     tiny = configurations.Configuration(
-        configurations.Architecture((16, 16), 2, patch=6), compact.losses, compact.schedule
+        configurations.Architecture((16, 16), 2, patch=6), losses, compact.schedule
     )
     monkeypatch.setitem(configurations.CONFIGURATIONS, "compact", tiny)
     monkeypatch.setattr(training, "_VALIDATION_VOXELS", 3 * 6**3)
