@@ -1,7 +1,8 @@
 """Wall time, memory and output of whole runs, side by side. Arguments choose among the tables.
 
 ``large`` compares with the release whose Python is in ULFDMRI_RELEASED, such as that of a clone of
-0.1.0. ``hcp`` needs 20 GB of memory and 40 GB of disk.
+0.1.0, and ``clinical`` with the Python of 0.2.0 in ULFDMRI_PREVIOUS. ``hcp`` needs 20 GB of memory
+and 40 GB of disk.
 """
 
 import json
@@ -11,7 +12,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -20,7 +23,7 @@ from scipy import ndimage
 
 from benchmarks import ulf_test
 from benchmarks.common import data_folder, print_table
-from benchmarks.costs import Cost
+from benchmarks.costs import TOOL, Cost
 from ulfdmri.algorithms.dwi.files import SeriesFiles, write_scan
 from ulfdmri.algorithms.dwi.fsl_tables import write_table
 from ulfdmri.algorithms.dwi.grids import Grid
@@ -104,24 +107,70 @@ def _chain(image: Path, threads: int) -> str:
     return " && ".join([f"cd {folder}", *lines])
 
 
-def ulf(folder: Path) -> Rows:
-    """One scan, and then ten. The ten chains run as many at a time as there are cores."""
-    cores, images = (
-        thread_count(),
-        [write_ulf_subject(folder / "bids", seed) for seed in range(10)],
-    )
-    queues = (" && ".join(_chain(image, 1) for image in images[n::cores]) for n in range(cores))
-    together = "".join(f'({queue}) & jobs="$jobs $!"; ' for queue in queues)
-    cases = {
-        "One": (["--participant-label", 0], _chain(images[0], cores)),
-        "Ten": ([], together + "for job in $jobs; do wait $job || exit 1; done"),
+def in_turn(*runs: Callable[[], Cost], repeats: int = 5) -> list[Cost]:
+    """Each run's median cost. They take turns, so that a machine's slow spell meets them all."""
+    costs = [[astuple(run()) for run in runs] for _ in range(repeats)]
+    return [Cost(*each) for each in np.median(costs, axis=0)]
+
+
+def _against_chain(folder: Path, count: int, repeats: int) -> dict[str, str]:
+    """The chains run as many at a time as there are cores, as the app's scans do."""
+    images = [write_ulf_subject(folder / "bids", seed) for seed in range(count)]
+    jobs = min(count, thread_count())
+    chains = [_chain(image, thread_count() // jobs) for image in images]
+    script = "".join(f'({" && ".join(chains[n::jobs])}) & jobs="$jobs $!"; ' for n in range(jobs))
+    script += "for job in $jobs; do wait $job || exit 1; done"
+    chain = partial(Cost.of, ["sh", "-c", script], folder)
+    ours, theirs = in_turn(partial(run_app, folder), chain, repeats=repeats)
+    return ours.cells() | {
+        "Output": _megabytes(folder / "out"),
+        "MRtrix3 chain": f"{theirs.seconds:.1f} s",
+        "Time over the chain's": f"{ours.seconds / theirs.seconds:.2f}",
     }
-    for name, (flags, script) in cases.items():
-        ours, theirs = run_app(folder, *flags), Cost.of(["sh", "-c", script], folder)
-        yield {"64 mT scans": name, **ours.cells(), "Output": _megabytes(folder / "out")} | {
-            "MRtrix3 chain": f"{theirs.seconds:.1f} s",
-            "Time over the chain's": f"{ours.seconds / theirs.seconds:.2f}",
-        }
+
+
+def ulf(folder: Path) -> Rows:
+    """One scan, as the median of five runs, and then ten scans once."""
+    for name, count, repeats in ("One", 1, 5), ("Ten", 10, 1):
+        yield {"64 mT scans": name} | _against_chain(folder / name, count, repeats)
+
+
+def clinical(folder: Path) -> Rows:
+    if "ULFDMRI_PREVIOUS" not in os.environ:
+        print("ULFDMRI_PREVIOUS is not set, so there is nothing to compare.", file=sys.stderr)
+        return
+    Cost.of([TOOL, "simulate", "bids", "--protocol", "clinical"], folder)
+    runs = {
+        "0.2.0": partial(run_app, folder, app=[os.environ["ULFDMRI_PREVIOUS"], *APP[1:]]),
+        "This version": partial(run_app, folder),
+        "With `--find-lesions`": partial(run_app, folder, "--find-lesions"),
+    }
+    yield from _against_the_first("A clinical scan", runs)
+
+
+def busy(folder: Path) -> Rows:
+    """On two cores of Linux, one of which another program keeps busy throughout."""
+    write_ulf_subject(folder / "bids")
+    taken, free = map(str, sorted(os.sched_getaffinity(0))[:2])
+
+    def on(*cores: str) -> Cost:
+        return run_app(
+            folder, "--nprocs", len(cores), app=["taskset", "-c", ",".join(cores), *APP]
+        )
+
+    runs = {"The free core": partial(on, free), "Both cores": partial(on, taken, free)}
+    with subprocess.Popen(["taskset", "-c", taken, "sh", "-c", "while :; do :; done"]) as other:
+        try:
+            yield from _against_the_first("Beside a busy core, on", runs)
+        finally:
+            other.kill()
+
+
+def _against_the_first(heading: str, runs: dict[str, Callable[[], Cost]]) -> Rows:
+    costs = in_turn(*runs.values())
+    for name, cost in zip(runs, costs, strict=True):
+        ratio = f"{cost.seconds / costs[0].seconds:.2f}"
+        yield {heading: name, "Time": f"{cost.seconds:.1f} s", "Over the first": ratio}
 
 
 def _against_the_series(name: str, cost: Cost, folder: Path, size: float) -> dict[str, str]:
@@ -145,17 +194,6 @@ def hcp(folder: Path) -> Rows:
     yield {"Series of HCP's size": f"{size:.1f} GB", "Cores": str(thread_count()), **cells}
 
 
-def additions(folder: Path) -> Rows:
-    """The median of three runs in turn. ULFDMRI_PREVIOUS is a Python that has 0.2.0."""
-    write_ulf_subject(folder / "bids")
-    runs = {"This version": ([], APP), "With `--find-lesions`": (["--find-lesions"], APP)}
-    if python := os.environ.get("ULFDMRI_PREVIOUS"):
-        runs = {"0.2.0": ([], [python, *APP[1:]]), **runs}
-    times = [[run_app(folder, *f, app=app).seconds for f, app in runs.values()] for _ in range(3)]
-    for name, seconds in zip(runs, np.median(times, axis=0), strict=True):
-        yield {"One 64 mT scan": name, "Time": f"{seconds:.1f} s"}
-
-
 def others(folder: Path) -> Rows:
     yield {"Run": "`--help`"} | Cost.of([*APP, "--help"], folder).cells()
     for label, size in (("achieva", 3), ("trio2mm", 2)):
@@ -177,7 +215,7 @@ def others(folder: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (others, ulf, additions, large, hcp)}
+    tables = {table.__name__: table for table in (others, ulf, clinical, busy, large, hcp)}
     precompile()
     for chosen in sys.argv[1:] or tables:
         with tempfile.TemporaryDirectory() as scratch:
