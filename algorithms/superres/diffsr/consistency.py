@@ -13,12 +13,12 @@ from ..misfit import as_acquired
 
 # These three were chosen on ``benchmarks.superres``.
 #: The noise that may return, as a share of the signal: to a shell's mean, and to its anisotropy.
-MEAN_NOISE, ANISOTROPY_NOISE = 0.05, 0.002
+_MEAN_NOISE, _ANISOTROPY_NOISE = 0.05, 0.002
 #: The least σ of the smoothing, in acquired voxels.
 _NARROWEST = 0.3
 #: The network aims at the true FA, part of which is in detail that it cannot place. Its anisotropy
 #: as a whole may therefore exceed the measured: by this multiple of the noise, up to this share.
-_EXCESS_PER_NOISE, _MOST_EXCESS = 7, 0.15
+_EXCESS_PER_NOISE, _MOST_EXCESS = 7, 0.1
 #: Added to both sides of a ratio, as a share of the brain's signal. Chosen by hand.
 _FLOOR = 0.02
 
@@ -37,7 +37,7 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
         pair = np.stack([measured.data[..., volumes], predicted[..., volumes]])
         noise = sigma / np.median(pair[0][mask].mean(axis=-1)) / np.sqrt(len(volumes))
         if volumes is not b0:
-            logs = smooth_logs(pair, mask, noise / ANISOTROPY_NOISE)
+            logs = smooth_logs(pair, mask, noise / _ANISOTROPY_NOISE)
             seen, drawn = logs - logs.mean(axis=-1, keepdims=True)
             excess = _excess(seen[mask], drawn[mask], noise)
             kept = excess * seen @ _order_two(measured.gradients[volumes])
@@ -45,13 +45,8 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
             # Another anisotropy has another mean signal, so that is matched last.
             pair[1] *= np.exp(log_factors[..., volumes])
         means = pair.mean(axis=-1, keepdims=True)
-        log_factors[..., volumes] += np.subtract(*smooth_logs(means, mask, noise / MEAN_NOISE))
+        log_factors[..., volumes] += np.subtract(*smooth_logs(means, mask, noise / _MEAN_NOISE))
     return np.exp(regrid(log_factors, measured.grid, fine.grid, 3))
-
-
-def most_excess(noise: float) -> float:
-    """The share of anisotropy that a shell's ``noise``, itself a share of its signal, can hide."""
-    return min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
 
 
 def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
@@ -62,7 +57,7 @@ def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
     both = np.vdot(seen, drawn)
     own = np.vdot(drawn, drawn) + 1e-9
     agreement = max(both, 0) ** 2 / (own * np.vdot(seen, seen) + 1e-9)
-    most = agreement**2 * most_excess(noise)
+    most = agreement**2 * min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
     return float(np.clip(own / max(both, 1e-9) - 1, 0, most))
 
 

@@ -6,7 +6,7 @@ from ...dwi.grids import Grid
 from ...dwi.sampling import regrid
 from ...dwi.scan import Scan
 from ..misfit import as_acquired
-from .consistency import ANISOTROPY_NOISE, MEAN_NOISE, most_excess, smooth_logs
+from .consistency import smooth_logs
 
 #: Shares of the brain's weighted signal: above the first is fat, and it is set to the second.
 #: Chosen by hand.
@@ -16,6 +16,9 @@ _SCALP_B0 = 1.25
 #: Added to both sides of a ratio, as a share of the brain's signal, so that noise cannot rule it.
 #: Chosen by hand.
 _FLOOR = 0.05
+#: Format 2's values of the settings that `consistency` explains.
+_MEAN_NOISE, _ANISOTROPY_NOISE = 0.05, 0.002
+_EXCESS_PER_NOISE, _MOST_EXCESS = 7, 0.15
 
 
 def without_scalp(scan: Scan, mask: np.ndarray) -> np.ndarray:
@@ -49,12 +52,13 @@ def volume_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: float) -
         pair = np.stack([measured.data[..., volumes], predicted[..., volumes]])
         means = pair.mean(axis=-1, keepdims=True)
         noise = sigma / np.median(means[0][mask]) / np.sqrt(len(volumes))
-        log_factors[..., volumes] = np.subtract(*smooth_logs(means, mask, noise / MEAN_NOISE))
+        log_factors[..., volumes] = np.subtract(*smooth_logs(means, mask, noise / _MEAN_NOISE))
         if volumes is not b0:
-            logs = smooth_logs(pair, mask, noise / ANISOTROPY_NOISE)
+            logs = smooth_logs(pair, mask, noise / _ANISOTROPY_NOISE)
             seen, drawn = logs - logs.mean(axis=-1, keepdims=True)
             share = np.vdot(seen[mask], drawn[mask]) / (np.vdot(drawn[mask], drawn[mask]) + 1e-9)
-            log_factors[..., volumes] += seen / share.clip(1 / (1 + most_excess(noise)), 1) - drawn
+            excess = min(_EXCESS_PER_NOISE * noise, _MOST_EXCESS)
+            log_factors[..., volumes] += seen / share.clip(1 / (1 + excess), 1) - drawn
     return np.exp(regrid(log_factors, measured.grid, fine.grid, 3))
 
 

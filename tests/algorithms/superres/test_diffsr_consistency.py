@@ -40,7 +40,7 @@ def test_neither_the_noise_nor_its_floor_returns(snr):
     assert found.md.mean() == pytest.approx(0.8e-3, rel=0.015)
 
 
-@pytest.mark.parametrize(("snr", "excess"), [(12, 1.15), (200, 1.02)])
+@pytest.mark.parametrize(("snr", "excess"), [(12, 1.1), (200, 1.02)])
 def test_too_much_anisotropy_is_cut_to_what_the_noise_can_hide(snr, excess):
     found = tied(block(FINE, [1.4, 0, 0, 0.5, 0, 0.5]), [1.2, 0, 0, 0.6, 0, 0.6], snr)
     xx, _, _, yy, _, zz = 1e3 * found.diffusivity.mean(axis=(0, 1, 2))
