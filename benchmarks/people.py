@@ -15,7 +15,14 @@ from scipy import stats
 from benchmarks import people_scans as scans
 from benchmarks.common import print_table
 from benchmarks.group_runs import add_scan, run_app
-from benchmarks.people_scans import HIGH_FIELD, SELF_CALIBRATED, cached, person, visit_name
+from benchmarks.people_scans import (
+    HIGH_FIELD,
+    SELF_CALIBRATED,
+    UNSHADED,
+    cached,
+    person,
+    visit_name,
+)
 from testbed.people import correlation_and_slope, deviations, interval_coverage
 from ulfdmri.algorithms.dwi.sampling import sample
 from ulfdmri.algorithms.simulate.heads import brain_centre
@@ -26,7 +33,7 @@ Rows = Iterator[dict[str, object]]
 Scanner = float | str
 
 PEOPLE, SCANNED_TWICE = range(20), range(10)
-SCANNERS = (12, 8, 20, HIGH_FIELD, SELF_CALIBRATED)
+SCANNERS = (12, 8, 20, HIGH_FIELD, SELF_CALIBRATED, UNSHADED)
 MEASURES = ("fa", "md")
 #: The difference between groups that a study is to find, with this power.
 EFFECT, POWER = 0.05, 0.8

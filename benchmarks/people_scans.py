@@ -52,7 +52,7 @@ Value = TypeVar("Value")
 
 FOLDER = CACHE / "people"
 #: A scanner is named by its SNR at 64 mT, or by one of these.
-HIGH_FIELD, SELF_CALIBRATED = "3 T", "12, self-calibrated"
+HIGH_FIELD, SELF_CALIBRATED, UNSHADED = "3 T", "12, self-calibrated", "12, without shading"
 #: The SD in mm, on each axis, of a head's distance from the isocentre.
 OFF_CENTRE = 3.0
 
@@ -120,7 +120,8 @@ def scan_of(brain: Head, seed: int, scanner: float | str, visit: int = 0) -> Sca
         effects = Effects(snr=30, common_gain=0.15, motion=0.5, eddy_currents=0.5, magnet=0)
         head, table, grid = brain, shell_gradients(20, 1000), isocentre_grid(2.25)
     else:
-        effects = replace(TYPICAL, snr=float(scanner))
+        unshaded = replace(TYPICAL, direction_gain=0, common_gain=0)
+        effects = unshaded if scanner == UNSHADED else replace(TYPICAL, snr=float(scanner))
         head, table, grid = whole_head(brain, low_field_contrast(), seed), None, isocentre_grid()
     own_seed = 10**6 * visit + 10**3 * int(effects.snr) + seed
     placed = PlacedHead.at(head, position(seed, visit))
