@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table, timed
-from ulfdmri import run_tool
+from ulfdmri import InputError, run_tool
 from ulfdmri.algorithms.fod.methods import FOD
 from ulfdmri.algorithms.fod.options import FodOptions
 from ulfdmri.algorithms.io.array_files import read_arrays
@@ -54,6 +54,7 @@ def cases() -> Iterator[tuple[str, Callable[[str], np.ndarray]]]:
 
 
 def rows(device: str) -> Iterator[dict[str, str]]:
+    differing = []
     for name, run in cases():
         (expected, on_cpu), (found, seconds) = timed(run, "cpu"), timed(run, device)
         difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)
@@ -63,10 +64,16 @@ def rows(device: str) -> Iterator[dict[str, str]]:
             device: f"{seconds:.1f} s",
             "Difference": f"{difference:.2%}",
         }
-        assert difference < TOLERANCE, f"{name} gives another result on {device}"
+        if not difference < TOLERANCE:
+            differing.append(name)
+    if differing:
+        sys.exit(f"These give another result on {device}: {', '.join(differing)}.")
 
 
 if __name__ == "__main__":
-    chosen = choose_device(sys.argv[1] if sys.argv[1:] else "cuda").type
+    try:
+        chosen = choose_device(sys.argv[1] if sys.argv[1:] else "cuda").type
+    except InputError as error:
+        sys.exit(f"There is no GPU to try: {error.cause}. With one, run make cuda FLAVOUR=cuda.")
     with warnings.catch_warnings(action="ignore"):
         print_table(rows(chosen))

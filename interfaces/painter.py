@@ -36,7 +36,8 @@ def paint(drawing: Drawing, path: Path) -> None:
 def painting() -> Iterator[None]:
     """Within the block, have a second process draw the figures that are given to `paint`.
 
-    However the block ends, this process then draws those that are still waiting.
+    However the block ends, this process then draws those that are still waiting. One that cannot
+    be drawn raises its error, unless the block has raised another.
     """
     paths: list[Path] = []
     command = [sys.executable, "-P", "-m", __name__]
@@ -56,7 +57,11 @@ def painting() -> Iterator[None]:
             painter.kill()
             painter.wait()
             for path in paths:
-                finish(path)
+                with suppress(Exception):
+                    finish(path)
+    # Only now, so that a figure's error costs no other figure, and hides no step's error.
+    for path in paths:
+        finish(path)
 
 
 def finish(path: Path) -> None:

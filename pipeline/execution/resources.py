@@ -22,6 +22,9 @@ _COPIES, _COMBINED_COPIES, _PREDICTED_COPIES, _COPIES_BESIDE_MAPS = 4, 7, 10, 2
 #: For each voxel of the finest grid, chosen by hand. Richardson-Lucy keeps several values for each
 #: of its axes, in about a quarter of the voxels.
 _BYTES_FOR_MAPS, _BYTES_FOR_RICHARDSON_LUCY = 800, 1300
+#: For each acquired voxel, since DiffSR sees a scan whole: the shipped network, and the paper's.
+#: Both are a little above what was measured.
+_BYTES_FOR_DIFFSR, _BYTES_FOR_LARGE_DIFFSR = 1400, 6000
 #: Its points, twice over.
 _BYTES_PER_STREAMLINE = 2000
 #: A scan's time limit has parts for itself and for SHD. Chosen by hand.
@@ -97,7 +100,16 @@ def gigabytes_needed(plan: Plan) -> float:
     networks = [network.gigabytes(volumes) for network in _large_networks(plan)]
     fixed = BASE_GIGABYTES + max([_SHD_GIGABYTES * model.startswith("shd"), *networks])
     fixed += plan.settings.streamline_count * _BYTES_PER_STREAMLINE / 2**30
-    return fixed + finest_voxels(plan) * per_voxel / 2**30
+    return fixed + (finest_voxels(plan) * per_voxel + _diffsr_bytes(plan)) / 2**30
+
+
+def _diffsr_bytes(plan: Plan) -> int:
+    if plan.method("super_resolution") != "diffsr":
+        return 0
+    large = LARGE_NETWORKS["diffsr"] in _large_networks(plan)
+    return math.prod(plan.protocol.grid.shape) * (
+        _BYTES_FOR_LARGE_DIFFSR if large else _BYTES_FOR_DIFFSR
+    )
 
 
 def minutes_needed(plan: Plan) -> float:

@@ -178,7 +178,9 @@ def _lost_a_file(step: Path) -> bool:
     except (OSError, InputError):
         return step.exists()
     for figure in record.figures:
-        finish(step / figure["file"])
+        # One that cannot be drawn stays lost, so its step is run again.
+        with suppress(Exception):
+            finish(step / figure["file"])
     names = [*record.files, *(figure["file"] for figure in record.figures)]
     return not all((step / name).is_file() for name in names)
 

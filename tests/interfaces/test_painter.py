@@ -28,6 +28,11 @@ def test_the_second_process_draws_the_same_bytes_and_nothing_is_left_waiting(tmp
     assert len({path.read_bytes() for path in files}) == 1
 
 
-def test_a_figure_that_cannot_be_drawn_fails_the_block(tmp_path):
-    with pytest.raises(TypeError, match="length-1"), painting():
+@pytest.mark.parametrize("error", [TypeError, KeyError])
+def test_a_figure_that_cannot_be_drawn_fails_the_block_and_costs_no_other(tmp_path, error):
+    with pytest.raises(error), painting():
         paint(partial(residual_plot, np.zeros((2, 2, 2)), np.zeros(3, bool)), tmp_path / "a.webp")
+        paint(PLOT, tmp_path / "b.webp")
+        if error is KeyError:
+            raise KeyError
+    assert [path.name for path in tmp_path.glob("*.webp")] == ["b.webp"]

@@ -50,7 +50,7 @@ def mixed(tmp_path_factory):
     return status, root / "out"
 
 
-def test_a_failure_leaves_the_others_to_finish(mixed):
+def test_a_failure_leaves_the_others_to_finish(mixed, own_workers):
     status, out = mixed
     assert status == 1
     assert_true_maps(out, "sub-01_ses-a")

@@ -154,7 +154,7 @@ def test_repeated_volumes_are_not_taken_for_maps(tmp_path, noise):
     assert len(read_scan(store(scan.with_data(noisy), tmp_path / "x.nii")).gradients) == 4
 
 
-def test_a_small_lesion_is_measured_on_the_acquired_grid(tmp_path):
+def test_a_small_lesion_is_measured_on_the_acquired_grid(tmp_path, own_workers):
     scan, adc = small_head(pixel=1.2)
     lesion = np.zeros(adc.shape, bool)
     lesion[30:35, 50:56, 10] = True

@@ -53,7 +53,7 @@ def test_a_plugin_that_does_not_wait_is_refused(tmp_path, capsys, name):
     assert "does not wait" in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
-def test_a_workflow_that_returns_early_is_a_failure(tmp_path, monkeypatch, capsys):
+def test_a_workflow_that_returns_early_is_a_failure(tmp_path, monkeypatch, capsys, own_workers):
     listen = Worker._listen
 
     def listen_to_no_step(worker):

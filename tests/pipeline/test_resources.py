@@ -16,7 +16,7 @@ from ulfdmri.pipeline.execution.resources import (
 @pytest.fixture(autouse=True)
 def large_host(monkeypatch):
     monkeypatch.setattr(resources, "usable_cores", lambda: 96)
-    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+    for name in [name for name in os.environ if name.startswith(("SLURM_", "NCPUS"))]:
         monkeypatch.delenv(name)
 
 

@@ -218,7 +218,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="workers are found th
 
 
 @linux
-def test_a_killed_worker_is_a_failure_that_names_its_step(tmp_path):
+def test_a_killed_worker_is_a_failure_that_names_its_step(tmp_path, own_workers):
     app, worker = started(tmp_path)
     os.kill(worker, signal.SIGKILL)
     message = app.communicate(timeout=120)[1]
@@ -231,7 +231,7 @@ def test_a_killed_worker_is_a_failure_that_names_its_step(tmp_path):
 @pytest.mark.parametrize(
     ("sent", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130), (signal.SIGKILL, -9)]
 )
-def test_workers_end_with_the_command(tmp_path, sent, status):
+def test_workers_end_with_the_command(tmp_path, sent, status, own_workers):
     app, worker = started(tmp_path)
     app.send_signal(sent)
     assert "Traceback" not in app.communicate(timeout=120)[1]
@@ -239,7 +239,9 @@ def test_workers_end_with_the_command(tmp_path, sent, status):
     assert not list((tmp_path / "out").rglob("*.nii.gz"))
 
 
-def test_one_worker_serves_scan_after_scan_and_keeps_them_apart(tmp_path, monkeypatch):
+def test_one_worker_serves_scan_after_scan_and_keeps_them_apart(
+    tmp_path, monkeypatch, own_workers
+):
     for label in ("01", "02"):
         add_scan(tmp_path / "bids", f"sub-{label}")
     workers, start = [], Worker.__init__
@@ -252,7 +254,7 @@ def test_one_worker_serves_scan_after_scan_and_keeps_them_apart(tmp_path, monkey
     assert "sub-02" in log and "sub-01" not in log
 
 
-def test_a_nipype_plugin_gives_the_same_maps(tmp_path):
+def test_a_nipype_plugin_gives_the_same_maps(tmp_path, own_workers):
     add_scan(tmp_path / "bids")
     (tmp_path / "plugin.yml").write_text("plugin: MultiProc\nplugin_args: {n_procs: 1}\n")
     assert main(arguments(tmp_path, "--use-plugin", tmp_path / "plugin.yml")) == 0

@@ -15,9 +15,12 @@ from ulfdmri.algorithms.fod.shd.network import SHD
 from ulfdmri.algorithms.learning.weights import Weights
 from ulfdmri.pipeline.cli.app import parse
 from ulfdmri.pipeline.cli.tool import main
+from ulfdmri.pipeline.console.terminal import Terminal
+from ulfdmri.pipeline.execution.resources import gigabytes_needed
 from ulfdmri.pipeline.execution.sbatch_options import SbatchOptions
 from ulfdmri.pipeline.execution.singularity import singularity_command
 from ulfdmri.pipeline.execution.slurm import Batch
+from ulfdmri.pipeline.participant.level import plan_jobs
 
 
 @pytest.fixture
@@ -67,6 +70,16 @@ def test_only_weights_of_the_papers_size_ask_for_more_time_and_memory(study, tmp
     usual = asked()
     assert (asked("--shd-weights", tmp_path / "compact.safetensors") == usual).all()
     assert (asked("--shd-weights", tmp_path / "paper.safetensors") > usual).all()
+
+
+def test_diffsr_is_allowed_its_memory_for_each_voxel(study):
+    def needed(method):
+        flags = "--super-resolution", method, "--output-resolution", 1.5
+        args = parse([study / "bids", study / "out", "participant", *flags])
+        plan = plan_jobs(args, Terminal()).jobs[0].plan
+        return gigabytes_needed(plan) * 2**30 / np.prod(plan.protocol.grid.shape)
+
+    assert 1300 < needed("diffsr") - needed("cubic") < 2000
 
 
 def test_singularity_gets_the_folders_and_the_flags(study, tmp_path):

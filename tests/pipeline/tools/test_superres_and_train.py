@@ -46,7 +46,18 @@ def train(study, monkeypatch):
     )
     monkeypatch.setitem(configurations.CONFIGURATIONS, "compact", tiny)
     monkeypatch.setattr(training, "_VALIDATION_VOXELS", 3 * 6**3)
-    cohort = ["--bids-dir", study, "--validation-label", "b", "--steps", 42, "--nprocs", 1]
+    cohort = [
+        "--bids-dir",
+        study,
+        "--validation-label",
+        "b",
+        "--steps",
+        42,
+        "--learning-rate",
+        0.01,
+        "--nprocs",
+        1,
+    ]
     return lambda out, *flags: main(["train", "diffsr", out, *cohort, *flags])
 
 
