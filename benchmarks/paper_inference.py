@@ -2,8 +2,8 @@
 
 python -m benchmarks.paper_inference [MODEL ...]
 
-Each simulated scan fills a whole tile of SHD and PCCNN, which is what sets their memory. DiffSR has
-no tiles, so its memory grows with the scan.
+Each simulated scan fills a whole tile of SHD and PCCNN, which is what sets their memory. DiffSR
+has no tiles, so its memory grows with the scan.
 """
 
 import sys
