@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from ..algorithms.dwi.measures import ScalarMaps
 from ..algorithms.registration.atlas import BundleMap
 from ..algorithms.tracts.selection import voxel_indices
+from . import wording
 from .slices import fa_row, mosaic
 from .tracts import SIDE_COLOURS
 
@@ -49,6 +50,6 @@ def intervals_figure(table: Sequence[Mapping[str, Any]]) -> Figure:
                 color=SIDE_COLOURS[side],
             )
         axes.set(xlabel=label, ylim=(len(tracts) - 0.5, -0.5))
-        axes.set_yticks(range(len(tracts)), tracts)
+        axes.set_yticks(range(len(tracts)), [wording.place(tract) for tract in tracts])
         axes.grid(alpha=0.3)
     return figure

@@ -10,6 +10,7 @@ from scipy import ndimage
 from ..algorithms.dwi.grids import Grid
 from ..algorithms.dwi.spheres import normalised
 from .slices import Pixels
+from .wording import place
 
 #: The most streamlines drawn of the whole brain, and of a bundle. Chosen by hand.
 SHOWN = 6000
@@ -45,8 +46,8 @@ def bundles_figure(
 ) -> Figure:
     """A figure of each bundle's streamlines from two sides.
 
-    Keys are labels such as ``Cingulum L``, and an empty bundle is "not found". Each streamline is
-    (P, 3) in world RAS+ mm, and ``mask`` (X, Y, Z) is on ``grid``.
+    Keys are labels such as ``Cingulum L``, and an empty bundle is "not tracked". Each streamline
+    is (P, 3) in world RAS+ mm, and ``mask`` (X, Y, Z) is on ``grid``.
     """
     sheet = _Sheet(mask, grid, rows=-(-len(bundles) // 3), columns=6, side=230)
     for index, (label, streamlines) in enumerate(bundles.items()):
@@ -54,7 +55,7 @@ def bundles_figure(
         upright = colours[:, 2].sum() > colours[:, 1].sum()
         sheet.draw(2 * index, "right" if label.endswith(" R") else "left", points, colours)
         sheet.draw(2 * index + 1, "behind" if upright else "above", points, colours)
-        title = f"{label} ({len(streamlines) or 'not found'})"
+        title = f"{place(label)} ({len(streamlines) or 'not tracked'})"
         sheet.write(2 * index, 0.03, 1, title, "white" if len(streamlines) else "orange")
     return sheet.finished()
 
@@ -73,7 +74,7 @@ def profiles_figure(profiles: Sequence[Mapping[str, Any]]) -> Figure:
         for side, fa in sides.items():
             axes.plot(np.arange(len(fa)) + 1, fa, color=SIDE_COLOURS[side])
         axes.set(xlim=(1, len(fa)), xticks=[1, len(fa)], ylim=(0, 1), yticks=[0, 0.5, 1])
-        axes.set_title(name, fontsize=9, y=1)
+        axes.set_title(place(name), fontsize=9, y=1)
         axes.set_ylabel("" if index % columns else "FA")
     return figure
 

@@ -65,11 +65,11 @@ _IN_UNIT = ("value", "estimate", "ci_low", "ci_high", "median_a", "median_b", "d
 
 
 def cell(value: object) -> str:
-    """Any value as text: a number with three significant digits, or ``n/a``."""
+    """Any value as text: a whole number, one with three significant digits, or ``n/a``."""
     if value is None or value != value:
         return "n/a"
     if isinstance(value, float):
-        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        return f"{value:.0f}" if abs(value) >= 99.95 or value.is_integer() else f"{value:#.3g}"
     return str(value)
 
 
@@ -81,9 +81,10 @@ def heading(column: str) -> str:
     return _HEADINGS.get(column, words if len(words) == 1 else words[:1].upper() + words[1:])
 
 
-def place(name: str, hemisphere: object) -> str:
+def place(name: str, hemisphere: object = None) -> str:
     """A tract or region in words, such as ``Corticospinal tract L``."""
     words = name if ":" in name else re.sub(r"(?<=[a-z])([A-Z])(?=[a-z])", _lowered, name)
+    words = words.replace("fronto occipital", "fronto-occipital")
     return words + (f" {hemisphere}" if isinstance(hemisphere, str) else "")
 
 
@@ -104,6 +105,8 @@ def scan_rows(rows: Sequence[Row], volume: str) -> list[dict[str, str]]:
     columns.sort(key=lambda column: column not in MEASURES)
 
     def shown(row: Row, column: str) -> tuple[str, str]:
+        if column == "tracts" and isinstance(row[column], str):
+            return heading(column), place(row[column])
         if column not in quantities:
             return heading(column), cell(row[column])
         quantity = quantities[column]

@@ -11,9 +11,9 @@ from ..methods import Choice, Family, Method
 CROSSING_DIRECTIONS = 15
 
 _CSD = (
-    "Tournier JD, Calamante F, Connelly A. Robust determination of the fibre orientation "
+    "Tournier JD, Calamante F, Connelly A (2007). Robust determination of the fibre orientation "
     "distribution in diffusion MRI: non-negativity constrained super-resolved spherical "
-    "deconvolution. NeuroImage 2007;35:1459-1472."
+    "deconvolution. NeuroImage 35:1459-1472."
 )
 _MSMT = (
     "Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J. Multi-tissue constrained "

@@ -104,7 +104,7 @@ def track_bundles(
         if not labels:
             continue
         found = f"These tracts could not be tracked, because {reason}: {', '.join(labels)}."
-        outcome = "FA and MD come from the atlas's map" if has_map else "rows are n/a"
+        outcome = "FA and MD are still measured in the atlas's maps" if has_map else "rows are n/a"
         if usual and has_map:
             note(f"{found} Their {outcome}, and can be used.")
         else:

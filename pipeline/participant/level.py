@@ -49,7 +49,8 @@ def run_participants(args: Namespace, terminal: Terminal, idle: list[Worker]) ->
             for warning in job.record.warnings:
                 terminal.warn(f"{job.record.scan}: {warning}")
         terminal.say(
-            f"Dry run: {len(planned.jobs)} scans would run through the {args.stop_after} stage."
+            f"Dry run: {len(planned.jobs)} scan{'s' * (len(planned.jobs) != 1)} would run through "
+            f"the {args.stop_after} stage."
         )
     else:
         if planned.jobs:

@@ -84,7 +84,10 @@ def _statistics(results: "GroupResults") -> Iterator[str]:
         )
     if model:
         repeats = ", with a random intercept for each person" if model.repeats else ""
-        yield f"Each tract's and region's measures were fitted as {model.formula}{repeats}."
+        yield (
+            "Each tract's and region's measures were fitted by a linear model with the terms "
+            f"{model.formula}{repeats}."
+        )
     if results.group or model:
         yield (
             "The false discovery rate was held at 5% over the tracts, or the regions, of each "

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from ..wording import place
 from .plots import WIDTH, axis_of, plain
 
 #: A finding has an adjusted p below this.
@@ -31,7 +32,7 @@ def effects_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
         zorder=3,
     )
     axes.axvline(0, color="0.6", linewidth=0.8)
-    axes.set_yticks(places, plain(list(rows.label)), size=8)
+    axes.set_yticks(places, plain(list(map(place, rows.label)), 40), size=8)
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"Effect on {name}")
     axes.locator_params("x", nbins=4)
     figure.suptitle(plain([term], 60)[0], size=10)

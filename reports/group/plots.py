@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ...algorithms.statistics.agreement import limits_of_agreement
-from ..wording import QUANTITIES
+from ..wording import QUANTITIES, place
 
 #: In inches.
 WIDTH = 4.8
@@ -33,7 +33,9 @@ def tract_plot(measure: str, values: pd.DataFrame, groups: pd.Series | None) -> 
     """A plot of one measure's values (people, tracts), with a colour for each group."""
     label, factor = axis_of(measure)
     parts = [("", values)] if groups is None else values.groupby(groups)
-    series = {str(name): dict((factor * part).items()) for name, part in parts}
+    series = {
+        str(name): dict((factor * part).rename(columns=place).items()) for name, part in parts
+    }
     return _distributions(series, f"{label}, raw")
 
 
@@ -76,9 +78,9 @@ def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
     step = 0.8 / max(len(series), 1)
     for index, samples in enumerate(series.values()):
         for row, values in samples.items():
-            place = rows.index(row) - 0.4 + step * (index + 0.5)
-            _draw(axes, np.asarray(values, float), place, 0.8 * step, f"C{index}")
-    axes.set_yticks(range(len(rows)), plain(rows), size=8)
+            position = rows.index(row) - 0.4 + step * (index + 0.5)
+            _draw(axes, np.asarray(values, float), position, 0.8 * step, f"C{index}")
+    axes.set_yticks(range(len(rows)), plain(rows, 40), size=8)
     axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     axes.locator_params("x", nbins=5)
     axes.grid(axis="x", color="0.9")

@@ -59,7 +59,7 @@ def test_a_b0_run_is_a_partner_and_no_scan(tmp_path, capsys):
         main([tmp_path / "bids", tmp_path / "out", "participant", "--dry-run", "--combine-runs"])
         == 0
     )
-    assert "1 scans would run" in capsys.readouterr().out
+    assert "1 scan would run" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -147,6 +147,16 @@ def test_the_console_names_doubtful_scans_that_count(out, capsys):
     assert "verdict check, and are in the statistics: sub-b." in capsys.readouterr().out
 
 
+def test_the_main_numbers_and_their_meanings_need_no_scrolling_aside(visit, measured):
+    widths, meanings = visit(measured).run(
+        "const shown = $$('nav a, .quality td, .numbers td:nth-child(3)');"
+        "const box = each => each.getBoundingClientRect();"
+        "return [shown.map(each => box(each).right / innerWidth),"
+        " $$('.quality .aside').map(each => box(each).width)]"
+    )
+    assert max(widths) <= 1 and min(meanings) > 300
+
+
 def test_tables_have_words_one_unit_even_decimals_and_their_grid(visit, measured):
     tab = visit(measured)
     tracts, regions = tab.run(

@@ -20,4 +20,4 @@ def test_a_left_upright_bundle_is_blue_and_on_the_left():
     assert set(columns // side) == {0, 1}
     assert np.all(columns % side < side / 2)
     assert rows.min() >= side // 2 - 1
-    assert {"Rod L (1)", "Rod R (not found)"} <= {text.get_text() for text in figure.texts}
+    assert {"Rod L (1)", "Rod R (not tracked)"} <= {text.get_text() for text in figure.texts}
