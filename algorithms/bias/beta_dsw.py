@@ -34,8 +34,8 @@ def beta_dsw(
     """The Beta-DSW bias field (X, Y, Z, N): the mean b0's field, times one for each direction.
 
     The directions' fields have a geometric mean of 1 over each shell in every voxel, so that
-    dividing by them leaves the mean diffusivity as it was. Warns of a brain that is unlike the
-    atlas's.
+    dividing by them leaves the mean diffusivity as it was. ``template`` is the scan's registration
+    to the ``atlas``, and is computed if not given. Warns of a brain that is unlike the atlas's.
     """
     template = template or register_template(scan, mask, atlas)
     coarse, inside = at_atlas_resolution(scan, mask)

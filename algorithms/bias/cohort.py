@@ -36,7 +36,11 @@ class AtlasStatistics:
 
     @property
     def maps(self) -> list[np.ndarray]:
-        """The five summed maps: ``seen``, ``tissues``, ``fa``, ``fa_squared`` and ``scatter``."""
+        """The atlas's sufficient statistics as a list of five arrays on its grid.
+
+        In order, they sum over heads the coverage (X, Y, Z); the tissue probability p, p·FA and
+        p·FA² (X, Y, Z, 3); and FA·v·vᵀ (X, Y, Z, 3, 3) for the principal direction v.
+        """
         return [getattr(self, field.name) for field in fields(self)]
 
 

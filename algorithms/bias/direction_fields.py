@@ -47,9 +47,9 @@ _MAX_ANISOTROPY = 1.5
 
 @dataclass(frozen=True, eq=False)
 class DirectionFields:
-    """The fitted bias field of each gradient direction, as ``log_bias`` (X, Y, Z, N).
+    """The fitted log bias field of each volume, as ``log_bias`` (X, Y, Z, N). It is 0 for a b0.
 
-    ``anisotropy`` is the share of the atlas's anisotropy that the scan has.
+    ``anisotropy`` is the scan's anisotropy as a share of the atlas's, averaged over the brain.
     """
 
     log_bias: np.ndarray
@@ -57,9 +57,10 @@ class DirectionFields:
 
 
 def patterns(gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal patterns of log bias: (N, 5) that a tensor can mimic, and (N, M) that none can.
+    """Two orthonormal bases for how the log bias may vary over a scan's N volumes.
 
-    Both are zero for the b0 volumes, and sum to zero over each shell.
+    The first (N, 5) spans what a tensor's anisotropy can mimic, and the second (N, M) the rest.
+    Every column is zero for the b0 volumes, and sums to zero over each shell.
     """
     identity = np.eye(len(gradients))
     shared = [identity[volumes].sum(axis=0) for volumes in gradients.shells.values()]
@@ -125,10 +126,12 @@ def _linear_fit(
     expected: np.ndarray,
     variance: np.ndarray,
 ) -> tuple[SmoothFit, np.ndarray]:
-    """Fit values (V, F) = smooth fields + share · expected, robustly. Also gives the share (V,).
+    """Robustly fit ``values`` = smooth fields + share · ``expected``. Gives the fit and the share.
 
-    The share is regional, and is fixed by the fine pattern of the tracts, which no bias field
-    can mimic. Where a patient has lost anisotropy, the atlas then asks for none.
+    ``values`` (V, F) are F combinations of the log signal at the mask's voxels, ``expected``
+    (V, F) is the atlas's prediction of them, and ``variance`` (V,) their relative error variance.
+    The share (V,) is how much of the atlas's anisotropy a region has. It is fixed by the fine
+    pattern of the tracts, which no bias field can mimic.
     """
     size = scan.grid.voxel_size
     count = values.shape[1]

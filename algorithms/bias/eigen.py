@@ -7,14 +7,17 @@ import torch
 
 
 def deviatoric(tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    """The six components of D − MD·I."""
+    """The traceless part D − MD·I of tensors D (6, V), as six components (V,).
+
+    Both are ordered xx, xy, xz, yy, yz, zz.
+    """
     xx, xy, xz, yy, yz, zz = tensors
     mean = (xx + yy + zz) / 3
     return xx - mean, xy, xz, yy - mean, yz, zz - mean
 
 
 def squared_norm(tensors: torch.Tensor | tuple[torch.Tensor, ...]) -> torch.Tensor:
-    """The squared Frobenius norm (V,), tr D²."""
+    """The squared Frobenius norm tr D² (V,) of tensors D (6, V), as xx, xy, xz, yy, yz, zz."""
     xx, xy, xz, yy, yz, zz = tensors
     return xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)
 
@@ -22,11 +25,13 @@ def squared_norm(tensors: torch.Tensor | tuple[torch.Tensor, ...]) -> torch.Tens
 def fa_and_alignment(
     tensors: torch.Tensor, axes: torch.Tensor, softness: float = 0.02
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """FA (V,), and (μ·v₁)² (V,) for unit ``axes`` μ (3, V).
+    """The FA (V,) of tensors (6, V), and the squared cosine (V,) between their v₁ and ``axes``.
 
-    With the deviatoric A scaled to tr A² = 6, its largest eigenvalue is λ = 2·cos(⅓·acos(½·det A))
-    and v₁v₁ᵀ = (A² + λA + (λ² − 3)·I) / (3λ² − 3). ``softness`` keeps both results smooth where
-    eigenvalues meet and v₁ is undefined. Its default was chosen by hand.
+    v₁ is the principal eigenvector, and ``axes`` (3, V) are unit vectors in the tensors' frame.
+    Components are ordered xx, xy, xz, yy, yz, zz. With the deviatoric A scaled to tr A² = 6, its
+    largest eigenvalue is λ = 2·cos(⅓·acos(½·det A)) and v₁v₁ᵀ = (A² + λA + (λ² − 3)·I) /
+    (3λ² − 3). ``softness`` keeps both results smooth where eigenvalues meet and v₁ is undefined.
+    Its default was chosen by hand.
     """
     parts = deviatoric(tensors)
     total = squared_norm(tensors) + 1e-12

@@ -16,9 +16,12 @@ _VAGUE = (1.5, 6.0)
 
 @dataclass(frozen=True, eq=False)
 class LocalPriors:
-    """The maps of an `Atlas` at V points, with ``direction`` in the scan's world.
+    """An atlas's priors on tissue, FA and fibre direction, at V points of a scan.
 
-    The Beta densities (V, 3) are held as their ``mean``, α / (α + β), and ``size``, α + β.
+    ``tissues`` (V, 3) are the probabilities of white matter, grey matter and fluid. Each tissue's
+    Beta density of FA is held as its ``mean``, α / (α + β), and ``size``, α + β, both (V, 3). The
+    Watson prior has a unit ``direction`` (V, 3) in the scan's world RAS+, and a ``concentration``
+    (V,) per unit of FA.
     """
 
     tissues: np.ndarray
@@ -48,7 +51,11 @@ class LocalPriors:
         return cls(sampled(atlas.tissues), alpha / size, size, direction, concentration)
 
     def scaled(self, anisotropy: np.ndarray) -> "LocalPriors":
-        """The priors of a brain that has this share (V,) of the atlas's anisotropy."""
+        """The priors with their mean FA and Watson concentration multiplied by ``anisotropy``.
+
+        ``anisotropy`` (V,) is the share of the atlas's anisotropy that the brain has at each
+        point.
+        """
         mean, concentration = anisotropy[:, None] * self.mean, anisotropy * self.concentration
         return replace(self, mean=mean, concentration=concentration)
 
@@ -57,7 +64,11 @@ class LocalPriors:
         return np.sum(classes * self.mean, axis=1)
 
     def mean_anisotropy(self, classes: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """The expected gᵀDg / MD − 1, (V, N), for unit ``directions`` g and a prolate tensor."""
+        """The prior's expected relative anisotropy gᵀDg / MD − 1 (V, N), for a prolate tensor D.
+
+        ``directions`` g (N, 3) are unit vectors in the scan's world RAS+, and ``classes`` (V, 3)
+        are each voxel's tissue probabilities.
+        """
         fa = self.mean_fa(classes)
         order = (3 * mean_squared_cosine(self.concentration * fa) - 1) / 2
         size = order * fa / np.sqrt(3 - 2 * fa**2)

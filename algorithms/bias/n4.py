@@ -21,7 +21,7 @@ _BINS, _FWHM, _WIENER_NOISE = 200, 0.15, 0.01
 def n4(scan: Scan, mask: np.ndarray, template: object = None, atlas: object = None) -> np.ndarray:
     """Estimate one bias field (X, Y, Z, 1) for all volumes, by N4 on the mean b0.
 
-    It has a geometric mean of 1 in the mask. N4 needs no atlas.
+    It has a geometric mean of 1 in the mask. ``template`` and ``atlas`` are ignored.
     """
     coarse = scan.grid.with_resolution(RESOLUTION)
     b0 = resample(scan.mean_b0, scan.grid, coarse)
@@ -39,16 +39,18 @@ def n4_and_flattening(
 ) -> np.ndarray:
     """The bias field (X, Y, Z, N): N4's field of the mean b0, times one for each direction.
 
-    A direction's field is the smooth part of its departure from its shell's mean.
+    A direction's field is the smooth part of its volume's ratio to its shell's geometric mean.
+    ``template`` and ``atlas`` are ignored.
     """
     return n4(scan, mask) * flattening_bias_field(scan, mask)
 
 
 def log_bias_field(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The log bias field (X, Y, Z) of an image on voxels of `RESOLUTION`, positive in the mask.
+    """N4's log bias field (X, Y, Z) of an image on 7 mm voxels (Tustison 2010).
 
-    With v the log image and f the field, each iteration adds to f a B-spline approximation of
-    (v - f) - E[u | v - f], where u is the log image without any bias.
+    The image must be positive within ``mask``. With v the log image and f the field, each
+    iteration adds to f a B-spline approximation of (v - f) - E[u | v - f], where u is the log
+    image without any bias.
     """
     logs = np.log(image[mask].astype(float))
     field, residual = np.zeros((2, *image.shape))
@@ -89,7 +91,10 @@ def _sharpened(values: np.ndarray) -> np.ndarray:
 
 
 def _spline_basis(length: int, spacing: float) -> np.ndarray:
-    """Cubic B-splines (voxels, knots) along an axis, on whole spans of the first level."""
+    """The cubic B-spline basis (length, splines) along an axis of ``length`` 7 mm voxels.
+
+    The knots lie ``spacing`` mm apart, and cover a whole number of N4's coarsest knot intervals.
+    """
     positions = RESOLUTION * (np.arange(length) - (length - 1) / 2)
     coarsest = LEVELS[0][0]
     reach = coarsest * max(np.ceil(np.ptp(positions) / coarsest), 1) / 2
@@ -98,9 +103,10 @@ def _spline_basis(length: int, spacing: float) -> np.ndarray:
 
 
 def _approximated(values: np.ndarray, mask: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
-    """The spline approximation of Lee et al. (1997) to values (X, Y, Z) that are 0 off the mask.
+    """The B-spline approximation (X, Y, Z) of Lee et al. (1997) to values that are 0 off the mask.
 
-    With w the weight of a knot at a voxel, the knot gets Σ w³ value / |w|² over Σ w².
+    ``bases`` holds each axis's splines (voxels, knots). With w the weight of a knot at a voxel,
+    the knot gets Σ w³ value / |w|² over Σ w².
     """
     pulls = _contracted(values, [b**3 / np.sum(b**2, axis=1, keepdims=True) for b in bases])
     support = _contracted(mask, [basis**2 for basis in bases])

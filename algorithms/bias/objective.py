@@ -51,7 +51,11 @@ class TensorCost:
         return (cost + _GREY_PENALTY * self._classes[GREY] * fa**2).sum()
 
     def _adapt(self, log_scales: torch.Tensor) -> None:
-        """Set the densities from the logs (5,) of the prior scales, softly held within ±4."""
+        """Set the Beta and Watson priors' parameters from the logs (5,) of five scale factors.
+
+        The factors multiply the mean FA, the FA's noise floor, the Beta's α + β, the Watson κ, and
+        the dispersion that noise adds. Each log is softly held within ±4.
+        """
         scales = (4 * (log_scales / 4).tanh()).exp()
         mean_scale, floor_scale, size_scale, kappa_scale, dispersion_scale = scales
         self._floor = floor_scale * self._noise
@@ -72,9 +76,9 @@ class TensorCost:
 
 
 class _LogWatsonNormaliser(torch.autograd.Function):
-    """The log of the Watson density's normaliser, ₁F₁(½; 3/2; κ), from Dawson's integral.
+    """The log of the Watson density's normaliser ₁F₁(½; 3/2; κ), differentiable in κ.
 
-    Its slope in κ is the mean of (μ·v)².
+    It is computed from Dawson's integral. Its slope is the mean squared cosine to the mean axis.
     """
 
     @staticmethod

@@ -40,7 +40,10 @@ class Population:
     scatter: np.ndarray
 
     def as_atlas(self) -> Atlas:
-        """The template as an `Atlas` that is good only as a target for registration."""
+        """The population template as an `Atlas`, for use only as a target of registration.
+
+        It has the template's tissue probabilities and mean FA, and no fibre directions.
+        """
         fa = np.repeat(self.fa[..., None], 3, axis=-1)
         blank = np.zeros_like(fa)
         return Atlas(self.grid, self.tissues, fa, 1 - fa, blank, blank[..., 0])
@@ -82,9 +85,10 @@ def read_population(
 
 
 def symmetric(image: np.ndarray) -> np.ndarray:
-    """The mean of an image and its left-right mirror image, on a `Population`'s grid.
+    """The mean of an image (X, Y, Z, ...) and its left-right mirror image.
 
-    An image (X, Y, Z, 3, 3) holds tensors, which are reflected too.
+    The grid must be RAS+ and symmetric about x = 0. An image (X, Y, Z, 3, 3) holds tensors, which
+    are reflected too.
     """
     signs = np.outer([-1, 1, 1], [-1, 1, 1]).astype(np.float32) if image.ndim == 5 else 1
     return (image + signs * image[::-1]) / 2

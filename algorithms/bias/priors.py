@@ -24,7 +24,8 @@ _BETA_SIZE_RANGE = (2, 100)
 def fit_atlas(heads: Iterable[AtlasStatistics], population: Population) -> Atlas:
     """Fit an atlas's tissue probabilities, Beta and Watson parameters to the heads' statistics.
 
-    ``heads`` is iterated only once.
+    The fit is shrunk toward the ``population`` template, which counts as four heads. ``heads`` is
+    iterated only once.
     """
     near = ndimage.binary_dilation(
         population.tissues.sum(axis=-1) > _MIN_BRAIN_PROBABILITY, iterations=2
@@ -53,8 +54,9 @@ def fit_atlas(heads: Iterable[AtlasStatistics], population: Population) -> Atlas
 def _beta(total: AtlasStatistics, population: Population, tissue: int) -> np.ndarray:
     """The Beta parameters α and β (2, X, Y, Z) of one tissue's FA, by the method of moments.
 
-    The template's FA is only a guess, so a line first maps it onto the cohort's. The
-    scatter about that line is the variance that the template brings.
+    ``total`` is summed over the cohort's heads, and ``tissue`` is 0 for white matter, 1 for grey
+    matter and 2 for fluid. The template's FA is only a guess, so a line first maps it onto the
+    cohort's. The scatter about that line is the variance that the template brings.
     """
     count, first, second = (m[..., tissue] for m in (total.tissues, total.fa, total.fa_squared))
     design = np.stack([np.ones(count.size), population.fa.ravel()], axis=1)
@@ -80,8 +82,10 @@ def _watson(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Watson mean direction (X, Y, Z, 3), and its concentration (X, Y, Z) per unit of FA.
 
-    A few heads always agree with their own mean, so the concentration comes from how well each
-    head agrees with the mean of the others.
+    ``scatters`` holds each head's FA·v·vᵀ (V, 3, 3) within the mask ``near``, for principal
+    directions v in the template's RAS+. ``fa`` (X, Y, Z) is the atlas's mean FA. A few heads
+    always agree with their own mean, so the concentration comes from how well each head agrees
+    with the mean of the others.
     """
     pooled = TEMPLATE_HEADS * (fa[..., None, None] * population.scatter)[near]
     for scatter in scatters:

@@ -19,8 +19,9 @@ _RMS, _LENGTH = (1e-3, 1.0), (25.0, 300.0)
 class SmoothFit:
     """F fitted smooth fields, as ``coefficients`` (K, F) of K cosines.
 
-    ``deviations`` (K,) are their prior's standard deviations. A step ``whitening`` @ e from the
-    coefficients raises the cost by ½‖e‖².
+    ``deviations`` (K,) are the standard deviations of the coefficients' prior. ``whitening``
+    (K, K) is a square root of their posterior covariance: a step ``whitening`` @ e from them
+    raises the negative log posterior by ½‖e‖².
     """
 
     coefficients: np.ndarray
@@ -37,9 +38,10 @@ def fit_smooth(
 ) -> SmoothFit:
     """Fit a smooth field to each of the images (X, Y, Z, F), by maximum a posteriori.
 
-    Their errors have a ``precision`` (X, Y, Z). ``voxel_size`` (3,) is in mm. Unless its standard
-    ``deviations`` (K,) are given, the prior is the one that maximises the marginal likelihood.
-    Images with no smooth part thus give fields near zero.
+    ``precision`` (X, Y, Z) is the inverse variance of the images' errors, and ``voxel_size`` (3,)
+    is in mm. ``deviations`` (K,) are the prior's standard deviations for the coefficients of the K
+    cosines. By default they maximise the marginal likelihood, so that images with no smooth part
+    give fields near zero.
     """
     gram = cosines.gram(precision)
     projection = cosines.project(precision[..., None] * images)

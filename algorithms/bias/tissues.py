@@ -23,9 +23,10 @@ _OUTLIER_DENSITY = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class Tissues:
-    """Probabilities of the ``classes`` (V, 3) in the mask, and the b0's log bias field (X, Y, Z).
+    """A tissue segmentation of a brain mask, with the mean b0's ``log_bias`` field (X, Y, Z).
 
-    The classes are white matter, grey matter and fluid. The field has a mean of 0 in the mask.
+    ``classes`` (V, 3) are the probabilities of white matter, grey matter and fluid at the mask's
+    voxels. The field has a mean of 0 in the mask.
     """
 
     classes: np.ndarray
@@ -64,9 +65,11 @@ def segment(scan: Scan, mask: np.ndarray, priors: np.ndarray) -> Tissues:
 
 
 def _gaussians(features: np.ndarray, posterior: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Fit a Gaussian to each tissue's features (2, V), and give its density (V, 3).
+    """Fit a Gaussian to each of three tissues, and give its density (V, 3) at each voxel.
 
-    Also gives the slope (V, 3) and the curvature (3,) of −log density with respect to log b0.
+    ``features`` (2, V) are the log b0 and the ADC in µm²/ms, and ``posterior`` (V, 3) weights the
+    voxels for each tissue. Also gives the slope (V, 3) and the curvature (3,) of −log density with
+    respect to log b0.
     """
     densities, gradients, precisions = [], [], []
     for weights in posterior.T + 1e-9:

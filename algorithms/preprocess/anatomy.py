@@ -52,7 +52,10 @@ class Anatomy:
         return cls(path, image, grid)
 
     def reduced(self) -> "Anatomy":
-        """The image on voxels of about 1.5 mm or more, as no diffusion scan shows finer detail."""
+        """The anatomical image, smoothed and downsampled to voxels of about 1.5 mm or more.
+
+        No diffusion scan shows finer detail.
+        """
         size = self.grid.voxel_size
         grid = self.grid.near_size(np.maximum(size, _FINEST))
         blur = np.sqrt((grid.voxel_size**2 - size**2).clip(0) / 12) / size
@@ -63,7 +66,8 @@ class Anatomy:
 def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> np.ndarray:
     """The rigid (4, 4) transform from the scan's world to the anatomical image's, in RAS+ mm.
 
-    ``mask`` (X, Y, Z) is the scan's brain. Warns if the two do not show the same folds.
+    It maximises their mutual information. ``mask`` (X, Y, Z) is the scan's brain. Warns if their
+    fine detail correlates poorly once aligned, as that of two different heads does.
     """
     anatomy = anatomy.reduced()
     grid = scan.grid
@@ -103,8 +107,9 @@ def align_anatomy(anatomy: Anatomy, scan: Scan, mask: np.ndarray) -> np.ndarray:
 def _detail_match(anatomy: Anatomy, move: np.ndarray, scan: Scan, mask: np.ndarray) -> float:
     """How well an aligned anatomical image's detail matches the scan's, from 0 to 1.
 
-    It is the absolute rank correlation within the brain with the mean b0 or the mean weighted
-    image, whichever is higher. Any two heads share their outline, and so much mutual information.
+    It is the absolute rank correlation, after band-pass filtering and deep in the brain ``mask``,
+    with the mean b0 or the mean weighted image, whichever is higher. ``move`` (4, 4) leads from
+    the scan's world to the anatomical image's, in RAS+ mm.
     """
     grid = scan.grid
     image = ndimage.gaussian_filter(anatomy.image, 1 / anatomy.grid.voxel_size)
@@ -137,9 +142,12 @@ def _head(anatomy: Anatomy) -> np.ndarray:
 def _starts(
     anatomy: Anatomy, head: np.ndarray, centre: np.ndarray, top: float
 ) -> list[torch.Tensor]:
-    """The alignment's starting poses (6,): as the headers have it, and with the crowns together.
+    """Fourteen rigid poses (6,) from which to start aligning an anatomical image with a scan.
 
-    Each is also turned both ways about each axis.
+    One trusts the headers, one brings the tops of the heads together, and each is also rotated by
+    ±15° about each axis. A pose is a translation in mm and a rotation vector in radians times 70
+    mm. ``head`` masks the anatomical image. ``centre`` (3,) and ``top`` are the centroid and the
+    highest z of the scan's brain, in world RAS+ mm.
     """
     points = anatomy.grid.to_world(np.argwhere(head))
     crown = np.percentile(points[:, 2], 99.9) - 10

@@ -16,9 +16,10 @@ _CAUCHY_SCALE = 2.385 * SD_PER_MAD
 
 
 def flatten(scan: Scan, mask: np.ndarray, count: int = 4) -> Scan:
-    """The scan without whatever is smooth in each direction's departure from its shell's mean.
+    """The scan with each weighted volume divided by its smooth bias field.
 
-    It is divided by `flattening_bias_field`.
+    The field is relative to the shell's geometric mean, and its log is fitted within ``mask`` by
+    ``count``³ cosines. Smooth true anisotropy is removed along with it.
     """
     return scan.with_data(scan.data / flattening_bias_field(scan, mask, count))
 
@@ -39,7 +40,10 @@ def flattening_bias_field(scan: Scan, mask: np.ndarray, count: int = 4) -> np.nd
 
 
 def robust_field(cosines: Cosines, image: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The smooth field (X, Y, Z) that fits an image within a mask, despite outliers."""
+    """The smooth sum of ``cosines`` (X, Y, Z) that fits an image within a mask, despite outliers.
+
+    It is fitted by least squares with Cauchy weights, and clipped to its range within the mask.
+    """
     weights = mask.astype(float)
     for _ in range(_REWEIGHTINGS):
         field = cosines.field(cosines.fit(image, weights))

@@ -24,9 +24,9 @@ _RANK = 7
 
 
 def unring_slices(scan: Scan, across: int | None = None) -> Scan:
-    """Remove Gibbs ringing within each slice.
+    """Remove Gibbs ringing within each slice, by local subvoxel shifts (Kellner 2016).
 
-    ``across`` is the voxel axis across the slices, by default `slice_axis`.
+    ``across`` is the voxel axis across the slices. By default it is inferred from the scan's grid.
     """
     across = slice_axis(scan.grid, {}) if across is None else across
     return _unring(scan, tuple(axis for axis in range(3) if axis != across))
@@ -59,7 +59,11 @@ def _unring(scan: Scan, axes: tuple[int, ...]) -> Scan:
 
 
 def _axis_shares(shape: tuple[int, ...], axes: tuple[int, ...]) -> list[np.ndarray]:
-    """Filters that sum to 1 and split k-space by ringing axis: Gᵢ ∝ 1 / (1 + cos kᵢ)."""
+    """One k-space filter for each of the ``axes``, which picks the part to unring along that axis.
+
+    The filters are Gᵢ ∝ 1 / (1 + cos kᵢ), and sum to 1. They broadcast against the real FFT, over
+    those axes, of a volume of this ``shape``.
+    """
     frequencies = np.meshgrid(
         *((fft.rfftfreq if axis == axes[-1] else fft.fftfreq)(n) for axis, n in enumerate(shape)),
         indexing="ij",
@@ -71,10 +75,10 @@ def _axis_shares(shape: tuple[int, ...], axes: tuple[int, ...]) -> list[np.ndarr
 
 @cache
 def _shift_matrices(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices that shift a line by each subvoxel step, as two factors.
+    """The sinc interpolation of a line at 21 shifts from −½ to ½ voxel, as two low-rank factors.
 
-    They interpolate by sinc at x + shift, wrapped by 4 samples at each end. The factors are
-    mixtures (shifts, `_RANK`) of matrices (`_RANK`·(length + 8), length).
+    The second factor (7·(length + 8), length) stacks seven basis matrices, whose outputs wrap by 4
+    samples at each end. The first (21, 7) mixes those outputs into each shifted line.
     """
     phase = np.exp(2j * np.pi * np.multiply.outer(_SHIFTS, fft.fftfreq(length)))
     kernels = fft.ifft(phase).real
@@ -86,7 +90,7 @@ def _shift_matrices(length: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unring_lines(lines: np.ndarray) -> np.ndarray:
-    """Lines (length, lines) without Gibbs ringing.
+    """Remove Gibbs ringing from each column of ``lines`` (length, lines), as in Kellner 2016.
 
     Each sample takes the subvoxel shift that oscillates least on one side of it.
     """
@@ -103,10 +107,12 @@ def _unring_lines(lines: np.ndarray) -> np.ndarray:
 def _keep_the_calmer(
     shifted: np.ndarray, shift: np.float32, least: np.ndarray, result: np.ndarray
 ) -> None:
-    """Update ``result`` in place where the ``shifted`` lines (length + 8, lines) oscillate least.
+    """Try one subvoxel shift for Gibbs removal, and keep it at the samples where it rings least.
 
-    ``least`` holds each sample's lowest variation so far, and is updated too. ``shift`` is in
-    voxels.
+    ``shifted`` (length + 8, lines) holds the lines sampled ``shift`` voxels further on, padded by
+    4 at each end. Where their local total variation is below ``least`` (length, lines), it
+    replaces that, and ``result`` (length, lines) takes their value interpolated back to the
+    sample. Both change in place.
     """
     variation = np.empty((len(shifted) - 3, shifted.shape[1]), np.float32)
     for row in range(len(variation)):

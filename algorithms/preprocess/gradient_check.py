@@ -77,9 +77,10 @@ class TableFault:
 
 
 class TableCheck(NamedTuple):
-    """The verdict on a gradient table: a clear ``fault``, or else whether it is ``confirmed``.
+    """The verdict of checking a gradient table for flipped or swapped axes.
 
-    Weak evidence is neither.
+    ``fault`` is the flip or swap that was clearly found, if any. ``confirmed`` is true if the
+    table as given clearly fits best. Weak evidence sets neither.
     """
 
     fault: TableFault | None = None
@@ -110,11 +111,12 @@ def check_table(scan: Scan, mask: np.ndarray) -> TableCheck:
 
 
 def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.ndarray:
-    """The fibre coherence (repairs, blocks) under each repair of the table, by cube of tissue.
+    """The fibre coherence (repairs, blocks) under each table repair, by 16 mm cube of tissue.
 
-    It is Σ dᵀ·PÂ(x)Pᵀ·d × A(x):(A(x + d) + A(x − d)) over points x and steps d. A is the
-    anisotropy, Â its unit tensor and P a repair. The sum is odd in A, so noise adds nothing to it
-    on average, however it is correlated.
+    A repair P is a signed permutation (3, 3) of the ``.bvec`` axes. The coherence is Σ
+    dᵀ·PÂ(x)Pᵀ·d × A(x):(A(x + d) + A(x − d)) over points x and 6 mm steps d, where A is the
+    band-passed traceless tensor and Â is A at unit norm. The sum is odd in A, so noise adds
+    nothing to it on average, however it is correlated.
     """
     anisotropy, tissue = _local_anisotropy(scan, mask)
     strength = np.linalg.norm(anisotropy, axis=-1)
@@ -137,7 +139,11 @@ def _coherence(scan: Scan, mask: np.ndarray, repairs: list[np.ndarray]) -> np.nd
 
 
 def _local_anisotropy(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The band-passed traceless tensor (X, Y, Z, 6), and the tissue outside which it is zero."""
+    """The band-passed traceless diffusion tensor (X, Y, Z, 6), and the tissue mask (X, Y, Z).
+
+    The tensor is in mm²/s and world RAS+, ordered xx, xy, xz, yy, yz, zz. It keeps the detail
+    between Gaussians of σ 2 and 12 mm. The tissue is ``mask`` without its rim and its fluid.
+    """
 
     def smoothed(image: np.ndarray, sigma: float) -> np.ndarray:
         widths = sigma / scan.grid.voxel_size
@@ -158,9 +164,10 @@ def _local_anisotropy(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _repairs() -> list[np.ndarray]:
-    """The 24 signed permutations that differ by more than the sign of the whole vector.
+    """The 24 signed permutation matrices (3, 3) that flip or swap a gradient table's axes.
 
-    The first is the identity.
+    A matrix and its negative give the same table, so only one of them is listed. The first is the
+    identity.
     """
     signs = [sign for sign in product((1, -1), repeat=3) if sum(sign) > 0]
     return [

@@ -25,9 +25,9 @@ def mutual_information(one: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
 
 
 def maximise(score: Callable[[], torch.Tensor], free: Sequence[torch.Tensor], steps: int) -> None:
-    """Maximise a score by L-BFGS, changing the ``free`` tensors in place.
+    """Maximise a score by up to ``steps`` L-BFGS iterations, changing ``free`` tensors in place.
 
-    The score's useful changes must exceed 10⁻⁶.
+    The search also stops once the score changes by less than 10⁻⁶.
     """
     search = torch.optim.LBFGS(
         free, max_iter=steps, tolerance_change=1e-4, line_search_fn="strong_wolfe"
@@ -57,7 +57,7 @@ def sampled(images: torch.Tensor, grid: Grid, points: torch.Tensor) -> torch.Ten
 def rigid_move(pose: torch.Tensor, centre: np.ndarray) -> torch.Tensor:
     """The rigid (4, 4) transform of a pose (6,): a translation, and a rotation about ``centre``.
 
-    All are in world mm: the rotation vector is in radians times `HEAD_RADIUS`.
+    All are in world mm: the rotation vector is in radians times a head radius of 70 mm.
     """
     generator = torch.linalg.cross(torch.eye(3), pose[3:].expand(3, 3) / HEAD_RADIUS)
     turn = torch.linalg.matrix_exp(generator)
@@ -70,9 +70,11 @@ def rigid_move(pose: torch.Tensor, centre: np.ndarray) -> torch.Tensor:
 def points_near(
     near: np.ndarray, grid: Grid, count: int, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """World points (P, 3) drawn from the voxels of a mask, with any ``weights`` (V,).
+    """Up to ``count`` random points (P, 3) in world RAS+ mm, within the mask ``near`` (X, Y, Z).
 
-    They lie off the voxels' centres, so that any interpolation blurs them alike.
+    ``weights`` (V,) are the relative chances of the mask's voxels. The points lie off the voxels'
+    centres, so that any interpolation blurs them alike. Those beyond the grid's outermost centres
+    are dropped.
     """
     rng = np.random.default_rng(0)
     voxels = rng.choice(
@@ -89,7 +91,10 @@ def within(grid: Grid, points: np.ndarray) -> np.ndarray:
 
 
 def evened(image: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
-    """An image (X, Y, Z) without the coil's shading, which would blur its relation to another."""
+    """An image (X, Y, Z) divided by its local mean within the mask ``brain``, to remove shading.
+
+    The mean is Gaussian, with a σ of 12 mm. The result is near 1 in the brain.
+    """
     sums, share = (
         ndimage.gaussian_filter(each * brain, _SHADING / grid.voxel_size)
         for each in (image, np.float32(1))
@@ -98,6 +103,9 @@ def evened(image: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def _binned(values: torch.Tensor) -> torch.Tensor:
-    """(P, bins): each value, shared smoothly between the nearest bins."""
+    """Soft histogram memberships (P, 25) of values (P,), for bins that run from 0 to 1.1.
+
+    Each row is a Gaussian over the nearest bins, and sums to 1.
+    """
     distances = values.clamp(0, 1.1)[:, None] * _BINS / 1.1 - torch.arange(_BINS + 1.0)
     return torch.softmax(-(distances**2), dim=1)

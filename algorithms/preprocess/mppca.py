@@ -54,7 +54,11 @@ def denoise(scan: Scan, mask: np.ndarray) -> Scan:
 
 
 def _corners(mask: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
-    """First voxels (P, 3) of the patches that touch the mask, the same from either end."""
+    """The lowest voxel indices (P, 3) of the denoising patches that touch a mask (X, Y, Z).
+
+    The patches have the shape ``window``, lie about half a patch apart, and are placed
+    symmetrically along each axis.
+    """
     starts = []
     for length, width in zip(mask.shape, window, strict=True):
         last = length - width
@@ -67,10 +71,11 @@ def _corners(mask: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
 
 
 def _truncate(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Patches (P, volumes, voxels) without their noise components, and the ranks (P,) kept.
+    """Denoise patches (P, volumes, voxels) by MP-PCA. Also gives the ranks (P,) that were kept.
 
-    With p signal components, the other m − p eigenvalues of pure noise have the mean σ² and the
-    range 4·σ²·√((m − p)/(n − p)). p is the least count at which the mean is the larger estimate.
+    With m volumes, n voxels and p signal components, the other m − p eigenvalues of pure noise
+    have the mean σ² and the range 4·σ²·√((m − p)/(n − p)). p is the least count at which the mean
+    gives the larger estimate of σ².
     """
     mean = patches.mean(axis=2, keepdims=True)
     centred = patches - mean

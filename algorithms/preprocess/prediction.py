@@ -28,6 +28,7 @@ def predictable(gradients: Gradients) -> np.ndarray:
 def prediction_weights(known: np.ndarray, wanted: np.ndarray, noise: float) -> np.ndarray:
     """The weights (W, K) that predict the log signal along some directions from others.
 
+    They are those of a Gaussian process on the sphere, whose noise has the variance ``noise``.
     ``wanted`` (W, 3) and ``known`` (K, 3) are unit vectors. Each row sums to 1. Volumes without a
     direction are simply averaged.
     """
@@ -38,7 +39,8 @@ def prediction_weights(known: np.ndarray, wanted: np.ndarray, noise: float) -> n
 def leave_one_out(directions: np.ndarray, noise: float) -> np.ndarray:
     """The weights (N, N) that predict each volume from all the others (Andersson 2016).
 
-    They apply to the log signal, and their diagonal is zero.
+    They are those of a Gaussian process over unit ``directions`` (N, 3), whose noise has the
+    variance ``noise``. They apply to the log signal. Each row sums to 1, and the diagonal is zero.
     """
     precision = np.linalg.inv(_covariance(directions, noise))
     np.fill_diagonal(precision, 0)
@@ -46,7 +48,11 @@ def leave_one_out(directions: np.ndarray, noise: float) -> np.ndarray:
 
 
 def best_noise(directions: np.ndarray, log_signal: np.ndarray) -> float:
-    """The noise variance with which `leave_one_out` best predicts samples (V, N)."""
+    """The noise variance with which a Gaussian process best predicts each volume from the others.
+
+    It is the one of five candidates with the least mean absolute error on ``log_signal`` (V, N),
+    measured along unit ``directions`` (N, 3).
+    """
 
     def error(noise: float) -> float:
         return np.mean(np.abs(log_signal - log_signal @ leave_one_out(directions, noise).T))

@@ -16,8 +16,8 @@ _LOWEST_SHARE = 0.5
 class Sources(NamedTuple):
     """Where each voxel of a corrected volume lies in the acquired one.
 
-    ``voxels`` (3, X, Y, Z) are voxel coordinates. ``jacobian`` (X, Y, Z) modulates the
-    intensity. A further distortion adds its shifts to the one, and multiplies the other.
+    ``voxels`` (3, X, Y, Z) are voxel coordinates in the acquired volume. ``jacobian`` (X, Y, Z),
+    or a scalar, multiplies the intensity that is sampled there.
     """
 
     voxels: np.ndarray
@@ -25,16 +25,17 @@ class Sources(NamedTuple):
 
     @classmethod
     def unmoved(cls, shape: tuple[int, ...]) -> "Sources":
-        """The sources that leave each voxel of a grid of this shape in its own place."""
+        """The identity resampling: each voxel of a grid of this ``shape`` stays in place."""
         return cls(np.indices(shape, np.float32))
 
 
 def resample_series(
     data: np.ndarray, sources: Callable[[int], Sources], shape: tuple[int, ...] | None = None
 ) -> np.ndarray:
-    """Resample volumes (X, Y, Z, N) once with cubic splines, each at the ``sources`` of its index.
+    """Resample volumes (X, Y, Z, N) once with cubic splines, and scale them by their Jacobians.
 
-    ``shape`` is that of the sources' grid, if it is not the volumes' own.
+    ``sources`` maps a volume's index to the voxel coordinates to sample in it, and the Jacobian.
+    ``shape`` is that of the output grid, if it is not the volumes' own.
     """
 
     def resample(image: np.ndarray, volume: int) -> np.ndarray:

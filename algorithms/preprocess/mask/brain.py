@@ -67,9 +67,10 @@ def brain_mask(scan: Scan) -> np.ndarray:
 
 
 def _magnified(scan: Scan, brain: np.ndarray) -> np.ndarray:
-    """An infant's mask (X, Y, Z), found again with the head magnified to an adult's size.
+    """The mask ``brain`` (X, Y, Z), found again at an adult's scale if its size is an infant's.
 
-    The network would otherwise take a rim off it. Any other mask is returned as it is.
+    The mask network would otherwise take a rim off a small brain. A mask of any other size is
+    returned as it is.
     """
     from .inference import brain_logits
 
@@ -88,9 +89,10 @@ def _magnified(scan: Scan, brain: np.ndarray) -> np.ndarray:
 
 
 def _as_stripped(scan: Scan, brain: np.ndarray) -> np.ndarray:
-    """The scan's own outline (X, Y, Z) if it is skull-stripped, or else ``brain``.
+    """A mask (X, Y, Z) of the b0's nonzero voxels if the scan is skull-stripped, else ``brain``.
 
-    A stripped scan shows no skull to find another outline by.
+    Holes are filled and specks dropped. A scan counts as stripped if much of its view is blank,
+    and the mask ``brain`` fills nearly all the rest.
     """
     kept = _filled(scan.mean_b0 > 0)
     stripped = kept.mean() < _MOST_KEPT and np.sum(brain & kept) > _STRIPPED * kept.sum()
@@ -118,7 +120,10 @@ def _with_pile_ups(scan: Scan, brain: np.ndarray) -> np.ndarray:
 
 
 def _without_air(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """A mask's large connected components, without any that is only noise in the air."""
+    """A mask's large connected components (X, Y, Z), without those that are only noise in the air.
+
+    A component is air if its median weighted signal is far below the brightest one's.
+    """
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels[mask])
     large = np.flatnonzero(sizes > _SMALLEST_COMPONENT**2 * sizes.max())
@@ -127,9 +132,9 @@ def _without_air(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def _largest(mask: np.ndarray) -> np.ndarray:
-    """A mask (X, Y, Z) of only the large connected components of another.
+    """A mask (X, Y, Z) of the connected components that are over a fifth the size of the largest.
 
-    There may be two, as a slab may part the hemispheres.
+    Several may be kept, as a slab may part the hemispheres.
     """
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels[mask])

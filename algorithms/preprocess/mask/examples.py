@@ -35,7 +35,8 @@ _THIN, _CROWDED = 0.65, 0.55
 class TrainingHead:
     """A synthetic head on which the mask network trains, as volume fractions.
 
-    ``shares`` (9, X, Y, Z) are white matter, grey matter, fluid, the `Surroundings`, and the mask.
+    ``shares`` (9, X, Y, Z), on 2.5 mm voxels, are white matter, grey matter, fluid, five tissues
+    outside the brain, and the brain mask. ``middle`` (3,) is the brain's centroid in voxels.
     """
 
     shares: np.ndarray
@@ -44,7 +45,7 @@ class TrainingHead:
 
 
 def synthetic_head(seed: int) -> TrainingHead:
-    """A random training head.
+    """A random synthetic head for training the mask network, as tissue fractions on 2.5 mm voxels.
 
     Some brains end above the brainstem's tip, or have no rim of fluid.
     """
@@ -68,13 +69,21 @@ def synthetic_head(seed: int) -> TrainingHead:
 
 
 def easy_patches(cohort: Sequence[TrainingHead], rng: np.random.Generator) -> Example:
-    """A training example of two cubic patches of random heads, with no crowding scalp."""
+    """A training example for the mask network: two cubic patches of heads from ``cohort``.
+
+    It holds the input ``channels`` (2, 4, X, Y, Z), the true ``brain`` and the field of ``view``
+    (2, X, Y, Z). The scalp is never made to press against the brain.
+    """
     heads = rng.integers(len(cohort), size=2)
     return _stacked([_patch(cohort[head], _CUBE, 0, rng) for head in heads])
 
 
 def hard_patches(cohort: Sequence[TrainingHead], rng: np.random.Generator) -> Example:
-    """A training example of two cubes or four thin slabs, often with a crowding scalp."""
+    """A hard training example for the mask network: two cubes or four thin slabs of random heads.
+
+    Often a bright scalp presses against the brain. It holds the input ``channels``
+    (B, 4, X, Y, Z), the true ``brain`` and the field of ``view`` (B, X, Y, Z).
+    """
     grid, count = (_SLAB, 4) if rng.random() < _THIN else (_CUBE, 2)
     heads = rng.integers(len(cohort), size=count)
     return _stacked([_patch(cohort[head], grid, _CROWDED, rng) for head in heads])
@@ -85,10 +94,10 @@ def _stacked(patches: list[Example]) -> Example:
 
 
 def _patch(head: TrainingHead, grid: Grid, crowding: float, rng: np.random.Generator) -> Example:
-    """One random training patch of a head, in random contrast.
+    """One random patch of a head on ``grid``, in random contrast, for training the mask network.
 
     It holds the network's ``channels`` (4, X, Y, Z), the true ``brain`` and the field of ``view``
-    (X, Y, Z). ``crowding`` is the chance that the scalp crowds the brain.
+    (X, Y, Z). ``crowding`` is the chance that a bright scalp presses against the brain.
     """
     crowded = rng.random() < crowding
     is_phantom = not crowded and rng.random() < _PHANTOMS
@@ -114,9 +123,10 @@ def _patch(head: TrainingHead, grid: Grid, crowding: float, rng: np.random.Gener
 
 
 def _brightness(rng: np.random.Generator) -> np.ndarray:
-    """Random intensities (2, 8) of each tissue in the b0 and in the weighted image.
+    """Random intensities (2, 8) of eight tissues, in the b0 and in the weighted image.
 
-    A third of the draws have fat suppressed.
+    The tissues are white matter, grey matter, fluid, scalp fat, marrow, orbital fat, muscle and
+    eyes, and white matter's b0 is 1. About a third of the draws have fat suppressed.
     """
     suppressed = rng.random() < 0.35
     fluid = rng.uniform(1.5, 5) if suppressed else log_uniform(rng, 0.25, 4.5)
@@ -131,9 +141,10 @@ def _brightness(rng: np.random.Generator) -> np.ndarray:
 
 
 def _crowding_brightness(rng: np.random.Generator) -> np.ndarray:
-    """Random b0 and weighted intensities (2, 8) of each tissue, with a bright scalp.
+    """Random b0 and weighted intensities (2, 8) of eight tissues, with a scalp as bright as brain.
 
-    In the b0 it is about as bright as the brain.
+    The tissues are white matter, grey matter, fluid, scalp fat, marrow, orbital fat, muscle and
+    eyes, and white matter's b0 is 1.
     """
     fat, fluid = log_uniform(rng, 0.3, 2), log_uniform(rng, 0.5, 2.5)
     marrow = fat * rng.uniform(0.3, 2)
@@ -144,7 +155,11 @@ def _crowding_brightness(rng: np.random.Generator) -> np.ndarray:
 
 
 def _crowding(around: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Surroundings (2, X, Y, Z) that have grown over the skull's gap, or are shifted across it."""
+    """The b0 and weighted signal (2, X, Y, Z) outside the brain, randomly pushed toward the brain.
+
+    ``around`` is often dilated over the skull's dark gap, outside the mask ``brain`` (X, Y, Z). It
+    is then shifted by up to 2 voxels along x or y.
+    """
     if rng.random() < 0.6:
         grown = ndimage.maximum_filter(around, rng.integers(2, 4), axes=(1, 2, 3))
         around = around + rng.uniform(0.3, 1) * (grown - around) * (1 - brain)
@@ -156,7 +171,8 @@ def _posed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A head's b0 and weighted images (2, X, Y, Z) and its brain fraction, in a random pose.
 
-    The head is turned, scaled, bent and off centre.
+    The head is rotated, scaled, warped and off centre on ``grid``, in random contrast. If
+    ``crowded``, a bright scalp presses against the brain.
     """
     brightness = _crowding_brightness(rng) if crowded else _brightness(rng)
     images = np.tensordot(brightness[:, :3], head.shares[:3], 1)
@@ -183,9 +199,10 @@ def _posed(
 
 
 def _phantom(grid: Grid, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The b0 and weighted images (2, X, Y, Z) and the mask of a bare ball, cylinder or block.
+    """The b0 and weighted images (2, X, Y, Z) of a random phantom, and its volume fraction.
 
-    All of the object is to be kept.
+    The fraction is (X, Y, Z). The phantom is a uniform ellipsoid or rounded block in air, all of
+    which the mask should keep.
     """
     points = (grid.points() + rng.uniform(-25, 25, 3)) @ Rotation.random(rng=rng).as_matrix()
     radii = rng.uniform(18, 80) * rng.lognormal(0, 0.2, 3)
@@ -197,9 +214,10 @@ def _phantom(grid: Grid, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarr
 def _with_lesion(
     images: np.ndarray, brain: np.ndarray, grid: Grid, rng: np.random.Generator
 ) -> np.ndarray:
-    """Images (2, X, Y, Z) with a random lesion: a ragged ball of any brightness.
+    """The b0 and weighted images (2, X, Y, Z) with a random lesion.
 
-    It is up to a hemisphere in size, and may reach the skull.
+    It is a ragged ball of any brightness. It lies within the volume fraction ``brain`` (X, Y, Z),
+    is up to a hemisphere in size, and may reach the skull.
     """
     if not (brain > 0.9).any():
         return images
@@ -244,9 +262,10 @@ def _scanned(images: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.nda
 
 
 def _view(brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A random field of view (X, Y, Z), 1 inside: a slab from 12 mm up, or a box.
+    """A random field of view (X, Y, Z), 1 inside and 0 outside, for a training patch.
 
-    Either may cut the head.
+    It is the whole patch, a box, or a slab. It includes a voxel of the volume fraction ``brain``
+    (X, Y, Z), if there is one, and may cut the head.
     """
     view = np.ones(brain.shape, np.float32)
     through = rng.choice(np.argwhere(brain > 0.5)) if (brain > 0.5).any() else [24] * 3
@@ -262,9 +281,9 @@ def _view(brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _thin_view(rng: np.random.Generator) -> np.ndarray:
-    """A field of view (X, Y, Z) that is 1 only in the first slices of a slab.
+    """A random field of view (64, 64, 8) for training: 1 in its first 3 to 8 slices, else 0.
 
-    That is where inference puts a scan of a few slices.
+    Inference pads a scan of a few slices in the same way.
     """
     view = np.ones(_SLAB.shape, np.float32)
     view[..., rng.integers(3, 10) :] = 0

@@ -54,7 +54,10 @@ def _level(images: np.ndarray) -> np.ndarray:
 
 @torch.no_grad()
 def _predicted(images: np.ndarray) -> np.ndarray:
-    """The log odds of brain (X, Y, Z), from the mean b0 and mean weighted image (X, Y, Z, 2)."""
+    """The mask network's log odds of brain (X, Y, Z), from the mean b0 and mean weighted image.
+
+    ``images`` (X, Y, Z, 2) are on the network's voxels, each divided by the head's brightness.
+    """
     network = _network()
     x, y, z = images.shape[:3]
     both = torch.from_numpy(np.moveaxis(images, 3, 0).copy())

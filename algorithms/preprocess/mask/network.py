@@ -19,7 +19,8 @@ _CHANNELS = 4
 class Architecture:
     """The mask network's shape: the number of channels at each level of its U-Net.
 
-    The first level's voxels have twice the `VOXEL_SIZE`.
+    The first level's voxels are 6 mm, twice those of the input, and each further level doubles
+    them.
     """
 
     widths: tuple[int, ...] = (32, 48, 64)
@@ -29,7 +30,11 @@ FORMAT = ModelFormat("mask", 1, Architecture)
 
 
 def typical_level(images: Tensor, in_view: Tensor) -> Tensor:
-    """The brightness (2,) of the head in two images (2, X, Y, Z), however much air is in view."""
+    """The brightness (2,) of the head in two images (2, X, Y, Z), however much air is in view.
+
+    It is the intensity-weighted mean intensity within the mask ``in_view`` (X, Y, Z), with bright
+    fluid and fat capped.
+    """
     values = images[:, in_view > 0.5].clamp(min=0)
     level = values.square().sum(1) / values.sum(1).clamp(min=1e-20)
     # A second pass caps bright fluid and fat.
@@ -40,8 +45,9 @@ def typical_level(images: Tensor, in_view: Tensor) -> Tensor:
 def input_channels(images: Tensor, in_view: Tensor) -> Tensor:
     """The mask network's input (4, X, Y, Z), from the mean b0 and the mean weighted image.
 
-    ``images`` (2, X, Y, Z) are each divided by their `typical_level`. The channels are the two
-    images, compressed; their contrast, which marks fat and fluid; and the field of view.
+    ``images`` (2, X, Y, Z) must each be divided by the head's brightness already. The channels are
+    the two images, log-compressed; their contrast, which marks fat and fluid; and the field of
+    view ``in_view`` (X, Y, Z), outside which all are 0.
     """
     b0, weighted = images.clamp(min=0)
     contrast = 3 * (weighted - b0) / (weighted + b0 + 0.4)
@@ -58,10 +64,11 @@ class _Residual(nn.Module):
 
 
 class MaskNetwork(nn.Module):
-    """A U-Net from `input_channels` (B, 4, X, Y, Z) to the log odds of brain (B, X, Y, Z).
+    """A U-Net from four input channels (B, 4, X, Y, Z) to the log odds of brain (B, X, Y, Z).
 
-    The sides must be multiples of ``stride``. No layer normalises, so a patch of training and a
-    whole head are treated alike.
+    The channels are the mean b0, the mean weighted image, their contrast and the field of view, on
+    3 mm voxels. The sides must be multiples of ``stride``. No layer normalises, so a patch of
+    training and a whole head are treated alike.
     """
 
     def __init__(self, architecture: Architecture) -> None:

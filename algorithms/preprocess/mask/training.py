@@ -45,7 +45,8 @@ def fit(
 ) -> Weights:
     """Train the mask network in place on all heads but the last, and give its weights.
 
-    The last head gives ``validation`` stacks of patches to validate on.
+    ``patches`` draws one training example from some heads. The last head gives ``validation`` such
+    examples to validate on.
     """
     examples = [patches(heads[-1:], np.random.default_rng(seed)) for seed in range(validation)]
     recipe = {"architecture": asdict(Architecture()), "heads": len(heads) - 1}
@@ -54,7 +55,10 @@ def fit(
 
 
 def _losses(network: MaskNetwork, batch: Batch) -> dict[str, Tensor]:
-    """The mean cross-entropy within the field of view, with slabs counted above their size."""
+    """The mask network's loss on a batch: the mean ``cross_entropy`` within the field of view.
+
+    Each patch counts by the square root of its voxels in view, so that thin slabs are not swamped.
+    """
     view = batch["view"]
     weights = view / view.sum((1, 2, 3), keepdim=True).sqrt()
     logits = network(batch["channels"])
@@ -68,7 +72,10 @@ def _show(done: int, total: int, row: Mapping[str, float]) -> None:
 
 
 def main(out: Path) -> None:
-    """Train a new network through all `STAGES`, with a checkpoint for each beside ``out``."""
+    """Train a new mask network on easy and then hard patches, and save its weights to ``out``.
+
+    Each stage keeps a checkpoint beside that file.
+    """
     network = seeded(partial(MaskNetwork, Architecture()), 0)
     heads = synthetic_cohort()
     for patches, schedule in STAGES.items():

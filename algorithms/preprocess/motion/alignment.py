@@ -36,10 +36,11 @@ _CONTRAST_ERROR = 0.15
 def align_within(
     level: Level, warps: dict[int, Warp], deform: bool
 ) -> tuple[dict[int, Warp], np.ndarray | None]:
-    """Align the volumes of a shell to their mean, which itself stays in place.
+    """Align the volumes of a shell to their mean, which stays in place, and give their new warps.
 
-    ``warps`` are by volume index, and stay rigid unless ``deform``. Also gives the prior
-    variances (3, K) in mm² that their distortions turned out to have, if any.
+    ``warps`` are by volume index, and stay rigid unless ``deform``. Also gives the learned prior
+    variances (3, K) in mm² of their distortions' K polynomial coefficients per axis, or None if
+    they are rigid.
     """
     variances = initial_variances(level.lattice) if deform else None
     if len(warps) == 1:
@@ -63,11 +64,12 @@ def offset_between(
     variances: np.ndarray | None,
     trust_rim: bool,
 ) -> Warp:
-    """The warp that aligns the mean of some volumes to that of others, of another contrast.
+    """The warp that aligns the mean of the ``moving`` volumes to that of the ``fixed`` ones.
 
-    The rim guides large moves. It misleads by over half a millimetre, since the fluid around the
-    brain shows only in a b0 and is thickest at the top, so the last steps rest on the interior.
-    ``variances`` (3, K) in mm² are the prior of its distortion, and None makes it rigid.
+    The two differ in contrast, and each is given as warps by volume index. ``variances`` (3, K) in
+    mm² are the prior of the result's distortion coefficients, and None makes it rigid. Unless
+    ``trust_rim``, the brain's rim counts little. It guides large moves, but misleads by over half
+    a millimetre, since the fluid around the brain shows only in a b0 and is thickest at the top.
     """
     (image, inside), (reference, seen) = level.mean(moving), level.mean(fixed)
     lattice = level.lattice
@@ -102,8 +104,9 @@ def offset_between(
 def shrink_offset(level: Level, shell: dict[int, Warp], fixed: dict[int, Warp]) -> dict[int, Warp]:
     """A shell's warps, with their mean pose shrunk toward the fixed volumes' by its uncertainty.
 
-    A head that lay still within each contrast hardly moved between them, so an offset is kept
-    if the scatter of the poses makes it likely, or if it is too large to be an error.
+    Both are given as warps by volume index. A head that lay still within each contrast hardly
+    moved between them, so an offset is kept if the scatter of the poses makes it likely, or if it
+    is too large to be an error.
     """
     length = level.lattice.region.length
     error = _CONTRAST_ERROR * level.spacing
@@ -142,9 +145,9 @@ def _steps_toward_mean(
 
 
 def _interior(tissue: np.ndarray) -> np.ndarray:
-    """The mask (X, Y, Z) of the brain with its ventricles, less its rim.
+    """The mask (X, Y, Z) of the brain's interior: ``tissue`` with its holes filled, eroded.
 
-    Any scalp that a loose mask let in is left out too.
+    The erosion takes off a rim of two lattice points. Thin scalp in a loose mask is left out too.
     """
     margin = 4
     solid = ndimage.binary_opening(np.pad(tissue, margin, mode="edge"))
@@ -158,7 +161,11 @@ def _local_variance(level: Level, squares: np.ndarray) -> np.ndarray:
 
 
 def _weights(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Cauchy weights (X, Y, Z) for residuals, which set a dropped slice or a spike aside."""
+    """Cauchy weights (X, Y, Z) for residuals, which set a dropped slice or a spike aside.
+
+    ``variance`` (X, Y, Z) is the residuals' local variance. A weight is proportional to its
+    inverse, and halves at three standard deviations.
+    """
     return 1 / (_POINTS_PER_OBSERVATION * (variance + (residual / _OUTLIER) ** 2))
 
 

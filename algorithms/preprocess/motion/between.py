@@ -22,7 +22,8 @@ def move_between(
 ) -> np.ndarray:
     """The rigid (4, 4) transform in world mm, from the head in ``fixed`` to that in ``moving``.
 
-    ``mask`` (X, Y, Z) is the brain on the fixed image's ``grid``.
+    ``mask`` (X, Y, Z) is the brain on the fixed image's ``grid``. Unless the images have the
+    ``same_contrast``, one is first predicted from the other.
     """
     # Motion correction aligns volumes of one b-value directly, and others through their contrast.
     table = Gradients(np.array([0, 0 if same_contrast else 1000]), np.zeros((2, 3)))
@@ -38,7 +39,10 @@ def move_between(
 
 
 def steady_mean(volumes: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
-    """The mean (X, Y, Z) of volumes (X, Y, Z, N) of one contrast, in the pose of the first."""
+    """The mean (X, Y, Z) of volumes (X, Y, Z, N) of one contrast, aligned rigidly to the first.
+
+    ``mask`` (X, Y, Z) is the brain that guides the alignment.
+    """
     count = volumes.shape[3]
     if count == 1:
         return volumes[..., 0]

@@ -13,11 +13,11 @@ _DEGREE = 3
 
 
 def contrast_features(source: np.ndarray) -> np.ndarray:
-    """Features (F, points) from which to predict another contrast.
+    """Features (F, X·Y·Z) of an image (X, Y, Z), from which to predict another contrast linearly.
 
-    They are the terms of a cubic in an image's value and in blurs of it. The value alone is
-    ambiguous: half skull and half fluid is as bright in a b0 as cortex is. No feature has a
-    direction, so a prediction from them cannot hide a shift or a rotation.
+    They are the F terms of a cubic in the image's square root and three blurs of it. The value
+    alone is ambiguous: half skull and half fluid is as bright in a b0 as cortex is. No feature has
+    a direction, so a prediction from them cannot hide a shift or a rotation.
     """
     root = np.sqrt(source.clip(0) / max(source.max(), 1e-12))
     blurs = np.array([ndimage.gaussian_filter(root, scale).ravel() for scale in _SCALES], float)
@@ -32,7 +32,10 @@ def contrast_features(source: np.ndarray) -> np.ndarray:
 
 
 def predicted(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted least-squares fit (X, Y, Z) of features (F, points) to a target image."""
+    """The linear combination (X, Y, Z) of ``features`` (F, X·Y·Z) that best fits ``target``.
+
+    The fit is by least squares, under voxel ``weights`` (X, Y, Z).
+    """
     weighted = features * weights.ravel()
     fit = np.linalg.lstsq(weighted @ features.T, weighted @ target.ravel(), rcond=1e-10)[0]
     return (fit @ features).reshape(target.shape).astype(np.float32)

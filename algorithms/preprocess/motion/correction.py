@@ -76,7 +76,10 @@ class Motion:
 
     @classmethod
     def at_rest(cls, scan: Scan, mask: np.ndarray) -> "Motion":
-        """A `Motion` that moves no volume, for a head whose motion is not followed."""
+        """A `Motion` that leaves every volume in place, for a scan whose motion is not estimated.
+
+        ``mask`` (X, Y, Z) is the brain, whose bounding box sets the warps' frame.
+        """
         count = len(scan.gradients)
         return cls(
             Region.around(mask, scan.grid), [Warp.identity()] * count, None, np.zeros(count)
@@ -93,7 +96,11 @@ class Motion:
         return replace(self, warps=warps, displacement=self.displacement[kept])
 
     def sources(self) -> Callable[[int], Sources]:
-        """A function from a volume's index to where it shows each voxel of the first b0."""
+        """A function from a volume's index to how it is resampled to the first b0's pose.
+
+        It gives the voxel coordinates (3, X, Y, Z) to sample in that volume, and the Jacobian that
+        scales its intensity.
+        """
         return partial(self._sources, Lattice.of_voxels(self.region, max(self.degree or 0, 1)))
 
     def apply(self, scan: Scan) -> Scan:
@@ -153,9 +160,9 @@ def _estimated(scan: Scan, mask: np.ndarray, degree: int) -> Motion:
 
 
 def _shows_structure(image: np.ndarray) -> bool:
-    """Whether an image's neighbouring voxels are more alike than in noise.
+    """Whether an image (X, Y, Z) has enough structure to be aligned, and is not mere noise.
 
-    Noise can be aligned anywhere at all.
+    Voxels two apart must differ clearly more than neighbours do, in mean square.
     """
     rows = [np.moveaxis(image, axis, 0) for axis in range(3) if image.shape[axis] > 3]
     near, far = (

@@ -32,7 +32,8 @@ _MIN_REFERENCE_B = 600
 def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Warp]]:
     """Estimate each volume's warp from the first b0, with polynomials up to ``degree``.
 
-    Gives the region around the brain, and the warps in its frame.
+    Degree 0 is rigid, and 1 is affine. ``mask`` (X, Y, Z) is a rough one of the brain. Gives the
+    brain's bounding box, and the N warps in its frame: mm from its middle along the grid's axes.
     """
     volumes = separated(scan.data)
     volumes /= scan.mean_b0[mask].mean()
@@ -55,7 +56,13 @@ def estimate(scan: Scan, mask: np.ndarray, degree: int) -> tuple[Region, list[Wa
 def _aligned(
     level: Level, shells: list[dict[int, Warp]], is_reference: np.ndarray, deform: bool, last: bool
 ) -> list[dict[int, Warp]]:
-    """Align each shell within itself, then to the reference shells below it, or else to the b0."""
+    """Refine the warps at one scale: within each shell, then between it and the shells below it.
+
+    ``shells`` holds each shell's warps by volume index, with the b0 first. A shell is aligned to
+    the lower shells that ``is_reference`` (N,) marks, or else to the b0. The warps stay rigid
+    unless ``deform``. ``last`` marks the finest scale, where the offset between shells rests on
+    the brain's interior and is shrunk by its uncertainty.
+    """
     terms = len(level.lattice.polynomials.powers)
     shares = np.where(np.arange(terms) < 4, _SHARED_AFFINE, _SHARED_CURVED)
     done: list[dict[int, Warp]] = []
@@ -77,7 +84,11 @@ def _aligned(
 def _recentred(
     mask: np.ndarray, region: Region, shells: list[dict[int, Warp]]
 ) -> tuple[np.ndarray, Region, list[dict[int, Warp]]]:
-    """Move a mask of the unaligned series to the first b0 volume, and the frame along with it."""
+    """Move a brain mask (X, Y, Z) of the unaligned series to the first b0 volume's pose.
+
+    ``shells`` holds each shell's warps by volume index, in the frame of ``region``. Gives the new
+    mask, its bounding box, and the warps in that box's frame.
+    """
     warps = list(ChainMap(*shells).values())
     lattice = Lattice.of_voxels(region, 1)
     voters = warps[:: -(-len(warps) // _MOST_VOTERS)]

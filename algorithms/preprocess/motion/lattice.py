@@ -14,9 +14,10 @@ from .polynomials import Polynomials
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """The map x ↦ pose·(x + u(x)) from the reference to one volume, in a `Region`'s frame.
+    """One volume's motion and distortion: the map x ↦ pose·(x + u(x)) from the reference to it.
 
-    ``pose`` (4, 4) is rigid. ``distortion`` (3, K) holds the polynomial coefficients of u, in mm.
+    x is in mm from the middle of the brain's bounding box, along the grid's axes. ``pose`` (4, 4)
+    is rigid. ``distortion`` (3, K) holds the polynomial coefficients of u, in mm.
     """
 
     pose: np.ndarray
@@ -29,7 +30,10 @@ class Warp:
 
     @property
     def pose_parameters(self) -> np.ndarray:
-        """The pose as a step (6,) for `updated`: translation in mm, rotation in radians."""
+        """The warp's rigid pose (6,): a translation in mm, then a rotation vector in radians.
+
+        Both are along the grid's axes, about the middle of the brain's bounding box.
+        """
         return np.append(self.pose[:3, 3], Rotation.from_matrix(self.pose[:3, :3]).as_rotvec())
 
     def with_terms(self, terms: int) -> "Warp":
@@ -88,13 +92,21 @@ class Region:
         return np.linalg.inv(self.to_world) @ self.grid.affine
 
     def length(self, step: np.ndarray) -> float:
-        """About how far, in RMS mm, a step for `Warp.updated` moves the brain within the box."""
+        """About how far, in RMS mm, a change of a warp moves the brain within the box.
+
+        ``step`` is a translation (3,) in mm, a rotation vector (3,) in radians, and then any
+        changes of the distortion's coefficients in mm.
+        """
         lever = 0.6 * np.mean(self.half_size * self.grid.voxel_size)
         return float(np.linalg.norm([*step[:3], *lever * step[3:6], *step[6:] / 2]))
 
 
 class Lattice:
-    """The box of points at which volumes are compared, by their voxel coordinates on each axis."""
+    """A box of points at which volumes are compared during motion correction.
+
+    ``axes`` holds the points' voxel coordinates along each axis of the region's grid. ``degree``
+    is the total degree of the polynomials that describe a distortion on them.
+    """
 
     def __init__(self, region: Region, axes: list[np.ndarray], degree: int) -> None:
         self.region, self.axes = region, axes
@@ -109,7 +121,10 @@ class Lattice:
 
     @classmethod
     def of_voxels(cls, region: Region, degree: int) -> "Lattice":
-        """The lattice of all the voxel centres of the region's grid."""
+        """The lattice of all the voxel centres of the region's grid.
+
+        ``degree`` is the total degree of the polynomials that describe a distortion on it.
+        """
         return cls(region, [np.arange(size) for size in region.grid.shape], degree)
 
     def displacement(self, warp: Warp) -> np.ndarray:
@@ -117,12 +132,15 @@ class Lattice:
         return np.array([self.polynomials.field(row) for row in warp.distortion])
 
     def transform_points(self, warp: Warp) -> np.ndarray:
-        """Voxel coordinates (3, X, Y, Z) of the points within the warp's volume."""
+        """The voxel coordinates (3, X, Y, Z) in a volume of the lattice's points, once warped."""
         points = self.points + self.displacement(warp) if warp.distortion.any() else self.points
         return _transform(np.linalg.inv(self.region.from_voxels) @ warp.pose, points)
 
     def interpolator(self, image: np.ndarray, where: np.ndarray) -> Callable[[Warp], np.ndarray]:
-        """A function that warps an image of the lattice itself, by cubic splines, in a mask."""
+        """A function from a warp to ``image`` (X, Y, Z) resampled through it, by cubic splines.
+
+        The image is on the lattice. Points outside the mask ``where`` (X, Y, Z) keep their values.
+        """
         splines = spline_coefficients(image)
         origin = np.array([[axis[0]] for axis in self.axes])
         pitch = np.array([[np.diff(axis).max(initial=1)] for axis in self.axes])

@@ -18,8 +18,9 @@ _THIN = 5
 
 
 class Level:
-    """Volumes (N, X, Y, Z), smoothed to suit a lattice whose points are ``spacing`` mm apart.
+    """One scale of motion correction: volumes (N, X, Y, Z), smoothed to suit a lattice of points.
 
+    The points are ``spacing`` mm apart, and cover the ``region`` around the brain ``mask``.
     ``degree`` is that of the warps' polynomials, and ``bias_degree`` that of the bias fields.
     """
 
@@ -57,9 +58,9 @@ class Level:
         self._volumes = thread_map(splines, volumes)
 
     def view(self, volume: int, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
-        """A volume warped onto the lattice (X, Y, Z), and its weights.
+        """The volume of this index, warped onto the lattice (X, Y, Z), and its weights (X, Y, Z).
 
-        They fall to 0 at the faces of the field of view.
+        The weights are 1 in and around the brain, and fall to 0 at the faces of the field of view.
         """
         voxels = (
             self.lattice.transform_points(warp)
@@ -74,10 +75,18 @@ class Level:
         return image, inside * self.compared
 
     def views(self, warps: dict[int, Warp]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each volume warped onto the lattice, with its weights, from warps by volume index."""
+        """Each volume warped onto the lattice (X, Y, Z), with its weights.
+
+        ``warps`` are by volume index. The weights (X, Y, Z) are 1 in and around the brain, and 0
+        beyond the volume's field of view.
+        """
         return thread_map(lambda item: self.view(*item), warps.items())
 
     def mean(self, warps: dict[int, Warp]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (X, Y, Z) of warped volumes, and weights that favour what all of them show."""
+        """The mean (X, Y, Z) on the lattice of warped volumes, and its weights (X, Y, Z).
+
+        ``warps`` are by volume index. In and around the brain, a weight is the squared share of
+        the volumes that have the point in view. Elsewhere it is 0.
+        """
         images, insides = zip(*self.views(warps), strict=True)
         return np.mean(images, axis=0), np.mean(insides, axis=0) ** 2

@@ -51,7 +51,10 @@ class Polynomials:
         return _contract(weights, pairs)[*index].astype(float)
 
     def bias_field(self, image: np.ndarray, model: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The smooth field g (X, Y, Z) that minimises Σ weights·(image − g·model)²."""
+        """The polynomial bias field g (X, Y, Z) that minimises Σ weights·(image − g·model)².
+
+        All three arguments are (X, Y, Z). A slight ridge penalty keeps the fit stable.
+        """
         weighted = weights * model
         gram = self.gram(weighted * model)
         gram += (1e-4 * gram[0, 0] + 1e-12) * np.diag(np.minimum(np.arange(len(gram)), 1) + 1e-3)
@@ -59,7 +62,10 @@ class Polynomials:
 
 
 def _contract(image: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    """Multiply each axis of an image by its matrix."""
+    """Multiply each axis of an image (X, Y, Z) by its own matrix.
+
+    Matrices (X, A), (Y, B) and (Z, C) give a result (A, B, C).
+    """
     for matrix in matrices:
         image = (image.reshape(len(image), -1).T @ matrix).reshape(*image.shape[1:], -1)
     return image

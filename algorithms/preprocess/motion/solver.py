@@ -18,10 +18,11 @@ _SMALLEST_VARIANCE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A Gauss-Newton ``step`` for `Warp.updated`.
+    """One Gauss-Newton update of a volume's warp.
 
-    ``determined`` (3, K) says how far, from 0 to 1, the data and not the prior set each
-    coefficient.
+    ``step`` is a translation (3,) in mm, a rotation vector (3,) in radians and, unless it is
+    rigid, the changes (3K,) of the distortion's coefficients in mm. ``determined`` (3, K) says how
+    far, from 0 to 1, the data and not the prior set each coefficient.
     """
 
     step: np.ndarray
@@ -39,8 +40,10 @@ def solve(
     """One Gauss-Newton step for a volume's warp.
 
     It minimises Σ weights·(residual + derivatives·δ)² + Σ (distortion + its change)²/variances. δ
-    is the displacement in mm that the step adds, and ``derivatives`` are the model's per mm. All
-    images are on the lattice. With no ``variances`` (3, K), in mm², the step is rigid.
+    is the displacement in mm that the step adds, and ``derivatives`` are the model image's per mm
+    along each axis. All images are (X, Y, Z) on the lattice. ``distortion`` (3, K) holds the
+    warp's polynomial coefficients in mm. With no prior ``variances`` (3, K), in mm², the step is
+    rigid.
     """
     basis = lattice.polynomials
     blocks = np.empty((3, len(basis.powers)) * 2)
@@ -80,8 +83,9 @@ def learned_variances(
 ) -> np.ndarray:
     """The distortion's prior variances (3, K) in mm², by MacKay's evidence update.
 
-    There is one for each degree and axis of displacement. They shrink to nothing in an undistorted
-    scan, and find the one axis of eddy currents.
+    They are learned from each volume's warp and its last Gauss-Newton solution. The K polynomial
+    terms share one variance for each degree and axis of displacement. The variances shrink to
+    nothing in an undistorted scan, and find the one axis of eddy currents.
     """
     degrees = lattice.polynomials.powers.sum(axis=1)
     alike = degrees[:, None] == degrees
@@ -91,7 +95,11 @@ def learned_variances(
 
 
 def _rigid_modes(lattice: Lattice) -> np.ndarray:
-    """The polynomial coefficients (3K, 6) of unit translations and of small unit rotations."""
+    """The six rigid moves as displacement fields, in the coefficients (3K, 6) of K polynomials.
+
+    The columns are translations per mm along the lattice's axes, then small rotations per radian
+    about them.
+    """
     modes = np.zeros((3, len(lattice.polynomials.powers), 6))
     modes[:, 0, :3] = np.eye(3)
     position = np.diag(lattice.region.half_size * lattice.region.grid.voxel_size / np.sqrt(3))

@@ -16,7 +16,10 @@ _HEAD_LEVEL = 0.35
 
 
 def binned(data: np.ndarray, grid: Grid, factors: np.ndarray) -> tuple[np.ndarray, Grid]:
-    """The means of volumes (X, Y, Z, N) over ``factors`` (3,) voxels, and their grid."""
+    """Downsample volumes (X, Y, Z, N) by averaging blocks of voxels. Also gives the coarser grid.
+
+    ``factors`` (3,) are a block's sides in voxels. Voxels that fill no whole block are dropped.
+    """
     factors = np.clip(factors, 1, grid.shape).astype(int)
     shape = np.array(grid.shape) // factors
     box = tuple(slice(0, length) for length in shape * factors)
@@ -53,6 +56,10 @@ class Blocks:
         return cls(images, inner if inner.sum() > head.sum() / 5 else head)
 
     def detail(self, log_image: np.ndarray) -> np.ndarray:
-        """A log image (X, Y, Z) at the head's blocks (V,), less what a bias field explains."""
+        """The fine detail (V,) of a log image (X, Y, Z), at the V blocks of the head.
+
+        It is the image minus its Gaussian local mean within the head, which removes any bias
+        field.
+        """
         broad, share = (ndimage.gaussian_filter(x * self.head, 1.5) for x in (log_image, 1.0))
         return log_image[self.head] - broad[self.head] / share[self.head]

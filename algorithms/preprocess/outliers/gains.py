@@ -31,8 +31,8 @@ _LEAST_SCATTER, _LEAST_BLOCKS = 0.003, 8
 class Gains:
     """Each volume's receiver gain, as ``factors`` (N,) relative to the first b0's.
 
-    Unless it is ``certain``, the b0 volumes differ, and nothing shows which has the gain of the
-    weighted ones.
+    ``certain`` is false if the b0 volumes differ, and nothing shows which of them has the gain of
+    the weighted volumes.
     """
 
     factors: np.ndarray
@@ -40,8 +40,9 @@ class Gains:
 
 
 def changing_gains(blocks: Blocks, gradients: Gradients, stored: np.ndarray) -> Gains | None:
-    """Each volume's receiver gain, or None unless b0 volumes differ by one factor throughout.
+    """Estimate each volume's receiver gain, from how the b0's brightness changes along a series.
 
+    Gives None unless the b0 volumes differ clearly, each by one factor over the whole head.
     ``stored`` (N,) are the b-values of the file, since a "b0" at b=50 is darker by diffusion.
     """
     b0 = np.flatnonzero(gradients.is_b0)
@@ -74,9 +75,10 @@ def changing_gains(blocks: Blocks, gradients: Gradients, stored: np.ndarray) -> 
 def _b0_levels(
     blocks: Blocks, gradients: Gradients, b0: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The indices in ``b0`` that differ from its first by a gain alone, and their log gains.
+    """The volumes in ``b0`` that differ from its first by a gain alone, and their log gains.
 
-    The logs are zero unless one of them is clear of its error.
+    Volumes are given by index, and the gains are relative to that first volume. All are zero
+    unless one clearly exceeds its error.
     """
     voxels = np.argwhere(blocks.head)
     eighths = (voxels > np.median(voxels, axis=0)) @ [1, 2, 4]
@@ -97,7 +99,10 @@ def _b0_levels(
 
 
 def _parts_two_shells(gradients: Gradients, start: int, end: int) -> bool:
-    """Whether a whole shell lies between two b0 volumes, as when shells were scanned apart."""
+    """Whether the volumes between indices ``start`` and ``end`` are exactly one of several shells.
+
+    Those two are b0 volumes. It is a sign that the shells were scanned separately.
+    """
     shells = gradients.shells.values()
     return len(shells) > 1 and any(list(each) == list(range(start + 1, end)) for each in shells)
 
@@ -105,16 +110,18 @@ def _parts_two_shells(gradients: Gradients, start: int, end: int) -> bool:
 def _courses(count: int) -> np.ndarray:
     """The courses (count + 2, count) that a change of gain may take between two b0 volumes.
 
-    Each says how far it has come at each volume, from 0 to 1. The first row is a steady drift. The
-    others are steps, from the earliest to the latest.
+    ``count`` volumes lie between the two. Each row says how far the change has come at each of
+    them, from 0 to 1. The first row is a steady drift. The others are steps, from the earliest to
+    the latest.
     """
     return np.vstack([np.arange(1, count + 1) / (count + 1), 1 - np.tri(count + 1, count, -1)])
 
 
 def _unevenness(logs: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """A cost (K,) for each row of log levels (K, N): how much they scatter within shells.
+    """How much the volumes' brightness scatters within shells, as a cost (K,) for K trial gains.
 
-    It is the sum of their squared distances from their shell's mean, in SDs.
+    ``logs`` (K, N) are each volume's mean log signal under each trial. The cost is the sum of
+    their squared distances from their shell's mean, in SDs, over shells of four or more volumes.
     """
     costs = np.zeros(len(logs))
     for shell in (shell for shell in gradients.shells.values() if len(shell) > 3):

@@ -13,10 +13,10 @@ _LEAST_WEIGHTED = 3
 
 
 def opposite_b0(scan: Scan, mask: np.ndarray, slice_axis: int, log: VolumeLog) -> list[int]:
-    """The indices of the b0 volumes that are distorted the other way than the weighted ones.
+    """The indices of the b0 volumes whose phase encoding is opposite to the weighted volumes'.
 
     ``mask`` (X, Y, Z) is a rough one of the brain. Raises `InputError` if the weighted volumes are
-    of both polarities too.
+    of both polarities too, and ``log`` gives that message the file's name and volume numbers.
     """
     first, *others = b0 = np.flatnonzero(scan.gradients.is_b0).tolist()
     judge = Judge(scan.grid, mask, slice_axis)
@@ -44,7 +44,10 @@ def opposite_b0(scan: Scan, mask: np.ndarray, slice_axis: int, log: VolumeLog) -
 
 
 def _misfit(b0: np.ndarray, weighted: np.ndarray, judge: Judge) -> float:
-    """The mean squared error with which a b0 predicts the mean weighted image, once aligned."""
+    """The mean squared error with which a b0 predicts the mean weighted image, once aligned.
+
+    Both are (X, Y, Z). The ``judge`` aligns them rigidly, and the error is taken within its mask.
+    """
     moved = judge.aligned(weighted, b0, same_contrast=False)
     residual = moved - predicted(contrast_features(b0), moved, judge.mask)
     return float(np.mean(residual[judge.mask] ** 2))

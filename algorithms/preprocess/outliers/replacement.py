@@ -23,8 +23,9 @@ def with_slices_replaced(
 ) -> Scan:
     """The scan with each dropped slice predicted from the intact volumes of its b-value.
 
-    The arguments are those of `slices.find_outliers`. A b0 with no such peer is interpolated
-    between its own intact slices.
+    ``findings`` marks the dropped slices across the voxel ``axis``. ``voxel_maps`` (N, 4, 4) take
+    a voxel of the brain ``mask`` to where each volume shows it. A b0 with no intact peer is
+    interpolated between its own intact slices.
     """
     scan = scan.with_data(scan.data.copy())
     for group in scan.gradients.groups.values():
@@ -48,7 +49,13 @@ def _predict_slices(
     sound: np.ndarray,
     damaged: np.ndarray,
 ) -> None:
-    """Overwrite the lost slices of the ``damaged`` volumes, wherever a peer is intact."""
+    """Overwrite the lost slices of the ``damaged`` volumes in place, predicted from their peers.
+
+    ``sound`` indexes the usable volumes of one b-value, and ``damaged`` those of them with lost
+    slices across the voxel ``axis``. ``maps`` (N, 4, 4) take a voxel of the brain ``mask`` to
+    where each volume shows it. Voxels far from the brain, or with no intact peer, stay as they
+    are.
+    """
     splines = dict(
         zip(
             sound, thread_map(lambda v: spline_coefficients(scan.data[..., v]), sound), strict=True
@@ -92,9 +99,11 @@ def _gain(scan: Scan, findings: Findings, volume: int, voxels: np.ndarray) -> np
 def _predicted(
     logs: np.ndarray, intact: np.ndarray, brain: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """Predict the log signal (P,) along the first direction from ``logs`` (P, K) along the rest.
+    """Predict the log signal (P,) of P voxels along one gradient direction, from K other volumes.
 
-    It is NaN at a voxel where none of those is ``intact``.
+    ``directions`` (K + 1, 3) holds the wanted unit vector, then those of ``logs`` (P, K). Only
+    ``intact`` (P, K) values are used, and a voxel with none is NaN. The Gaussian process's noise
+    variance is chosen on the voxels that ``brain`` (P,) marks.
     """
     wanted, known = directions[:1], directions[1:]
     samples = logs[brain][:: brain.sum() // _SAMPLES + 1]
@@ -112,7 +121,10 @@ def _predicted(
 
 
 def _between_slices(image: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Values for the ``lost`` slices along the first axis, linearly from the other slices."""
+    """Values (L, A, B) for the L lost slices of an image (slices, A, B), by linear interpolation.
+
+    ``lost`` (slices,) is boolean. Beyond the last intact slice at either end, that slice repeats.
+    """
     kept = np.flatnonzero(~lost)
     weights = np.array([np.interp(np.flatnonzero(lost), kept, row) for row in np.eye(len(kept))])
     return np.tensordot(weights.T, image[kept], 1)

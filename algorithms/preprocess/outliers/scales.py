@@ -61,7 +61,10 @@ def separate_scales(scan: Scan, blocks: Blocks) -> tuple[str | None, bool]:
 
 
 def same_range(scan: Scan) -> bool:
-    """Whether all volumes have one maximum, which is not a level at which they saturate."""
+    """Whether all volumes peak at the same value, as when each was rescaled to a range of its own.
+
+    A peak that many voxels reach in every volume is saturation, and does not count.
+    """
     tops = scan.data.max(axis=(0, 1, 2))
     if np.ptp(tops) > _SAME_RANGE * tops.max():
         return False
@@ -81,7 +84,8 @@ def noise_floors(blocks: Blocks) -> np.ndarray | None:
 def _scalp_gain(blocks: Blocks, b0: np.ndarray) -> float:
     """The log ratio of weighted to b0 signal where the head attenuates least, as in the scalp.
 
-    On one intensity scale, no tissue's exceeds 0.
+    It is the 97th percentile over the bright blocks, and ``b0`` (N,) marks the b0 volumes. It
+    should not exceed 0 if all volumes are on one intensity scale.
     """
     unweighted, weighted = (np.median(blocks.images[..., each], axis=-1) for each in (b0, ~b0))
     bright = weighted > 0.7 * np.median(weighted[blocks.head])

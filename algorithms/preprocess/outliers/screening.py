@@ -51,9 +51,11 @@ class VolumeLog:
         repair: bool,
         advice: str = _NOISIER,
     ) -> tuple[np.ndarray, "VolumeLog"]:
-        """Leave out volumes, by their index in ``gradients``. Gives those kept (N,), and the log.
+        """Leave out faulty volumes. Gives a mask (N,) of the volumes kept, and the updated log.
 
-        Raises `InputError` if too few would remain. Unless it may ``repair``, it only warns.
+        ``reasons`` holds each fault as a clause, by the volume's index in ``gradients``, and
+        ``advice`` ends the warning about it. Raises `InputError` if too few volumes would remain.
+        If ``repair`` is false, it only warns, and keeps all.
         """
         reasons = reasons if self.comparable else {}
         kept = ~np.isin(np.arange(len(gradients)), list(reasons))
@@ -81,7 +83,12 @@ class VolumeLog:
 def read_screened(
     parts: Sequence[SeriesFiles], options: TableOptions, repair: bool
 ) -> tuple[Scan, VolumeLog]:
-    """Read a series, undo any change of its gain, and leave out what `screen_volumes` finds."""
+    """Read a series, undo any change of its receiver gain, and leave out its ruined volumes.
+
+    Gives the scan, and a log of what was left out. Raises `InputError` for volumes that contradict
+    their b-values or plainly lie on separate intensity scales. If ``repair`` is false, these
+    faults only draw warnings, and the volumes stay as they were read.
+    """
     scan, numbers = read_numbered(parts, options)
     log = VolumeLog(parts[0].image, numbers, derived_b0=parts[0].adc_map is not None)
     if lengths_contradict_table(scan, numbers, parts, options):
@@ -123,10 +130,11 @@ def _tell_of_gains(gains: Gains, gradients: Gradients, numbers: np.ndarray, repa
 
 
 def screen_volumes(scan: Scan, log: VolumeLog, repair: bool) -> tuple[np.ndarray, VolumeLog]:
-    """Check whole volumes, as they were read. Gives a mask (N,) of those to keep, and their log.
+    """Find the ruined volumes of an unaligned scan, and record them in its log.
 
-    Raises `InputError` for volumes that contradict their b-values or lie on separate scales.
-    Unless it may ``repair``, it only warns, and keeps all.
+    Gives a mask (N,) of the volumes to keep, and the updated log. Raises `InputError` for volumes
+    that contradict their b-values or plainly lie on separate intensity scales. If ``repair`` is
+    false, it only warns of such faults, and keeps all volumes.
     """
     blocks = Blocks.of(scan)
     source = log.source

@@ -85,9 +85,11 @@ def find_outliers(
 
 
 class _Stack:
-    """A scan's binned volumes with their poses, and the lost slices found in them so far.
+    """The working state of the search for lost slices: a scan's binned volumes, and the findings.
 
-    Each volume can be seen from the others' poses.
+    ``images`` (X, Y, Z, N) lie on ``grid``, with slices across the voxel ``axis``. ``maps``
+    (N, 4, 4) take a voxel of the volume fraction ``brain`` (X, Y, Z) to where each volume shows
+    it. ``per_volume_bias`` allows each volume its own bias field.
     """
 
     def __init__(
@@ -114,8 +116,9 @@ class _Stack:
     def judge(self, group: np.ndarray, gradients: Gradients) -> None:
         """Mark the lost slices in a ``group`` of volumes of one b-value, and record their misfit.
 
-        They are compared with the median, which a damaged peer cannot move, and then with a
-        prediction by direction.
+        ``group`` holds their indices. Each is compared with the group's median, which a damaged
+        peer cannot move, and then, given enough directions, with a prediction from the other
+        directions.
         """
         aligned = np.stack(thread_map(lambda v: self._aligned(self.images[..., v], v), group), -1)
         # Two volumes have no majority, and the brighter one has lost nothing.
@@ -171,8 +174,9 @@ class _Stack:
     def _keep_abrupt(self, volume: int, least: float, sides: int) -> None:
         """Unmark a volume's lost slices, unless they are abruptly darker than their neighbours.
 
-        A slice must be darker than the nearest intact one on so many ``sides``, by a share of the
-        log loss ``least``.
+        Most of a slice's pixels must be darker than in the nearest intact slice on each side, by
+        60% of ``least``, a difference of log signal. At least ``sides`` (1 or 2) such neighbours
+        must exist.
         """
         logs, inside = (
             np.moveaxis(each, self.in_plane, (1, 2))
@@ -230,7 +234,11 @@ class _Stack:
         return np.full_like(image, np.percentile(sums[0][judged] / sums[1][judged], 60))
 
     def _mended(self, pair: tuple[int, np.ndarray]) -> np.ndarray:
-        """A volume in the common pose, without its gain, and with any lost slices filled."""
+        """A volume (X, Y, Z) aligned to the mask, without its gain, and with lost slices filled.
+
+        ``pair`` is the volume's index, and its expected image as acquired, which fills those
+        slices.
+        """
         volume, expected = pair
         image = self.images[..., volume] / self.gains[..., volume]
         return self._aligned(
@@ -238,7 +246,10 @@ class _Stack:
         )
 
     def _brain_in(self, volume: int) -> np.ndarray:
-        """The mask (X, Y, Z) of the brain in a volume, away from its rim and the view's faces."""
+        """The brain's mask (X, Y, Z) in the pose in which the volume of this index was acquired.
+
+        Voxels that are only partly brain, or partly out of view, are left out.
+        """
         inverse = np.linalg.inv(self.maps[volume])
         return ndimage.affine_transform(self.brain, inverse, order=1, mode="grid-constant") > 0.9
 

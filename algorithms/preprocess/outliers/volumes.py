@@ -114,7 +114,8 @@ def uneven(blocks: Blocks, gradients: Gradients) -> dict[int, str]:
 def _usual_departure(levels: np.ndarray) -> float:
     """How far a volume's log brightness may lie from its group's median, given their scatter.
 
-    The limit is wide in an object of one fibre direction.
+    ``levels`` are the log brightnesses of the volumes of one b-value. The limit is 3.5 robust SDs
+    of them, or 0 for fewer than five volumes.
     """
     return (
         _DEVIATIONS
@@ -125,9 +126,12 @@ def _usual_departure(levels: np.ndarray) -> float:
 
 
 def _share_toward(blocks: Blocks, departure: np.ndarray, way: np.ndarray, weighted: bool) -> float:
-    """How far a log image has gone along the ``way`` to another b-value: 0 to about 1.
+    """How far a volume has moved from its own b-value's image toward another's: 0 to about 1.
 
-    Between two ``weighted`` shells, a direction's own contrast can outweigh the b-value's.
+    ``departure`` (X, Y, Z) is its log image minus that of its own b-value, and ``way`` is the
+    other b-value's minus the same. The result is the ratio of their medians in the head, or 0
+    unless that is near 1 and their detail agrees. If both b-values are ``weighted``, a ratio very
+    near 1 is enough, since a direction's own contrast can outweigh the b-value's.
     """
     gap = np.median(way[blocks.head])
     level = np.median(departure[blocks.head]) / gap if abs(gap) > _LEAST_GAP else 0.0
@@ -144,7 +148,8 @@ def _share_toward(blocks: Blocks, departure: np.ndarray, way: np.ndarray, weight
 def _swapped_with_b0(levels: np.ndarray, gradients: Gradients) -> Iterator[tuple[int, int]]:
     """Yield the index and true b-value of each volume whose label was swapped with a b0's.
 
-    Where no volume labelled b0 is one, the true b0s are far brighter than all the rest.
+    ``levels`` (N,) are the volumes' log brightnesses relative to those labelled b0. A swap shows
+    if the lowest shell is as bright as those, and some weighted volumes are far brighter.
     """
     b_value, shell = next(iter(gradients.shells.items()))
     brighter = np.flatnonzero((levels > _LEAST_GAP) & ~gradients.is_b0)

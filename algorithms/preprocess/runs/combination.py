@@ -31,7 +31,11 @@ _LEAST_OVERLAP = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One run as it was acquired, with a rough brain mask (X, Y, Z), its motion and distortion."""
+    """One acquisition of a session's diffusion series, uncorrected, with the means to correct it.
+
+    It holds a rough brain ``mask`` (X, Y, Z), the estimated head ``motion``, and any
+    susceptibility ``distortion``.
+    """
 
     name: str
     scan: Scan
@@ -59,7 +63,11 @@ class Run:
         return only.corrected().mean_b0
 
     def sources(self, volume: int) -> Sources:
-        """Where a volume shows each voxel of the undistorted head, in the first b0's pose."""
+        """The voxel coordinates (3, X, Y, Z) and Jacobian that resample one volume of the run.
+
+        They undo its motion and any susceptibility distortion, into the pose of the run's first
+        b0.
+        """
         moved = self._moved(volume)
         return self.distortion.added_to(moved) if self.distortion else moved
 
@@ -83,8 +91,9 @@ class Combination:
 def combine(runs: Sequence[Run], reference: Run) -> Combination:
     """Join the runs' volumes in their order, on the grid and intensity scale of the reference.
 
-    Where a run is compressed more than another, or has no data, its volumes lean on what the
-    others predict. For two opposite runs of one table, each pair's mean is thus weighted by w.
+    Where distortion compresses a run more than another, or it has no data, its volumes are mixed
+    with what the best run predicts. For two opposite runs of one gradient table, each pair's mean
+    is thus weighted by the squares of their Jacobians, each capped at 1.
     """
     grid = reference.scan.grid
     placed = [_placed(run, reference) for run in runs]
@@ -125,7 +134,9 @@ def warn_of_opposite_runs(runs: Sequence[Run], reference: Run, slice_axis: int) 
 def _placed(run: Run, reference: Run) -> tuple[Scan, np.ndarray, float, np.ndarray]:
     """A corrected run, resampled to the reference's grid and intensity scale.
 
-    Also gives its weight (X, Y, Z), its intensity factor and its rigid move (4, 4) in world mm.
+    Also gives its weight (X, Y, Z), which falls from 1 where distortion compressed it and is 0 out
+    of its view; the factor that scaled its intensities; and the rigid transform (4, 4) from the
+    reference's world to its own, in RAS+ mm.
     """
     grid = reference.scan.grid
     own = run.scan.grid
@@ -160,9 +171,11 @@ def _placed(run: Run, reference: Run) -> tuple[Scan, np.ndarray, float, np.ndarr
 def _supported(
     index: int, scans: Sequence[Scan], weights: Sequence[np.ndarray], brain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One run's volumes (X, Y, Z, N), mixed with the prediction of the locally best run.
+    """The volumes (X, Y, Z, N) of run ``index``, mixed with what the locally best run predicts.
 
-    Also gives the mask (X, Y, Z) of where they hold data.
+    ``scans`` are all runs on one grid, and ``weights`` (X, Y, Z) say how reliable each is. The
+    prediction is tuned within the mask ``brain``. Also gives the mask (X, Y, Z) of where each of
+    the run's b-values has data from some run.
     """
     scan, own = scans[index], weights[index]
     data = scan.data.copy()
@@ -188,7 +201,11 @@ def _supported(
 def _predicted(
     shell: Scan, where: np.ndarray, brain: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """A shell's predicted signal (V, W) along ``wanted`` directions, in the mask ``where``."""
+    """A shell's signal (V, W) along ``wanted`` directions (W, 3), in the mask ``where``.
+
+    It is predicted by a Gaussian process on the log signal, whose noise variance is chosen within
+    the mask ``brain``.
+    """
     known = shell.gradients.directions
     floor = 1e-3 * shell.data.mean()
     samples = np.log(shell.data[brain][::50].clip(floor))

@@ -90,9 +90,10 @@ def fit_to_anatomy(
 def _constant(shifts: np.ndarray, apart: np.ndarray, direction: np.ndarray) -> float:
     """The offset in mm to add to the brain's shifts (V,), whose constant part no image shows.
 
-    The headers put the corrected head ``apart`` (V, 3) from the anatomical one, all in mm. Along
-    the encoding's ``direction`` (3,), that is the field's offset plus a move of the head. An
-    offset is about as large as the field's own spread, and a move as the rest of that move.
+    ``apart`` (V, 3) is how far, in mm, the headers put the corrected head from the anatomical one.
+    Along the phase encoding's unit ``direction`` (3,), that is the field's offset plus a move of
+    the head. The two share it by their expected variances: the offset's is that of the shifts, and
+    the move's follows from the rest of ``apart``.
     """
     along = np.mean(apart @ direction)
     middle = np.median(shifts)
@@ -103,7 +104,8 @@ def _constant(shifts: np.ndarray, apart: np.ndarray, direction: np.ndarray) -> f
 def _features(anatomy: Anatomy, grid: Grid, brain: np.ndarray) -> np.ndarray:
     """An anatomical image's local features (X, Y, Z, F) on ``grid``.
 
-    They are its brightness, texture and surroundings, at several scales.
+    They are its brightness, soft bins of that, and its local minimum and maximum, at several
+    scales. The brightness is relative to its local mean within the mask ``brain`` (X, Y, Z).
     """
     fine = grid.near_size(np.full(3, _SCALES[0]))
     image = sample(anatomy.image, anatomy.grid, fine.points())
@@ -125,7 +127,10 @@ def _features(anatomy: Anatomy, grid: Grid, brain: np.ndarray) -> np.ndarray:
 
 
 class _Predictor:
-    """A network from a voxel's features (V, F) to its b0 and its mean weighted signal."""
+    """A small network that predicts the b0 and mean weighted signal from an anatomical image.
+
+    ``features`` (V, F) describe the anatomical image around each of the V voxels.
+    """
 
     def __init__(self, features: np.ndarray) -> None:
         self.features = as_tensor(
@@ -142,7 +147,10 @@ class _Predictor:
             )
 
     def fitted(self, targets: torch.Tensor) -> np.ndarray:
-        """Train the network further on targets (2, V), and give its predictions (V, 2)."""
+        """Train the network further, and give its predicted b0 and mean weighted signal (V, 2).
+
+        ``targets`` (2, V) are the observed values of those two images at its voxels.
+        """
         search = torch.optim.Adam(self.network.parameters())
         rates = torch.optim.lr_scheduler.OneCycleLR(search, 1e-2, total_steps=_TRAINING_STEPS)
         draws = np.random.default_rng(0).integers(
@@ -158,10 +166,11 @@ class _Predictor:
 
 
 class _Fit:
-    """A distortion under fit: the ``shift`` (X, Y, Z) in mm along one axis of the grid.
+    """The state of fitting a susceptibility distortion to an anatomical image.
 
-    It is fitted within the mask ``near``. ``pose`` (6,) mends the first alignment, which took part
-    of the distortion for a turn.
+    It is fitted within the mask ``near``. ``shift`` (X, Y, Z) is in mm along the phase-encoding
+    ``axis`` of the grid. ``pose`` (6,) is a rigid correction to the first alignment, which took
+    part of the distortion for a rotation.
     """
 
     def __init__(self, grid: Grid, axis: int, near: np.ndarray) -> None:
@@ -191,7 +200,8 @@ class _Fit:
     ) -> None:
         """Update the shift and the pose, so that the corrected images fit the ``expected`` ones.
 
-        The change of the shift has knots ``spacing`` mm apart.
+        Both are (C, X, Y, Z). The change of the shift has knots ``spacing`` mm apart, and
+        ``restraint`` scales the penalties on the shift's size and slope.
         """
         size = self.grid.voxel_size
         counts = np.maximum(np.round(size * self.grid.shape / spacing).astype(int), 2)
@@ -226,8 +236,9 @@ def _misfit(residuals: torch.Tensor) -> torch.Tensor:
 
 
 def _sparse(values: torch.Tensor, small: float) -> torch.Tensor:
-    """A robust penalty on values: about their sum of squares up to ``small``, then logarithmic.
+    """A robust penalty on values: the scalar Σ small²·log(1 + (value / small)²).
 
-    It spares the few large values of a true field.
+    It is quadratic up to ``small`` and then logarithmic, so spares a true field's few large
+    values.
     """
     return small**2 * (values / small).square().log1p().sum()

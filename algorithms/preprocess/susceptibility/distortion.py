@@ -66,7 +66,7 @@ class Distortion:
 
 
 def unfolded(shift: np.ndarray, axis: int) -> np.ndarray:
-    """A shift (X, Y, Z) in voxels whose Jacobian is nowhere below `LEAST_JACOBIAN`.
+    """A shift (X, Y, Z) in voxels along ``axis``, changed so that its Jacobian is at least 0.05.
 
     A fold is replaced by the mean of its two monotonic envelopes, and the rest stays as it is.
     """

@@ -26,10 +26,11 @@ class EchoPlanarImage:
         return replace(self, image=(factor * self.image).astype(np.float32))
 
     def opposite_shift(self, other: "EchoPlanarImage") -> np.ndarray:
-        """The displacement (3,) in world RAS+ mm of an image of the opposite phase encoding.
+        """How far a field displaces the ``other`` image, per mm that it displaces this one.
 
-        It is that of a field which displaces this image by 1 mm along `direction`. Without both
-        readout times, the two are taken to be displaced equally far.
+        The result (3,) is in world RAS+ mm, for a displacement of this image toward higher indices
+        along its phase-encoding axis. The other's encoding is the opposite. Without both readout
+        times, the two are taken to be displaced equally far.
         """
         own, theirs = (
             (each.encoding.readout_time or 0) * each.grid.voxel_size[each.encoding.axis]

@@ -46,9 +46,9 @@ def fit_field_map(
 ) -> Distortion | None:
     """The susceptibility distortion of the b0 image ``own``, from a gradient-echo field map.
 
-    The b0's phase encoding must be wholly known, and ``mask`` (X, Y, Z) is its rough brain. The
-    result is None, with a warning, if the magnitude image shows that it would do more harm than
-    good.
+    The b0's phase-encoding axis, polarity and readout time must be known, and ``mask`` (X, Y, Z)
+    is its rough brain. The result is None, with a warning, if the map's magnitude image shows that
+    the correction would do more harm than good.
     """
     hertz, trusted, magnitude, grid = read_field(files)
     per_hertz = own.encoding.voxels_per_hertz
@@ -83,7 +83,8 @@ def fit_field_map(
 def _helps(stated: MagnitudeFit, match: MagnitudeMatch, files: FieldMapFiles) -> bool:
     """Whether the field map's correction, as its metadata state it, is better than none.
 
-    It warns if another axis, sign or strength is far better.
+    ``stated`` is the b0's fit to the map's magnitude image under those metadata, and ``match``
+    fits the alternatives. Warns if another axis, sign or strength is far better.
     """
     best = max(map(match.fit, range(3)), key=lambda fit: fit.information)
     along = best.axis == stated.axis
@@ -122,7 +123,11 @@ def _helps(stated: MagnitudeFit, match: MagnitudeMatch, files: FieldMapFiles) ->
 
 
 def read_field(files: FieldMapFiles) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Grid]:
-    """The smoothed field (X, Y, Z) in Hz, where it was measured, any magnitude, and their grid."""
+    """Read a gradient-echo field map as an unwrapped, smoothed field (X, Y, Z) in Hz.
+
+    Also gives the mask (X, Y, Z) of where the field was reliably measured, the magnitude image or
+    None, and their grid. Beyond that mask the field is extrapolated.
+    """
     values, magnitude, grid = files.read()
     trusted = np.ones(grid.shape, bool)
     gap = files.echo_gap
@@ -149,7 +154,11 @@ def read_field(files: FieldMapFiles) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _period(hertz: np.ndarray, trusted: np.ndarray, stated: float | None) -> float | None:
-    """The range in Hz at which a map is wrapped, as GE's are, or None if it is not."""
+    """The period in Hz at which a field map (X, Y, Z) wraps, as GE's do, or None if it does not.
+
+    It is the ``stated`` period if the values fit within that, or else twice their largest
+    magnitude. A wrap shows as leaps of nearly a period between neighbours in the mask ``trusted``.
+    """
     span = 2 * float(np.abs(hertz).max())
     period = stated if stated and span <= 1.02 * stated else span
     within = np.where(trusted, hertz, np.nan)
@@ -158,7 +167,11 @@ def _period(hertz: np.ndarray, trusted: np.ndarray, stated: float | None) -> flo
 
 
 def _unwrapped(phase: np.ndarray, trusted: np.ndarray, seconds: float, path: Path) -> np.ndarray:
-    """The field (X, Y, Z) in Hz, by unwrapping a phase in radians gained over ``seconds``."""
+    """The field (X, Y, Z) in Hz, by unwrapping a phase in radians gained over ``seconds``.
+
+    Only the mask ``trusted`` (X, Y, Z) is unwrapped. Raises `ProcessingError`, which names
+    ``path``, if the field's range is too wide for a head.
+    """
     # The unwrapper takes the image's faces in a random order, so they are kept empty.
     masked = np.ma.array(np.pad(phase, 1), mask=~np.pad(trusted, 1))
     turns = unwrap_phase(masked, rng=0).filled(0)[_INNER] / (2 * np.pi)

@@ -87,9 +87,10 @@ class MagnitudeMatch:
             self.levels.append((as_tensor(b0[None]), as_tensor(mapped)))
 
     def fit(self, axis: int, strength: float | None = None) -> MagnitudeFit:
-        """Fit the head's rigid move, for a distortion along a voxel ``axis``.
+        """Fit the distorted b0 to the field map's magnitude image, by their mutual information.
 
-        Its ``strength`` in mm/Hz is fitted too, if none is given.
+        The head's rigid move is fitted, for a distortion along the voxel ``axis``. The
+        distortion's ``strength`` in mm/Hz is fitted too, if none is given.
         """
         pose = torch.zeros(6, requires_grad=True)
         reach = torch.tensor((strength or 0.0) * self.reach, requires_grad=strength is None)

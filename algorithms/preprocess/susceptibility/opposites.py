@@ -41,7 +41,10 @@ class Judge:
         return size > _LEAST_DIFFERENCE and left < _MOST_LEFT
 
     def distance(self, one: np.ndarray, other: np.ndarray) -> float:
-        """The share of their signal by which two images of one contrast differ once aligned."""
+        """The mean absolute difference of two images (X, Y, Z) of one contrast, once aligned.
+
+        It is smoothed, taken in and around the brain, and given as a share of their mean signal.
+        """
         return self._difference(one, self.aligned(other, one, same_contrast=True))[0]
 
     def aligned(self, moving: np.ndarray, fixed: np.ndarray, same_contrast: bool) -> np.ndarray:
@@ -58,10 +61,11 @@ class Judge:
         )
 
     def _difference(self, one: np.ndarray, other: np.ndarray) -> tuple[float, float]:
-        """Two images' mean difference as a share of the signal, and how much fails to cancel.
+        """Two images' mean absolute difference as a share of the signal, and how it cancels.
 
-        The difference is summed along each in-plane axis, and the second value is the smaller
-        remainder over the larger.
+        The signed difference (X, Y, Z) is summed along each in-plane axis, and the second result
+        is the smaller remainder over the larger. It is near 0 for opposite phase encodings, whose
+        difference cancels along one axis alone.
         """
         size = self.grid.voxel_size
         near = ndimage.maximum_filter(self.mask, 2 * np.round(_MARGIN / size).astype(int) + 1)

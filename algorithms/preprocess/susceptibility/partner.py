@@ -32,9 +32,11 @@ _REMEDY = "Link the right image, or pass --susceptibility none"
 def partner_image(
     source: OppositeImage, own: EchoPlanarImage, mask: np.ndarray, slice_axis: int
 ) -> EchoPlanarImage:
-    """The mean of the usable b0 volumes in a scan's partner of the opposite phase encoding.
+    """The aligned mean of up to four b0 volumes whose phase encoding is opposite to the scan's.
 
-    ``mask`` (X, Y, Z) is the brain on the scan's grid.
+    They are read from ``source``, without any that is weighted or has the scan's polarity. ``own``
+    is the scan's b0, and ``mask`` (X, Y, Z) its brain. Raises `InputError` if they cover less than
+    half of that.
     """
     volumes, grid = source.read()
     brain = resample_mask(mask, own.grid, grid)
@@ -65,7 +67,12 @@ def partner_image(
 def check_opposite(
     own: EchoPlanarImage, partner: EchoPlanarImage, mask: np.ndarray, slice_axis: int, path: Path
 ) -> bool:
-    """Whether two images differ as opposite encodings along their axis do. If not, it warns."""
+    """Whether two b0 images differ as opposite phase encodings along their stated axis do.
+
+    A distortion along that axis must explain their difference in the brain ``mask`` clearly better
+    than one along the other in-plane axis. If not, it warns, and names the partner's file
+    ``path``.
+    """
     axis = own.encoding.axis
     others = {
         other: misfit_along(other, own, partner, mask) for other in {0, 1, 2} - {axis, slice_axis}
@@ -107,9 +114,10 @@ def check_match(fit: PairFit, mask: np.ndarray, partner: Path) -> float:
 
 
 def _further_polarity(volumes: np.ndarray, own: np.ndarray, judge: Judge) -> np.ndarray:
-    """Which of a partner's volumes (X, Y, Z, N) to use, (N,) bool.
+    """Which b0 volumes (X, Y, Z, N) of a reverse-encoded image to use, (N,) bool.
 
-    All are used unless they hold two polarities, and then those less like the scan's b0.
+    All are used unless they hold two polarities, and then those less like the scan's b0, ``own``
+    (X, Y, Z).
     """
     first, *others = np.moveaxis(volumes, 3, 0)
     unlike = np.array([False, *(judge.opposite(first, each) for each in others)])

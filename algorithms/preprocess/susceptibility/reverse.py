@@ -79,9 +79,10 @@ def _estimated(
     mask: np.ndarray,
     levels: Sequence[tuple[float, float, int]],
 ) -> tuple[Level, Estimate]:
-    """Fit the distortion from coarse to fine, and give the last level and its estimate.
+    """Fit the distortion of two opposite b0 images, and give the last level and its estimate.
 
-    The level's images are in units of the brain's median.
+    Each of the ``levels``, from coarse to fine, is a spacing in mm, a blur in mm and the most
+    steps. The last level's images are in units of the median of ``own`` within the brain ``mask``.
     """
     size = own.grid.voxel_size
     box = own.grid.cropped(bounding_box(mask, int(np.ceil(_MARGIN / size.min()))))

@@ -34,10 +34,11 @@ _OFFSET_SHARE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """An estimate of the distortion between two opposite images, and of the head's move.
+    """An estimate of the distortion of two b0 images of opposite phase encodings, and of the move.
 
-    ``shift`` (X, Y, Z) is in mm. ``pose`` (6,) is a translation and a rotation, both in mm.
-    ``gain`` multiplies the partner's intensities.
+    ``shift`` (X, Y, Z) displaces the first image along its encoding, in mm. ``pose`` (6,) is the
+    head's move to the second, in world RAS+: a translation in mm, and a rotation vector in radians
+    times 70 mm. ``gain`` multiplies the second's intensities.
     """
 
     shift: np.ndarray
@@ -47,9 +48,10 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    """Both corrected images on a lattice, and the share of each point that both show.
+    """Two b0 images of opposite phase encodings, ``own`` and ``partner``, corrected on one grid.
 
-    ``moved`` is what a change of the shift acts on: both images without their Jacobians.
+    ``inside`` is 1 where both are in view, and falls to 0 beyond. ``moved`` is what a change of
+    the shift acts on: about the sum of the two, without their Jacobians. All are (X, Y, Z).
     """
 
     own: np.ndarray
@@ -59,7 +61,11 @@ class Views:
 
 
 class Level:
-    """One scale of the fit: two opposite images, blurred by ``blur`` mm, sampled on ``grid``."""
+    """One scale of fitting a distortion to two b0 images of opposite phase encodings.
+
+    The images are blurred by a σ of ``blur`` mm, and sampled on ``grid``. The head's rotation
+    between them is about ``centre`` (3,), in world RAS+ mm.
+    """
 
     def __init__(
         self,
@@ -85,9 +91,10 @@ class Level:
         self.ratio = float(self.directions[1] @ self.directions[0])
 
     def refined(self, estimate: Estimate, steps: int) -> Estimate:
-        """The estimate after up to ``steps`` Gauss-Newton steps.
+        """The estimate of shift, pose and gain after up to ``steps`` Gauss-Newton steps.
 
-        Each step is halved until it lowers the cost.
+        The cost is the two corrected images' squared difference plus the shift's roughness. Each
+        step is shortened until it lowers that cost.
         """
         views = self.views(estimate)
         roughness = _roughness(self.grid)
@@ -111,13 +118,19 @@ class Level:
         return estimate
 
     def unfolded(self, shift: np.ndarray) -> np.ndarray:
-        """A shift (X, Y, Z) in mm, changed where it must be so that it folds neither image."""
+        """A shift (X, Y, Z) in mm along the phase encoding, with any folds removed.
+
+        Its Jacobian then stays positive in both of the oppositely encoded images.
+        """
         for scale in (1 / self.size[self.axis], self.ratio / self.size[self.axis]):
             shift = unfolded(scale * shift, self.axis) / scale
         return shift
 
     def views(self, estimate: Estimate) -> Views:
-        """Both images on the level's grid, corrected by an estimate's shift, pose and gain."""
+        """The two opposite b0 images (X, Y, Z), corrected by an estimate's shift, pose and gain.
+
+        They are sampled on the level's grid, and scaled by their Jacobians.
+        """
         turn = Rotation.from_rotvec(estimate.pose[3:] / _HEAD_RADIUS).as_matrix()
         own, own_inside = self._sampled(0, np.eye(3), np.zeros(3), estimate.shift)
         partner, inside = self._sampled(1, turn, estimate.pose[:3], estimate.shift)
@@ -133,10 +146,11 @@ class Level:
         )
 
     def with_offset_shared(self, estimate: Estimate, mask: np.ndarray) -> Estimate:
-        """Divide the field's median between a true offset and a move along the axis.
+        """The estimate with its median shift split between the field and a move of the head.
 
-        The images cannot tell one from the other, so each gets the share of its expected variance:
-        the offset's by the field's spread, and the move's by the head's other moves.
+        The median is over the brain ``mask``. Two opposite images cannot tell a constant field
+        from a move along the phase encoding, so each gets the share of its expected variance: the
+        field's by its spread, and the move's by the head's other moves.
         """
         median = float(np.median(estimate.shift[mask]))
         offset = (_OFFSET_SHARE * estimate.shift[mask].std()) ** 2
@@ -165,7 +179,9 @@ class Level:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """One Gauss-Newton step: changes of the shift (X, Y, Z) in mm, pose (6,) and log gain.
 
-        A change δ of the shift changes the difference of the images by ∂(moved·δ)/∂e.
+        It lowers the difference of the corrected opposite images in ``views``, times ``weights``
+        (X, Y, Z), plus the penalty dᵀRd on the shift d, where R is ``roughness``. The pose is a
+        translation in mm, and a rotation vector in radians times 70 mm.
         """
         slopes = np.tensordot(
             np.linalg.inv(self.frame).T.astype("f4"), np.gradient(views.partner, *self.size), 1
@@ -204,7 +220,10 @@ def _cost(
 
 
 def _on_axis(matrix: np.ndarray, shape: tuple[int, ...], axis: int) -> sparse.dia_array:
-    """The operator on flat images that applies a matrix along one axis."""
+    """The sparse operator that applies a square ``matrix`` along one ``axis`` of an image.
+
+    It acts on images of this ``shape``, flattened in C order.
+    """
     before, after = (sparse.eye_array(int(np.prod(n))) for n in (shape[:axis], shape[axis + 1 :]))
     product = sparse.kron(before, sparse.kron(sparse.csr_array(matrix), after, "csr"), "csr")
     return product.astype("f4").todia()
@@ -216,7 +235,11 @@ def _derivative(grid: Grid, axis: int) -> sparse.dia_array:
 
 
 def _roughness(grid: Grid) -> sparse.dia_array:
-    """The sparse matrix R that penalises a rough shift d: dᵀRd = Σ α·|∇d|² + β·(∇²d)²."""
+    """The sparse matrix R that penalises a rough shift d: dᵀRd = Σ α·|∇d|² + β·(∇²d)².
+
+    d is in mm on ``grid``, flattened in C order. α and β are fixed weights of stiffness and
+    bending.
+    """
     sides = zip(grid.shape, grid.voxel_size, strict=True)
     steps = (np.diff(np.eye(length), axis=0) / size for length, size in sides)
     laplacian: sparse.dia_array = sum(

@@ -26,7 +26,10 @@ class OppositeImage:
 
     @property
     def parameters(self) -> str:
-        """The volumes' indices and encoding as text: all but the files that decides the field."""
+        """The volumes' indices and the phase encoding as text.
+
+        Together with the file, they determine the estimated distortion.
+        """
         return repr((self.volumes, self.encoding))
 
     def read(self) -> tuple[np.ndarray, Grid]:
@@ -59,11 +62,18 @@ class FieldMapFiles:
 
     @property
     def parameters(self) -> str:
-        """The echo gap, unit and period as text: all but the files that decides the field."""
+        """The field map's echo gap, unit and wrapping period as text.
+
+        Together with the files, they determine the estimated distortion.
+        """
         return repr((self.echo_gap, self.hertz_per_unit, self.period))
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None, Grid]:
-        """Read the field in Hz or the wrapped phase in radians, any magnitude, and the grid."""
+        """Read the field map (X, Y, Z), its magnitude image (X, Y, Z) or None, and their grid.
+
+        With an ``echo_gap`` the map is the wrapped phase difference in radians, and otherwise it
+        is in Hz.
+        """
         images, grids = zip(*map(_read, self.files), strict=True)
         for path, grid in zip(self.files, grids, strict=True):
             if not grid.matches(grids[0]):
