@@ -24,15 +24,19 @@ _BLOCK_SIZE = 1024
 
 
 def harmonic_order(gradients: Gradients) -> int:
-    """The harmonic order of CSD that suits the number of directions: 4, 6 or 8.
+    """The highest spherical-harmonic order that CSD should fit: 4, 6 or 8.
 
-    A higher one adds only spurious lobes. The limits come from ``benchmarks.fod_choice``.
+    It steps up at 12 and at 28 gradient directions, limits that come from
+    ``benchmarks.fod_choice``. A higher order adds only spurious lobes.
     """
     return 4 if gradients.direction_count < 12 else 6 if gradients.direction_count < 28 else 8
 
 
 def fit_csd(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
-    """Single-tissue FODs in a mask (X, Y, Z), from all weighted volumes."""
+    """Single-tissue FODs and peaks in a mask (X, Y, Z), by constrained spherical deconvolution.
+
+    All weighted volumes are fitted. The harmonics are in MRtrix3's basis and world RAS+.
+    """
     response = fibre_response(scan, mask, options)
     signal, mask = attenuations(scan, mask)
     order = options.csd_order or harmonic_order(scan.gradients)
@@ -45,10 +49,12 @@ def fit_csd(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
 def deconvolve(
     signal: np.ndarray, gradients: Gradients, response: Response, order: int
 ) -> np.ndarray:
-    """Harmonics f (V, C) that minimise ‖Af − s‖² + λ²‖min(Bf, 0)‖² + μ‖f‖² for signals (V, N).
+    """The FODs f (V, C) of V voxels' S/S0 (V, N), by constrained spherical deconvolution.
 
-    A convolves with the response, and B samples the FOD. Peaceman-Rachford splitting solves this
-    with matrices that all voxels share, where the usual method factorises several for each.
+    f holds MRtrix3 harmonics up to ``order`` in world RAS+, and minimises
+    ‖Af − s‖² + λ²‖min(Bf, 0)‖² + μ‖f‖² for the signal s. A convolves with the response, and B
+    samples the FOD. Peaceman-Rachford splitting solves this with matrices that all voxels share,
+    where the usual method factorises several for each.
     """
     forward = response.convolution(gradients, order)
     # A smoother FOD needs fewer axes to hold it above zero.

@@ -26,7 +26,11 @@ _PRIOR = 0.3
 
 
 def as_density(fod: Fod, scan: Scan) -> Fod:
-    """The FODs, peaks and tissues rescaled to apparent density: 1 is a voxel full of a tissue."""
+    """The FODs, peaks and tissues rescaled from shares of the b0 to apparent density.
+
+    A bias field and each tissue's brightness are fitted so that the tissues sum to about 1 in each
+    voxel (Raffelt 2017).
+    """
     shares = {"wm": fod.wm_fraction, "gm": fod.gm, "csf": fod.csf}
     images = {name: image for name, image in shares.items() if image is not None}
     mask = np.sum(list(images.values()), axis=0) > 0
@@ -67,7 +71,7 @@ def as_density(fod: Fod, scan: Scan) -> Fod:
 
 
 def _polynomials(voxels: np.ndarray) -> np.ndarray:
-    """The polynomial terms (V, K), up to `_DEGREE`, of standardised voxel indices (V, 3)."""
+    """The monomials (V, K), up to cubic, of voxel indices (V, 3) standardised on each axis."""
     centred = (voxels - voxels.mean(axis=0)) / voxels.std(axis=0).clip(1)
     powers = [each for each in np.ndindex(*[_DEGREE + 1] * 3) if sum(each) <= _DEGREE]
     return np.column_stack([np.prod(centred**each, axis=1) for each in map(np.array, powers)])

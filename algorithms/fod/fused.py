@@ -11,7 +11,7 @@ from ..numerics.compiled import compiled
 
 
 def serves(values: Tensor) -> bool:
-    """Whether the compiled loops can work on a tensor, which must be on the CPU."""
+    """Whether a tensor is on the CPU, so that the compiled Richardson-Lucy loops can take it."""
     return values.is_cpu
 
 
@@ -24,10 +24,11 @@ def advance(
     momentum: np.float32,
     floor: np.float32,
 ) -> None:
-    """Take one Richardson-Lucy step on the fractions f (V, M), in place.
+    """Take one Richardson-Lucy step, in place, on V voxels' fractions f (V, M) of M compartments.
 
-    f ← max(f·(1 + change/divisor), floor), and then ``momentum`` carries f on by its ratio to
-    ``previous``. A negative ``momentum`` is none, and leaves ``previous`` alone.
+    f ← max(f·(1 + change/divisor), floor), with ``change`` and ``divisor`` (V, M). Then f is
+    stored in ``previous``, and extrapolated by ``momentum``·f·(f/old − 1), where old is what
+    ``previous`` held. A negative ``momentum`` skips both.
     """
     for v in range(len(fractions)):
         own, by, over, before = fractions[v], change[v], divisor[v], previous[v]
@@ -52,7 +53,13 @@ def store_normals(
     length: np.float32,
     normals: np.ndarray,
 ) -> None:
-    """Fill ``normals`` (B, 3, M) with ``length``·∇f/|∇f|, for the B voxels from ``first``."""
+    """Store total variation's normals, ``length``·∇f/|∇f|, of the fractions f (V, M).
+
+    The integer array ``normals`` (B, 3, M) is filled for the B voxels from row ``first``.
+    ``ahead`` (B, 3) holds the row of each voxel's next neighbour on each axis, and ``scale`` (3,)
+    weights the axes. ``rounding`` (B, 1) times f, plus ``epsilon``, is added to |∇f| in
+    quadrature.
+    """
     # Loops with one output each are those that the compiler turns into vector code.
     factor = np.empty(fractions.shape[1], np.float32)
     sx, sy, sz = scale[0], scale[1], scale[2]
@@ -78,9 +85,11 @@ def smooth(
     weight: np.ndarray,
     normals: np.ndarray,
 ) -> None:
-    """Apply total variation in place to the fractions (B, M) of the voxels from ``first``.
+    """Take a total-variation step, f ← f / (1 − weight·div n), on fractions f (B, M) in place.
 
-    f ← f / (1 − weight·div n), where n are the ``normals``.
+    The B voxels start at row ``first`` of ``normals``, which holds n (3, M) for every voxel.
+    ``behind`` (B, 3) holds the row of each voxel's previous neighbour on each axis, ``scale`` (3,)
+    multiplies the differences along each axis, and ``weight`` is (B, 1).
     """
     sx, sy, sz = scale[0], scale[1], scale[2]
     for v in range(len(fractions)):
@@ -102,9 +111,10 @@ def smooth(
 def compare_noncentral_chi(
     signal: np.ndarray, predicted: np.ndarray, variance: np.ndarray, coils: np.float32
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The residual (V, N) and the next noise variance (V, 1) under non-central chi noise.
+    """RUMBA-SD's residual (V, N) and next noise variance (V, 1), for non-central chi noise.
 
-    It is `likelihoods.NoncentralChi.compare`, with its `bessel_ratio` written out.
+    The residual is S·I_n(z)/I_(n−1)(z) − P, for the ``signal`` S and the ``predicted`` P (V, N). I
+    is the modified Bessel function, n is ``coils``, and z = S·P/``variance``.
     """
     residual, following = np.empty_like(signal), np.empty_like(variance)
     half, one = np.float32(0.5), np.float32(1)

@@ -15,7 +15,11 @@ RANK_TOLERANCE, LEADING_TOLERANCE = 2e-3, 0.04
 
 
 class SingularVectors(NamedTuple):
-    """Some rows of a `Kernel`'s factors, ``left`` (K, N) and ``right`` (K, M + 2)."""
+    """K components of the SVD of a Richardson-Lucy dictionary, which add ``left``ᵀ · ``right``.
+
+    ``left`` (K, N) is over the N volumes. ``right`` (K, M + 2) is over M fibre axes, grey matter
+    and CSF, and carries the singular values.
+    """
 
     left: torch.Tensor
     right: torch.Tensor

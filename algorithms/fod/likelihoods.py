@@ -17,7 +17,10 @@ DAMPING_THRESHOLD = 2 * 0.06
 
 
 def bessel_ratio(order: float, x: Tensor) -> Tensor:
-    """I_n(x) / I_(n−1)(x) by four terms of Perron's continued fraction (Eq. C-1)."""
+    """The ratio I_n(x) / I_(n−1)(x) of modified Bessel functions, elementwise, for n = ``order``.
+
+    It takes four terms of Perron's continued fraction (Canales-Rodríguez 2015, Eq. C-1).
+    """
     # Halving the inner levels saves forming 2x.
     tail = x + (order + 1.5)
     tail = (x + (order + 1.0)).addcdiv_(x, tail, value=-(order + 2.5) / 2)
@@ -27,16 +30,21 @@ def bessel_ratio(order: float, x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class NoncentralChi:
-    """RUMBA-SD's likelihood (Eqs. 8 and 9). One coil makes it Rician."""
+    """RUMBA-SD's noise model: the non-central chi likelihood of a magnitude signal.
+
+    ``coils`` is the effective number of receiver coils, and 1 makes it Rician (Canales-Rodríguez
+    2015, Eqs. 8 and 9).
+    """
 
     coils: float = 1.0
 
     def compare(
         self, signal: Tensor, predicted: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The residual S·I_n(z)/I_(n−1)(z) − P (V, N), and the next variance σ² (V, 1).
+        """The residual (V, N) without its noise bias, and each voxel's next variance σ² (V, 1).
 
-        S is the signal, P its prediction, n the number of coils, and z = S·P/σ².
+        The residual is S·I_n(z)/I_(n−1)(z) − P. S is the signal (V, N), P its prediction, I the
+        modified Bessel function, n the number of coils, and z = S·P/σ².
         """
         if fused.serves(signal):
             arrays = (each.contiguous().numpy() for each in (signal, predicted, variance))
@@ -50,23 +58,33 @@ class NoncentralChi:
         return residual, power.mean(dim=1, keepdim=True) / (2 * self.coils)
 
     def damp(self, change: Tensor, fractions: Tensor, signal: Tensor) -> Tensor:
-        """The step ``change`` (V, M) as it is: RUMBA-SD has no damping."""
+        """Return the Richardson-Lucy update ``change`` (V, M) as it is: RUMBA-SD is undamped."""
         return change
 
 
 @dataclass(frozen=True)
 class DampedGaussian:
-    """The likelihood of damped Richardson-Lucy (Eq. D-2, with ν = 8)."""
+    """The noise model of damped Richardson-Lucy: Gaussian, with slower steps for small fractions.
+
+    It follows Canales-Rodríguez 2015, Eq. D-2, with ν = 8.
+    """
 
     def compare(
         self, signal: Tensor, predicted: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The signal less its prediction (V, N), and the mean square of that (V, 1)."""
+        """The residual ``signal`` − ``predicted`` (V, N), and each voxel's mean square (V, 1).
+
+        That mean square is the next estimate of the noise variance. ``variance`` is unused.
+        """
         residual = signal - predicted
         return residual, residual.square().mean(dim=1, keepdim=True)
 
     def damp(self, change: Tensor, fractions: Tensor, signal: Tensor) -> Tensor:
-        """Scale a step (V, M) by 1 − μ/(1 + (f/η)⁸). μ is near 1 if the signal is isotropic."""
+        """Damp the Richardson-Lucy update ``change`` (V, M) in place, where fractions are small.
+
+        The factor is 1 − μ/(1 + (f/η)⁸), for the ``fractions`` f and η = `DAMPING_THRESHOLD`.
+        μ = max(1 − 4·SD, 0) is near 1 where a voxel's ``signal`` S/S0 (V, N) hardly varies.
+        """
         isotropy = (1 - 4 * signal.std(dim=1, keepdim=True)).clamp_(min=0)
         # The floor keeps the eighth power clear of denormal numbers, which are slow.
         relative = torch.clamp(fractions / DAMPING_THRESHOLD, min=0.01)

@@ -30,9 +30,10 @@ _NAMES = {"gm": "grey matter", "csf": "CSF"}
 
 
 class TissueProgram:
-    """The quadratic program min ‖Ax − s‖², with no negative FOD amplitude or tissue fraction.
+    """Multi-tissue CSD as a quadratic program: min ‖Ax − s‖² for one voxel's S/S0, s (N,).
 
-    x is the fibres' harmonics, then a fraction for each isotropic response. ``weights`` (N,)
+    x is the FOD's MRtrix3 harmonics up to ``order``, then a fraction for each isotropic response,
+    and A predicts their signal. No FOD amplitude or fraction may be negative. ``weights`` (N,)
     scale each volume's residual.
     """
 
@@ -60,9 +61,10 @@ class TissueProgram:
         self._bounds = -block_diag(sampling, np.eye(len(isotropic))) @ self._unwhiten.T
 
     def solve(self, signal: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """The FOD harmonics and tissue fractions (V, C + tissues) that fit signals (V, N).
+        """The FOD harmonics, then tissue fractions (V, C + tissues), that fit S/S0 (V, N).
 
-        A nearby ``guess`` saves most steps.
+        The harmonics are in MRtrix3's basis and world RAS+. A ``guess`` near the solution, in the
+        same shape, saves most steps.
         """
         identity = np.eye(len(self._root))
         zeros = np.zeros(len(self._bounds))
@@ -79,12 +81,16 @@ class TissueProgram:
 
 
 def fit_msmt(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
-    """Multi-tissue FODs in a mask (X, Y, Z): a tissue per b-value, b0 included, up to three."""
+    """FODs and tissue fractions in a mask (X, Y, Z), by multi-tissue CSD (Jeurissen 2014).
+
+    It fits white matter, grey matter and CSF, but no more tissues than there are b-values, b0
+    included.
+    """
     return _fit(scan, mask, options, alternate=False)
 
 
 def fit_ss3t(scan: Scan, mask: np.ndarray, options: FodOptions) -> Fod:
-    """FODs and three tissues in a mask (X, Y, Z), from one shell and b0."""
+    """FODs, grey matter and CSF in a mask (X, Y, Z), by single-shell three-tissue CSD."""
     return _fit(scan, mask, options, alternate=True)
 
 

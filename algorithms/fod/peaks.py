@@ -36,9 +36,10 @@ def nearest_axes(axes: np.ndarray, count: int) -> np.ndarray:
 
 
 def local_maxima(values: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The axis and voxel indices of the maxima of (M, V) values that are worth refining.
+    """The axis indices (P,) and voxel indices (P,) of the local maxima of FOD amplitudes (M, V).
 
-    ``neighbours`` (M, K) is from `nearest_axes`.
+    ``neighbours`` (M, K) lists the axes that a maximum on each of the M axes must exceed. Maxima
+    below half of `RELATIVE_THRESHOLD` times the voxel's largest value are left out.
     """
     highest = values[neighbours[:, 0]]
     for column in neighbours.T[1:]:
@@ -50,10 +51,11 @@ def local_maxima(values: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray
 def select_peaks(
     voxels: np.ndarray, directions: np.ndarray, amplitudes: np.ndarray, voxel_count: int
 ) -> np.ndarray:
-    """(V, 3·PEAK_COUNT) peaks from a flat list of candidates, without weak or repeated ones.
+    """Each voxel's FOD peaks (V, 3·PEAK_COUNT), scaled by amplitude and largest first.
 
-    Each of P candidates has the index of its voxel (P,), a unit direction (P, 3) and an amplitude
-    (P,).
+    They are picked from P candidates, each with the index of its voxel (P,), a unit direction
+    (P, 3) and an amplitude (P,). Weak candidates, and those near a larger peak, are dropped. An
+    absent peak is 0.
     """
     peaks = np.zeros((voxel_count, PEAK_COUNT, 3), np.float32)
     order = np.lexsort((-amplitudes, voxels))
@@ -102,10 +104,10 @@ class _Search:
         return select_peaks(voxels, directions, amplitudes, len(coefficients))
 
     def _step(self, axes: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One Newton step from P search axes: the new unit directions (P, 3) and amplitudes (P,).
+        """One Newton step toward FOD maxima: the new unit directions (P, 3) and amplitudes (P,).
 
-        It goes to the top of the local parabola. Along a ridge, curvature is added to limit the
-        step.
+        ``axes`` (P,) index the search axes to start from, and ``coefficients`` (P, C) are each
+        FOD's MRtrix3 harmonics. Along a ridge, curvature is added to limit the step.
         """
         value, u, v, uu, uv, vv = np.einsum("ptc,pc->tp", self.taylor[axes], coefficients)
         flattest = (uu + vv) / 2 + np.hypot((uu - vv) / 2, uv)

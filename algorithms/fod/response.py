@@ -57,7 +57,10 @@ class Response:
         return cls(bvals, *np.mean(each, axis=0))
 
     def attenuation(self, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-        """S/S0 (N, M), for b-values (N,) in s/mm² and cos θ (N, M) or (M,)."""
+        """The tissue's S/S0 (N, M) at b-values (N,) in s/mm², and at M angles to its axis.
+
+        ``cosines`` (N, M) or (M,) are those of the angles between the gradient and the axis.
+        """
         axial, radial = (
             (bvals * np.interp(bvals, self.bvals, values))[:, None]
             for values in (self.axial, self.radial)
@@ -69,9 +72,10 @@ class Response:
         return self.attenuation(gradients.bvals, gradients.directions @ axes.T)
 
     def rotational_harmonics(self, bvals: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-        """Rotational harmonics (N, L), 2π·∫R(t)·P_l(t)dt, at b-values (N,) and degrees (L,).
+        """The factors (N, L) by which convolution with the response scales an FOD's harmonics.
 
-        Convolution with the response scales each degree of an FOD by these.
+        Each is 2π·∫R(t)·P_l(t)dt, at b-values (N,) in s/mm² and ``degrees`` l (L,). R is S/S0 at
+        the cosine t to the tissue's axis, and P_l is the Legendre polynomial.
         """
         nodes, weights = _quadrature(48)
         legendre = eval_legendre(degrees, nodes[:, None])
@@ -82,19 +86,26 @@ class Response:
         return self.rotational_harmonics(bvals, np.zeros(1, int))[:, 0] / (4 * np.pi)
 
     def convolution(self, gradients: Gradients, order: int) -> np.ndarray:
-        """The matrix (N, C) from an FOD's harmonics, in world RAS+, to its signal S/S0."""
+        """The matrix (N, C) from an FOD's MRtrix3 harmonics, in world RAS+, to its S/S0."""
         gains = self.rotational_harmonics(gradients.bvals, harmonics.degrees(order))
         return harmonics.basis(gradients.directions, order) * gains
 
     def to_sidecar(self) -> dict[str, list[float]]:
-        """The diffusivities in mm²/s, with their b-values unless the response is Gaussian."""
+        """The response as JSON sidecar fields: its axial and radial diffusivities in mm²/s.
+
+        Their b-values in s/mm² are listed too, unless the response is Gaussian.
+        """
         shells = {"BValues": self.bvals} if self.bvals.any() else {}
         fields = shells | {"AxialDiffusivity": self.axial, "RadialDiffusivity": self.radial}
         return {name: [float(f"{x:.4g}") for x in values] for name, values in fields.items()}
 
 
 def fibre_response(scan: Scan, mask: np.ndarray, options: FodOptions) -> Response:
-    """The fibre response: the user's, or that of the voxels most like one coherent bundle."""
+    """The response function of a single white-matter fibre population.
+
+    It is ``options.response`` if that is set. Otherwise each shell is fitted in the voxels of the
+    mask (X, Y, Z) that are most like one coherent bundle.
+    """
     if options.response is not None:
         return Response.gaussian(*options.response)
     signal, mask = attenuations(scan, mask)
@@ -122,7 +133,11 @@ def _single_fibres(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def top_voxels(score: np.ndarray, scan: Scan) -> np.ndarray:
-    """Indices of the highest scores (V,): enough for a response, but at most a tenth of them."""
+    """The indices of the voxels with the highest ``score`` (V,), to estimate a response from.
+
+    They fill `SAMPLE_VOLUME` mm³ on the scan's grid, within the counts `SAMPLE_LIMITS`, but are at
+    most about a tenth of all V.
+    """
     wanted = int(np.clip(SAMPLE_VOLUME / scan.grid.voxel_volume, *SAMPLE_LIMITS))
     return np.argsort(-score, kind="stable")[: min(wanted, len(score) // 10 + 1)]
 
@@ -150,9 +165,10 @@ def _coherent_anisotropy(tensor: Tensor, mask: np.ndarray) -> np.ndarray:
 
 
 def _fit_shell(signal: np.ndarray, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-    """The axial and radial diffusivity (2,), in mm²/s, that fit one shell's S/S0 (K, N).
+    """The axial and radial diffusivity (2,), in mm²/s, that fit K voxels' S/S0 (K, N) on a shell.
 
-    The fit is to the signal itself, since its logarithm magnifies noise.
+    ``bvals`` (N,) are in s/mm², and ``cosines`` (K, N) are between each voxel's fibre axis and
+    each gradient. The fit is to the signal itself, since its logarithm magnifies noise.
     """
 
     def residuals(diffusivities: np.ndarray) -> np.ndarray:

@@ -44,10 +44,12 @@ SNR_LIMITS = (2.0, 200.0)
 
 @dataclass
 class _Voxels:
-    """The solver's state for a block of voxels, with one row for each.
+    """The Richardson-Lucy solver's state for a block of V voxels, with one row for each.
 
-    ``fractions`` is where the next step starts. ``trailing_signal`` is the trailing singular
-    vectors' part of Hf.
+    ``fractions`` f (V, M) start the next step, ``previous`` are the last step's before momentum,
+    and ``divisor`` is about HᵀHf, for the dictionary H. ``signal`` (V, N) is S/S0, with the noise
+    ``variance`` (V, 1). ``trailing_signal`` is the trailing singular vectors' part of Hf, and
+    ``checked`` is Hf at the last test of convergence.
     """
 
     signal: Tensor
@@ -64,13 +66,13 @@ class _Voxels:
 
 @dataclass(frozen=True)
 class Solver:
-    """A Richardson-Lucy solver: fractions f ≥ 0 (V, M) with Hf ≈ S, for signals S (V, N).
+    """A Richardson-Lucy solver: fractions f ≥ 0 (V, M) with Hf ≈ S, for V voxels' S/S0, S (V, N).
 
-    ``start`` is the first estimate: (M,) for all voxels, or (V, M) if it is near the solution.
-    ``iterations`` forces that many plain steps; None takes
-    steps with Nesterov's momentum until `CHECK_INTERVAL` of them move the fitted signal by less
-    than ``tolerance`` times the noise, or ``most_steps``. The noise estimate stays within
-    ``snr_limits``.
+    H is the ``kernel``, the signals of M compartments. ``start`` is the first estimate: (M,) for
+    all voxels, or (V, M) if it is near the solution. ``iterations`` forces that many plain steps.
+    None takes steps with Nesterov's momentum until `CHECK_INTERVAL` of them move the fitted signal
+    by less than ``tolerance`` times the noise, or up to ``most_steps``. The estimated b0 SNR stays
+    within ``snr_limits``.
     """
 
     kernel: Kernel
@@ -82,9 +84,9 @@ class Solver:
     most_steps: int = MAX_ITERATIONS
 
     def solve(self, signal: np.ndarray) -> tuple[np.ndarray, float]:
-        """Fractions (V, M) for attenuations (V, N), and the mean number of steps.
+        """Deconvolve each voxel's S/S0 (V, N) into fractions (V, M) of the kernel's compartments.
 
-        Each voxel stops by itself.
+        Each voxel stops by itself, and the mean number of steps is returned too.
         """
         signals, fractions, blocks = self._prepare(signal)
         with self._workers() as run:
@@ -94,9 +96,9 @@ class Solver:
     def solve_jointly(
         self, signal: np.ndarray, variation: TotalVariation
     ) -> tuple[np.ndarray, float]:
-        """Fractions (V, M) for attenuations (V, N) under total variation, and the steps taken.
+        """Deconvolve S/S0 (V, N) into compartment fractions (V, M), under total variation.
 
-        All voxels stop together.
+        All voxels stop together, and the number of steps is returned too.
         """
         signals, fractions, blocks = self._prepare(signal)
         states = [self._begin(signals[rows], fractions[rows]) for rows in blocks]
@@ -143,7 +145,10 @@ class Solver:
     def _step(
         self, voxels: _Voxels, step: int, smooth: Callable[[Tensor], None] | None = None
     ) -> None:
-        """Update the fractions in place. ``smooth`` multiplies them by R of Eq. 12."""
+        """Take Richardson-Lucy step number ``step``, counted from 1, on the voxels in place.
+
+        ``smooth``, if given, applies total variation to the fractions (V, M) in place.
+        """
         leading = self.kernel.leading
         trailing = self.kernel.trailing
         fractions = voxels.fractions
@@ -167,7 +172,10 @@ class Solver:
         return self.iterations is None and step % CHECK_INTERVAL == 0
 
     def _fit_change(self, voxels: _Voxels) -> Tensor:
-        """(V,): the RMS change of the fitted signal since the last check, over the noise."""
+        """Each voxel's RMS change (V,) in fitted signal since the last call, in noise SDs.
+
+        The present fit is stored in ``voxels.checked`` for the next call.
+        """
         before = voxels.checked
         voxels.checked = voxels.fractions @ self.kernel.right.T @ self.kernel.left
         return ((voxels.checked - before).square() / voxels.variance).mean(dim=1).sqrt()
@@ -189,7 +197,11 @@ class Solver:
 
     @contextmanager
     def _workers(self) -> Iterator[Callable[..., list]]:
-        """A parallel ``map``. A thread for each block beats threads within small operations."""
+        """A context that gives ``run(function, items)``, a ``map`` on threads that returns a list.
+
+        PyTorch is held to one thread meanwhile, since a thread for each block of voxels is quicker
+        than threads within small operations.
+        """
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         try:
@@ -200,9 +212,9 @@ class Solver:
 
 
 def _advance(voxels: _Voxels, change: Tensor, momentum: float) -> None:
-    """Update a block's fractions in place by one multiplicative step of ``change`` (V, M).
+    """Take the Richardson-Lucy step f ← f·(1 + change/divisor) on fractions f (V, M), in place.
 
-    Momentum, unless negative, acts on the ratio between steps, so fractions stay positive.
+    ``momentum``, unless negative, acts on the ratio between steps, so fractions stay positive.
     """
     fractions, previous = voxels.fractions, voxels.previous
     if fused.serves(fractions):

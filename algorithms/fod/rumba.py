@@ -46,9 +46,9 @@ _COARSE_STEPS, _FINE_STEPS = 50, 20
 
 
 def fit(scan: Scan, mask: np.ndarray, options: FodOptions, *, damped: bool, tv: bool) -> Fod:
-    """FODs in a mask (X, Y, Z), with fibre, grey-matter and CSF fractions that sum to 1.
+    """FODs in a mask (X, Y, Z) by RUMBA-SD, with fibre, grey-matter and CSF shares that sum to 1.
 
-    ``damped`` takes dRL's likelihood in place of RUMBA-SD's, and ``tv`` adds total variation.
+    ``damped`` takes damped Richardson-Lucy (dRL) instead, and ``tv`` adds total variation.
     """
     fibre = fibre_response(scan, mask, options)
     found = {} if options.response else isotropic_responses(scan, mask, fibre)
@@ -103,7 +103,11 @@ def _fractions(
     tv: bool,
     most_steps: int = MAX_ITERATIONS,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Fractions (V, `AXES` + 2), the part of the mask that has signal, and the steps taken."""
+    """Deconvolve a scan by RUMBA-SD, or by dRL if ``damped``, with total variation if ``tv``.
+
+    Returns the fractions (V, `AXES` + 2) of each fibre axis, grey matter and CSF, which sum to 1;
+    the mask (X, Y, Z) of the V voxels that have signal; and the number of steps taken.
+    """
     device = choose_device(options.device)
     signal, mask = attenuations(scan, mask)
     signal, gradients = with_one_b0(signal, scan.gradients)
@@ -134,7 +138,10 @@ def _fractions(
 
 
 def _as_acquired(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray] | None:
-    """The scan and its mask on voxels of the acquired size, or None unless those are far fewer."""
+    """The scan and its mask (X, Y, Z), resampled back to about the acquired voxel size.
+
+    It is None unless those voxels have at least twice the volume of the present ones.
+    """
     grid = scan.grid.near_size(np.maximum(scan.acquired_voxel_size, scan.grid.voxel_size))
     if grid.voxel_volume < _COARSER * scan.grid.voxel_volume:
         return None
@@ -145,9 +152,10 @@ def _as_acquired(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray] | None
 def _interpolated(
     fractions: np.ndarray, mask: np.ndarray, grid: Grid, fine_mask: np.ndarray, fine: Grid
 ) -> np.ndarray:
-    """A mask's fractions (V, M), interpolated to the voxels of a finer mask.
+    """A coarse fit's compartment fractions (V, M), interpolated to start a fit on a finer grid.
 
-    A little of the even first estimate is added, and each row sums to 1.
+    The rows given are the voxels of ``mask`` on ``grid``, and those returned are the voxels of
+    ``fine_mask`` on ``fine``. A little of an even estimate is added, and each row sums to 1.
     """
     points = fine.to_world(np.argwhere(fine_mask))
     matrix = interpolation_matrix(points, grid)[:, np.flatnonzero(mask)].astype(np.float32)
@@ -164,9 +172,9 @@ fit_drl_tv = partial(fit, damped=True, tv=True)
 
 
 def with_one_b0(signal: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, Gradients]:
-    """Signals (V, N) and their table, as the mean b0 and then the weighted volumes.
+    """Signals (V, N) and their gradient table, with the b0 volumes averaged into one, put first.
 
-    Each further b0 would shorten every step.
+    Each further b0 would shorten every Richardson-Lucy step.
     """
     volumes = np.r_[gradients.is_b0.argmax(), np.flatnonzero(~gradients.is_b0)]
     merged = signal[:, volumes]
@@ -175,10 +183,10 @@ def with_one_b0(signal: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, G
 
 
 def first_estimate(axes: int, isotropic: float | None = None) -> np.ndarray:
-    """The starting fractions (axes + 2,): evenly spread fibres, then grey matter and CSF.
+    """Richardson-Lucy's starting fractions (axes + 2,): equal fibres, then grey matter and CSF.
 
-    Each of those two has the share ``isotropic``. With None that is the paper's start: as much as
-    one end of one axis.
+    They sum to 1. Grey matter and CSF each have the share ``isotropic``. With None, each has as
+    much as one end of one axis, as in Canales-Rodríguez 2015.
     """
     share = 1 / (2 * axes + 2) if isotropic is None else isotropic
     return np.r_[np.full(axes, (1 - 2 * share) / axes), share, share]

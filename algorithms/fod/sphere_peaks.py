@@ -17,23 +17,28 @@ _TAPER_WIDTH = 1.2
 
 
 def taper(order: int) -> np.ndarray:
-    """Factors (C,) on harmonics that widen a spike to CSD's lobe, so that it hardly rings."""
+    """Factors (C,) that damp each spherical harmonic up to ``order``, the more at high degrees.
+
+    They widen a spike to a lobe like CSD's, so that it hardly rings.
+    """
     degree = harmonics.degrees(order)
     return np.exp(-_TAPER_WIDTH * degree * (degree + 1) / (order + 1) ** 2)
 
 
 def to_harmonics(fractions: np.ndarray, axes: np.ndarray, order: int) -> np.ndarray:
-    """Harmonics (V, C) whose integral is the sum of the fractions (V, M).
+    """The FODs (V, C), as tapered harmonics, of V voxels' fibre fractions (V, M) on M axes.
 
-    They are in MRtrix3's basis, and in the frame of the unit ``axes`` (M, 3).
+    They are in MRtrix3's basis, and in the frame of the unit ``axes`` (M, 3). Each FOD's integral
+    is the sum of its fractions.
     """
     return fractions @ (harmonics.basis(axes, order) * taper(order)).astype(np.float32)
 
 
 def sphere_peaks(fractions: np.ndarray, axes: np.ndarray, order: int) -> np.ndarray:
-    """Peaks (V, 3·k) of fractions (V, M). Each local maximum moves to its lobe's centre of mass.
+    """The FOD peaks (V, 3·k) of fibre fractions (V, M) on unit ``axes`` (M, 3), in their frame.
 
-    Amplitudes are on the scale of `to_harmonics` at ``order``, but do not ring.
+    Each local maximum moves to its lobe's centre of mass. Peaks come largest first, scaled by the
+    amplitude that a tapered harmonic FOD of ``order`` would have without ringing.
     """
     lobes = np.column_stack([np.arange(len(axes)), nearest_axes(axes, _LOBE_AXES)])
     around = axes[lobes] * np.sign(axes[lobes] @ axes[:, :, None])

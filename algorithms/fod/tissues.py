@@ -26,7 +26,8 @@ NOMINAL = {"gm": Response.gaussian(0.8e-3, 0.8e-3), "csf": Response.gaussian(3e-
 def isotropic_responses(scan: Scan, mask: np.ndarray, fibre: Response) -> dict[str, Response]:
     """The responses of grey matter (``gm``) and CSF (``csf``), each only if the mask holds it.
 
-    CSF is the isotropic voxels that decay fastest, and grey matter the most typical of the slow.
+    CSF's comes from the isotropic voxels whose signal decays fastest with b, and grey matter's
+    from the most typical of the slow ones. Decay is judged against the ``fibre`` response's.
     """
     signal, mask = attenuations(scan, mask)
     shells = scan.gradients.shells

@@ -23,10 +23,10 @@ _UNIT = 32_000
 
 
 def prior_strength(signals: Tensor, kernel: Kernel) -> Tensor:
-    """Each voxel's factor (V, 1) on the paper's weight of total variation, for signals (V, N).
+    """Each voxel's factor (V, 1) on RUMBA-SD's weight of total variation, for S/S0 (V, N).
 
-    A step divides the likelihood's gradient by HᵀHf but not TV's, which leaves TV too weak at high
-    b and too strong at low b. So TV is divided alike.
+    A step divides the likelihood's gradient by HᵀHf, for the dictionary H and fractions f, but not
+    TV's. That leaves TV too weak at high b and too strong at low b, so TV is divided alike.
     """
     mean_column = kernel.left.T @ kernel.right.mean(dim=1, keepdim=True)
     return _PRIOR_SCALE * signals.shape[1] ** _PRIOR_EXPONENT / (signals @ mean_column)
@@ -71,9 +71,9 @@ class TotalVariation:
         self._weight = self._rounding = torch.zeros_like(self._variance)
 
     def set_weight(self, variance: Tensor, strength: Tensor | None = None) -> None:
-        """Set the weight from each voxel's noise variance (V, 1), or from their mean.
+        """Set total variation's weight from each voxel's noise variance (V, 1), or their mean.
 
-        The paper's weight is that variance itself. Accelerated fits multiply it by ``strength``
+        RUMBA-SD's weight is that variance itself. Accelerated fits multiply it by ``strength``
         (V, 1), and never let it rise, lest TV's own misfit be taken for noise.
         """
         variance = variance if self._voxelwise else variance.mean().expand_as(variance)
@@ -85,7 +85,10 @@ class TotalVariation:
             self._rounding = STIFFNESS * self._weight
 
     def store_normals(self, fractions: Tensor, rows: slice) -> None:
-        """Store ∇f/|∇f| for some ``rows`` of the fractions (V, M)."""
+        """Store the normalised spatial gradient ∇f/|∇f| of fractions f (V, M), at some voxels.
+
+        ``rows`` picks those voxels from the mask's V.
+        """
         ahead, rounding = self._ahead[rows], self._rounding[rows]
         normals = self._normals[:-1][rows]
         if fused.serves(fractions):
@@ -98,9 +101,10 @@ class TotalVariation:
         normals[:] = _UNIT * gradient * square.rsqrt()[:, None]
 
     def smooth(self, fractions: Tensor, rows: slice) -> None:
-        """Divide the fractions (B, M) of some ``rows`` by 1 − weight·div(∇f/|∇f|), from Eq. 12.
+        """Smooth the fractions f (B, M) of the voxels at ``rows``, in place, by total variation.
 
-        `MAX_WEIGHT` keeps that positive.
+        They are divided by 1 − weight·div(∇f/|∇f|), which `MAX_WEIGHT` keeps positive
+        (Canales-Rodríguez 2015, Eq. 12).
         """
         behind = self._behind[rows]
         weight = self._weight[rows]

@@ -14,7 +14,10 @@ MIN_RELATIVE_B0 = 0.2
 
 
 def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """S/S0 (V, N) in float32, and the mask of those V voxels: all that have signal."""
+    """The S/S0 (V, N), in float32, of the V voxels of a mask (X, Y, Z) that have signal.
+
+    The mask of those V voxels is returned too.
+    """
     mask = mask.astype(bool) & (scan.mean_b0 > 0) & (scan.mean_weighted > 0)
     if not mask.any():
         raise ProcessingError("No voxel of the mask holds any signal. Check the mask.")
@@ -22,9 +25,10 @@ def attenuations(scan: Scan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def unit_signal(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The signal (V,) that counts as 1 in each voxel of a mask: its b0, unless that is noise.
+    """The S0 (V,) that each voxel of a mask (X, Y, Z) is divided by, in signal units.
 
-    It is what `attenuations` divides by.
+    It is the mean b0, but no less than the mean weighted signal, nor than a fifth of the mask's
+    median S0.
     """
     signal = scan.data[mask].clip(0)
     is_b0 = scan.gradients.is_b0
@@ -35,6 +39,6 @@ def unit_signal(scan: Scan, mask: np.ndarray) -> np.ndarray:
 def in_blocks(
     function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, size: int
 ) -> np.ndarray:
-    """Apply a function to blocks of ``size`` of the rows (V, ...) on threads, and join them."""
+    """Apply a function on threads to ``size`` of the rows (V, ...) at a time; join the results."""
     blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
     return np.concatenate(thread_map(function, blocks))

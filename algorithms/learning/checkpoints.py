@@ -81,9 +81,10 @@ class Checkpoint:
 
 
 def as_begun(architecture: Architecture, path: Path | None) -> Architecture:
-    """The architecture to resume with: the checkpoint's if an earlier release began it.
+    """The network architecture to train with: ``architecture``, unless an old run is resumed.
 
-    Otherwise it is the one that is given.
+    A checkpoint at ``path`` whose architecture lacks some of today's fields was begun by an
+    earlier release, and its own architecture is returned.
     """
     if not (path and path.exists()):
         return architecture
@@ -93,7 +94,10 @@ def as_begun(architecture: Architecture, path: Path | None) -> Architecture:
 
 
 def schedule_as_begun(schedule: Schedule, path: Path) -> Schedule:
-    """The schedule with the warm-up and decay of any checkpoint, as a release may change those."""
+    """The schedule with the warm-up and decay of the checkpoint at ``path``, if there is one.
+
+    A run can then resume after a release has changed those two.
+    """
     if not path.exists():
         return schedule
     saved = read_weights(path, _FORMAT, _REMEDY).details["recipe"]
@@ -101,7 +105,11 @@ def schedule_as_begun(schedule: Schedule, path: Path) -> Schedule:
 
 
 def _settings(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """A recipe without what a later release may move: estimated responses, and loss weights."""
+    """The settings of a training recipe that must match for a checkpoint to resume.
+
+    Estimated responses and loss weights, which a later release may change, are left out, as are
+    switches that are off.
+    """
 
     def chosen(entries: dict[str, Any]) -> dict[str, Any]:
         # What is switched off is as it was before there was a switch.

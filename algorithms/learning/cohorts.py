@@ -27,16 +27,16 @@ Head = TypeVar("Head", bound=Named)
 
 
 def members(cohort: Sequence[Named], held_out: Sequence[Named]) -> dict[str, list[str]]:
-    """For a recipe: the names of the training set and of the validation set."""
+    """The names of the training (``cohort``) and validation (``held_out``) subjects, by set."""
     return {"cohort": [head.name for head in cohort], "held_out": [head.name for head in held_out]}
 
 
 def fixed_examples(
     heads: Sequence[Head], draw: Callable[[Head, np.random.Generator], Example], count: int
 ) -> list[Example]:
-    """Draw ``count`` examples that are the same whatever the run's seed.
+    """Draw ``count`` validation examples that are the same whatever the run's seed.
 
-    They come from each head in turn, and each head gives one at least.
+    ``draw`` makes one from each of the subjects, ``heads``, in turn. Each gives one at least.
     """
     turns = zip(cycle(heads), range(max(count, len(heads))), strict=False)
     return [draw(head, np.random.default_rng(index)) for head, index in turns]
@@ -52,8 +52,8 @@ def trained(
 ) -> Weights:
     """Train the network in place, and give its last weights with their recipe and history.
 
-    It warns unless they beat the method without learning, which is the network as it comes, or
-    the ``untrained`` one if it has learned before.
+    ``form`` labels the weights. It warns unless the validation loss ends below that without
+    learning: the network's at step 0, or that of ``untrained`` if the network was pretrained.
     """
     history = train(network, task, schedule, run)
     device = choose_device(run.device)

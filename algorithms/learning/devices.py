@@ -46,7 +46,7 @@ def choose_device(requested: str = "auto") -> "torch.device":
 
 
 def check_device(requested: str) -> None:
-    """Refuse ``cuda`` without a working GPU, before any work. The others do not load PyTorch."""
+    """Raise `InputError` if the device is ``cuda`` and no GPU works. Others load no PyTorch."""
     if requested == "cuda":
         choose_device(requested)
 

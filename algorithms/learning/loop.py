@@ -143,7 +143,10 @@ def train(network: nn.Module, task: Task, schedule: Schedule, run: Run) -> Histo
 
 @torch.no_grad()
 def validate(network: nn.Module, task: Task, device: torch.device) -> dict[str, float]:
-    """The mean losses of the validation examples, in float32 as at inference."""
+    """The network's mean losses on the task's validation examples, in float32 as at inference.
+
+    Each term is given by name, and their sum as ``validation``. Without examples it is empty.
+    """
     if not task.validation:
         return {}
     network.eval()

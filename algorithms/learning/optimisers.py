@@ -57,7 +57,10 @@ def orthogonalised(matrix: Tensor) -> Tensor:
 
 
 def make_optimisers(network: nn.Module, schedule: Schedule) -> list[torch.optim.Optimizer]:
-    """Optimisers that between them cover every trainable parameter once."""
+    """The optimisers of a network, which between them cover every trainable parameter once.
+
+    Muon takes the wide matrices and convolutions if the schedule names it, and AdamW the rest.
+    """
 
     def is_wide(parameter: Tensor) -> bool:
         shape = parameter.flatten(1).shape if parameter.ndim > 1 else (1,)
@@ -74,9 +77,10 @@ def make_optimisers(network: nn.Module, schedule: Schedule) -> list[torch.optim.
 
 
 def running_mean(network: nn.Module) -> AveragedModel:
-    """A copy of the network that holds the mean of its weights, where step t counts t(t + 1).
+    """A copy of the network that keeps a running mean of its weights, favouring late steps.
 
-    That is the polynomial-decay averaging of Shamir and Zhang (2013), with η = 2, chosen by hand.
-    The last fifth of the steps makes up about half of the mean, however long the run.
+    Step t has a weight proportional to t(t + 1). That is the polynomial-decay averaging of Shamir
+    and Zhang (2013), with η = 2, chosen by hand. The last fifth of the steps makes up about half
+    of the mean, however long the run.
     """
     return AveragedModel(network, avg_fn=lambda mean, new, count: mean.lerp(new, 3 / (count + 3)))

@@ -14,18 +14,27 @@ _Span = tuple[np.ndarray, slice, slice]
 
 @dataclass(frozen=True, eq=False)
 class RasCrop:
-    """The box around a mask, with its axes in RAS order, so that storage order cannot matter."""
+    """A crop of images to the bounding box of a mask (X, Y, Z), with the axes put in RAS order.
+
+    A network then sees the same array however the image on ``grid`` is stored.
+    """
 
     grid: Grid
     mask: np.ndarray
 
     def crop(self, image: np.ndarray) -> np.ndarray:
-        """The box of an image (X, Y, Z, ...), in RAS order. Vectors in it are not rotated."""
+        """An image (X, Y, Z, ...) cropped to the mask's box, with its axes in RAS order.
+
+        Vectors in it are not rotated.
+        """
         turn = orientations.io_orientation(self.grid.affine)
         return orientations.apply_orientation(image[bounding_box(self.mask)], turn)
 
     def uncrop(self, image: np.ndarray) -> np.ndarray:
-        """Undo `crop`: the image on the whole grid, in its own order, and 0 outside the box."""
+        """A cropped image in RAS order, put back on the whole grid (X, Y, Z, ...), 0 elsewhere.
+
+        The axes return to the grid's own order.
+        """
         turn = orientations.ornt_transform(
             orientations.axcodes2ornt("RAS"), orientations.io_orientation(self.grid.affine)
         )
@@ -75,9 +84,11 @@ def _even_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
 
 
 def _fixed_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
-    """The `Tile` indices along one axis, for tiles that are all of one size.
+    """Split an axis of ``length`` voxels into overlapping tiles of one size, near ``side``.
 
-    Rounding the halo up to a long stride would multiply a tile's memory.
+    Each span has the indices that the tile sees, the slice of its core within those, and that
+    core's slice of the axis. The size is a multiple of ``stride``, but the ``halo`` around the
+    core is not rounded up to it, which would multiply a tile's memory.
     """
     side = stride * max(side // stride, 2 * halo // stride + 1)
     spans = []
@@ -91,14 +102,20 @@ def _fixed_spans(length: int, side: int, halo: int, stride: int) -> list[_Span]:
 def random_patch(
     voxels: np.ndarray, shape: tuple[int, ...], side: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """The index of a cube around one of the ``voxels`` (V, 3), within the image if it fits."""
+    """The ``np.ix_`` index of a cube of ``side`` voxels around a random one of ``voxels`` (V, 3).
+
+    The cube is shifted to lie within an image of ``shape``, and mirrored where that is too small.
+    """
     starts = np.minimum(rng.choice(voxels) - side // 2, np.subtract(shape[:3], side)).clip(0)
     lines = zip(starts, shape[:3], strict=True)
     return np.ix_(*(_mirrored(start + np.arange(side), length) for start, length in lines))
 
 
 def patch_position(box: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
-    """The middle (3,) of a patch, from −½ to ½ across the image."""
+    """The centre (3,) of a patch, from −½ to ½ across an image of ``shape``.
+
+    ``box`` holds the patch's voxel indices along each axis.
+    """
     middle = [(side.mean() + 0.5) / length for side, length in zip(box, shape, strict=True)]
     return np.array(middle) - 0.5
 

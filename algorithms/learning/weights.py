@@ -48,13 +48,19 @@ class Weights:
 
 
 def read_weights(path: Path, label: str, remedy: str = _REMEDY) -> Weights:
-    """Read a weight file. Raises `InputError` unless it is of this ``label``, or an earlier."""
+    """Read a weight file of the format ``label``, or of an earlier version of that format.
+
+    Any other file raises `InputError`, with ``remedy`` as its advice.
+    """
     return Weights(*read_labelled(path, label, remedy))
 
 
 @dataclass(frozen=True)
 class ModelFormat:
-    """The weight files of one model. ``architecture`` is the dataclass that its network takes."""
+    """The format of one model's weight files, which finds, reads and loads them.
+
+    ``architecture`` is the dataclass of sizes that the model's network is built from.
+    """
 
     name: str
     version: int
@@ -71,11 +77,14 @@ class ModelFormat:
         return _FITTED / f"{self.name}.safetensors"
 
     def is_large(self, path: Path) -> bool:
-        """Whether a file holds a far larger network than the shipped one, as ``paper`` is."""
+        """Whether a weight file is more than ten times the size of the model's shipped one."""
         return path.stat().st_size > 10 * self.shipped.stat().st_size
 
     def read(self, path: Path) -> tuple[Weights, Any]:
-        """Read a file's weights and architecture. Raises `InputError` unless of this model."""
+        """Read a weight file's weights, and the architecture of the network that they fit.
+
+        Raises `InputError` if the file is not of this model.
+        """
         weights = read_weights(path, self.label)
         try:
             return weights, self.architecture(**weights.details["architecture"])
@@ -85,7 +94,10 @@ class ModelFormat:
     def load(
         self, build: Callable[[Any], Network], path: Path | None = None
     ) -> tuple[Network, Weights]:
-        """The network of a file, by default the shipped one, and the file's content."""
+        """The network in a weight file, by default the shipped one, and that file's `Weights`.
+
+        ``build`` makes the network from the file's architecture.
+        """
         path = path or self.shipped
         weights, architecture = self.read(path)
         return restore(lambda: build(architecture), weights, path), weights

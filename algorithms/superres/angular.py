@@ -24,7 +24,7 @@ _SAME_DIRECTION, _SAME_B = 0.5, 0.02
 def default_table(gradients: Gradients) -> Gradients:
     """The default gradient table to upsample to: one b0, and even directions on each shell.
 
-    A shell that is too sparse or too dense stays as it is.
+    A shell stays as it is if it cannot determine a tensor, or has 60 directions or more.
     """
     bvals, directions = [np.zeros(1)], [np.zeros((1, 3))]
     for b_value, volumes in gradients.shells.items():
@@ -63,7 +63,11 @@ def is_on_shell(b_values: np.ndarray | float, shell: np.ndarray | float) -> np.n
 
 
 def measurements(gradients: Gradients, table: Gradients) -> np.ndarray:
-    """The mask (table's volumes, scan's volumes) of the measured volumes that each one repeats."""
+    """A boolean matrix (M, N): whether each volume of ``table`` repeats each of ``gradients``.
+
+    Two volumes match if both are b0, or if their axes lie within 0.5° and their b-values within
+    2%.
+    """
     aligned = np.abs(table.directions @ gradients.directions.T) > np.cos(
         np.radians(_SAME_DIRECTION)
     )
@@ -81,7 +85,8 @@ def assemble(
 ) -> Scan:
     """A scan with the volumes of ``table``: each the mean of its measurements, or a prediction.
 
-    ``predict`` gets each shell of the table, and the scan's shell that is nearest to it.
+    For each shell of the table, ``predict`` gets the scan's nearest shell that determines a tensor
+    and the M gradients that were not measured, and returns their volumes (X, Y, Z, M).
     """
     repeats = measurements(scan.gradients, table)
     sources = scan.gradients.tensor_shells
@@ -100,15 +105,20 @@ def assemble(
 def harmonic_interpolation(
     given: np.ndarray, wanted: np.ndarray, smoothing: float = SMOOTHING, order: int = 6
 ) -> np.ndarray:
-    """The (M, N) matrix from signals along unit directions (N, 3) to those along (M, 3)."""
+    """The matrix (M, N) that interpolates a shell's signal by spherical harmonics up to ``order``.
+
+    It leads from the ``given`` unit directions (N, 3) to the ``wanted`` (M, 3), in the same frame.
+    ``smoothing`` weights the Laplace-Beltrami penalty.
+    """
     fit = harmonics.fitting_matrix(given, order, smoothing)
     return (harmonics.basis(wanted, order) @ fit).astype(np.float32)
 
 
 def by_harmonics(scan: Scan, mask: np.ndarray, table: Gradients, options: object = None) -> Scan:
-    """The table's volumes on the scan's grid, by regularised harmonics within each shell.
+    """The scan upsampled to the gradient ``table``, by regularised spherical harmonics per shell.
 
-    Raises `InputError` for a shell that was not scanned. The mask and the options are unused.
+    Volumes that were measured are kept. Raises `InputError` for a shell that was not scanned. The
+    mask and the options are unused.
     """
 
     def predict(source: Scan, target: Gradients) -> np.ndarray:

@@ -24,7 +24,10 @@ _FINEST_SIDE = 0.85
 
 
 def usable_shells(gradients: Gradients) -> dict[int, np.ndarray]:
-    """The indices of the volumes of each shell that goes through the network, by b-value."""
+    """The volume indices, by b-value, of each shell that DiffSR can take.
+
+    Such a shell determines a tensor, and has a b-value of 300 s/mm² or more.
+    """
     return {
         b_value: volumes
         for b_value, volumes in gradients.tensor_shells.items()
@@ -57,7 +60,7 @@ def obstacle(protocol: Protocol) -> str | None:
 
 
 def out_of_domain(grid: Grid, resolution: float, gradients: Gradients) -> list[str]:
-    """The ways in which a protocol lies outside the training, each as a clause.
+    """The ways in which a scan's voxels and b-values lie outside DiffSR's training, as clauses.
 
     ``grid`` is the acquired one, and ``resolution`` is the output's voxel size in mm.
     """
@@ -82,7 +85,11 @@ def out_of_domain(grid: Grid, resolution: float, gradients: Gradients) -> list[s
 
 
 def domain_warnings(grid: Grid, target: Grid, gradients: Gradients, noise: float) -> list[str]:
-    """Warnings for a scan outside the training. ``noise`` is a share of the tissue's b0."""
+    """A warning for each way in which a scan's voxels, b-values or SNR are new to DiffSR.
+
+    ``grid`` is the acquired grid, and ``target`` the output's. ``noise`` is an SD as a share of
+    the tissue's b0.
+    """
     found = out_of_domain(grid, target.voxel_size.max(), gradients)
     if noise * SNR[0] > _TOLERANCE:
         found.append(f"an SNR of {1 / noise:.1f} is below {SNR[0]:g}")

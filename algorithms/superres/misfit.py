@@ -10,9 +10,10 @@ from ..dwi.scan import Scan
 def as_acquired(
     image: np.ndarray, fine: Grid, grid: Grid, resolution: np.ndarray | None = None
 ) -> np.ndarray:
-    """A 3D or 4D image on a coarser grid, with a Gaussian point spread.
+    """A 3D or 4D image on the grid ``fine``, blurred and resampled to the coarser ``grid``.
 
-    That is one voxel of the grid wide, or else the ``resolution`` (3,) in mm.
+    The total point spread is Gaussian. Its FWHM is one voxel of ``grid``, or else ``resolution``
+    (3,) in mm.
     """
     width = grid.voxel_size if resolution is None else resolution
     added = np.sqrt(((width / fine.voxel_size) ** 2 - 1).clip(0))
@@ -20,9 +21,10 @@ def as_acquired(
 
 
 def misfit(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
-    """The RMS over volumes (X, Y, Z) of a fine series, blurred as acquired, less the measured one.
+    """A map (X, Y, Z) of the RMS difference over volumes between a fine series and the measured.
 
-    It is in percent of the brain's median b0.
+    The fine series is first blurred and sampled as acquired. The map is on the measured grid, in
+    percent of the median b0 in the ``mask``, and 0 outside it.
     """
     blurred = as_acquired(fine.data, fine.grid, measured.grid, measured.resolution)
     difference = (blurred - measured.data) / np.median(measured.mean_b0[mask])

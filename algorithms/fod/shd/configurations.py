@@ -11,7 +11,7 @@ from ...learning.weights import ModelFormat
 class Architecture:
     """The size of an SHD network. ``widths`` are the features at each level of the U-Net.
 
-    Each level halves the grid and HEALPix's nside.
+    Each level halves the grid and ``nside``, the resolution of the HEALPix sphere.
     """
 
     widths: tuple[int, ...]
@@ -39,7 +39,10 @@ class Architecture:
 
 @dataclass(frozen=True)
 class LossWeights:
-    """The weights of SHD's penalties, which are the λ of Eq. 4, with the paper's values."""
+    """The weights of SHD's penalties on negative FODs, lack of sparsity and total variation.
+
+    They are the λ of Elaldi 2024, Eq. 4, and default to that paper's values.
+    """
 
     negativity: float = 0.1
     sparsity: float = 5e-5
@@ -50,7 +53,8 @@ class LossWeights:
 class Configuration:
     """How SHD is trained: a network, its losses and its schedule.
 
-    With ``input_directions``, the network sees only so many of a real scan's lowest shell.
+    With ``input_directions``, the network sees only that number of directions from a real scan's
+    lowest shell, and must explain the other volumes.
     """
 
     architecture: Architecture
@@ -84,5 +88,5 @@ ADAPTATION = Schedule(40, 2, 1e-4, warm_up=0.1, decay=0.5)
 
 
 def shipped_weights(total_variation: bool) -> Path:
-    """The file of the weights that come with the package, trained with or without TV."""
+    """The path of the SHD weights in the package, trained with or without total variation."""
     return FORMAT.shipped.with_stem("shd-tv") if total_variation else FORMAT.shipped

@@ -36,8 +36,9 @@ def real_example(
 
     The FODs must explain the hidden volumes, so noise cannot be learned. The network sees most
     volumes, or else ``seen`` evenly spread ones of the lowest shell. ``vertices`` (V, 3) are the
-    network's. The example has the ``channels`` (V, C, X, Y, Z), the ``signal`` (X, Y, Z, N), which
-    volumes are ``scored`` (N,), and `Signals.kernels`.
+    unit vectors of SHD's sphere. The example has the input ``channels`` (V, C, X, Y, Z), the
+    ``signal`` (X, Y, Z, N), which volumes are ``scored`` (N,), and the S/S0 of ``fibres`` (V, N)
+    and of the ``isotropic`` tissues (2, N).
     """
     gradients = patch.gradients
     if seen:
@@ -53,9 +54,12 @@ def real_example(
 def synthetic_example(
     tissue: Compartments, vertices: np.ndarray, rng: np.random.Generator
 ) -> Example:
-    """A training example in which a sparse, noisy scan must explain a dense one (section 4.2.1).
+    """A simulated SHD training example, whose sparse, noisy scan must explain a dense, clean one.
 
-    Both are simulated from the same fibres. The arrays are those of `real_example`.
+    Both come from the same patch of ``tissue`` (Elaldi 2024, section 4.2.1). ``vertices`` (V, 3)
+    are the unit vectors of SHD's sphere. The example has the sparse scan's ``channels``
+    (V, C, X, Y, Z), the dense ``signal`` (X, Y, Z, N), all of it ``scored`` (N,), and the S/S0 of
+    ``fibres`` (V, N) and of the ``isotropic`` tissues (2, N).
     """
     axial = rng.uniform(1.1e-3, 2.0e-3)
     diffusivities = {
@@ -88,7 +92,7 @@ def _example(seen: Signals, target: Signals, scored: np.ndarray, vertices: np.nd
 
 
 def _random_protocol(rng: np.random.Generator) -> tuple[Gradients, float]:
-    """A random gradient table and b0 SNR. Three in ten are the 64 mT protocol's."""
+    """A random gradient table and b0 SNR. Three in ten tables are the 64 mT one, rotated."""
 
     kind = rng.random()
     if kind < 0.3:

@@ -25,14 +25,14 @@ class Sphere:
 
     @cached_property
     def vertices(self) -> np.ndarray:
-        """The unit vectors (V, 3) to the centres of the pixels that are kept."""
+        """The graph's vertices: unit vectors (V, 3) to the centres of its HEALPix pixels."""
         return self._pixels[self._kept]
 
     @cached_property
     def laplacian(self) -> np.ndarray:
         """The graph Laplacian (V, V), scaled to eigenvalues within ±1.
 
-        On a hemisphere it is the L⁺ of Eq. 3.
+        On a hemisphere, each pixel's column is summed with its antipode's (Elaldi 2024, Eq. 3).
         """
         area = 4 * np.pi / len(self._pixels)
         weights = np.exp(2 * (self._pixels @ self._pixels.T - 1) / (_WIDTH**2 * area))

@@ -83,7 +83,11 @@ fit_shd_tv = partial(fit, tv=True)
 
 @torch.no_grad()
 def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The network's harmonics (V, C), peaks (V, 3·k), and GM and CSF shares (V,) in the mask."""
+    """Run SHD tile by tile, for the FODs and tissues of the V voxels of a mask (X, Y, Z).
+
+    Returns MRtrix3 harmonics (V, C) and peaks (V, 3·k) in world RAS+, and the grey-matter and CSF
+    shares (V,) of each voxel's fitted b0.
+    """
     vertices = network.sphere.vertices
     device = next(network.parameters()).device
     width = network.architecture.widths[0]
@@ -111,9 +115,10 @@ def _infer(network: SHD, signals: Signals, mask: np.ndarray) -> tuple[np.ndarray
 
 
 def _peaks(fractions: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    """The peaks (V, 3·k) of each voxel's fibre fractions at the sphere's vertices.
+    """The FOD peaks (V, 3·k) of fibre fractions (V, M), in the frame of the ``vertices`` (M, 3).
 
-    They are on the scale of the written harmonics, but come from finer ones, which merge fewer.
+    Amplitudes are on the scale of the order-8 FOD. The peaks come from harmonics of order 16,
+    which merge fewer of them.
     """
     degrees = harmonics.degrees(_PEAK_ORDER)
     variance = max(_PEAK_WIDTH**2 * 2 * np.pi / len(vertices), _MIN_PEAK_VARIANCE)
@@ -127,9 +132,10 @@ def _peaks(fractions: np.ndarray, vertices: np.ndarray) -> np.ndarray:
 def _with_trained_responses(
     signals: Signals, details: Mapping[str, Any], options: FodOptions
 ) -> Signals:
-    """The signals with the responses of the weights' training cohort, if its protocol is theirs.
+    """The signals with the responses that SHD was trained with, if the scan's protocol matches.
 
-    A user's response is kept. It warns if the weights were trained for another protocol.
+    ``details`` are the weight file's, and list each training protocol with its responses. A user's
+    response is kept. It warns if the weights were trained for another protocol.
     """
     own = protocol_of(signals.gradients)
     cohorts = details.get("protocols", [])

@@ -45,7 +45,11 @@ class Signals:
 
     @classmethod
     def of(cls, scan: Scan, mask: np.ndarray, options: FodOptions) -> "Signals":
-        """A scan in a mask (X, Y, Z), over the median b0 of its single-fibre voxels."""
+        """A scan for SHD: zero outside the mask (X, Y, Z), and divided by white matter's b0.
+
+        That b0 is the median in single-fibre voxels. The noise is estimated from the scan, as are
+        the tissue responses unless ``options`` gives one.
+        """
         fibre = fibre_response(scan, mask, options)
         found = {} if options.response else isotropic_responses(scan, mask, fibre)
         level = float(np.median(scan.mean_b0[single_fibre_voxels(scan, mask)]))
@@ -62,12 +66,13 @@ class Signals:
         return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])
 
     def channels(self, vertices: np.ndarray) -> np.ndarray:
-        """The network's input (V, CHANNELS, X, Y, Z), with the same meaning for any protocol.
+        """SHD's input (V, CHANNELS, X, Y, Z) at unit ``vertices`` (V, 3) in world RAS+.
 
-        The first three are degrees 2, 4, and 6 to 8 of all shells, each divided by the response
-        in a Wiener filter. Then come the b0, the lowest shell's mean over a fibre's, and four
-        numbers for how much the filter keeps and how noisy that is. The last two are non-negative
-        deconvolutions: of the voxel, and of the mean of its 3³ neighbours.
+        The channels mean the same for any protocol. The first three are the FOD's harmonic degrees
+        2, 4, and 6 to 8, deconvolved from all shells by a Wiener filter. Then come the log b0, the
+        lowest shell's mean over a fibre's, and four numbers for how much the filter keeps and how
+        noisy that is. The last two are non-negative deconvolutions: of the voxel, and of the mean
+        of its 3³ neighbours.
         """
         fibre, shape = self.responses["wm"], self.data.shape[:3]
         forward = self._anisotropic(fibre.convolution(self.gradients, _ORDER)[:, 1:])
@@ -95,7 +100,11 @@ class Signals:
         return channels
 
     def kernels(self, vertices: np.ndarray) -> dict[str, np.ndarray]:
-        """The signal of a fibre along each vertex (V, N), and of grey matter and CSF (2, N)."""
+        """The S/S0 of each pure compartment in the scan's N volumes, by name.
+
+        ``fibres`` (V, N) has a fibre along each of the unit ``vertices`` (V, 3), in world RAS+.
+        ``isotropic`` (2, N) has grey matter and CSF.
+        """
         isotropic = [self.responses[name].mean(self.gradients.bvals) for name in ("gm", "csf")]
         return {
             "fibres": self.responses["wm"].dictionary(self.gradients, vertices).T.astype("f4"),
@@ -103,7 +112,10 @@ class Signals:
         }
 
     def _anisotropic(self, forward: np.ndarray) -> np.ndarray:
-        """A forward model (N, K) less each shell's mean, which other tissues could explain too."""
+        """The anisotropic part of a matrix (N, K) that predicts N volumes from K FOD values.
+
+        Each shell's rows lose their mean, which other tissues could explain too. b0 rows are 0.
+        """
         centred = np.zeros_like(forward)
         for shell in self.gradients.shells.values():
             centred[shell] = forward[shell] - forward[shell].mean(axis=0)
@@ -111,7 +123,12 @@ class Signals:
 
 
 def _non_negative(dictionary: np.ndarray, image: np.ndarray, noise: float) -> np.ndarray:
-    """Fractions f ≥ 0 (V, X, Y, Z) that minimise ‖Df − s‖² + μ‖f‖², by Peaceman-Rachford."""
+    """Deconvolve an image (X, Y, Z, N) into fibre fractions f ≥ 0 (V, X, Y, Z) along V axes.
+
+    Peaceman-Rachford splitting minimises ‖Df − s‖² + μ‖f‖² for each voxel's signal s. D is the
+    ``dictionary`` (N, V), and μ is proportional to the square of ``noise``, an SD on the image's
+    scale.
+    """
     count = dictionary.shape[1]
     ridge = noise**2 / _VERTEX_PRIOR * (count / 96)
     gram = dictionary.T @ dictionary

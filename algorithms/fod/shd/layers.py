@@ -18,10 +18,12 @@ _MODES = 24
 
 
 class SpatioSphericalConvolution(nn.Module):
-    """SHD's convolution over neighbouring voxels and over the sphere (Eq. 2).
+    """SHD's convolution over neighbouring voxels and over the sphere (Elaldi 2024, Eq. 2).
 
-    It is the sum over neighbours y and degrees k of α_k(‖x − y‖)·Tᵏ(L)·f(y). The dense polynomials
-    share their eigenvectors, so two products with those serve them all.
+    At voxel x it is the sum of α_k(‖x − y‖)·Tᵏ(L)·f(y) over the 3³ neighbours y and ``count``
+    Chebyshev polynomials Tᵏ of the sphere's Laplacian L. The α are learned, and take ``inputs``
+    features f to ``outputs``. The polynomials share their eigenvectors, so two products with those
+    serve them all.
     """
 
     modes: Tensor
@@ -37,7 +39,7 @@ class SpatioSphericalConvolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, image: Tensor) -> Tensor:
-        """Convolve an image (V, inputs, X, Y, Z), which gives (V, outputs, X, Y, Z)."""
+        """Convolve features (V, inputs, X, Y, Z) at V vertices into (V, outputs, X, Y, Z)."""
         _, inputs, *shape = image.shape
         weight = self.weight.view(len(_NEIGHBOURS), len(self.bias), inputs, -1)
         filters = torch.einsum("vdk,doik->vdoi", self.polynomials, weight).flatten(1, 2)
@@ -61,7 +63,7 @@ class Pooling(nn.Module):
         keep_constant(self, means=sphere.pooling)
 
     def down(self, image: Tensor) -> Tensor:
-        """Average an image (V, F, X, Y, Z) down to (V/4, F, X/2, Y/2, Z/2)."""
+        """Mean-pool F features (V, F, X, Y, Z) at V vertices to (V/4, F, X/2, Y/2, Z/2)."""
         return functional.avg_pool3d(on_vertices(self.means, image), 2)
 
     def up(self, image: Tensor) -> Tensor:
@@ -70,7 +72,7 @@ class Pooling(nn.Module):
 
 
 def on_vertices(matrix: Tensor, image: Tensor) -> Tensor:
-    """Apply a matrix (W, V) to an image (V, ...), which gives (W, ...)."""
+    """Multiply an image (V, ...) along its V sphere vertices by a matrix (W, V), for (W, ...)."""
     return (matrix @ image.flatten(1)).view(-1, *image.shape[1:])
 
 
@@ -81,10 +83,10 @@ def keep_constant(module: nn.Module, **arrays: np.ndarray) -> None:
 
 
 class _SumByDistance(torch.autograd.Function):
-    """From terms (V, 4, F, X, Y, Z), the sum of term d over the neighbours that are d axes away.
+    """A 3³ spatial convolution's sum, from terms (V, 4, F, X, Y, Z) to (V, F, X, Y, Z).
 
-    Horner's scheme needs six sums of two neighbours, where a 3³ convolution has 27 products.
-    The terms are overwritten.
+    Term d is summed over the neighbours that are offset along d axes, for d from 0 to 3. Horner's
+    scheme needs six sums of two neighbours, in place of 27 products. The terms are overwritten.
     """
 
     @staticmethod
@@ -105,7 +107,10 @@ class _SumByDistance(torch.autograd.Function):
 
 
 def _add_neighbours(total: Tensor, image: Tensor, axis: int) -> None:
-    """Add both neighbours along an axis. At a face, a voxel stands in for the missing one."""
+    """Add to ``total``, in place, each voxel's two neighbours in ``image`` along ``axis``.
+
+    At a face, a voxel stands in for its missing neighbour.
+    """
     last = image.shape[axis] - 1
     for target, source, length in (1, 0, last), (0, 1, last), (0, 0, 1), (last, last, 1):
         total.narrow(axis, target, length).add_(image.narrow(axis, source, length))

@@ -23,7 +23,11 @@ _MIN_NORM = 0.02
 
 
 def losses(network: SHD, example: Batch, weights: LossWeights) -> dict[str, Tensor]:
-    """The weighted scalar terms of Eq. 4, by name, for one example from `examples`."""
+    """SHD's weighted scalar losses for one training example, by name (Elaldi 2024, Eq. 4).
+
+    They are the squared ``reconstruction`` error of the scored volumes, the FODs' ``negativity``
+    and ``sparsity`` penalties, and their spatial ``variation`` unless its weight is 0.
+    """
     image = network(example["channels"])
     inside = example["signal"].any(dim=-1)
     with torch.autocast(image.device.type, enabled=False):
@@ -45,7 +49,10 @@ def losses(network: SHD, example: Batch, weights: LossWeights) -> dict[str, Tens
 
 
 def isotropic_fractions(signal: Tensor, responses: Tensor) -> Tensor:
-    """The two non-negative shares (..., 2) of responses (2, N) that best fit signals (..., N)."""
+    """The non-negative grey-matter and CSF shares (..., 2) that best fit signals (..., N).
+
+    The fit is by least squares, and ``responses`` (2, N) are the two tissues' S/S0.
+    """
     gram, projection = responses @ responses.T, signal @ responses.T
     free = projection @ torch.linalg.inv(gram + 1e-5 * gram * torch.eye(2, device=gram.device))
     alone = (projection / gram.diagonal()).clamp(min=0)
@@ -57,7 +64,11 @@ def isotropic_fractions(signal: Tensor, responses: Tensor) -> Tensor:
 
 
 def variation(image: Tensor, inside: Tensor) -> Tensor:
-    """Squared differences (pairs,) between neighbouring FODs (X, Y, Z, V) of unit norm."""
+    """The mean squared difference (pairs,) between the FODs of each pair of adjacent voxels.
+
+    ``image`` (X, Y, Z, V) holds the FODs at V vertices, which are first scaled to unit norm. Both
+    voxels of a pair lie in the mask ``inside`` (X, Y, Z).
+    """
     shapes = functional.normalize(image, dim=-1, eps=_MIN_NORM)
     squares = []
     for axis in range(3):
@@ -69,9 +80,9 @@ def variation(image: Tensor, inside: Tensor) -> Tensor:
 
 @cache
 def _through_harmonics(sphere: Sphere) -> Tensor:
-    """The matrix (V, V) from fractions to their harmonics' amplitudes, which may ring below zero.
+    """The matrix (V, V) from fibre fractions at the vertices to the order-8 FOD's amplitudes.
 
-    They lack the taper of those that are written, which would leave nothing to penalise.
+    The harmonics are not tapered, so the amplitudes may ring below zero, which training penalises.
     """
     basis = harmonics.basis(sphere.vertices, ORDER)
     return torch.from_numpy(basis @ basis.T).float()

@@ -20,7 +20,8 @@ _BEND, _OFFSET = 0.01, -3.0
 class SHD(nn.Module):
     """The SHD network, from channels (V, CHANNELS, X, Y, Z) to fibre fractions ≥ 0 (X, Y, Z, V).
 
-    It corrects the last channel, which is therefore about what an untrained network returns.
+    It is an equivariant U-Net over voxels and V vertices of a sphere (Elaldi 2024). It corrects
+    the last channel, a non-negative deconvolution, which is about what it returns untrained.
     """
 
     def __init__(self, architecture: Architecture, full_sphere: bool = False) -> None:
@@ -33,7 +34,7 @@ class SHD(nn.Module):
         self.top.exit.weight.data /= torch.inf if architecture.normalised else 10
 
     def forward(self, channels: Tensor) -> Tensor:
-        """The fibre fractions (X, Y, Z, V) for channels (V, CHANNELS, X, Y, Z).
+        """The fibre fractions (X, Y, Z, V) along V vertices, for channels (V, CHANNELS, X, Y, Z).
 
         The sides must be multiples of `Architecture.stride`.
         """
@@ -43,7 +44,11 @@ class SHD(nn.Module):
 
 
 class _Level(nn.Module):
-    """One resolution of the U-Net, and within it all coarser ones."""
+    """One level of SHD's residual U-Net, which holds all the coarser levels within it.
+
+    It takes ``inputs`` features to ``outputs``. ``widths`` are the features at this level and
+    those below, and ``count`` is the number of Chebyshev polynomials in a convolution.
+    """
 
     def __init__(
         self, sphere: Sphere, inputs: int, widths: tuple[int, ...], outputs: int, count: int
@@ -72,7 +77,11 @@ class _Level(nn.Module):
 
 
 class _PaperNetwork(nn.Module):
-    """The paper's U-Net: blocks of convolution, batch normalisation and ReLU; joined skips."""
+    """The U-Net of Elaldi 2024: convolution, batch normalisation, ReLU and concatenated skips.
+
+    It takes ``inputs`` features to ``outputs``. ``widths`` are the features at each level, and
+    ``count`` is the number of Chebyshev polynomials in a convolution.
+    """
 
     def __init__(
         self, sphere: Sphere, inputs: int, widths: tuple[int, ...], outputs: int, count: int

@@ -17,10 +17,10 @@ def protocol_of(gradients: Gradients) -> list[list[int]]:
 
 
 def same_protocol(first: Sequence[Sequence[int]], second: Sequence[Sequence[int]]) -> bool:
-    """Whether two results of `protocol_of` agree within the tolerance, shell by shell."""
+    """Whether two protocols, as [b-value, volume count] for each shell, agree within 10%."""
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE)
 
 
 def describe_protocol(protocol: Sequence[Sequence[int]]) -> str:
-    """A result of `protocol_of` for a message, such as "9 directions at b=700"."""
+    """A protocol's [b-value, count] pairs in words, such as "9 directions at b=700"."""
     return " and ".join(f"{count} directions at b={b_value}" for b_value, count in protocol)

@@ -37,7 +37,10 @@ _FINE_TUNING_RATE = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """A real scan or a synthetic brain, and the indices (V, 3) that patches are centred on."""
+    """A subject to train SHD on: a real scan or a synthetic brain.
+
+    ``voxels`` (V, 3) are the indices of the voxels that patches are centred on.
+    """
 
     name: str
     content: Signals | Compartments
@@ -45,7 +48,10 @@ class Head:
 
 
 def real_heads(name: str, scan: Scan) -> list[Head]:
-    """A scan as one masked, normalised head. Raises `InputError` under 6 directions."""
+    """A scan as a list of one SHD training subject, brain-masked and normalised.
+
+    Raises `InputError` unless the scan has 6 well spread directions.
+    """
     if not scan.gradients.determines_tensor:
         raise InputError(name, "it lacks 6 well spread directions", "Exclude it from training")
     mask = brain_mask(scan)
@@ -53,7 +59,7 @@ def real_heads(name: str, scan: Scan) -> list[Head]:
 
 
 def synthetic_head(seed: int) -> Head:
-    """A random brain, whose patches are centred on white matter."""
+    """A random synthetic brain to train SHD on, whose patches are centred on white matter."""
     brain = varied_brain(seed)
     return Head(f"synthetic-{seed}", brain.compartments(), np.argwhere(brain.anatomy.white > 0.3))
 
@@ -65,9 +71,10 @@ def fit(
     configuration: Configuration,
     run: Run,
 ) -> Weights:
-    """Train SHD, and validate it on ``held_out``.
+    """Train SHD on real and synthetic subjects, validate on ``held_out``, and give its weights.
 
-    Unless it has a ``start``, with real scans the compact network starts from the shipped weights.
+    Training goes on from ``configuration.start`` if that is set. Otherwise, with real scans, the
+    compact network starts from the shipped weights.
     """
     architecture = as_begun(configuration.architecture, run.checkpoint)
     schedule = configuration.schedule
@@ -102,7 +109,7 @@ def fit(
 
 
 def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -> Task:
-    """The task of explaining random patches of the heads, each of which is drawn equally often."""
+    """SHD's training task: its losses on random patches, with all subjects equally likely."""
     side, vertices = network.architecture.patch, network.sphere.vertices
 
     def draw(rng: np.random.Generator) -> Example:
@@ -125,7 +132,11 @@ def task_of(heads: Sequence[Head], network: SHD, configuration: Configuration) -
 def _with_cohort_responses(
     heads: Sequence[Head], seen: int | None
 ) -> tuple[list[Head], list[dict]]:
-    """Give the scans of each protocol their mean responses, and describe those for the file."""
+    """The real subjects, each with the mean tissue responses of those that share its protocol.
+
+    Also returns each protocol's ``shells`` and ``responses``, for the weight file. ``seen``, if
+    given, is how many directions of the lowest shell the network sees, and only those are listed.
+    """
     groups: list[list[tuple[Head, Signals]]] = []
     for head in heads:
         assert isinstance(head.content, Signals)

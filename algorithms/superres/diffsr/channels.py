@@ -27,18 +27,29 @@ _RIDGE = 2e-4
 
 
 def design(directions: np.ndarray) -> np.ndarray:
-    """The (N, 6) matrix from channels 1 to 6 to the attenuation along unit directions."""
+    """The matrix (N, 6) from DiffSR's channels 1 to 6 to −log(S/S0) along unit directions (N, 3).
+
+    It is √(4π) times MRtrix3's harmonic basis of orders 0 and 2, in the directions' frame.
+    """
     return (_SCALE * harmonics.basis(directions, 2)).astype(np.float32)
 
 
 def synthesis(gradients: Gradients) -> np.ndarray:
-    """The (N, 7) matrix from channels to the log signal of b0 volumes and one shell."""
+    """The matrix (N, 7) from DiffSR's channels to the log signal of b0 volumes and one shell.
+
+    The channels are log b0, then −log(S/S0) in harmonics of orders 0 and 2, in the gradients'
+    frame.
+    """
     weighting = design(gradients.directions) * ~gradients.is_b0[:, None]
     return np.column_stack([np.ones(len(gradients), np.float32), -weighting])
 
 
 def analysis(gradients: Gradients) -> np.ndarray:
-    """The (7, N) matrix from log signal to channels, by ridge regression (Eq. 30)."""
+    """The matrix (7, N) from the log signal of b0 volumes and one shell to DiffSR's channels.
+
+    The channels are log b0, then −log(S/S0) in MRtrix3's harmonics of orders 0 and 2, over √(4π)
+    and in the gradients' frame. The fit is a ridge regression (Olchanyi 2026, Eq. 30).
+    """
     weighted = ~gradients.is_b0
     b0 = gradients.is_b0 / gradients.is_b0.sum()
     fit = harmonics.fitting_matrix(gradients.directions[weighted], 2, _RIDGE) / _SCALE
@@ -46,7 +57,10 @@ def analysis(gradients: Gradients) -> np.ndarray:
 
 
 def rotation_matrices(rotations: np.ndarray) -> np.ndarray:
-    """The real Wigner blocks (..., 5, 5) that turn channels 2 to 6 by orthogonal (..., 3, 3)."""
+    """The real Wigner matrices (..., 5, 5) that rotate order-2 harmonics in MRtrix3's basis.
+
+    ``rotations`` (..., 3, 3) are orthogonal, and in the harmonics' own frame.
+    """
     axes = hemisphere(12)
     amplitudes = design(axes)[:, 1:]
     dyads = (axes[:, :, None] * axes[:, None, :]).reshape(-1, 9)
@@ -58,9 +72,9 @@ def rotation_matrices(rotations: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Levels:
-    """The log b0 and the mean attenuation of a scan's tissue.
+    """The typical log b0 of a scan's tissue, and its −log(S/S0) averaged over directions.
 
-    The network works relative to these, so it cannot pull a brain's MD toward a typical value.
+    DiffSR works relative to these, so it cannot pull a brain's MD toward a typical value.
     """
 
     log_b0: float
@@ -68,21 +82,29 @@ class Levels:
 
     @classmethod
     def of(cls, voxels: np.ndarray) -> "Levels":
-        """The levels of a brain's voxels (V, 7).
+        """The tissue's median log b0 and mean −log(S/S0), from a brain's DiffSR channels (V, 7).
 
-        They are medians over the half of the voxels that is brighter under weighting.
+        The medians are over the half of the voxels that is brighter under diffusion weighting.
         """
         weighted = voxels[:, 0] - voxels[:, 1]
         return cls(*np.median(voxels[weighted >= np.median(weighted), :2], axis=0).tolist())
 
     def relative(self, channels: np.ndarray) -> np.ndarray:
-        """Channels (..., 7) with the tissue's log b0 subtracted, and its attenuation as 1."""
+        """DiffSR channels (..., 7) relative to the tissue, as the network takes them.
+
+        The tissue's log b0 is subtracted from channel 0. The six harmonics of −log(S/S0) are
+        divided by the tissue's mean −log(S/S0).
+        """
         result = channels / np.float32(self.attenuation)
         result[..., 0] = channels[..., 0] - self.log_b0
         return result
 
     def absolute(self, channels: np.ndarray) -> np.ndarray:
-        """Relative channels (..., 7) back on the scan's own scale, which undoes `relative`."""
+        """DiffSR channels (..., 7) taken from the tissue's scale back to the scan's own.
+
+        The tissue's log b0 is added to channel 0. The six harmonics of −log(S/S0) are multiplied
+        by the tissue's mean −log(S/S0).
+        """
         result = channels * np.float32(self.attenuation)
         result[..., 0] = channels[..., 0] + self.log_b0
         return result
@@ -91,11 +113,12 @@ class Levels:
 def conditions(
     gradients: Gradients, attenuation: float, noise: float, downsampling: np.ndarray
 ) -> np.ndarray:
-    """The network's conditioning vector (7,), scaled by hand to the order of 1.
+    """The vector (7,) that tells DiffSR about a scan, scaled by hand to the order of 1.
 
-    ``noise`` is a share of the tissue's b0, and ``downsampling`` (3,) is the voxel size over that
-    of the output. The numbers are log attenuation, the log noise in b0 and in the anisotropy, how
-    unevenly the directions cover the sphere, and the downsampling factors.
+    ``attenuation`` is the tissue's mean −log(S/S0), ``noise`` is an SD as a share of the tissue's
+    b0, and ``downsampling`` (3,) is the voxel size over that of the output. The numbers are log
+    attenuation, the log noise in b0 and in the anisotropy, how unevenly the directions cover the
+    sphere, and the downsampling factors.
     """
     amplitudes = design(gradients.directions[~gradients.is_b0])
     evenness = np.linalg.eigvalsh(amplitudes.T @ amplitudes)[0] / len(amplitudes)

@@ -9,7 +9,10 @@ from ...learning.weights import ModelFormat
 
 @dataclass(frozen=True)
 class Architecture:
-    """The size of a DiffSR network: the features at each U-Net level and at each graph vertex."""
+    """The size of a DiffSR network: the features at each U-Net level and at each graph vertex.
+
+    The U-Net's coarsest level has ``tokens`` global tokens, with ``heads`` attention heads.
+    """
 
     widths: tuple[int, ...]
     graph_features: int
@@ -34,7 +37,11 @@ class Architecture:
 
 @dataclass(frozen=True)
 class LossWeights:
-    """The weights of DiffSR's losses. The first four are the paper's terms, with its weights."""
+    """The weight of each term of DiffSR's training loss.
+
+    The first four are the terms of Olchanyi 2026, with that paper's weights. The others penalise
+    errors in MD and FA, and a result that changes when the input is mirrored.
+    """
 
     isotropic: float = 5.0
     anisotropic: float = 10.0
@@ -47,7 +54,7 @@ class LossWeights:
 
 @dataclass(frozen=True)
 class Configuration:
-    """What ``train diffsr --config`` names: a network, its losses and its schedule."""
+    """How DiffSR is trained: the architecture, loss weights and schedule of one ``--config``."""
 
     architecture: Architecture
     losses: LossWeights

@@ -24,11 +24,12 @@ _FLOOR = 0.02
 
 
 def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: float) -> np.ndarray:
-    """Factors (X, Y, Z, N) that tie a fine series to the measured: one step of back-projection.
+    """Factors (X, Y, Z, N) that make a super-resolved series agree with the measured one.
 
-    Each is the measured volume over the fine one as the scanner would see it, with its point
-    spread and its Rician floor √(S² + ``sigma``²). Both are first smoothed within the brain
-    ``mask``, the more the noisier the scan is. The b0 volumes share one factor.
+    They are on the fine grid, and are one step of back-projection. Each is the measured volume
+    over the fine one as the scanner would see it, with its point spread and its Rician floor
+    √(S² + ``sigma``²). Both are first smoothed within the brain ``mask`` of the measured grid, the
+    more the noisier the scan is. The b0 volumes share one factor.
     """
     predicted = np.hypot(as_acquired(fine.data, fine.grid, measured.grid), sigma)
     b0 = np.flatnonzero(measured.gradients.is_b0)
@@ -50,9 +51,10 @@ def consistency_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: flo
 
 
 def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
-    """The share by which anisotropy (V, N) that was ``drawn`` may stay above what was ``seen``.
+    """The share by which the network's anisotropy, ``drawn``, may exceed the measured, ``seen``.
 
-    It is granted only as far as the two agree in their pattern.
+    Both are one shell's log signals (V, N) less each voxel's mean. The share is limited by how
+    well their patterns agree, and by ``noise``, the SD of the shell's mean as a share of it.
     """
     both = np.vdot(seen, drawn)
     own = np.vdot(drawn, drawn) + 1e-9
@@ -62,15 +64,18 @@ def _excess(seen: np.ndarray, drawn: np.ndarray, noise: float) -> float:
 
 
 def _order_two(shell: Gradients) -> np.ndarray:
-    """The (N, N) projection on what a tensor can make, which is all that the network draws."""
+    """The matrix (N, N) that projects a shell's log signals on those that a tensor can make.
+
+    Those are the harmonics of orders 0 and 2, which are all that DiffSR predicts.
+    """
     return (shell.dyads @ np.linalg.pinv(shell.dyads)).astype(np.float32)
 
 
 def smooth_logs(pair: np.ndarray, mask: np.ndarray, reduction: float) -> np.ndarray:
-    """The logs of two masked images (2, X, Y, Z, N), after a Gaussian blur.
+    """The logs of two series (2, X, Y, Z, N), after masking by (X, Y, Z) and a Gaussian blur.
 
-    The blur lowers noise by the factor ``reduction``: one of σ voxels averages 8·(πσ²)^1.5 of
-    them.
+    The blur is wide enough to lower white noise by the factor ``reduction``: one of σ voxels
+    averages 8·(πσ²)^1.5 of them. A small floor keeps the logs finite.
     """
     width = max(np.cbrt(reduction**2 / 8) / np.sqrt(np.pi), _NARROWEST)
     smooth = np.stack([blurred(image * mask[..., None], width) for image in pair])

@@ -18,10 +18,10 @@ _BONE = 0.08
 def rescale_b_value(
     channels: np.ndarray, tissue: float, b_value: float, new_b_value: float, fluid_scale: float
 ) -> np.ndarray:
-    """Channels (..., 7) as at another b-value, and with fluid ``fluid_scale`` times as bright.
+    """DiffSR channels (..., 7) as at ``new_b_value``, with fluid ``fluid_scale`` times as bright.
 
-    Whatever attenuation is well above that of ``tissue`` is put down to a share of free water.
-    The b-values are in s/mm².
+    ``tissue`` is the tissue's mean −log(S/S0) at ``b_value``. A voxel's excess well above that is
+    put down to a share of free water. The b-values are in s/mm².
     """
     scale = new_b_value / b_value
     mean = channels[..., 1]
@@ -40,9 +40,11 @@ def rescale_b_value(
 def tissue_log_b0(
     patch: np.ndarray, tissue: float, b_value: float, contrast: TissueContrast, white_fa: float
 ) -> np.ndarray:
-    """The log b0 (X, Y, Z) over white matter's, from the tissues' shares alone.
+    """The log b0 (X, Y, Z), relative to white matter's, that a patch would have in ``contrast``.
 
-    Tissue is white where the FA around it reaches ``white_fa``, and grey below 40% of that.
+    The tissues come from the DiffSR channels (X, Y, Z, 7). Fluid is told by a mean −log(S/S0) well
+    above ``tissue``, the tissue's own at ``b_value`` s/mm². The rest is white matter where the
+    local FA reaches ``white_fa``, and grey below 40% of that.
     """
     share = _split(patch[..., 1], tissue, b_value)[0]
     traceless = 7.5 * np.sum(patch[..., 2:] ** 2, axis=-1)
@@ -55,9 +57,10 @@ def tissue_log_b0(
 def with_scalp(
     patch: np.ndarray, layers: np.ndarray, levels: Levels, contrast: TissueContrast, b_value: float
 ) -> np.ndarray:
-    """A patch of channels (X, Y, Z, 7) with bone, fat and muscle added around the brain.
+    """A patch of DiffSR channels (X, Y, Z, 7) with bone, fat and muscle added around the brain.
 
-    ``layers`` (X, Y, Z, 3) are `TrainingHead.layers`, and ``b_value`` is in s/mm².
+    ``layers`` (X, Y, Z, 3) are each voxel's shares of brain, fat and muscle. ``levels`` are those
+    of the brain's tissue, and ``b_value`` is in s/mm².
     """
     brain = layers[..., 0]
     scalp = layers[..., 1:] * np.array([contrast.fat, contrast.muscle], np.float32)
@@ -74,9 +77,10 @@ def with_scalp(
 def _split(
     mean: np.ndarray, tissue: float, b_value: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Split each voxel's ``mean`` attenuation into tissue and free water.
+    """Split each voxel's ``mean`` −log(S/S0), at ``b_value`` s/mm², into tissue and free water.
 
-    Returns tissue's share of the b0 signal, its own attenuation, and water's S/S0.
+    ``tissue`` is the typical tissue's −log(S/S0). Returns the tissue's share of the b0 signal and
+    its own −log(S/S0), both in the shape of ``mean``, and water's S/S0.
     """
     solid_mean = mean.clip(0, 1.2 * tissue)
     water = float(np.exp(-max(b_value * WATER_DIFFUSIVITY, 2 * tissue)))

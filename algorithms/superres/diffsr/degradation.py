@@ -18,11 +18,12 @@ from .icosphere import icosphere_axes
 
 @dataclass(frozen=True)
 class PointSpread:
-    """The blur that a coarse scan has beyond that of a fine one.
+    """The blur along one axis that a coarse scan has beyond that of a fine one.
 
-    ``gaussian`` has an FWHM of ``width`` voxels, and ``box`` averages over as many. ``fourier``
-    keeps only the frequencies k < 1 that the grid holds. It filters signal and noise by
-    1 − ``width``·sin²(πk/2), and an echo train weights the signal by exp(−``echo_decay``·k).
+    The ``kind`` ``gaussian`` has an FWHM of ``width`` coarse voxels, and ``box`` averages over as
+    many. ``fourier`` keeps only the frequencies k < 1 that the grid holds. It filters signal and
+    noise by 1 − ``width``·sin²(πk/2), and an echo train weights the signal by
+    exp(−``echo_decay``·k).
     """
 
     kind: str
@@ -30,7 +31,11 @@ class PointSpread:
     echo_decay: float = 0.0
 
     def matrix(self, length: int, downsampling: float, spacing: float = 1.0) -> np.ndarray:
-        """The (length, length) blur of a line whose samples are ``spacing`` apart."""
+        """The matrix (length, length) that blurs a line of samples by this point spread.
+
+        ``downsampling`` is the coarse voxel's size and ``spacing`` the distance between samples,
+        both in fine voxels.
+        """
         cycles = np.arange(length) / (2 * length * spacing)
         extent = self.width * downsampling
         if self.kind == "gaussian":
@@ -45,7 +50,10 @@ class PointSpread:
         return _filter_matrix(response)
 
     def noise_matrix(self, length: int) -> np.ndarray:
-        """The (length, length) filter of a line of the coarse scan's noise. It keeps the power."""
+        """The matrix (length, length) that apodises a line of white noise, keeping its power.
+
+        The line is in coarse voxels. Only the ``fourier`` kind of point spread changes it.
+        """
         response = self._apodisation(np.arange(length) / length)
         return _filter_matrix(response / np.sqrt(np.mean(response**2)))
 
@@ -66,8 +74,8 @@ def random_point_spreads(fast_spin_echo: bool, rng: np.random.Generator) -> list
 def random_gradients(b_value: float, rng: np.random.Generator) -> Gradients:
     """A random gradient table of one to three b0 volumes, and one shell at ``b_value`` s/mm².
 
-    Its directions are even and in a random pose, or now and then 4 to 9 of the icosphere's
-    (Eq. 28).
+    Its 6 to 16 directions are evenly spread, or now and then are 4 to 9 of the icosphere's axes
+    (Olchanyi 2026, Eq. 28). The whole set is rotated at random.
     """
     if rng.random() < 0.08:
         directions = rng.choice(icosphere_axes(), rng.integers(4, 10), replace=False)
@@ -88,10 +96,12 @@ def coarse_scan(
     moves: bool,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, float]:
-    """Blur volumes (N, X, Y, Z), sample them at ``positions`` (3, n), and add Rician noise.
+    """Simulate a coarse scan of fine volumes (N, X, Y, Z): blur, sample and add Rician noise.
 
-    If the head ``moves``, each volume is sampled a little aside and interpolated back, as by
-    motion correction. Returns the volumes (N, n, n, n) and the noise that is left in them.
+    ``positions`` (3, n) are the coarse voxels' centres along each axis, in fine voxels, and
+    ``spreads`` are each axis's blur. ``sigma`` is the noise's SD. If the head ``moves``, each
+    volume is sampled a little aside and interpolated back, as by motion correction. Returns the
+    volumes (N, n, n, n) and the SD of the noise that is left in them.
     """
     count = len(signal)
     side = positions.shape[1]
@@ -115,13 +125,19 @@ def coarse_scan(
 
 
 def _filter_matrix(response: np.ndarray) -> np.ndarray:
-    """The matrix that multiplies each cosine of a mirrored line by its ``response``."""
+    """The matrix (L, L) that filters a line of L samples, with mirrored ends.
+
+    ``response`` (L,) is the gain at each frequency of the discrete cosine transform.
+    """
     cosines = fft.dct(np.eye(len(response)), axis=0, norm="ortho")
     return ((cosines.T * response) @ cosines).astype(np.float32)
 
 
 def _each_volume(volumes: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    """Apply to each of (N, X, Y, Z) its own (N, new length, old length) matrix on each axis."""
+    """Filter or resample volumes (N, X, Y, Z) by one matrix along each spatial axis.
+
+    Each matrix is (new length, old length), or (N, new length, old length) to differ by volume.
+    """
     for matrix in matrices:
         lines = volumes.reshape(*volumes.shape[:2], -1)
         volumes = (lines.mT @ matrix.mT).reshape(len(volumes), *volumes.shape[2:], -1)

@@ -39,11 +39,12 @@ _DEFORMED_SIDE = 16
 
 
 def draw_example(head: TrainingHead, side: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """A random training example from a head: a coarse patch, and the truth at its voxels' octants.
+    """A random DiffSR training example: a coarse patch of a head, and its truth at twice the size.
 
-    It has ``coarse`` (side³, 7) with its ``conditions``, and ``fine`` and ``brain`` at the
-    octants. ``blur`` (3, side, 2·side) takes each axis from the octants back to the coarse grid.
-    ``scored`` is a part of ``brain``.
+    It has the relative channels ``coarse`` (side, side, side, 7) with their ``conditions`` (7,).
+    The true channels ``fine`` and the mask ``brain`` are at those voxels' octants, 2·side along
+    each axis. ``scored`` is the random part of ``brain`` that most losses use. ``blur``
+    (3, side, 2·side) takes each axis from the octants back to the coarse grid.
     """
     low_field = _happens("low-field protocol", rng)
     fast_spin_echo = low_field and _happens("fast spin echo", rng)
@@ -107,7 +108,11 @@ def _random_protocol(low_field: bool, rng: np.random.Generator) -> tuple[np.ndar
 def _random_patch(
     head: TrainingHead, shape: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A head's channels, layers and mask around a random voxel, in one of 48 orientations."""
+    """A patch of ``shape`` (3,) voxels around a random voxel of a head, in one of 48 orientations.
+
+    Returns its DiffSR channels (X, Y, Z, 7), with harmonics rotated to match and tilted a little;
+    its shares of brain, fat and muscle (X, Y, Z, 3); and its brain mask (X, Y, Z).
+    """
     order = rng.permutation(3)
     signs = rng.choice([-1, 1], 3)
     channels, layers = (image.transpose(*order, 3) for image in (head.channels, head.layers))
@@ -135,7 +140,11 @@ def _in_random_contrast(
     fast_spin_echo: bool,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Levels]:
-    """A patch (X, Y, Z, 7) in a random contrast at ``b_value`` s/mm², and its scan's levels."""
+    """A patch of DiffSR channels (X, Y, Z, 7) in a random tissue contrast at ``b_value`` s/mm².
+
+    The whole head's tissue `Levels` at that b-value are returned too. A ``fast_spin_echo`` has
+    dark fluid, and a scalp from ``layers`` (X, Y, Z, 3), the shares of brain, fat and muscle.
+    """
     # The short repetition time of the 64 mT sequence darkens fluid, and nothing suppresses fat.
     fluid_scale = log_uniform(rng, 0.1, 0.45) if fast_spin_echo else rng.lognormal(0.2, 0.35)
     change = head.levels.attenuation, head.b_value, b_value, fluid_scale
@@ -153,9 +162,9 @@ def _in_random_contrast(
 
 
 def _augmented(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
-    """A patch (X, Y, Z, 7) as another person's, by random warps, lesions, anisotropy and bias.
+    """A patch of DiffSR channels (X, Y, Z, 7) with random warps, lesions, anisotropy and bias.
 
-    ``tissue`` is the attenuation of healthy tissue.
+    ``tissue`` is healthy tissue's mean −log(S/S0). The patch that is given may be overwritten.
     """
     if _happens("deformation", rng):
         side = min(_DEFORMED_SIDE, *patch.shape[:3])

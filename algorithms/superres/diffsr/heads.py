@@ -44,8 +44,9 @@ _PATIENT_SHARE, _VENTRICLES, _MOST_ATROPHY = 0.5, (40, 150), 60
 
 @dataclass(frozen=True, eq=False)
 class TrainingHead:
-    """A head to train on: one shell as ``channels`` (X, Y, Z, 7), with harmonics in voxel axes.
+    """A head to train DiffSR on: one shell, at ``b_value`` s/mm², as ``channels`` (X, Y, Z, 7).
 
+    The channels are log b0, then −log(S/S0) in harmonics of orders 0 and 2, in voxel axes.
     ``layers`` (X, Y, Z, 3) are the shares of brain, and of the fat and muscle that a sequence
     without fat suppression would show around it. The network never sees millimetres, so a coarse
     scan serves as a fine one of a small head.
@@ -65,12 +66,15 @@ class TrainingHead:
 
     @cached_property
     def levels(self) -> Levels:
-        """The log b0 and the mean attenuation of the head's tissue."""
+        """The median log b0 of the head's tissue, and its −log(S/S0) averaged over directions."""
         return Levels.of(self.channels[self.mask])
 
 
 def real_heads(name: str, scan: Scan) -> list[TrainingHead]:
-    """A head for each shell of a scan that determines a tensor, denoised and realigned."""
+    """A DiffSR training head for each shell that determines a tensor, denoised and realigned.
+
+    Raises `InputError` if there is no such shell, or if the scan's voxels are far from cubes.
+    """
     sizes = scan.grid.voxel_size
     if sizes.max() > _ISOTROPY * sizes.min():
         raise InputError(name, "its voxels are far from cubes", "Exclude it from training")
@@ -85,9 +89,10 @@ def real_heads(name: str, scan: Scan) -> list[TrainingHead]:
 
 
 def synthetic_head(seed: int, peaks: Path | None = None) -> TrainingHead:
-    """A random brain of 2 to 2.6 mm voxels, with the fibres of a population's ``peaks`` if any.
+    """A random synthetic brain to train DiffSR on, with voxels of 2 to 2.6 mm.
 
-    Some have the large ventricles and wide sulci of old age or of hydrocephalus.
+    ``peaks`` is a file of a population's fibre directions, which the brain then takes. Some brains
+    have the large ventricles and wide sulci of old age or of hydrocephalus.
     """
     rng = np.random.default_rng(seed)
     brain = synthetic_brain(seed, rng.uniform(2.0, 2.6))
@@ -103,9 +108,10 @@ def synthetic_head(seed: int, peaks: Path | None = None) -> TrainingHead:
 
 
 def clean_anisotropy(channels: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The order-2 channels (X, Y, Z, 5) without the noise that raises grey matter's FA.
+    """The order-2 harmonics (X, Y, Z, 5) of DiffSR channels (X, Y, Z, 7), denoised.
 
-    It is a local Wiener filter: fine detail is kept by 1 − noise power / its own power nearby.
+    Noise raises grey matter's FA. A local Wiener filter keeps fine detail by 1 − noise power / its
+    own power nearby. The noise power is estimated within the ``mask`` (X, Y, Z).
     """
     weighted = np.exp(channels[..., :1] - channels[..., 1:2])
     # On the signal's own scale, noise is the same everywhere.

@@ -13,7 +13,10 @@ _NEIGHBOURS = 6
 
 @cache
 def icosphere_axes() -> np.ndarray:
-    """(21, 3) unit vectors: the 6 axes through corners, then the 15 through edges."""
+    """The 21 unit axes (21, 3) through the vertices of a once-divided icosahedron.
+
+    The 6 through its corners come first, then the 15 through the middles of its edges.
+    """
     golden = (1 + np.sqrt(5)) / 2
     corners = [np.roll([0, sign, golden], shift) for sign in (1, -1) for shift in range(3)]
     edges = [
@@ -23,9 +26,10 @@ def icosphere_axes() -> np.ndarray:
 
 
 def neighbour_means() -> np.ndarray:
-    """The (21, 21) matrix A/K of Eq. 32, which averages over each axis's nearest six.
+    """The matrix (21, 21) that averages over each icosphere axis's nearest six neighbours.
 
-    A corner has five nearest, and then five that tie. Leaving those out keeps the symmetry.
+    It is the A/K of Olchanyi 2026, Eq. 32. A corner has five nearest, and then five that tie.
+    Leaving those out keeps the symmetry.
     """
     closeness = np.abs(icosphere_axes() @ icosphere_axes().T) - 2 * np.eye(21)
     first_excluded = np.sort(closeness, axis=1)[:, -_NEIGHBOURS - 1, None]

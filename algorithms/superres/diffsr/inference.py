@@ -100,10 +100,12 @@ def _learned(
     scale: float,
     noise: float,
 ) -> np.ndarray:
-    """The volumes (X, Y, Z, N) on ``target``: order 2 from the network, the rest interpolated.
+    """The scan's volumes (X, Y, Z, N) super-resolved by DiffSR onto ``target``, in signal units.
 
-    ``run`` is `predict` with its network. ``scale`` is the brain's median b0, and ``noise`` a
-    share of that.
+    The network gives log b0 and each shell's harmonics up to order 2, and the remainder is
+    interpolated. ``run`` takes relative channels (X, Y, Z, 7) and conditions (7,), and doubles the
+    channels' resolution. ``scale`` is the brain's median b0, and ``noise`` an SD as a share of
+    that.
     """
     grid = scan.grid
     log_signal = np.log((scan.data / scale).clip(FLOOR))
@@ -138,9 +140,9 @@ def _learned(
 
 
 def _scaled_synthesis(gradients: Gradients, b_value: float) -> np.ndarray:
-    """The (N, 7) matrix from channels at ``b_value`` s/mm² to each volume's log signal.
+    """The matrix (N, 7) from DiffSR's channels at ``b_value`` s/mm² to each volume's log signal.
 
-    Unlike in `synthesis`, volumes of a lower b-value take only their share of the attenuation.
+    A volume of a lower b-value takes a proportionally smaller −log(S/S0).
     """
     matrix = synthesis(gradients)
     matrix[:, 1:] *= (gradients.bvals[:, None] / b_value).clip(max=1)

@@ -10,7 +10,7 @@ from .icosphere import icosphere_axes, neighbour_means
 
 
 def spatial(layer: nn.Module, image: Tensor) -> Tensor:
-    """Apply a layer that expects its features second. No copy is made."""
+    """Apply a channels-first PyTorch layer to an image (B, X, Y, Z, features), without a copy."""
     return layer(image.permute(0, 4, 1, 2, 3)).permute(0, 2, 3, 4, 1)
 
 
@@ -22,9 +22,11 @@ def zeroed(layer: nn.Linear | nn.Conv3d) -> nn.Module:
 
 
 class GraphLayer(nn.Module):
-    """A graph convolution over the icosphere's 21 axes (Eq. 32).
+    """A graph convolution over the icosphere's 21 axes (Olchanyi 2026, Eq. 32).
 
-    It is GELU(LN((w_v·I + w_n·A/K)·H·W + b)), on H flattened to (..., axes · features).
+    It mixes each axis's ``inputs`` features with the mean of its neighbours', maps them linearly
+    to ``outputs`` features, and applies layer normalisation and GELU. Features are flattened to
+    (..., axes · features).
     """
 
     neighbours: Tensor
@@ -47,7 +49,11 @@ class GraphLayer(nn.Module):
 
 
 class GraphBlock(nn.Module):
-    """A correction to order-2 channels (..., 5): to the icosphere, two graph layers, and back."""
+    """A network block that learns a correction to each voxel's order-2 harmonics (..., 5).
+
+    It samples them on the icosphere's 21 axes, applies two graph layers with ``features`` at each
+    axis, and fits harmonics again.
+    """
 
     projection: Tensor
     inverse: Tensor
@@ -61,13 +67,16 @@ class GraphBlock(nn.Module):
         self.readout = nn.Parameter(torch.zeros(1, features))
 
     def forward(self, anisotropy: Tensor) -> Tensor:
-        """The correction (..., 5) that is to be added to the channels (..., 5)."""
+        """The correction (..., 5) to add to the order-2 harmonics ``anisotropy`` (..., 5)."""
         filtered = self.layers(functional.linear(anisotropy, self.projection))
         return functional.linear(filtered, self.inverse.kron(self.readout))
 
 
 class ConvolutionBlock(nn.Module):
-    """Two 3×3×3 convolutions as a residual. The scan's conditions scale and shift the first."""
+    """A residual block of two 3×3×3 convolutions, with ``width`` features.
+
+    An embedding of the scan's conditions, of ``context`` features, scales and shifts the first.
+    """
 
     def __init__(self, width: int, context: int) -> None:
         super().__init__()
@@ -76,14 +85,20 @@ class ConvolutionBlock(nn.Module):
         self.second = zeroed(nn.Conv3d(width, width, 3, padding=1))
 
     def forward(self, image: Tensor, context: Tensor) -> Tensor:
-        """An image (B, X, Y, Z, width) plus its residual, given a ``context`` (B, features)."""
+        """Features (B, X, Y, Z, width) plus the block's two convolutions of them.
+
+        ``context`` (B, features) embeds each scan's conditions, and modulates the first.
+        """
         scale, shift = self.modulation(context)[:, None, None, None].chunk(2, dim=-1)
         hidden = functional.gelu(torch.addcmul(shift, spatial(self.first, image), 1 + scale))
         return image + spatial(self.second, hidden)
 
 
 class TokenAttention(nn.Module):
-    """Learned tokens read the whole image, and each voxel then reads the tokens."""
+    """A global attention block: learned tokens attend to all voxels, then each voxel to them.
+
+    It has ``tokens`` tokens of ``width`` features, and ``heads`` attention heads.
+    """
 
     def __init__(self, width: int, tokens: int, heads: int) -> None:
         super().__init__()
@@ -94,7 +109,7 @@ class TokenAttention(nn.Module):
         zeroed(self.scatter.out_proj)
 
     def forward(self, image: Tensor) -> Tensor:
-        """An image (B, X, Y, Z, width), plus what each voxel reads from the tokens."""
+        """Features (B, X, Y, Z, width) plus global context, from attention through the tokens."""
         voxels = self.norm(image.flatten(1, 3))
         tokens = self.tokens.expand(len(image), -1, -1)
         tokens = tokens + self.gather(tokens, voxels, voxels)[0]

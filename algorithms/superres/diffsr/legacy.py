@@ -22,9 +22,10 @@ _EXCESS_PER_NOISE, _MOST_EXCESS = 7, 0.15
 
 
 def without_scalp(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The volumes, with whatever is bright around the brain made as dark as a suppressed scalp.
+    """The scan's volumes (X, Y, Z, N), with bright fat outside the brain ``mask`` darkened.
 
-    The network has never seen fat. Beside it, it draws stripes of false FA far into the brain.
+    DiffSR's format 1 weights never saw fat. Beside it, they draw stripes of false FA far into the
+    brain.
     """
     weighted = scan.mean_weighted
     level = np.median(weighted[mask])
@@ -34,7 +35,10 @@ def without_scalp(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def shell_factors(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
-    """Factors (X, Y, Z, N) that give the mean of each fine shell its measured local contrast."""
+    """Factors (X, Y, Z, N) that give each super-resolved shell's mean its measured local contrast.
+
+    They are on the fine grid, and 1 for b0 volumes. The brain ``mask`` is on the measured grid.
+    """
     factors = np.ones_like(fine.data)
     for shell in measured.gradients.shells.values():
         found, true = (scan.data[..., shell].mean(axis=-1) for scan in (fine, measured))
@@ -44,7 +48,11 @@ def shell_factors(fine: Scan, measured: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def volume_factors(fine: Scan, measured: Scan, mask: np.ndarray, sigma: float) -> np.ndarray:
-    """Format 2's `consistency_factors` (X, Y, Z, N), which match a shell's mean first."""
+    """Factors (X, Y, Z, N) that make a fine series agree with the measured, for format 2 weights.
+
+    They are one step of back-projection, which matches each shell's mean and then its anisotropy.
+    ``sigma`` is the noise's SD in signal units, and the brain ``mask`` is on the measured grid.
+    """
     predicted = np.hypot(as_acquired(fine.data, fine.grid, measured.grid), sigma)
     b0 = np.flatnonzero(measured.gradients.is_b0)
     log_factors = np.zeros_like(measured.data)
@@ -67,6 +75,7 @@ def _back_projection_factor(
 ) -> np.ndarray:
     """The factor (X, Y, Z) that gives a fine image the local contrast of the measured one.
 
+    ``image`` and the factor are on the grid ``fine``, and ``measured`` and ``mask`` on ``grid``.
     It is one step of back-projection. The brain's overall level is left as it is, since that rests
     on the exact point spread.
     """

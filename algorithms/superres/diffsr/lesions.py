@@ -16,9 +16,10 @@ _AXES, _STEPS = 200, 20
 
 
 def with_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
-    """A patch (X, Y, Z, 7) with a lesion in the shape of a ragged ball.
+    """A patch of DiffSR channels (X, Y, Z, 7) with a random lesion, shaped as a ragged ball.
 
-    The lesion has another MD, less anisotropy and perhaps a brighter b0.
+    The lesion has another MD, less anisotropy and perhaps a brighter b0. ``tissue`` is healthy
+    tissue's mean −log(S/S0), by which fluid is told apart and spared.
     """
     shape = patch.shape[:3]
     axes = (np.arange(n, dtype=np.float32) - rng.uniform(0.2, 0.8) * n for n in shape)
@@ -31,7 +32,11 @@ def with_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> n
 
 
 def with_tract_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator) -> np.ndarray:
-    """A patch (X, Y, Z, 7) with less anisotropy in a thin tube along its white-matter fibres."""
+    """A patch of DiffSR channels (X, Y, Z, 7) with less anisotropy along one random streamline.
+
+    The lesion is a tube of 1 to 3 voxels' radius. ``tissue`` is healthy tissue's mean −log(S/S0),
+    by which fluid is told apart and spared.
+    """
     strength = np.linalg.norm(patch[..., 2:], axis=-1) * np.exp(patch[..., 0] - patch[..., 1])
     start = rng.choice(np.argwhere(strength >= np.percentile(strength, 95)))
     off_course = np.ones(strength.shape, bool)
@@ -41,7 +46,10 @@ def with_tract_lesion(patch: np.ndarray, tissue: float, rng: np.random.Generator
 
 
 def _course(patch: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The voxels (P, 3) of the streamline along the principal direction, both ways."""
+    """The voxel indices (P, 3) of a streamline through a patch of DiffSR channels (X, Y, Z, 7).
+
+    It follows the principal diffusion direction both ways from the voxel ``start`` (3,).
+    """
     axes = hemisphere(_AXES)
     harmonics = design(axes)[:, 1:]
     voxels = [start]
@@ -67,7 +75,12 @@ def _damaged(
     anisotropy: float,
     log_b0: float,
 ) -> np.ndarray:
-    """Scale MD and anisotropy, and add to log b0, by ``extent`` (X, Y, Z). Fluid is spared."""
+    """A patch of DiffSR channels (X, Y, Z, 7) with a lesion of ``extent`` (X, Y, Z), from 0 to 1.
+
+    At full extent, MD is multiplied by ``md``, the order-2 harmonics by ``anisotropy``·min(md, 1),
+    and ``log_b0`` is added to the log b0. Fluid is spared: the lesion fades out from 2 to 3 times
+    ``tissue``, healthy tissue's mean −log(S/S0).
+    """
     extent = extent * (3 - patch[..., 1] / tissue).clip(0, 1)
     result = patch.copy()
     inside = extent > 0

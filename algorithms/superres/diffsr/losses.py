@@ -26,7 +26,12 @@ _LOWEST_MD = 0.5
 
 
 def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Tensor]:
-    """DiffSR's weighted scalar losses, by name, for a batch from `examples.draw_example`."""
+    """DiffSR's weighted scalar losses, by name, for a batch of training examples.
+
+    They compare the output with the truth in its ``isotropic`` and ``anisotropic`` channels,
+    principal direction (``angular``), ``md`` and ``fa``, and after the scan's blur
+    (``consistency``). ``mirror`` compares it with the output for a mirrored input.
+    """
     fine = network.upsampled(batch["coarse"], batch["conditions"])
     scored = batch["scored"].flatten().nonzero()[:, 0]
     found = network.refined(fine.flatten(0, 3).index_select(0, scored))
@@ -58,22 +63,29 @@ def losses(network: DiffSR, batch: Batch, weights: LossWeights) -> dict[str, Ten
 
 @torch.no_grad()
 def _through_mirror(network: DiffSR, batch: Batch) -> Tensor:
-    """`DiffSR.upsampled` of the batch's mirror image, mirrored back: (B, 2X, 2Y, 2Z, 7)."""
+    """DiffSR's channels (B, 2X, 2Y, 2Z, 7) for a mirror image of the batch, mirrored back.
+
+    They are taken before the last graph block, and without gradients.
+    """
     axes = MIRRORS[1 + int(batch["scored"].sum()) % 3]
     return mirrored(network.upsampled(mirrored(batch["coarse"], axes), batch["conditions"]), axes)
 
 
 def fractional_anisotropy(channels: Tensor) -> Tensor:
-    """The FA of channels (..., 7). The tensor's traceless part has 15/2 of their squared norm."""
+    """The FA (...) of the diffusion tensor that DiffSR channels (..., 7) describe.
+
+    Channel 1 is proportional to MD. The traceless part has 15/2 of the squared norm of channels 2
+    to 6, the order-2 harmonics.
+    """
     traceless = 7.5 * channels[..., 2:].square().sum(dim=-1) + 1e-6
     return (1.5 * traceless / (traceless + 3 * channels[..., 1].square())).sqrt().clamp(max=1)
 
 
 def squared_sines(first: Tensor, second: Tensor) -> Tensor:
-    """sin² of the angle between the soft principal directions of order-2 channels (V, 5).
+    """The sin² (V,) of the angle between the principal directions of two order-2 harmonics (V, 5).
 
-    A direction is held as its own order-2 harmonics, in which its sign cancels. The cosine between
-    two of those is 1 − 1.5·sin².
+    Each direction is a soft argmax, held as its own order-2 harmonics, in which its sign cancels.
+    The cosine between two of those is 1 − 1.5·sin².
     """
     harmonics = _harmonics().to(first.device)
 
@@ -86,10 +98,11 @@ def squared_sines(first: Tensor, second: Tensor) -> Tensor:
 
 
 def inconsistency(fine: Tensor, batch: Batch) -> Tensor:
-    """How far the output, blurred as the input was, lies from the input without its noise.
+    """The absolute error (V, 7) of DiffSR's output in V coarse brain voxels, blurred as scanned.
 
-    Blur acts on the signal: on b0, on the weighted signal, and on its order-2 part, which between
-    them give every volume. The result is the absolute differences (V, 7) within the brain.
+    ``fine`` (B, 2X, 2Y, 2Z, 7) holds relative channels, which are compared with the batch's truth.
+    Blur acts on the signal, so the columns are b0, the weighted signal, and its five order-2
+    harmonics.
     """
     level = attenuation(batch["conditions"])
 

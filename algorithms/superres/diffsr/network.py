@@ -60,7 +60,9 @@ class UNet(nn.Module):
 class DiffSR(nn.Module):
     """The DiffSR network, which doubles the resolution of a shell's channels.
 
-    It takes relative channels (B, X, Y, Z, 7) and conditions (B, 7), and gives (B, 2X, 2Y, 2Z, 7).
+    The channels are log b0 and −log(S/S0) in harmonics of orders 0 and 2, relative to the
+    tissue's. It takes those (B, X, Y, Z, 7) and the scan's conditions (B, 7), and gives
+    (B, 2X, 2Y, 2Z, 7).
     """
 
     def __init__(self, architecture: Architecture) -> None:
@@ -76,14 +78,19 @@ class DiffSR(nn.Module):
         self.last_graph = GraphBlock(architecture.graph_features)
 
     def forward(self, channels: Tensor, conditions: Tensor) -> Tensor:
-        """The relative channels (B, 2X, 2Y, 2Z, 7) at the octants of channels (B, X, Y, Z, 7).
+        """Super-resolve relative channels (B, X, Y, Z, 7) to the octants (B, 2X, 2Y, 2Z, 7).
 
-        The sides must be multiples of `Architecture.stride`.
+        ``conditions`` (B, 7) describe each scan's weighting, noise, directions and voxel size. The
+        sides must be multiples of `Architecture.stride`.
         """
         return self.refined(self.upsampled(channels, conditions))
 
     def upsampled(self, channels: Tensor, conditions: Tensor) -> Tensor:
-        """The relative channels (B, 2X, 2Y, 2Z, 7) at the octants, before the last graph block."""
+        """Relative channels (B, X, Y, Z, 7) upsampled by the U-Net to (B, 2X, 2Y, 2Z, 7).
+
+        The result is cubic interpolation plus the U-Net's detail, before the last graph block
+        corrects the anisotropy. ``conditions`` (B, 7) describe each scan.
+        """
         features = self._features(channels, attenuation(conditions))
         hidden = self.unet(spatial(self.stem, features), self.context(conditions))
         octants = self.octants(torch.cat([hidden, nn.functional.gelu(self.expand(hidden))], -1))
@@ -93,9 +100,9 @@ class DiffSR(nn.Module):
         return doubled(channels) + scale * detail.reshape(batch, 2 * x, 2 * y, 2 * z, CHANNELS)
 
     def refined(self, fine: Tensor) -> Tensor:
-        """Fine channels (..., 7) with their anisotropy corrected by the last graph block.
+        """Fine channels (..., 7), their order-2 harmonics corrected by the last graph block.
 
-        It takes any voxels, so training can skip most.
+        It treats each voxel alone, so training can skip most.
         """
         correction = self.last_graph(_ANISOTROPY_SCALE * fine[..., 2:]) / _ANISOTROPY_SCALE
         return fine + nn.functional.pad(correction, (2, 0))
@@ -103,7 +110,8 @@ class DiffSR(nn.Module):
     def _features(self, channels: Tensor, level: Tensor) -> Tensor:
         """The U-Net's input (B, X, Y, Z, 16), from relative channels (B, X, Y, Z, 7).
 
-        It holds the channels, and their like on the signal's own scale, on which blur is linear.
+        It holds the log-scale channels, and their counterparts on the signal's own scale, on which
+        blur is linear. ``level`` (B, 1, 1, 1, 1) is the tissue's mean −log(S/S0).
         """
         log_b0 = channels[..., :1]
         mean = channels[..., 1:2] - 1
@@ -116,12 +124,15 @@ class DiffSR(nn.Module):
 
 
 def attenuation(conditions: Tensor) -> Tensor:
-    """The tissue's attenuation in each scan of a batch, (B, 1, 1, 1, 1)."""
+    """Each scan's mean tissue −log(S/S0) (B, 1, 1, 1, 1), read from DiffSR's conditions (B, 7)."""
     return conditions[:, 0].exp().reshape(-1, 1, 1, 1, 1)
 
 
 def mirrored(channels: Tensor, axes: Sequence[int]) -> Tensor:
-    """Channels (B, X, Y, Z, 7) with these spatial axes reversed, in place and in direction."""
+    """DiffSR channels (B, X, Y, Z, 7) mirrored along some spatial ``axes``, numbered 0 to 2.
+
+    The voxels are flipped, and the order-2 harmonics are reflected to match.
+    """
     if not axes:
         return channels
     reflection = np.diag([-1.0 if axis in axes else 1.0 for axis in range(3)])

@@ -13,9 +13,10 @@ _VOXELS_PER_BLOCK = 8192
 def predict(
     network: DiffSR, channels: np.ndarray, conditions: np.ndarray, mirrors: bool = False
 ) -> np.ndarray:
-    """Run DiffSR on relative channels (X, Y, Z, 7), for those at the octants (2X, 2Y, 2Z, 7).
+    """Run DiffSR on a whole image of relative channels (X, Y, Z, 7), to give (2X, 2Y, 2Z, 7).
 
-    With ``mirrors``, it is the mean over four mirror images, for weights that did not learn that.
+    ``conditions`` (7,) describe the scan. With ``mirrors``, the result is the mean over four
+    mirror images, for weights that were not trained to be symmetric under mirroring.
     """
     device, stride = network.stem.weight.device, network.architecture.stride
     image, conditioning = (

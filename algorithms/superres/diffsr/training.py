@@ -59,9 +59,9 @@ def fit(
 
 
 def _sampling_weights(heads: Sequence[TrainingHead], total: float) -> list[float]:
-    """Each head's chance of being drawn, by the root of its size. The chances sum to ``total``.
+    """Each training head's chance of being drawn, by the square root of its brain's voxel count.
 
-    The scans and shells of one subject share its weight.
+    The chances sum to ``total``. The scans and shells of one subject share its weight.
     """
     subjects = [head.name.split("_")[0] for head in heads]
     sizes = [

@@ -14,9 +14,11 @@ B_VALUES = (600.0, 3200.0)
 
 @dataclass(frozen=True)
 class Stage:
-    """Residual blocks of ``pointwise`` and ``spatial`` (3×3×3) channels side by side.
+    """The sizes of one stage of PCCNN, which is a run of ``blocks`` residual blocks.
 
-    Each hypernetwork has two hidden ``widths``, and sees L ``frequencies`` of each coordinate.
+    Each block has ``pointwise`` and ``spatial`` (3×3×3) channels side by side. The hypernetworks
+    that give their kernels have two hidden ``widths``, and see each coordinate at ``frequencies``
+    Fourier frequencies.
     """
 
     blocks: int
@@ -64,9 +66,10 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Configuration:
-    """What ``train pccnn --config`` names: a network and its schedule.
+    """How PCCNN is trained: the architecture and schedule of one ``--config``.
 
-    ``variant`` replaces the architecture's.
+    ``variant`` replaces the architecture's, and says whether the kernels see both b-values
+    (``bv``) and the patch's position (``sp``).
     """
 
     architecture: Architecture

@@ -24,11 +24,12 @@ INPUTS, TARGETS = (6, 20), 6
 def real_example(
     patch: Scan, mask: np.ndarray, position: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
-    """A training example from a patch of a real scan: some directions, and others to predict.
+    """A PCCNN training example from a real scan's patch: some directions, and others to predict.
 
-    It has `Shell.channels` and `Shell.tables`, with the ``truth`` (M, X, Y, Z) and the ``mask``.
-    The M ``targets`` are measured volumes. Their noise is their own, so it cannot be learned. If
-    the shell runs out, the rest have no truth. ``position`` (3,) is from `patch_position`.
+    It has the network's input channels and gradient tables, the brain ``mask`` (X, Y, Z), and the
+    ``truth`` (M, X, Y, Z) of up to ``targets`` measured volumes. Their noise is their own, so it
+    cannot be learned. If the shell runs out, the other targets have no truth. ``position`` (3,) is
+    the patch's centre, from −½ to ½ across the brain.
     """
     shells = list(patch.gradients.shells.values())
     usable = [shell for shell in shells if len(shell) > INPUTS[0]]
@@ -50,9 +51,11 @@ def real_example(
 def synthetic_example(
     tissue: Compartments, position: np.ndarray, rng: np.random.Generator, targets: int
 ) -> Example:
-    """A training example simulated from a patch of tissue, with the arrays of `real_example`.
+    """A PCCNN training example simulated from a patch of tissue: a noisy shell, and its targets.
 
-    The targets are free of noise, and often on another shell.
+    It has the network's input channels and gradient tables, the ``mask`` (X, Y, Z), and the
+    ``truth`` (``targets``, X, Y, Z), which is free of noise and often on another shell.
+    ``position`` (3,) is the patch's centre, from −½ to ½ across the brain.
     """
 
     axes = Rotation.random(rng=rng).apply(hemisphere(90).copy())
@@ -86,7 +89,10 @@ def synthetic_example(
 
 
 def _input_count(most: int, rng: np.random.Generator) -> int:
-    """A random number of input directions up to ``most``. Few come up more, as they gain most."""
+    """A random number of input directions, from 6 to ``most``.
+
+    Small numbers come up more often, since sparse scans gain most from upsampling.
+    """
     return int(INPUTS[0] + (most + 1 - INPUTS[0]) * rng.random() ** 2)
 
 

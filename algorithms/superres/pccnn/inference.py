@@ -25,8 +25,8 @@ def upsample(
 ) -> Scan:
     """The volumes of ``table``, predicted by PCCNN on the scan's grid unless they were measured.
 
-    The table's directions are in world RAS+.
-    Beyond the mask (X, Y, Z) they are `Shell.guess`, without the network.
+    The table's directions are in world RAS+. Beyond the mask (X, Y, Z), the volumes are
+    interpolated with spherical harmonics, without the network.
     """
     options = options or SuperresOptions()
     network = FORMAT.load(PCCNN, options.weights)[0].to(choose_device(options.device))
@@ -46,7 +46,10 @@ def upsample(
 
 
 def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradients) -> np.ndarray:
-    """What PCCNN adds (X, Y, Z, M) to its first guess at M targets, or zero beyond the mask."""
+    """PCCNN's corrections (X, Y, Z, M) to the harmonic interpolation of a shell at M gradients.
+
+    They are shares of the shell's median signal, and zero beyond the mask (X, Y, Z).
+    """
     result = np.zeros((*mask.shape, len(target)), np.float32)
     size = network.architecture.target_neighbours
     for group in target_groups(target.directions, size):
@@ -56,10 +59,10 @@ def corrections(network: PCCNN, shell: Shell, mask: np.ndarray, target: Gradient
 
 
 def target_groups(axes: np.ndarray, size: int) -> list[np.ndarray]:
-    """Indices of the unit axes (M, 3) that are predicted together, as in training.
+    """Split target directions (M, 3) into well spread groups that PCCNN predicts together.
 
-    A network that mixes its targets has only seen ``size`` of them, spread over the whole sphere.
-    The last group may be smaller, and is then `filled_up`.
+    Each group holds ``size`` indices, as in training, but the last may be smaller. A ``size`` of 1
+    means that the network does not mix its targets, and gives one group of all.
     """
     left = np.arange(len(axes))
     groups = []

@@ -21,9 +21,10 @@ _SPARE_AXES = 90
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """One shell's ``signal`` (X, Y, Z, N) and ``b0`` (X, Y, Z), over its median signal ``level``.
+    """One shell as PCCNN's input: its ``signal`` (X, Y, Z, N) and its ``b0`` (X, Y, Z).
 
-    ``roughness`` is how much the angular variation changes between voxels, and stands for noise.
+    Both are divided by ``level``, the brain's median of the shell's mean signal. ``roughness`` is
+    how much the angular variation changes between voxels, and stands for noise.
     """
 
     signal: np.ndarray
@@ -36,7 +37,10 @@ class Shell:
     def of(
         cls, signal: np.ndarray, b0: np.ndarray, gradients: Gradients, mask: np.ndarray
     ) -> "Shell":
-        """One shell (X, Y, Z, N) and its b0 (X, Y, Z), normalised within a mask (X, Y, Z)."""
+        """A `Shell` from a signal (X, Y, Z, N) and its b0 (X, Y, Z), divided by a common level.
+
+        That level is the median, in the mask (X, Y, Z), of the signal's mean over directions.
+        """
         mean = signal.mean(axis=-1)
         level = max(float(np.median(mean[mask])), 1e-30)
         padded = np.pad(signal - mean[..., None], [(0, 0), (1, 1), (0, 0), (0, 0)], "edge")
@@ -66,9 +70,10 @@ class Shell:
         return {name: values.astype(np.float32) for name, values in tables.items()}
 
     def guess(self, target: Gradients) -> np.ndarray:
-        """The first guess (X, Y, Z, M) at the target's volumes, which the network corrects.
+        """The signal (X, Y, Z, M) at M target gradients without learning, which PCCNN corrects.
 
-        It takes harmonics within the shell, and exponential decay to another.
+        It is interpolated by spherical harmonics within the shell, and decays exponentially to
+        another b-value. It is a share of the shell's ``level``.
         """
         within = self._interpolated(target).clip(_FLOOR)
         b0 = np.maximum(self.b0, self.signal.mean(axis=-1))[..., None].clip(_FLOOR)
@@ -76,9 +81,11 @@ class Shell:
         return within * (within / b0).clip(max=1) ** (ratio - 1)
 
     def channels(self, target: Gradients) -> dict[str, np.ndarray]:
-        """The network's inputs and the first guess at the target's volumes, by name.
+        """PCCNN's input images, and its first guess at the ``target`` gradients, by name.
 
-        They are ``given`` (C, N, X, Y, Z), ``wanted`` (C, M, X, Y, Z) and ``guess`` (M, X, Y, Z).
+        ``given`` (6, N, X, Y, Z) holds features at the N measured directions, and ``wanted``
+        (5, M, X, Y, Z) at the M targets. ``guess`` (M, X, Y, Z) is the interpolated signal there,
+        as a share of the shell's ``level``.
         """
         mean = self.signal.mean(axis=-1, keepdims=True)
         guess = self.guess(target)
@@ -113,7 +120,7 @@ class Shell:
 
 
 def filled_up(target: Gradients, count: int) -> Gradients:
-    """One shell's target table, filled up to ``count`` with directions in its widest gaps."""
+    """A shell's gradient table, padded to ``count`` volumes with directions in its widest gaps."""
     axes = np.vstack([target.directions, hemisphere(_SPARE_AXES)])
     axes = axes[farthest_point_sampling(axes, count, start=range(len(target)))]
     added = np.full(len(axes) - len(target), target.bvals.mean())

@@ -13,10 +13,11 @@ _VOXELS, B_SCALE = 4.0, 4000.0
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The output directions (rows) and input directions (columns) of a convolution.
+    """The geometry of a q-space convolution, between M output and N input gradient directions.
 
-    ``angles`` are in radians, and ``shares`` average over each row's neighbours. ``context`` holds
-    the coordinates that all pairs share: b-values, and perhaps the patch's position.
+    ``angles`` (M, N) are in radians, and ``shares`` (M, N) average over each output's neighbours.
+    ``context`` holds the coordinates that all pairs share: b-values, and perhaps the patch's
+    position. ``same_directions`` says that the outputs are the inputs.
     """
 
     angles: Tensor
@@ -28,9 +29,10 @@ class Pairs:
     def of(
         cls, outputs: Tensor, inputs: Tensor, context: Tensor, neighbours: int, reach: float
     ) -> "Pairs":
-        """Pair each output direction (M, 3) with its nearest input directions (N, 3).
+        """Pair each output direction (M, 3) with its ``neighbours`` nearest inputs (N, 3).
 
-        They must lie within ``reach`` radians. Signs do not matter.
+        They must lie within ``reach`` radians, and signs do not matter. ``context`` holds the
+        coordinates that all pairs share, such as scaled b-values.
         """
         with torch.autocast(inputs.device.type, enabled=False):
             cosines = (outputs @ inputs.T).abs()
@@ -46,9 +48,10 @@ class Pairs:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The weights of one `PCConv` layer, for one set of directions.
+    """The weights of one parametric continuous convolution, for one set of gradient directions.
 
-    They are ``angular`` (C, outputs, inputs), and for a spatial layer three ``taps`` (C, axis, 3).
+    For each of C channels, ``angular`` (C, M, N) leads from N input to M output directions.
+    ``taps`` (C, 3, 3) are three weights along each spatial axis, or None for a pointwise layer.
     """
 
     angular: Tensor
@@ -56,10 +59,12 @@ class Kernel:
 
 
 class PCConv(nn.Module):
-    """A parametric continuous convolution (Eq. 2), factorised as in section 3.4.
+    """A factorised parametric continuous convolution (Lyon 2023, Eq. 2 and section 3.4).
 
-    Each channel has a kernel over directions and one along each spatial axis, all from one
-    hypernetwork. A projection of the channels follows.
+    Each input channel has a kernel over gradient directions and, if ``spatial``, one along each
+    axis. A projection from ``channels[0]`` to ``channels[1]`` follows. The kernels come from one
+    hypernetwork with two hidden ``widths``. It sees the offset, the angle and ``context`` further
+    coordinates, each at ``frequencies`` Fourier frequencies.
     """
 
     def __init__(
@@ -82,9 +87,10 @@ class PCConv(nn.Module):
         self.projection = nn.Linear(*channels)
 
     def kernel(self, pairs: Pairs) -> Kernel:
-        """The layer's weights for these pairs of directions, from its hypernetwork.
+        """The layer's convolution weights for these pairs of directions, from its hypernetwork.
 
-        They are departures from the identity, where the directions allow one.
+        The hypernetwork's output is added to the identity: always for the spatial taps, and over
+        directions if the inputs and outputs are the same.
         """
         rows, columns = pairs.shares.nonzero(as_tuple=True)
         # The coordinates are (u, v, w, d): first of the angular kernel, then of the nine taps.
@@ -117,7 +123,11 @@ class PCConv(nn.Module):
 
 
 def fourier_features(points: Tensor, frequencies: int) -> Tensor:
-    """The sines and cosines (P, 2·L·E) of 2ˡ·π times each of the coordinates (P, E), by Eq. 4."""
+    """The Fourier features (P, 2·L·E) of P points with E coordinates (Lyon 2023, Eq. 4).
+
+    They are sin(2ˡπx) and cos(2ˡπx) of each coordinate x, for l from 0 to L − 1, where L is
+    ``frequencies``.
+    """
     phases = points[..., None] * torch.pi * 2.0 ** torch.arange(frequencies, device=points.device)
     return torch.stack([phases.sin(), phases.cos()], dim=-1).flatten(1)
 

@@ -14,7 +14,11 @@ Kernels = dict[nn.Module, Kernel]
 
 
 class Block(nn.Module):
-    """A pointwise and a 3×3×3 convolution side by side, without the activation."""
+    """A PCCNN block: a pointwise and a 3×3×3 convolution side by side, without an activation.
+
+    Both also convolve over gradient directions. ``inputs`` counts the input channels, and
+    ``context`` the coordinates, such as b-values, that all of a kernel's weights share.
+    """
 
     def __init__(self, inputs: int, stage: Stage, context: int) -> None:
         super().__init__()
@@ -25,14 +29,18 @@ class Block(nn.Module):
         )
 
     def forward(self, image: Tensor, kernels: Kernels) -> Tensor:
-        """Convolve (inputs, N, X, Y, Z) into (`Stage.channels`, M, X, Y, Z), for M directions."""
+        """Convolve features (inputs, N, X, Y, Z) at N directions into (outputs, M, X, Y, Z) at M.
+
+        ``kernels`` holds each branch's weights, and the branches' channels are concatenated.
+        """
         return torch.cat([branch(image, kernels[branch]) for branch in self.branches])
 
 
 class PCCNN(nn.Module):
-    """The PCCNN network, which corrects the harmonics' prediction at the target directions.
+    """The PCCNN network for angular upsampling (Lyon 2023).
 
-    An untrained network returns no correction, and so leaves that prediction as it is.
+    It corrects the signal that spherical harmonics predict at the target directions. Untrained, it
+    returns no correction.
     """
 
     def __init__(self, architecture: Architecture) -> None:
@@ -63,9 +71,11 @@ class PCCNN(nn.Module):
         return "sp" in self.architecture.variant
 
     def kernels(self, tables: Batch) -> Kernels:
-        """Each convolution's kernel, for the directions and b-values in `inputs.Shell.tables`.
+        """Each convolution layer's weights, for one pair of input and target shells.
 
-        They serve every patch, unless the network `uses_position`.
+        ``tables`` holds the unit ``given_directions`` (N, 3) and ``wanted_directions`` (M, 3), the
+        two ``b_values`` in s/mm², and the patch's ``position`` (3,). The weights serve every
+        patch, unless the network uses that position.
         """
         architecture = self.architecture
         given_b, wanted_b = tables["b_values"] / B_SCALE
@@ -88,7 +98,12 @@ class PCCNN(nn.Module):
         }
 
     def forward(self, given: Tensor, wanted: Tensor, kernels: Kernels) -> Tensor:
-        """From the channels of `inputs.Shell`, the correction (target directions, X, Y, Z)."""
+        """The correction (M, X, Y, Z) to the interpolated signal at M target directions.
+
+        It is a share of the input shell's median signal. ``given`` (6, N, X, Y, Z) and ``wanted``
+        (5, M, X, Y, Z) are the features at the measured and the target directions, and ``kernels``
+        holds each layer's weights for them.
+        """
         rectify = torch.relu_ if self.architecture.rectified else lambda image: image
         image = rectify(self.stem(given, kernels))
         for block in self.encoder:

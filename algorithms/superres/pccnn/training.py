@@ -29,7 +29,10 @@ _VALIDATION_EXAMPLES = 48
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """A real scan or a synthetic brain, in RAS order and cropped to its ``mask``."""
+    """A subject to train PCCNN on: a real scan or a synthetic brain.
+
+    It is in RAS order, and cropped to the box of its brain ``mask`` (X, Y, Z).
+    """
 
     name: str
     content: Scan | Compartments
@@ -41,7 +44,7 @@ class Head:
         return np.argwhere(self.mask)
 
     def example(self, architecture: Architecture, rng: np.random.Generator) -> Example:
-        """The training example of one random patch."""
+        """A PCCNN training example from a random patch of this subject, sized for the network."""
         box = random_patch(self.voxels, self.mask.shape, architecture.patch, rng)
         # Layers that mix target directions must see as many as they will in use.
         position = patch_position(box, self.mask.shape)
@@ -53,7 +56,10 @@ class Head:
 
 
 def real_heads(name: str, scan: Scan) -> list[Head]:
-    """A scan as one training head. Raises `InputError` unless a shell has 7 directions."""
+    """A scan as a list of one PCCNN training subject, cropped to its brain and in RAS order.
+
+    Raises `InputError` unless a shell has at least 7 directions.
+    """
     if all(len(shell) <= INPUTS[0] for shell in scan.gradients.shells.values()):
         raise InputError(name, "no shell has 7 directions", "Exclude it from training")
     ras = RasCrop(scan.grid, brain_mask(scan))
@@ -61,7 +67,7 @@ def real_heads(name: str, scan: Scan) -> list[Head]:
 
 
 def synthetic_head(seed: int) -> Head:
-    """A random brain, cropped to its mask."""
+    """A random synthetic brain to train PCCNN on, cropped to its mask."""
     brain = varied_brain(seed)
     box = bounding_box(brain.mask)
     return Head(f"synthetic-{seed}", brain.compartments().within(box), brain.mask[box])
@@ -92,7 +98,10 @@ def fit(
 
 
 def losses(network: PCCNN, example: Batch) -> dict[str, Tensor]:
-    """The mean absolute error within the brain, as a share of the input's median signal."""
+    """PCCNN's training loss, ``error``: the mean absolute error of its predictions in the brain.
+
+    It is a share of the input shell's median signal.
+    """
     found = example["guess"] + network(
         example["given"], example["wanted"], network.kernels(example)
     )
