@@ -23,7 +23,7 @@ class ProcessingError(RuntimeError):
 
 
 class ScanWarning(UserWarning):
-    """A warning of something that the results' users must know. Reports list these first."""
+    """A warning about a scan that the users of its results must know. Reports list these first."""
 
     #: What it makes of the scan's verdict: ``pass``, ``check`` or ``fail``.
     verdict = "check"
@@ -36,12 +36,16 @@ class ScanNote(ScanWarning):
 
 
 def note(message: str) -> None:
-    """Tell the user, in whole sentences, of something that is no fault and needs no action."""
+    """Issue a `ScanNote`, to tell the user of something that is no fault and needs no action."""
     warnings.warn(ScanNote(message), stacklevel=2)
 
 
 def warn(message: str, verdict: str = ScanWarning.verdict) -> None:
-    """Tell the user, in whole sentences, of something repaired, assumed or doubtful."""
+    """Issue a `ScanWarning`, which tells the user of something repaired, assumed or doubtful.
+
+    ``message`` is in whole sentences. ``verdict`` is what the warning makes of the scan's quality
+    verdict: ``pass``, ``check`` or ``fail``.
+    """
     warning = ScanWarning(message)
     warning.verdict = verdict
     warnings.warn(warning, stacklevel=2)
@@ -49,7 +53,7 @@ def warn(message: str, verdict: str = ScanWarning.verdict) -> None:
 
 @contextmanager
 def handling_warnings(handle: Callable[[ScanWarning], None]) -> Iterator[None]:
-    """Give each `ScanWarning` to ``handle``. Those of libraries are shown as usual."""
+    """Within the block, pass each `ScanWarning` to ``handle``. Other warnings show as usual."""
 
     def show(message: Any, *rest: Any, **more: Any) -> None:
         if isinstance(message, ScanWarning):

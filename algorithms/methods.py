@@ -36,14 +36,17 @@ class Method:
 
 @dataclass(frozen=True)
 class Choice:
-    """A method's name, or ``none``, and why it was chosen (a clause, with no full stop)."""
+    """The method chosen for a processing step, and why.
+
+    ``method`` is its name, or ``none`` to skip the step. ``reason`` is a clause with no full stop.
+    """
 
     method: str
     reason: str
 
     @property
     def skipped(self) -> bool:
-        """Whether the step is left out."""
+        """Whether the processing step is left out, because its method is ``none``."""
         return self.method == "none"
 
 
@@ -53,14 +56,21 @@ class UnsuitableMethod(ValueError):
 
 @dataclass(frozen=True)
 class Family:
-    """The methods for one step, and the rule by which ``auto`` picks among them."""
+    """The alternative methods for one processing step, by name.
+
+    ``title`` names the step in messages, and ``auto`` picks a method for a scan's protocol.
+    """
 
     title: str
     methods: Mapping[str, Method]
     auto: Callable[[Protocol], Choice]
 
     def choose(self, requested: str, protocol: Protocol) -> Choice:
-        """Resolve ``auto``, or check that the requested method suits the protocol."""
+        """The method to run on a protocol, with the reason for it.
+
+        ``requested`` is a method's name, ``auto`` or ``none``. Raises `UnsuitableMethod` if the
+        protocol rules the named method out.
+        """
         if requested == "auto":
             return self.auto(protocol)
         if requested != "none" and (obstacle := self.methods[requested].obstacle(protocol)):

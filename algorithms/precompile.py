@@ -16,7 +16,7 @@ from .tracts.tracker import probabilistic
 
 
 def precompile() -> None:
-    """Run each method that has a compiled loop, on a small cube of straight fibres."""
+    """Compile the package's loops ahead of time, by running each on a small synthetic scan."""
     gradients = Gradients(np.r_[0, [1000.0] * 9], np.vstack([np.zeros(3), hemisphere(9)]))
     mask = np.ones((12, 12, 12), bool)
     fibre = Tensor(mask[..., None] * np.array([17, 0, 0, 3, 0, 3]) * 1e-4, 1.0 * mask)

@@ -11,14 +11,14 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 def report(doing: str, done: int, total: int) -> None:
-    """Tell the listener, if there is one, that ``done`` of ``total`` parts are finished."""
+    """Tell any progress listener that a task, ``doing``, has ``done`` of ``total`` parts done."""
     if listener := _listener.get():
         listener(doing, done, total)
 
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    """Within the block, pass every `report` of this thread to ``listener``."""
+    """Within the block, pass this thread's progress reports to ``listener``."""
     token = _listener.set(listener)
     try:
         yield

@@ -53,10 +53,10 @@ _ASSUMPTION = (
 
 @dataclass(frozen=True, eq=False)
 class _Lattice:
-    """P people's unexplained log signal, on one coarse grid in the magnet's frame.
+    """The log signal that anatomy does not explain in P people, on one coarse ``grid``.
 
-    ``excess`` (P, X, Y, Z, K) holds it for K weighted volumes, and ``tissue`` (P, X, Y, Z) is the
-    share of tissue around each point.
+    The grid is in the magnet's frame. ``excess`` (P, X, Y, Z, K) holds that signal for K weighted
+    volumes, and ``tissue`` (P, X, Y, Z) is the fraction of tissue around each point.
     """
 
     excess: np.ndarray
@@ -81,9 +81,10 @@ class _Lattice:
         )
 
     def departures(self, field: np.ndarray) -> np.ndarray:
-        """Each person's excess log signal (P, X, Y, Z) beyond a field and their own level.
+        """How far each person's unexplained log signal departs from a ``field`` (X, Y, Z, K).
 
-        It is averaged over the volumes, and smoothed.
+        The result (P, X, Y, Z) is averaged over the K volumes, has each person's median
+        subtracted, and is smoothed.
         """
         left = (self.excess - field).mean(axis=-1)
         left -= np.reshape(
@@ -97,7 +98,11 @@ class _Lattice:
         return sums / shares.clip(1e-6)
 
     def consensus(self) -> tuple[np.ndarray, np.ndarray]:
-        """The robust mean excess log signal (X, Y, Z, K), and people's weights (P, X, Y, Z)."""
+        """The robust mean (X, Y, Z, K) over people of the log signal unexplained by anatomy.
+
+        K counts the weighted volumes. The second result is the weights (P, X, Y, Z) of the P
+        people: their tissue fractions times Tukey's biweight.
+        """
         mean = np.quantile(
             self.excess,
             0.5,
@@ -125,10 +130,11 @@ def self_calibration(
     voxel_size: np.ndarray,
     sidecar: Mapping[str, Any],
 ) -> Calibration:
-    """Fit the gain field of each weighted volume of a ``table`` to a cohort's scans.
+    """Calibrate a scanner from people's scans, by fitting a gain field to each weighted volume.
 
-    ``people`` holds each person's scans by their name. It warns of disease that could pass for
-    shading, and of people whose shading is another.
+    ``people`` holds, by name, the unexplained log signal of each of a person's scans. ``table``
+    has the weighted volumes, and ``voxel_size`` (3,) in mm and ``sidecar`` record the protocol. It
+    warns of disease that could pass for a gain, and of people whose gain is unlike the rest's.
     """
     lattice = _Lattice.of(list(people.values()), atlas)
     attenuation = np.median([own[0].attenuation for own in people.values()], axis=0)
@@ -172,9 +178,10 @@ def self_calibration(
 
 
 def shading_of(calibration: Calibration) -> tuple[float, float]:
-    """The RMS sizes of a calibration's shading: the part that volumes share, and their own.
+    """Two RMS sizes of a calibration's gain fields, over the region that it covers.
 
-    The first is a share of the diffusivity, and the second a log gain.
+    The first is the spatial SD of the part common to all weighted volumes, as a relative error of
+    diffusivity. The second is the RMS log gain by which the volumes differ from their mean.
     """
     inner = ndimage.binary_erosion(calibration.covered, iterations=2)
     gain = calibration.log_gain[inner if inner.any() else calibration.covered]
@@ -191,7 +198,10 @@ def _own(excess: np.ndarray) -> np.ndarray:
 
 
 def _scatter(values: np.ndarray, weights: np.ndarray) -> float:
-    """The variance between people of their smoothed values (P, X, Y, Z, K)."""
+    """The variance between P people of their smoothed ``values`` (P, X, Y, Z, K), as one number.
+
+    It is averaged over the K volumes, and over the points with ``weights`` (P, X, Y, Z).
+    """
     sums, shares = (
         ndimage.gaussian_filter(each, 1.0, axes=(1, 2, 3))
         for each in (values * weights[..., None], weights[..., None])
@@ -202,10 +212,11 @@ def _scatter(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _shading(mean: np.ndarray, presence: np.ndarray, error: float, levelled: bool) -> np.ndarray:
-    """The smooth part of the cohort's mean (X, Y, Z, F) beyond an ``error`` of this variance.
+    """Smooth log gain fields (X, Y, Z, F), fitted to a cohort's ``mean`` unexplained log signal.
 
-    ``presence`` (X, Y, Z) is the share of the people seen at each point. If ``levelled``, the
-    result has a mean of zero over them.
+    They are shrunk toward zero by ``error``, the variance that anatomy and sampling give that
+    mean. ``presence`` (X, Y, Z) is the fraction of the people seen at each point. If ``levelled``,
+    each field has a mean of zero under those weights.
     """
 
     def centred(field: np.ndarray) -> np.ndarray:
@@ -223,9 +234,10 @@ def _shading(mean: np.ndarray, presence: np.ndarray, error: float, levelled: boo
 def _warn_of_disease(
     people: Mapping[str, Sequence[HeadReading]], lattice: _Lattice, departures: np.ndarray
 ) -> None:
-    """Warn if many people have lesions on the same side, which could pass for shading.
+    """Warn if many people have lesions on the same side, which could pass for a scanner's gain.
 
-    ``departures`` (P, X, Y, Z) are shares of the tissue's diffusivity.
+    ``departures`` (P, X, Y, Z) are each person's differences from the cohort on the lattice, as
+    fractions of the tissue's diffusivity.
     """
     sides = []
     for scans, own, tissue in zip(people.values(), departures, lattice.tissue, strict=True):
@@ -247,9 +259,10 @@ def _warn_of_disease(
 
 
 def _warn_of_strangers(names: Sequence[str], lattice: _Lattice, log_gain: np.ndarray) -> None:
-    """Warn of people whose shading is unlike the cohort's ``log_gain`` (X, Y, Z, K).
+    """Warn of people whose scans do not show the cohort's gain fields ``log_gain`` (X, Y, Z, K).
 
-    A person of the same magnet loses most of their smooth excess signal with its shading.
+    For a person of the same scanner, subtracting the fields removes most of the smooth log signal
+    that anatomy does not explain. ``names`` are in the lattice's order.
     """
 
     def power(own: np.ndarray, tissue: np.ndarray) -> float:

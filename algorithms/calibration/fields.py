@@ -24,7 +24,9 @@ _FADE = 20.0
 def smooth_fit(images: np.ndarray, precision: np.ndarray, slopes: np.ndarray) -> list[np.ndarray]:
     """Fit F smooth fields (X, Y, Z), so that image n of (X, Y, Z, N) ≈ Σ slopes[f, n]·field f.
 
-    The voxels are `SPACING` apart. Each field's prior variance follows MacKay's evidence updates.
+    ``slopes`` is (F, N), and ``precision`` (X, Y, Z, N) is each value's relative inverse variance.
+    The fields are sums of cosines on 8 mm voxels, and each one's prior variance follows MacKay's
+    evidence updates.
     """
     cosines = Cosines.on(images.shape[:3], _COSINES, _MARGIN)
     weights = precision / _POINTS_PER_OBSERVATION
@@ -67,7 +69,10 @@ def reined_in(field: np.ndarray, measured: np.ndarray, covered: np.ndarray) -> n
 
 
 def fine_variance(images: np.ndarray, precision: np.ndarray) -> float:
-    """The noise variance of images (X, Y, Z, N) at unit precision, from second differences."""
+    """The noise variance of images (X, Y, Z, N) at unit precision, from second differences.
+
+    ``precision`` (X, Y, Z, N) is each value's relative inverse variance, and 0 for one not used.
+    """
     least = np.minimum(np.minimum(precision[2:], precision[:-2]), precision[1:-1])
     scaled = (np.diff(images, 2, axis=0) * np.sqrt(least))[least > 0]
     return max(float(np.median(scaled**2)) / 0.455 / 6 * _POINTS_PER_OBSERVATION, 1e-7)

@@ -44,7 +44,10 @@ _EVERYWHERE = Grid.centred(VIAL_SHAPE, 1000.0)
 
 @dataclass(frozen=True, eq=False)
 class _Faults:
-    """One volume's log gain and factor on its b-value (X, Y, Z), and whether both are known."""
+    """A scanner's errors in one weighted volume: its log gain and b-value factor, each (X, Y, Z).
+
+    ``separated`` says whether the phantoms could tell the two apart.
+    """
 
     log_gain: np.ndarray
     b_scale: np.ndarray
@@ -55,7 +58,11 @@ class _Faults:
 
 
 def checked_fit(grid: Grid, readings: Sequence[Reading]) -> Calibration:
-    """Fit a calibration to phantoms' readings. Raises `InputError` if a phantom is not uniform."""
+    """Fit a scanner's gains and b-value errors to phantoms, and check that each is uniform.
+
+    ``readings`` hold each phantom's log(S/S0) + b·D on ``grid``, in the magnet's frame. Raises
+    `InputError` if the fit leaves too much of one unexplained.
+    """
     calibration = fit_readings(grid, readings)
     for reading in readings:
         _check_uniform(reading, calibration)
@@ -63,7 +70,11 @@ def checked_fit(grid: Grid, readings: Sequence[Reading]) -> Calibration:
 
 
 def read_phantoms(phantoms: Sequence[Phantom]) -> tuple[Grid, list[Reading]]:
-    """A grid in the magnet's frame, and each phantom's reading on it."""
+    """A grid in the magnet's frame, and each phantom's excess log signal log(S/S0) + b·D on it.
+
+    If any is a vial, all are measured as vials, on a nominal 2×2×2 grid. Raises `InputError` if
+    they are of different scanners or protocols.
+    """
     _check_alike(phantoms)
     if any(phantom.is_vial for phantom in phantoms):
         return _EVERYWHERE, [phantom.as_vial() for phantom in phantoms]
@@ -72,7 +83,11 @@ def read_phantoms(phantoms: Sequence[Phantom]) -> tuple[Grid, list[Reading]]:
 
 
 def fit_readings(grid: Grid, readings: Sequence[Reading]) -> Calibration:
-    """The calibration that best explains the readings from `read_phantoms`."""
+    """Fit a scanner's log gain and b-value factor, for each weighted volume, to its phantoms.
+
+    ``readings`` hold each phantom's log(S/S0) + b·D on ``grid``, in the magnet's frame. Large
+    phantoms give smooth fields, and vials one gain and one factor for all places and volumes.
+    """
     phantoms = [reading.phantom for reading in readings]
     volumes = _Volumes(readings)
     first = phantoms[0]
@@ -123,9 +138,10 @@ _SHADING_AS_GAIN = (
 
 
 class _Volumes:
-    """The weighted volumes of all phantoms, side by side.
+    """The measurements of all phantoms' weighted volumes, joined along the volume axis for a fit.
 
-    ``entries`` are the indices of those with a distinct direction and b-value.
+    ``excess`` (X, Y, Z, W) is log(S/S0) + b·D for the W volumes, and ``weighting`` (W,) is b·D.
+    ``entries`` are the indices of the first volume of each distinct direction and b-value.
     """
 
     def __init__(self, readings: Sequence[Reading]) -> None:
@@ -143,7 +159,7 @@ class _Volumes:
 
     @property
     def diffuses(self) -> bool:
-        """Whether any liquid is attenuated enough to show an error of the b-value."""
+        """Whether any phantom's b·D reaches 0.25, enough to show an error of the b-value."""
         return bool(self.weighting.max() >= _LEAST_WEIGHTING)
 
     @property
@@ -152,9 +168,10 @@ class _Volumes:
         return [b for b, shell in self.table.shells.items() if not self.measured[shell].any()]
 
     def smooth_faults(self) -> list[_Faults]:
-        """The fields of log gain and b-value factor for each distinct volume.
+        """Fields (X, Y, Z) of log gain and b-value factor, for each direction and b-value.
 
-        They come from its own repeats, from its direction's volumes, or else from all the others.
+        They are fitted to that volume's repeats, or to all volumes of its direction, or else are
+        the mean of the other volumes' fields.
         """
         _, error, _, uncertainty = self._line()
         shared = error * max(1 - (2 * uncertainty / (error or 1)) ** 2, 0)
@@ -178,9 +195,10 @@ class _Volumes:
         ]
 
     def global_faults(self) -> tuple[_Faults, list[str]]:
-        """The faults that vials show, the same everywhere, and the assumptions as sentences.
+        """One log gain and one b-value factor for all places and volumes, as fitted to vials.
 
-        They are one factor on all b-values, and one gain if the volumes show it.
+        The gain is 0 unless the volumes show it. The second result states the fit's assumptions,
+        as sentences for the user.
         """
         gain, error, uncertainty, _ = self._line()
         assumed = ["A vial shows one place, so its faults are taken to hold everywhere."]
@@ -197,9 +215,10 @@ class _Volumes:
         return _Faults(gain * everywhere, (1 + error) * everywhere, self.diffuses), assumed
 
     def _fields(self, rows: np.ndarray, slope: float | None) -> _Faults:
-        """Fit fields of log gain and b-value factor to the volumes marked in ``rows``.
+        """Fit fields (X, Y, Z) of log gain and b-value factor to the volumes in the mask ``rows``.
 
-        ``slope`` is the relative error of all b-values, if that is known.
+        If their b·D are too alike to tell the two apart, the factor is 1 + ``slope`` everywhere.
+        ``slope`` is the relative error of all b-values, and None, for unknown, counts as 0.
         """
         precision, weighting = self.precision[..., rows], self.weighting[rows]
 
@@ -215,9 +234,11 @@ class _Volumes:
         return _Faults(gain, np.full(gain.shape, 1 + (slope or 0)), slope is not None)
 
     def _of_weak(self, entry: int, usual: _Faults, slope: float | None) -> _Faults:
-        """The faults of a volume of low b-value: its own if they are clear, or else the usual.
+        """The log gain and b-value factor (X, Y, Z) of the low-b volume at index ``entry``.
 
-        A gain of 2% at b=100 moves tissue's ADC by 30%, so it needs firm evidence.
+        It gets its own fit only if that differs clearly from ``usual``, the mean of the other
+        volumes', since a gain of 2% at b=100 moves tissue's ADC by 30%. ``slope`` is the relative
+        error of all b-values, if that is known.
         """
         rows = self.repeats[entry] & self.measured
         inside = self.precision.any(axis=-1)
@@ -231,12 +252,20 @@ class _Volumes:
         return _Faults(usual.log_gain * clear, usual.b_scale, usual.separated)
 
     def _points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each informative volume's b·D, mean excess log signal, and weight by its signal."""
+        """Each usable volume's b·D, its mean of log(S/S0) + b·D, and its weight, as three vectors.
+
+        Volumes in the noise or of low b-value are left out. The weights follow the signal's power,
+        and sum to 1.
+        """
         weights = self.precision.sum(axis=(0, 1, 2))[self.telling]
         return self.weighting[self.telling], self.means[self.telling], weights / weights.sum()
 
     def _line(self) -> tuple[float, float, float, float]:
-        """The log gain and relative b-value error of all volumes, then their standard errors."""
+        """One log gain g and relative b-value error e for all volumes, then their standard errors.
+
+        They are the weighted fit of g − e·b·D to each volume's mean of log(S/S0) + b·D. If the b·D
+        are too alike to tell them apart, both are 0, with infinite errors.
+        """
         x, y, weights = self._points()
         if not _separates(x):
             return 0.0, 0.0, np.inf, np.inf

@@ -37,10 +37,10 @@ _LEAST_TISSUE = 100
 class HeadReading:
     """The log signal that one head's anatomy does not explain, at V voxels of tissue.
 
-    ``excess`` (V, K) holds it for the K weighted volumes. ``points`` (V, 3) are in the magnet's
-    frame and ``places`` (V, 3) in the template's, both in RAS+ mm. ``volumes`` (V,) are the mm³ of
-    tissue that each stands for. ``attenuation`` (K,) is the tissue's b·D. ``lesion`` (L, 3) are
-    the template's places of any clear infarct.
+    ``excess`` (V, K) holds it for the K weighted volumes. The voxels lie at ``points`` (V, 3) in
+    the magnet's frame and at ``places`` (V, 3) in the template's, both in RAS+ mm, and hold
+    ``volumes`` (V,) mm³ of tissue. ``attenuation`` (K,) is the tissue's median −log(S/S0) in each
+    volume's shell. ``lesion`` (L, 3) are the template coordinates of any clear infarct's voxels.
     """
 
     points: np.ndarray
@@ -52,10 +52,11 @@ class HeadReading:
 
     @classmethod
     def of(cls, scan: Scan, mask: np.ndarray, atlas: Atlas) -> "HeadReading":
-        """Measure the unexplained log signal of a realigned scan without bias correction.
+        """Measure the part of a scan's log(S/S0) that the atlas's anatomy does not explain.
 
-        Each shell's own level is taken out. Raises `ProcessingError` if it cannot be registered,
-        or shows too little tissue.
+        The scan must be realigned but not bias-corrected, and ``mask`` (X, Y, Z) is its brain.
+        Each shell's median is subtracted. Raises `ProcessingError` if the scan cannot be
+        registered, or shows too little tissue.
         """
         template = register_template(scan, mask, atlas)
         scan, mask = at_atlas_resolution(scan, mask)
@@ -99,18 +100,25 @@ class HeadReading:
 
     @classmethod
     def of_raw(cls, scan: Scan, atlas: Atlas) -> "HeadReading":
-        """Measure a raw scan's unexplained log signal, after masking and motion correction."""
+        """Mask and realign a raw scan, and measure the log(S/S0) that anatomy does not explain."""
         scan, mask = at_atlas_resolution(scan, brain_mask(scan))
         scan = affine(scan, mask).apply(scan)
         return cls.of(scan, mask, atlas)
 
     def averaged(self, shares: np.ndarray) -> "HeadReading":
-        """The reading with M volumes, each the mean of those marked in ``shares`` (K, M)."""
+        """This head's unexplained log signal and attenuation, with its K volumes averaged into M.
+
+        ``shares`` (K, M) weights each weighted volume in each mean.
+        """
         shares = (shares / shares.sum(axis=0)).astype(np.float32)
         return replace(self, excess=self.excess @ shares, attenuation=self.attenuation @ shares)
 
     def beyond_pattern(self, atlas: Atlas) -> np.ndarray:
-        """The excess log signal (V, K), less the part due to the MD pattern that heads share."""
+        """The head's unexplained log signal (V, K), less the part due to normal regional MD.
+
+        It is given at V voxels for K weighted volumes. The regional pattern of MD is the atlas's,
+        and nothing is removed if the atlas has none.
+        """
         if atlas.diffusivity is None:
             return self.excess
         return self.excess + np.outer(
@@ -119,9 +127,10 @@ class HeadReading:
 
 
 def diffusivity_pattern(heads: Sequence[Sequence[HeadReading]], atlas: Atlas) -> np.ndarray:
-    """The smooth share (X, Y, Z) by which tissue's MD departs from its class's, for an atlas.
+    """A smooth map (X, Y, Z) of MD's relative departure from that of its tissue class.
 
-    ``heads`` are each person's scans, from scanners without shading. The pattern is symmetric.
+    It lies on the atlas's grid, and is left-right symmetric. ``heads`` has the unexplained log
+    signal of each person's scans, from scanners without gain fields.
     """
     sums, count = np.zeros((2, *atlas.grid.shape))
     for scans in heads:
@@ -139,21 +148,28 @@ def diffusivity_pattern(heads: Sequence[Sequence[HeadReading]], atlas: Atlas) ->
 
 @dataclass(frozen=True, eq=False)
 class _Detail:
-    """A band-pass filter for values at the V voxels ``inside`` a grid, counted by ``weights``."""
+    """A spatial band-pass filter, which keeps anatomical detail and drops smooth gain fields.
+
+    It acts on values at the V voxels of the mask ``inside`` (X, Y, Z), with ``weights`` (V,).
+    """
 
     inside: np.ndarray
     weights: np.ndarray
     grid: Grid
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """The fine detail (V, C) of values (V, C): the difference of two Gaussian blurs."""
+        """Voxel values (V, C), band-passed: their Gaussian mean at σ = 3 mm less that at 14."""
         columns = self.weights[:, None] * np.column_stack([values, np.ones(len(values))])
         image = unmask(columns.astype(np.float32), self.inside)
         fine, broad = (_blurred(image, self.grid, sigma)[self.inside] for sigma in _DETAIL)
         return fine[:, :-1] / fine[:, -1:].clip(1e-6) - broad[:, :-1] / broad[:, -1:].clip(1e-6)
 
     def unexplained(self, values: np.ndarray, features: Sequence[np.ndarray]) -> np.ndarray:
-        """Values (V, C), less the multiples of ``features`` (V, C) that best fit their detail."""
+        """The residual (V, C) of values at V voxels after a robust regression on ``features``.
+
+        Each feature is (V, C) and gets one slope. The slopes are fitted after a spatial band-pass,
+        so that smooth fields stay in the residual.
+        """
         target = self.of(values).ravel()
         design = np.column_stack([self.of(feature).ravel() for feature in features])
         weights = prior = np.repeat(self.weights, values.shape[1])

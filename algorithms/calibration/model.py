@@ -66,7 +66,10 @@ class Calibration:
         return "cohort" if self.people else "phantom"
 
     def excess(self, table: Gradients, weighting: np.ndarray) -> np.ndarray:
-        """The log signal (X, Y, Z, N) that the scanner's faults add to volumes of b·D (N,)."""
+        """The log signal (X, Y, Z, N) that the scanner's errors add to the N volumes of ``table``.
+
+        It is log gain − b·D·(b-value factor − 1), where ``weighting`` (N,) is each volume's b·D.
+        """
         entries = self.entries(table)
         return self.log_gain[..., entries] - weighting * (self.b_scale[..., entries] - 1)
 
@@ -82,10 +85,10 @@ class Calibration:
         return protocol_difference(sizes[0], self.scanner, sizes[1], sidecar, self.source)
 
     def removed_from(self, scan: Scan, mask: np.ndarray, voxel_maps: np.ndarray) -> Scan:
-        """The scan without the gain and b-value errors, before any motion is undone.
+        """The scan, not yet realigned, with the scanner's gain and b-value errors removed.
 
-        ``mask`` (X, Y, Z) is its brain. ``voxel_maps`` (N, 4, 4) take a voxel of the first b0 to
-        where each volume shows it.
+        ``mask`` (X, Y, Z) is its brain. ``voxel_maps`` (N, 4, 4) take voxel coordinates of the
+        first b0 to those at which each volume shows the same tissue.
         """
         points = scan.grid.points()
         b0 = np.flatnonzero(scan.gradients.is_b0)
@@ -159,9 +162,9 @@ _ARRAYS = ("log_gain", "b_scale", "separated", "covered", "voxel_size")
 
 
 def all_as_gain(diffusivities: list[float]) -> str:
-    """Sentences that say that, for want of a second phantom, every fault was taken as gain.
+    """The report's sentences for a calibration that could not tell gain from b-value error.
 
-    The phantoms' ``diffusivities`` are in mm²/s.
+    They say that all was taken as gain, which is exact at the phantoms' ``diffusivities`` (mm²/s).
     """
     known = " and ".join(f"{1e3 * value:.3g}" for value in sorted(set(diffusivities)))
     return (
@@ -202,7 +205,11 @@ def protocol_difference(
     other: Mapping[str, Any],
     first: str = "phantom",
 ) -> str | None:
-    """How a second scan's sequence or voxels differ from the ``first``, as a clause, or None."""
+    """How two scans differ in echo time, repetition time or voxel size, as a clause, or None.
+
+    One has ``voxel_size`` (3,) in mm and ``sidecar``, and the clause calls it ``first``. The
+    second has ``other_size`` and the sidecar ``other``.
+    """
     for key in SEQUENCE:
         own, theirs = sidecar.get(key), other.get(key)
         known = isinstance(own, int | float) and isinstance(theirs, int | float)

@@ -40,9 +40,9 @@ _WEAK = 300
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """A scan of a liquid of known ``diffusivity`` (mm²/s), from the file ``source``.
+    """A calibration scan of a uniform liquid of known ``diffusivity`` (mm²/s).
 
-    The liquid fills the ``mask`` (X, Y, Z), or else is the whole object.
+    ``source`` is its file. The liquid fills the ``mask`` (X, Y, Z), or else is the whole object.
     """
 
     source: Path
@@ -58,11 +58,14 @@ class Phantom:
 
     @property
     def is_vial(self) -> bool:
-        """Whether the phantom's mask is too small to show how the faults vary in space."""
+        """Whether the phantom has a mask under 200 ml, too small to map errors in space."""
         return self.mask is not None and self._millilitres(self.mask) < _LEAST_VOLUME
 
     def on_grid(self, grid: Grid) -> "Reading":
-        """Measure the excess log signal around each point of a grid in the magnet's frame."""
+        """Measure the phantom's log(S/S0) + b·D around each point of a grid in the magnet's frame.
+
+        That is 0 for a perfect scanner. The noise floor is removed first.
+        """
         scan, inner, size = self.scan, self._inner, self.scan.grid.voxel_size
         images = np.concatenate(
             [self._power * inner[..., None], inner[..., None], self._liquid[..., None]], -1
@@ -78,7 +81,11 @@ class Phantom:
         return self._reading(power, (used * share)[..., None] * broad, covered)
 
     def as_vial(self) -> "Reading":
-        """Measure a vial's excess log signal in parts of equal size, which stand for no place."""
+        """Measure a vial's log(S/S0) + b·D, which is 0 for a perfect scanner, in 8 equal parts.
+
+        The parts form a nominal 2×2×2 grid, without positions. Raises `InputError` if the mask is
+        too small, or reaches outside the liquid.
+        """
         if self._inner.sum() < (count := int(np.prod(VIAL_SHAPE))):
             cause = f"its mask holds only {self._inner.sum()} voxels"
             raise InputError(self.source, cause, f"Draw at least {count} within the vial")
@@ -137,19 +144,16 @@ class Phantom:
 
     @cached_property
     def _power(self) -> np.ndarray:
-        """The squared signal (X, Y, Z, N), less the noise's mean square.
-
-        Noise adds the same to a square, whatever the signal.
-        """
+        """The squared signal (X, Y, Z, N), debiased by subtracting the noise's mean square."""
         return self.scan.data**2 - self._floor
 
     @cached_property
     def _floor(self) -> np.ndarray:
-        """The noise floor (X, Y, Z, N), as the noise's mean square.
+        """The phantom's noise floor (X, Y, Z, N), as the mean square of the noise.
 
-        The air gives it for any coil. Parallel imaging raises it within the object, and scanners
-        may blank the air, so the liquid's own scatter is asked too: in Rician noise, a square of
-        mean P and variance V holds a signal of √(P² − V).
+        It is measured in the air. Parallel imaging raises it within the object, and scanners may
+        blank the air, so the liquid's own scatter is used where it is clearly higher: in Rician
+        noise, a squared magnitude of mean P and variance V holds a squared signal of √(P² − V).
         """
         squares = self.scan.data**2
         inner = self._inner
@@ -216,21 +220,24 @@ class Reading:
 
     @property
     def telling(self) -> np.ndarray:
-        """Whether each weighted volume can inform the fit of the others, (W,) bool.
+        """A mask (W,) of the weighted volumes that are reliable enough to calibrate others by.
 
-        It must stand above the noise, and not be weakly weighted.
+        They stand above the noise, and have b-values of at least 300 s/mm² unless none has.
         """
         return self.measured & ~weakly_weighted(self.phantom.table)
 
     @property
     def mean_excess(self) -> np.ndarray:
-        """Each volume's mean excess log signal (W,) over the liquid, or 0 if not measured."""
+        """Each weighted volume's mean (W,) of log(S/S0) + b·D over the liquid, by precision.
+
+        It is 0 for a volume that lies in the noise.
+        """
         total = self.precision.sum(axis=(0, 1, 2)).clip(1e-30)
         return np.sum(self.precision * self.excess, axis=(0, 1, 2)) / total
 
 
 def weakly_weighted(table: Gradients) -> np.ndarray:
-    """Whether each volume's b-value is below 300 s/mm², (N,) bool. None counts if all are."""
+    """A mask (N,) of the volumes with b below 300 s/mm². It is all false if all are below."""
     weak = table.bvals < _WEAK
     return weak & ~weak.all()
 

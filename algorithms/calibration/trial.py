@@ -18,10 +18,10 @@ _GROWN, _LEAST_GROWTH = 1.05, 0.003
 
 @dataclass(frozen=True)
 class Outcome:
-    """One liquid's ADC in mm²/s, before and after calibration.
+    """A phantom's ADC in one shell, ``before`` and ``after`` calibration.
 
-    Each pair is the mean and the RMS error. Both are NaN where the liquid lies in the noise.
-    ``b_value`` is the shell's in s/mm², or None for all shells together.
+    Each is the mean ADC and its RMS error against the known diffusivity, in mm²/s, or NaN if the
+    signal lies in the noise. ``b_value`` is the shell's in s/mm², or None for all shells together.
     """
 
     b_value: int | None

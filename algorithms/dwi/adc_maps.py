@@ -25,9 +25,10 @@ _LEAST_DEPARTURE = 0.03
 
 
 def b0_from_map(weighted: np.ndarray, bvals: np.ndarray, grid: Grid, path: Path) -> np.ndarray:
-    """The b0 (X, Y, Z) that the ADC map in a file implies for weighted volumes (X, Y, Z, N).
+    """The b0 image (X, Y, Z) that a scanner's ADC map implies for ``weighted`` (X, Y, Z, N).
 
-    ``bvals`` (N,) are in s/mm². Raises `InputError` if the map cannot be theirs.
+    It is the volumes' geometric mean times exp(b·ADC), for the mean of ``bvals`` (N,) in s/mm².
+    Raises `InputError` if the map in ``path`` is not on ``grid``, or has no plausible scale.
     """
     stored, its_grid = read_image(path)
     if not its_grid.matches(grid) or stored.size != np.prod(grid.shape):
@@ -51,10 +52,10 @@ def b0_from_map(weighted: np.ndarray, bvals: np.ndarray, grid: Grid, path: Path)
 
 
 def maps_among_volumes(scan: Scan) -> dict[int, str]:
-    """The volumes that are the scanner's ``ADC`` or ``exponential ADC`` map, by their index.
+    """The volumes of a scan that are really the scanner's maps, as {index: kind of map}.
 
-    Such a volume has no direction. It is proportional to the map that the others give, and not to
-    the others of its b-value.
+    The kind is ``ADC`` or ``exponential ADC``. Such a volume has no direction, and is proportional
+    to the map that the other volumes give rather than to the volumes of its own b-value.
     """
     table = scan.gradients
     found = {}
@@ -84,7 +85,11 @@ def maps_among_volumes(scan: Scan) -> dict[int, str]:
 
 
 def _decay(logs: np.ndarray, table: Gradients, without: int) -> np.ndarray:
-    """b·ADC (V,) at the highest shell, from log signals (V, N), leaving out one volume."""
+    """The log attenuation −log(S/S0) = b·ADC (V,) of V voxels at the highest shell.
+
+    ``logs`` (V, N) are the log signals of the table's volumes. The one at index ``without`` is not
+    used.
+    """
     b0, shell = (table.groups[b] for b in (0, max(table.shells)))
     shell = shell[shell != without]
     # Of several trace images, the later ones may be maps too.

@@ -57,7 +57,7 @@ class SeriesFiles:
 
     @classmethod
     def beside(cls, image: str | PathLike[str]) -> "SeriesFiles":
-        """An image with the ``.bval`` and ``.bvec`` of its own name, which need not exist."""
+        """The paths of an image and of its ``.bval`` and ``.bvec``, which need not exist."""
         base = stem(Path(image))
         return cls(Path(image), Path(f"{base}.bval"), Path(f"{base}.bvec"))
 
@@ -81,14 +81,19 @@ def write_scan(scan: Scan, image: str | PathLike[str], *, bits: int | None = Non
 
 
 def read_series(parts: Sequence[SeriesFiles], options: TableOptions = AS_STORED) -> Scan:
-    """Read one series, which may be spread over several files on one grid."""
+    """Read and validate a diffusion series as one `Scan`, joining ``parts`` that share a grid.
+
+    ``options`` says how the gradient table is interpreted. Raises `InputError` if the series is
+    unusable.
+    """
     return read_numbered(parts, options)[0]
 
 
 def read_numbered(parts: Sequence[SeriesFiles], options: TableOptions) -> tuple[Scan, np.ndarray]:
-    """Read a series as a `Scan`, with each volume's index (N,) in the files.
+    """Read a diffusion series as a `Scan`, with each kept volume's index (N,) in the files.
 
-    A b0 that is derived from an ADC map is numbered after all the stored volumes.
+    Volumes are counted from 0 through all the ``parts``. A b0 that is derived from an ADC map is
+    numbered after all the stored volumes.
     """
     grid, gradients, kept = read_layout(parts, options)
     data = _volumes(parts, grid)
@@ -113,10 +118,10 @@ def read_numbered(parts: Sequence[SeriesFiles], options: TableOptions) -> tuple[
 def read_layout(
     parts: Sequence[SeriesFiles], options: TableOptions = AS_STORED
 ) -> tuple[Grid, Gradients, np.ndarray]:
-    """A series' grid, gradients and volumes to keep, from its headers and tables alone.
+    """A series' grid, gradients and mask of the volumes to keep, from its headers and tables.
 
-    The last is a boolean for each stored volume, and is false for a dropped one, such as a trace.
-    The gradients end with any b0 that is derived from an ADC map.
+    The mask has an entry for each stored volume, and is false for a dropped one, such as a trace
+    image. The gradients are those of the kept volumes, and then of any b0 derived from an ADC map.
     """
     first = parts[0]
     grid, _ = read_header(parts[0].image)
@@ -156,9 +161,10 @@ def read_layout(
 def _stored_table(
     parts: Sequence[SeriesFiles], options: TableOptions
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-    """The files' joined b-values (N,) and vectors (N, 3), as stored in FSL's frame.
+    """A series' stored gradient table: b-values, vectors, b0 threshold and usable volumes.
 
-    The b0 threshold in s/mm² follows, and then a mask (N,) of the volumes that belong.
+    The b-values (N,) and the threshold are in s/mm², and the vectors (N, 3) in FSL's frame. The
+    mask (N,) of usable volumes leaves out the weighted ones of any part that is ``b0_only``.
     """
     threshold = options.threshold(np.concatenate([read_bvals(part.bval) for part in parts]))
     headers = [read_header(part.image) for part in parts]
@@ -194,7 +200,10 @@ def _check_voxel_size(grid: Grid, image: Path) -> None:
 
 
 def _check_unit(bvals: np.ndarray, parts: Sequence[SeriesFiles], grid: Grid) -> None:
-    """Refuse b-values that are low enough for b0 volumes, if their volumes are attenuated."""
+    """Raise `InputError` if b-values that all count as b0 seem to be in the wrong unit.
+
+    The sign of it is that the volumes above the lowest of ``bvals`` (N,) are clearly darker.
+    """
     if (higher := bvals > bvals.min()).any():
         levels = tissue_levels(np.nan_to_num(_volumes(parts, grid)))
         if np.median(levels[higher]) < _ATTENUATED * np.median(levels[~higher]):
@@ -212,10 +221,11 @@ def _check_unit(bvals: np.ndarray, parts: Sequence[SeriesFiles], grid: Grid) -> 
 def lengths_contradict_table(
     scan: Scan, numbers: np.ndarray, parts: Sequence[SeriesFiles], options: TableOptions
 ) -> bool:
-    """Whether the signal shows that ``scale_b_values`` is set the wrong way for this series.
+    """Whether a scan's signal shows that ``options.scale_b_values`` is set the wrong way.
 
-    ``numbers`` are from `read_numbered`. Where vectors are far from unit length, a warning says
-    what the signal makes of them.
+    That option multiplies each b-value by its vector's squared length. ``numbers`` (N,) are the
+    indices of the scan's volumes in the files ``parts``. If any vector is far from unit length, a
+    warning says whether the signal follows the lengths.
     """
     bvals, vectors, *_ = _stored_table(parts, options)
     if np.all(np.abs(_lengths(vectors[vectors.any(axis=1)]) - 1) <= LENGTH_TOLERANCE):
@@ -266,7 +276,10 @@ def _check_weighting(gradients: Gradients, bval: Path) -> None:
 
 
 def _cleaned(data: np.ndarray, source: Path) -> np.ndarray:
-    """Zero the values that a magnitude image cannot have, and refuse blank volumes."""
+    """A copy of volumes (X, Y, Z, N) with NaN, infinite and negative values set to 0.
+
+    Raises `InputError`, naming the file ``source``, if a volume is all zero.
+    """
     data = copy_by_planes(data, np.empty(data.shape, data.dtype))
     undefined = 0
     negative = 0

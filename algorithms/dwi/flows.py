@@ -7,9 +7,10 @@ from .grids import Grid
 
 
 def outflow(source: np.ndarray, grid: Grid, yielding: float) -> np.ndarray:
-    """The velocity (X, Y, Z, 3) in world mm that springs from a source (X, Y, Z).
+    """The curl-free flow (X, Y, Z, 3), in world RAS+ mm, of tissue pushed aside by a growth.
 
-    It has no curl. Its divergence is the source, less what is compressed over ``yielding`` mm.
+    ``source`` (X, Y, Z) is the relative gain in volume at each voxel. The flow's divergence equals
+    it, less a compression of the tissue that makes the flow die away over ``yielding`` mm.
     """
     waves = np.ix_(
         *(

@@ -34,10 +34,10 @@ _TISSUE_POWER = 4
 
 @dataclass(frozen=True, eq=False)
 class Fluid:
-    """Fluid's ``share`` (X, Y, Z) of each voxel's volume, on a ``grid``.
+    """The cerebrospinal fluid in each voxel of a ``grid``, as two fractions (X, Y, Z).
 
-    ``taint`` (X, Y, Z) is the larger of that and its share of the b0 signal. A little bright fluid
-    rules a voxel's diffusivity.
+    ``share`` is the fluid's fraction of the voxel's volume. ``taint`` is the larger of that and
+    its fraction of the b0 signal, since a little bright fluid dominates a voxel's diffusivity.
     """
 
     share: np.ndarray
@@ -46,18 +46,19 @@ class Fluid:
 
     @classmethod
     def of(cls, scan: Scan, mask: np.ndarray) -> "Fluid":
-        """Estimate the fluid in each voxel of a scan, within a brain mask (X, Y, Z).
+        """Estimate each voxel's fluid fraction from a scan, within a brain mask (X, Y, Z).
 
-        It works best on the acquired grid, where nothing is inferred.
+        It works best on the grid that was acquired.
         """
         share, brightness = _unmixed(scan, mask)
         signal = share * brightness / (1 + share * (brightness - 1))
         return cls(_firm(share), _firm(np.maximum(share, signal)), scan.grid)
 
     def tissue_weights(self, points: np.ndarray, counted: np.ndarray | float = 1) -> np.ndarray:
-        """Weights (P,) at world points (P, 3) in mm: 1 in tissue, and 0 in fluid.
+        """Weights (P,) that discount fluid at world points (P, 3) in mm: 1 in tissue, 0 in fluid.
 
-        Fluid lowers a weight only where it is ``counted``.
+        ``counted``, one number or (P,) from 0 to 1, scales the fluid's fraction at each point, so
+        that fluid is ignored where it is 0.
         """
         return (1 - counted * sample(self.taint, self.grid, points)).clip(0) ** _TISSUE_POWER
 

@@ -86,7 +86,10 @@ def world_gradients(
 def write_table(
     gradients: Gradients, affine: np.ndarray, bval: Path, bvec: Path, digits: int = 8
 ) -> None:
-    """Write b-values in one row, and vectors in three, in FSL's frame for this (4, 4) affine."""
+    """Write gradients as ``.bval`` and ``.bvec`` files, in FSL's frame for a (4, 4) affine.
+
+    The b-values fill one row and the vectors three, each to ``digits`` digits.
+    """
     vectors = gradients.directions @ fsl_to_world(affine)
     np.savetxt(bval, gradients.bvals[None], fmt=f"%.{digits}g")
     np.savetxt(bvec, vectors.T.round(digits) + 0.0, fmt=f"%.{digits}g")
@@ -150,7 +153,7 @@ def _read_numbers(path: Path) -> np.ndarray:
 
 
 def volume_list(selected: np.ndarray) -> str:
-    """The volumes where a boolean (N,) is true, in words."""
+    """The volumes where a mask (N,) is true, as text like ``volumes 2, 5 (counting from 0)``."""
     indices = np.flatnonzero(selected)
     noun = "volume" if len(indices) == 1 else "volumes"
     return f"{noun} {', '.join(map(str, indices))} (counting from 0)"

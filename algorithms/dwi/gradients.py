@@ -69,7 +69,7 @@ class Gradients:
 
     @property
     def groups(self) -> dict[int, np.ndarray]:
-        """The volume indices by b-value in s/mm²: any b0 volumes, and then the `shells`."""
+        """The volume indices of each shell by b-value in s/mm², with any b0 volumes under 0."""
         return ({0: np.flatnonzero(self.is_b0)} if self.is_b0.any() else {}) | self.shells
 
     def group_near(self, b_value: float) -> np.ndarray:
@@ -79,7 +79,7 @@ class Gradients:
 
     @cached_property
     def direction_count(self) -> int:
-        """The number of distinct axes among the weighted volumes."""
+        """The number of distinct gradient axes. Opposite directions, or any within 5°, are one."""
         weighted = self.directions[self.directions.any(axis=1)]
         alike = np.abs(weighted @ weighted.T) > np.cos(np.radians(REPEAT_ANGLE))
         distinct: list[int] = []
@@ -102,16 +102,17 @@ class Gradients:
 
     @property
     def dyads(self) -> np.ndarray:
-        """Each direction g's outer product, as rows r (N, 6) in world RAS+.
+        """The outer product of each gradient direction g in world RAS+, as rows r (N, 6).
 
-        For a tensor D, gᵀDg = r · (xx, xy, xz, yy, yz, zz).
+        Off-diagonal entries are doubled, so that gᵀDg = r · (xx, xy, xz, yy, yz, zz) for a tensor
+        D.
         """
         x, y, z = self.directions.T
         return np.stack([x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z], axis=1)
 
     @property
     def determines_tensor(self) -> bool:
-        """Whether there are six directions that lie neither in a plane nor on a cone."""
+        """Whether a tensor can be fitted: six or more directions, not in a plane or on a cone."""
         return self.direction_count >= 6 and bool(np.linalg.cond(self.dyads) < _MAX_CONDITION)
 
     @property
@@ -122,5 +123,8 @@ class Gradients:
         }
 
     def rotated(self, rotations: np.ndarray) -> "Gradients":
-        """The table with directions rotated in world RAS+, by (3, 3) or by (N, 3, 3)."""
+        """The table with its directions rotated in world RAS+.
+
+        ``rotations`` is one matrix (3, 3), or one for each volume (N, 3, 3).
+        """
         return Gradients(self.bvals, (rotations @ self.directions[..., None])[..., 0])

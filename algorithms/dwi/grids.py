@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A 3D shape, and the (4, 4) affine from voxel indices to world RAS+ millimetres."""
+    """A voxel grid: a 3D shape, and the (4, 4) affine from voxel indices to world RAS+ mm."""
 
     shape: tuple[int, ...]
     affine: np.ndarray
@@ -31,7 +31,7 @@ class Grid:
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
     def matches(self, other: "Grid") -> bool:
-        """Whether the shapes are equal, and the affines agree to about 0.01 mm."""
+        """Whether two grids have the same shape, and affines that agree to about 0.01 mm."""
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-2)
 
     def points(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class Grid:
         return inverse[:3, :3] @ np.reshape(points, (-1, 3)).T + inverse[:3, 3:]
 
     def with_resolution(self, millimetres: float) -> "Grid":
-        """An isotropic grid with the same axes and centre, which covers the same view."""
+        """A grid of cubic voxels of this size in mm, with the same axes, centre and coverage."""
         step = millimetres / self.voxel_size
         old_shape = np.array(self.shape)
         shape = np.ceil(old_shape / step - 1e-3).astype(int)
@@ -71,7 +71,7 @@ class Grid:
         return Grid(tuple(map(int, shape)), self.affine @ to_old)
 
     def near_size(self, millimetres: np.ndarray) -> "Grid":
-        """A grid of the same field of view, in voxels as near to a size (3,) in mm as fit."""
+        """A grid of the same field of view, with voxel sides nearest to ``millimetres`` (3,)."""
         return self.with_shape(np.round(self.shape * self.voxel_size / millimetres))
 
     def shifted(self, millimetres: np.ndarray) -> "Grid":
@@ -81,13 +81,13 @@ class Grid:
         return Grid(self.shape, affine)
 
     def cropped(self, box: tuple[slice, ...]) -> "Grid":
-        """The grid of ``image[box]``, for a box from `bounding_box`."""
+        """The grid of ``image[box]``, for three slices with explicit starts and stops."""
         affine = self.affine.copy()
         affine[:3, 3] = self.to_world(np.array([side.start for side in box]))
         return Grid(tuple(side.stop - side.start for side in box), affine)
 
     def padded(self, margins: list[tuple[int, int]]) -> "Grid":
-        """The grid of ``np.pad(image, margins)``."""
+        """The grid enlarged by ``margins``, the voxels added before and after each axis."""
         sides = zip(margins, self.shape, strict=True)
         return self.cropped(tuple(slice(-before, size + after) for (before, after), size in sides))
 

@@ -9,20 +9,21 @@ def coefficient_count(order: int) -> int:
 
 
 def order_of(count: int) -> int:
-    """The highest even harmonic order whose coefficients number at most ``count``."""
+    """The highest even spherical-harmonic order that has at most ``count`` coefficients."""
     return int((np.sqrt(8 * count + 1) - 3) / 2) // 2 * 2
 
 
 def degrees(order: int) -> np.ndarray:
-    """The degree l of each coefficient up to an even order, (coefficients,)."""
+    """The degree l (coefficients,) of each even spherical harmonic up to ``order``."""
     even = np.arange(0, order + 1, 2)
     return np.repeat(even, 2 * even + 1)
 
 
 def basis(directions: np.ndarray, order: int) -> np.ndarray:
-    """The orthonormal spherical harmonics (N, coefficients) at unit directions (N, 3).
+    """MRtrix3's real, even spherical harmonics (N, coefficients) at unit directions (N, 3).
 
-    Y(l, m) is √2·Im Y_l^|m| for m < 0, Y_l^0 for m = 0, and √2·Re Y_l^m for m > 0.
+    They are orthonormal, and in the directions' own frame. Column l(l+1)/2 + m is √2·Im Y_l^|m|
+    for m < 0, Y_l^0 for m = 0, and √2·Re Y_l^m for m > 0, for l up to ``order``.
     """
     # Planning imports this module, and need not wait for SciPy.
     from scipy.special import sph_legendre_p_all
@@ -38,8 +39,8 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
 def fitting_matrix(directions: np.ndarray, order: int, smoothing: float = 0.0) -> np.ndarray:
     """The (coefficients, N) matrix that fits spherical harmonics c to signals s (N,).
 
-    It minimises ‖Bc − s‖² + smoothing·‖l(l+1)c‖². B is the `basis` at unit directions (N, 3), and
-    the penalty is the Laplace-Beltrami one.
+    It minimises ‖Bc − s‖² + smoothing·‖l(l+1)c‖², with a Laplace-Beltrami penalty. B is MRtrix3's
+    real, even basis up to ``order`` at unit directions (N, 3), so c is in their frame.
     """
     design = basis(directions, order)
     degree = degrees(order)

@@ -14,9 +14,9 @@ DIFFUSIVITY_UNITS = "mm^2/s"
 
 
 class Measure(NamedTuple):
-    """A scalar measure's ``description``, a noun phrase in lower case, and its ``units``.
+    """A scalar measure, such as FA, as sidecars describe it.
 
-    Sidecars are written from them.
+    ``description`` is a noun phrase in lower case, and ``units`` is empty if it has none.
     """
 
     description: str
@@ -73,7 +73,10 @@ def column_of(model: str, parameter: str) -> str:
 
 
 def map_of(column: str) -> tuple[str, str]:
-    """The model and the parameter in the file name of the map of one of `MEASURES`."""
+    """The model and parameter that name the map behind a table's column.
+
+    ``freewater_fa`` gives ``freewater`` and ``fa``, and ``md`` gives ``tensor`` and ``md``.
+    """
     for model, measures in MICROSTRUCTURE_MEASURES.items():
         for parameter in measures:
             if column_of(model, parameter) == column:
@@ -91,9 +94,10 @@ MEASURES = {**TENSOR_MEASURES, "adc": ADC_MEASURES["adc"]} | {
 
 @dataclass(frozen=True, eq=False)
 class ScalarMaps:
-    """Named ``images`` (X, Y, Z) on one grid, which hold a value where ``fitted`` is true.
+    """A scan's scalar maps, such as FA and MD, as ``images`` (X, Y, Z) by name on one ``grid``.
 
-    ``tensor`` (X, Y, Z) is given if fibre directions are to be measured too.
+    They hold values within the mask ``fitted`` (X, Y, Z). ``tensor`` is given if fibre directions
+    are to be measured too.
     """
 
     images: Mapping[str, np.ndarray]
@@ -103,7 +107,7 @@ class ScalarMaps:
 
     @classmethod
     def of_tensor(cls, tensor: Tensor, grid: Grid) -> "ScalarMaps":
-        """All `TENSOR_MEASURES` of tensors (X, Y, Z) that are zero outside the brain."""
+        """The FA, MD, AD and RD maps of tensors (X, Y, Z) that are zero outside the brain."""
         images = {name: getattr(tensor, name) for name in TENSOR_MEASURES}
         return cls(images, np.asarray(tensor.diffusivity.any(axis=-1)), grid, tensor)
 
@@ -113,9 +117,10 @@ class ScalarMaps:
         return self.images["md" if "md" in self.images else "adc"]
 
     def means(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each map's weighted means (K, maps) over the fitted voxels, or NaN without any.
+        """Each map's weighted mean (K, maps) in each of K regions, over the fitted voxels only.
 
-        The ``weights`` (K, P) are given at ``points`` (P, 3) in world RAS+ mm.
+        A region is a row of ``weights`` (K, P) at ``points`` (P, 3) in world RAS+ mm. One without
+        a fitted voxel gets NaN.
         """
         matrix = interpolation_matrix(points, self.grid)
         voxels = np.unique(matrix.indices)

@@ -40,9 +40,9 @@ SCANNER_XFORM, MNI_XFORM = 1, 4
 
 
 def read_image(path: Path, volumes: int | None = None) -> tuple[np.ndarray, Grid]:
-    """A 3D or 4D image in float32, with its slope applied, and its grid in millimetres.
+    """Read a 3D or 4D NIfTI image as scaled float32 values, with its grid in world RAS+ mm.
 
-    With ``volumes``, only so many of a series are decoded, from the first on.
+    With ``volumes``, only that many volumes of a series are read, from the first on.
     """
     with _opened(path) as image:
         grid = Grid(image.shape[:3], _affine(image, path))
@@ -62,7 +62,10 @@ def read_header(path: Path) -> tuple[Grid, int]:
 
 
 def read_mask(path: Path, grid: Grid) -> np.ndarray:
-    """The positive voxels (X, Y, Z) of a file. Refuses one that is empty or not on ``grid``."""
+    """Read a NIfTI mask (X, Y, Z), which is true where the image is positive.
+
+    Raises `InputError` if it is empty or not on ``grid``.
+    """
     data, mask_grid = read_image(path)
     if not mask_grid.matches(grid) or data.size != math.prod(grid.shape):
         raise InputError(path, "the mask is not on the image's grid", "Resample it to that grid")
@@ -75,9 +78,10 @@ def read_mask(path: Path, grid: Grid) -> np.ndarray:
 
 
 def read_drawn_mask(path: Path) -> tuple[np.ndarray, Grid]:
-    """A mask (X, Y, Z) on its own grid, which may be empty. Refuses one of several volumes.
+    """Read a NIfTI mask (X, Y, Z), which may be empty, with its own grid.
 
-    Voxels count from 0.5, or from half the highest value.
+    A positive voxel is true from 0.5, or from half the highest value if that is less. Raises
+    `InputError` for an image of several volumes.
     """
     image, grid = read_image(path)
     if image.size != math.prod(grid.shape):
@@ -99,9 +103,10 @@ def write_image(
     xform_code: int = SCANNER_XFORM,
     bits: int | None = None,
 ) -> None:
-    """Save a mask as uint8, labels as int32 and the rest as float32, with both xforms alike.
+    """Write a NIfTI image: a mask as uint8, signed integers as int32, and the rest as float32.
 
-    With ``bits``, finite floats keep only that many significant bits, and so compress.
+    The ``affine`` (4, 4), from voxels to RAS+ mm, becomes both qform and sform, with NIfTI's
+    ``xform_code``. With ``bits``, floats keep only that many significant bits, and so compress.
     """
     dtype = np.dtype({"b": "u1", "i": "i4"}.get(data.dtype.kind, "f4"))
     # NiBabel makes the header. Its own writer would hold two more copies of the values.
@@ -206,7 +211,11 @@ def _qform(header: nib.Nifti1Header) -> np.ndarray | None:
 
 
 def read_peaks(path: Path) -> tuple[np.ndarray, Grid]:
-    """Fibre peaks (X, Y, Z, peaks, 3), from an image with x, y and z for each, and their grid."""
+    """Read a NIfTI image of fibre peaks as vectors (X, Y, Z, peaks, 3), with its grid.
+
+    Each peak is three volumes, x, y and z, whose frame and length are kept as stored. NaN becomes
+    0.
+    """
     image, grid = read_image(path)
     if image.ndim != 4 or image.shape[3] % 3:
         raise InputError(path, "its volumes are not in threes", "Give x, y and z for each peak")

@@ -20,7 +20,10 @@ _ASSUMED_SNR = 20.0
 
 
 def relative_noise(scan: Scan, mask: np.ndarray, level: float) -> float:
-    """The noise's SD as a share of a signal ``level``. Warns if it has to be assumed."""
+    """The SD of a scan's noise within a brain mask (X, Y, Z), divided by a signal ``level``.
+
+    If no volume is redundant, it warns and assumes an SNR of 20.
+    """
     if (sigma := noise_level(scan, mask)) is not None:
         return sigma / level
     warn(f"With no redundant volume to measure noise by, an SNR of {_ASSUMED_SNR:g} was assumed.")
@@ -62,10 +65,10 @@ def noise_level(scan: Scan, mask: np.ndarray) -> float | None:
 
 
 def variance_lost_to_resampling(raw: Scan, aligned: Scan, mask: np.ndarray) -> float:
-    """The variance of the noise that resampling smoothed away, in squared signal units.
+    """The noise variance that resampling ``raw`` to ``aligned`` removed, in squared signal units.
 
-    It is the fall in the variance of the weighted volumes' fine detail, in the flattest quarter
-    of the brain, where anatomy has little detail to lose.
+    It is the fall in the variance of the weighted volumes' fine detail, in the flattest quarter of
+    the brain ``mask`` (X, Y, Z), where anatomy has little detail to lose.
     """
     box = bounding_box(mask)
     weighted = ~raw.gradients.is_b0
@@ -84,7 +87,7 @@ def variance_lost_to_resampling(raw: Scan, aligned: Scan, mask: np.ndarray) -> f
 
 
 def _window(scan: Scan) -> list[int]:
-    """The sides of the window for fine detail, as odd numbers of stored voxels."""
+    """The sides (3,) of a filter about 5 acquired voxels wide, in odd counts of stored voxels."""
     voxels = _WINDOW * scan.acquired_voxel_size / scan.grid.voxel_size
     return (voxels.round().astype(int) // 2 * 2 + 1).tolist()
 
@@ -96,12 +99,12 @@ def _interior(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def noise_density(scan: Scan, mask: np.ndarray) -> float | None:
-    """The noise in the mean of a region, times the root of its volume in mm³, or else None.
+    """The noise SD of a region's mean signal, times the root of the region's volume in mm³.
 
-    For independent voxels that is σ·√(voxel volume). Filters, zero-filling and interpolation tie
-    voxels together, and lower σ but not this. So it is measured on the misfit of the tensor model
-    over several voxels: in the band between two Gaussians, and in the less anisotropic half of
-    the tissue, where the model holds. The scan must not have been denoised.
+    For independent voxels that is σ·√(voxel volume). Filters, zero-filling and interpolation lower
+    σ but not this. It is measured within the brain ``mask`` (X, Y, Z), on the band-passed misfit
+    of the tensor model in the less anisotropic half of the tissue. It is None if no volume is
+    redundant. The scan must not have been denoised.
     """
     used = tensor_volumes(scan.gradients)
     design = design_matrix(scan.gradients[used])

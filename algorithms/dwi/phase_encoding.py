@@ -51,13 +51,14 @@ class PhaseEncoding:
         return self.sign * self.readout_time if self.sign and self.readout_time else None
 
     def world_axis(self, grid: Grid) -> np.ndarray:
-        """The unit vector (3,) in world RAS+ toward higher indices along the axis."""
+        """The phase-encoding axis as a unit vector (3,) in world RAS+, toward higher indices."""
         return grid.affine[:3, self.axis] / grid.voxel_size[self.axis]
 
     def completed(self, sidecar: Mapping[str, Any], label: str, grid: Grid) -> "PhaseEncoding":
-        """A copy with any missing polarity and readout time filled in.
+        """This phase encoding with any missing polarity and readout time filled in, if possible.
 
-        The polarity comes from a ``dir-`` label, and the time from the sidecar's echo spacing.
+        The polarity comes from the BIDS ``dir-`` ``label``, such as AP, on the image's ``grid``.
+        The time comes from the sidecar's echo spacing, or else its estimated readout time.
         """
         cosine = self.world_axis(grid) @ _LABELLED.get(label.upper(), (0, 0, 0))
         spacing = seconds(sidecar.get("EffectiveEchoSpacing"))
@@ -78,7 +79,7 @@ class PhaseEncoding:
 
 
 def seconds(value: Any) -> float | None:
-    """A sidecar's echo or readout time, or None unless it is a plausible number of seconds."""
+    """A sidecar's echo spacing or readout time in seconds, or None unless between 0 and 1."""
     return (
         float(value) if isinstance(value, int | float) and 0 < value < _LONGEST_READOUT else None
     )

@@ -11,7 +11,10 @@ from .phase_encoding import PhaseEncoding
 
 @dataclass(frozen=True)
 class Protocol:
-    """A scan's grid, gradients and sequence: all that an ``auto`` rule may look at."""
+    """A scan's acquisition protocol: its grid, gradients and sequence, without voxel values.
+
+    The processing methods are chosen from it.
+    """
 
     grid: Grid
     gradients: Gradients
@@ -26,7 +29,7 @@ class Protocol:
 
     @property
     def acquired_grid(self) -> Grid:
-        """The grid without any zero-filling."""
+        """The grid of the voxels that were acquired, before any zero-filling of k-space."""
         return self.grid if self.resolution is None else self.grid.near_size(self.resolution)
 
     def __str__(self) -> str:

@@ -24,10 +24,10 @@ MEASURED_VOLUMES = 3
 
 
 def with_measured_resolution(scan: Scan) -> Scan:
-    """The scan with the ``resolution`` that its spectrum shows, unless it is not zero-filled.
+    """The scan with ``resolution`` set to the acquired voxel size in mm that its spectrum shows.
 
     Noise fills all of the k-space that was acquired, and none that was added, so along a
-    zero-filled axis the power falls off a cliff.
+    zero-filled axis the power drops sharply. A scan with no such drop is returned unchanged.
     """
     resolution = scan.grid.voxel_size.copy()
     volumes = scan.data[..., ~scan.gradients.is_b0][..., :MEASURED_VOLUMES]
@@ -40,7 +40,7 @@ def with_measured_resolution(scan: Scan) -> Scan:
 
 
 def without_zero_filling(scan: Scan) -> Scan:
-    """The scan on voxels as large as its resolution, with the same field of view."""
+    """The scan resampled to its acquired voxel size, with the same field of view."""
     if not scan.zero_filled:
         return scan
     grid = scan.grid.near_size(scan.acquired_voxel_size)
@@ -48,9 +48,10 @@ def without_zero_filling(scan: Scan) -> Scan:
 
 
 def _power(volumes: np.ndarray, axis: int) -> np.ndarray:
-    """The mean power at each frequency along an axis, from 0 to the Nyquist frequency.
+    """The mean power spectrum of volumes (X, Y, Z, N) along an axis, from 0 to Nyquist.
 
-    Only the head counts: where signal is weak, taking the magnitude spreads power beyond the cut.
+    The volumes are high-pass filtered first. Only the head counts: where signal is weak, taking
+    the magnitude spreads power beyond the edge of the acquired k-space.
     """
     smooth = ndimage.uniform_filter(volumes.mean(axis=-1), 3)
     head = smooth > 0.5 * np.average(smooth, weights=smooth + 1e-30)
@@ -62,7 +63,10 @@ def _power(volumes: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _steepest_drop(power: np.ndarray) -> tuple[float, float]:
-    """Where the power falls most, as a share of the Nyquist frequency, and by what factor."""
+    """The frequency at which a power spectrum falls most, and the factor by which it falls.
+
+    ``power`` runs from 0 to the Nyquist frequency, of which the first result is a fraction.
+    """
     frequencies = np.linspace(0, 1, len(power))
     level = np.log(power + 1e-30)
     below, above = (

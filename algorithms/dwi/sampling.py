@@ -38,9 +38,9 @@ def sample(image: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) ->
 
 
 def sample_held(image: np.ndarray, grid: Grid, points: np.ndarray) -> np.ndarray:
-    """Trilinear values (...) or (..., N) of an image, at world RAS+ mm (..., 3).
+    """Trilinear values (...) or (..., N) of a 3D or 4D image, at world RAS+ mm (..., 3).
 
-    Unlike in `sample`, the values at its faces continue beyond it, as suits a displacement.
+    Beyond the grid, the values at its faces continue, as suits a displacement field.
     """
     values = interpolate(image, grid.voxel_rows(points))
     return values.reshape(np.shape(points)[:-1] + image.shape[3:])
@@ -74,9 +74,9 @@ def resample_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
 
 
 def regrid_mask(mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
-    """A mask (X, Y, Z) on a grid with parallel axes, mirrored beyond the image.
+    """A mask (X, Y, Z) resampled from ``grid`` to a ``target`` grid with parallel axes.
 
-    It is true where trilinear interpolation gives half or more.
+    It is true where trilinear interpolation gives half or more, and is mirrored beyond its faces.
     """
     return regrid(mask, grid, target, 1) >= 0.5 - 1e-4
 

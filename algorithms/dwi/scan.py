@@ -67,7 +67,7 @@ class Scan:
         return np.einsum("xyzn,n->xyz", self.data, volumes.astype(np.float32)) / int(volumes.sum())
 
     def with_data(self, data: np.ndarray) -> "Scan":
-        """A scan with other values (X, Y, Z, N), and this affine, gradients and resolution."""
+        """A copy of the scan with its volumes replaced by ``data`` (X, Y, Z, N)."""
         return replace(self, data=data)
 
     def select(self, volumes: np.ndarray | slice | list[int]) -> "Scan":

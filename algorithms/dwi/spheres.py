@@ -32,10 +32,10 @@ def hemisphere(count: int) -> np.ndarray:
 def farthest_point_sampling(
     axes: np.ndarray, count: int, rng: np.random.Generator | None = None, start: Iterable[int] = ()
 ) -> np.ndarray:
-    """The indices (count,) of well spread axes among unit ``axes`` (N, 3).
+    """The indices (count,) of a well spread subset of unit ``axes`` (N, 3), whose sign is ignored.
 
-    Each is the farthest from those before it. They begin with all of ``start``, or else with a
-    random one, or without a generator with 0.
+    Each next axis is the farthest in angle from those chosen. The first are the indices ``start``,
+    or else one drawn by ``rng``, or else index 0.
     """
     closeness = np.abs(axes @ axes.T) + np.eye(len(axes))
     chosen = list(start) or [int(rng.integers(len(axes))) if rng else 0]

@@ -104,26 +104,26 @@ class Tensor:
 def tensor_volumes(gradients: Gradients) -> np.ndarray:
     """A mask (N,) of the volumes to which a tensor is fitted.
 
-    They are those up to `GAUSSIAN_LIMIT` if these determine a tensor, or else all.
+    They are those up to b=1500 s/mm² if these determine a tensor, or else all.
     """
     low = gradients.bvals <= GAUSSIAN_LIMIT
     return low if gradients[low].determines_tensor else np.ones_like(low)
 
 
 def design_matrix(gradients: Gradients) -> np.ndarray:
-    """The tensor model's design matrix A (N, 7), with log S = A · (D in µm²/ms, log S0).
+    """The tensor model's design matrix A (N, 7), with log S = A · (D, log S0).
 
-    Those units keep it well scaled.
+    D is xx, xy, xz, yy, yz, zz in world RAS+, and in µm²/ms, which keeps A well scaled.
     """
     weighting = -1e-3 * gradients.bvals[:, None] * gradients.dyads
     return np.column_stack([weighting, np.ones(len(gradients))])
 
 
 def fit_tensor(scan: Scan, mask: np.ndarray, reweightings: int = 2) -> Tensor:
-    """Fit a diffusion tensor to each voxel of a mask (X, Y, Z). Images are zero outside it.
+    """Fit a diffusion tensor to each voxel of a mask (X, Y, Z). The tensors are zero outside it.
 
-    log S is fitted by least squares, and then reweighted by the squared prediction (Veraart 2013).
-    With no reweighting this is the ordinary least-squares fit.
+    log S is fitted by least squares, and then refitted ``reweightings`` times with the squared
+    prediction as weights (Veraart 2013). With 0 this is the ordinary least-squares fit.
     """
     if not scan.gradients.determines_tensor:
         raise ValueError("a tensor needs at least 6 well spread directions")

@@ -29,7 +29,8 @@ class TableOptions:
     def threshold(self, bvals: np.ndarray) -> float:
         """The highest b-value in s/mm² that counts as a b0, for a table's b-values (N,).
 
-        A low shell beside a true b0 stays a shell.
+        It is ``b0_threshold`` if that is set. Otherwise it is 50, or up to 100 for a table with no
+        true b0 whose lowest b-values lie far below its next shell.
         """
         if self.b0_threshold is not None:
             return self.b0_threshold
@@ -47,9 +48,11 @@ AS_STORED = TableOptions()
 def lengths_scale_weighting(
     levels: np.ndarray, b0: float, bvals: np.ndarray, lengths: np.ndarray
 ) -> bool | None:
-    """Whether weighted volumes' signal ``levels`` (N,) follow b·length² better than b itself.
+    """Whether the signal shows that each b-value is scaled by its vector's squared length.
 
-    None means that the lengths are too alike to tell.
+    ``levels``, ``bvals`` and ``lengths`` (N,) are the weighted volumes' tissue signals, stored
+    b-values and vector lengths, and ``b0`` is the unweighted signal. None means that the lengths
+    are too alike to tell.
     """
     squares = 2 * np.log(lengths)
     if squares.std() < _LEAST_VARIATION:
@@ -59,7 +62,7 @@ def lengths_scale_weighting(
 
 
 def tissue_levels(data: np.ndarray) -> np.ndarray:
-    """Each volume's median signal (N,), over the voxels that are bright in most volumes."""
+    """Each volume's median signal (N,) in (X, Y, Z, N), over voxels bright in most volumes."""
     values = data[::2, ::2, ::2].reshape(-1, data.shape[3])
     typical = np.median(values, axis=1)
     return np.median(values[typical >= 0.4 * np.percentile(typical, 99)], axis=0).clip(1e-30)

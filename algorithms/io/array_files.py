@@ -47,9 +47,10 @@ def write_arrays(path: Path, label: str, arrays: Mapping[str, np.ndarray], **det
 def read_arrays(
     path: Path, label: str, remedy: str
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """Read the named arrays and the details of a safetensors file.
+    """Read the named arrays and the JSON metadata of a safetensors file.
 
-    Raises `InputError` unless it is whole, has the format ``label`` and holds finite values.
+    Raises `InputError`, with the advice ``remedy``, unless the file is whole, holds finite values,
+    and has the format ``label`` (such as ``ulfdmri atlas 1``) or an earlier version.
     """
     return read_labelled(path, label, remedy)[1:]
 
@@ -57,9 +58,10 @@ def read_arrays(
 def read_labelled(
     path: Path, label: str, remedy: str
 ) -> tuple[str, dict[str, np.ndarray], dict[str, Any]]:
-    """Read a safetensors file's own format label, its named arrays and its details.
+    """Read a safetensors file's format label, its named arrays and its JSON metadata.
 
-    Its label may be an earlier version of ``label``. Raises `InputError` for any other file.
+    ``label`` is the expected format and its newest version, such as ``ulfdmri atlas 1``. Raises
+    `InputError`, with the advice ``remedy``, for a damaged file or one of another format.
     """
     require_file(Path(path))
     name, _, version = label.rpartition(" ")

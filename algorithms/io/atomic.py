@@ -10,9 +10,10 @@ from pathlib import Path
 
 @contextmanager
 def staged_folder(destination: Path, label: str = "") -> Iterator[Path]:
-    """A hidden folder whose files are renamed into ``destination`` if the block succeeds.
+    """Yield a hidden folder, whose files are moved into ``destination`` if the block succeeds.
 
-    A caller that is alone in using a ``label`` gets what a killed run left under it cleared.
+    The folder is named after ``label``, or else at random. Whatever a killed run left under the
+    same label is deleted first, so two writers must not share one.
     """
     folder = destination / f".partial-{label or uuid.uuid4().hex}"
     shutil.rmtree(folder, ignore_errors=True)
@@ -32,7 +33,10 @@ def staged_folder(destination: Path, label: str = "") -> Iterator[Path]:
 
 @contextmanager
 def staged(output: Path) -> Iterator[Path]:
-    """A path to write instead of ``output``. On success it moves there, with its companions."""
+    """Yield a temporary path to write in place of ``output``.
+
+    If the block succeeds, that file and any written beside it move into the folder of ``output``.
+    """
     with staged_folder(output.parent) as folder:
         yield folder / output.name
 

@@ -13,10 +13,10 @@ _WILD_GAP, _LEAST_VALUES = 8.0, 8
 
 
 def plain_codes(values: np.ndarray) -> np.ndarray:
-    """A mask (N,) of the values that can only be missing-value codes.
+    """A mask (N,) of a table column's values (N,) that can only be missing-value codes.
 
-    They are those of `like_codes` that nobody measures, such as 999, or an age of −9. But an age
-    may be 99, an arm's code 9, a change −1 or −9, and a newborn's weight 888 g.
+    They look like codes, are unlike the column's other values, and are too extreme to be measured,
+    such as 999, or an age of −9. An age of 99 or a change of −1 is not marked.
     """
     alike = like_codes(values)
     rest = values[np.isfinite(values) & ~alike]
@@ -25,9 +25,10 @@ def plain_codes(values: np.ndarray) -> np.ndarray:
 
 
 def like_codes(values: np.ndarray) -> np.ndarray:
-    """A mask (N,) of the values that look like missing-value codes, such as 999, 99 and −1.
+    """A mask (N,) of a table column's values (N,) that look like missing-value codes.
 
-    They count only where they are unlike the other values.
+    Numbers such as 999, 99 and −1 are marked only if they lie far beyond the column's other
+    values, or are negative where those are not.
     """
     shaped = np.array(
         [
@@ -49,7 +50,11 @@ def like_codes(values: np.ndarray) -> np.ndarray:
 
 
 def wild_values(values: np.ndarray) -> np.ndarray:
-    """A mask (N,) of the values so far from the others that they alone would decide a slope."""
+    """A mask (N,) of the gross outliers among a table column's values (N,).
+
+    They lie beyond the middle 80% of the values by over 8 times its range. Nothing is marked among
+    fewer than 8 finite values.
+    """
     known = np.sort(values[np.isfinite(values)])
     if len(known) < _LEAST_VALUES:
         return np.zeros(len(values), bool)

@@ -16,7 +16,10 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ".
 
 
 def values_by_decimal_mark(text: str) -> dict[str, float]:
-    """The finite value of a text under each decimal mark that makes it a number."""
+    """The number that a text spells under each decimal mark, ``.`` or ``,``, keyed by the mark.
+
+    ``1,234`` gives both 1234 and 1.234. A text that is no finite number gives an empty dict.
+    """
     # A leading apostrophe is how a spreadsheet keeps a number as text.
     text = text.translate(_PLAIN).removeprefix("'")
     values = {
@@ -28,7 +31,10 @@ def values_by_decimal_mark(text: str) -> dict[str, float]:
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some of the texts need: 0,5 shows one, and 1,234 does not."""
+    """The decimal marks, ``.`` or ``,``, that the numbers among the texts use unambiguously.
+
+    ``0,5`` shows a decimal comma, whereas ``1,234`` can be read either way and shows none.
+    """
     return {
         mark
         for options in map(values_by_decimal_mark, texts)

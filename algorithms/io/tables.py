@@ -29,9 +29,10 @@ _PREAMBLE = 20
 
 @dataclass(frozen=True)
 class Table:
-    """A table as read: trimmed text by column, and the file's line on which each row starts.
+    """A table read from the text file ``path``, with its cells still as trimmed text.
 
-    ``paths`` gives each row's file, if several were stacked.
+    ``cells`` holds them by column name, and ``lines`` is the line of the file on which each row
+    starts. ``paths`` gives each row's file, if several tables were stacked.
     """
 
     path: Path
@@ -67,11 +68,14 @@ class Table:
         return f"line {self.lines[row]} of {self.path_of(row).name}"
 
     def has(self, column: str) -> bool:
-        """Whether the table has a column, whatever its case, and with spaces for underscores."""
+        """Whether the table has a column of this name. Case is ignored, and spaces match ``_``."""
         return folded(column) in map(folded, self.cells)
 
     def name(self, wanted: str) -> str:
-        """A column's name as the file spells it. Case, and spaces for underscores, may differ."""
+        """The file's own spelling of the column name ``wanted``.
+
+        Case is ignored, and spaces match underscores. Raises `InputError` if no column matches.
+        """
         if wanted in self.cells:
             return wanted
         for name in self.cells:
@@ -106,7 +110,7 @@ class Table:
         return texts
 
     def is_numeric(self, column: str) -> bool:
-        """Whether numbers fill half of a column or more, so that the rest must be mistakes."""
+        """Whether at least half of a column's non-missing cells are numbers."""
         present = [text for text in self.texts(column) if text and text.lower() not in _NO_NUMBER]
         return bool(present) and 2 * sum(
             bool(values_by_decimal_mark(self._plain(t, column))) for t in present
@@ -166,7 +170,7 @@ def folded(name: str) -> str:
 
 
 def is_age(column: str) -> bool:
-    """Whether a column is named like ``age``, ``age_months`` or ``AgeAtScan``."""
+    """Whether a column's name has the word age, as in ``age_months`` or ``AgeAtScan``."""
     return "age" in re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", column).lower())
 
 
@@ -226,7 +230,7 @@ def _no_column(path: Path, wanted: str, names: Sequence[str]) -> InputError:
 
 
 def write_matrix(path: Path, names: Sequence[str], matrix: np.ndarray) -> None:
-    """Write a square matrix, with the names as its header and its first column."""
+    """Write a square matrix (R, R) as TSV, with R region names as its header and first column."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerow(map(_cell, ["region", *names]))
@@ -238,7 +242,10 @@ def write_matrix(path: Path, names: Sequence[str], matrix: np.ndarray) -> None:
 def write_tsv(
     path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
 ) -> None:
-    """Write rows under ``columns``, by default the first row's. None and NaN become n/a."""
+    """Write rows as a TSV file, with n/a for None and NaN.
+
+    Each row maps column names to values. ``columns`` are by default the first row's keys.
+    """
     if columns is None:
         rows = list(rows)
         columns = list(rows[0])
@@ -257,7 +264,7 @@ def _cell(value: Any) -> str:
 
 
 def _is_formula(text: str) -> bool:
-    """Whether a spreadsheet would run the text. A leading apostrophe keeps it as text."""
+    """Whether a spreadsheet would take a cell's text for a formula, and run it."""
     try:
         float(text)
     except ValueError:

@@ -18,7 +18,7 @@ MAX_TEXT_BYTES = 64 * 2**20
 
 
 def require_file(path: Path) -> None:
-    """Refuse a path that is not a file, and tell a missing one from an unfetched one."""
+    """Raise `InputError` unless the path is a file. A broken link gets the advice to fetch it."""
     if path.is_symlink() and not path.exists():
         raise InputError(
             path, "the link leads nowhere", "Fetch its content (datalad get, or git annex get)"
@@ -50,9 +50,10 @@ def read_text(path: Path) -> str:
 def read_versioned(
     path: Path, name: str, version: int, build: Callable[[dict], Stored], other: str, remedy: str
 ) -> Stored:
-    """What ``build`` makes of a JSON file of the format ``name``, up to this ``version``.
+    """Read a versioned JSON file, and return the object that ``build`` makes of its content.
 
-    Raises `InputError` for any other file. ``other`` says what one that cannot be read may be.
+    Raises `InputError`, with the advice ``remedy``, unless its format is ``name`` and its version
+    at most ``version``. ``other`` ends the message "it is damaged, or …" for an unreadable file.
     """
     text = read_text(path)
     try:

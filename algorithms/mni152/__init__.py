@@ -15,7 +15,7 @@ T1W, WHITE_MATTER, GREY_MATTER = (
 
 
 def read_template(path: Path) -> tuple[np.ndarray, Grid]:
-    """A template image (X, Y, Z), scaled to a maximum of 1, and its grid in MNI mm.
+    """An MNI152 template image (X, Y, Z), scaled to a maximum of 1, and its grid in MNI mm.
 
     ``path`` is `T1W`, `WHITE_MATTER` or `GREY_MATTER`.
     """

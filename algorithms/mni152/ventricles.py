@@ -34,7 +34,11 @@ _REACH = 13.0
 
 
 def in_lateral_ventricles(points: np.ndarray) -> np.ndarray:
-    """A mask (...) of the points (..., 3) in MNI mm where fluid is in a lateral ventricle."""
+    """A mask (...) of the points (..., 3) in MNI mm at which any fluid is a lateral ventricle's.
+
+    They lie within 13 mm of a ventricle's centre line, and nearer to it than to the third
+    ventricle, the cisterns and the fissures.
+    """
     mirrored = np.concatenate([np.abs(points[..., :1]), points[..., 1:]], axis=-1)
     own, others = (
         KDTree(np.vstack([along(line) for line in lines]))
@@ -47,5 +51,8 @@ def in_lateral_ventricles(points: np.ndarray) -> np.ndarray:
 
 
 def along(line: np.ndarray | tuple, count: int = 6) -> np.ndarray:
-    """Points (P, 3) on a line through corners (C, 3), ``count`` for each of its pieces."""
+    """Points (P, 3) on the polyline through the corners ``line`` (C, 3), in the same units.
+
+    Each segment gets ``count`` evenly spaced points, its two ends included.
+    """
     return np.vstack([np.linspace(*ends, count) for ends in pairwise(np.array(line, float))])

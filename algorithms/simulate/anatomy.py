@@ -22,7 +22,12 @@ _VIEW = (192, 228, 188)
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """A head's tissues, each as its volume fraction (X, Y, Z). The rest is bone or air."""
+    """A synthetic head's tissues, as volume fractions (X, Y, Z) on a ``grid``.
+
+    They are white and grey matter, fluid, scalp and eyes, and the rest is bone or air. ``mni`` and
+    ``folded_mni`` (X, Y, Z, 3) are each voxel's place in MNI mm, without and with the random
+    folding of the cortex.
+    """
 
     grid: Grid
     #: (X, Y, Z, 3): each voxel's place in the template, in mm, leaving out the cortex's folding.
@@ -41,7 +46,7 @@ class Anatomy:
         return self.white + self.grey + self.fluid > 0.5
 
     def from_mni(self, points: np.ndarray) -> np.ndarray:
-        """Where points (..., 3) in MNI mm lie in this head's world, by fixed-point iteration."""
+        """This head's world coordinates (..., 3) in mm of points (..., 3) in MNI mm."""
         shift = self.mni - self.grid.points()
         found = points
         for _ in range(4):
@@ -50,7 +55,10 @@ class Anatomy:
 
 
 def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
-    """An adult head along the axes of MNI space, within a few millimetres of the template."""
+    """The tissue fractions of a random adult head, in cubic voxels of ``voxel_size`` mm.
+
+    It is the MNI152 template, scaled and warped by a few millimetres, and lies along its axes.
+    """
     grid = Grid.centred(tuple(round(side / voxel_size) for side in _VIEW), voxel_size)
     grid.affine[:3, 3] += CENTRE
     # The template is larger than most heads.
@@ -83,13 +91,13 @@ def random_anatomy(voxel_size: float, rng: np.random.Generator) -> Anatomy:
 
 @cache
 def _template() -> tuple[np.ndarray, Grid]:
-    """The template's white matter, grey matter and brain (X, Y, Z, 3), and its 1 mm grid."""
+    """MNI152's white matter, grey matter and brain mask (X, Y, Z, 3), and its 1 mm grid."""
     (white, grid), (grey, _), (t1w, _) = map(read_template, (WHITE_MATTER, GREY_MATTER, T1W))
     return np.stack([white, grey, t1w > 0], axis=-1, dtype=np.float32), grid
 
 
 def depth_below(mask: np.ndarray, grid: Grid) -> np.ndarray:
-    """The distance in mm below a mask's surface, negative outside."""
+    """Each voxel's signed distance (X, Y, Z) in mm from a mask's surface, positive inside."""
     inner, outer = (ndimage.distance_transform_edt(side) for side in (mask, ~mask))
     return ndimage.gaussian_filter(inner - outer - mask + 0.5, 0.7) * grid.voxel_size[0]
 
@@ -97,7 +105,7 @@ def depth_below(mask: np.ndarray, grid: Grid) -> np.ndarray:
 def envelope(depth: np.ndarray, grid: Grid) -> np.ndarray:
     """A depth map (X, Y, Z) in mm, smoothed so that its level sets bridge clefts like a skull.
 
-    ``depth`` is from `depth_below`.
+    ``depth`` is the signed distance from the brain's surface in mm, positive inside.
     """
     return np.maximum(ndimage.gaussian_filter(depth, 6 / grid.voxel_size) + 1, depth)
 

@@ -28,7 +28,12 @@ WHITE_MATTER_LEVEL = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Compartments:
-    """Images (X, Y, Z) of the b0 signal of each kind of tissue."""
+    """A multi-compartment diffusion model, as each compartment's b0 signal in each voxel.
+
+    ``fibres`` (X, Y, Z, 3) is that of three fibre populations, with unit ``directions``
+    (X, Y, Z, 3, 3) in world RAS+. ``cells``, ``water`` and ``scalp`` (X, Y, Z) are isotropic.
+    ``diffusivity_scale`` (X, Y, Z) multiplies the diffusivities of fibres and cells.
+    """
 
     #: (X, Y, Z, POPULATIONS), largest first, and their unit axes in world RAS+ (..., 3).
     fibres: np.ndarray
@@ -66,7 +71,11 @@ class Compartments:
 
 @dataclass(frozen=True, eq=False)
 class SyntheticBrain(Compartments):
-    """A `heads.Head` with known compartments, anatomy, bundles and ``lesions`` (a mask)."""
+    """A simulated head with a multi-compartment diffusion signal, and its ground truth.
+
+    ``anatomy`` has its tissue fractions. ``bundles``, by name, and ``lesions`` are masks
+    (X, Y, Z).
+    """
 
     anatomy: Anatomy
     #: Where each named bundle runs, as a mask.
@@ -107,10 +116,12 @@ def synthetic_brain(
     grey: float | None = None,
     lesion_radii: tuple[float, float] = (6.0, 11.0),
 ) -> SyntheticBrain:
-    """A random adult head in MNI millimetres. One seed gives one head, with or without lesions.
+    """A random adult head with a known diffusion signal, in voxels of ``voxel_size`` mm.
 
-    Lesions are by turns infarcts and patches of oedema. ``fluid`` and ``grey`` are b0 signals over
-    that of white matter: by default 2.5 to 4 and 1.2 to 1.5, as with a long TR.
+    One seed gives one head near MNI space, whatever the number of ``lesions``. These are by turns
+    infarcts and patches of oedema, with radii in the range ``lesion_radii`` in mm. ``fluid`` and
+    ``grey`` are b0 signals over that of white matter: by default 2.5 to 4 and 1.2 to 1.5, as with
+    a long TR.
     """
     anatomy_rng, fibre_rng, contrast, lesion_rng = np.random.default_rng(seed).spawn(4)
     anatomy = random_anatomy(voxel_size, anatomy_rng)
@@ -156,7 +167,7 @@ def synthetic_brain(
 
 
 def varied_brain(seed: int) -> SyntheticBrain:
-    """A brain to learn from, with up to two lesions and a voxel size of 2 to 3.5 mm."""
+    """A random synthetic brain for training, with up to two lesions and voxels of 2 to 3.5 mm."""
     rng = np.random.default_rng(seed)
     return synthetic_brain(seed, rng.uniform(2, 3.5), lesions=int(rng.integers(3)))
 
@@ -164,9 +175,9 @@ def varied_brain(seed: int) -> SyntheticBrain:
 def _fibre_shares(
     anatomy: Anatomy, pathways: list[Pathway], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of white matter (X, Y, Z, POPULATIONS) that the largest populations fill.
+    """The fractions (X, Y, Z, 3) of each voxel's white matter in its three fibre populations.
 
-    Their unit axes (X, Y, Z, POPULATIONS, 3) in world RAS+ come second.
+    The largest is first. The second result is their unit axes (X, Y, Z, 3, 3) in world RAS+.
     """
     grid = anatomy.grid
     tissue = anatomy.white + anatomy.grey > 0
@@ -193,7 +204,10 @@ def _fibre_shares(
 
 
 def _lesion(anatomy: Anatomy, radii: tuple[float, float], rng: np.random.Generator) -> np.ndarray:
-    """The share (X, Y, Z) of each voxel within a ragged ball in deep white matter."""
+    """The fraction (X, Y, Z) of each voxel within a random, ragged ball in deep white matter.
+
+    Its radius is drawn from the range ``radii``, in mm.
+    """
     grid = anatomy.grid
     deep = ndimage.gaussian_filter(anatomy.white, 4 / grid.voxel_size) > 0.9
     distance = np.linalg.norm(

@@ -7,7 +7,10 @@ from .kspace import Readout
 
 @dataclass(frozen=True)
 class Effects:
-    """How a scan is degraded. By default there is only point spread and noise."""
+    """The settings of a simulated scanner: its noise, bias fields, motion, distortion and blur.
+
+    By default a scan gets only a point spread of one voxel, and Rician noise at a b0 SNR of 20.
+    """
 
     #: White-matter b0 signal over the noise's standard deviation in one channel. May be infinite.
     snr: float = 20.0

@@ -6,10 +6,10 @@ from ..dwi.grids import Grid
 
 
 def smooth_fields(grid: Grid, count: int, width: float, rng: np.random.Generator) -> np.ndarray:
-    """``count`` independent fields (X, Y, Z, count) of zero expectation and unit variance.
+    """``count`` independent smooth random fields (X, Y, Z, count), of mean 0 and variance 1.
 
-    Each is a sum of Gaussian bumps, ``width`` mm in standard deviation, with random heights.
-    No corrector in this package has these as its basis.
+    Each is a sum of Gaussian bumps, ``width`` mm in standard deviation, with random heights. No
+    corrector in this package has these as its basis.
     """
     bumps = []
     for length, size in zip(grid.shape, grid.voxel_size, strict=True):

@@ -18,7 +18,10 @@ WHITE_MATTER_FA = 0.35
 
 
 class Head(Protocol):
-    """Anything that gives a noise-free signal on its own grid, for any gradient table."""
+    """The interface of a head that the simulated scanner can image.
+
+    It has a grid, masks of the brain and white matter, and a noise-free signal for any gradients.
+    """
 
     @property
     def grid(self) -> Grid:
@@ -38,7 +41,7 @@ class Head(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class TensorHead:
-    """A head whose every voxel is one tensor. ``mask`` is the brain."""
+    """A simulated head with one diffusion tensor in each voxel, and a brain ``mask`` (X, Y, Z)."""
 
     tensor: Tensor
     grid: Grid
@@ -46,7 +49,10 @@ class TensorHead:
 
     @classmethod
     def from_scan(cls, scan: Scan, mask: np.ndarray) -> "TensorHead":
-        """A head of tensors fitted to a real scan. Scalp and eyes stay, as isotropic tissue."""
+        """A simulated head of tensors fitted to a real scan within its brain ``mask`` (X, Y, Z).
+
+        The scalp and eyes outside the mask are kept, as isotropic tissue.
+        """
         brain = fit_tensor(scan, mask)
         b_value, volumes = next(iter(scan.gradients.shells.items()))
         # The median outside the brain is the noise floor, which the simulated scanner adds anew.
@@ -70,7 +76,7 @@ class TensorHead:
 
     @property
     def white_matter(self) -> np.ndarray:
-        """A mask (X, Y, Z) of the brain's tissue with an FA above `WHITE_MATTER_FA`."""
+        """A mask (X, Y, Z) of white matter: the brain's tissue with an FA above 0.35."""
         return self.tissue & (self.tensor.fa > WHITE_MATTER_FA)
 
     def signal(self, gradients: Gradients) -> np.ndarray:
@@ -101,7 +107,7 @@ class TensorHead:
 
 @dataclass(frozen=True, eq=False)
 class PlacedHead:
-    """A head whose ``grid`` lies elsewhere in the world."""
+    """A simulated ``head`` moved in world space: its images are unchanged, but lie on ``grid``."""
 
     head: Head
     grid: Grid
@@ -132,7 +138,7 @@ def brain_centre(head: Head) -> np.ndarray:
 
 
 def deep_ball(head: Head, radius: float = 9.0) -> np.ndarray:
-    """The ball (radius in mm) that lies deepest within white matter, as a mask."""
+    """A mask (X, Y, Z) of the ball of ``radius`` mm that lies deepest in a head's white matter."""
     sigma = 0.7 * radius / head.grid.voxel_size
     depth = ndimage.gaussian_filter(head.white_matter.astype(np.float32), sigma)
     centre = head.grid.to_world(np.array(np.unravel_index(depth.argmax(), depth.shape)))

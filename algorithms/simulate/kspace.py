@@ -26,7 +26,11 @@ class Readout:
         return acquired.with_shape(np.multiply(acquired.shape, self.zero_filling).round())
 
     def image(self, fine: np.ndarray, acquired: Grid) -> np.ndarray:
-        """The real image (X, Y, Z) of an object that is sampled finely over the field of view."""
+        """The noise-free real image (X, Y, Z) of an object, through this readout's k-space.
+
+        ``fine`` is the object, finely sampled over the field of view of the ``acquired`` grid. The
+        image lies on the zero-filled grid.
+        """
         decays = self.echo_decay, 0.0, self.echo_decay
         axes = zip(
             fine.shape, acquired.shape, self.stored_grid(acquired).shape, decays, strict=True
@@ -34,16 +38,20 @@ class Readout:
         return along_axes(fine, [self._reconstruction(*axis) for axis in axes])
 
     def noise(self, acquired: Grid, rng: np.random.Generator) -> np.ndarray:
-        """One real channel (X, Y, Z) of the noise, with unit variance in the image."""
+        """One real channel (X, Y, Z) of Gaussian noise of unit variance, on the zero-filled grid.
+
+        It is white on the ``acquired`` grid, and then correlated by apodisation and zero-filling.
+        """
         sides = zip(acquired.shape, self.stored_grid(acquired).shape, strict=True)
         matrices = [self._reconstruction(side, side, stored, 0.0) for side, stored in sides]
         matrices = [matrix / np.sqrt(np.sum(matrix**2) / len(matrix)) for matrix in matrices]
         return along_axes(rng.standard_normal(acquired.shape, np.float32), matrices)
 
     def _reconstruction(self, given: int, acquired: int, stored: int, decay: float) -> np.ndarray:
-        """The (stored, given) matrix that images a line of the object along one axis.
+        """The (stored, given) matrix that images a line of ``given`` samples as ``stored`` pixels.
 
-        It joins the Fourier transform, the cut and weights of k-space, and the way back.
+        It keeps ``acquired`` lines of k-space, apodises them, and weights them by exp(−decay·|k|),
+        with k from −1 to 1.
         """
         cycles = np.arange(-(acquired // 2), acquired // 2 + 1)
         k = 2 * np.abs(cycles) / acquired

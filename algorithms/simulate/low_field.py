@@ -30,9 +30,9 @@ _LESION_RADII = (8.0, 24.0)
 
 @dataclass(frozen=True, eq=False)
 class WholeHead:
-    """A `heads.Head`: a brain amid isotropic tissues, whose b0 signals (X, Y, Z) are given.
+    """A simulated head: a brain plus the b0 signals (X, Y, Z) of fat, muscle and eyes.
 
-    ``margins`` are the voxels by which the grid is larger than the brain's own.
+    ``margins`` are the voxels added to the brain's grid before and after each axis.
     """
 
     brain: Head
@@ -65,7 +65,10 @@ class WholeHead:
 
 
 def whole_head(brain: Head, contrast: TissueContrast, seed: int = 0) -> WholeHead:
-    """Put a random skull, scalp, face and neck around a bare brain of this module."""
+    """A simulated head made by adding a random skull, scalp, face and neck to a bare ``brain``.
+
+    ``contrast`` gives their b0 signals relative to white matter's, which must be about 1000.
+    """
     margins = head_margins(brain.mask, brain.grid)
     mask = np.pad(brain.mask, margins)
     grid = brain.grid.padded(margins)
@@ -81,7 +84,10 @@ def whole_head(brain: Head, contrast: TissueContrast, seed: int = 0) -> WholeHea
 def low_field_synthetic_brain(
     seed: int, contrast: TissueContrast, voxel_size: float = 2.0, lesions: int = 0
 ) -> SyntheticBrain:
-    """A `synthetic_brain` without scalp or eyes, in this contrast. Any lesions are large."""
+    """A random synthetic brain without scalp or eyes, with the b0 tissue ``contrast`` given.
+
+    ``voxel_size`` is in mm, and ``lesions`` is the number of lesions, of 8 to 24 mm in radius.
+    """
     brain = synthetic_brain(
         seed, voxel_size, lesions, contrast.fluid, contrast.grey, _LESION_RADII
     )
@@ -91,10 +97,11 @@ def low_field_synthetic_brain(
 def low_field_real_brain(
     head: TensorHead, contrast: TissueContrast, b_value: float = 700.0
 ) -> TensorHead:
-    """The bare brain of a long-TR scan, as a perfect scanner would measure it in this contrast.
+    """The brain alone of a real long-TR ``head``, as tensors in a low-field tissue ``contrast``.
 
     Each voxel is split into tissue and fluid by its MD: exp(−b·MD) = f·exp(−b·D_water) +
-    (1 − f)·exp(−b·D_tissue). Both get their new brightness, and a tensor is fitted at ``b_value``.
+    (1 − f)·exp(−b·D_tissue). Both get their new brightness, and a tensor is fitted to the
+    noise-free sum at ``b_value`` in s/mm².
     """
     mask = head.mask
     voxels = Tensor(head.tensor.diffusivity[mask], np.ones(mask.sum(), np.float32))

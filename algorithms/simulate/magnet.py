@@ -21,11 +21,10 @@ _SHARED_VARIATION = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Artefacts:
-    """A magnet's bias field Γ, factor Υ on the b-value, and distortion, on ``grid``.
+    """A simulated magnet's artefacts on ``grid``, for each of a scan's N volumes.
 
-    ``bias_field`` and ``b_scale`` are (X, Y, Z, N).
-
-    ``distortion`` (X, Y, Z, N, 3) is in world RAS+ mm.
+    ``bias_field`` (X, Y, Z, N) multiplies the signal, and ``b_scale`` (X, Y, Z, N) the b-value.
+    ``distortion`` (X, Y, Z, N, 3) is a displacement in world RAS+ mm.
     """
 
     grid: Grid

@@ -91,7 +91,10 @@ class Pathway:
 
 
 def random_pathways(anatomy: Anatomy, rng: np.random.Generator) -> Iterator[Pathway]:
-    """Yield every bundle of both sides, drawn at random. Names end in ``_L`` and ``_R``."""
+    """Yield a synthetic head's white-matter bundles, each with a randomly varied course.
+
+    Every bundle comes for both sides, with a name that ends in ``_L`` or ``_R``.
+    """
     controls = {
         f"{name}_{side}": _control_points(radius, courses, rng) * [sign, 1, 1]
         for name, (radius, *courses) in _BUNDLES.items()
@@ -106,7 +109,8 @@ def random_pathways(anatomy: Anatomy, rng: np.random.Generator) -> Iterator[Path
 def _control_points(radius: float, courses: list[str], rng: np.random.Generator) -> np.ndarray:
     """Random control points (points, strands, 3) of a bundle's strands, in MNI mm.
 
-    Strands keep their place in the bundle, but wander a little.
+    Each of the ``courses`` is a centre line, written as ``x y z, x y z, …``. Strands fill the
+    sheet between them to a ``radius`` in mm, and wander a little.
     """
     fan = np.array([[point.split() for point in course.split(",")] for course in courses], float)
     count = _STRANDS_PER_COURSE * len(fan)

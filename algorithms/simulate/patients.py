@@ -36,13 +36,13 @@ _INFARCT = np.array([44.0, -12.0, 18.0])
 
 @dataclass(frozen=True, eq=False)
 class Patient:
-    """A `heads.Head` made from a ``healthy`` brain, by a warp and by changes of tissue.
+    """A simulated patient's brain, made from a ``healthy`` one by a warp and changes of tissue.
 
-    Each voxel shows the healthy brain at ``shift`` (X, Y, Z, 3) mm from it. That takes one
-    interpolation, however many changes were made, and turns no fibre. ``images`` are (X, Y, Z):
-    the shares ``brain``, ``white``, ``fluid``, ``ventricles`` and ``infarct``, the share that is
-    ``flooded`` with fluid, and the tissue's factors ``diffusivity``, ``anisotropy`` and
-    ``brightness``. ``fluid_level`` is the b0 of fluid, and ``size`` scales the whole head.
+    Each voxel shows the healthy brain at ``shift`` (X, Y, Z, 3) world mm from it, and no fibre is
+    rotated. ``mni`` (X, Y, Z, 3) is each healthy voxel's place in MNI mm. ``images`` (X, Y, Z) are
+    the volume fractions ``brain``, ``white``, ``fluid``, ``ventricles``, ``infarct`` and
+    ``flooded`` (turned to fluid), and the factors on tissue's ``diffusivity``, ``anisotropy`` and
+    ``brightness``. ``fluid_level`` is fluid's b0 signal, and ``size`` scales the head's lengths.
     """
 
     healthy: Head
@@ -54,9 +54,9 @@ class Patient:
 
     @classmethod
     def of(cls, brain: Head, mni: np.ndarray) -> "Patient":
-        """A patient with no change yet, from a brain with no head around it.
+        """A simulated patient that is still healthy, from a ``brain`` without skull or scalp.
 
-        ``mni`` (X, Y, Z, 3) is each voxel's place in the template, in mm.
+        ``mni`` (X, Y, Z, 3) is each voxel's place in MNI mm.
         """
         signal = brain.signal(_axes(np.array([1000.0]))).clip(1e-6)
         s0 = signal[..., 0]
@@ -75,7 +75,7 @@ class Patient:
 
     @property
     def grid(self) -> Grid:
-        """The healthy brain's grid, scaled about the world's origin."""
+        """The patient's grid: the healthy brain's, scaled by ``size`` about the world's origin."""
         grid = self.healthy.grid
         return Grid(grid.shape, np.diag([*[self.size] * 3, 1]) @ grid.affine)
 
@@ -90,11 +90,14 @@ class Patient:
         return self.images["white"] - self.images["infarct"] - self.images["flooded"] > 0.5
 
     def millilitres(self, name: str) -> float:
-        """The volume in ml of one of the shares in ``images``, such as ``ventricles``."""
+        """The volume in ml of the patient's part ``name``, such as ``ventricles``."""
         return float(self.images[name].sum()) * self.grid.voxel_volume / 1000
 
     def warped(self, image: np.ndarray, order: int = 1) -> np.ndarray:
-        """An image (X, Y, Z) or (X, Y, Z, N) of the healthy brain, in the patient's shape."""
+        """An image (X, Y, Z) or (X, Y, Z, N) of the healthy brain, warped to the patient's shape.
+
+        ``order`` is that of the interpolating spline.
+        """
         grid = self.healthy.grid
         return (
             sample(image, grid, grid.points() + self.shift, order) if self.shift.any() else image
@@ -139,7 +142,7 @@ class Patient:
         return self._flooded(_inside(self.images["ventricles"]), "ventricles")
 
     def with_wide_sulci(self, millilitres: float) -> "Patient":
-        """The patient with this much tissue turned to fluid, by the sulci and the skull."""
+        """The patient with atrophy: about this many ml of tissue by sulci and skull turn fluid."""
         images = self.images
         around = images["fluid"] - images["ventricles"] + 0.3 * (1 - images["brain"])
         around = ndimage.gaussian_filter(around, 2 / self.grid.voxel_size)
@@ -159,9 +162,9 @@ class Patient:
         return self._altered(diffusivity=wet, anisotropy=1 / wet, brightness=wet**0.4)
 
     def with_infarct(self, millilitres: float, swollen: float) -> "Patient":
-        """The patient with an acute infarct of this volume, on the right.
+        """The patient with an acute infarct of ``millilitres`` in the right hemisphere.
 
-        It swells to ``swollen`` ml, and moves the midline.
+        It then swells to about ``swollen`` ml, and moves the midline.
         """
         tissue = self.mask * (1 - self.images["fluid"]) * (self.warped(self.mni)[..., 0] > 5)
         distance = np.linalg.norm((self.warped(self.mni) - _INFARCT) / [0.8, 1.3, 1], axis=-1)
@@ -190,12 +193,18 @@ class Patient:
         return replace(young, size=self.size * np.cbrt(at["volume"] / self.millilitres("brain")))
 
     def _level_of(self, millilitres: float, tissue: np.ndarray, image: np.ndarray) -> float:
-        """The value of an image below which so much of a tissue lies, and at most half of it."""
+        """The threshold of ``image`` (X, Y, Z) below which ``millilitres`` of the tissue lie.
+
+        It is capped at the tissue's median. ``tissue`` (X, Y, Z) holds volume fractions.
+        """
         share = min(1000 * millilitres / self.grid.voxel_volume / tissue.sum(), 0.5)
         return float(np.quantile(image, share, weights=tissue, method="inverted_cdf"))
 
     def _altered(self, **factors: np.ndarray | float) -> "Patient":
-        """The patient with the named ``images`` scaled by factors, in tissue and not in fluid."""
+        """The patient with tissue properties multiplied by ``factors``, which leave fluid alone.
+
+        Each is a number or (X, Y, Z), named ``diffusivity``, ``anisotropy`` or ``brightness``.
+        """
         tissue = self.mask * (1 - self.images["fluid"])
         new = {
             name: (self.images[name] * (1 + tissue * (factor - 1))).astype(np.float32)
@@ -211,9 +220,9 @@ class Patient:
         return replace(self, images=self.images | new)
 
     def _swollen(self, name: str, millilitres: float) -> "Patient":
-        """The patient with one of the shares in ``images`` grown to about this volume.
+        """The patient warped so that the part ``name`` grows to about ``millilitres``.
 
-        A flow springs from that share, within a skull that holds.
+        ``name`` is ``ventricles`` or ``infarct``. Tissue flows away from it, within a fixed skull.
         """
         own = self.healthy.grid
         grid = own.with_resolution(_FLOW_VOXEL)
@@ -241,10 +250,12 @@ class Patient:
 
 @dataclass(frozen=True)
 class Condition:
-    """What sets a patient apart. Volumes are in ml, and None or 0 leaves a thing healthy.
+    """A simulated patient's disease or age. The defaults leave an adult healthy.
 
-    ``wetness`` is the rise of diffusivity beside the ventricles, ``swelling`` the factor on the
-    ``infarct``'s volume, and ``age`` an infant's, in years.
+    ``ventricles`` is the lateral ventricles' volume, ``atrophy`` that of the tissue lost, and
+    ``infarct`` that of an acute infarct, all in ml. ``swelling`` multiplies the infarct's volume,
+    ``wetness`` is the relative rise of diffusivity beside the ventricles, and ``age`` is an
+    infant's, in years.
     """
 
     ventricles: float | None = None
@@ -255,7 +266,7 @@ class Condition:
     age: float | None = None
 
     def given_to(self, patient: Patient, seed: int = 0) -> Patient:
-        """The patient with this condition."""
+        """The simulated patient with this condition applied. ``seed`` draws any wet patches."""
         if self.age is not None:
             patient = patient.as_infant(self.age)
         if self.ventricles:

@@ -17,7 +17,8 @@ _VIEW = (196, 224, 182)
 def ulf_gradients(directions: int = 9, b_value: float = 700.0) -> Gradients:
     """The gradient table of the 64 mT research protocol, at a b-value in s/mm².
 
-    Of nine directions, numbers 2, 5 and 8 are each followed by a b0.
+    It has ``directions`` evenly spread directions with three b0 volumes among them. Of nine
+    directions, numbers 2, 5 and 8 are each followed by a b0.
     """
     after = np.round(directions * np.array([2, 5, 8]) / 9).astype(int)
     bvals = np.insert(np.full(directions, b_value), after, 0)

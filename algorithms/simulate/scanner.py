@@ -25,7 +25,12 @@ from .protocols import ulf_gradients, ulf_grid
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A simulated scan with its nominal gradients, and its true artefacts on its grid."""
+    """A simulated ``scan`` with its nominal gradients, and the ground truth on its grid.
+
+    The truth is the brain ``mask`` (X, Y, Z), the noise's SD ``sigma``, the head's rigid ``poses``
+    (N, 4, 4), the ``distortion`` (X, Y, Z, N, 3) in world mm, and the factors (X, Y, Z, N) on the
+    signal, ``bias_field``, and on the b-value, ``b_scale``.
+    """
 
     scan: Scan
     #: The brain, where it lay during the first b0 volume.
@@ -49,10 +54,11 @@ def acquire(
     gradients: Gradients | None = None,
     grid: Grid | None = None,
 ) -> Simulation:
-    """Scan a head, by default with the research protocol. ``grid`` is the one that is acquired.
+    """Simulate a scan of a head, degraded by ``effects``, and return it with its true artefacts.
 
-    Each effect has a random stream of its own, so two scans of one seed differ only in the
-    effects that differ.
+    ``gradients`` and the acquired ``grid`` are by default those of the 64 mT research protocol.
+    Each effect has a random stream of its own, so two scans of one seed differ only in the effects
+    that differ.
     """
     gradients = ulf_gradients() if gradients is None else gradients
     acquired = grid or ulf_grid(head)
@@ -104,10 +110,10 @@ def acquire(
 def random_poses(
     gradients: Gradients, size: float, centre: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Rigid transforms (N, 4, 4) about a centre. That of the first b0 volume is the identity.
+    """Random head motion, as a rigid transform (N, 4, 4) in world mm for each volume.
 
-    ``centre`` (3,) is in world mm. ``size`` is the standard deviation on each axis, in mm and in
-    degrees.
+    That of the first b0 volume is the identity. Rotations are about ``centre`` (3,). ``size`` is
+    the standard deviation on each axis, in mm and in degrees.
     """
     shifts, angles = size * rng.standard_normal((2, len(gradients), 3))
     shifts[gradients.is_b0.argmax()] = angles[gradients.is_b0.argmax()] = 0
@@ -120,10 +126,10 @@ def random_poses(
 def magnitude_noise(
     signal: np.ndarray, sigma: float, coils: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The root sum of squares of ``coils`` complex channels that share the signal.
+    """A signal's noisy magnitude: the root sum of squares of ``coils`` complex channels.
 
-    ``sigma`` is the standard deviation of each real and imaginary part. One coil gives Rician
-    noise, and more give non-central chi.
+    ``sigma`` is the noise's standard deviation in each real and imaginary part. One coil gives
+    Rician noise, and more give non-central chi.
     """
     in_phase = signal + sigma * rng.standard_normal(signal.shape, np.float32)
     others = sigma**2 * rng.chisquare(2 * coils - 1, signal.shape)
@@ -152,6 +158,9 @@ def _blurred(volume: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:
 
 
 def _jacobian(shift: np.ndarray, grid: Grid) -> np.ndarray:
-    """The Jacobian determinant of y + shift(y): distortion moves signal, and keeps its sum."""
+    """The Jacobian determinant (X, Y, Z) of y + shift(y), for a shift (X, Y, Z, 3) in world mm.
+
+    It is clipped at 0. Multiplying a distorted image by it conserves the total signal.
+    """
     per_voxel = np.stack(np.gradient(shift, axis=(0, 1, 2)), axis=-1)
     return np.linalg.det(np.eye(3) + per_voxel @ np.linalg.inv(grid.affine[:3, :3])).clip(0)

@@ -44,7 +44,10 @@ class Surroundings:
 
 
 def head_margins(brain: np.ndarray, grid: Grid) -> list[tuple[int, int]]:
-    """The voxels to add before and after each axis, for a grid to hold the brain's whole head."""
+    """The voxels to add before and after each axis, for ``grid`` to hold a whole head.
+
+    The head's size and place follow from the mask ``brain`` (X, Y, Z).
+    """
     crown, scale = _placement(brain, grid)
     corners = np.stack(np.meshgrid(*_VIEW.T), axis=-1).reshape(-1, 3)
     voxels = grid.to_voxels(crown + scale * (corners - _CROWN))
@@ -54,7 +57,7 @@ def head_margins(brain: np.ndarray, grid: Grid) -> list[tuple[int, int]]:
 
 
 def random_surroundings(brain: np.ndarray, grid: Grid, rng: np.random.Generator) -> Surroundings:
-    """A random head around a brain mask (X, Y, Z), on its grid."""
+    """Random volume fractions of fat, marrow, muscle and eyes around a brain mask (X, Y, Z)."""
     crown, scale = _placement(brain, grid)
     mni = (_CROWN + (grid.points() - crown) / scale).astype(np.float32)
     mni += 2.5 * smooth_fields(grid, 3, 25.0, rng)
@@ -92,7 +95,11 @@ def random_surroundings(brain: np.ndarray, grid: Grid, rng: np.random.Generator)
 
 
 def _placement(brain: np.ndarray, grid: Grid) -> tuple[np.ndarray, float]:
-    """The top (3,) of a brain above its middle in world mm, and its length over the template's."""
+    """The position and scale of a brain mask (X, Y, Z).
+
+    The position (3,) is in world mm, above the brain's middle and level with its top. The scale is
+    its length from front to back over the MNI template's.
+    """
     box = bounding_box(brain)
     surface = brain[box] & ~ndimage.binary_erosion(brain[box])
     points = grid.cropped(box).to_world(np.argwhere(surface))

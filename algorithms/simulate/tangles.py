@@ -10,9 +10,10 @@ from .fields import smooth_fields
 
 
 def random_crossings(side: int, rng: np.random.Generator) -> Compartments:
-    """A cube of up to three bundles amid grey matter and fluid. White matter's b0 is about 1.
+    """A random cube of up to three crossing fibre bundles amid grey matter and fluid.
 
-    ``side`` is in voxels. The ranges that are drawn from were chosen by hand.
+    ``side`` is in voxels, and white matter's b0 signal is about 1. The ranges that are drawn from
+    were chosen by hand.
     """
     grid = Grid.centred((side,) * 3, 1.0)
     # Each bundle, and the fluid, fills a region with a smooth border, or else the whole cube.

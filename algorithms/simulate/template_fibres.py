@@ -26,9 +26,10 @@ _CORTICAL = 0.5
 
 @dataclass(frozen=True, eq=False)
 class FibreTemplate:
-    """A population's fibre directions in MNI152, as ``dyads`` (X, Y, Z, 9) on a ``grid``.
+    """A population's fibre directions in MNI152, as flat 3×3 ``dyads`` (X, Y, Z, 9) on ``grid``.
 
-    Each is Σ q·vvᵀ over the peaks q·v, with a trace of 1 in a bundle.
+    Each is Σ q·vvᵀ over the voxel's peaks, of amplitude q and unit direction v in RAS+. The trace
+    is about 1 in a dense bundle.
     """
 
     dyads: np.ndarray
@@ -36,7 +37,10 @@ class FibreTemplate:
 
     @classmethod
     def read(cls, path: Path) -> "FibreTemplate":
-        """Read a template from an image of peaks in world RAS+, scaled by any anisotropy."""
+        """Read a fibre template from a NIfTI image of a population's peaks in MNI152.
+
+        Each peak is a vector in world RAS+, whose length may be any measure of anisotropy.
+        """
         peaks, grid = read_peaks(path)
         amplitudes = np.linalg.norm(peaks, axis=-1, keepdims=True)
         total = amplitudes.sum(axis=(3, 4))
@@ -50,10 +54,10 @@ class FibreTemplate:
 def with_template_fibres(
     brain: SyntheticBrain, template: FibreTemplate, rng: np.random.Generator
 ) -> SyntheticBrain:
-    """The brain with the template's fibres for its own. It then has no named bundles.
+    """The synthetic brain with its fibres replaced by a population template's, and no bundles.
 
     An average is smoother than any one person, so the fibres also wander at random, and run on
-    into each gyrus. The three populations lie along the eigenvectors of the dyads.
+    into each gyrus. A voxel's three fibre populations lie along the eigenvectors of its dyad.
     """
     anatomy, grid = brain.anatomy, brain.grid
     tissue = anatomy.white + anatomy.grey > 0
