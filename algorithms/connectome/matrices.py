@@ -24,7 +24,10 @@ MATRICES = {
 
 
 def streamline_means(tractogram: Tractogram, maps: ScalarMaps) -> dict[str, np.ndarray]:
-    """Each streamline's ``length`` in mm, and its mean ``fa`` and ``md``, each (S,)."""
+    """Each streamline's ``length`` in mm, mean ``fa`` and mean ``md`` in mm²/s, each (S,).
+
+    The means are weighted by step length, over the voxels where the maps were fitted.
+    """
     images = [
         maps.fitted.ravel(),
         *((maps.images[name] * maps.fitted).ravel() for name in ("fa", "md")),
@@ -40,7 +43,7 @@ def streamline_means(tractogram: Tractogram, maps: ScalarMaps) -> dict[str, np.n
 
 
 def end_regions(tractogram: Tractogram, regions: np.ndarray, grid: Grid) -> np.ndarray:
-    """The region (S, 2) at each end of each streamline, or −1 if none is near.
+    """The index (S, 2) of the region nearest each end of each streamline, or −1 beyond 4 mm.
 
     ``regions`` (X, Y, Z) holds the index of each voxel's region on ``grid``, with −1 for none.
     """
@@ -55,10 +58,12 @@ def end_regions(tractogram: Tractogram, regions: np.ndarray, grid: Grid) -> np.n
 def connectivity(
     ends: np.ndarray, seen: np.ndarray, weights: np.ndarray, means: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The symmetric `MATRICES` (R, R) of the streamlines between each pair of regions.
+    """Symmetric connectivity matrices (R, R): ``count``, summed ``weight``, and each of ``means``.
 
-    The diagonal has the streamlines that return to a region.
-    A region that is not ``seen`` (R,) has NaN throughout, and so has a mean of no streamline.
+    ``ends`` (S, 2) holds the region at each end of each streamline, or −1. ``weights`` and each of
+    ``means`` have one value per streamline (S,). The diagonal has the streamlines that return to a
+    region. A region that is not ``seen`` (R,) has NaN throughout, as has the mean of no
+    streamline.
     """
     size = len(seen)
     joined = (ends >= 0).all(axis=1)

@@ -15,7 +15,10 @@ _BATCH = 2000
 
 @dataclass(frozen=True, eq=False)
 class Tractogram:
-    """Streamlines as all their ``points`` (P, 3) in world RAS+ mm, with ``counts`` (S,) each."""
+    """S streamlines, packed end to end as ``points`` (P, 3) in world RAS+ mm.
+
+    ``counts`` (S,) is the number of points in each streamline.
+    """
 
     points: np.ndarray
     counts: np.ndarray
@@ -47,7 +50,7 @@ class Tractogram:
         return self.points[np.column_stack([self.starts, self.starts + self.counts - 1])]
 
     def batches(self) -> Iterator["Tractogram"]:
-        """Views of a few streamlines at a time."""
+        """Yield the streamlines in order, as tractograms of up to 2000 that share these points."""
         for first in range(0, len(self.counts), _BATCH):
             counts, start = self.counts[first : first + _BATCH], self.starts[first]
             yield Tractogram(np.asarray(self.points[start : start + counts.sum()]), counts)
@@ -56,7 +59,7 @@ class Tractogram:
         """The vector (3, P), length (P,) and flat voxel index (P,) of the step after each point.
 
         Vectors and lengths are in world RAS+ mm. The step after a streamline's last point has no
-        length.
+        length. The voxel is the one of ``grid`` that holds the step's midpoint.
         """
         points = np.ascontiguousarray(self.points.T)
         vectors = np.diff(points, append=points[:, -1:])

@@ -28,10 +28,10 @@ _PULL = 0.05
 def streamline_weights(
     tractogram: Tractogram, fod: np.ndarray, white: np.ndarray, grid: Grid
 ) -> np.ndarray:
-    """The SIFT2 weight (S,) of each streamline. The weights average about 1.
+    """The SIFT2 weight (S,) of each streamline (Smith 2015). The weights average about 1.
 
-    The FODs (X, Y, Z, C) are in world RAS+, and proportional to fibre density. ``white`` (X, Y, Z)
-    is the mask of the voxels that are fitted.
+    ``fod`` (X, Y, Z, C) holds MRtrix3 harmonics in world RAS+, proportional to fibre density.
+    ``white`` (X, Y, Z) is the mask of the voxels that are fitted. Both are on ``grid``.
     """
     directions, density = fixels(fod[white])
     rows = np.where(white.ravel(), np.cumsum(white.ravel()) - 1, len(directions))
@@ -45,7 +45,10 @@ def streamline_weights(
 
 
 def fixels(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The unit directions (V, peaks, 3) and integrals (V, peaks) of the lobes of FODs (V, C)."""
+    """The unit directions (V, peaks, 3) and integrals (V, peaks) of the lobes of FODs (V, C).
+
+    The FODs are MRtrix3 harmonics, and the directions are in their frame.
+    """
     axes = hemisphere(_AXES).astype(np.float32)
     basis = harmonics.basis(axes, harmonics.order_of(coefficients.shape[1])).astype(np.float32)
     directions = normalised(harmonic_peaks(coefficients).reshape(-1, PEAK_COUNT, 3)).astype("f4")
@@ -66,7 +69,9 @@ def _lengths(
 ) -> sparse.csr_array:
     """The length in mm of each streamline in each fixel, as a matrix (streamlines, fixels).
 
-    Each step goes to its voxel's best aligned fixel.
+    Each step goes to its voxel's best aligned fixel. ``axes`` (peaks, 3, V + 1) holds the V fitted
+    voxels' unit directions in world RAS+. ``rows`` gives each flat voxel of ``grid`` its index on
+    that last axis, which is V for a voxel that is not fitted.
     """
     vectors, lengths, voxels = batch.steps(grid)
     own = rows[voxels]
@@ -87,10 +92,10 @@ def _lengths(
 
 
 def _fitted(parts: list[sparse.csr_array], density: np.ndarray) -> np.ndarray:
-    """The streamline weights (S,) that match each fixel's fibre ``density``.
+    """The SIFT2 weights (S,) with which the streamlines match the fibre ``density`` (fixels,).
 
-    ``parts`` are blocks of rows of the matrix of lengths. The updates are multiplicative, with
-    momentum.
+    ``parts`` are blocks of rows of the matrix (S, fixels) of each streamline's length in each
+    fixel. The updates are multiplicative, with momentum.
     """
     ends = np.cumsum([part.shape[0] for part in parts])
 

@@ -26,7 +26,7 @@ _MIN_OVERLAP = 100
 def align_rigidly(
     scan: Scan, mask: np.ndarray, reference: Scan, reference_mask: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The (4, 4) transform from the scan's world to the reference's, and their correlation.
+    """The rigid (4, 4) transform from the scan's world to the reference's, and their correlation.
 
     Worlds are RAS+ in mm, and each mask (X, Y, Z) is on its own scan's grid. Diffusivity and FA
     are compared, since the b0's contrast depends on the field strength. Raises `ProcessingError`
@@ -63,7 +63,8 @@ def transform_scan(scan: Scan, transform: np.ndarray) -> Scan:
 def _search_poses(own: Contrast, other: Contrast) -> np.ndarray:
     """A rigid (4, 4) transform from ``own``'s world to ``other``'s, from any starting pose.
 
-    It is the rigid part of the best affine. This imports PyTorch.
+    It is the rigid part of the affine that best registers the images, in RAS+ mm. This imports
+    PyTorch.
     """
     from ..registration.pose import find_affine
 
@@ -82,9 +83,10 @@ def _refine(own: Contrast, other: Contrast, transform: np.ndarray) -> tuple[np.n
 def _optimise(
     own: Contrast, other: Contrast, start: np.ndarray, blur: float, max_points: int
 ) -> tuple[np.ndarray, float]:
-    """Refine a rigid (4, 4) transform, and give it with the correlation that it reaches.
+    """Refine a rigid (4, 4) transform from ``own``'s world to ``other``'s, and give its score.
 
-    It maximises the correlation of detail where both scans have brain. ``blur`` is a σ in mm.
+    The score, which is maximised, is the correlation of the band-passed tissue and FA images, at
+    up to ``max_points`` voxels where both have brain. ``blur`` is the finer Gaussian's σ in mm.
     """
     points, values = own.grid.points()[own.mask], _band_pass(own, blur)[own.mask]
     shared = np.flatnonzero(sample(other.mask, other.grid, transform_points(start, points)) > 0.9)
@@ -116,7 +118,10 @@ def _optimise(
 
 
 def _band_pass(contrast: Contrast, blur: float) -> np.ndarray:
-    """Tissue and FA (X, Y, Z, 2), band-passed without a look at the rim, where masks differ."""
+    """The tissue share and FA (X, Y, Z, 2), band-passed between σ = ``blur`` mm and 4 times that.
+
+    The brain's outermost voxels are left out, since masks differ there.
+    """
     inner = ndimage.binary_erosion(contrast.mask, border_value=1)[..., None]
     weighted = np.concatenate([inner, inner * contrast.images[..., TISSUE : ANISOTROPY + 1]], -1)
     fine, broad = (

@@ -43,9 +43,11 @@ MAPS = {
 
 @dataclass
 class Comparison:
-    """The result of comparing a scan with its reference: metrics, and `MAPS` on the scan's grid.
+    """The result of comparing a scan with a reference scan of the same head.
 
-    It holds only those that both scans allow.
+    ``metrics`` are named scores, such as ``fa_mae``. ``maps`` (X, Y, Z), on the scan's grid, are
+    the differences in FA and in MD (mm²/s), the angle in degrees between principal directions, and
+    the FODs' angular correlation. Each is present only if both scans allow it.
     """
 
     metrics: dict[str, float] = field(default_factory=dict)
@@ -54,7 +56,10 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False)
 class ComparedScan:
-    """A scan, the region (X, Y, Z) in which it is compared, and any FODs (V, C) of that region."""
+    """One side of a comparison: a scan, and the mask ``region`` (X, Y, Z) in which it is compared.
+
+    ``fods`` (V, C), if given, are the MRtrix3 harmonics of that region's voxels, in world RAS+.
+    """
 
     scan: Scan
     region: np.ndarray
@@ -62,7 +67,7 @@ class ComparedScan:
 
     @cached_property
     def tensor(self) -> Tensor | None:
-        """The tensor within the region, or None if the gradients do not determine one."""
+        """The diffusion tensor fitted in the region, or None if the gradients determine none."""
         return (
             fit_tensor(self.scan, self.region) if self.scan.gradients.determines_tensor else None
         )
@@ -77,22 +82,31 @@ class ComparedScan:
 
     @cached_property
     def white_matter(self) -> np.ndarray:
-        """The mask (X, Y, Z) of tissue above `WHITE_MATTER_FA`. It needs a tensor."""
+        """The mask (X, Y, Z) of FA above 0.35 and MD below 1.2e-3 mm²/s. It needs a tensor."""
         return (self.scalars["fa"] > WHITE_MATTER_FA) & (self.scalars["md"] < TISSUE_DIFFUSIVITY)
 
     @cached_property
     def white_matter_fods(self) -> np.ndarray:
-        """The FODs (V, C) of the `white_matter` voxels: those given, or else by CSD."""
+        """The FODs (V, C) of the white-matter voxels: the scan's own if given, or else by CSD.
+
+        They are MRtrix3 harmonics in world RAS+.
+        """
         white = self.white_matter
         return self.fit_fods(white) if self.fods is None else self.fods[white[self.region]]
 
     def fit_fods(self, voxels: np.ndarray) -> np.ndarray:
-        """FODs (V, C) by CSD within a mask (X, Y, Z), for a scan that comes without its own."""
+        """Fit white-matter FODs (V, C) by CSD, within the mask ``voxels`` (X, Y, Z).
+
+        They are MRtrix3 harmonics in world RAS+.
+        """
         return fit_csd(self.scan, voxels, FodOptions()).wm[voxels]
 
     @cached_property
     def signal_harmonics(self) -> np.ndarray:
-        """The harmonics (6, X, Y, Z) up to degree 2 of the lowest shell's S/S0."""
+        """The spherical harmonics (6, X, Y, Z), up to degree 2, of the lowest shell's S/S0.
+
+        They are in MRtrix3's basis and world RAS+.
+        """
         volumes = next(iter(self.scan.gradients.shells.values()))
         attenuation = self.scan.data[..., volumes] / self.scan.mean_b0.clip(1e-30)[..., None]
         fit = harmonics.fitting_matrix(self.scan.gradients.directions[volumes], 2)
@@ -107,10 +121,11 @@ def aligned_reference(
     scan_mask: np.ndarray,
     scan_grid: Grid,
 ) -> ComparedScan:
-    """The reference in the scan's world, cropped to where both have brain, without the rim.
+    """The reference scan moved into the scan's world, and cropped to the brain that both share.
 
     ``mask`` (X, Y, Z) and ``fod`` (X, Y, Z, C) are on the reference's grid, and ``scan_mask`` on
-    ``scan_grid``. ``transform`` (4, 4) goes from the scan's world to the reference's.
+    ``scan_grid``. ``transform`` (4, 4) goes from the scan's world to the reference's. The region
+    to compare leaves out the outermost layer of shared voxels.
     """
     back = np.linalg.inv(transform)
     reference = transform_scan(reference, back)
@@ -130,7 +145,11 @@ def aligned_reference(
 
 
 def compare(scan: Scan, fod: np.ndarray | None, reference: ComparedScan) -> Comparison:
-    """Compare a scan, and any FODs (X, Y, Z, C) on its grid, with an `aligned_reference`."""
+    """Compare a scan's FA, MD, principal directions and FODs with those of a reference scan.
+
+    The reference must already lie in the scan's world, and they are compared at its voxels.
+    ``fod`` (X, Y, Z, C) holds MRtrix3 harmonics on the scan's grid. Without it, CSD fits them.
+    """
     grid = reference.scan.grid
     region = reference.region
     result = Comparison()
@@ -166,9 +185,10 @@ def compare(scan: Scan, fod: np.ndarray | None, reference: ComparedScan) -> Comp
 
 
 def _harmonic_metrics(own: ComparedScan, reference: ComparedScan) -> dict[str, float]:
-    """The MAE and LNCC between two scans' spherical harmonics of S/S0, up to degree 2.
+    """The mean absolute error and local correlation of two scans' harmonics of S/S0.
 
-    There are none unless the lowest shells agree, since the attenuation depends on the b-value.
+    The harmonics are MRtrix3's, up to degree 2, of the lowest shell. The result is empty unless
+    those shells agree in b-value, on which S/S0 depends.
     """
     if np.ptp([min(each.scan.gradients.shells) for each in (own, reference)]) > SHELL_GAP:
         return {}

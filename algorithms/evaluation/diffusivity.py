@@ -23,7 +23,11 @@ _LEAST_FLUID_EXCESS = 0.5e-3
 
 
 def tissue_diffusivity(scan: Scan, mask: np.ndarray, low_field: bool) -> tuple[float, float]:
-    """The tissue's ADC in mm²/s at the shell nearest b=1000, and its share of an adult's there."""
+    """The tissue's median ADC in mm²/s at the shell nearest b=1000, and its ratio to an adult's.
+
+    Fluid is left out of the brain ``mask`` (X, Y, Z). ``low_field`` allows for noisy voxels, and
+    for dark fluid, which lowers the ADC that is expected.
+    """
     b_value = min(scan.gradients.shells, key=lambda b: abs(b - 1000))
     weighted = scan.data[..., scan.gradients.shells[b_value]].mean(axis=-1)
 
@@ -49,10 +53,11 @@ def tissue_diffusivity(scan: Scan, mask: np.ndarray, low_field: bool) -> tuple[f
 def check_diffusivity(
     scan: Scan, mask: np.ndarray, low_field: bool, calibrated: bool, age: float | None = None
 ) -> tuple[float, float]:
-    """The tissue's ADC in mm²/s and its share of an adult's, with a warning if that is unusual.
+    """The tissue's ADC in mm²/s and its ratio to an adult's, with a warning if that is unusual.
 
     It is judged at an ``age`` in years. Without one, a whole brain of an infant's size may have an
-    infant's high diffusivity.
+    infant's high diffusivity. ``low_field`` lowers the ADC that is expected. ``calibrated`` says
+    that a phantom calibrated the scanner, and changes only the warning's remedy.
     """
     adc, share = tissue_diffusivity(scan, mask, low_field)
     usual = Usual.at(ADULT if age is None else age).diffusivity
@@ -87,7 +92,11 @@ def check_diffusivity(
 
 
 def _slow_between_shells(scan: Scan, mask: np.ndarray, adc: float) -> bool:
-    """Whether the shells alone, in which a gain cancels, decay no faster than an ADC in mm²/s."""
+    """Whether the ADC from the lowest shell to the highest is below 1.2 times ``adc``, in mm²/s.
+
+    It is the median over the mask, and uses no b0, so a gain on the weighted volumes cancels. A
+    scan of one shell gives False.
+    """
     if len(shells := scan.gradients.shells) < 2:
         return False
     low, high = (

@@ -14,7 +14,10 @@ _AXES = 300
 
 
 def rotated(fods: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """FODs (V, C) whose lobes are turned by a (3, 3) rotation."""
+    """FODs (V, C), as MRtrix3 harmonics, turned by a (3, 3) rotation R.
+
+    A lobe along v then lies along R·v.
+    """
     order = harmonics.order_of(fods.shape[-1])
     axes = hemisphere(_AXES)
     matrix = harmonics.fitting_matrix(axes, order) @ harmonics.basis(axes @ rotation, order)
@@ -22,9 +25,10 @@ def rotated(fods: np.ndarray, rotation: np.ndarray) -> np.ndarray:
 
 
 def angular_correlation(fods: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The angular correlation (V,) of two sets of FODs (Anderson 2005).
+    """The angular correlation (V,) of two sets of FODs (V, C) in one frame (Anderson 2005).
 
-    ACC = Σ uₗₘ vₗₘ / (‖u‖ ‖v‖), over the degrees l > 0.
+    ACC = Σ uₗₘ vₗₘ / (‖u‖ ‖v‖), over their MRtrix3 harmonics of degree l > 0. The orders may
+    differ.
     """
     count = min(fods.shape[1], reference.shape[1]) - 1
     first, second = (normalised(rows[:, 1:])[:, :count] for rows in (fods, reference))
@@ -32,9 +36,10 @@ def angular_correlation(fods: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def lobes(fods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each lobe's axis (V, PEAK_COUNT, 3), and its share (V, PEAK_COUNT) of the FOD's integral.
+    """Each FOD lobe's unit axis (V, peaks, 3), and its share (V, peaks) of the FOD's integral.
 
-    Every direction belongs to its nearest peak. Absent lobes are zero.
+    ``fods`` (V, C) are MRtrix3 harmonics, and the axes are in their frame. Every direction belongs
+    to its nearest peak. Absent lobes are zero.
     """
     axes = hemisphere(_AXES).astype(np.float32)
     basis = harmonics.basis(axes, harmonics.order_of(fods.shape[1])).astype(np.float32)
@@ -53,10 +58,10 @@ def lobes(fods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def density_errors(
     own: tuple[np.ndarray, np.ndarray], reference: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    """The absolute error (V, PEAK_COUNT) in each reference lobe's share of its FOD.
+    """The absolute error (V, PEAK_COUNT) in each reference lobe's share of its FOD's integral.
 
-    Both arguments come from `lobes`. The error is NaN for a lobe without a match. Two lobes match
-    if each is the other's nearest, within `MATCH_ANGLE`.
+    Each argument holds the lobes' unit axes (V, PEAK_COUNT, 3) and shares (V, PEAK_COUNT). Two
+    lobes match if each is the other's nearest, within 45°. A lobe without a match has NaN.
     """
     angles = axis_angle(reference[0][:, :, None], own[0][:, None])
     nearest = angles.argmin(axis=2)

@@ -35,10 +35,10 @@ def image_metrics(
 
 
 def lncc(image: np.ndarray, reference: np.ndarray, region: np.ndarray) -> float:
-    """Local normalised cross-correlation of two images (X, Y, Z): its mean over a mask.
+    """The local normalised cross-correlation of two images (X, Y, Z), averaged over a mask.
 
-    A window holds only the region's voxels, since the brain's outline alone would correlate. One
-    in which the reference is flat does not count.
+    Each window is a cube of 10 voxels a side. It holds only the voxels of ``region``, since the
+    brain's outline alone would correlate. A window in which the reference is flat does not count.
     """
 
     def local_sum(values: np.ndarray) -> np.ndarray:

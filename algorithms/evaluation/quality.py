@@ -34,9 +34,9 @@ def signal_to_noise(
 ) -> dict[str, float | None]:
     """The SNRs ``snr_b0`` and ``snr_weighted``: the median signal in ``region`` over the noise σ.
 
-    σ is estimated within ``mask``, and both are None if it cannot be.
-
-    Given the ``raw`` series that a scan was resampled from, the noise is the raw series'.
+    The signals are the mean b0 and the mean weighted volume. σ is estimated within ``mask``
+    (X, Y, Z), and both are None if it cannot be. Given the ``raw`` series that the scan was
+    resampled from, σ includes the noise that resampling smoothed away.
     """
     sigma = noise_level(scan, mask)
     if sigma and raw:
@@ -57,5 +57,5 @@ def fit_residuals(scan: Scan, tensor: Tensor, mask: np.ndarray) -> np.ndarray:
 
 
 def implausible_voxels(tensor: Tensor) -> np.ndarray:
-    """A mask (X, Y, Z) of tensors with a negative eigenvalue, or an MD above `MAX_DIFFUSIVITY`."""
+    """A mask (X, Y, Z) of the tensors with a negative eigenvalue, or an MD above 4e-3 mm²/s."""
     return (tensor.eigenvalues[..., 2] < 0) | (tensor.md > MAX_DIFFUSIVITY)

@@ -21,12 +21,11 @@ LEAST_FREEDOM = 10
 
 @dataclass(frozen=True, eq=False)
 class Combat:
-    """A fitted ComBat model of F features, with S sites and K columns of covariates.
+    """A fitted ComBat model, y = α + xᵀβ + σ·(γ + δ·ε), of F features, S sites and K covariates.
 
-    It holds α ``mean`` and σ ``spread`` (F,), β ``effects`` (K, F), and γ ``shift`` and δ
-    ``scale`` (S, F). γ and δ are NaN where a site had too few values of a feature. ``ratio`` (F,)
-    is the variance of people's levels over that of the noise. It is 0 where the two were not told
-    apart.
+    It holds α ``mean`` and σ ``spread`` (F,), β ``effects`` (K, F), and each site's γ ``shift``
+    and δ ``scale`` (S, F). γ and δ are NaN where a site had too few values of a feature. ``ratio``
+    (F,) is the variance between people over that within them, or 0 if they were not told apart.
     """
 
     mean: np.ndarray
@@ -45,11 +44,12 @@ class Combat:
         people: np.ndarray | None = None,
         visits: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Harmonise values (N,): y* = ŷ + η + (y − ŷ − σγ − η) / δ, with ŷ = α + xᵀβ.
+        """Values y (N,) with their sites' effects removed: y* = ŷ + η + (y − ŷ − σγ − η) / δ.
 
-        ``features``, ``sites``, ``people`` and ``visits`` (N,) are indices, and ``covariates`` x
-        is (N, K). η is the best linear prediction from a person's visits among these rows. By
-        default each row is another person.
+        ŷ is the value expected from the ``covariates`` (N, K), σγ is the site's shift, and δ its
+        scale. η is the person's random intercept, predicted from their visits among these rows.
+        ``features``, ``sites``, ``people`` and ``visits`` (N,) are indices. By default each row is
+        another person.
         """
         expected = self.mean[features] + np.sum(covariates * self.effects.T[features], axis=1)
         shift, scale = self.shift[sites, features], self.scale[sites, features]
@@ -72,12 +72,12 @@ def fit_combat(
     reference: int | None = None,
     people: np.ndarray | None = None,
 ) -> Combat:
-    """Fit ComBat to values (N, F), with site indices (N,) and covariates (N, K).
+    """Fit ComBat to values (N, F) of F features, with site indices (N,) and covariates (N, K).
 
-    NaN is missing. The features share each site's priors. Without a ``reference`` site, the
-    target is the mean over all rows. If ``people`` (N,) repeat, each has a random intercept
-    (Beer 2020). A change within a person then counts for more than a difference between two, and
-    δ matches only the noise between a person's visits.
+    NaN is missing. The features share each site's priors. The target is the site of index
+    ``reference``, or else the mean over all rows. If ``people`` (N,) repeat, each has a random
+    intercept (Beer 2020). A change within a person then counts for more than a difference between
+    two, and a site's scale matches only the noise between a person's visits.
     """
     people = np.arange(len(values)) if people is None else people
     count = sites.max() + 1
@@ -140,9 +140,10 @@ def fit_combat(
 def _regression(
     design: np.ndarray, values: np.ndarray, people: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None, float]:
-    """Regress values (N,) on a design (N, K): the coefficients, their covariance and τ²/σ².
+    """Regress values (N,) on a design (N, K), with a random intercept if ``people`` (N,) repeat.
 
-    The last two are None and 0 unless people repeat and a mixed model can be fitted.
+    It gives the coefficients (K,), their covariance (K, K), and the variance between people over
+    that within them. The last two are None and 0 unless a mixed model can be fitted.
     """
     if len(np.unique(people)) < len(people):
         # Too few repeats, or exact ones, leave nothing for a random intercept to do.
@@ -155,9 +156,11 @@ def _regression(
 def _noise_scales(
     standard: pd.DataFrame, sites: np.ndarray, people: np.ndarray, reference: int | None
 ) -> np.ndarray:
-    """Each site's noise scale δ (S, F), from how each person's visits differ.
+    """ComBat's scale δ (S, F) of each site: its SD between a person's visits, over the target's.
 
-    ``standard`` (N, F) holds the standardised values.
+    ``standard`` (N, F) holds standardised values, and ``sites`` and ``people`` (N,) label its
+    rows. The target is the ``reference`` site, or else all sites. δ is shrunk by empirical Bayes,
+    and is 1 where too few visits repeat.
     """
     residuals = standard - standard.groupby(sites).transform("mean")
     by_person = residuals.groupby(people)
@@ -182,9 +185,10 @@ def _noise_scales(
 
 
 def _precisions(covariance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The precision (S,) of each site's level against the mean of all.
+    """The precision (S,) of each site's fitted intercept, against the mean over all rows.
 
-    For independent rows it is about size / σ².
+    ``covariance`` is that of a regression whose first S coefficients are those intercepts, and
+    ``sizes`` (S,) counts each site's rows. For independent rows, the precision is about size / σ².
     """
     shares = sizes / sizes.sum()
     contrasts = np.eye(len(sizes)) - shares
@@ -194,12 +198,11 @@ def _precisions(covariance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def _posterior(
     offset: np.ndarray, variance: np.ndarray, count: np.ndarray, evidence: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One site's shift γ and scale δ (F,), from its means and variances (F,).
+    """One site's ComBat shift γ and scale δ, each (F,), by parametric empirical Bayes.
 
-    They are estimated by parametric empirical Bayes.
-
-    γ has a normal prior and δ² an inverse-gamma one, both matched to the moments over features.
-    ``count`` (F,) is the site's people, and ``evidence`` how many its level is worth.
+    ``offset`` and ``variance`` (F,) are the mean and variance of the site's standardised values.
+    ``count`` (F,) is its number of people, and ``evidence`` (F,) the effective sample size of its
+    mean. γ has a normal prior and δ² an inverse-gamma one, matched to the moments over features.
     """
     squares = (count - 1) * variance
     variance = np.where(variance > 1e-20, variance, 1)

@@ -45,7 +45,10 @@ class Design:
     def of(
         cls, participants: pd.DataFrame, site_column: str, reference: str | None = None
     ) -> "Design":
-        """The design of a table with no missing values. All but the site are covariates."""
+        """The study design of a participants table that has no missing values.
+
+        Every column but ``site_column`` is a covariate. ``reference`` names the site to match.
+        """
         covariates = {
             str(name): [] if pd.api.types.is_numeric_dtype(column) else sorted(set(column))
             for name, column in participants.drop(columns=site_column).items()
@@ -54,7 +57,10 @@ class Design:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Design":
-        """The design that ``asdict`` stored. Raises ValueError or TypeError if it is damaged."""
+        """Rebuild a study design from the dict of its fields that a saved model holds.
+
+        Raises ValueError or TypeError if that is damaged.
+        """
         design = cls(**saved)
         if design.reference not in (None, *design.sites) or not isinstance(
             design.covariates, dict
@@ -73,15 +79,16 @@ class Design:
         return None if self.reference is None else self.sites.index(self.reference)
 
     def site_indices(self, participants: pd.DataFrame) -> np.ndarray:
-        """Each row's index (N,) in ``sites``, or -1 for an unknown site."""
+        """The index (N,) in ``sites`` of each table row's site, or -1 for an unknown site."""
         return pd.Index(self.sites).get_indexer(participants[self.site_column])
 
     def covariate_matrix(
         self, participants: pd.DataFrame, names: Sequence[str] | None = None
     ) -> np.ndarray:
-        """The covariates (N, K). A category has a column for each level but its first.
+        """The covariates of a table's N rows, coded as K design columns (N, K) with no intercept.
 
-        With ``names``, the matrix holds only those covariates, without splines or interactions.
+        A category has an indicator for each level but its first. With ``names``, the matrix holds
+        only those covariates, without splines or interactions.
         """
         terms = [[name] for name in (self.covariates if names is None else names)]
         columns = [np.empty((len(participants), 0))]
@@ -97,7 +104,7 @@ class Design:
 
     @property
     def column_count(self) -> int:
-        """K, the number of columns of the `covariate_matrix`."""
+        """The number of design columns that code the covariates, with splines and interactions."""
         row = {name: [levels[0] if levels else 0.0] for name, levels in self.covariates.items()}
         return self.covariate_matrix(pd.DataFrame(row)).shape[1]
 
@@ -108,9 +115,10 @@ class Design:
         return (values == np.array(levels[1:], object) if levels else values).astype(float)
 
     def per_person(self, participants: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's unit (N,), and the units' sites (U,) and mean covariates (U, K).
+        """Group a table's N rows by person and site, so that repeated scans count once.
 
-        A unit is one person at one site, so that repeated scans count once.
+        It gives each row's group index (N,), and each group's site index (U,) and mean coded
+        covariates (U, K).
         """
         sites = self.site_indices(participants)
         units = pd.MultiIndex.from_arrays([participants.index, sites]).factorize()[0]
@@ -122,7 +130,10 @@ class Design:
         )
 
     def visits(self, participants: pd.DataFrame) -> np.ndarray:
-        """Each row's visit index (N,). A person's rows of one site and covariates share it."""
+        """The visit index (N,) of each row of a table that is indexed by person.
+
+        A person's rows are one visit if they have the same site and covariates.
+        """
         rows = participants[[self.site_column, *self.covariates]]
         return rows.groupby([rows.index, *rows], sort=False).ngroup().to_numpy()
 
@@ -132,7 +143,10 @@ class Design:
         return bool(columns.groupby(level=0).nunique().max(axis=None) > 1)
 
     def check(self, participants: pd.DataFrame, source: Path) -> None:
-        """Refuse a design in which the site's effect cannot be estimated."""
+        """Raise `InputError` if the sites' effects cannot be estimated, and warn of small sites.
+
+        ``source`` is the file that the error names.
+        """
         _, sites, _ = self.per_person(participants)
         counts = dict(zip(self.sites, np.bincount(sites), strict=True))
         if len(counts) < 2:
@@ -158,7 +172,10 @@ class Design:
             )
 
     def check_known(self, participants: pd.DataFrame, source: Path) -> None:
-        """Refuse a site or a level that a saved model was not fitted to."""
+        """Raise `InputError` if a table has a site or a category's level that this design lacks.
+
+        ``source`` is the file that the error names.
+        """
         for name, levels in {self.site_column: self.sites, **self.covariates}.items():
             if levels and (new := sorted(set(participants[name]) - set(levels))):
                 cause = f"the model knows no {name} {listed(new)}, only {listed(levels)}"
@@ -194,7 +211,10 @@ class Design:
 
 
 def complete_rows(participants: pd.DataFrame, consequence: str) -> np.ndarray:
-    """A mask (N,) of the rows with no missing value. A warning names the people who lack one."""
+    """A mask (N,) of the rows with no missing value. A warning names the people who lack one.
+
+    ``consequence`` is the warning's clause on what happens to them.
+    """
     for name, column in participants.items():
         if len(lacking := participants.index[column.isna()].unique()):
             warn(f"No value for {name}, and so {consequence}: {listed(list(lacking))}.")

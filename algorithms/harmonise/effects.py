@@ -26,7 +26,10 @@ def site_effect(
 def without_covariates(
     values: np.ndarray, sites: np.ndarray, covariates: np.ndarray
 ) -> np.ndarray:
-    """Values (N,) as they would be at the mean covariates. The slopes are those within sites."""
+    """Values (N,) adjusted to the mean of the covariates (N, K), by their slopes within sites.
+
+    ``sites`` (N,) labels the rows. The values stay as they are if that model cannot be estimated.
+    """
     if not estimable(sites, covariates):
         return values
     columns = indicators(sites)

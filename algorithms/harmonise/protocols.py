@@ -22,10 +22,10 @@ _REMEDY = "Use --harmonise combat, or choose scans of one protocol"
 
 @dataclass(frozen=True)
 class CommonProtocol:
-    """What the scans of a RISH model share. Saved models hold these fields by name.
+    """The acquisition protocol that the scans of a RISH harmonisation model share.
 
-    Each shell's b-value in s/mm², the harmonic order, the voxel size in mm and the direction
-    count.
+    It holds each shell's b-value in s/mm², the spherical-harmonic order, the voxel size in mm and
+    the number of directions. Saved models hold these fields by name.
     """
 
     shells: list[float]
@@ -35,7 +35,7 @@ class CommonProtocol:
 
     @classmethod
     def of(cls, protocol: Protocol) -> "CommonProtocol":
-        """One scan's protocol, with the highest order that all its shells determine."""
+        """Summarise one scan's protocol, at the highest harmonic order that its shells allow."""
         gradients = protocol.gradients
         order = min(
             _order(gradients[volumes].directions, gradients[volumes].direction_count)
@@ -53,9 +53,10 @@ class CommonProtocol:
 def common_protocol(
     protocols: Mapping[str, Protocol], source: Path, saved: CommonProtocol | None = None
 ) -> CommonProtocol:
-    """The protocol that named scans have in common, or the ``saved`` one of a model.
+    """The median protocol of named scans for RISH, at the lowest of their harmonic orders.
 
-    Raises `InputError` if they are too unlike each other, or that model.
+    A model's ``saved`` protocol is returned instead, if given. Raises `InputError`, naming the
+    file ``source``, if the scans are too unlike each other or that model.
     """
     each = {name: CommonProtocol.of(protocol) for name, protocol in protocols.items()}
     for name, own in each.items():
@@ -89,7 +90,10 @@ def common_protocol(
 
 
 def _order(directions: np.ndarray, distinct: int) -> int:
-    """The highest harmonic order that a shell's unit directions (N, 3) determine well, or 0."""
+    """The highest harmonic order that a shell's unit directions (N, 3) determine well, or 0.
+
+    ``distinct`` is the number of distinct directions among them. The order is even, and at most 6.
+    """
     orders = range(min(harmonics.order_of(max(distinct, 1)), HIGHEST_ORDER), 0, -2)
     conditions = ((order, np.linalg.cond(harmonics.basis(directions, order))) for order in orders)
     return next((order for order, condition in conditions if condition < _MAX_CONDITION), 0)

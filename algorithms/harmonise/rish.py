@@ -59,9 +59,10 @@ _OTHER_TISSUES = 0.01
 def rish_features(
     scan: Scan, mask: np.ndarray, transform: TemplateTransform, common: CommonProtocol
 ) -> np.ndarray:
-    """A scan's log RISH features (X, Y, Z, features) on `TEMPLATE`, NaN outside the brain.
+    """A scan's log RISH features (X, Y, Z, features) on a 4 mm MNI grid, NaN outside the brain.
 
-    They are ordered by tissue, shell and degree.
+    A feature is the sum of the squared spherical harmonics of one degree of a shell's S/S0,
+    smoothed within one tissue. They are ordered by tissue, shell and degree.
     """
     mask = mask & (scan.mean_b0 > 0)
     degrees = harmonics.degrees(common.order)
@@ -90,9 +91,10 @@ def _tissue_shares(
     common: CommonProtocol,
     own_fluid: bool = True,
 ) -> np.ndarray:
-    """Each tissue's share (V, `TISSUES`) of a mask's voxels: grey to white, and then fluid.
+    """The shares (V, 5) of a mask's voxels in four classes from grey to white matter, and fluid.
 
-    The step from grey to white joins the anisotropy with a segmentation of the b0 and the ADC.
+    The classes go by the voxels' ranks in anisotropy and in a segmentation of the b0 and the ADC.
+    Fluid is found by `fluid_share` if ``own_fluid``, and otherwise by its ADC alone.
     """
     *_, attenuation, coefficients = next(_shells(scan, mask, common))
     if own_fluid:
@@ -118,11 +120,12 @@ def fit_scales(
     weights: np.ndarray,
     reference: int | None = None,
 ) -> np.ndarray:
-    """Each site's scales (S, X, Y, Z, features), from one scan's `rish_features` at a time.
+    """The factors (S, X, Y, Z, features) on each site's harmonics that match it to the target.
 
-    They are on `TEMPLATE`. ``sites`` (N,) are indices, and ``covariates`` is (N, K). A person's
-    ``weights`` (N,) sum to 1. A voxel needs half of every site's people, and otherwise takes the
-    scales of the nearest that has them.
+    ``features`` yields each of N scans' log RISH features (X, Y, Z, features) on the 4 mm MNI
+    grid. ``sites`` (N,) are indices, and ``covariates`` is (N, K). A person's ``weights`` (N,) sum
+    to 1. A voxel needs half of every site's people, and otherwise takes the scales of the nearest
+    that has them.
 
     The target is the ``reference`` site, or else the mean over all people.
     """
@@ -158,10 +161,11 @@ def apply_scales(
     scales: np.ndarray,
     own_fluid: bool = True,
 ) -> Scan:
-    """The scan harmonised within a mask, by its site's RISH scales on `TEMPLATE`.
+    """The scan with each shell's harmonics multiplied by its site's RISH scales, within a mask.
 
-    ``scales`` is (X, Y, Z, features). The b0 volumes, the gradient table, and what the harmonics
-    do not fit all stay as they were. ``own_fluid`` is that of the `RishModel`.
+    ``scales`` (X, Y, Z, features) is on the 4 mm MNI grid. The b0 volumes, the gradient table, and
+    what the harmonics do not fit all stay as they were. Fluid is found by `fluid_share` if
+    ``own_fluid``, and otherwise by its ADC alone, as older models need.
     """
     mask = mask & (scan.mean_b0 > 0)
     change = sample(scales - 1, TEMPLATE, transform.to_template(scan.grid.points()[mask]))
@@ -188,9 +192,10 @@ def apply_scales(
 def _shells(
     scan: Scan, mask: np.ndarray, common: CommonProtocol
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """Per shell: its volumes, their b-values' ratios, the attenuation (V, N) and its harmonics.
+    """Yield each shell's volume indices (N,), exponents (N,), S/S0 (V, N) and harmonics (V, C).
 
-    Raised to that ratio, the attenuation is the one at the common b-value (Cetin Karayumak 2019).
+    V counts the mask's voxels. An exponent is the common b-value over the volume's own, and S/S0
+    is raised to it (Cetin Karayumak 2019). Its harmonics are in MRtrix3's basis and world RAS+.
     """
     signal, s0 = scan.data[mask], scan.mean_b0[mask][:, None]
     for volumes, b_value in zip(scan.gradients.shells.values(), common.shells, strict=True):
@@ -202,9 +207,10 @@ def _shells(
 
 @dataclass(frozen=True, eq=False)
 class RishModel:
-    """A fitted RISH model: the study's design, and for each named grid a protocol and scales.
+    """A fitted model that harmonises sites by rotation-invariant spherical harmonics (RISH).
 
-    The protocol is what that grid's scans have in common, and the scales are from `fit_scales`.
+    It holds the study's design and, for each named grid, its scans' common protocol and each
+    site's factors (S, X, Y, Z, features) on the harmonics, in MNI space at 4 mm.
     """
 
     design: Design
@@ -214,7 +220,7 @@ class RishModel:
     own_fluid: bool = True
 
     def save(self, path: Path) -> None:
-        """Write the model as a safetensors file."""
+        """Write the RISH model's scales, design and protocols as a safetensors file."""
         protocols = {name: asdict(common) for name, common in self.protocols.items()}
         write_arrays(
             path,

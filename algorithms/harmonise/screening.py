@@ -26,7 +26,8 @@ _DEGREES, _PEOPLE_PER_DEGREE = (2, 3, 4, 6), 8
 def without_slips(values: pd.DataFrame, sites: np.ndarray, people: Sequence[str]) -> pd.DataFrame:
     """The values (visits, features), with NaN for gross outliers, which a warning names.
 
-    Each of those alone would set its site's mean and variance.
+    An outlier lies over 10 robust SDs from its site's median, and alone would set the site's mean
+    and variance. ``sites`` and ``people`` label the visits.
     """
     by_site = values.groupby(sites)
     deviations = (values - by_site.transform("median")).abs()
@@ -50,7 +51,10 @@ def without_slips(values: pd.DataFrame, sites: np.ndarray, people: Sequence[str]
 
 
 def constant_at_a_site(values: pd.DataFrame, sites: np.ndarray, names: Sequence[str]) -> pd.Series:
-    """Whether each feature varies at one site and not at another. A warning names those."""
+    """Whether each column of values (visits, features) is constant at one site but not another.
+
+    ``sites`` (visits,) are indices into the site ``names``. A warning lists such features.
+    """
     by_site = values.groupby(sites)
     flat = (by_site.max() == by_site.min()) & (by_site.count() > 2)
     found = flat.any() & (by_site.max() > by_site.min()).any()
@@ -64,7 +68,11 @@ def constant_at_a_site(values: pd.DataFrame, sites: np.ndarray, names: Sequence[
 
 
 def with_smooth_age(design: Design, visits: pd.DataFrame, values: pd.DataFrame) -> Design:
-    """The design with age as the spline of lowest mean BIC, unless a straight line is lower."""
+    """The design with age as a natural cubic spline, if that fits better than a straight line.
+
+    The spline's degrees of freedom are chosen by the mean BIC over the columns of ``values``
+    (visits, features). ``visits`` holds each visit's site and covariates.
+    """
     sites = design.site_indices(visits)
     people = visits.index.nunique()
     for name in (

@@ -23,9 +23,10 @@ FORMAT, FORMAT_VERSION = "ulfdmri combat", 4
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """A fitted ComBat model. Each of ``features`` is a measure and a region, empty if wide.
+    """A ComBat model that is fitted to the named columns of a table.
 
-    ``definitions`` says, where it is known, how the values of each region were measured.
+    Each of ``features`` is a measure and a region. The region is empty for a table with one row
+    per scan. ``definitions`` says, where it is known, how the values of each region were measured.
     """
 
     design: Design
@@ -43,13 +44,14 @@ class TableModel:
         definitions: Mapping[str, Sequence[str]] | None = None,
         smooth: bool = True,
     ) -> "TableModel":
-        """Fit ComBat to measures (N, M) of regions (N,). No covariate may be missing.
+        """Fit ComBat to a table of M measures (N, M), whose rows belong to named ``regions`` (N,).
 
-        A person's rows with the same site and covariates are averaged. With ``smooth``, age gets a
+        ``participants`` holds each row's site and covariates, of which none may be missing. A
+        person's rows with the same site and covariates are averaged. With ``smooth``, age gets a
         spline if the values call for one.
 
-        A long table's measures each pool their regions, since a site may well raise FA and lower
-        MD. A wide table's columns form one pool.
+        Each measure pools its regions for the priors, since a site may well raise FA and lower MD.
+        If the regions' names are empty, all columns form one pool.
         """
         units = design.visits(participants)
         visits = participants[~pd.Index(units).duplicated()]
@@ -88,13 +90,17 @@ class TableModel:
 
     @property
     def measures(self) -> list[str]:
-        """The names of the fitted columns, in their order."""
+        """The names of the table columns that the ComBat model was fitted to, in their order."""
         return list(dict.fromkeys(measure for measure, _ in self.features))
 
     def apply(
         self, values: pd.DataFrame, regions: np.ndarray, participants: pd.DataFrame
     ) -> pd.DataFrame:
-        """The harmonised measures (N, M). What cannot be harmonised is NaN, with a warning."""
+        """A table of measures (N, M) with the sites' effects removed by ComBat.
+
+        ``regions`` (N,) names each row's region, and ``participants`` holds its site and
+        covariates. What cannot be harmonised is NaN, with a warning.
+        """
         sites = self.design.site_indices(participants)
         given = (
             sites,
@@ -136,7 +142,7 @@ class TableModel:
         return table
 
     def save(self, path: Path) -> None:
-        """Write the model as JSON, with null for NaN."""
+        """Write the ComBat model, with its design and features, as JSON with null for NaN."""
         arrays = {
             name: np.where(np.isnan(array), np.array(None), array).tolist()
             for name, array in vars(self.combat).items()

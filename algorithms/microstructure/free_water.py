@@ -35,9 +35,10 @@ def fit_free_water(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _fit(signal: np.ndarray, design: np.ndarray, water: np.ndarray) -> np.ndarray:
-    """Fit the free-water model to signals (V, N) that are relative to the b0.
+    """The free-water model's parameters (V, 8), fitted to signals S/S0 (V, N).
 
-    The parameters (V, 8) are the tensor in µm²/ms, the log of S0, and the free-water fraction.
+    They are the tensor's six components in µm²/ms, the log of S0, and the free-water fraction.
+    ``design`` (N, 7) is the tensor's design matrix, and ``water`` (N,) is free water's S/S0.
     """
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     inverse = np.linalg.inv((signal**2 @ products).reshape(-1, 7, 7))

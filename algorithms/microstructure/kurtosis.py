@@ -17,7 +17,11 @@ _BLOCK = 5000
 
 
 def fit_kurtosis(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
-    """Mean, axial and radial kurtosis (X, Y, Z), for log S = log S0 − b·D + b²·D²·K/6."""
+    """Fit the kurtosis tensor, and give the maps (X, Y, Z) ``mk``, ``ak`` and ``rk``.
+
+    They are the mean, axial and radial kurtosis K, in log S = log S0 − b·D + b²·D²·K/6. The fit is
+    by weighted least squares, to the volumes up to b = 3050 s/mm².
+    """
     used = scan.gradients.bvals <= KURTOSIS_LIMIT
     table = scan.gradients[used]
     design = dki.design_matrix(

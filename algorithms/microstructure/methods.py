@@ -25,9 +25,10 @@ _APART = 1.4
 
 @dataclass(frozen=True)
 class _Needs:
-    """What a model needs of a protocol: two shells, and at least so many ``directions``.
+    """A microstructure model's demand for two shells and a least number of ``directions``.
 
-    The shells lie at b-values up to ``limit``, one of them at ``highest`` or more, in s/mm².
+    Only b-values up to ``limit`` count, and one shell must reach ``highest``, both in s/mm².
+    Called with a protocol, it says what is lacking, or gives None.
     """
 
     limit: float

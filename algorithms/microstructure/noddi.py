@@ -61,10 +61,10 @@ def fit_noddi(scan: Scan, mask: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _averaged(signal: np.ndarray, atoms: np.ndarray, water: np.ndarray) -> np.ndarray:
-    """NDI, ODI and the isotropic fraction (V, 3) of signals (V, N).
+    """NODDI's neurite density, dispersion index and isotropic fraction (V, 3), for S/S0 (V, N).
 
-    Each of the atoms (N, K) is fitted with free water (N,), and the fits are averaged by their
-    likelihood.
+    Each of the K dictionary signals ``atoms`` (N, K) is fitted together with free water's signal
+    ``water`` (N,), and the fits are averaged by their likelihood.
     """
     aa = np.sum(atoms**2, axis=0)
     aw = water @ atoms
@@ -88,7 +88,11 @@ def _averaged(signal: np.ndarray, atoms: np.ndarray, water: np.ndarray) -> np.nd
 
 
 def _atoms(table: Gradients, axis: np.ndarray, sticks: np.ndarray) -> np.ndarray:
-    """The signal S/S0 (N, atoms) of each dictionary atom, for fibres along a unit axis (3,)."""
+    """The signal S/S0 (N, atoms) of each NODDI dictionary atom, for fibres along ``axis``.
+
+    That is a unit vector (3,) in the gradients' frame. ``sticks`` (N, orders) holds the Legendre
+    coefficients of a stick's signal at each volume's b-value.
+    """
     cosines = table.directions @ axis
     watson = _watson_spectra()
     inside = (sticks * legendre.legvander(cosines, _ORDER)) @ watson.T
@@ -99,7 +103,10 @@ def _atoms(table: Gradients, axis: np.ndarray, sticks: np.ndarray) -> np.ndarray
 
 
 def _stick_spectra(bvals: np.ndarray) -> np.ndarray:
-    """The Legendre coefficients (N, orders) of a stick's signal exp(−b·d·x²), for b in s/mm²."""
+    """The Legendre coefficients (N, orders) of a stick's signal exp(−b·d·x²), for b in s/mm².
+
+    x is the cosine between gradient and stick, d is 1.7e-3 mm²/s, and ``bvals`` is (N,).
+    """
     x, weights = legendre.leggauss(64)
     signals = np.exp(-np.outer(bvals * _AXIAL, x**2))
     return (signals * weights) @ legendre.legvander(x, _ORDER) * (np.arange(_ORDER + 1) + 0.5)
@@ -107,7 +114,10 @@ def _stick_spectra(bvals: np.ndarray) -> np.ndarray:
 
 @cache
 def _watson_spectra() -> np.ndarray:
-    """Each Legendre polynomial's mean (atoms, orders) under an atom's Watson density exp(κ·x²)."""
+    """The mean (atoms, orders) of each Legendre polynomial under each NODDI atom's dispersion.
+
+    That is the Watson density ∝ exp(κ·x²), where x is the cosine to the mean fibre axis.
+    """
     x, weights = legendre.leggauss(128)
     density = weights * np.exp(np.outer(1 / np.tan(_ODI * np.pi / 2), x**2 - 1))
     return density @ legendre.legvander(x, _ORDER) / density.sum(axis=1, keepdims=True)

@@ -84,7 +84,10 @@ def _choose_processor() -> None:
 
 @contextmanager
 def _writable_cache() -> Iterator[Path]:
-    """Yield Numba's cache folder, or a temporary copy of a read-only one, which it refuses."""
+    """Yield a writable folder for Numba's cache: the package's own, or else a temporary copy.
+
+    Numba refuses a read-only cache.
+    """
     if _can_write(_CACHE):
         yield _CACHE
         return

@@ -18,10 +18,10 @@ class Cosines:
 
     @classmethod
     def on(cls, shape: tuple[int, ...], count: int, margin: float = 0.0) -> "Cosines":
-        """The basis of ``count`` cosines on each axis, or as many as a short one has voxels.
+        """A 3D DCT-II basis on a box of ``shape`` voxels, with ``count`` cosines on each axis.
 
-        Cosines are flat at the box's faces. A ``margin``, as a share of each side, moves the
-        faces away from the image.
+        A shorter axis has one for each voxel. Cosines are flat at the box's faces. A ``margin``,
+        as a share of each side, moves the faces away from the image.
         """
         spans = np.array(shape) * (1 + 2 * margin)
         factors = tuple(
@@ -33,7 +33,7 @@ class Cosines:
 
     @property
     def counts(self) -> tuple[int, ...]:
-        """The number of cosines along each axis. Their product is K."""
+        """The number of cosines along each axis. Their product is the size of the basis."""
         return tuple(factor.shape[1] for factor in self.factors)
 
     @property
@@ -46,7 +46,7 @@ class Cosines:
         return np.indices(self.counts).reshape(3, -1).T
 
     def squared_wavenumbers(self, voxel_size: np.ndarray) -> np.ndarray:
-        """Each basis function's |k|² (K,) in rad²/mm², for a voxel size (3,) in mm."""
+        """Each cosine's squared wavenumber (K,) in rad²/mm², for a voxel size (3,) in mm."""
         return np.sum((np.pi * self._orders / (self.spans * voxel_size)) ** 2, axis=1)
 
     def field(self, coefficients: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ class Cosines:
         return products.transpose(0, 2, 4, 1, 3, 5).reshape(size, size)
 
     def fit(self, image: np.ndarray, weights: np.ndarray, ridge: float = 1e-6) -> np.ndarray:
-        """The coefficients c (K,) that fit an image (X, Y, Z) by weighted least squares.
+        """The cosine coefficients c (K,) that fit an image (X, Y, Z) by weighted least squares.
 
         They minimise the weighted mean squared error plus ridge·‖c‖².
         """

@@ -53,14 +53,17 @@ def lbfgs(cost: Cost, start: torch.Tensor, iterations: int) -> torch.Tensor:
 
 
 def cosine_fields(cosines: Cosines, coefficients: torch.Tensor) -> torch.Tensor:
-    """Flat images (F, X·Y·Z) from cosine coefficients (F, K): a differentiable `Cosines.field`."""
+    """F smooth images, flattened to (F, X·Y·Z), from their cosine coefficients (F, K).
+
+    PyTorch can differentiate them in the coefficients.
+    """
     x, y, z = (torch.tensor(factor, dtype=coefficients.dtype) for factor in cosines.factors)
     planes = y @ coefficients.reshape(-1, *cosines.counts) @ z.T
     return (x @ planes.flatten(2)).flatten(1)
 
 
 class Sampler:
-    """Samples an image (X, Y, Z, C) trilinearly, with a gradient in the points.
+    """A trilinear sampler of an image (X, Y, Z, C), which PyTorch can differentiate in position.
 
     It fades to zero within a voxel beyond its faces, as with PyTorch's ``grid_sample``, which
     takes several times as long. ``affine`` (4, 4) leads from its voxels to world mm.

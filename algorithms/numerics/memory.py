@@ -10,7 +10,7 @@ _SMALL_PEAK = 1.1 * 2**20
 
 
 def release_memory() -> None:
-    """Free what only refers to itself, such as figures, and then the C library's spare pages."""
+    """Collect cyclic garbage, such as figures, and on Linux give back free heap pages."""
     gc.collect()
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)

@@ -17,10 +17,11 @@ def spline_coefficients(volume: np.ndarray) -> np.ndarray:
 
 
 def interpolate(image: np.ndarray, voxels: np.ndarray, order: int = 1) -> np.ndarray:
-    """Float32 values (...) of an image (X, Y, Z) at voxel coordinates (3, ...).
+    """Interpolate an image (X, Y, Z) at voxel coordinates (3, ...), as float32 values (...).
 
-    The ``order`` is 0, 1, or 3 for `spline_coefficients`. Below 3, an image (X, Y, Z, C) gives
-    (..., C). The edge slices continue outward, since a slab may cut the brain.
+    ``order`` is 0 for nearest, 1 for trilinear, or 3 for cubic, where the image must hold B-spline
+    coefficients. Below 3, an image (X, Y, Z, C) gives (..., C). The edge slices continue outward,
+    since a slab may cut the brain.
     """
     voxels = np.asarray(voxels)
     points = _plain(voxels.reshape(3, -1), np.float32)
@@ -37,22 +38,26 @@ def with_gradient(
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """Trilinear values (C, P) of an image (X, Y, Z, C) at voxel coordinates (P, 3), or 0 beyond.
 
-    The function takes a cost's gradient (C, P) in those values to its gradient in the voxels.
+    A backward function comes with them. It turns a cost's gradient (C, P) in those values into its
+    gradient (P, 3) in the coordinates.
     """
     values, slopes = _linear_with_slopes(_plain(image, np.float32), _plain(voxels, np.float32))
     return values, lambda upstream: _chained(slopes, _plain(upstream, np.float32))
 
 
 def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
-    """The array in this type, C-contiguous and writable, and copied only if need be.
+    """The array as ``dtype``, C-contiguous and writable, and copied only if need be.
 
-    A loop would be compiled anew for each other type, layout or permission.
+    Numba would compile a loop anew for each other type, layout or permission.
     """
     return np.require(array, dtype, ["C", "W", "E"])
 
 
 def _cell(position: np.float32, length: int) -> tuple[int, np.float32]:
-    """The voxel at or below a position, and how far beyond it that lies. NaN counts as 0."""
+    """The index and the fraction of a voxel coordinate, once clamped to an axis of ``length``.
+
+    The index is that of the voxel at or below it. NaN counts as 0.
+    """
     within = min(position, np.float32(length - 1)) if position > 0 else np.float32(0)
     return int(within), within - np.float32(int(within))
 

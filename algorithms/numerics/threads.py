@@ -53,9 +53,9 @@ def thread_count() -> int:
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """``map`` on the allowed threads, for work that releases the GIL. Order is kept.
+    """A function's results for each item, in order, computed on up to `thread_count` threads.
 
-    Within the work of another such call, it takes no further thread.
+    It helps work that releases the GIL. A call nested in another runs on its caller's thread.
     """
     if thread_count() == 1 or threading.current_thread().name.startswith(_THREAD_NAME):
         return list(map(function, items))

@@ -12,12 +12,15 @@ _AT_ONCE = 16
 
 
 def batches(count: int) -> Iterator[slice]:
-    """Slices that divide ``count`` volumes into the batches that are fastest to copy."""
+    """Slices that divide ``count`` volumes into batches of up to 16, which are fastest to copy."""
     return (slice(first, min(first + _AT_ONCE, count)) for first in range(0, count, _AT_ONCE))
 
 
 def copy_by_planes(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Fill ``target`` (X, Y, Z, N) from a ``source`` in another order, far faster than at once."""
+    """Copy ``source`` into ``target`` (X, Y, Z, N) one Y plane at a time, and return ``target``.
+
+    That is far faster than one assignment when their memory layouts differ.
+    """
     for y in range(source.shape[1]):
         target[:, y] = source[:, y]
     return target
@@ -28,11 +31,9 @@ def map_volumes(
     data: np.ndarray,
     shape: tuple[int, ...] | None = None,
 ) -> np.ndarray:
-    """A series (X, Y, Z, N) of a function's results for each volume (X, Y, Z) and its index.
+    """The series made by calling ``function(volume, index)`` on each volume of (X, Y, Z, N) data.
 
-    The function runs on the allowed threads.
-
-    ``shape`` is that of the function's results, if it is not the volumes' own.
+    The calls run in threads. ``shape`` is that of one result, if it is not the volumes' own.
     """
     result = np.empty((*(shape or data.shape[:3]), data.shape[3]), data.dtype)
     for batch in batches(data.shape[3]):

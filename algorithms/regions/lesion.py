@@ -26,7 +26,10 @@ _REMEDY = "Draw it on this scan, or on an image that is aligned with it"
 
 @dataclass(frozen=True, eq=False)
 class Lesion:
-    """A lesion's ``mask`` (X, Y, Z) on any ``grid`` of the scan's world, from a ``source``."""
+    """A lesion's boolean ``mask`` (X, Y, Z), on a ``grid`` of its own in the scan's world.
+
+    ``source`` is the file that it came from.
+    """
 
     source: Path
     mask: np.ndarray
@@ -41,13 +44,14 @@ class Lesion:
         return cls(path, mask, grid)
 
     def share_at(self, points: np.ndarray) -> np.ndarray:
-        """The lesion's share (...), from 0 to 1, at points (..., 3) in world RAS+ mm."""
+        """The lesion mask, interpolated from 0 to 1 (...) at points (..., 3) in world RAS+ mm."""
         return sample(self.mask, self.grid, points)
 
     def check_within(self, brain: np.ndarray, grid: Grid) -> None:
         """Raise `InputError` if the lesion lies mostly outside the brain, or covers most of it.
 
-        Such a mask is in another space, or is the brain's own.
+        Such a mask is in another space, or is the brain's own. ``brain`` (X, Y, Z) is a mask on
+        ``grid``.
         """
         inside = float(sample(brain, grid, self._points).mean())
         if inside < _LEAST_INSIDE:
@@ -62,7 +66,7 @@ class Lesion:
             warn(f"Only {inside:.0%} of {self.source.name} lies in the brain mask. {_REMEDY}.")
 
     def with_margin(self, grid: Grid) -> np.ndarray:
-        """The lesion and its margin, as a mask (X, Y, Z) that fits to an atlas must leave out."""
+        """The mask (X, Y, Z) on ``grid`` of the lesion and 4 mm around it, for fits to omit."""
         inside = self.share_at(grid.points()) > 0.25
         return (
             ndimage.distance_transform_edt(~inside, grid.voxel_size) <= _MARGIN
@@ -83,11 +87,12 @@ class Lesion:
     def regions(
         self, template: TemplateTransform | None, grid: Grid, besides: "Lesion | None" = None
     ) -> list[Region]:
-        """The lesion, and its mirror image about the template's midline, less the lesion.
+        """Two regions: the lesion, and its mirror image about the template's midline.
 
-        A piece's mirror image is less the whole lesion, which is given ``besides``.
-        Their points are the voxels of a scan's ``grid``, weighted by how much of each they fill.
-        Interpolating between voxels would mix a small lesion with the tissue around it.
+        The mirror image leaves out the lesion, or ``besides``, the whole lesion of which this is a
+        piece. It is empty without a ``template``. The regions' points are the voxels of a scan's
+        ``grid``, weighted by how much of each they fill, since interpolation would mix a small
+        lesion with the tissue around it.
         """
         parts = np.ceil(self.grid.voxel_size / grid.voxel_size.min() - 1e-3).astype(int)
         offsets = (np.indices(parts).reshape(3, -1).T + 0.5) / parts - 0.5
@@ -114,7 +119,10 @@ def without_fluid(mirror: Region, fluid: Fluid) -> Region:
 
 
 def _in_voxels(name: str, points: np.ndarray, size: float, grid: Grid) -> Region:
-    """The region of the voxels that hold world points (P, 3), each standing for ``size`` mm³."""
+    """The region of the grid's voxels that hold points (P, 3) in world RAS+ mm.
+
+    A voxel's weight is its number of points. Each point adds ``size`` mm³ to the region's volume.
+    """
     voxels, counts = np.unique(np.rint(grid.to_voxels(points)), axis=0, return_counts=True)
     return Region(
         name, None, grid.to_world(voxels), counts.astype(float), len(points) * size or np.nan

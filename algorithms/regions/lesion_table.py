@@ -35,7 +35,11 @@ def lesion_table(
     tracts: Sequence[Region],
     template: TemplateTransform | None,
 ) -> list[dict[str, Any]]:
-    """A row of `COLUMNS` for each connected piece of a lesion, from acquired-grid ``maps``."""
+    """A table with a row for each connected piece of a lesion, the largest first.
+
+    A row has the piece's number, hemisphere, volume in mm³, mean ADC in mm²/s, that ADC's ratio to
+    its mirror image's, and the ``tracts`` that it touches. ``maps`` are on the acquired grid.
+    """
     rows = []
     for number, piece in enumerate(lesion.pieces(), start=1):
         own, mirror = piece.regions(template, maps.grid, besides=lesion)

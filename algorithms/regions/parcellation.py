@@ -81,9 +81,10 @@ class Parcellation:
         ]
 
     def in_scan(self, template: TemplateTransform, mask: np.ndarray, grid: Grid) -> np.ndarray:
-        """The image (X, Y, Z) of region indices within a scan's brain mask, with −1 for none.
+        """The parcellation on a scan's ``grid``, as region indices (X, Y, Z) with −1 for none.
 
-        A region that lies mostly outside the mask is absent.
+        Only the voxels of the brain ``mask`` are labelled. A region that lies mostly outside it is
+        absent.
         """
         points, owners = (each[:: len(each) // 300_000 + 1] for each in self._voxels)
         inside = sample(mask, grid, template.to_scan(points))
@@ -94,9 +95,10 @@ class Parcellation:
         return unmask(found * np.append(False, seen)[found], mask) - 1
 
     def as_regions(self, image: np.ndarray, grid: Grid, fluid: Fluid) -> list[Region]:
-        """A `Region` for each parcel of an image (X, Y, Z) from `in_scan`.
+        """A weighted `Region` for each parcel, from an image (X, Y, Z) of indices on ``grid``.
 
-        Fluid counts only in a parcel that is mostly fluid.
+        An index of −1 is no parcel. Fluid lowers a voxel's weight, unless the parcel is mostly
+        fluid.
         """
         points = grid.to_world(np.argwhere(image >= 0))
         owners = image[image >= 0]
@@ -117,9 +119,10 @@ class Parcellation:
 
 
 def _check_in_step(files: ParcellationFiles, names: dict[int, str], present: set[int]) -> None:
-    """Raise `InputError` if a table of names does not fit its label image.
+    """Raise `InputError` if a table that leaves labels unnamed seems not to be its image's own.
 
-    A label without a name, beside a name without a voxel, means that the names have slipped.
+    ``names`` is the table by label, and ``present`` holds the image's labels. The table is refused
+    if it names few of them, or also names a label without voxels, as when its rows have shifted.
     """
     unnamed, empty = sorted(present - set(names)), sorted(set(names) - present)
     if len(unnamed) > len(names):

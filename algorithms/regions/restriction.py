@@ -59,7 +59,11 @@ _LEANING, _EVEN = ((1.5, 8.0),) * 7, ((2.5, 2.5),) * 3
 
 @dataclass(frozen=True, eq=False)
 class _Brain:
-    """A brain's b0 and trace images as ``signals`` (2, X, Y, Z), and the ``tissue`` to judge."""
+    """A brain to search for restricted diffusion: its b0 and trace ``signals`` (2, X, Y, Z).
+
+    The trace is one shell's mean image. ``tissue`` (X, Y, Z) masks the voxels to judge, on
+    ``grid``.
+    """
 
     signals: np.ndarray
     tissue: np.ndarray
@@ -72,15 +76,18 @@ class _Brain:
         return sums[:-1] / sums[-1].clip(1e-6)
 
     def logs(self, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-        """The decay b·ADC and the log trace, each (X, Y, Z), under a blur of ``sigma`` mm."""
+        """The images log(b0 / trace), which is b·ADC, and log(trace), each (X, Y, Z).
+
+        The signals are first blurred within the tissue, by a Gaussian of ``sigma`` mm.
+        """
         b0, trace = np.log(self.blurred(self.signals, sigma).clip(1e-3))
         return b0 - trace, trace
 
     def expected(self, image: np.ndarray, known: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """An image (X, Y, Z) as ``features`` (F, X, Y, Z) and a smooth field predict it.
+        """An image's fit (X, Y, Z) by regressors ``features`` (F, X, Y, Z) and a smooth field.
 
-        Both are fitted to the ``known`` voxels.
-        The field's prior is that of shading, so it bridges a lesion that is left out.
+        Only the voxels of the mask ``known`` are fitted. The field's prior is that of a bias
+        field, so it bridges a lesion that is left out.
         """
         cosines = Cosines.on(known.shape, _COSINES, 0.15)
         spectrum = np.exp(-(_WIDTH**2) * cosines.squared_wavenumbers(self.grid.voxel_size))
@@ -105,8 +112,8 @@ class _Brain:
 class _Search:
     """The search of a ``brain`` for patches of restricted diffusion.
 
-    ``features`` (F, X, Y, Z) predict its images, and ``depth`` (X, Y, Z) is in mm from its
-    surface.
+    ``features`` (F, X, Y, Z) are regressors that predict its healthy b·ADC and log trace.
+    ``depth`` (X, Y, Z) is the distance in mm from its surface.
     """
 
     brain: _Brain
@@ -115,9 +122,10 @@ class _Search:
     template: TemplateTransform | None
 
     def sound(self, start: np.ndarray, rounds: Sequence[tuple[float, float]]) -> np.ndarray:
-        """The mask (X, Y, Z) of the voxels of ``start`` whose decay b·ADC is as expected.
+        """The mask (X, Y, Z) of the voxels of ``start`` whose b·ADC is no outlier from its fit.
 
-        Each of the ``rounds`` has limits below and above the fit, in robust standard deviations.
+        The fit is repeated without the outliers. Each of the ``rounds`` gives the limits below and
+        above the fit, in robust standard deviations.
         """
         brain = self.brain
         known = start
@@ -133,9 +141,10 @@ class _Search:
         return known
 
     def lesions(self, known: np.ndarray, blurs: Sequence[float]) -> np.ndarray:
-        """The mask (X, Y, Z) of the lesions that are found under blurs of these σ in mm.
+        """The mask (X, Y, Z) of patches with a lower ADC and a brighter trace than expected.
 
-        They are judged against the fit to the ``known`` tissue.
+        What is expected is fitted to the mask ``known`` of healthy tissue. The search runs once
+        for each Gaussian σ in mm of ``blurs``, and the results are merged.
         """
         brain = self.brain
         found = np.zeros_like(known)
@@ -160,7 +169,11 @@ class _Search:
         return found
 
     def _is_usual(self, patch: np.ndarray, loss: np.ndarray) -> bool:
-        """Whether the other hemisphere has a like patch, or artefacts often lie at this one."""
+        """Whether a candidate lesion, the mask ``patch`` (X, Y, Z), is normal or an artefact.
+
+        It is if its mirror image has a like ``loss`` (X, Y, Z), the share by which b·ADC is below
+        its expected value, or if it is small and at the temporal lobe's base.
+        """
         if not (template := self.template):
             return False
         grid, tissue = self.brain.grid, self.brain.tissue
@@ -227,9 +240,10 @@ def find_restriction(
 def _priors(
     points: np.ndarray, directions: np.ndarray, atlas: Atlas, template: TemplateTransform
 ) -> np.ndarray:
-    """The atlas's white matter, FA and anisotropy along the gradients (V, 3), at a scan's points.
+    """The atlas's white-matter probability, FA and anisotropy along the gradients, as (V, 3).
 
-    ``points`` (V, 3), in mm, and ``directions`` (N, 3) are in world RAS+.
+    They are sampled at a scan's ``points`` (V, 3) in world RAS+ mm. The last is averaged over the
+    unit gradient ``directions`` (N, 3), in world RAS+, and is 0 if those are evenly spread.
     """
     turned = directions @ template.rotations(points.mean(axis=0)).T
     along = np.mean((atlas.direction @ turned.T) ** 2, axis=-1) - np.mean(turned**2)
@@ -240,9 +254,10 @@ def _priors(
 def _patches(
     loss: np.ndarray, scatter: float, brain: _Brain, sigma: float
 ) -> Iterator[np.ndarray]:
-    """Candidate lesions, as masks (X, Y, Z) grown around each deep core of ``loss``.
+    """Yield candidate lesions, as masks (X, Y, Z) grown around each cluster of high ``loss``.
 
-    ``loss`` is the share of the decay b·ADC that is lost, under a blur of ``sigma`` mm.
+    ``loss`` (X, Y, Z) is the share by which b·ADC is below its expected value, under a blur of
+    ``sigma`` mm. ``scatter`` is the robust SD of that share in healthy tissue.
     """
     size = brain.grid.voxel_volume
     least, significant, smallest = _BLURS[sigma]
@@ -263,8 +278,8 @@ def _patches(
 def _merged(found: np.ndarray, new: np.ndarray, scores: np.ndarray, sigma: float) -> np.ndarray:
     """The lesion mask (X, Y, Z) that merges those ``found`` with ``new`` ones of another blur.
 
-    A new outline wins if it is much larger, or sharper. ``scores`` is the loss of decay under that
-    blur of ``sigma`` mm, in robust standard deviations.
+    A new outline wins if it is much larger, or sharper. ``scores`` (X, Y, Z) is how far b·ADC lies
+    below its expected value under the new blur of ``sigma`` mm, in robust standard deviations.
     """
     labels, count = ndimage.label(found | new)
     before, after, earlier, shared = (

@@ -54,9 +54,9 @@ class Region:
 
 
 def region_table(regions: Sequence[Region], maps: Sequence[ScalarMaps]) -> list[dict[str, Any]]:
-    """One row for each region, with its volume in mm³ and the mean of each map in it.
+    """One row for each region, with its volume in mm³ and the weighted mean of each map in it.
 
-    The maps may lie on different grids. NaN is "not seen".
+    The maps may lie on different grids. A region that was not seen has NaN.
     """
     rows = []
     for region in regions:
@@ -70,7 +70,11 @@ def region_table(regions: Sequence[Region], maps: Sequence[ScalarMaps]) -> list[
 def with_acquired(
     rows: Sequence[dict[str, Any]], regions: Sequence[Region], maps: ScalarMaps
 ) -> list[dict[str, Any]]:
-    """The regions' rows, then their means on the acquired grid, and how they were placed."""
+    """A region table's rows, with columns added for each region's means on the acquired grid.
+
+    ``maps`` are on that grid, and their columns end in ``_acquired``. A last column,
+    ``measured_in``, says how the regions were placed.
+    """
     return [
         row
         | {name + ACQUIRED: mean for name, mean in _means(region, maps).items()}
@@ -80,7 +84,10 @@ def with_acquired(
 
 
 def describe_regions(columns: Sequence[str], measures: dict[str, Measure]) -> dict[str, Any]:
-    """The BIDS sidecar of a region table."""
+    """The BIDS sidecar of a region table: a description of each of its ``columns``, by name.
+
+    ``measures`` describes the maps whose means the table holds.
+    """
     texts = _DESCRIPTIONS | {name: measure.of_mean for name, measure in measures.items()}
     texts |= {name + ACQUIRED: f"{texts[name]}, on the acquired grid" for name in measures}
     return {column: {"Description": texts[column]} for column in columns}

@@ -30,9 +30,10 @@ _WHOLE = 0.95
 def tissue_regions(
     fluid: Fluid, fitted: np.ndarray, grid: Grid, atlas: Atlas, template: TemplateTransform
 ) -> list[Region]:
-    """The white and the grey matter of each hemisphere, as four regions.
+    """The white and the grey matter of each hemisphere, as four weighted regions of a scan.
 
-    They lie on the ``grid`` of maps that are known where ``fitted`` (X, Y, Z) is true.
+    They hold the voxels of ``grid`` within the mask ``fitted`` (X, Y, Z). The weights come from
+    the atlas's tissue probabilities, and are lowered by the scan's own fluid.
     """
     own = grid.points()[fitted]
     points = template.to_template(own)
@@ -57,7 +58,7 @@ def tissue_regions(
 def ventricle_regions(
     fluid: Fluid, brain: np.ndarray, template: TemplateTransform
 ) -> list[Region]:
-    """The two lateral ventricles, as regions of the fluid that the registration lays on each.
+    """The left and right lateral ventricles, as regions of the scan's fluid where MNI has them.
 
     The mask ``brain`` (X, Y, Z) is on the fluid's grid. The volume, in mm³, sums each voxel's
     share of fluid, so a wall counts in part.

@@ -21,7 +21,7 @@ _TABLE = np.array(
 
 
 class Usual(NamedTuple):
-    """What is usual in a healthy brain of one age.
+    """The typical volume, diffusivity and anisotropy of a healthy brain at one age.
 
     ``volume`` is in ml. The tissue's ``diffusivity`` and ``anisotropy`` are ratios to an adult's.
     """
@@ -32,12 +32,18 @@ class Usual(NamedTuple):
 
     @classmethod
     def at(cls, years: float) -> "Usual":
-        """The usual brain volume, diffusivity and anisotropy at an age in years."""
+        """The usual brain volume, diffusivity and anisotropy at an age in years.
+
+        The volume is in ml, and the other two are ratios to an adult's.
+        """
         return cls(*(float(np.interp(years, _TABLE[:, 0], each)) for each in _TABLE.T[1:]))
 
     @classmethod
     def of_size(cls, millilitres: float) -> "Usual":
-        """The usual volume, diffusivity and anisotropy at the age of a brain of so many ml."""
+        """The usual volume, diffusivity and anisotropy at the age when a brain has this volume.
+
+        The volume is in ml, and the other two are ratios to an adult's.
+        """
         return cls.at(float(np.interp(millilitres, _TABLE[:, 1], _TABLE[:, 0])))
 
 

@@ -26,10 +26,10 @@ _HALF_ALIGNED = 3.5
 
 @dataclass(frozen=True, eq=False)
 class BundleMap:
-    """Where a bundle lies: ``points`` (P, 3) in world RAS+ mm, with a relative ``density`` (P,).
+    """A tract's population map: ``points`` (P, 3) in world RAS+ mm, with a relative ``density``.
 
-    ``trunk`` (P,) is the density of its part between the two end regions, and ``positions`` (P,)
-    run along that from 0 to 1.
+    ``density`` (P,) is that of the streamlines, and ``trunk`` (P,) that of their parts between the
+    two end regions. ``positions`` (P,) run along that trunk from 0 to 1.
     """
 
     points: np.ndarray
@@ -51,7 +51,10 @@ class BundleMap:
 
     @classmethod
     def from_table(cls, table: np.ndarray) -> "BundleMap":
-        """A bundle map from the table (P, 6) that `as_table` gives."""
+        """A tract's population map, from a table (P, 6) with a row for each point.
+
+        The columns are x, y, z in RAS+ mm, density, trunk density and position along the trunk.
+        """
         x, y, z, density, trunk, positions = table.astype(float).T
         return cls(np.column_stack([x, y, z]), density, trunk, positions)
 
@@ -90,12 +93,18 @@ class Atlas:
 
     @property
     def anisotropy(self) -> np.ndarray:
-        """The size (X, Y, Z) of the mean tensor's anisotropy: FA, less where directions vary."""
+        """The expected anisotropy (X, Y, Z) of the population's mean tensor.
+
+        It is FA·κ / (κ + 3.5) for the Watson concentration κ, so it is low where directions vary.
+        """
         kappa = self.concentration * self.fa
         return self.fa * kappa / (kappa + _HALF_ALIGNED)
 
     def save(self, path: Path) -> None:
-        """Write the maps within the brain, in float16, for `load_atlas`."""
+        """Write the atlas to a safetensors file: its maps within the brain, and its bundle maps.
+
+        The maps are stored as float16.
+        """
         support = self.brain > 0
         images = {name: getattr(self, name) for name in (*_MAPS, _OPTIONAL)}
         maps = {

@@ -49,15 +49,20 @@ class Contrast:
 
     @classmethod
     def of_atlas(cls, atlas: Atlas) -> "Contrast":
-        """The atlas's expected images on its own grid. All of its brain is comparable."""
+        """The atlas's four registration images, on its own grid.
+
+        They are the probabilities of brain and of tissue, the expected FA, and the brain again as
+        the mask of what is compared.
+        """
         tissue = atlas.brain - atlas.tissues[..., FLUID]
         return cls(np.stack([atlas.brain, tissue, atlas.fa, atlas.brain], axis=-1), atlas.grid)
 
     @classmethod
     def of_scan(cls, scan: Scan, mask: np.ndarray) -> "Contrast":
-        """The registration images of a scan that comes from `at_atlas_resolution`.
+        """A scan's four registration images: brain mask, tissue share, FA and mask of comparison.
 
-        Without a tensor, the FA image is blank.
+        The scan and its ``mask`` (X, Y, Z) should be at the atlas's resolution of 3.5 mm. Without
+        a tensor, the FA image is blank.
         """
         tissue = mask - fluid_share(scan, mask, _LEAST_FLUID)
         fa = np.zeros(mask.shape)
@@ -84,9 +89,9 @@ class Contrast:
         return _with_walls(_cores(self.fluid > 0.7, self.grid), self.grid)
 
     def without(self, lesion: np.ndarray) -> "Contrast":
-        """The images with a ``lesion`` mask (X, Y, Z) left out of the comparison.
+        """The registration images with a ``lesion`` mask (X, Y, Z) left out of the comparison.
 
-        It is filled evenly, so that no blur spreads it.
+        The lesion is filled with the rest of the brain's median, so that no blur spreads it.
         """
         images = self.images.copy()
         inside = lesion & self.mask
@@ -101,7 +106,10 @@ class Contrast:
 
 
 def at_atlas_resolution(scan: Scan, mask: np.ndarray) -> tuple[Scan, np.ndarray]:
-    """The scan and its mask, cropped to the head and no sharper than `RESOLUTION`."""
+    """The scan and its mask (X, Y, Z), cropped around the brain and at the atlas's resolution.
+
+    A finer scan is blurred and resampled to voxels of 3.5 mm.
+    """
     size = scan.grid.voxel_size
     filled = scan.data.max(axis=-1) > 0
     mask = mask & filled
@@ -134,7 +142,11 @@ def apparent_diffusivity(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def _cavities(fluid: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
-    """The mask (X, Y, Z) of thick bodies of fluid and their walls, but not of the ventricles."""
+    """The mask (X, Y, Z) of thick bodies of fluid and their walls, but not of the ventricles.
+
+    ``fluid`` and ``brain`` are masks on ``grid``. A body counts if it reaches the brain's surface,
+    or lies far from its centre.
+    """
     labels, count = ndimage.label(_cores(fluid, grid))
     found = np.zeros_like(brain)
     for label in range(1, count + 1):

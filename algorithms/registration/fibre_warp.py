@@ -43,17 +43,18 @@ class FibreWarp:
     displacement: np.ndarray
 
     def to_scan(self, points: np.ndarray) -> np.ndarray:
-        """The scan's points (..., 3) for the template's, both in world RAS+ mm."""
+        """Map template points (..., 3) into the scan, with the fine warp. Both are in RAS+ mm."""
         return self.template.to_scan(points) + sample(self.displacement, self.grid, points)
 
 
 def find_fibre_warp(
     tensor: Tensor, grid: Grid, atlas: Atlas, template: TemplateTransform
 ) -> FibreWarp:
-    """Find the stiff warp that best correlates the tensors' anisotropy with the atlas's.
+    """Refine a registration by the stiff warp that best aligns the scan's fibres with the atlas's.
 
-    A correlation ignores how much anisotropy the brain has, and the warp is too stiff to steer a
-    tract around its own lesion.
+    It maximises the correlation of the anisotropic parts of their tensors. ``tensor`` is on
+    ``grid``, and ``template`` is the registration to refine. A correlation ignores how much
+    anisotropy the brain has, and the warp is too stiff to steer a tract around its own lesion.
     """
     box = bounding_box(atlas.brain > 0.5)
     lattice = atlas.grid.cropped(box)
@@ -90,7 +91,8 @@ def find_fibre_warp(
 def _anisotropy(tensor: Tensor, grid: Grid) -> np.ndarray:
     """The tensors' relative anisotropy D/MD − I (X, Y, Z, 6), blurred to the atlas's resolution.
 
-    It fades where the signal is weak.
+    The components are xx, xy, xz, yy, yz and zz in world RAS+, with those off the diagonal times
+    √2. It fades where the b0 signal is weak.
     """
     typical = np.median(tensor.md[tensor.s0 > 0])
     mean = (tensor.diffusivity @ IDENTITY / 3)[..., None]

@@ -27,10 +27,10 @@ _THICK = 5.0
 def deflate(
     scan: Contrast, atlas: Contrast, affine: np.ndarray, grid: Grid
 ) -> tuple[Contrast, np.ndarray]:
-    """The scan with ventricles no larger than the atlas's, and the displacement that makes it so.
+    """The scan's images with the lateral ventricles shrunk to the atlas's, and that displacement.
 
-    ``affine`` (4, 4) maps the scan's world to the atlas's. The displacement (X, Y, Z, 3) follows
-    it, in mm on a ``grid`` of the template.
+    ``affine`` (4, 4) maps the scan's world to the atlas's. The displacement (X, Y, Z, 3) is
+    applied after it, in RAS+ mm on a ``grid`` of the template.
     """
     points = grid.points()
     back = np.linalg.inv(affine)

@@ -22,10 +22,10 @@ _SHAPE_PENALTY, _SIZE_PENALTY = 1.0, 0.2
 
 
 def find_affine(scan: Contrast, atlas: Contrast) -> np.ndarray:
-    """The (4, 4) affine from the scan's world to the template's.
+    """The (4, 4) affine from the scan's world to the template's, in RAS+ mm, from any pose.
 
-    The 60 rotations of the icosahedron leave no pose further than 45° from a start. All descend
-    together on few samples, and the best go on to finer rounds.
+    The search starts from the 60 rotations of the icosahedron, which leave no pose further than
+    45° away. All are optimised together on few samples, and the best go on to finer rounds.
     """
     centre, length = _centre_and_length(scan)
     atlas_centre, atlas_length = _centre_and_length(atlas)
@@ -75,7 +75,7 @@ def _descend(
 def _centre_and_length(contrast: Contrast) -> tuple[np.ndarray, float]:
     """The brain's centroid (3,) in world RAS+ mm, and its SD in mm along its longest axis.
 
-    A slab still has that spread.
+    That SD measures the brain's size even if only a slab was scanned.
     """
     points = contrast.grid.points()[contrast.mask]
     return points.mean(axis=0), float(np.sqrt(np.linalg.eigvalsh(np.cov(points.T))[-1]))

@@ -64,7 +64,11 @@ def register_template(
 
 
 def register_contrast(own: Contrast, target: Contrast) -> TemplateTransform:
-    """The transform from ``own``'s world to ``target``'s. A poor match is a `ProcessingError`."""
+    """Register the images ``own`` to ``target``, by an affine and then a nonlinear warp.
+
+    The transform leads from ``own``'s world to ``target``'s, and shrinks enlarged ventricles.
+    Raises `ProcessingError` for a poor match.
+    """
     still = own.without(thick := own.thick_fluid)
     grid = target.grid.with_resolution(SPACING)
     affine = find_affine(still, target)
@@ -106,9 +110,11 @@ def _check_size(volume: float, age: float | None) -> None:
 
 
 def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
-    """The mean correlation of tissue and FA detail, deep enough that the outline plays no part.
+    """How well an affine registers a scan: the correlation of its detail with the atlas's.
 
-    ``affine`` (4, 4) maps the scan's world to the atlas's.
+    It is a weighted mean over the band-passed tissue and FA images, taken over 7 mm inside the
+    brain so that the outline plays no part. ``affine`` (4, 4) maps the scan's world to the
+    atlas's.
     """
     scale = np.cbrt(np.linalg.det(affine))
     depth = ndimage.distance_transform_edt(scan.mask, sampling=scan.grid.voxel_size * scale)
@@ -127,7 +133,10 @@ def match_score(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> float:
 
 
 def _detail(contrast: Contrast, region: np.ndarray) -> np.ndarray:
-    """Tissue and FA (V, 2), band-passed without a look outside the region."""
+    """The tissue share and FA (V, 2) in a mask, band-passed between Gaussians of σ 2 and 10 mm.
+
+    The filters use only the V voxels of that mask, ``region`` (X, Y, Z).
+    """
     images = contrast.images[..., :COMPARABLE] * region[..., None]
     images[..., 0] = region
     blurred = (replace(contrast, images=images).smoothed(sigma) for sigma in _DETAIL)

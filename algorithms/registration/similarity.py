@@ -8,11 +8,11 @@ from .contrast import COMPARABLE, Contrast
 
 
 class Similarity:
-    """The correlation of each contrast image with the atlas's, over a fixed set of samples.
+    """A differentiable measure of how a scan's outline, tissue and FA correlate with the atlas's.
 
-    ``values`` (V, 4) are the scan's contrast. The outline is compared on all samples, and the
-    other two inside the brain. Samples exist only where the scan does, so that whatever part of
-    the head is out of view costs nothing.
+    ``values`` (V, 4) are those three and the mask of comparison, at V fixed samples of the scan.
+    The outline is compared on all samples, and the other two inside the brain. Samples exist only
+    where the scan does, so a part of the head that is out of view costs nothing.
     """
 
     def __init__(self, values: np.ndarray, atlas: Contrast) -> None:
@@ -23,9 +23,9 @@ class Similarity:
         self._atlas = Sampler(atlas.images[..., :COMPARABLE], atlas.grid.affine)
 
     def __call__(self, points: torch.Tensor) -> torch.Tensor:
-        """The images' correlations (B, 3), for B ways to place the samples in the template.
+        """The correlations (B, 3) of the scan's outline, tissue and FA with the atlas's.
 
-        ``points`` (B, V, 3) are in its RAS+ mm.
+        ``points`` (B, V, 3) are B placements of the scan's V samples, in the template's RAS+ mm.
         """
         values = self._atlas(points).transpose(0, 1)
         centred = values - (self._weights * values).sum(dim=-1, keepdim=True)

@@ -26,9 +26,9 @@ def shares_atlas_space(label: str) -> bool:
 
 
 def displacement_field(point_map: PointMap, grid: Grid) -> tuple[np.ndarray, Grid]:
-    """A map of points as displacements (X, Y, Z, 3) in RAS+ mm, and the grid that they lie on.
+    """A mapping of world points, sampled as displacements (X, Y, Z, 3) in RAS+ mm, and their grid.
 
-    That grid is a coarse one, which covers the view of ``grid``.
+    That grid has voxels of 3 mm, and covers the field of view of ``grid``.
     """
     coarse = grid.with_resolution(FIELD_RESOLUTION)
     # One voxel more on each side, so that the whole view is interpolated and not extrapolated.
@@ -38,13 +38,19 @@ def displacement_field(point_map: PointMap, grid: Grid) -> tuple[np.ndarray, Gri
 
 
 def displaced_points(field: np.ndarray, field_grid: Grid, grid: Grid) -> np.ndarray:
-    """Where a `displacement_field` takes each voxel of a grid, (X, Y, Z, 3) in RAS+ mm."""
+    """Where a displacement field takes each voxel centre of ``grid``, as (X, Y, Z, 3) in RAS+ mm.
+
+    ``field`` holds displacements in RAS+ mm, on ``field_grid``.
+    """
     points = grid.points()
     return points + sample(field, field_grid, points)
 
 
 def write_itk_field(path: Path, field: np.ndarray, grid: Grid, xform_code: int) -> None:
-    """Save a displacement field (X, Y, Z, 3) of RAS+ mm as ANTs and other ITK programs read it."""
+    """Save a displacement field (X, Y, Z, 3) of RAS+ mm as ANTs and other ITK programs read it.
+
+    The vectors are written in LPS+. ``xform_code`` is the NIfTI qform and sform code of ``grid``.
+    """
     image = nib.Nifti1Image((field * _TO_LPS).astype(np.float32)[:, :, :, None], grid.affine)
     image.set_qform(grid.affine, code=xform_code)
     image.set_sform(grid.affine, code=xform_code)
@@ -53,7 +59,10 @@ def write_itk_field(path: Path, field: np.ndarray, grid: Grid, xform_code: int) 
 
 
 def write_itk_affine(path: Path, matrix: np.ndarray) -> None:
-    """Save a (4, 4) map of RAS+ points, from an output's to its source's, as ITK reads it."""
+    """Save a (4, 4) affine in RAS+ mm as an ITK text transform, which is in LPS+.
+
+    The affine maps the points of the output image to those of the image that is resampled.
+    """
     flip = np.diag([*_TO_LPS, 1])
     lps = flip @ matrix @ flip
     numbers = " ".join(f"{each:.10g}" for each in (*lps[:3, :3].ravel(), *lps[:3, 3]))

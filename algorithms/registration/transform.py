@@ -30,12 +30,12 @@ class TemplateTransform:
     score: float
 
     def to_template(self, points: np.ndarray) -> np.ndarray:
-        """The template's points (..., 3) for the scan's, both in world RAS+ mm."""
+        """Map the scan's points (..., 3) into the template. Both are in world RAS+ mm."""
         aligned = transform_points(self.affine, points)
         return aligned + self._displacement_at(aligned)
 
     def to_scan(self, points: np.ndarray) -> np.ndarray:
-        """The scan's points (..., 3) for the template's, both in world RAS+ mm.
+        """Map the template's points (..., 3) into the scan. Both are in world RAS+ mm.
 
         The warp is inverted by damped fixed-point iteration.
         """
@@ -65,12 +65,15 @@ class TemplateTransform:
         return float(volume / 1000)
 
     def jacobians(self, points: np.ndarray) -> np.ndarray:
-        """The derivative (..., 3, 3) of `to_template` at the scan's points."""
+        """The Jacobians (..., 3, 3) of the map to the template, at scan points (..., 3) in mm."""
         columns = [self.to_template(points + d) - self.to_template(points - d) for d in np.eye(3)]
         return np.stack(columns, axis=-1) / 2
 
     def rotations(self, points: np.ndarray) -> np.ndarray:
-        """Rotations (..., 3, 3) of directions into the template, at the scan's points (..., 3)."""
+        """The local rotations (..., 3, 3) of RAS+ directions from the scan to the template.
+
+        ``points`` (..., 3) are in the scan's world RAS+ mm.
+        """
         return nearest_rotation(self.jacobians(points))
 
     def save(self, path: Path) -> None:
@@ -97,9 +100,9 @@ class TemplateTransform:
 def tissue_probabilities(
     template: TemplateTransform, grid: Grid, atlas: Path | None = None
 ) -> np.ndarray:
-    """The atlas's white matter, grey matter and fluid (X, Y, Z, 3) on a grid of a scan's world.
+    """The atlas's probabilities (X, Y, Z, 3) of white matter, grey matter and fluid, in a scan.
 
-    They sum to 1 inside the atlas's brain and to 0 outside it.
+    ``grid`` is in the scan's world. They sum to 1 inside the atlas's brain and to 0 outside it.
     """
     priors = load_atlas(atlas)
     return sample(priors.tissues, priors.grid, template.to_template(grid.points()))

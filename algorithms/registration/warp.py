@@ -30,10 +30,11 @@ _STIFFENINGS = (1, 4, 16, 64)
 
 
 def find_warp(scan: Contrast, atlas: Contrast, affine: np.ndarray) -> tuple[Grid, np.ndarray]:
-    """Fit the warp that follows the affine: a template grid, and displacements on it.
+    """Fit the smooth warp of a scan to the atlas: a template grid, and displacements on it.
 
-    They are (X, Y, Z, 3), in RAS+ mm. The warp is stiffened until it is one-to-one and
-    `TemplateTransform.to_scan` can invert it.
+    They are (X, Y, Z, 3) in RAS+ mm, and apply after ``affine`` (4, 4), which maps the scan's
+    world to the atlas's. The warp is stiffened until it can be inverted, or else `ProcessingError`
+    is raised.
     """
     for stiffening in _STIFFENINGS:
         grid, displacement = _fit_warp(scan, atlas, affine, stiffening)

@@ -46,21 +46,25 @@ def agreement(values: np.ndarray, reference: np.ndarray, seed: int = 0) -> dict[
 
 
 def limits_of_agreement(differences: np.ndarray) -> np.ndarray:
-    """Bland and Altman's lower limit, bias and upper limit (3,): mean ± 1.96 SD."""
+    """Bland and Altman's lower limit, bias and upper limit (3,) of paired differences (N,).
+
+    They are the mean and the mean ± 1.96 SD.
+    """
     return differences.mean() + 1.96 * differences.std(ddof=1) * np.array([-1, 0, 1])
 
 
 def resampled_counts(people: int, resamples: int, rng: np.random.Generator) -> np.ndarray:
-    """How often each person is drawn (resamples, people), with replacement."""
+    """Bootstrap counts (resamples, people): how often each resample draws each person."""
     draws = rng.integers(people, size=(resamples, people)) + people * np.arange(resamples)[:, None]
     return np.bincount(draws.ravel(), minlength=draws.size).reshape(draws.shape).astype(float)
 
 
 def _correlations(sums: np.ndarray) -> np.ndarray:
-    """The raw and the z-scored ICC (2, ...) from sums (..., 6) of 1, x, y, x², y² and xy.
+    """ICC(2,1) of pairs (x, y), raw and z-scored, as (2, ...) from their sums (..., 6).
 
-    For two raters, Shrout and Fleiss's mean squares reduce to 2c / (v + d² − (v − 2c)/n), with
-    the covariance c, the sum v of the two variances, and the difference d of the means.
+    The sums are of 1, x, y, x², y² and xy. For n pairs, Shrout and Fleiss's mean squares reduce to
+    2c / (v + d² − (v − 2c)/n), with the covariance c, the sum v of the two variances, and the
+    difference d of the means.
     """
     n, x, y, xx, yy, xy = np.moveaxis(sums, -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):

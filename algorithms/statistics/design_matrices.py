@@ -9,7 +9,11 @@ def indicators(sites: np.ndarray) -> np.ndarray:
 
 
 def separable(sites: np.ndarray, covariates: np.ndarray) -> bool:
-    """Whether no difference between sites is also one in the covariates."""
+    """Whether the effects of sites (N,) can be told from those of covariates (N, K).
+
+    They can unless a combination of the covariates is constant within sites and differs between
+    them.
+    """
     columns = indicators(sites)
     without = np.linalg.matrix_rank(np.column_stack([np.ones(len(sites)), covariates]))
     return bool(
@@ -18,7 +22,10 @@ def separable(sites: np.ndarray, covariates: np.ndarray) -> bool:
 
 
 def estimable(sites: np.ndarray, covariates: np.ndarray) -> bool:
-    """Whether there are sites to compare, and a residual beyond them and the covariates."""
+    """Whether a linear model of sites (N,) and covariates (N, K) can estimate the sites' effects.
+
+    It needs two sites, no confounding of site and covariates, and a residual degree of freedom.
+    """
     if len(set(sites)) < 2 or not separable(sites, covariates):
         return False
     return bool(len(sites) > np.linalg.matrix_rank(np.hstack([indicators(sites), covariates])))

@@ -42,10 +42,11 @@ class Bootstrapped:
 def held_out_auc(
     features: np.ndarray, in_group_b: np.ndarray, seed: int = 0, resamples: int = _RESAMPLES
 ) -> Bootstrapped:
-    """The leave-one-subject-out AUC of features (people, F), for a mask (people,) of group b.
+    """The leave-one-subject-out AUC of Fisher's linear discriminant, with its bootstrap.
 
-    Each resample draws people within their groups and repeats the whole cross-validation, in which
-    all copies of a person are left out together.
+    ``features`` is (people, F), and ``in_group_b`` (people,) marks one of the two groups. Each
+    resample draws people within their groups and repeats the whole cross-validation, in which all
+    copies of a person are left out together.
     """
     rng = np.random.default_rng(seed)
     counts = np.empty((resamples, len(in_group_b)))
@@ -68,9 +69,11 @@ def held_out_auc(
 def held_out_scores(
     features: np.ndarray, in_group_b: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
-    """Each person's log likelihood ratio (R, people), from the others of a resample's counts.
+    """Each person's linear discriminant score (R, people), from a fit that leaves them out.
 
-    It is (μ₂ − μ₁)ᵀ Σ⁻¹ (x − (μ₁ + μ₂)/2). A person is left out by subtracting their terms.
+    ``features`` x is (people, F), and ``counts`` (R, people) says how often each of R resamples
+    drew each person. The score is the log likelihood ratio for group b, (μb − μa)ᵀ Σ⁻¹ (x − (μa +
+    μb)/2), with the groups' means μ and pooled covariance Σ.
     """
     spread = features.std(axis=0)
     x = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)

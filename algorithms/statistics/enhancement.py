@@ -30,7 +30,10 @@ class Enhancement:
 
 
 def clusters(found: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
-    """The voxel indices (n, 3) of each cluster of ``found`` voxels of one sign, largest first."""
+    """The voxel indices (n, 3) of each cluster of a mask ``found`` (X, Y, Z), largest first.
+
+    A cluster's voxels are joined by faces, and have the same sign in the image ``t``.
+    """
     pieces = [
         np.column_stack(indices)
         for sign in (1, -1)
@@ -45,7 +48,8 @@ def clusters(found: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
 def _scores(t: np.ndarray, order: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """The TFCE scores (V,) of t statistics (V,), given their ``order`` by falling |t|.
 
-    Voxels join from the highest down. Each becomes the parent of the clusters that it joins.
+    ``neighbours`` (V, 6) holds the indices of each voxel's face neighbours, or −1. Voxels join
+    from the highest down, and each becomes the parent of the clusters that it joins.
     """
     count = len(t)
     root, parent = np.full(count, -1, np.int32), np.full(count, -1, np.int32)

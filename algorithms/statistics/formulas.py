@@ -17,14 +17,18 @@ _MOST_TERMS, _LONGEST = 64, 400
 
 
 class FormulaError(ValueError):
-    """The formula cannot be read, or its design cannot be fitted. The message is a clause."""
+    """Raised when a model formula cannot be parsed, or its design matrix cannot be fitted.
+
+    The message is a clause, such as "it names no column".
+    """
 
 
 @dataclass(frozen=True, order=True)
 class Factor:
-    """One factor of a formula's term: a ``column``, bare or under one of the `FUNCTIONS`.
+    """One factor of a model formula's term: a table's ``column``, bare or under a ``function``.
 
-    The function's ``argument`` is a power or a count.
+    The function is one such as ``log`` or ``C``. ``argument`` is the power of ``I``, or the
+    degrees of freedom of ``spline``.
     """
 
     column: str
@@ -42,7 +46,10 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """A linear model's ``terms`` beside the intercept: products of factors, main effects first."""
+    """A parsed model formula: its ``terms`` other than the intercept, main effects first.
+
+    Each term is a tuple of the factors that it multiplies.
+    """
 
     terms: tuple[Term, ...]
 

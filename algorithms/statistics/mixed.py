@@ -18,7 +18,10 @@ _LOG_RATIOS = (-12.0, 16.0)
 
 
 class NotFitted(ValueError):
-    """Raised when the model cannot be fitted to a measure. The message is a clause."""
+    """Raised when a measure's values cannot determine a linear or mixed model.
+
+    The message is a clause, such as "it does not vary".
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class People:
         return sums / self.counts[:, None]
 
     def whitened(self, values: np.ndarray, ratio: float) -> np.ndarray:
-        """Values (N, K) transformed so that their errors are independent.
+        """Values (N, K) whitened for a random intercept per person, to make errors independent.
 
         ``ratio`` is τ²/σ², the variance between people over that within them.
         """
@@ -81,7 +84,7 @@ class LinearFit:
 
 
 def fit_linear(design: np.ndarray, values: np.ndarray, people: People) -> LinearFit:
-    """Fit values (N,) to a design (N, K), with a random intercept for each person.
+    """Fit values (N,) to a design (N, K) by REML, with a random intercept for each person.
 
     Raises `NotFitted` if the values cannot determine the model.
     """
@@ -99,7 +102,10 @@ def fit_linear(design: np.ndarray, values: np.ndarray, people: People) -> Linear
 
 
 def check_fittable(design: np.ndarray, values: np.ndarray) -> None:
-    """Raise `NotFitted` unless each column of values (N, M) leaves a residual."""
+    """Raise `NotFitted` unless a design (N, K) can be fitted to each column of values (N, M).
+
+    The design must have full rank and more rows than columns, and must fit no column exactly.
+    """
     if len(values) <= design.shape[1] or first_dependent(design) is not None:
         raise NotFitted("too few scans have it to tell the terms apart")
     basis = np.linalg.qr(design)[0]
@@ -109,9 +115,10 @@ def check_fittable(design: np.ndarray, values: np.ndarray) -> None:
 
 
 def variance_ratio(design: np.ndarray, values: np.ndarray, people: People) -> float:
-    """The variance between people over that within them, τ²/σ², by REML.
+    """The variance between people over that within them, τ²/σ², by REML for a design (N, K).
 
-    The columns of values (N, M) share it. It is 0 if nobody repeats.
+    The columns of values (N, M) share one ratio. It is 0 if nobody repeats. Raises `NotFitted` if
+    the two variances cannot be told apart.
     """
     count, terms = design.shape
     if len(people.counts) == count:
@@ -148,10 +155,11 @@ def variance_ratio(design: np.ndarray, values: np.ndarray, people: People) -> fl
 
 
 def _satterthwaite(design: np.ndarray, people: People, ratio: float) -> np.ndarray:
-    """Satterthwaite's degrees of freedom (K,) for the estimates of a design (N, K).
+    """Satterthwaite's degrees of freedom (K,) for a random-intercept model with a design (N, K).
 
-    They are 2·v² / var(v) for each estimate's variance v, from the expected REML information. A
-    person's rows turn into one of variance σ² + n·τ², and n − 1 of variance σ². σ² is 1 here.
+    They are 2·v² / var(v) for each estimate's variance v, from the expected REML information.
+    ``ratio`` is τ²/σ², the variance between people over that within them. A person's n rows turn
+    into one of variance σ² + n·τ², and n − 1 of variance σ², which is 1 here.
     """
     counts = people.counts
     means = people.means(design)

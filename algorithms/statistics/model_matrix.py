@@ -56,7 +56,10 @@ def first_dependent(matrix: np.ndarray) -> int | None:
 
 
 def spline_knots(values: np.ndarray, degrees: int) -> list[float]:
-    """Knots at the quantiles of the values, for this many degrees of freedom, or fewer."""
+    """The ``degrees`` + 1 knots of a natural spline, at evenly spaced quantiles of the values.
+
+    ``degrees`` is its degrees of freedom. Knots that coincide are merged.
+    """
     return np.unique(np.quantile(values, np.linspace(0, 1, degrees + 1))).tolist()
 
 
@@ -72,7 +75,11 @@ def natural_spline(values: np.ndarray, knots: Sequence[float]) -> np.ndarray:
 
 
 def _evaluated(factor: Factor, column: pd.Series) -> tuple[object, list[str]]:
-    """A factor's values as formulaic takes them, and the names of its levels or columns."""
+    """A formula factor's values for a table's column, and the names of its levels or columns.
+
+    The values are category codes (N,), a spline basis (N, K), or numbers (N,), which have no
+    names. Raises `FormulaError` if the column does not suit the factor.
+    """
     if column.nunique() < 2:
         raise FormulaError(f"{factor.column} is the same for every scan")
     numeric = pd.api.types.is_numeric_dtype(column)

@@ -11,11 +11,12 @@ FALSE_POSITIVE_RATE = 0.001
 
 
 def outlier_scores(values: pd.DataFrame, people: np.ndarray) -> pd.DataFrame:
-    """The robust z-scores of the outliers in each column, and NaN for all other values.
+    """The robust z-scores of the outliers in each column of values (N, M), and NaN elsewhere.
 
-    The median and its absolute deviation are taken over people, each with the median of their
-    rows. That deviation is uncertain when people are few, so the limit is Student's t with half
-    as many degrees of freedom as there are people: 8.6 for 8, 4.6 for 20, and 3.3 for very many.
+    The median and its absolute deviation are taken over ``people`` (N,), each with the median of
+    their rows. That deviation is uncertain when people are few, so the limit on |z| is Student's t
+    with half as many degrees of freedom as there are people: 8.6 for 8, 4.6 for 20, and 3.3 for
+    very many.
     """
     peers = values.groupby(people).median()
     centre = peers.median()

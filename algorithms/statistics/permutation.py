@@ -18,9 +18,10 @@ _BATCH = 8_000_000
 
 @dataclass(frozen=True, eq=False)
 class NodeTests:
-    """Permutation tests' ``estimates``, ``t`` and family-wise ``p``, each (terms, nodes).
+    """The results of permutation tests of a linear model, at each tract node or voxel.
 
-    The family is the nodes.
+    The coefficients' ``estimates``, their ``t`` and their ``p`` are each (terms, nodes). ``p`` is
+    corrected for the family-wise error over the nodes.
     """
 
     estimates: np.ndarray
@@ -70,7 +71,10 @@ def node_tests(
     basis = basis.astype(np.float32)
 
     def largest(shuffle: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """The statistic's maximum (terms, permutations) over the nodes, for some shuffles."""
+        """The largest partial r², or enhanced t, over the nodes, as (terms, permutations).
+
+        ``shuffle`` holds a batch of row orders and sign flips, each (permutations, N).
+        """
         order, signs = shuffle
         shuffled = (basis.T[:, order] * signs).reshape(-1, len(basis))
         maxima = []
@@ -100,7 +104,10 @@ def node_tests(
 
 
 def _blocks(people: People, sites: np.ndarray) -> list[np.ndarray]:
-    """The exchangeability blocks: row indices (people, visits) of those with the same sites."""
+    """A permutation test's exchangeability blocks, each as row indices (people, visits).
+
+    People share a block if their visits have the same sequence of ``sites`` (N,).
+    """
     kinds: dict[tuple, list[np.ndarray]] = {}
     for rows in np.split(np.argsort(people.codes, kind="stable"), np.cumsum(people.counts)[:-1]):
         kinds.setdefault(tuple(sites[rows]), []).append(rows)

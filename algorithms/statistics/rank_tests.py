@@ -13,12 +13,15 @@ _STATISTICS = ("median_a", "median_b", "auc", "p")
 def rank_sum(
     values: np.ndarray, in_group_b: np.ndarray, sites: np.ndarray | None = None
 ) -> dict[str, float]:
-    """A rank-sum test of independent people's values (N,): group b, a mask (N,), and the rest.
+    """A two-tailed Wilcoxon rank-sum test of independent people's values (N,), in two groups.
 
-    ``auc`` is the chance that a person of group b has the higher value. With ``sites``, the ranks
-    are still those of all people, but their sum is judged against shuffles of the groups within
-    each site (Hodges and Lehmann 1962). A site's offset then cannot pass for a group's. ``auc``
-    then pairs people of one site, and the medians are those without the sites' offsets.
+    ``in_group_b`` (N,) marks one group. The result has each group's size and median, ``p``, and
+    ``auc``, the chance that a person of group b has the higher value.
+
+    With ``sites`` (N,), the ranks are still those of all people, but their sum is judged against
+    shuffles of the groups within each site (Hodges and Lehmann 1962). A site's offset then cannot
+    pass for a group's. ``auc`` then pairs people of one site, and the medians are those without
+    the sites' offsets.
     """
     used = np.isfinite(values)
     values, in_group_b = values[used], in_group_b[used]

@@ -11,9 +11,11 @@ LEAST_FREEDOM = 4
 
 @dataclass(frozen=True, eq=False)
 class ReferenceRange:
-    """A measure's linear model among controls: ``effects`` (K,), and the SD ``scatter``.
+    """A normative range of one measure, as a linear model that is fitted to controls.
 
-    ``inverse`` (K, K) is that of XᵀX, by which the fit's own error widens the range.
+    ``effects`` (K,) are its coefficients, and ``scatter`` is the residual SD, with ``freedom``
+    degrees of freedom. ``inverse`` (K, K) is the pseudo-inverse of XᵀX for the design X, by which
+    the fit's own error widens the range.
     """
 
     effects: np.ndarray
@@ -23,7 +25,7 @@ class ReferenceRange:
 
     @classmethod
     def fit(cls, design: np.ndarray, values: np.ndarray) -> "ReferenceRange | None":
-        """Fit a range to the controls' design (N, K) and values (N,).
+        """Fit a normative range by least squares, to controls' design (N, K) and values (N,).
 
         It is None if too few have a value, or if the values do not vary.
         """
@@ -41,10 +43,11 @@ class ReferenceRange:
     def scores(
         self, design: np.ndarray, values: np.ndarray, own: np.ndarray, own_values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The expected value (N,) and the z-score (N,) of rows (N, K) with their values.
+        """The expected values (N,) and z-scores (N,) of ``values``, against the controls' model.
 
-        ``own`` (N, K) and ``own_values`` (N,) are what each row's person gave to the fit, or NaN.
-        That is taken out of it again, so that nobody is judged by themselves.
+        ``design`` (N, K) holds their design rows. If a row's person is a control, ``own`` (N, K)
+        and ``own_values`` (N,) hold the row and value that they gave to the fit, and otherwise
+        NaN. That is taken out of the fit, so that nobody is judged against themselves.
         """
         fitted = np.isfinite(own_values)
         own = np.where(fitted[:, None], own, 0)

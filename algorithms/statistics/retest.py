@@ -10,9 +10,11 @@ MIN_REPEATED = 3
 
 
 def retest(values: np.ndarray, names: np.ndarray) -> dict[str, float] | None:
-    """ICC(1,1) of values (N,) of named people, with its 95% interval, over those who repeat.
+    """The test-retest reliability of values (N,): ICC(1,1), with its 95% interval.
 
-    ``within_sd`` is the SD between one person's scans. NaN is missing. None means too few.
+    ``names`` (N,) gives each value's person, and only people who repeat count. NaN is missing.
+    ``within_sd`` is the SD between one person's scans. The result is None if fewer than 3 people
+    repeat, or if the values do not vary.
     """
     values, names = values[np.isfinite(values)], names[np.isfinite(values)]
     everyone = People.of(names)

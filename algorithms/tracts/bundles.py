@@ -43,10 +43,11 @@ _BY_CHANCE = "the few streamlines along their course ran across the fibres"
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """One tract in a scan: streamlines (P, 3) in world RAS+ mm that run one way, or why none do.
+    """One tract in a scan: its streamlines, each (P, 3) in world RAS+ mm and all running one way.
 
-    ``trunks`` are their parts between the two end regions, which correspond from brain to brain.
-    ``map`` is its population map in this scan, and ``measured_in`` names that or the streamlines.
+    If there are none, ``failure`` says why. ``trunks`` are their parts between the two end
+    regions, which correspond from brain to brain. ``map`` is the tract's population map in this
+    scan. ``measured_in`` says whether its means are taken over that map or the streamlines.
     """
 
     definition: Definition
@@ -81,11 +82,12 @@ def track_bundles(
     infant: bool = False,
     mapped: Container[str] = (),
 ) -> list[Bundle]:
-    """One `Bundle` per definition, with a note or a warning for those that are not found.
+    """Track one `Bundle` for each definition, with a note or a warning for those not found.
 
     ``to_template`` maps the scan's world points (..., 3) to MNI millimetres. The template only
     places the regions: directions come from the scan alone. ``mapped`` has the digests of the
-    definitions that have a population map, and so are measured without streamlines.
+    definitions that have a population map, and so are measured without streamlines. In an
+    ``infant``, more bundles may be missing before that counts as unusual.
     """
     if to_template is None:
         warn("No bundle was tracked, since the scan is not registered to the template.")
@@ -173,9 +175,10 @@ def _track_bundle(
 
 
 def _worth_seeding(streamlines: int, seeds: int) -> bool:
-    """Whether to seed again: more streamlines are wanted, and enough could still be found.
+    """Whether to seed a bundle again, after ``seeds`` seeds have yielded ``streamlines``.
 
-    That is judged by the upper bound of the yield so far.
+    It is worth it while more are wanted, and an upper bound on the yield so far could still reach
+    the 50 that a bundle needs.
     """
     upper_bound = streamlines + 2 * np.sqrt(streamlines) + 4
     return upper_bound * _SEEDING_LIMITS[-1][1] >= MIN_STREAMLINES * seeds and any(

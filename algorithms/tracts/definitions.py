@@ -31,11 +31,17 @@ _REGION_FORMS = (
 
 
 class _DefinitionError(Exception):
-    """A fault in a bundle's definition: a cause and a remedy. The reader adds file and bundle."""
+    """Raised for a fault in a bundle's definition, with a cause and a remedy as its arguments.
+
+    The code that reads the file turns it into an `InputError` that names the file.
+    """
 
 
 def load_definitions(source: Path | None = None) -> list[Definition]:
-    """The bundles of a TOML file, a mask or a folder of masks; by default, the shipped ones."""
+    """Read bundle definitions from a TOML file, a NIfTI mask in MNI space or a folder of masks.
+
+    Without a ``source``, they are the shipped ones. Raises `InputError` for a faulty one.
+    """
     source = source or SHIPPED
     if source.is_dir():
         masks = sorted(path for path in source.glob("[!.]*") if path.name.endswith(_IMAGES))
@@ -55,15 +61,16 @@ def load_definitions(source: Path | None = None) -> list[Definition]:
 
 
 def definition_files(source: Path, definitions: list[Definition]) -> list[Path]:
-    """Every file that a user's definitions were read from."""
+    """The files that bundle definitions were read from: their masks, and ``source`` if a file."""
     masks = {path for bundle in definitions for path in bundle.mask_files}
     return sorted(masks if source.is_dir() else masks | {source})
 
 
 def _from_mask(path: Path) -> Definition:
-    """A bundle's definition from a mask of all of it, in MNI space.
+    """The definition of a bundle from a NIfTI mask of the whole tract, in MNI space.
 
-    Streamlines stay inside the mask, and span half of it or more.
+    The file's name gives its name and hemisphere. Streamlines stay inside the mask, and are at
+    least half as long as the diagonal of its bounding box.
     """
     words = re.findall(r"[A-Za-z0-9]+", stem(path).name)
     sided = len(words) > 1 and words[-1].lower() in ("l", "r", "left", "right")
@@ -159,7 +166,7 @@ def _bundle(table: dict[str, Any], folder: Path) -> list[Definition]:
 
 
 def _is_beside(region: Region, hemisphere: str) -> bool:
-    """Whether a region misses the hemisphere altogether."""
+    """Whether a region in MNI space lies wholly outside a ``hemisphere``, ``L`` or ``R``."""
     return not np.any(region.x_range * (1 if hemisphere == "R" else -1) >= 0)
 
 

@@ -37,11 +37,11 @@ _CUBIC_RATIO = 1.1
 
 @dataclass(frozen=True, eq=False)
 class FibreField:
-    """FODs (X, Y, Z, C) on a grid of cubic voxels, and the tissue that they lie in.
+    """What a tracker follows: FODs (X, Y, Z, C) on cubic voxels, and where it may start and run.
 
-    The harmonics are in world RAS+, scaled so that the peaks of coherent white matter reach 1.
-    ``support`` (X, Y, Z) is 1 where streamlines stop, higher in white matter, and 0 in fluid and
-    outside the mask.
+    The FODs are MRtrix3 harmonics in world RAS+, scaled so that the peaks of coherent white matter
+    reach 1. Streamlines stop where ``support`` (X, Y, Z) falls below 1. It is higher in white
+    matter, and 0 in fluid and outside the mask.
     """
 
     fod: np.ndarray
@@ -93,7 +93,10 @@ def fibre_field(
 
 
 def white_matter_of(tensor: Tensor) -> np.ndarray:
-    """The mask (X, Y, Z) of the voxels whose tensor would let a streamline start."""
+    """The mask (X, Y, Z) of white matter in which to seed streamlines, from the tensor alone.
+
+    It holds the voxels that are not fluid, and whose FA is at least 0.35 of its 95th percentile.
+    """
     mask = tensor.s0 > 0
     fa = tensor.fa[mask]
     white = fa >= _SEED_SUPPORT * _STOP_FA * np.percentile(fa, _WHITE_MATTER_PERCENTILE)
@@ -101,10 +104,10 @@ def white_matter_of(tensor: Tensor) -> np.ndarray:
 
 
 def _is_fluid(md: np.ndarray, s0: np.ndarray | None, white: np.ndarray) -> np.ndarray:
-    """Which voxels (V,) are fluid, by their MD over that of the ``white`` voxels.
+    """Which voxels (V,) are fluid, by their ``md`` over its median in the mask ``white`` (V,).
 
-    The limit is lower for fluid that is dark in the b0: it adds little to a voxel's MD, and the
-    noise floor hides part of its own.
+    The limit is lower for fluid that is dark in the b0 signal ``s0`` (V,): it adds little to a
+    voxel's MD, and the noise floor hides part of its own.
     """
     relative = md / np.median(md[white])
     wet = relative > _FLUID_MD[0]
@@ -122,7 +125,7 @@ def _peak_amplitude(coefficients: np.ndarray) -> np.ndarray:
 
 
 def _on_cubic_voxels(field: FibreField) -> FibreField:
-    """The field on cubic voxels that fit in memory, resampled only if need be.
+    """The FODs and their support on cubic voxels that fit in memory, resampled only if need be.
 
     Bundles' regions are drawn on this grid, and thick slices would widen them every way.
     """

@@ -33,7 +33,10 @@ _BATCH = 1000
 
 
 def read_fod(path: Path) -> tuple[np.ndarray, Grid]:
-    """Read an FOD image (X, Y, Z, C) of even harmonics, of order 2 or more, and its grid."""
+    """Read an FOD image (X, Y, Z, C) of even MRtrix3 harmonics, of order 2 or more, and its grid.
+
+    Raises `InputError` if its number of volumes fits no such order.
+    """
     fod, grid = read_image(path)
     count = fod.shape[3] if fod.ndim == 4 else 1
     if count < 6 or count != coefficient_count(order_of(count)):
@@ -46,7 +49,10 @@ def read_fod(path: Path) -> tuple[np.ndarray, Grid]:
 
 
 def read_map(path: Path, grid: Grid) -> np.ndarray:
-    """A scalar map (X, Y, Z) that must lie on ``grid``. Undefined values become 0."""
+    """Read a scalar map (X, Y, Z), with 0 for NaN and infinity.
+
+    Raises `InputError` unless it is one volume on ``grid``.
+    """
     values, own_grid = read_image(path)
     if not own_grid.matches(grid) or values.size != np.prod(grid.shape):
         raise InputError(
@@ -56,9 +62,9 @@ def read_map(path: Path, grid: Grid) -> np.ndarray:
 
 
 def tractogram_format(path: Path) -> str:
-    """A tractogram's format: its extension without the dot. Raises `InputError` if unknown.
+    """A tractogram's format by its extension: ``trx``, ``tck`` or ``trk``.
 
-    The known ones are `FORMATS`.
+    Raises `InputError` for any other.
     """
     extension = path.suffix.removeprefix(".")
     if extension not in FORMATS:
@@ -71,10 +77,10 @@ def tractogram_format(path: Path) -> str:
 def write_tractogram(
     path: Path, streamlines: Streamlines, grid: Grid, compact: bool = False
 ) -> None:
-    """Save streamlines in world RAS+ mm, in the format that the name gives, without a copy.
+    """Save streamlines, each (P, 3) in world RAS+ mm, as TRX, TCK or TRK by the path's extension.
 
     TRX and TRK record ``grid`` as the image that the streamlines belong to. A ``compact`` TRX file
-    is compressed, and has its points rounded to `_COMPACT_STEP`.
+    is compressed, and has its points rounded to 1/8 mm.
     """
     match tractogram_format(path):
         case "trx":
@@ -95,7 +101,7 @@ def write_tractogram(
 
 
 def read_tractogram(path: Path) -> list[np.ndarray]:
-    """The streamlines (P, 3) in world RAS+ mm, from a file in any of the formats."""
+    """Read the streamlines, each (P, 3) in world RAS+ mm, of a TRX, TCK or TRK file."""
     require_file(path)
     kind = tractogram_format(path)
     try:
@@ -182,7 +188,7 @@ def _write_trx(path: Path, streamlines: Streamlines, grid: Grid, compact: bool) 
 
 
 def _within(points: np.ndarray, grid: Grid) -> np.ndarray:
-    """Points (P, 3) in world mm, of which those just beyond the grid's faces are drawn inside.
+    """Points (P, 3) in world mm, with those less than a voxel outside the grid moved inside it.
 
     Rounding, and tracking on cubic voxels, put some there. DIPY refuses a file that has any.
     """

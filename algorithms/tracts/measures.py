@@ -44,8 +44,8 @@ Row = dict[str, Any]
 def v1_coherence(v1: np.ndarray) -> float:
     """How parallel unit principal directions v (V, 3) are, from 0 to 1 (Olchanyi et al., Eq. 33).
 
-    It is ‖mean of sign(v·r)·v‖².
-    The sign of each v is arbitrary, so their mean r is the main axis of Σ vvᵀ.
+    It is ‖mean of sign(v·r)·v‖². The sign of each v is arbitrary, so the reference direction r is
+    the principal eigenvector of Σ vvᵀ.
     """
     reference = np.linalg.eigh(v1.T @ v1)[1][:, -1]
     aligned = np.where(v1 @ reference < 0, -1, 1)[:, None] * v1
@@ -53,9 +53,10 @@ def v1_coherence(v1: np.ndarray) -> float:
 
 
 def tract_table(bundles: Sequence[Bundle], finest: ScalarMaps, acquired: ScalarMaps) -> list[Row]:
-    """The tract table: a row for each bundle, measured in one place on both grids.
+    """A row for each bundle: its streamline count, volume in mm³, V1 coherence and maps' means.
 
-    NaN is "not found".
+    The values come from the ``finest`` maps, and again from those on the ``acquired`` grid, in
+    columns that end in ``_acquired``. What could not be measured is NaN.
     """
     rows = []
     for bundle in bundles:
@@ -67,7 +68,7 @@ def tract_table(bundles: Sequence[Bundle], finest: ScalarMaps, acquired: ScalarM
 
 
 def tract_profiles(bundles: Sequence[Bundle], maps: ScalarMaps) -> list[Row]:
-    """The maps' means along each bundle, as one row for each bundle and node.
+    """Along-tract profiles: a row with each map's mean, for each bundle and each of 50 nodes.
 
     The nodes run from the edge of the first end region to that of the second.
     """
@@ -79,12 +80,19 @@ def tract_profiles(bundles: Sequence[Bundle], maps: ScalarMaps) -> list[Row]:
 
 
 def in_order(row: Row, measures: Sequence[str]) -> Row:
-    """A table's row with its columns in their written order, which `new_columns_last` gives."""
+    """A table's row, reordered to end in its standard errors, ``measured_in`` and extra measures.
+
+    The extra ones are the ``measures`` other than volume, FA, MD, AD, RD and V1 coherence.
+    """
     return {column: row[column] for column in new_columns_last(row, measures)}
 
 
 def new_columns_last(columns: Iterable[str], measures: Sequence[str]) -> list[str]:
-    """The columns in their order, but with later additions and any added ``measures`` last."""
+    """A table's columns, reordered to end in standard errors, ``measured_in`` and extra measures.
+
+    The extra ones are the ``measures`` other than volume, FA, MD, AD, RD and V1 coherence. They go
+    last because users' scripts may count columns.
+    """
     added = [*STANDARD_ERRORS, MEASURED_IN, *(name for name in measures if name not in _LEADING)]
 
     def rank(column: str) -> int:
@@ -119,7 +127,7 @@ def _measure(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
 
 
 def _in_streamlines(bundle: Bundle, maps: ScalarMaps) -> dict[str, float]:
-    """The volume in mm³, the maps' means and any V1 coherence in a bundle's streamlines' voxels.
+    """A bundle's volume in mm³, map means and any V1 coherence, over its streamlines' voxels.
 
     Scalars are weighted by the streamlines in each voxel, so that the fringe counts little.
     """

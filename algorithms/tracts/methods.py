@@ -37,8 +37,9 @@ _PER_PAIR, _FEWEST, _MOST = 45, 100_000, 2_000_000
 
 
 def streamlines_needed(regions: int) -> int:
-    """The number of streamlines to track for a connectome of so many regions.
+    """The number of streamlines to track for a connectome with this number of ``regions``.
 
-    With that many, chance moves the connectome far less than a second scan does.
+    It is about 45 for each pair of regions, from 100,000 to 2,000,000 in all. Chance then moves
+    the connectome far less than a second scan does.
     """
     return min(max(round(_PER_PAIR * regions * (regions - 1) // 2, -4), _FEWEST), _MOST)

@@ -42,10 +42,11 @@ def with_maps(
     fluid: Fluid,
     healthy: np.ndarray | None = None,
 ) -> list[Bundle]:
-    """The bundles with their population maps on the grid of ``maps``, wherever the atlas has one.
+    """The bundles, each with the atlas's population map, if any, placed on the grid of ``maps``.
 
-    Without a tensor, the registration alone places them. Only ``healthy`` voxels (X, Y, Z) guide
-    the warp.
+    The registration ``template`` places them, refined by a warp to the scan's tensors if it has
+    any. Only the voxels of the mask ``healthy`` (X, Y, Z) guide that warp. The scan's ``fluid``
+    lowers the maps' weights.
     """
     if not any(bundle.definition.digest in atlas.bundles for bundle in bundles):
         return list(bundles)
@@ -89,7 +90,10 @@ def _fluid_beside(atlas: Atlas) -> np.ndarray:
 
 
 def save_maps(path: Path, bundles: Sequence[Bundle]) -> None:
-    """Write each map as a table (P, 6) in the order of `BundleMap`, under its bundle's label."""
+    """Write the bundles' population maps to an array file, each under its bundle's label.
+
+    A map is a table (P, 6): x, y, z in world RAS+ mm, density, trunk density and position.
+    """
     tables = {each.definition.label: each.map.as_table(np.float32) for each in bundles if each.map}
     write_arrays(path, _FORMAT, tables)
 
@@ -101,9 +105,10 @@ def load_maps(path: Path) -> dict[str, BundleMap]:
 
 
 def _on_grid(source: BundleMap, grid: Grid, fitted: np.ndarray) -> BundleMap:
-    """A population map moved to the centres of the fitted voxels, with a density that sums to 1.
+    """A tract's population map resampled to the voxel centres of ``grid``, with density of sum 1.
 
-    It is empty if too little of it is fitted.
+    Only the voxels of the mask ``fitted`` (X, Y, Z) are kept. The map is empty if they hold less
+    than 80% of its density.
     """
     values = np.column_stack([source.density, source.trunk, source.trunk * source.positions])
     matrix = interpolation_matrix(source.points, grid)

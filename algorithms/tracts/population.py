@@ -35,9 +35,11 @@ Densities = dict[str, np.ndarray]
 def scan_densities(
     scan: Scan, mask: np.ndarray, atlas: Atlas, definitions: Sequence[Definition]
 ) -> Densities:
-    """The template-space densities of the bundles that are found in a realigned scan.
+    """Track bundles in a realigned scan, and give each one's density images in template space.
 
-    They are tracked probabilistically, on FODs from CSD.
+    Tracking is probabilistic, on FODs from CSD. The images (X, Y, Z, 3), by each definition's
+    digest, are the density of streamlines, that of their trunks, and that times the position along
+    the trunk. Bundles that are not found are left out.
     """
     template = register_template(scan, mask, atlas)
     grid = scan.grid
@@ -54,7 +56,10 @@ def scan_densities(
 
 
 def mean_densities(members: Iterable[Densities]) -> Densities:
-    """Each bundle's mean density over the scans, or heads, that have it. Each is read once."""
+    """Each bundle's density images (X, Y, Z, 3), averaged over the scans or heads that have it.
+
+    ``members`` holds each one's images by bundle digest, and is iterated once.
+    """
     sums: Densities = {}
     counts: dict[str, int] = defaultdict(int)
     for member in members:
@@ -66,9 +71,10 @@ def mean_densities(members: Iterable[Densities]) -> Densities:
 def fit_bundle_maps(
     densities: Densities, definitions: Sequence[Definition], atlas: Atlas
 ) -> Mapping[str, BundleMap]:
-    """The bundles' population maps by their definitions' digests, from `mean_densities`.
+    """The bundles' population maps by digest, from a cohort's mean density images (X, Y, Z, 3).
 
-    A bundle and its mirror image share one map, so that left and right are measured alike.
+    Those are in template space at 2 mm. A bundle and its mirror image are averaged, so that left
+    and right are measured alike.
     """
     known = {definition.digest for definition in definitions}
     shared = dict(densities)
@@ -88,9 +94,11 @@ def _map_grid(atlas: Atlas) -> Grid:
 
 
 def _in_template(bundle: Bundle, grid: Grid, places: np.ndarray) -> np.ndarray:
-    """A bundle's three `Densities` images (X, Y, Z, 3), on the population maps' grid.
+    """A bundle's density images (X, Y, Z, 3), moved from a scan's ``grid`` to the template.
 
-    ``places`` (X, Y, Z, 3) are where that grid's voxels lie in the scan, in world RAS+ mm.
+    They are the density of streamlines and that of their trunks, each of sum 1, and the latter
+    times the position along the trunk. ``places`` (X, Y, Z, 3) are where the template's voxels lie
+    in the scan, in world RAS+ mm.
     """
     grid = grid.with_resolution(_SPACING)
     whole = interpolation_matrix(np.concatenate(bundle.streamlines), grid)

@@ -11,11 +11,12 @@ from ..numerics.compiled import compiled
 
 
 class Terrain(NamedTuple):
-    """What a streamline moves through.
+    """The arrays from which the tracking loop draws each step, among 2D directions on D axes.
 
-    ``rows`` (X, Y, Z) gives each voxel's row of ``weights`` (R, D), and row 0 is blank. ``steps``
-    (2D, 3) is one step along each direction, in voxels. After a step along d, the next may be
-    along the first ``cone_sizes[d]`` of ``cones[d]``. ``affine`` (3, 4) leads to world mm.
+    ``weights`` (R, D) holds sharpened FOD amplitudes. ``rows`` (X, Y, Z) gives each voxel's row of
+    it, and row 0 is blank. ``steps`` (2D, 3) is one step along each direction, in voxels. After a
+    step along d, the next may be along the first ``cone_sizes[d]`` of ``cones[d]``. ``affine``
+    (3, 4) leads from voxels to world RAS+ mm.
     """
 
     rows: np.ndarray
@@ -27,11 +28,12 @@ class Terrain(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """The rules by which a streamline is stopped, and then kept or dropped.
+    """The rules by which a streamline is grown and stopped, and then kept or dropped.
 
-    It stops where ``support`` (X, Y, Z), interpolated, falls below 1. It is kept if the ``flags``
-    (X, Y, Z) of its voxels make up exactly ``required``, and it has from ``fewest`` to ``most``
-    points. It is given up at the first flag that is not required.
+    It stops where ``support`` (X, Y, Z), interpolated, falls below 1. ``flags`` (X, Y, Z) has a
+    bit for each region. A streamline is kept if the bits that it touches are exactly ``required``,
+    and it has from ``fewest`` to ``most`` points. If ``deterministic``, each step takes the
+    direction of greatest weight.
     """
 
     support: np.ndarray
@@ -54,7 +56,8 @@ def _uniform(state: np.ndarray) -> np.float32:
 def _draw(chances: np.ndarray, count: int, state: np.ndarray, largest: bool) -> int:
     """Draw an index below ``count`` in proportion to ``chances``, or take the ``largest``.
 
-    It is −1 if all the chances are zero.
+    It is −1 if all the chances are zero. ``state`` (1,) is the random generator's, and is
+    advanced.
     """
     total = np.float32(0)
     best = 0
@@ -80,11 +83,11 @@ def _draw(chances: np.ndarray, count: int, state: np.ndarray, largest: bool) -> 
 def grow(
     terrain: Terrain, rules: Rules, seeds: np.ndarray, states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Grow streamlines, and return the kept ones' points (P, 3) in world mm and counts (S,).
+    """Grow streamlines, and return the kept ones' points (P, 3) in world mm and point counts (S,).
 
-    Each of the ``seeds`` (N, 3) has its own generator's state among ``states`` (N,), so that no
-    streamline depends on another. Each step is drawn from the trilinear interpolation of the
-    weights, within the cone of the step before.
+    The ``seeds`` (N, 3) are voxel coordinates. Each has its own generator's state among ``states``
+    (N,), so that no streamline depends on another. Each step is drawn from the terrain's weights,
+    interpolated trilinearly, within a cone around the step before.
     """
     rows, weights, steps, cones, cone_sizes, affine = terrain
     support, flags, required, fewest, most, deterministic = rules

@@ -24,7 +24,7 @@ class Box:
     corners: np.ndarray
 
     def touches(self, points: np.ndarray, reach: float) -> np.ndarray:
-        """Whether each point (..., 3) is within ``reach`` mm of the box on every axis."""
+        """Whether each MNI point (..., 3) is within ``reach`` mm of the box on every axis."""
         inside = np.ones(points.shape[:-1], bool)
         for axis, (low, high) in enumerate(np.sort(self.corners, axis=0).T):
             inside &= (points[..., axis] >= low - reach) & (points[..., axis] <= high + reach)
@@ -48,7 +48,7 @@ class Ball:
     radius: float
 
     def touches(self, points: np.ndarray, reach: float) -> np.ndarray:
-        """Whether each point (..., 3) is within ``reach`` mm of the ball."""
+        """Whether each point (..., 3) in MNI mm is within ``reach`` mm of the ball."""
         squares = sum((points[..., axis] - self.centre[axis]) ** 2 for axis in range(3))
         return np.asarray(squares <= (self.radius + reach) ** 2)
 
@@ -64,16 +64,19 @@ class Ball:
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """A region from the mask ``source``: its voxels' ``centres`` (V, 3) and size, in MNI mm."""
+    """A template region made of voxels: their ``centres`` (V, 3) and ``voxel_size``, in MNI mm.
+
+    ``source`` is the mask image that they were read from.
+    """
 
     centres: np.ndarray
     voxel_size: float
     source: Path
 
     def touches(self, points: np.ndarray, reach: float) -> np.ndarray:
-        """Whether each point (..., 3) is within ``reach`` mm of a centre on every axis.
+        """Whether each point (..., 3) in MNI mm is within ``reach`` mm of a mask voxel's centre.
 
-        The reach is at least half a voxel of the mask.
+        The distance is taken on each axis, and the reach is at least half a voxel of the mask.
         """
         from scipy.spatial import KDTree
 
@@ -101,11 +104,11 @@ Region = Box | Ball | Mask
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """What makes a streamline part of a bundle. ``hemisphere`` is ``L``, ``R`` or None.
+    """A bundle's definition: the regions in MNI space that its streamlines must meet and avoid.
 
-    It joins the two ``ends``, if there are any, and passes every region of ``through`` on the way.
+    A streamline joins the two ``ends``, if there are any, and passes every region of ``through``.
     It touches nothing in ``avoid``, and stops where it leaves the union of ``within``.
-    ``min_length`` is in mm.
+    ``min_length`` is in mm, and ``hemisphere`` is ``L``, ``R`` or None.
     """
 
     name: str
@@ -123,7 +126,7 @@ class Definition:
 
     @property
     def digest(self) -> str:
-        """A key that two definitions share only if their labels, regions and lengths are equal."""
+        """A key for the bundle's definition: its label, and a hash of its regions and length."""
         roles = [
             [_numbers(region) for region in regions]
             for regions in (self.ends, self.through, self.avoid, self.within)
@@ -138,7 +141,7 @@ class Definition:
         return {region.source for region in regions if isinstance(region, Mask)}
 
     def on_the_left(self) -> "Definition":
-        """The mirror image of a definition for the right hemisphere."""
+        """The left bundle's definition, made by mirroring this right one's regions in x = 0."""
         ends, through, avoid, within = (
             tuple(region.mirrored() for region in regions)
             for regions in (self.ends, self.through, self.avoid, self.within)
@@ -147,6 +150,6 @@ class Definition:
 
 
 def _numbers(region: Region) -> list:
-    """The numbers that fix a region, rounded to 0.01 mm. Adding zero turns −0 into 0."""
+    """A region's corners, centres and sizes as lists to hash, rounded to 0.01 mm, with −0 as 0."""
     values = (value for value in vars(region).values() if not isinstance(value, Path))
     return [(np.round(value, 2) + 0.0).tolist() for value in values]

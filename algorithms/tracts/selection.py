@@ -48,7 +48,11 @@ class Selector:
             self.seeds &= self.flags & sum(through or ends) > 0
 
     def select(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
-        """The streamlines that meet the definition, cut to run from its first end to its last."""
+        """The streamlines that meet the bundle's definition, each (P, 3) in world RAS+ mm.
+
+        If the bundle has end regions, each is cut and oriented to run from the first to the
+        second.
+        """
         if not streamlines:
             return []
         selected = []
@@ -64,7 +68,10 @@ class Selector:
         return selected
 
     def trunks(self, streamlines: list[np.ndarray]) -> list[np.ndarray]:
-        """Each selected streamline's part between the end regions, or all if there are none."""
+        """Each streamline's part (P, 3) between the bundle's two end regions, in world RAS+ mm.
+
+        If the bundle has no end regions, the streamlines stay whole.
+        """
         trunks = []
         for points, flags in zip(streamlines, self._flags_along(streamlines), strict=True):
             between = np.flatnonzero(flags & (_START | _END) == 0)
@@ -88,10 +95,10 @@ def _length(points: np.ndarray) -> float:
 
 
 def _between_ends(flags: np.ndarray) -> slice:
-    """The slice of a streamline's points that runs from the start region to the end region.
+    """The slice of a streamline's points that runs from a bundle's start region to its end region.
 
-    It takes the shortest way by the points' ``flags`` (P,), and goes on while inside those
-    regions.
+    ``flags`` (P,) has a bit for each region that a point lies in. The slice takes the shortest
+    stretch between the two, and extends it for as long as it stays inside them.
     """
     first, last = (flags & _START).nonzero()[0], (flags & _END).nonzero()[0]
     i, j = divmod(int(np.abs(first[:, None] - last).argmin()), len(last))
@@ -131,7 +138,11 @@ def oriented(streamlines: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def prune(streamlines: list[np.ndarray]) -> list[np.ndarray]:
-    """Drop the outliers among streamlines (P, 3) in mm. They must all run one way."""
+    """The streamlines, each (P, 3) in mm, without those that stray from the bundle's core.
+
+    One strays if it lies beyond a Mahalanobis distance of 4 at any of 20 nodes. They must all run
+    one way.
+    """
     points = nodes(streamlines, _PRUNING_NODES)
     kept = np.ones(len(points), bool)
     for _ in range(_PRUNING_ROUNDS):

@@ -34,7 +34,11 @@ _MAX_SEEDS_PER_STREAMLINE = 200
 
 
 class Tracker:
-    """Follows the fibres of a field: along the FOD's maximum if ``deterministic``, or by lot."""
+    """A streamline tracker on a field of FODs, with steps of 1 mm that turn by at most 25°.
+
+    A step follows the FOD's maximum if ``deterministic``, and is otherwise drawn at random from
+    the sharpened FOD.
+    """
 
     def __init__(self, field: FibreField, deterministic: bool) -> None:
         self.field = field
@@ -63,7 +67,11 @@ class Tracker:
         )
 
     def rules_of(self, selector: Selector) -> Rules:
-        """The rules by which `track` keeps only streamlines that touch a bundle's regions."""
+        """The tracking rules for one bundle, whose regions ``selector`` has drawn on the grid.
+
+        Streamlines then stay within its bounds, and are kept only if they touch every required
+        region and none that is to be avoided.
+        """
         return self._rules._replace(
             support=np.ascontiguousarray(self._rules.support * selector.within),
             flags=np.ascontiguousarray(selector.flags),
@@ -73,9 +81,10 @@ class Tracker:
     def track(
         self, voxels: np.ndarray, count: int, rng: np.random.Generator, rules: Rules | None = None
     ) -> list[np.ndarray]:
-        """The streamlines (P, 3) that grow from ``count`` random seeds in ``voxels`` (V, 3).
+        """The streamlines, each (P, 3) in world RAS+ mm, that grow from ``count`` random seeds.
 
-        They are in world RAS+ mm. Those that are too short or too long are left out.
+        The seeds lie in the voxels of indices ``voxels`` (V, 3). Streamlines that are too short or
+        too long, or that break a bundle's ``rules``, are left out.
         """
         # Seeds stay clear of a voxel's faces, over which float32 could round them.
         seeds = (rng.choice(voxels, count) + rng.uniform(-0.499, 0.499, (count, 3))).astype("f4")
@@ -90,7 +99,10 @@ class Tracker:
         return [points for part in parts for points in part]
 
     def main_direction(self, points: np.ndarray) -> np.ndarray:
-        """The axis (P, 3) of the FOD's largest peak at world points, or 0 where it has none."""
+        """The unit axis (P, 3) of the FOD's largest peak at each point, or 0 where it has none.
+
+        The points (P, 3), in mm, and the axes are in world RAS+.
+        """
         voxels, owner = np.unique(voxel_indices(points, self.field.grid), return_inverse=True)
         weights = self._terrain.weights[self._terrain.rows.ravel()[voxels]]
         peaked = np.ptp(weights, axis=1, keepdims=True) > 0
@@ -124,15 +136,16 @@ def probabilistic(field: FibreField) -> Tracker:
 
 
 def deterministic(field: FibreField) -> Tracker:
-    """A tracker that takes each step along the FOD's maximum within `MAX_ANGLE`."""
+    """A tracker that takes each step along the FOD's maximum, within 25° of the step before."""
     return Tracker(field, deterministic=True)
 
 
 def step_weights(field: FibreField, axes: np.ndarray) -> np.ndarray:
-    """The weights (1 + V, D) by which a step is drawn along each of the unit axes (D, 3).
+    """The sharpened FOD amplitudes (1 + V, D) from which a tracker draws its steps.
 
-    Each is peak·(FOD / peak)^power, or 0 below the cutoff. The first row is blank, and the others
-    are those of the V voxels that have any support.
+    ``axes`` (D, 3) are unit vectors in world RAS+. Each weight is peak·(FOD / peak)^power, or 0
+    where the FOD is below 8% of a white-matter peak. The first row is blank, and the others are
+    those of the V voxels whose ``support`` is above 0.
     """
     basis = harmonics.basis(axes, harmonics.order_of(field.fod.shape[3])).T.astype(np.float32)
     white, tissue = field.fod[field.white_matter], field.fod[field.support > 0]
@@ -151,10 +164,11 @@ def step_weights(field: FibreField, axes: np.ndarray) -> np.ndarray:
 
 
 def _sharpening(amplitude: np.ndarray, directions: np.ndarray) -> float:
-    """The power that narrows the strongest FODs (V, D) to `_LOBE_WIDTH`.
+    """The exponent, from 1 to 16, that narrows the strongest FODs' lobes to an RMS width of 11°.
 
-    The width of a lobe mostly reflects the order of the fit. From 9 directions it is so great
-    that streamlines drawn from the FOD itself wander off their tract within a few centimetres.
+    ``amplitude`` (V, D) holds the FODs along unit ``directions`` (D, 3). A lobe's width mostly
+    reflects the order of the fit. From 9 gradient directions it is so great that streamlines drawn
+    from the FOD itself wander off their tract within a few centimetres.
     """
     if not len(amplitude):
         return 1.0

@@ -25,10 +25,11 @@ _FRINGE = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Variability:
-    """What differs between two scans of a head, with the acquired ``grid`` and ``gradients``.
+    """The sources of variation between repeated scans of a head, for a tract's standard errors.
 
-    ``noise`` is the `noise_density`. ``drifts`` (X·Y·Z, K) are independent changes of diffusivity
-    in mm²/s, each of one SD.
+    ``noise`` is the noise SD of a region's mean signal, times the root of its volume in mm³.
+    ``drifts`` (X·Y·Z, K) are K independent changes of diffusivity in mm²/s, each of one SD, that
+    come from repositioning the head. ``grid`` and ``gradients`` are the acquired ones.
     """
 
     grid: Grid
@@ -38,11 +39,13 @@ class Variability:
 
     @classmethod
     def of(cls, scan: Scan, noise: float, bias: np.ndarray | None = None) -> "Variability":
-        """The variability of a scan with this noise density and bias field.
+        """A scan's sources of variation between repeats, from its noise and its bias fields.
 
+        ``noise`` is the noise SD of a region's mean signal, times the root of its volume in mm³.
         ``bias`` (X, Y, Z, N) is the field that the scan was divided by, if any.
-        The mean of the directions' bias fields looks like diffusivity, and stays in the scan. It
-        changes as the head lies elsewhere. Its slope is unknown, but that of the mean of n
+
+        The mean of the directions' bias fields looks like diffusivity, stays in the scan, and
+        changes with the head's position. Its slope is unknown, but that of the mean of n
         independent fields has 1/n of the variance that is seen between them.
         """
         gradients, grid = scan.gradients, scan.grid
@@ -59,11 +62,11 @@ class Variability:
 
 
 def standard_errors(bundle: Bundle, maps: ScalarMaps, source: Variability) -> tuple[float, float]:
-    """The standard errors of a bundle's FA and of its MD in mm²/s, or NaN if it was not measured.
+    """The standard errors of a bundle's mean FA and mean MD in mm²/s, or NaN if not measured.
 
-    Noise gives each tensor the covariance σ²·(AᵀS²A)⁻¹ of the weighted fit, which passes to FA and
-    MD through their gradients g. The variance of a mean with weights w is Σ w²·gᵀ·covariance·g.
-    The variances of the drifts and of the floor are added to that.
+    The noise of ``source`` is propagated through the weighted tensor fit to each voxel's FA and
+    MD, and then to their weighted means. The variances that repositioning the head adds, and a
+    fixed share for registration and motion, are added to that.
     """
     points, density = bundle.samples
     tensor = maps.tensor
