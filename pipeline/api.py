@@ -52,17 +52,26 @@ def write_image(path: FilePath, image: np.ndarray, scan: Scan) -> None:
 
 
 def fit_adc(scan: Scan, mask: np.ndarray) -> np.ndarray:
-    """The ADC (X, Y, Z) in mm²/s, from any number of directions. It is zero outside the mask."""
+    """The apparent diffusion coefficient (X, Y, Z) in mm²/s, from any number of directions.
+
+    It is the slope of −log S against b, and is zero outside ``mask`` (X, Y, Z).
+    """
     return adc.fit_adc(scan, checked_mask(mask, scan))[0]
 
 
 def fit_tensor(scan: Scan, mask: np.ndarray) -> tensor.Tensor:
-    """Fit a tensor in each voxel of the mask by weighted least squares: mm²/s, world RAS+."""
+    """Fit a diffusion tensor in each voxel of ``mask`` (X, Y, Z) by weighted least squares.
+
+    The tensors are in mm²/s and world RAS+.
+    """
     return tensor.fit_tensor(scan, checked_mask(mask, scan))
 
 
 def debias(scan: Scan, mask: np.ndarray, method: str = "beta-dsw") -> Scan:
-    """The scan divided by its estimated bias field."""
+    """The scan divided by the bias field that ``method`` estimates.
+
+    ``mask`` (X, Y, Z) is the brain, on the scan's grid.
+    """
     scan = _with_resolution(scan)
     return scan.with_data(scan.data / _method(BIAS, method, scan)(scan, checked_mask(mask, scan)))
 
@@ -70,9 +79,10 @@ def debias(scan: Scan, mask: np.ndarray, method: str = "beta-dsw") -> Scan:
 def fit_fod(
     scan: Scan, mask: np.ndarray, model: str = "csd", response: tuple[float, float] | None = None
 ) -> Fod:
-    """Fit FODs and their peaks. The harmonics (X, Y, Z, C) are in MRtrix3's basis, world RAS+.
+    """Fit fibre orientation distributions and their peaks within ``mask`` (X, Y, Z).
 
-    ``response`` is a fibre's axial and radial diffusivity in mm²/s. None estimates it.
+    The harmonics (X, Y, Z, C) are in MRtrix3's basis, world RAS+. ``response`` is a fibre's axial
+    and radial diffusivity in mm²/s. None estimates it.
     """
     scan = _with_resolution(scan)
     return _method(FOD, model, scan)(scan, checked_mask(mask, scan), FodOptions(response))
@@ -81,7 +91,10 @@ def fit_fod(
 def super_resolve(
     scan: Scan, mask: np.ndarray, method: str = "diffsr", resolution: float = 2.0
 ) -> Scan:
-    """Super-resolve a scan to a grid of ``resolution`` mm, with the same axes and centre."""
+    """Super-resolve a scan to a grid of ``resolution`` mm, with the same axes and centre.
+
+    ``mask`` (X, Y, Z) is the brain, on the scan's own grid.
+    """
     target = scan.grid.with_resolution(resolution)
     scan = _with_resolution(scan)
     fine = _method(SUPERRES, method, scan)(scan, checked_mask(mask, scan), target)
@@ -93,16 +106,17 @@ def upsample(
 ) -> Scan:
     """Predict a scan's volumes for another gradient table, on the scan's own grid.
 
-    The default table has a b0, and 60 even directions on each shell.
+    ``mask`` (X, Y, Z) is the brain. The default table has a b0, and 60 evenly spread directions on
+    each shell.
     """
     table = default_table(scan.gradients) if table is None else table
     return _method(UPSAMPLING, method, scan)(scan, checked_mask(mask, scan), table)
 
 
 def _with_resolution(scan: Scan) -> Scan:
-    """The scan with its acquired resolution in mm, measured as the app does if it is unknown.
+    """The scan with its acquired voxel size (3,) in mm, measured from its images if unknown.
 
-    A correction may hide the zero-filling, so a known resolution stays.
+    A known size is kept, since a correction may hide the zero-filling that the measurement needs.
     """
     return with_measured_resolution(scan) if scan.resolution is None else scan
 
@@ -114,7 +128,10 @@ def _method(family: Family, name: str, scan: Scan) -> Method:
 
 
 def checked_mask(mask: np.ndarray, scan: Scan) -> np.ndarray:
-    """A user's mask as booleans (X, Y, Z). Raises ValueError unless it suits the scan."""
+    """A user's mask as booleans (X, Y, Z), true where it is positive.
+
+    Raises ValueError if it is all zero or lacks the shape of the scan's grid.
+    """
     if np.shape(mask) != scan.grid.shape or not np.any(mask):
         raise ValueError(f"the mask must have the shape {scan.grid.shape}, and not be empty")
     return np.asarray(mask) > 0

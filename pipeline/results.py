@@ -18,7 +18,7 @@ from .group.tables import read_profile_table
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tables:
-    """pandas tables whose rows begin with ``participant_id`` and ``scan``.
+    """The measures of processed scans, as pandas tables keyed by ``participant_id`` and ``scan``.
 
     ``tracts`` and ``regions`` have a row for each scan and tract or region, ``profiles`` one for
     each node of a tract, and ``quality`` one for each scan. Diffusivities are in mm²/s. Columns
@@ -37,17 +37,18 @@ class Tables:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(Tables):
-    """An output folder's pandas `Tables`, with access to each scan's images."""
+    """An output folder's images and pandas tables of tracts, regions, profiles and quality."""
 
     _folders: dict[str, Path] = field(default_factory=dict)
 
     def image(
         self, scan: str, name: str, *, acquired: bool = False, space: str | None = None
     ) -> nib.Nifti1Image:
-        """A scan's ``mask``, its ``dwi`` series, or a map such as ``fa``, ``adc`` or ``v1``.
+        """Load a scan's ``mask``, its ``dwi`` series, or a map such as ``fa``, ``adc`` or ``v1``.
 
         It is on the finest grid, unless the ``acquired`` one or an output ``space`` is asked for.
-        Where several models have a map of one name, the tensor's is meant, or write ``dki_mk``.
+        Where several models have a map of one name, the tensor's is meant, unless the model is
+        prefixed as in ``dki_mk``.
         """
         if scan not in self._folders:
             raise KeyError(f"there is no scan {scan}, only {listed(list(self._folders))}")
@@ -69,10 +70,10 @@ class Results(Tables):
 def load_results(
     output_dir: str | PathLike[str], bids_dir: str | PathLike[str] | None = None
 ) -> Results:
-    """The finished scans of an output folder of any release. A warning names the others.
+    """Load the tables of an output folder's finished scans, with access to their images.
 
-    With the ``bids_dir``, scans that were changed or removed since are left out too, as at the
-    group level.
+    The folder may be of any release, and a warning names its unfinished scans. With the
+    ``bids_dir``, scans whose inputs were changed or removed since are left out too.
     """
     root = Path(output_dir).resolve()
     Derivatives(root).check()

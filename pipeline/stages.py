@@ -53,10 +53,10 @@ def preprocess(
 
 
 def measure(scan: Scan, mask: np.ndarray | None = None, **options: Any) -> Tables:
-    """The app's tables of tracts, regions, profiles and quality, for one scan.
+    """Run the whole pipeline on a scan, and return its tract, region, profile and quality tables.
 
-    A scan from `preprocess` is not corrected again. ``mask`` (X, Y, Z) replaces the automatic
-    one. ``options`` are the app's flags, as in ``super_resolution="none"``, and a child's
+    A scan marked as preprocessed is not corrected again. ``mask`` (X, Y, Z) replaces the automatic
+    brain mask. ``options`` are the app's flags, as in ``super_resolution="none"``, and a child's
     ``age`` in years.
     """
     with _processed(scan, mask, options) as (_, output):
@@ -70,7 +70,8 @@ def _processed(
 ) -> Iterator[tuple[list[Path], Path]]:
     """Run the app's workflow on a scan, and yield the steps' folders and the output folder.
 
-    They last until the block ends.
+    They last until the block ends. ``mask`` (X, Y, Z) replaces the automatic brain mask, and
+    ``options`` are fields of `Settings`, with any ``age`` in years.
     """
     age = options.pop("age", None)
     if filed := {"output_spaces", "parcellation"} & options.keys():

@@ -19,7 +19,11 @@ def find_series(
     filter_file: Path | None = None,
     options: TableOptions = AS_STORED,
 ) -> list[Series]:
-    """The series of the given subjects and sessions (all by default), sorted by name."""
+    """Find the diffusion series of the BIDS dataset at ``root``, sorted by name.
+
+    Empty ``subjects`` or ``sessions`` choose all. ``filter_file`` holds PyBIDS entities as JSON,
+    and ``options`` say how to read gradient tables. Raises `Refusal` if nothing matches.
+    """
     root = root.resolve()
     if not root.is_dir():
         raise Refusal(Status.NOTHING_MATCHED, f"{root}: there is no such folder. Check the path.")
@@ -52,9 +56,10 @@ def find_series(
 
 
 def select_labels(key: str, labels: Sequence[str], found: Iterable[str], root: Path) -> list[str]:
-    """The ``sub-`` or ``ses-`` folder names that labels choose among those ``found``.
+    """The subject or session folder names, among those ``found``, that the ``labels`` choose.
 
-    A label may lack its prefix, and no labels choose all. One that matches nothing is refused.
+    ``key`` is ``sub`` or ``ses``. A label may lack that prefix, and no labels choose all. A label
+    that matches nothing raises a `Refusal` that names the dataset's ``root``.
     """
     names = sorted(set(found))
     wanted = sorted({f"{key}-{label.removeprefix(f'{key}-')}" for label in labels})
@@ -73,7 +78,8 @@ def select_labels(key: str, labels: Sequence[str], found: Iterable[str], root: P
 def _passes(image: Path, filters: Mapping[str, Any]) -> bool:
     """Whether an image's BIDS entities match the filters of ``--bids-filter-file``.
 
-    The path must be relative to the root, since PyBIDS would find entities in the folders above.
+    The path must be relative to the dataset's root, since PyBIDS would find entities in the
+    folders above.
     """
     from bids.layout import parse_file_entities
 

@@ -54,7 +54,10 @@ slurm
 
 
 class Derivatives:
-    """The BIDS derivatives dataset at ``root``."""
+    """The output folder at ``root``, a BIDS derivatives dataset.
+
+    It tells whether a scan's results are up to date, and stores new results, records and reports.
+    """
 
     def __init__(self, root: Path) -> None:
         self.root = root
@@ -66,7 +69,7 @@ class Derivatives:
         return self._description.exists()
 
     def check(self) -> None:
-        """Refuse a folder that holds another dataset."""
+        """Raise `Refusal` if the folder holds another program's dataset or a newer format."""
         if not self.exists:
             return
         description = read_sidecar(self._description)
@@ -78,7 +81,10 @@ class Derivatives:
             )
 
     def create(self) -> None:
-        """Write the dataset's own files. They are the same for every job of one version."""
+        """Write the output folder's dataset_description.json and .bidsignore.
+
+        They are the same for every job of one ulfdmri version.
+        """
         description = {
             "Name": "ulfdmri derivatives",
             # The first version whose labels may hold the + of a template's cohort.
@@ -95,7 +101,7 @@ class Derivatives:
         return self.root / f"{subject}.html"
 
     def record(self, series: Series) -> ProcessingRecord:
-        """The record of the scan's last results, which is empty if it never had any."""
+        """The processing record of a scan's last stored results, empty if it has none."""
         return stored_records(self.root, ScanId.of(series.name))[0] or ProcessingRecord()
 
     def why_process(
@@ -103,7 +109,8 @@ class Derivatives:
     ) -> str | None:
         """Why a scan must be computed, as a clause, or None if its outputs are up to date.
 
-        With ``any_code``, outputs of any version of the software will do.
+        ``planned`` is the record of the intended run, which is compared with the stored one. With
+        ``any_code``, outputs of any version of the software will do.
         """
         stored = self.record(series)
         subject = self.root / series.subject
@@ -116,7 +123,7 @@ class Derivatives:
         return next((f"{path.name} is missing" for path in files if not path.is_file()), None)
 
     def stages_lost(self, series: Series, planned: ProcessingRecord) -> list[str]:
-        """The stages whose stored results a run would remove, since it stops before them."""
+        """The stages whose stored results the ``planned`` run would remove by stopping early."""
         stored = self.record(series)
         # Earlier versions did not record their last stage, but only that one writes tables.
         tables = names.TRACT_TABLE(), names.REGION_TABLE()
@@ -131,12 +138,13 @@ class Derivatives:
         steps: Sequence[Path],
         outcome: ProcessingRecord,
     ) -> tuple[ProcessingRecord, list[str]]:
-        """Move the steps' products in, and write the subject's report.
+        """Store a run's files and record in the output folder, and rewrite the subject's report.
 
-        ``steps`` are work folders, and ``outcome`` holds any failure. A failure is stored as an
-        attempt, with its figures, and leaves the scan's earlier results as they are.
-
-        Returns the run's whole record, and the earlier derivatives that it did not make again.
+        ``planned`` is the record made before the run, ``steps`` are the work folders of its
+        finished steps, and ``outcome`` holds any failure. A failed run is stored apart with its
+        figures, and leaves the scan's earlier results as they are. Returns the run's whole record,
+        and the names of the earlier derivatives that were removed because the run did not make
+        them again.
         """
         subject = self.root / series.subject
         removed = []
@@ -160,7 +168,10 @@ class Derivatives:
         return record, removed
 
     def refuse(self, series: Series, error: InputError) -> None:
-        """Store a refusal as an attempt. Nothing changes if results of the same files stand."""
+        """Record in the output folder and the subject's report that a scan's input was refused.
+
+        Nothing is written if the scan has valid results from the same input files.
+        """
         own = set(map(name_of, series.images))
         planned = ProcessingRecord(scan=series.name, covers=sorted(own - {series.name}))
         with suppress(InputError, OSError):
@@ -175,15 +186,16 @@ class Derivatives:
             self.publish(series, planned, [], outcome)
 
     def is_settled(self, series: Series) -> bool:
-        """Whether the scan's results count, and no refused or failed run has followed them."""
+        """Whether a scan has valid stored results, with no refused or failed run after them."""
         found = standings(self.root, series.subject)
         own = [each for each in found if each.scan.name == series.name and not each.attempt]
         return any(each.state is State.DONE for each in own)
 
     def confirm(self, series: Series) -> ProcessingRecord:
-        """Make a scan's up-to-date results count again, since they were asked for again.
+        """Make a scan's up-to-date results its current ones again, and return their record.
 
-        Any later attempt is forgotten. Returns their record.
+        They then supersede any others of the same series, and a later failed or refused run is
+        forgotten.
         """
         record = self.record(series)
         if not self.is_settled(series):
@@ -221,7 +233,10 @@ class Derivatives:
 
 
 def _as_reported(standing: Standing) -> ProcessingRecord | None:
-    """A scan's record for its report, with a warning of anything that has happened since."""
+    """The record to show for a scan in its subject's report, or None if it has none.
+
+    Results get a warning if a later run failed or was refused, or if they are no longer valid.
+    """
     results, attempt = standing.results, standing.attempt
     if standing.state is State.DAMAGED:
         return ProcessingRecord(scan=standing.scan.name, failure=standing.reason)
@@ -257,7 +272,12 @@ def _gather(
     outcome: ProcessingRecord,
     staging: Path,
 ) -> ProcessingRecord:
-    """Copy the steps' files to their final names below ``staging``, and join their records."""
+    """Copy the steps' files to their final names below ``staging``, and return the run's record.
+
+    The record joins ``planned``, the records in the work folders ``steps``, and ``outcome``, which
+    holds any failure. A successful run also gets its quality file, and a failed one only its
+    figures.
+    """
     scan_folder = series.folder.relative_to(series.subject)
 
     def place(folder: Path, name: str) -> Path:

@@ -46,7 +46,7 @@ _MOST_VOLUMES = 12
 
 
 class _Link(IntEnum):
-    """The way in which a field map or opposite image is tied to a scan, the firmest first."""
+    """The evidence that ties a field map or opposite-encoded image to a scan, firmest first."""
 
     B0FieldSource = 0
     IntendedFor = 1
@@ -55,9 +55,10 @@ class _Link(IntEnum):
 
 @dataclass
 class Pairing:
-    """A scan's method of distortion correction, the field's ``source``, and any warnings.
+    """How a scan's susceptibility distortion is to be corrected, with any ``warnings``.
 
-    ``choice`` holds the method with its reason.
+    ``choice`` is the method and its reason. ``source`` is the opposite-encoded image, field map or
+    anatomical image that gives the field, or None if there is no correction.
     """
 
     choice: Choice
@@ -66,15 +67,20 @@ class Pairing:
 
 
 def encoding_of(series: Series, grid: Grid) -> PhaseEncoding | None:
-    """The series' phase encoding, completed from its ``dir-`` label and echo spacing, or None."""
+    """A series' phase encoding on its ``grid``, or None if its sidecars give none or disagree.
+
+    A missing polarity comes from the ``dir-`` label, and a missing readout time from the echo
+    spacing.
+    """
     encoding = series.phase_encoding()
     label = entities_of(series.images[0]).get("dir", "")
     return encoding and encoding.completed(series.sidecars()[0], label, grid)
 
 
 def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> Pairing:
-    """Choose how to correct a series' distortion, and from what, as ``--susceptibility`` asks.
+    """Choose the method and the files that correct a series' susceptibility distortion.
 
+    ``requested`` is the value of ``--susceptibility``, and ``options`` give the b0 threshold.
     Raises `InputError` if a named method has no data.
     """
     if requested == "none":
@@ -114,9 +120,10 @@ def pair(series: Series, grid: Grid, requested: str, options: TableOptions) -> P
 
 
 def _candidates(series: Series) -> list[tuple[_Link, Path]]:
-    """The subject's field maps and opposite images that may serve a series, with their links.
+    """The subject's images that may give a series' distortion field, each with its BIDS link.
 
-    The firmest link comes first, and then the nearest in time.
+    They are field maps and possibly opposite-encoded images. The firmest link comes first, then
+    the same session, then opposite encodings, and then the nearest in time.
     """
     subject = series.root / series.subject
     own = series.sidecars()[0]
@@ -145,10 +152,10 @@ def _candidates(series: Series) -> list[tuple[_Link, Path]]:
 def _link(
     series: Series, own: dict[str, Any], image: Path, theirs: dict[str, Any]
 ) -> _Link | None:
-    """How a field map or opposite image is tied to a series, or None if it is not.
+    """How a field map or opposite-encoded ``image`` is tied to a series, or None if it is not.
 
-    ``own`` and ``theirs`` are the two sidecars. A file that BIDS ties to other scans alone is not
-    for this one.
+    ``own`` is the series' sidecar, and ``theirs`` the image's. An image that BIDS ties only to
+    other scans gives None.
     """
     wanted, offered = set(texts(own, "B0FieldSource")), set(texts(theirs, "B0FieldIdentifier"))
     if offered & (wanted or set(texts(own, "B0FieldIdentifier"))):
@@ -183,9 +190,10 @@ def acquisition_time(metadata: Mapping[str, Any]) -> float:
 def _source(
     series: Series, grid: Grid, image: Path, options: TableOptions
 ) -> OppositeImage | FieldMapFiles | None:
-    """A candidate image as the source of a series' distortion field, or None if it is none.
+    """The ``image`` as an opposite-encoded b0 or a field map for a series on ``grid``.
 
-    It is read once here, so that a damaged file is named before any processing.
+    Returns None if it is neither, as for a repeat of the scan. It is read once here, so that a
+    damaged file raises `InputError` before any processing.
     """
     reverse = _KINDS[suffix_of(image)] == "reverse"
     source = (
@@ -199,9 +207,10 @@ def _source(
 def _opposite(
     series: Series, grid: Grid, image: Path, options: TableOptions
 ) -> OppositeImage | None:
-    """An image's b0 volumes, if their phase encoding is opposite to the series'.
+    """Select an image's b0 volumes, if its phase encoding is opposite to a series' on ``grid``.
 
-    Returns None for a file that is plainly no partner, such as a repeat of the scan.
+    Returns None for a file that is plainly no partner, such as a repeat of the scan. Raises
+    `InputError` if it lies in fmap/ or has another ``dir-`` label, and yet cannot be used.
     """
     metadata = metadata_of(image, series.root)
     own = encoding_of(series, grid)
@@ -277,9 +286,9 @@ def _missing(image: Path, entry: str) -> InputError:
 
 
 def _assumptions(series: Series, source: FieldSource) -> Iterator[str]:
-    """Yield a warning if a field map relies on a polarity that was guessed and is unchecked.
+    """Yield a warning if a field map is applied with a guessed phase-encoding polarity.
 
-    Only a magnitude image shows that a field map is applied the wrong way.
+    There is none if the field map has a magnitude image, which would show a wrong guess.
     """
     stated = series.phase_encoding()
     unchecked = isinstance(source, FieldMapFiles) and not source.magnitude

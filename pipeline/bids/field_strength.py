@@ -15,9 +15,10 @@ _STRONGEST = 15.0
 
 
 def detect_field(metadata: Mapping[str, Any]) -> Choice:
-    """Tell the field strength from a sidecar: ``ulf`` or ``high``, with the evidence.
+    """Classify a scanner from its sidecar as ``ulf`` (below 0.1 T) or ``high``, with the reason.
 
-    The frequency comes first, as Hyperfine sidecars can give 0.006 T for the 64 mT magnet.
+    ImagingFrequency is trusted first, as Hyperfine sidecars can give 0.006 T for the 64 mT magnet.
+    Without any evidence, ``high`` is assumed.
     """
     frequency = _number(metadata.get("ImagingFrequency"))
     strength = _number(metadata.get("MagneticFieldStrength"))
@@ -41,6 +42,9 @@ def _classified(tesla: float, reason: str) -> Choice:
 
 
 def _number(value: Any) -> float:
-    """Parse a sidecar's number, or text such as ``"3T"`` or ``"64 mT"``, in T or MHz; else 0."""
+    """A sidecar's field strength in T or frequency in MHz, or 0 if it cannot be parsed.
+
+    ``value`` is a number, or text such as ``"3T"`` or ``"64 mT"``.
+    """
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*(mT|T|MHz)?\s*", str(value))
     return float(match[1]) / (1000 if match[2] == "mT" else 1) if match else 0.0

@@ -54,9 +54,10 @@ def series_of(images: Sequence[Path], root: Path, options: TableOptions) -> list
 
 
 def combined(found: Sequence[Series]) -> list[Series]:
-    """Combine the series of each session, or of each ``MultipartID`` in it, into one.
+    """Merge the series of each session, or of each ``MultipartID`` in it, into one series.
 
-    It is named by the entities that all its runs share.
+    A merged series is named by the BIDS entities that all its runs share. Series with only b0
+    volumes stay apart.
     """
     groups = defaultdict(list)
     result = []
@@ -94,7 +95,11 @@ def _joined(images: Sequence[Path], root: Path) -> Iterator[Series]:
 
 
 def _derived_kind(image: Path, root: Path) -> tuple[str, str] | None:
-    """Which of the `DERIVED_MAPS` an image is and what says so, or None for a measurement."""
+    """The kind of scanner-derived map that an image is, and the evidence, or None if measured.
+
+    The kind is a word such as ``ADC`` or ``FA``. The evidence is ``ImageType``, ``name`` or
+    ``SeriesDescription``.
+    """
     if _header(image)[1] > 1 and _bvals(image, root) is not None:
         return None
     metadata = _metadata(image, root)
@@ -127,7 +132,8 @@ def _with_b0(series: Series) -> Series:
 def _adc_map(series: Series) -> Path | None:
     """Find the scanner's ADC map of a series, or return None.
 
-    That is the map of the series' own name, or else the only one on its grid that it can claim.
+    That is the map of the series' own name, or else the folder's only map on its grid, provided
+    that no other diffusion image has that grid.
     """
     image = series.images[0]
     root = series.root
@@ -147,9 +153,10 @@ def _adc_map(series: Series) -> Path | None:
 
 
 def _b0_donor(series: Series) -> Path | None:
-    """Find the run that can lend its b0 volumes to a series, or return None.
+    """Find the image in a series' folder that can lend it b0 volumes, or return None.
 
-    It is the nearest run of the same grid and sequence, and best one that has only b0 volumes.
+    It must have the same grid, phase encoding and echo time. The same ``MultipartID`` is
+    preferred, then a run of b0 volumes only, and then the nearest run.
     """
     image = series.images[0]
     root = series.root
@@ -182,7 +189,10 @@ def only_b0(series: Series) -> bool:
 
 
 def _unweighted(series: Series, image: Path) -> np.ndarray | None:
-    """Which of an image's volumes (N,) are b0, by the series' threshold; None without a table."""
+    """A boolean (N,) for each of an image's volumes, true for a b0 by the series' threshold.
+
+    Returns None if the image has no readable .bval file.
+    """
     bvals = _bvals(image, series.root)
     return None if bvals is None else bvals <= series.options.threshold(bvals)
 

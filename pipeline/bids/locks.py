@@ -27,11 +27,11 @@ def locked(
     quiet_seconds: float = 0.0,
     while_waiting: Callable[[], None] = lambda: None,
 ) -> Iterator[Callable[[], None]]:
-    """Hold the lock at ``path``, which guards the files of ``owner``, such as a scan.
+    """Hold the file lock at ``path`` for the block. ``owner``, such as a scan, labels messages.
 
     A wait of more than ``quiet_seconds`` is announced, and ``while_waiting`` may end it by
-    raising. Yields a function to call before results are stored: it raises `ProcessingError`
-    if the lease ran out meanwhile, as that of a suspended job does.
+    raising. Yields a function to call before results are stored. That raises `ProcessingError` if
+    the lock was a lease that expired meanwhile, as a suspended job's does.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = _lock_for(path)

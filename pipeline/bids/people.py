@@ -28,10 +28,10 @@ _LIVING = (0, 125)
 
 
 def ages(root: Path, scans: Sequence[str]) -> dict[str, float]:
-    """Each scan's age in years, by the scan's name. A session's age precedes its person's.
+    """Each scan's age in years, by the scan's name, from the dataset's tables of people.
 
-    A scan without an age is left out. Raises `InputError` if a table cannot be read, or an age's
-    unit is unknown.
+    A session's age overrides the participant's, and a scan without an age is left out. Raises
+    `InputError` if a table cannot be read, or an age's unit is unknown.
     """
     keys = scan_keys(scans)
     found: dict[str, float] = {}
@@ -51,7 +51,10 @@ def ages(root: Path, scans: Sequence[str]) -> dict[str, float]:
 
 
 def scan_keys(scans: Sequence[str]) -> pd.DataFrame:
-    """A table of each scan's subject and session label (`KEYS`), indexed by the scan's name."""
+    """A table of each scan's ``participant_id`` and ``session label``, indexed by scan name.
+
+    The subject keeps its ``sub-`` prefix, and the session loses its ``ses-``.
+    """
     parts = [(each.subject, each.session.removeprefix("ses-")) for each in map(ScanId.of, scans)]
     return pd.DataFrame(parts, index=scans, columns=KEYS)
 
@@ -74,9 +77,10 @@ def tables_of_people(root: Path, subjects: Sequence[str]) -> list[Table]:
 
 
 def of_scans(table: Table, values: pd.Series, keys: pd.DataFrame) -> pd.Series:
-    """Give each scan its session's value, or else its person's, from a value per table row.
+    """Look up each scan's value in a table of people: its session's, or else its participant's.
 
-    ``keys`` are the scans' `scan_keys`.
+    ``values`` has one entry per row of ``table``. ``keys`` has each scan's subject and session
+    label, and its index of scan names is also the result's.
     """
     own = _by_session(table, values)
     person, session = (
@@ -99,9 +103,10 @@ def unit_of(root: Path, tables: Sequence[Table], column: str) -> str | None:
 
 
 def _stated_unit(root: Path, table: Path, column: str) -> tuple[str, Path]:
-    """A column's ``Units``, or an empty string, and the file in which they were looked up.
+    """A table column's ``Units`` from the JSON sidecars, and the sidecar that states them.
 
-    The table's own sidecar comes first, and then that of the participants.
+    The table's own sidecar comes first, and participants.json last. If none states a unit, returns
+    an empty string and the table's path.
     """
     shared = (root / f"{name}.json" for name in (table.stem.rpartition("_")[2], "participants"))
     for path in (table.with_suffix(".json"), *shared):
@@ -113,7 +118,7 @@ def _stated_unit(root: Path, table: Path, column: str) -> tuple[str, Path]:
 
 
 def _unit(root: Path, table: Path, column: str) -> float:
-    """The length in years of an age column's unit: as stated, or else by the column's name."""
+    """The length in years of an age column's unit, from its sidecar or else the column's name."""
     text, path = _stated_unit(root, table, column)
     if not text:
         return _YEARS[_AGE_COLUMNS[column]]
@@ -124,9 +129,10 @@ def _unit(root: Path, table: Path, column: str) -> float:
 
 
 def _by_session(table: Table, values: pd.Series) -> pd.Series:
-    """A value for each of a table's rows, indexed by the subject and the session's label.
+    """Index ``values``, one per row of a table of people, by subject and session label.
 
-    The label is empty for a value that holds in all of a person's sessions.
+    The label is empty for a value that holds in all of a person's sessions. Raises `InputError` if
+    two rows of one subject and session disagree.
     """
     column = next(filter(table.has, SESSION), None)
     rows = pd.DataFrame(

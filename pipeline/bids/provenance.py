@@ -41,7 +41,7 @@ def versions() -> dict[str, str]:
 
 
 def scan_code(package: Path) -> list[Path]:
-    """The source and the shipped files that decide a scan's results."""
+    """The source files, weights and data below ``package`` that decide a scan's results."""
     return [
         path
         for folder in SCAN_CODE
@@ -53,12 +53,12 @@ def scan_code(package: Path) -> list[Path]:
 
 @cache
 def code_digest() -> str:
-    """A digest of the `scan_code` and the libraries' versions."""
+    """The SHA-256, in hex, of the code, data and library versions that decide results."""
     return digest(scan_code(Path(__file__).parents[2]), str(versions()))
 
 
 def digest(files: Iterable[Path], *texts: str) -> str:
-    """The SHA-256, in hex, of the texts and of the files' content, wherever they lie."""
+    """The SHA-256, in hex, of the texts and of the files' content. The paths do not enter it."""
     total = hashlib.sha256("\0".join(texts).encode())
     for path in files:
         with path.open("rb") as file:
@@ -67,5 +67,5 @@ def digest(files: Iterable[Path], *texts: str) -> str:
 
 
 def joint_digest(digests: Sequence[str]) -> str:
-    """The digest of a scan that is made of runs with these digests. One run keeps its own."""
+    """One SHA-256, in hex, for a scan, from the digests of its runs. A lone run keeps its own."""
     return digests[0] if len(digests) == 1 else digest([], *digests)

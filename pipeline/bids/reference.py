@@ -28,9 +28,12 @@ def check_reference_folder(root: Path, output: Path) -> None:
 def find_reference(
     root: Path, scan: str, source: str = "", validate: bool = True
 ) -> dict[str, str]:
-    """Find a scan's reference, and return its files as the inputs of `CompareWithReference`.
+    """Find the files of the reference scan for the scan named ``scan``, in the output ``root``.
 
-    If the subject has no reference, there are none, and a warning says so.
+    Returns absolute paths under keys such as ``reference_dwi`` and ``reference_mask``, or warns
+    and returns none if the subject has no reference. ``source`` is the digest of the scan's input
+    files, by which it avoids being its own reference. With ``validate``, the reference's volumes
+    are read too, and not only its header.
     """
     image = matching_file(root, scan, _SERIES, source)
     if image is None:
@@ -59,10 +62,11 @@ def find_reference(
 
 
 def matching_file(root: Path, scan: str, suffix: str, source: str = "") -> Path | None:
-    """Find the acquired-grid file of the subject's finished scan that is most like ``scan``.
+    """Find the file ending in ``suffix`` of the subject's finished scan most like ``scan``.
 
-    The same session counts most, and then each other entity that the names share. A scan with
-    the same ``source`` digest is the scan itself, and is the last resort.
+    Only files on the acquired grid in the output folder ``root`` count, and None means that there
+    is none. The same session weighs most, and then each other entity that the names share. A scan
+    whose input files have the digest ``source`` is the scan itself, and is the last resort.
     """
     wanted = ScanId.of(scan)
     found = {

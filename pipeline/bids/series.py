@@ -19,7 +19,11 @@ _PREPROCESSED = "_desc-preproc_"
 
 @dataclass(frozen=True)
 class Series:
-    """One scan: usually one image, or several 3D ones. ``name`` is its BIDS entities."""
+    """One diffusion scan in the BIDS dataset at ``root``, as the paths of its image files.
+
+    It has one image, or several that are joined, such as 3D volumes or combined runs. ``name`` is
+    its BIDS entities, such as ``sub-01_run-2``.
+    """
 
     name: str
     images: tuple[Path, ...]
@@ -69,7 +73,7 @@ class Series:
         )
 
     def digest(self) -> str:
-        """A digest of the series' images and gradient tables, which is a record's ``source``.
+        """The SHA-256, in hex, of the content of the series' images and gradient tables.
 
         Raises `InputError` if its files are missing or ambiguous.
         """
@@ -83,7 +87,7 @@ class Series:
         return read_series(self.files(), self.options)
 
     def sidecars(self) -> tuple[dict[str, Any], ...]:
-        """Each image's whole sidecar, with all that it inherits."""
+        """The JSON sidecar entries of each of the series' images, inherited ones included."""
         return tuple(metadata_of(image, self.root) for image in self.images)
 
     def phase_encoding(self) -> PhaseEncoding | None:
@@ -93,7 +97,10 @@ class Series:
 
 
 def name_of(image: Path) -> str:
-    """The entities of a ``_dwi`` image, such as ``sub-01_run-2``, without a derivative's own."""
+    """The scan's name in a ``_dwi`` image's file name, such as ``sub-01_run-2``.
+
+    A preprocessed image loses its ``space``, ``res`` and ``desc`` entities.
+    """
     name = image.name.partition(".")[0].removesuffix("_dwi")
     return re.sub(r"_(space|res|desc)-[^_]+", "", name) if _PREPROCESSED in image.name else name
 

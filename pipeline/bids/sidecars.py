@@ -12,7 +12,7 @@ from ...algorithms.io.text import read_text
 
 
 def entities_of(path: Path) -> dict[str, str]:
-    """The key-value pairs of a file's name, in their order."""
+    """The BIDS entities of a file's name, in their order, such as ``{"sub": "01"}``."""
     return dict(re.findall(r"([a-zA-Z0-9]+)-([^_.]+)_", path.name))
 
 
@@ -22,13 +22,16 @@ def suffix_of(path: Path) -> str:
 
 
 def metadata_of(image: Path, root: Path) -> dict[str, Any]:
-    """An image's whole sidecar, with all that it inherits. A null is as good as no entry."""
+    """An image's JSON sidecar entries, with those it inherits in the BIDS dataset at ``root``.
+
+    Entries that are null are left out.
+    """
     merged = ChainMap(*map(read_sidecar, reversed(inherited(image, ".json", root))))
     return {key: value for key, value in merged.items() if value is not None}
 
 
 def sidecar_beside(image: Path) -> dict[str, Any]:
-    """The entries of the JSON file of an image's own name, if there is one."""
+    """The non-null entries of the JSON sidecar beside an image, or none if it has no sidecar."""
     path = image.with_name(image.name.removesuffix(".gz")).with_suffix(".json")
     found = read_sidecar(path) if path.exists() else {}
     return {key: value for key, value in found.items() if value is not None}
@@ -41,7 +44,7 @@ def texts(metadata: Mapping[str, Any], key: str) -> list[str]:
 
 
 def images_in(folder: Path, suffix: str) -> list[Path]:
-    """A folder's magnitude images of one suffix, in the order of their runs."""
+    """A folder's NIfTI magnitude images with a BIDS ``suffix``, such as ``dwi``, in run order."""
     found = (path for end in (".nii", ".nii.gz") for path in folder.glob(f"sub-*_{suffix}{end}"))
     return sorted(
         (path for path in found if entities_of(path).get("part", "mag") == "mag"),
@@ -50,7 +53,10 @@ def images_in(folder: Path, suffix: str) -> list[Path]:
 
 
 def inherited(image: Path, extension: str, root: Path) -> list[Path]:
-    """The files with an extension that apply to an image, the most specific last."""
+    """The files with ``extension`` that apply to an image by BIDS's inheritance principle.
+
+    They are sought from the dataset's ``root`` down, and the most specific comes last.
+    """
     entities = entities_of(image).items()
     suffix = suffix_of(image)
     found = []

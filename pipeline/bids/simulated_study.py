@@ -76,11 +76,13 @@ def write_study(
     sites: Mapping[str, Effects] | None = None,
     condition: Condition = HEALTHY,
 ) -> list[Path]:
-    """Fill a new or empty folder with sub-01 onward, and return their images.
+    """Simulate low-field scans into a new or empty BIDS folder, and return the images' paths.
 
-    Each subject is another synthetic brain, or else another scan of the head in ``source``.
-    ``sequence`` is TR and TE in ms. None gives the long-TR contrast of a 3 T scan instead.
-    With ``sites``, subjects go to each in turn, and get its effects. All have the ``condition``.
+    Each subject is another synthetic brain, or else another scan of the head in the diffusion
+    image ``source``, whose brain mask is ``mask``. Every head gets so many ``lesions`` and the
+    ``condition``. ``voxel_size`` is in mm. ``sequence`` is TR and TE in ms, and None gives the
+    long-TR contrast of a 3 T scan. With ``sites``, subjects go to each in turn, and get its
+    artefacts in place of ``effects``. The truth goes into derivatives/truth.
     """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(folder, "it is not an empty folder", "Name a new one")
@@ -136,7 +138,12 @@ def _finished(
     contrast: TissueContrast | None,
     seed: int = 0,
 ) -> tuple[Head, Labelled]:
-    """Give a brain its condition and, at low field, its scalp. Returns it and its true masks."""
+    """Give a simulated brain its ``condition`` and, with a low-field ``contrast``, its scalp.
+
+    ``diseased`` (X, Y, Z) marks its lesions, and ``mni`` returns its voxels' template coordinates
+    (X, Y, Z, 3) in mm. Returns the head and its true images (X, Y, Z) by file ending: the lesions
+    and, unless it is healthy, the ventricles.
+    """
     labelled = {names.MASK(desc="lesion"): diseased}
     if condition != HEALTHY:
         brain = patient = condition.given_to(Patient.of(brain, mni()), seed)
@@ -179,7 +186,11 @@ def _real_head(
 
 
 def _write_head(prefix: Path, head: Head, labelled: Labelled, gradients: Gradients) -> None:
-    """Write the true series, masks and tensor maps on the head's grid, named as the app's are."""
+    """Write a simulated head's artefact-free series, masks and tensor maps on its own grid.
+
+    The files' names begin with ``prefix`` and end as the app's derivatives do. ``labelled`` holds
+    further true images (X, Y, Z) by their file endings.
+    """
     scan = Scan(head.signal(gradients), head.grid.affine, gradients)
     write_scan(scan, f"{prefix}_{names.SERIES()}")
     images = {names.MASK(): head.mask, **labelled}
@@ -193,9 +204,11 @@ def _write_head(prefix: Path, head: Head, labelled: Labelled, gradients: Gradien
 
 
 def _write_effects(prefix: Path, simulation: Simulation, effects: Effects) -> None:
-    """Write the simulated scanner's true fields on the scan's grid, and its settings as JSON.
+    """Write a simulated scan's true artefacts on its grid, in files that begin with ``prefix``.
 
-    The fields are the gain, the b-value scale and the distortion in world RAS+ mm.
+    They are the bias field and the factor on the b-value (X, Y, Z, N), and the distortion (X, Y,
+    Z, 3·N) in world RAS+ mm. A JSON file holds the ``effects``, the noise's standard deviation and
+    the head's poses.
     """
     shifts = simulation.distortion.reshape(*simulation.mask.shape, -1)
     fields = {"gain": simulation.bias_field, "bscale": simulation.b_scale, "distortion": shifts}

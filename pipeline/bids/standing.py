@@ -27,9 +27,11 @@ _NO_IMAGE = "The image is gone from the dataset, but its other files are there, 
 
 @dataclass(frozen=True)
 class Standing:
-    """A scan's ``state``, with the ``reason`` in sentences, or any caveat if it is done.
+    """The status of a scan's outputs: its ``state``, such as done, failed or superseded.
 
-    ``results`` is the record of its last success, and ``attempt`` that of a later failure.
+    ``reason`` explains the state in sentences, or is any caveat if the scan is done. ``results``
+    is the record of its last successful run, and ``attempt`` that of a later failed or refused
+    one.
     """
 
     scan: ScanId
@@ -47,7 +49,7 @@ class Standing:
 
 @dataclass(frozen=True)
 class Inputs:
-    """The diffusion files of the BIDS dataset at ``root``, to hold stored results against."""
+    """The diffusion files of the BIDS dataset at ``root``, which show if results are outdated."""
 
     root: Path
 
@@ -57,18 +59,21 @@ class Inputs:
         return self._names("sub-*", "dwi.nii*")
 
     def remain(self, subject: str) -> set[str]:
-        """The names of a subject's series of which any file is left, if only a table."""
+        """The names of a subject's series with any file left in the dataset, if only a .bval.
+
+        ``subject`` may be a glob pattern.
+        """
         return self._names(subject, "dwi.*")
 
     def marks(self, paths: Iterable[Path]) -> dict[str, str]:
-        """A short checksum of each file's content, by its path within the dataset."""
+        """The CRC-32, in hex, of each file's content, by the file's path within the dataset."""
         return {path.relative_to(self.root).as_posix(): _mark(path) for path in paths}
 
     def changed(self, record: ProcessingRecord, remaining: set[str]) -> str | None:
-        """The name of the first of a record's input files that has changed, or None.
+        """The name of the first of a record's input files whose checksum has changed, or None.
 
-        A file that is merely absent has not changed, unless it is the image of a series that is
-        not among the ``remaining``.
+        ``remaining`` names the series that still have any file in the dataset. An absent file
+        counts as changed only if it is the image of a series that is not among them.
         """
         for name, mark in record.inputs.items():
             path = self.root / name
@@ -87,10 +92,9 @@ class Inputs:
 
 
 def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[Standing]:
-    """The standing of each of a subject's scans with a record in ``root``, sorted by name.
+    """The status of each of a subject's scans with a record in the output ``root``, by name.
 
-    ``root`` is the output folder. With the dataset's ``inputs``, results are held against those
-    too.
+    With the dataset's ``inputs``, results whose input files changed or were removed are marked so.
     """
     paths = [
         path
@@ -108,9 +112,11 @@ def standings(root: Path, subject: str, inputs: Inputs | None = None) -> list[St
 def all_standings(
     root: Path, inputs: Inputs | None, tabled: Collection[ScanId]
 ) -> Iterator[Standing]:
-    """The standing of each scan with a record, an image or tables, unless it is in another.
+    """Yield the status of each scan with a record or tables in ``root``, or an input image.
 
-    ``tabled`` are the scans that have tables in the output folder ``root``.
+    ``root`` is the output folder, and ``tabled`` are the scans that have tables there. A series
+    that went into a combined scan is not listed as waiting, and failed runs of series that have
+    results already are left out.
     """
     # A dataset without any scan only describes the people of a folder of tables.
     remaining = inputs.remain("sub-*") if inputs else set()
@@ -143,14 +149,14 @@ def all_standings(
 
 
 def series_of(found: Iterable[Standing]) -> set[str]:
-    """The names of these scans, and of the series that went into them."""
+    """The names of the scans in ``found``, and of the other series that their records cover."""
     return {name for each in found for name in (each.scan.name, *each.covers)}
 
 
 def stored_records(root: Path, scan: ScanId) -> list[ProcessingRecord | None]:
-    """The records of a scan's results and of its later attempt, each None if there is none.
+    """Load two records from the output ``root``: a scan's results, and any later failed run.
 
-    Earlier versions stored a failure as the results.
+    Each is None if its file is absent. In outputs of earlier versions, the first may be a failure.
     """
     paths = [names.record_path(root, scan.name, kind) for kind in (names.RECORD, names.ATTEMPT)]
     results = ProcessingRecord.load(paths[0]) if paths[0].exists() else None
@@ -161,7 +167,7 @@ def stored_records(root: Path, scan: ScanId) -> list[ProcessingRecord | None]:
 
 
 def scan_files(root: Path, subject: str, suffix: str) -> Iterable[Path]:
-    """A subject's dwi/ files that end in ``suffix``, one of `outputs.names`, in all sessions.
+    """A subject's files below ``root`` in the dwi/ of any session, named ``sub-*_<suffix>``.
 
     The subject and the suffix may be glob patterns.
     """
@@ -210,15 +216,16 @@ def _against_inputs(standing: Standing, inputs: Inputs, remaining: set[str]) -> 
 
 
 def _without_input(standing: Standing) -> Standing:
-    """The standing of a scan that was removed from the dataset, or renamed."""
+    """The ``standing`` marked as that of a scan that was removed from the dataset, or renamed."""
     reason = "The dataset no longer has it under this name. Its outputs were left as they are."
     return replace(standing, state=State.WITHOUT_INPUT, reason=reason)
 
 
 def _newest_of_each_series(root: Path, found: Sequence[Standing]) -> Iterable[Standing]:
-    """The standings, with results marked as superseded where newer ones share a series.
+    """Yield the scans' statuses, with results marked superseded where newer ones share a series.
 
-    A combined scan and one of its runs share a series, for instance.
+    A combined scan and one of its runs share a series, for instance. ``root`` is the output
+    folder.
     """
 
     def age(each: Standing) -> tuple[int, float]:

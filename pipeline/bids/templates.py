@@ -29,7 +29,11 @@ _PLACEHOLDERS = "templateflow/conf/templateflow-skel.zip"
 
 @dataclass(frozen=True)
 class _Image:
-    """One of a template's images. ``kind`` has the rest of its name's entities."""
+    """A TemplateFlow image file, and whether it is ``fetched`` or only listed.
+
+    ``cohort`` and ``resolution`` are TemplateFlow's indices, and ``kind`` holds the other entities
+    and the suffix of its name.
+    """
 
     path: Path
     cohort: int | None
@@ -46,10 +50,10 @@ class _Image:
 
 
 def find_output_space(specification: str) -> OutputSpace:
-    """Find a template's files from ``TEMPLATE[:cohort-N][:res-N]``, for an output space.
+    """Find the T1w image, and any brain mask needed, of ``TEMPLATE[:cohort-N][:res-N]``.
 
-    The usual resolution index is 2, which is 2 mm in MNI. Where TemplateFlow has not fetched
-    MNI152NLin2009aSym, the package's own copy serves.
+    The default TemplateFlow resolution index is 2, which is 2 mm in MNI. Where TemplateFlow has
+    not fetched MNI152NLin2009aSym, the package's own copy serves.
     """
     label, given = _parsed(specification)
     kinds = [_T1W] if shares_atlas_space(label) else [_T1W, _BRAIN_MASK]
@@ -64,13 +68,19 @@ def find_output_space(specification: str) -> OutputSpace:
 
 
 def find_tissue_maps(specification: str) -> list[Path]:
-    """The white and grey matter maps of ``TEMPLATE[:cohort-N][:res-N]``."""
+    """The paths of a TemplateFlow template's white and grey matter probability maps, in order.
+
+    ``specification`` is ``TEMPLATE[:cohort-N][:res-N]``.
+    """
     kinds = [[{"label": tissue, "suffix": "probseg"}] for tissue in ("WM", "GM")]
     return _find(specification, kinds, usual=(1, 2))
 
 
 def find_atlas(specification: str) -> tuple[Path, Path]:
-    """The label image and the table of ``ATLAS[:desc-X][:res-N]``, in MNI152NLin2009cAsym."""
+    """The paths of a TemplateFlow parcellation's label image and its table of region names.
+
+    ``specification`` is ``ATLAS[:desc-X][:res-N]``, and the image is in MNI152NLin2009cAsym.
+    """
     name, given = _parsed(specification)
     resolution = _pop_index(given, "res")
     wanted = {"atlas": name, "suffix": "dseg", **given}
@@ -114,7 +124,11 @@ def _atlas_name(kind: Mapping[str, str]) -> str:
 
 
 def _find(specification: str, kinds: Sequence[Kind], usual: Sequence[int]) -> list[Path]:
-    """Find a template's fetched file of each kind, or raise with the commands that fetch them."""
+    """The path of a fetched TemplateFlow image of each kind, for ``TEMPLATE[:cohort-N][:res-N]``.
+
+    A kind lists the sets of entities that will do, and ``usual`` the resolution indices to prefer.
+    Raises `InputError` if one is lacking, with any commands that would fetch it.
+    """
     label, given = _parsed(specification)
     cohort, resolution = (_pop_index(given, key) for key in ("cohort", "res"))
     if given:
@@ -145,9 +159,11 @@ def _chosen(
     resolution: int | None,
     usual: Sequence[int],
 ) -> list[_Image]:
-    """The best image of each kind, or none if a kind is lacking.
+    """Choose a template's image of each kind in a cohort, or none at all if a kind is lacking.
 
-    Only the first must have the resolution. The others have the same as it if they can.
+    A kind lists the sets of entities that will do. Only the first image must have the index
+    ``resolution``, if that is given. Fetched images are preferred, then the first image's
+    resolution, and then those in ``usual``, in order.
     """
     chosen: list[_Image] = []
     for kind in kinds:
@@ -168,7 +184,11 @@ def _chosen(
 def _why_none(
     cause: str, label: str, images: Sequence[_Image], kinds: Sequence[Kind], cohort: int | None
 ) -> tuple[str, str]:
-    """The cause and the remedy for a template that has no such image, not even to fetch."""
+    """The cause and the remedy to report when TemplateFlow lists no suitable template image.
+
+    ``images`` are all that it lists for the template ``label``, and ``kinds`` and ``cohort`` are
+    what was sought. ``cause`` is the start of the message.
+    """
     usable = sorted(
         {
             (image.cohort or 0, image.resolution or 0)
@@ -195,7 +215,7 @@ def _why_none(
 
 
 def _fetch_command(label: str, image: _Image) -> str:
-    """The ``templateflow get`` command that fetches a template's image.
+    """The ``templateflow get`` command that fetches an image of the template ``label``.
 
     It has no way to ask for the absence of an entity, so it may fetch a few more.
     """
@@ -220,7 +240,7 @@ def _client(home: Path) -> Any:
 
 
 def _catalogue(label: str) -> list[_Image]:
-    """All images of a template that can be fetched, by the placeholders TemplateFlow ships."""
+    """All images of the template ``label`` that TemplateFlow can fetch, from its shipped index."""
     with ZipFile(str(distribution("templateflow").locate_file(_PLACEHOLDERS))) as archive:
         names = sorted(name for name in archive.namelist() if name.startswith(f"tpl-{label}/"))
     return [_Image.named(Path(name), False) for name in names if name.endswith(_EXTENSIONS)]

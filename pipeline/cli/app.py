@@ -67,10 +67,7 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 
 def _check_options_are_used(parser: ArgumentParser, args: Namespace) -> None:
-    """Exit with a usage error if a flag names weights or a table that no step would read.
-
-    That is a mistake, and must not pass in silence.
-    """
+    """Exit with a usage error if weights or an upsampling table are given without their method."""
     needs = {
         "shd_weights": ("fod_model", ("shd", "shd-tv")),
         "diffsr_weights": ("super_resolution", ("diffsr", "auto")),

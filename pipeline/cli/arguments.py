@@ -27,12 +27,12 @@ class Parser(argparse.ArgumentParser):
         return super().parse_known_args(words, namespace)
 
     def add_version(self) -> None:
-        """Add ``--version``."""
+        """Add the flag ``--version``, which prints ulfdmri's installed version and exits."""
         self.add_argument("--version", action="version", version=f"ulfdmri {version('ulfdmri')}")
 
 
 def number(kind: type, least: float, greatest: float = math.inf) -> Callable[[str], Any]:
-    """An argument type for a finite number within limits."""
+    """An argparse type for a finite int or float (``kind``) from ``least`` to ``greatest``."""
 
     def convert(text: str) -> Any:
         try:
@@ -77,7 +77,7 @@ def add_seed_and_cores(parser: Any) -> None:
 
 
 def add_table_options(parser: Any) -> None:
-    """Add the flags that say what a gradient table means."""
+    """Add ``--b0-threshold`` and ``--scale-b-values``, which say how to read a gradient table."""
     parser.add_argument(
         "--b0-threshold",
         type=number(float, 0),

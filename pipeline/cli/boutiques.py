@@ -14,7 +14,7 @@ _COMMAND = 'PATH="/opt/ulfdmri/isolated:$PATH" ulfdmri'
 
 
 def descriptor() -> dict[str, Any]:
-    """The content of boutiques.json."""
+    """The Boutiques descriptor of ``ulfdmri``, built from its parser, as in boutiques.json."""
     parser = build_parser()
     release = version("ulfdmri")
     inputs = [
@@ -40,7 +40,8 @@ def descriptor() -> dict[str, Any]:
 def _maker_of(folder: str) -> dict[str, Any]:
     """A Boutiques output entry for a marker file, which makes bosh create a folder.
 
-    bosh mounts only paths that exist, and makes a folder only to write a file into it.
+    ``folder`` is the id of that folder's input, such as ``work_dir``. bosh mounts only paths that
+    exist, and makes a folder only to write a file into it.
     """
     paths = [f"[{name.upper()}]/.boutiques-{folder}" for name in (folder, "output_dir")]
     return {

@@ -99,7 +99,7 @@ def add_group_flags(group: Any) -> None:
 
 
 def add_missing_codes(parser: Any) -> None:
-    """Add ``--missing-codes``, which ``ulfdmri-tool harmonise`` has too."""
+    """Add ``--missing-codes``, the numbers that stand for a missing value in covariates."""
     parser.add_argument(
         "--missing-codes",
         nargs="+",
@@ -143,7 +143,7 @@ def _formula(text: str) -> Formula:
 
 
 def check_group_flags(args: Namespace) -> None:
-    """Refuse a flag that would have no effect, or that contradicts another."""
+    """Raise `Refusal` if a group-level flag lacks another that it needs, or contradicts one."""
     harmonises = args.harmonise != "none"
     site = args.site_column
     faults = {

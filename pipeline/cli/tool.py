@@ -32,7 +32,7 @@ COMMANDS = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command with command-line arguments, and return its exit status."""
+    """Run ``ulfdmri-tool`` with command-line arguments, and return its exit status."""
     words = list(map(str, sys.argv[1:] if argv is None else argv))
     # A named command loads its own module only.
     parser = build_parser([name for name in COMMANDS if name in words[:1]] or COMMANDS)
@@ -69,13 +69,13 @@ def build_parser(names: Sequence[str] = COMMANDS) -> Parser:
 
 
 def module_of(command: str) -> ModuleType:
-    """Import a tool command's module. One named like a keyword ends in an underscore."""
+    """Import the module of an ``ulfdmri-tool`` command, such as ``import_`` for ``import``."""
     name = command.replace("-", "_")
     return import_module(f".tools.{name}{'_' * iskeyword(name)}", __package__)
 
 
 def _leaves(parser: Parser) -> list[Parser]:
-    """A command's subcommands, or else the command itself."""
+    """The parsers of a command's subcommands, or the command's own parser if it has none."""
     nested = [
         action.choices
         for action in parser._actions

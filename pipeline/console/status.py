@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The exit statuses. Those from 65 up are as in BSD's sysexits.h."""
+    """The exit statuses of ulfdmri's commands. Those from 65 up are as in BSD's sysexits.h."""
 
     DONE = 0
     FAILED = 1

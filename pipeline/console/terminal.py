@@ -55,7 +55,7 @@ class Terminal:
         self._problems.print(f"Warning: {text}", style="yellow")
 
     def tell(self, warning: ScanWarning) -> None:
-        """Print what an algorithm said, as a note or as a warning."""
+        """Print an algorithm's warning, as a note if it is a `ScanNote` and else as a warning."""
         if isinstance(warning, ScanNote):
             self._problems.print(f"Note: {warning}")
         else:
@@ -82,7 +82,11 @@ class Terminal:
         self.say("\n".join([f"{planned.scan}: {planned.protocol}", *lines]))
 
     def started(self, planned: ProcessingRecord, reason: str, lost: Sequence[str]) -> None:
-        """Show a scan's `plan`, and start its clock."""
+        """Print a scan's planned methods as its processing begins, and start its clock and bar.
+
+        ``reason`` says why it is computed, and ``lost`` are the stages whose stored results the
+        run will remove.
+        """
         self.plan(planned, reason, lost)
         self._planned_notes[planned.scan] = list(planned.notes)
         self._starts[planned.scan] = time.monotonic()
@@ -107,7 +111,11 @@ class Terminal:
             status.stop()
 
     def step(self, scan: str, stage: str, step: str, done: float, detail: str = "") -> None:
-        """Show a scan's current step. ``done`` is the share of its steps finished, 0 to 1."""
+        """Show a scan's current stage and step, on its progress bar or as a line of the log.
+
+        ``done`` is the share of its steps finished, 0 to 1. Any ``detail`` replaces the step's
+        name.
+        """
         doing = f"{stage}: {detail or step.replace('_', ' ')}"
         self.progress.update(self._tasks[scan], completed=done, doing=doing)
         if not self._live and (self.verbosity or self._stages.get(scan) != stage):
@@ -115,7 +123,7 @@ class Terminal:
         self._stages[scan] = stage
 
     def removed(self, scan: str, files: Sequence[str]) -> None:
-        """Name the earlier derivatives that a scan's new results do not have."""
+        """Print the earlier output ``files`` of a scan that were removed after its new run."""
         if files:
             shown = listed([Path(name).name.removeprefix(f"{scan}_") for name in files], 4)
             self.say(f"{scan}: removed {len(files)} earlier files that this run lacks: {shown}")
@@ -125,7 +133,10 @@ class Terminal:
         self.say(f"{scan}: up to date", "green")
 
     def finished(self, record: ProcessingRecord, log: Path) -> None:
-        """Remove a scan's bar, and print its new notes, its warnings, and its outcome."""
+        """Remove a scan's progress bar, and print its new notes, its warnings and its outcome.
+
+        The path of the worker's ``log`` is shown if processing failed.
+        """
         if record.scan in self._tasks:
             self.progress.remove_task(self._tasks.pop(record.scan))
         for note in record.notes:
@@ -142,7 +153,7 @@ class Terminal:
     def summary(
         self, records: Sequence[ProcessingRecord], refused: Sequence[str], reports: Sequence[Path]
     ) -> None:
-        """Count the finished scans, name those with problems, and list the reports."""
+        """Print the count of finished scans, the names of those with problems, and the reports."""
         done = [record for record in records if not record.failure]
         self.say(f"\n{len(done)} of {len(records) + len(refused)} scans done.", "bold")
         lists = {

@@ -22,13 +22,19 @@ _LEAST_SLICES = 12
 
 
 def contrast_of(series: DicomSeries) -> str | None:
-    """``T1w`` or ``T2w`` for an acquired image that is named as one, and otherwise None."""
+    """The contrast that a DICOM series' description names, ``T1w`` or ``T2w``, or else None.
+
+    Reformatted, phase, diffusion and echo-planar series give None.
+    """
     derived = image_types(series.first) & {"MPR", "P", "PHASE", "DIFFUSION"}
     return None if derived or tags.is_echo_planar(series) else contrast_named(series.description)
 
 
 def contrast_named(name: str) -> str | None:
-    """``T1w`` or ``T2w`` if a series' description names one of the head, and otherwise None."""
+    """The contrast that a series description names, ``T1w`` or ``T2w``, or else None.
+
+    FLAIR, T2*, maps, localisers and scans of the spine or neck give None.
+    """
     if _OTHERS.search(name):
         return None
     found = next((contrast for contrast, words in _NAMES.items() if words.search(name)), None)
@@ -36,7 +42,11 @@ def contrast_named(name: str) -> str | None:
 
 
 def convert_anatomical(found: Sequence[DicomSeries], prefix: str) -> dict[Converted, Path]:
-    """Convert the T1w and T2w series. Returns each usable image with its path in the session."""
+    """Convert T1w and T2w DICOM series, and return each usable image with its BIDS path.
+
+    The paths are relative to the session, and the file names begin with ``prefix``, such as
+    ``sub-01_ses-a``.
+    """
     images = []
     for series in found:
         try:

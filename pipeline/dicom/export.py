@@ -23,9 +23,10 @@ AGAIN = "Export the series again"
 
 @dataclass(eq=False)
 class DicomSeries:
-    """One DICOM series: its files' ``headers``, and its ``fates``, what became of it and why.
+    """One DICOM series, with its files' ``headers`` by path.
 
-    ``refusal`` is the error for which a series that was wanted could not be imported.
+    ``fates`` tell the user where it was written, or why it was not. ``refusal`` is the error for
+    which a series that was wanted could not be imported.
     """
 
     headers: dict[Path, Dataset] = field(default_factory=dict)
@@ -56,16 +57,17 @@ class DicomSeries:
         self.fates.append(f"Left out: {reason}")
 
     def refuse(self, error: InputError) -> None:
-        """Note why a series that was wanted cannot be used."""
+        """Record the ``error`` for which this DICOM series, though wanted, cannot be imported."""
         self.refusal = InputError(str(self), error.cause, error.remedy)
         self.fates.append(f"Refused: {error.cause}")
 
 
 @contextmanager
 def opened(source: Path) -> Iterator[list[DicomSeries]]:
-    """Yield the DICOM series of a folder or zip archive, in order and with each image once.
+    """Yield the DICOM series of a folder or zip archive, sorted by number and without duplicates.
 
-    All must be of one person on one day.
+    Raises `InputError` unless all are of one person on one day. An archive's files last only until
+    the block ends.
     """
     if source.is_dir():
         yield _series(source, source)
@@ -94,12 +96,15 @@ def functional_group(header: Dataset, name: str, frame: int = 0) -> Dataset:
 
 
 def frame_value(header: Dataset, group: str, name: str, frame: int = 0) -> Any:
-    """An entry of a `functional_group`, or else of the file itself, or else None."""
+    """The DICOM attribute ``name`` in a frame's functional ``group``, or else in the file itself.
+
+    The group may be the frame's own or the shared one. Returns None if the attribute is absent.
+    """
     return functional_group(header, group, frame).get(name, header.get(name))
 
 
 def frame_count(header: Dataset) -> int:
-    """How many images a file holds. A mosaic is one."""
+    """The number of frames in a DICOM file. A single-frame file or a mosaic counts as one."""
     return int(header.get("NumberOfFrames") or 1)
 
 

@@ -35,10 +35,10 @@ _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class _Volume:
-    """One volume (X, Y, Z) of a Hyperfine file, with its b-value (s/mm²) and RAS+ direction.
+    """One volume of a Hyperfine DICOM file, with its b-value in s/mm².
 
-    ``scale`` is the slope and the intercept that turn ``stored`` into true values, if the file has
-    them.
+    ``direction`` (3,) is its unit gradient in world RAS+, or zero. ``scale`` is the slope and the
+    intercept that turn ``stored`` (X, Y, Z) into true values, if the file has them.
     """
 
     series: DicomSeries
@@ -57,7 +57,10 @@ def is_hyperfine(series: DicomSeries) -> bool:
 
 
 def convert_hyperfine(found: Sequence[DicomSeries]) -> list[Converted]:
-    """Convert Hyperfine's diffusion volumes, in order, into one scan per grid and sequence."""
+    """Convert Hyperfine's diffusion series, in order, into one scan per grid and echo time.
+
+    Other series record why they are left out. If any series is damaged, no scan is returned.
+    """
     volumes: list[_Volume] = []
     for series in found:
         name = series.description.upper()
@@ -89,7 +92,10 @@ def convert_hyperfine(found: Sequence[DicomSeries]) -> list[Converted]:
 
 
 def convert_image(series: DicomSeries) -> Converted:
-    """Convert the first volume of a Hyperfine series without weighting, as it is stored."""
+    """Convert the first volume (X, Y, Z) of an anatomical Hyperfine series.
+
+    No b-value is read, and the private scale tags are not applied.
+    """
     volume = next(_read(next(iter(series.headers)), series, weighted=False))
     return Converted(volume.stored, volume.grid, volume.metadata, (series,))
 
@@ -99,9 +105,10 @@ def _has_group(header: Dataset) -> bool:
 
 
 def _read(path: Path, series: DicomSeries, weighted: bool = True) -> Iterator[_Volume]:
-    """Read the volumes of a Hyperfine DICOM file.
+    """Yield the volumes of a Hyperfine DICOM file, which belongs to ``series``.
 
-    The cause of any `InputError` is worded to follow the file's name.
+    Unless ``weighted`` is set, no b-value or direction is read, and both are zero. The cause of
+    any `InputError` is worded to follow the file's name.
     """
     try:
         file = pydicom.dcmread(path)
@@ -137,9 +144,9 @@ def _position(file: Dataset, frame: int) -> np.ndarray:
 
 
 def _stacks(file: Dataset, count: int) -> list[list[int]]:
-    """The frame indices of each volume in a multi-frame file.
+    """The frame indices of each volume among the ``count`` frames of a multi-frame DICOM file.
 
-    Each time that a slice position comes again, it is the next volume's.
+    The n-th frame at a slice position belongs to the n-th volume.
     """
     places = [tuple(_position(file, frame).round(1)) for frame in range(count)]
     turns = np.array([places[:frame].count(place) for frame, place in enumerate(places)])
@@ -147,7 +154,11 @@ def _stacks(file: Dataset, count: int) -> list[list[int]]:
 
 
 def _geometry(file: Dataset, stack: list[int], path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """A volume's frames in slice order, and the affine from (column, row, frame) to RAS+ mm."""
+    """Sort a volume's frame indices ``stack`` into slice order, and return them with its affine.
+
+    The affine (4, 4) leads from (column, row, slice) to world RAS+ mm. Raises `InputError` unless
+    the slices are evenly spaced.
+    """
     axes = frame_value(file, "PlaneOrientationSequence", "ImageOrientationPatient")
     across, down = np.array(axes, float).reshape(2, 3)
     spacing = np.array(frame_value(file, "PixelMeasuresSequence", "PixelSpacing"), float)
@@ -191,9 +202,9 @@ def _weighting(file: Dataset, frame: int, path: Path) -> tuple[float, np.ndarray
 
 
 def _scale(file: Dataset, path: Path) -> tuple[float, float] | None:
-    """The slope and intercept that give a file's true values, from its private tags, or None.
+    """The slope and intercept from a Hyperfine file's stored values to true ones, or None.
 
-    The tags lie in whichever block of their group the writer reserved.
+    They come from the private tags of group 0351, in whichever block the writer reserved.
     """
     creators = [each for each in file.group_dataset(_SCALE_GROUP) if each.tag.is_private_creator]
     own = [each.tag.element for each in creators if "hyperfine" in str(each.value).lower()]
@@ -209,9 +220,9 @@ def _scale(file: Dataset, path: Path) -> tuple[float, float] | None:
 
 
 def _number(file: Dataset, tag: int) -> float:
-    """Read a private tag as a number, or NaN if it is none.
+    """Read a private DICOM tag as a number, or NaN if it holds none.
 
-    With implicit types the tag is bytes, which are text or a binary number.
+    With implicit value representation the tag is bytes, which are text or a binary number.
     """
     value = None
     with suppress(ValueError, TypeError):

@@ -30,9 +30,11 @@ def import_session(
     dry_run: bool = False,
     anatomical: bool = False,
 ) -> None:
-    """Convert a folder or zip archive of DICOM files, and print what became of each series.
+    """Convert the DICOM folder or zip archive ``source`` into the BIDS dataset at ``root``.
 
-    The labels have their prefixes. Raises `InputError` if there is no whole diffusion scan.
+    It prints what became of each series. ``subject`` and ``session`` have their prefixes, as in
+    ``sub-01``, and ``anatomical`` adds the T1w and T2w images. Raises `InputError` if there is no
+    whole diffusion scan.
     """
     if root.resolve().is_relative_to(source.resolve()):
         raise InputError(root, "it lies among the DICOM files", "Name a folder outside them")
@@ -117,9 +119,10 @@ def _check_room(subject: Path, folder: Path, session: str | None, anatomical: bo
 
 
 def _write(image: Converted, path: Path, entries: Mapping[str, Any]) -> None:
-    """Write a converted image as NIfTI, with its sidecar and any gradient table.
+    """Write a converted image as NIfTI, with its sidecar and any gradient table in FSL's frame.
 
-    It gets a new header, since the converter's may hold the scanner's comments.
+    ``entries`` are added to the sidecar. The image gets a new header, since the converter's may
+    hold the scanner's comments.
     """
     base = path.with_name(path.name.removesuffix(".nii.gz"))
     path.parent.mkdir(exist_ok=True)

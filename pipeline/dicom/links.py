@@ -26,7 +26,11 @@ _ECHO_PLANAR = ("dwi", "epi")
 
 
 def direction_labels(items: Sequence[Item]) -> dict[Converted, str]:
-    """The ``dir-`` label of each echo-planar series: from its tags, or else from its name."""
+    """The BIDS ``dir-`` label, such as ``AP``, of each item's main ``dwi`` or ``epi`` image.
+
+    It comes from the tags, or else from the series' name. It is ``rev`` or ``other`` for a
+    direction known only as the opposite of another, and empty if unknown.
+    """
     images = [item[0] for item in items if item[0].suffix in _ECHO_PLANAR]
     labels = {image: _label(image) for image in images}
     stated = {label for label in labels.values() if label}
@@ -39,9 +43,10 @@ def direction_labels(items: Sequence[Item]) -> dict[Converted, str]:
 
 
 def without_idle(items: Sequence[Item]) -> list[Item]:
-    """The items, less the unweighted series that are no scan's opposite or missing b0.
+    """The groups of converted images, less the b0-only series that serve no diffusion scan.
 
-    Such a series may be anatomical.
+    One serves if its phase encoding is opposite to a scan's, or if it gives a scan its missing b0.
+    The others may be anatomical, and record why they are left out.
     """
     labels = direction_labels(items)
     scans = [item[0] for item in items if item[0].is_scan]
@@ -65,7 +70,12 @@ def without_idle(items: Sequence[Item]) -> list[Item]:
 def named(
     items: Sequence[Item], labels: Mapping[Converted, str], prefix: str
 ) -> dict[Converted, Path]:
-    """Each image's BIDS path in the session, with ``dir-`` only where that tells something."""
+    """The BIDS path, within the session, of each converted image in ``items``.
+
+    File names begin with ``prefix``, such as ``sub-01_ses-a``. The phase-encoding ``labels``
+    become ``dir-`` entities only where they tell series apart, name an ``epi``, or give the
+    polarity that a field map needs.
+    """
     mapped = any(item[0].suffix not in _ECHO_PLANAR for item in items)
     several = len(set(labels.values())) > 1
 
@@ -89,9 +99,10 @@ def named(
 
 
 def partners(items: Sequence[Item], labels: Mapping[Converted, str]) -> dict[Converted, Item]:
-    """For each scan that has one, the source of its susceptibility field.
+    """For each diffusion scan that has one, its best field map or opposite-encoded series.
 
-    The same shim counts most, then an opposite encoding, then the same name, and then the time.
+    ``labels`` are the images' ``dir-`` labels. The same shim counts most, then an opposite
+    encoding over a field map, then a stated direction, the same name and nearness in time.
     """
 
     def rank(scan: Converted, item: Item) -> tuple:
@@ -126,9 +137,10 @@ def partners(items: Sequence[Item], labels: Mapping[Converted, str]) -> dict[Con
 def link_entries(
     sources: Mapping[Converted, Item], paths: Mapping[Converted, Path], folder: Path
 ) -> dict[Converted, dict[str, Any]]:
-    """The sidecar entries, by image, that link each scan to the source of its field.
+    """The sidecar entries, by image, that link each scan to its field map or opposite encoding.
 
-    They are B0FieldIdentifier, B0FieldSource and IntendedFor. ``folder`` is the session's own.
+    They are B0FieldIdentifier, B0FieldSource and IntendedFor. ``sources`` gives each scan's
+    partner images, and ``paths`` are relative to ``folder``, the session's path in the dataset.
     """
     entries: dict[Converted, dict[str, Any]] = defaultdict(lambda: defaultdict(list))
     identifiers: dict[frozenset[Converted], str] = {}
@@ -183,6 +195,6 @@ def _are_twins(one: Converted, other: Converted) -> bool:
 
 
 def _bare_name(image: Converted) -> list[str]:
-    """The words of an image's series description, less those that tell a direction or a b0."""
+    """The lower-case words of an image's series description, less b0 and directions like AP."""
     name = _REVERSED.sub("", _DIRECTION.sub("", image.origins[0].description))
     return [word for word in re.findall(r"[a-z\d]+", name.lower()) if word != "b0"]

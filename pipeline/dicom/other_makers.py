@@ -38,9 +38,10 @@ _ANONYMISED = f"{AGAIN}, and let the anonymiser keep the diffusion tags and the 
 
 
 def convert_other(series: DicomSeries) -> list[Converted]:
-    """Convert a series with dcm2niix, and return those of its images that may be of use.
+    """Convert a DICOM series of any maker but Hyperfine with dcm2niix, and classify its images.
 
-    If there are none, the series records why.
+    Only series that may be diffusion scans, ADC maps or field maps are converted. Any other, or a
+    damaged one, gives an empty list and records why.
     """
     diffusion = False
     try:
@@ -137,10 +138,10 @@ def _read(image: Path, series: DicomSeries) -> Converted:
 def _check_counts(
     found: Sequence[Converted], frames: int, places: np.ndarray | None, with_traces: bool
 ) -> None:
-    """Raise `InputError` if dcm2niix's images disagree with the files' frames and slices.
+    """Raise `InputError` if dcm2niix's images disagree with the DICOM files' frames and slices.
 
     ``places`` (S,) are the slices' positions in the files in mm, or None if each of the ``frames``
-    is a volume.
+    is a volume. ``with_traces`` allows fewer images than frames, as Philips' traces were dropped.
     """
     name = str(found[0].origins[0])
     made = sum(each.volumes * (1 if places is None else each.grid.shape[2]) for each in found)
@@ -159,7 +160,12 @@ def _check_counts(
 
 
 def _classified(image: Converted, diffusion: bool, headers: Mapping[Path, Dataset]) -> Converted:
-    """The image with the suffix, part and b-values that its own tags and values give it."""
+    """A converted image with its kind set as ``suffix``, such as ``dwi``, ``ADC`` or ``phase``.
+
+    ``diffusion`` says whether its series is diffusion-weighted. A ``dwi`` also gets its BIDS
+    ``part``, and any missing b-values from the DICOM ``headers``. Raises `InputError` if its
+    b-values or directions are lost or disagree with those headers.
+    """
     series = image.origins[0]
     types = set(texts(image.metadata, "ImageType"))
     if types & {"REAL", "IMAGINARY", "R", "I"} and "FIELDMAPHZ" not in types:
@@ -213,5 +219,8 @@ def _check_weighting(image: Converted, stated: set[float], trace: bool) -> None:
 
 
 def convert_image(series: DicomSeries) -> Converted:
-    """Convert a series' first image, whatever it shows. Raises `InputError` unless whole."""
+    """Convert a DICOM series with dcm2niix, and return its first image, whatever it shows.
+
+    Raises `InputError` if the series is truncated or incomplete.
+    """
     return _converted(series, series.headers)[0]

@@ -24,8 +24,9 @@ _UNUSED = {
 
 
 def selected(images: Sequence[Converted]) -> list[Item]:
-    """Choose the images to import, and group those that belong together, in scanning order.
+    """Choose the converted images to import, and group them in scanning order.
 
+    A group is a diffusion series with any phase image or ADC map, or the images of one field map.
     Each image that is left out records why with its series.
     """
     left = list(images)
@@ -82,10 +83,10 @@ def _same_sequence(one: Converted, other: Converted, *entries: str) -> bool:
 
 
 def _unweighted(image: Converted, series: Sequence[Converted]) -> Converted:
-    """An unweighted image as an ``epi`` field map if it can be one, and otherwise as a b0 run.
+    """A b0-only image with the suffix ``epi`` if it can be such a field map, or else unchanged.
 
-    BIDS lets it be an ``epi`` only with its polarity and readout time. One that lends its b0 to a
-    scan stays a run.
+    BIDS lets it be an ``epi`` only with its polarity and readout time. It stays a ``dwi`` run if
+    it lends its b0 to a scan among the session's ``series``.
     """
     encoding = PhaseEncoding.of(image.metadata)
     lends = any(
@@ -100,9 +101,10 @@ def _unweighted(image: Converted, series: Sequence[Converted]) -> Converted:
 
 
 def _field_maps(images: Sequence[Converted]) -> Iterator[tuple[Item, Item]]:
-    """Yield each series' phase or field images, with the nearest series' magnitudes.
+    """Yield the candidates for field maps: a series' phase or Hz images, and their magnitudes.
 
-    Both are sorted by echo time.
+    The magnitudes are of the nearest series with the same grid and protocol. Both lists are sorted
+    by echo time.
     """
 
     def of(source: Converted, *suffixes: str) -> Item:
@@ -126,9 +128,10 @@ def _field_maps(images: Sequence[Converted]) -> Iterator[tuple[Item, Item]]:
 
 
 def _field_map(fields: Item, magnitudes: Item) -> Item:
-    """The images of one field map under BIDS's suffixes, such as ``phasediff``.
+    """The images of one field map, with BIDS suffixes such as ``phasediff`` and ``magnitude1``.
 
-    The list is empty if they make no field map, as one echo's phase does not.
+    ``fields`` are its phase or Hz images, sorted by echo time as the ``magnitudes`` are. The list
+    is empty if they make no field map, as one echo's phase does not.
     """
     if fields[0].suffix == "fieldmap":
         return [fields[0], magnitudes[0]]

@@ -47,10 +47,10 @@ KEPT_ENTRIES = (
 
 @dataclass(frozen=True, eq=False)
 class Converted:
-    """An image (X, Y, Z[, N]) on ``grid``, and the series that it was made of.
+    """An image (X, Y, Z[, N]) on ``grid``, converted from the DICOM series ``origins``.
 
     ``suffix`` and ``part`` are those of its BIDS name, once it is chosen for the dataset. A
-    ``dwi`` has ``bvals`` (N,), and ``vectors`` (N, 3) in FSL's frame.
+    ``dwi`` has ``bvals`` (N,) in s/mm², and ``vectors`` (N, 3) in FSL's frame.
     """
 
     data: np.ndarray
@@ -88,13 +88,16 @@ class Converted:
         )
 
     def leave_out(self, reason: str) -> None:
-        """Record with each of the image's series that it is not imported, and a clause of why."""
+        """Record with each of the image's DICOM series the ``reason`` that it is not imported."""
         for series in self.origins:
             series.leave_out(reason)
 
     @property
     def sidecar(self) -> dict[str, Any]:
-        """The sidecar to write: those of the image's metadata that are among `KEPT_ENTRIES`."""
+        """The image's BIDS sidecar: its non-empty metadata on the scanner and the sequence.
+
+        Nothing is kept that says who was scanned, when or where.
+        """
         return {
             key: self.metadata[key]
             for key in KEPT_ENTRIES

@@ -74,9 +74,9 @@ def is_diffusion(series: DicomSeries) -> bool:
 
 
 def may_be_field_map(series: DicomSeries) -> bool:
-    """Whether a series may be a field map, by pixels that are too coarse for anatomy.
+    """Whether a DICOM series may be a field map, as its pixels of 1.5 mm or more suggest.
 
-    Pixels of half that size will do if it is named as a field map.
+    Pixels of 0.75 mm will do if it is named as a field map.
     """
     spacing = frame_value(series.first, "PixelMeasuresSequence", "PixelSpacing") or 0
     named = re.search(r"(?i)field|b0|fmap", f"{series.description} {image_types(series.first)}")
@@ -89,9 +89,10 @@ def is_mosaic(header: Dataset) -> bool:
 
 
 def slice_places(series: DicomSeries, headers: Iterable[Dataset]) -> np.ndarray:
-    """The slices' places (S,) in mm along their normal, in order.
+    """The sorted positions (S,) in mm, along their normal, of the slices in DICOM ``headers``.
 
-    Raises `InputError` unless they are evenly spaced, and each has as many images as the others.
+    Raises an `InputError` that names the ``series`` unless they are evenly spaced, and each has as
+    many images as the others.
     """
     counts: Counter[float] = Counter()
     for header in headers:

@@ -43,7 +43,7 @@ class BatchPlugin(SGELikeBatchManagerBase):
         self._vanished = ""
 
     def run(self, *args: Any, **kwargs: Any) -> None:
-        """Run the graph. A job that ends without a result raises `ProcessingError`."""
+        """Run a Nipype graph as batch jobs. A job with no result raises `ProcessingError`."""
         try:
             super().run(*args, **kwargs)
         except RuntimeError as error:
@@ -99,7 +99,11 @@ class BatchPlugin(SGELikeBatchManagerBase):
 
 
 def batch_plugin(name: str, arguments: dict[str, Any]) -> BatchPlugin:
-    """Build the Nipype plugin of one of `SCHEDULERS` with `BatchPlugin`, for ``Workflow.run``."""
+    """Build the Nipype plugin of the scheduler ``name``, such as SLURM, for ``Workflow.run``.
+
+    ``arguments`` are its ``plugin_args``. Unlike Nipype's own, it can cancel its jobs, and it
+    reports a scheduler's refusal.
+    """
     original = getattr(plugins, f"{name}Plugin")
     vars(sys.modules[original.__module__])["CommandLine"] = _CheckedCommand
     return type(original.__name__, (BatchPlugin, original), {})(name, arguments)

@@ -9,7 +9,7 @@ from ..bids.series import Series
 
 @dataclass(frozen=True)
 class Job:
-    """One scan that is ready to be processed: its series, its plan and its first record.
+    """One scan that is ready to be processed: its input files and its plan of methods.
 
     ``record`` is the start of the scan's processing record: all that is known beforehand.
     """

@@ -27,7 +27,11 @@ LOG_FILE, SCRATCH = "worker.log", "tmp"
 
 @dataclass(frozen=True)
 class WorkerConfig:
-    """All that a worker needs to run one scan. ``folder`` is the scan's own work folder."""
+    """All that a worker process needs to run one scan's workflow.
+
+    ``code`` is the digest of the software, and ``folder`` the scan's own work folder. With
+    ``show_log``, the worker's output goes to the console and not to its log file.
+    """
 
     plan: "Plan"
     code: str
@@ -66,10 +70,10 @@ class Worker:
     def follow(
         self, config: WorkerConfig, on_step: Callable[[Path, float, str], None]
     ) -> tuple[list[Path], ProcessingRecord]:
-        """Run a scan. Gives the folders of the steps that finished, and any failure's record.
+        """Run a scan in this worker, and return its finished steps' folders and an outcome record.
 
-        ``on_step`` hears of each step's folder as it starts, of the share of steps done, and of
-        whatever a long step tells of its progress.
+        The record holds any failure. ``on_step`` is called as a step starts or reports progress,
+        with its folder, the share of steps done (0 to 1), and the progress as text.
         """
         self.config = config
         self.warnings = []

@@ -21,7 +21,7 @@ _EXAMPLE = "Write it like: {plugin: MultiProc, plugin_args: {n_procs: 2}}"
 
 @dataclass(frozen=True)
 class Plugin:
-    """A Nipype plugin's name and ``plugin_args``, and the seconds between looks at a step."""
+    """A Nipype plugin's name, its ``plugin_args``, and the seconds between polls of a step."""
 
     name: str = "Linear"
     arguments: dict[str, Any] = field(default_factory=dict)
@@ -29,7 +29,7 @@ class Plugin:
 
     @property
     def scheduler(self) -> Scheduler | None:
-        """The scheduler that gets each step as a job, if there is one."""
+        """The cluster scheduler to which the plugin submits each step, or None if it is local."""
         return SCHEDULERS.get(self.name)
 
     @property
@@ -42,11 +42,15 @@ class Plugin:
 
     @property
     def cores(self) -> int | None:
-        """The cores that each batch job will have, or None if that is not settled already."""
+        """The cores that the scheduler's options fix for each batch job, or else None."""
         return self.scheduler.cores(self._options()) if self.scheduler else None
 
     def arguments_for(self, needs: Needs) -> dict[str, Any]:
-        """The user's ``plugin_args``, with the resources and defaults that they leave open."""
+        """The user's Nipype ``plugin_args``, completed with defaults for what they leave unset.
+
+        A batch plugin gets requests for the cores, memory and time in ``needs``. MultiProc gets
+        one spawned process.
+        """
         if scheduler := self.scheduler:
             ours = scheduler.requests(self._options(), needs)
             theirs = self.arguments.get(scheduler.key, "")
@@ -57,13 +61,16 @@ class Plugin:
         return self.arguments
 
     def check_work_folder(self, folder: Path) -> None:
-        """Refuse a path that a batch plugin would break, as Nipype does not quote it."""
+        """Raise `InputError` if a batch plugin's work path would need quotes in a shell.
+
+        Nipype does not quote the path.
+        """
         if self.scheduler and (found := re.search(r"[^\w@+=:,./-]", str(folder))):
             cause = f"the {self.name} plugin cannot work in a path with {found[0]!r}"
             raise InputError(folder, cause, "Give a --work-dir without it")
 
     def _options(self) -> str:
-        """The scheduler's options in one string: the template's directives, then the user's."""
+        """The batch scheduler's options as one string: the job template's, then the user's own."""
         assert self.scheduler
         template = self.arguments.get("template", "")
         if os.path.isfile(template):  # noqa: PTH113 (a script may be too long for a name)
@@ -73,9 +80,10 @@ class Plugin:
 
 
 def read_plugin(path: Path | None) -> Plugin:
-    """Read the plugin that a YAML or JSON file names. Without a file, it is Linear.
+    """Read the Nipype plugin that a YAML or JSON file names. Without a file, it is Linear.
 
-    One that cannot run a scan to its end is refused.
+    Raises `InputError` for one that is unknown, does not wait for its steps, or lacks its
+    scheduler's command.
     """
     if path is None:
         return Plugin()

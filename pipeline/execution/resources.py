@@ -35,9 +35,11 @@ _VALUES_PER_MINUTE, _STREAMLINES_PER_MINUTE = 1e6, 20_000
 
 @dataclass(frozen=True)
 class LargeNetwork:
-    """The memory and time that a network of the papers' size adds to a scan's needs.
+    """The memory and time that a full-size SHD, DiffSR or PCCNN network adds to a scan's needs.
 
-    Voxels are the finest grid's.
+    Memory is in GiB: a fixed part, and a part for each volume of the largest shell. The speed
+    counts voxels of the scan's finest grid, once for each target volume if ``passes_each_target``
+    is set.
     """
 
     own_gigabytes: float
@@ -46,7 +48,7 @@ class LargeNetwork:
     passes_each_target: bool = False
 
     def gigabytes(self, volumes: int) -> float:
-        """The network's memory in GiB beyond `BASE_GIGABYTES`, for a shell of so many volumes."""
+        """The memory in GiB that the network adds, given the ``volumes`` of the largest shell."""
         return self.own_gigabytes + self.gigabytes_per_volume * volumes
 
     def minutes(self, voxels: int, targets: int) -> float:
@@ -80,7 +82,11 @@ def allocate(
     threads: int | None = None,
     gigabytes: float | None = None,
 ) -> Allocation:
-    """Divide cores and memory among scans. A limit that is not given is the job's grant."""
+    """Decide how many of the ``scans`` run side by side, and with how many threads each.
+
+    ``gigabytes_each`` is one scan's need in GiB. ``cores`` and ``gigabytes`` are the totals, by
+    default the job's grant, and ``threads`` fixes the count for each scan.
+    """
     cores = min(cores or granted_cores(), granted_cores())
     threads = threads and min(threads, cores)
     fitting = int((gigabytes or granted_gigabytes()) / gigabytes_each)
@@ -132,7 +138,10 @@ def _large_networks(plan: Plan) -> list[LargeNetwork]:
 
 
 def finest_voxels(plan: Plan) -> int:
-    """The number of voxels in the larger of a scan's grids, background included."""
+    """The voxel count, background included, of a scan's acquired or super-resolved grid.
+
+    It is the larger of the two if super-resolution is planned.
+    """
     grid = plan.protocol.grid
     fine = grid.with_resolution(plan.settings.output_resolution)
     return max(
@@ -141,7 +150,10 @@ def finest_voxels(plan: Plan) -> int:
 
 
 def granted_cores(root: Path = Path("/")) -> int:
-    """The cores to use: the least of the affinity mask, cgroup quota and scheduler's grant."""
+    """The cores to use: the least of the affinity mask, cgroup quota and scheduler's grant.
+
+    ``root`` is the folder in which /proc and /sys are sought.
+    """
     limits = [
         usable_cores(),
         *_variables("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "LSB_DJOB_NUMPROC"),
@@ -158,7 +170,10 @@ def granted_cores(root: Path = Path("/")) -> int:
 
 
 def granted_gigabytes(root: Path = Path("/")) -> float:
-    """The memory to use in GiB: the least of the machine's, a cgroup limit and SLURM's grant."""
+    """The memory to use in GiB: the least of the machine's, a cgroup limit and SLURM's grant.
+
+    ``root`` is the folder in which /proc and /sys are sought.
+    """
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits += [size * 2**20 for size in _variables("SLURM_MEM_PER_NODE")]
     limits += [size * 2**20 * granted_cores(root) for size in _variables("SLURM_MEM_PER_CPU")]
@@ -168,7 +183,10 @@ def granted_gigabytes(root: Path = Path("/")) -> float:
 
 
 def _cgroups(controller: str, root: Path) -> Iterator[Path]:
-    """The folders of this process's cgroup and of its ancestors, in version 1 or 2."""
+    """Yield the folders of this process's cgroup and of its ancestors, in cgroup version 1 or 2.
+
+    ``controller`` is ``cpu`` or ``memory``, and /proc and /sys are sought in ``root``.
+    """
     for controllers, path in re.findall(
         r"^\d+:(.*?):/(.*)$", _text(root / "proc/self/cgroup"), re.M
     ):

@@ -26,10 +26,10 @@ class _Stopped(Exception):
 
 @dataclass
 class Runner:
-    """Runs jobs in workers, each in a folder below ``work``, and publishes their results.
+    """A runner of scans in worker processes, which stores their results in ``derivatives``.
 
-    A scan's work folder is deleted when it succeeds, unless ``keep_work`` is set. Workers that
-    wait for a scan are in ``idle``, and the caller closes them.
+    Each scan has a folder below ``work``, which is deleted when it succeeds unless ``keep_work``
+    is set. Workers that wait for a scan are in ``idle``, and the caller closes them.
     """
 
     derivatives: Derivatives
@@ -43,9 +43,9 @@ class Runner:
     _stop: threading.Event = field(default_factory=threading.Event, init=False)
 
     def run(self, jobs: Sequence[Job]) -> list[ProcessingRecord]:
-        """Run the jobs side by side, and return each one's record.
+        """Process the scans side by side, and return each one's processing record.
 
-        An interruption ends the workers, and publishes nothing.
+        An interruption ends the workers, and stores nothing of the unfinished scans.
         """
         with ThreadPoolExecutor(self.allocation.scans) as pool:
             try:

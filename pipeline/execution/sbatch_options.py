@@ -24,23 +24,29 @@ _SPELLINGS = {
 
 
 class SbatchOptions:
-    """A user's sbatch options, each a piece of a command line, and ``SBATCH_*`` variables."""
+    """What a user has asked of sbatch, by ``options`` or by ``SBATCH_*`` environment variables.
+
+    Each option is a piece of a command line, such as ``--mem=8G``.
+    """
 
     def __init__(self, options: Sequence[str]) -> None:
         self._options = options
 
     def value(self, name: str) -> str:
-        """A long option's last value in any spelling, or its variable's, or an empty string."""
+        """The last value that the user gave the sbatch option ``name``, in its long or short form.
+
+        Without one, it is that of the option's ``SBATCH_*`` variable, or an empty string.
+        """
         given = [value for option in self._options for value in _pattern(name).findall(option)]
         return given[-1].strip("'\"") if given else os.environ.get(_SPELLINGS[name][1], "")
 
     def without(self, name: str) -> list[str]:
-        """The user's options, less the long option ``name`` in any of its spellings."""
+        """The user's sbatch options, less the option ``name`` in its long or short form."""
         rest = (_pattern(name).sub("", option).strip() for option in self._options)
         return [option for option in rest if option]
 
     def requests(self, cores: int, gigabytes: int, minutes: int) -> list[str]:
-        """The sbatch options for the cores, memory and time that the user left open.
+        """The sbatch options for the cores, memory and time, where the user has not set them.
 
         sbatch refuses two options of a kind.
         """
@@ -59,14 +65,14 @@ class SbatchOptions:
 
     @property
     def gpu(self) -> bool:
-        """Whether a GPU, or a share of one, is asked for."""
+        """Whether the user's sbatch options or variables ask for a GPU, or a share of one."""
         counts = [self.value(name) for name in _SPELLINGS if name.startswith("gpus")]
         generic = f"{self.value('gres')},{self.value('tres-per-task')}"
         return any(counts) or bool(re.search(r"\b(gpu|mps|shard)\b", generic))
 
     @property
     def throttle(self) -> str:
-        """The ``%N`` of ``--array``, which limits the tasks that run at once, or nothing."""
+        """The ``%N`` of sbatch's ``--array``, which limits simultaneous tasks, or empty text."""
         return "".join(self.value("array").partition("%")[1:])
 
 

@@ -23,11 +23,12 @@ class Needs:
 
 @dataclass(frozen=True)
 class Scheduler:
-    """A cluster's scheduler: its commands, and how resources are requested from it.
+    """A cluster's scheduler: its ``submit`` and ``cancel`` commands, and its resource options.
 
-    ``key`` names the entry of ``plugin_args`` that holds options for the ``submit`` command. Both
-    functions take the user's options. ``requests`` gives options for the needs that those leave
-    open. ``cores`` gives the cores that a job will have, or None if any can be asked for.
+    ``key`` names the entry of Nipype's ``plugin_args`` that holds the user's options for
+    ``submit``. Given those options, ``requests`` returns further ones for the needs that they
+    leave unset, and ``cores`` returns the cores that a job will have, or None if any number can be
+    asked for.
     """
 
     submit: str

@@ -25,10 +25,10 @@ def singularity_command(
     templates: Path | None = None,
     start: Path | None = None,
 ) -> list[str]:
-    """The command that starts ulfdmri in an image, with absolute paths to read or to write.
+    """The command that starts ulfdmri in a Singularity ``image``, with the host's paths bound.
 
-    Whatever their links lead to is bound too. ``templates`` is TemplateFlow's home, and ``start``
-    the folder that relative paths start from.
+    The absolute paths ``read`` are bound read-only and ``write`` writable, with whatever their
+    symbolic links lead to. ``templates`` is TemplateFlow's home, and ``start`` the working folder.
     """
     command = ["singularity", "run", "--cleanenv", *["--nv"] * gpu]
     readable = _reached([*read, *filter(None, [templates])])
@@ -48,7 +48,7 @@ def singularity_command(
 
 
 def _reached(paths: Iterable[Path]) -> set[Path]:
-    """The paths to bind so that these, and the links below them, resolve as on the host."""
+    """The host paths to bind so that ``paths`` and the links below them resolve in a container."""
     binds: set[Path] = set()
     searched: set[Path] = set()
     waiting = list(paths)
@@ -65,7 +65,7 @@ def _reached(paths: Iterable[Path]) -> set[Path]:
 
 
 def _routes(path: Path) -> Iterator[Path]:
-    """A path, and what it becomes as each link on its way is followed."""
+    """Yield a path, and what it becomes as each symbolic link in it is followed in turn."""
     yield _without_dots(path)
     if link := next((part for part in reversed([path, *path.parents]) if part.is_symlink()), None):
         yield from _routes(link.parent / link.readlink() / path.relative_to(link))
@@ -83,9 +83,10 @@ def _links_below(folder: Path) -> Iterator[Path]:
 
 
 def _few(paths: set[Path], writable: Collection[Path]) -> set[Path]:
-    """Reduce the read-only binds to a few, by merging paths into their parents if need be.
+    """Reduce a container's read-only bind ``paths`` to 50 if possible, by taking their parents.
 
-    Those are kept that no other covers, and that make no part of a writable folder read-only.
+    A path inside another one, or inside a ``writable`` folder, is dropped. Nothing is merged into
+    a top-level folder.
     """
     while True:
         outer = paths.union(writable)
@@ -97,8 +98,8 @@ def _few(paths: set[Path], writable: Collection[Path]) -> set[Path]:
 
 
 def _is_top_level(folder: Path) -> bool:
-    """Whether a folder is the root or lies directly in it.
+    """Whether a folder is the file system's root or lies directly in it.
 
-    Bound whole, such a folder could hide the image's /opt, or make /tmp read-only.
+    Bound whole into a container, such a folder could hide its /opt, or make /tmp read-only.
     """
     return len(folder.parts) <= 2

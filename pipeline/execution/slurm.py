@@ -51,10 +51,11 @@ echo "Submitted group job $job"
 
 @dataclass(frozen=True)
 class Batch:
-    """The scripts of one submission, which go into ``folder``. ``options`` are for sbatch.
+    """The writer of one SLURM submission's scripts, whose jobs have this ``name`` and ``cores``.
 
-    ``command`` starts ulfdmri, and ``arguments`` are its two folders and then its flags.
-    ``setup`` holds lines of shell that each job runs first.
+    The scripts go into ``folder``, and ``options`` are the user's for sbatch. ``command`` starts
+    ulfdmri, and ``arguments`` are its two folders and then its flags. ``setup`` holds lines of
+    shell that each job runs first.
     """
 
     name: str
@@ -68,7 +69,11 @@ class Batch:
     def participant_script(
         self, jobs: Sequence[Job], subjects: Sequence[str], gigabytes: float | None
     ) -> str:
-        """The array task's script. Its argument is the index of the array's first subject."""
+        """The sbatch script of an array task, which runs the participant level on one subject.
+
+        Its argument is the index in ``subjects`` of the array's first subject. The time limit is
+        estimated from the ``jobs``, and so is the memory unless ``gigabytes`` gives it in GiB.
+        """
         memory = math.ceil(gigabytes or max(gigabytes_needed(job.plan) for job in jobs))
         minutes = dict.fromkeys(subjects, _TASK_MINUTES)
         for job in jobs:
@@ -83,7 +88,10 @@ class Batch:
         )
 
     def group_script(self, labels: Sequence[str], subjects: int) -> str:
-        """The group job's script, for these participant labels or all, and so many subjects."""
+        """The sbatch script that runs the group level on the participant ``labels``, or on all.
+
+        The number of ``subjects`` sets its time limit.
+        """
         selection = f" --participant-label {shlex.join(labels)}" if labels else ""
         command = f"exec {self._level('group', _GROUP_GIGABYTES)}{selection}"
         return self._script("group-%j", _GROUP_GIGABYTES, _GROUP_MINUTES + subjects, command)

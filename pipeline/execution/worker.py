@@ -40,7 +40,10 @@ _ending = threading.Lock()
 
 
 def main() -> None:
-    """Run workflows until one fails, and report to the pipe whose descriptor is the argument."""
+    """Run the worker process: take scans from standard input, and run them until one fails.
+
+    Events go as JSON lines to the pipe whose file descriptor is the first command-line argument.
+    """
     configs: SimpleQueue[WorkerConfig] = SimpleQueue()
     requests = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
     # The libraries' objects live to the end, so searching them for garbage is wasted time.
@@ -63,7 +66,10 @@ def main() -> None:
 
 
 def _run_next(config: "WorkerConfig", emit: Any) -> bool:
-    """Run one scan, and say whether another may follow."""
+    """Run one scan's workflow, and return whether this worker process can take another scan.
+
+    ``emit`` sends an event, given as keywords, to the parent process.
+    """
     from .launch import LOG_FILE, SCRATCH
 
     if not config.show_log:
@@ -132,7 +138,11 @@ def _run(config: "WorkerConfig", emit: Any) -> None:
 
 @contextmanager
 def _plugin(config: "WorkerConfig", emit: Any) -> Iterator[Any]:
-    """Yield the scan's Nipype plugin. However the block or process ends, jobs are cancelled."""
+    """Yield the Nipype plugin for a scan's workflow, and cancel its leftover batch jobs on exit.
+
+    They are also cancelled on SIGTERM, or if the parent dies. ``emit`` sends each step's status,
+    as keywords, to the parent process.
+    """
     from nipype.pipeline import plugins
 
     from .batch_plugin import batch_plugin
@@ -197,9 +207,9 @@ def _end_on_sigterm() -> None:
 
 
 def _follow_parent(requests: BinaryIO, configs: "SimpleQueue[WorkerConfig]") -> None:
-    """Queue each configuration that the parent sends, and kill the worker once it is gone.
+    """Queue each pickled configuration from ``requests``, and kill this worker when they end.
 
-    The parent holds standard input open for as long as it lives.
+    The parent holds that stream open for as long as it lives.
     """
     with suppress(EOFError, pickle.UnpicklingError):
         while True:

@@ -13,7 +13,10 @@ TITLE = "Calibration"
 
 
 def check_calibrations(paths: Sequence[Path]) -> None:
-    """Refuse a calibration file that is damaged, or that could not be told from the others."""
+    """Raise `InputError` if a calibration file is damaged or cannot be matched to its scans.
+
+    Where there are several files, each needs its scanner's serial number.
+    """
     for path in paths:
         if not Calibration.load(path).serial_number and len(paths) > 1:
             cause = (
@@ -25,9 +28,11 @@ def check_calibrations(paths: Sequence[Path]) -> None:
 def match_calibration(
     series: Series, protocol: Protocol, paths: Sequence[Path]
 ) -> tuple[Path | None, Choice]:
-    """Choose a series' calibration file, with the reason, or else None and why there is none.
+    """Choose the calibration file among ``paths`` for a series, by its scanner's serial number.
 
-    A calibration of another protocol is refused.
+    Returns the file, or None, and a `Choice` that says why. A lone file serves unless serial
+    numbers contradict it. Raises `InputError` if none or several of the scanner's files fit the
+    ``protocol``.
     """
     sidecar = series.sidecars()[0]
     serial = serial_number(sidecar)

@@ -32,7 +32,7 @@ _STATUSES = {
 def run_participants(args: Namespace, terminal: Terminal, idle: list[Worker]) -> Status:
     """Process the selected scans, or print their plans in a dry run. Returns the exit status.
 
-    Workers are taken from ``idle``, and are left there for the caller to close.
+    Worker processes are taken from ``idle``, and are left there for the caller to close.
     """
     derivatives = Derivatives(args.output_dir.resolve())
     derivatives.check()

@@ -10,9 +10,11 @@ BRAIN, LESION = "_desc-brain_mask.nii", "_label-lesion_mask.nii"
 
 
 def masks_in(folder: Path | None, ending: str, scans: Sequence[Series]) -> dict[str, Path]:
-    """Find the masks with this ``ending`` at any depth below a folder, by their scans' names.
+    """Find the mask files at any depth below a folder, and return their paths by scan name.
 
-    Without a folder there are none. A folder that holds none is refused.
+    ``ending`` follows the scan's name, as ``_desc-brain_mask.nii`` does. Without a folder there
+    are none. Raises `InputError` if the folder has none, has two for a scan, or has one whose name
+    nearly matches one of the ``scans``.
     """
     found: dict[str, Path] = {}
     for path in sorted(folder.rglob(f"sub-*{ending}*")) if folder else ():
@@ -38,7 +40,7 @@ def masks_in(folder: Path | None, ending: str, scans: Sequence[Series]) -> dict[
 
 
 def mask_beside(series: Series) -> Path | None:
-    """The brain mask that another pipeline wrote with a preprocessed series."""
+    """The path of the brain mask beside a series that another pipeline preprocessed, or None."""
     image = series.images[0]
     pattern = image.name.partition("_desc-preproc")[0] + BRAIN
     paths = (image.with_name(pattern + end) for end in (".gz", ""))
@@ -46,9 +48,10 @@ def mask_beside(series: Series) -> Path | None:
 
 
 def _check_names(masks: dict[str, Path], scans: Sequence[str]) -> None:
-    """Raise `InputError` for a mask whose name is nearly that of a scan without one.
+    """Raise `InputError` if a mask names no scan, but nearly names one that has no mask.
 
-    It would otherwise be passed over in silence.
+    Nearly means that one name has all of the other's BIDS entities. ``masks`` are paths by the
+    scan names that they bear.
     """
     bare = [set(scan.split("_")) for scan in scans if scan not in masks]
     for name in masks.keys() - set(scans):

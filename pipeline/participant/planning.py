@@ -64,7 +64,11 @@ class PlannedJobs:
 def plan_series(
     found: Sequence[Series], settings: Settings, context: str, validate: bool
 ) -> PlannedJobs:
-    """Plan every series. ``context`` is a digest of the settings and the files that they name."""
+    """Plan a job for each series, and list those that are refused or have only b0 volumes.
+
+    ``context`` is a digest of the settings and the files that they name. With ``validate``, every
+    image is read now, so that a damaged one is refused before processing.
+    """
     result = PlannedJobs()
     lesions = masks_in(settings.lesion_masks, LESION, found)
     brains = masks_in(settings.brain_masks, BRAIN, found)
@@ -92,7 +96,10 @@ def plan_series(
 
 
 def _ages(found: Sequence[Series]) -> tuple[dict[str, float], list[str]]:
-    """Each scan's age in years, capped at an adult's, and a note if the ages cannot be read."""
+    """Each scan's age in years by its name, capped at an adult's, and a list of notes.
+
+    If the dataset's tables cannot be read, there are no ages and one note says why.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             known = ages(found[0].root, [each.name for each in found]) if found else {}
@@ -102,7 +109,10 @@ def _ages(found: Sequence[Series]) -> tuple[dict[str, float], list[str]]:
 
 
 def _suits_combined(series: Series, found: Sequence[Series], settings: Settings) -> bool:
-    """Whether the settings would suit a series once it is joined with its session's others."""
+    """Whether the chosen methods would suit a series if ``--combine-runs`` joined its session.
+
+    ``found`` are all the selected series. It is false if that flag is set already.
+    """
     session = [each for each in found if each.folder == series.folder]
     whole = next((each for each in combined(session) if series in each.runs), None)
     if whole is None or settings.combine_runs:

@@ -33,7 +33,11 @@ _SAME_ECHO_TIME = 0.05
 
 @dataclass
 class Decisions:
-    """The methods that a run's own files decide, by each step's title, and their warnings."""
+    """The distortion correction and calibration chosen for one run, and the warnings about them.
+
+    ``choices`` holds each method and its reason by the step's title. ``findings`` are the warnings
+    from reading the run's images.
+    """
 
     choices: dict[str, Choice]
     warnings: list[str]
@@ -105,9 +109,9 @@ def plan_run(series: Series, settings: Settings, validate: bool) -> tuple[RunPla
 
 
 def _first_weighted(image: Path, protocol: Protocol, kept: np.ndarray) -> Scan:
-    """Read the first few weighted volumes of a large series, which show its resolution.
+    """Read the first few weighted volumes of a large series, to measure its resolution from.
 
-    ``kept`` (N,) is from `read_layout`, and marks the stored volumes that the protocol has.
+    ``kept`` has a boolean for each stored volume, true for those in the ``protocol``'s table.
     """
     chosen = np.flatnonzero(~protocol.gradients.is_b0)[:MEASURED_VOLUMES]
     stored = np.flatnonzero(kept)[chosen]
@@ -116,7 +120,11 @@ def _first_weighted(image: Path, protocol: Protocol, kept: np.ndarray) -> Scan:
 
 
 def combined_protocol(parts: Sequence[Series], runs: Sequence[RunPlan]) -> tuple[int, Protocol]:
-    """The index of the run with the largest view, and the protocol of all runs on its grid."""
+    """The index of the run with the largest field of view, and the joined protocol on its grid.
+
+    ``runs`` are the plans of the series ``parts``. Raises `InputError` if they differ in field
+    strength, or in echo time by more than 5%.
+    """
     remedy = "Choose the runs to combine with --bids-filter-file, or leave out --combine-runs"
     echoes = [seconds(part.sidecars()[0].get("EchoTime")) for part in parts]
     for part, run, echo in zip(parts, runs, echoes, strict=True):

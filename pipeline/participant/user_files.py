@@ -18,7 +18,10 @@ from .calibrations import check_calibrations
 
 
 def resolve_settings(args: Namespace) -> tuple[Settings, str]:
-    """Build and check the settings from the flags, with a digest of them and of their files."""
+    """Build the `Settings` from the parsed flags, and check the files that they name.
+
+    Also returns a SHA-256 digest of the settings and of the files that all scans depend on.
+    """
     values: dict[str, Any] = {each.name: getattr(args, each.name, ()) for each in fields(Settings)}
     values["response"] = args.response and tuple(args.response)
     values["upsampling_table"] = args.upsampling_table and tuple(args.upsampling_table)
@@ -57,7 +60,11 @@ def resolve_settings(args: Namespace) -> tuple[Settings, str]:
 
 
 def named_files(settings: Settings) -> list[Path]:
-    """The files that decide every scan's results, with those that other files name."""
+    """The files that the settings name and that every scan's results depend on.
+
+    They are templates, the atlas, weights, the upsampling table, parcellations, and bundle
+    definitions with the files that those name.
+    """
     files = [path for space in settings.output_spaces for path in (space.image, space.mask)]
     files += [settings.atlas, *settings.own_weights.values()]
     files += settings.upsampling_table or ()

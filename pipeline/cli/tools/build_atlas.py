@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``build-atlas``."""
+    """Add the arguments of ``build-atlas``, which fits an atlas to a BIDS cohort."""
     parser.add_argument(
         "bids_dir", type=Path, metavar="BIDS_DIR", help="read the cohort from this dataset"
     )
@@ -86,7 +86,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Fit an atlas to the cohort's usable scans, and save it."""
+    """Run ``build-atlas``: fit tissue priors and bundle maps to a cohort, and save the atlas.
+
+    With ``--extend``, only a pattern of diffusivity is added to an existing atlas.
+    """
     from ....algorithms.registration.atlas import load_atlas
     from ....algorithms.tracts.definitions import load_definitions
     from ...bids.dataset import find_series
@@ -109,7 +112,10 @@ def run(args: Namespace) -> None:
 
 
 def _priors(args: Namespace, cohort: list["Series"]) -> tuple["Atlas", list["Series"]]:
-    """Fit an atlas without bundles to a cohort, and return it with the scans that it used."""
+    """Fit an atlas's priors, without bundle maps, and return it with the scans that were usable.
+
+    ``args`` names the template or the tissue maps to build it on.
+    """
     from ....algorithms.bias.cohort import subject_statistics
     from ....algorithms.bias.population import read_population
     from ....algorithms.bias.priors import fit_atlas
@@ -178,7 +184,12 @@ def _statistics(series: "Series", target: "Atlas") -> "AtlasStatistics":
 
 
 def _prepared(series: "Series", coarse: bool) -> tuple["Scan", "np.ndarray"]:
-    """Read, realign and mask a series. Both are at the atlas's resolution if ``coarse``."""
+    """Read a series and correct its motion. Returns the scan and its brain mask (X, Y, Z).
+
+    With ``coarse``, both are cropped to the head and no sharper than the atlas. An ultra-low-field
+    scan also loses its bias field. Raises `ProcessingError` if the gradient table seems wrong or
+    determines no tensor.
+    """
     from ....algorithms.preprocess.flattening import flatten
     from ....algorithms.preprocess.gradient_check import check_table
     from ....algorithms.preprocess.mask import brain_mask

@@ -22,7 +22,7 @@ _PLAUSIBLE = 0.2
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``calibrate``."""
+    """Add the arguments of ``calibrate``, which fits a scanner's faults to phantom scans."""
     parser.add_argument(
         "phantoms",
         nargs="+",
@@ -53,7 +53,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Fit a calibration to the phantoms, and save it unless it worsens their held-out parts."""
+    """Run ``calibrate``: fit a scanner's gains and b-value errors to phantoms, and save them.
+
+    Nothing is saved if they take the ADC of a phantom's held-out parts further from the truth.
+    """
     from ....algorithms.calibration.fitting import checked_fit, read_phantoms
     from ....algorithms.calibration.trial import held_out
 

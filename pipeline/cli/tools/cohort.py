@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 
 def add_cohort_arguments(parser: ArgumentParser) -> None:
-    """Add the flags that `split_cohort` reads."""
+    """Add the flags that name a BIDS dataset and its subjects to train on, hold out or exclude."""
     parser.add_argument(
         "--bids-dir", type=Path, metavar="DIR", help="train on the scans of this dataset"
     )
@@ -28,7 +28,10 @@ def add_cohort_arguments(parser: ArgumentParser) -> None:
 
 
 def split_cohort(args: Namespace) -> tuple[list["Series"], list["Series"]]:
-    """Split the cohort into scans to train on and to validate on. No subject is in both."""
+    """The scans of ``--bids-dir`` to train on, and those of ``--validation-label`` to validate.
+
+    No subject is in both lists, and both are empty without a dataset.
+    """
     from ...bids.dataset import find_series
 
     if not args.bids_dir:
@@ -57,9 +60,10 @@ def without(cohort: list["Series"], names: Sequence[str]) -> list["Series"]:
 def by_subject(
     cohort: list["Series"], measure: Callable[["Series"], Result], purpose: str
 ) -> Iterator[tuple[str, list[Result]]]:
-    """Yield each subject with the results of ``measure`` on their usable scans.
+    """Yield each subject's label with the results of ``measure`` on their usable scans.
 
-    A warning names each scan that is not usable.
+    ``cohort`` must be sorted by subject. A scan on which ``measure`` fails is left out with a
+    warning. ``purpose``, such as "the atlas", says in the messages what the scans are for.
     """
     for subject, scans in groupby(cohort, key=lambda series: series.subject):
         repeats = []

@@ -12,7 +12,10 @@ from ....algorithms.errors import InputError
 
 
 def add_image_arguments(parser: argparse.ArgumentParser, result: str) -> None:
-    """Add ``DWI OUT [--mask FILE]``, as ``args.dwi``, ``args.out`` and ``args.mask``."""
+    """Add a tool's input series, output image and brain mask: ``DWI OUT [--mask FILE]``.
+
+    They are parsed into ``dwi``, ``out`` and ``mask``. ``result`` is the help text of ``OUT``.
+    """
     parser.add_argument(
         "dwi",
         type=Path,
@@ -36,9 +39,9 @@ def nifti_path(text: str) -> Path:
 
 
 def read_inputs(args: argparse.Namespace) -> tuple[Scan, np.ndarray]:
-    """Read the scan, and read or make its brain mask (X, Y, Z).
+    """Read the scan ``args.dwi``, and read or make its brain mask (X, Y, Z).
 
-    An output that would replace one of them is refused.
+    Raises `InputError` if ``args.out`` would replace either file.
     """
     from ....algorithms.preprocess.mask import brain_mask
 
@@ -48,7 +51,7 @@ def read_inputs(args: argparse.Namespace) -> tuple[Scan, np.ndarray]:
 
 
 def protect_inputs(output: Path, *inputs: Path | None) -> None:
-    """Refuse an output that is an input, or that shares an input's gradient table."""
+    """Raise `InputError` if writing ``output`` would replace an input or its gradient table."""
     for path in filter(None, inputs):
         same_table = (
             SeriesFiles.beside(path).bval.resolve() == SeriesFiles.beside(output).bval.resolve()

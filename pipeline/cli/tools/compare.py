@@ -7,7 +7,7 @@ from ....algorithms.io.atomic import staged_folder
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``compare``."""
+    """Add the arguments of ``compare``, which compares a scan with a reference scan."""
     parser.add_argument(
         "dwi",
         type=Path,

@@ -14,7 +14,7 @@ from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``debias``."""
+    """Add the arguments of ``debias``, which removes a scan's bias field."""
     add_image_arguments(parser, "write the corrected series here, with a .bval and a .bvec")
     parser.add_argument(
         "--method",
@@ -37,7 +37,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write the corrected series, and with ``--gain`` its bias field, on the input's grid."""
+    """Run ``debias``: write the scan divided by its bias field, on the input's grid.
+
+    With ``--gain``, the field is written too.
+    """
     from ....algorithms.registration.atlas import load_atlas
 
     if args.gain:

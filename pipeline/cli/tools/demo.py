@@ -11,14 +11,17 @@ _SUBJECTS = 4
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``demo``."""
+    """Add the argument of ``demo``: the folder for its simulated study and the results."""
     parser.add_argument(
         "folder", type=Path, metavar="DIR", help="write bids/ and derivatives/ into this folder"
     )
 
 
 def run(args: Namespace) -> int:
-    """Simulate the study unless it exists, run both levels, and return the exit status."""
+    """Run ``demo``: simulate a two-site study unless it exists, and process it at both levels.
+
+    Returns the exit status of the participant level if that fails, or else of the group level.
+    """
     from ....algorithms.simulate.effects import TYPICAL
     from ...bids.simulated_study import write_study
     from ..app import main

@@ -9,7 +9,7 @@ from ...console.status import Refusal, Status
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``export``."""
+    """Add the arguments of ``export``, which packs one site's tables for pooling."""
     add = parser.add_argument
     add("bids_dir", type=Path, metavar="BIDS_DIR", help="read the people from this dataset")
     add("output_dir", type=Path, metavar="OUTPUT_DIR", help="read this folder's finished scans")
@@ -30,7 +30,7 @@ def _site(text: str) -> str:
 
 
 def run(args: Namespace) -> None:
-    """Gather the scans as the group level does, write the file, and list what it holds."""
+    """Run ``export``: write the tables of a site's finished scans to a zip file, and list them."""
     from ...bids.derivatives import Derivatives
     from ...group.exchange import CONTENTS
     from ...group.exporting import export_of

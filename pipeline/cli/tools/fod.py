@@ -16,7 +16,7 @@ from .common import add_image_arguments, nifti_path, protect_inputs, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``fod``."""
+    """Add the arguments of ``fod``, which estimates fibre orientation distributions."""
     add_image_arguments(parser, "write the white-matter FOD here, and its parameters as JSON")
     add = parser.add_argument
     add(
@@ -48,7 +48,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write the FOD with its sidecar, and any peaks and fractions, on the input's grid."""
+    """Run ``fod``: fit a scan's FODs, and write them on its grid with a JSON sidecar.
+
+    The harmonics (X, Y, Z, C) are in MRtrix3's basis, world RAS+. Peaks and tissue fractions are
+    written if they are asked for.
+    """
     import numpy as np
 
     from ....algorithms.dwi.nifti import stem, write_image

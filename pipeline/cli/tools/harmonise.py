@@ -7,7 +7,7 @@ from ..group_flags import add_missing_codes
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``harmonise``."""
+    """Add the arguments of ``harmonise``, which removes site effects from a table."""
     columns: dict = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     parser.add_argument(
         "table",
@@ -55,7 +55,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Harmonise the table with ComBat, and write it. pandas is imported only when this runs."""
+    """Run ``harmonise``: remove site effects from a table's measures with ComBat, and write it."""
     from ...group.settings import TableSettings
     from ...group.spreadsheet import harmonise_file
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``import``."""
+    """Add the arguments of ``import``, which converts DICOM files into a BIDS dataset."""
     parser.add_argument(
         "dicom_dir",
         type=Path,

@@ -9,7 +9,7 @@ from ...console.status import Refusal, Status
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``pool``."""
+    """Add the arguments of ``pool``, which joins the sites' exported tables into one dataset."""
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE.zip", help="join these files")
     parser.add_argument(
         "pooled_dir", type=Path, metavar="POOLED_DIR", help="write the dataset to this new folder"

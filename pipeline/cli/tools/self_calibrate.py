@@ -25,7 +25,7 @@ _FEWEST, _FEW = 3, 5
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``self-calibrate``."""
+    """Add the arguments of ``self-calibrate``, which fits a scanner's shading to head scans."""
     parser.add_argument(
         "bids_dir", type=Path, metavar="BIDS_DIR", help="read one scanner's people from here"
     )
@@ -50,7 +50,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Fit the scanner's shading to the scans of its commonest protocol, and save the fields."""
+    """Run ``self-calibrate``: fit a scanner's gain fields to its people's scans, and save them.
+
+    Only the scans of the protocol that most people have are used.
+    """
     from ....algorithms.calibration.cohort import self_calibration
     from ....algorithms.dwi.weighting import TableOptions
     from ....algorithms.registration.atlas import load_atlas
@@ -85,7 +88,10 @@ def run(args: Namespace) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Protocol:
-    """A scan's ``grid`` and ``sidecar``, and the ``table`` of its distinct weighted volumes."""
+    """A scan's acquisition, by which scans that can share a calibration are recognised.
+
+    ``table`` holds the b-values and directions of its distinct weighted volumes.
+    """
 
     grid: "Grid"
     table: "Gradients"
@@ -116,7 +122,11 @@ class _Protocol:
 
 
 def _commonest_protocol(cohort: list["Series"], root: Path) -> tuple[_Protocol, list["Series"]]:
-    """The protocol that most people have, and its scans. Several scanners are refused."""
+    """The acquisition protocol that most of the cohort's people have, and the scans with it.
+
+    Raises an `InputError` that names the dataset's ``root`` if those scans are of several
+    scanners, or if fewer than three people have a usable scan.
+    """
     from ....algorithms.calibration.model import serial_number
 
     protocols: dict[Series, _Protocol] = {}

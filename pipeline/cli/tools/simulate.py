@@ -50,7 +50,7 @@ _UNSET = {"ventricles": "the head's own", "age": "adults"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``simulate``."""
+    """Add the arguments of ``simulate``, which writes a dataset of simulated low-field scans."""
     parser.add_argument(
         "bids_dir",
         type=Path,

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``slurm``. Unknown flags are collected in ``app_flags``."""
+    """Add the arguments of ``slurm``, which writes batch scripts for a study.
+
+    Unknown flags are collected in ``app_flags``, and go to ``ulfdmri``.
+    """
     parser.epilog = (
         "Any other flag goes to ulfdmri. --nprocs (default: 2) and --mem size one task."
     )
@@ -52,7 +55,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Status:
-    """Plan the scans, write the scripts, submit them if asked, and return the exit status."""
+    """Run ``slurm``: write batch scripts for the unfinished subjects and for the group level.
+
+    They are submitted with ``--submit``. Returns the exit status.
+    """
     from ....algorithms.io.text import require_file
     from ...bids.derivatives import Derivatives
     from ...bids.provenance import digest
@@ -127,9 +133,10 @@ def _warn_of_options(options: SbatchOptions, device: str) -> None:
 
 
 def _in_image(args: Namespace, app: Namespace, settings: "Settings", gpu: bool) -> list[str]:
-    """The command that runs ulfdmri in the Singularity image.
+    """The command that runs ulfdmri in the Singularity image, with all the paths it needs bound.
 
-    Every path that the app's parser gave is bound, and every file that those name in turn.
+    ``args`` are the arguments of ``slurm``, and ``app`` the parsed flags for ``ulfdmri``. Files
+    that other files name are bound too, and ``gpu`` gives the container the host's GPUs.
     """
     from ...participant.user_files import named_files
 

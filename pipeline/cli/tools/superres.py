@@ -15,7 +15,7 @@ from .common import add_image_arguments, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``superres``."""
+    """Add the arguments of ``superres``, which moves a scan to a finer grid."""
     add_image_arguments(parser, "write the fine series here, with a .bval and a .bvec")
     parser.add_argument(
         "--method",
@@ -45,7 +45,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write the series on the fine grid, and print the method and its misfit."""
+    """Run ``superres``: write the scan super-resolved to voxels of ``--resolution`` mm.
+
+    It prints the method, and the median misfit to the measured series in per cent of b0.
+    """
     from ....algorithms.dwi.files import write_scan
     from ....algorithms.dwi.resolution import with_measured_resolution
     from ....algorithms.superres.diffsr.configurations import FORMAT

@@ -9,7 +9,7 @@ from ..arguments import number
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``track``."""
+    """Add the arguments of ``track``, which tracks streamlines through an FOD image."""
     parser.add_argument(
         "fod", type=Path, metavar="FOD", help="read the FODs from this NIfTI image of harmonics"
     )
@@ -47,7 +47,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write a whole-brain tractogram. The mask and the maps are on the FOD's grid."""
+    """Run ``track``: track whole-brain streamlines through an FOD image, and write them.
+
+    Any mask, FA map and MD map must be on the FOD's grid.
+    """
     from ....algorithms.dwi.nifti import read_mask
     from ....algorithms.tracts.field import fibre_field
     from ....algorithms.tracts.files import read_fod, read_map, tractogram_format, write_tractogram

@@ -45,7 +45,7 @@ class Model:
     synthetic_flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def function(self, name: str) -> Method:
-        """A function of ``module``, which is imported when it is called."""
+        """The function ``name`` of the network's training module, imported when it is called."""
         return Method(f"{self.module}:{name}", self.summary)
 
 
@@ -111,7 +111,7 @@ MODELS = {
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add a subcommand of ``train`` for each of `MODELS`."""
+    """Add a subcommand of ``train``, with its flags, for each network: diffsr, shd and pccnn."""
     parser.set_defaults(if_interrupted="Add --resume to go on from the last checkpoint.")
     commands = parser.add_subparsers(metavar="MODEL", dest="model", required=True)
     for name, model in MODELS.items():
@@ -194,7 +194,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Prepare the training data, train, save the weights and delete the checkpoint."""
+    """Run ``train``: fit a network to real or synthetic brains, and save its weights.
+
+    The checkpoint is deleted once they are saved.
+    """
     from ....algorithms.learning.checkpoints import schedule_as_begun
     from ....algorithms.learning.loop import Run
 
@@ -255,9 +258,10 @@ def _given(flags: Mapping[str, Mapping[str, Any]], args: Namespace) -> dict[str,
 
 
 def _checkpoint(out: Path, resume: bool) -> Path:
-    """The path of the training checkpoint beside ``out``, once it is known to be writable.
+    """The path of the training checkpoint beside the weights file ``out``.
 
-    So hours of work are neither overwritten nor lost to a bad path.
+    Its folder is made and tested for writing. Raises `InputError` if ``out`` is no .safetensors
+    name, or if a checkpoint exists and ``resume`` is not set.
     """
     if out.suffix != ".safetensors" or out.is_dir():
         raise InputError(out, "it is not the name of a .safetensors file", "Choose another name")
@@ -284,7 +288,7 @@ def _real_heads(model: Model, cohort: Sequence["Series"]) -> list[Any]:
 
 @contextmanager
 def _progress() -> Iterator[Callable[[int, int, Mapping[str, float]], None]]:
-    """Yield a callback that shows training's progress.
+    """Yield a callback that shows training's progress from steps done, all steps and metrics.
 
     It draws a bar on a terminal, and prints a line at each validation wherever the output goes.
     """

@@ -15,7 +15,7 @@ from .common import add_image_arguments, read_inputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Add the arguments of ``upsample``."""
+    """Add the arguments of ``upsample``, which predicts directions and shells not scanned."""
     add_image_arguments(parser, "write the series here, and list its predicted volumes as JSON")
     add = parser.add_argument
     add_file = partial(parser.add_argument, type=Path, metavar="FILE")
@@ -37,7 +37,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    """Write the upsampled series on the input's grid, and a sidecar of the predicted volumes."""
+    """Run ``upsample``: predict a scan's volumes for another gradient table, and write them.
+
+    They lie on the input's grid, and a JSON sidecar lists which volumes were predicted.
+    """
     from ....algorithms.dwi.files import SeriesFiles, write_scan
     from ....algorithms.dwi.nifti import stem
     from ....algorithms.superres import angular
