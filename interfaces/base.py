@@ -19,7 +19,11 @@ from .recorder import Recorder
 
 
 class StepInputs(BaseInterfaceInputSpec):
-    """The inputs of every step. `ScanGraph` sets them."""
+    """The Nipype inputs that every processing step has.
+
+    They are a digest of the software, the run's name, and the previous step's record, which keeps
+    the steps in order.
+    """
 
     code = traits.Str(desc="a digest of the software, which Nipype's cache would otherwise ignore")
     run = traits.Str(desc="which of a combined scan's runs the step works on")
@@ -27,7 +31,10 @@ class StepInputs(BaseInterfaceInputSpec):
 
 
 class ScanInputs(StepInputs):
-    """The inputs of a step on a series: its work file and its brain mask's, on one grid."""
+    """The Nipype inputs of a step on a diffusion series: the files of the series and its mask.
+
+    Both are work files on one grid.
+    """
 
     scan = File(exists=True, mandatory=True)
     mask = File(exists=True, mandatory=True)
@@ -52,7 +59,7 @@ class ScanOutputs(StepOutputs):
 
 
 class Step(SimpleInterface):
-    """The base class of a workflow's steps, each of which implements `perform`.
+    """The base class of a workflow's steps: a Nipype interface that implements `perform`.
 
     A step's `ScanWarning`s, and any failure, go into its processing record.
     """

@@ -22,9 +22,9 @@ _FIELDS_SHOWN = 3
 
 
 class CorrectBias(Step):
-    """Divides the series by its estimated bias field, on the acquired grid.
+    """The step that divides a series by its estimated bias field, on the acquired grid.
 
-    The saved field is (X, Y, Z, N), or (X, Y, Z, 1) if all volumes share it.
+    The saved field is (X, Y, Z, volumes), or (X, Y, Z, 1) if all volumes share it.
     """
 
     class input_spec(MethodInputs):

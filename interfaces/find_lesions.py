@@ -15,9 +15,10 @@ from .store import load_mask, load_scan
 
 
 class FindLesions(Step):
-    """Marks restricted diffusion, and saves it as a mask (X, Y, Z) on the acquired grid.
+    """The step that finds lesions of restricted diffusion, as a mask (X, Y, Z).
 
-    There is no output if the mask is empty.
+    The mask is on the acquired grid, and is always saved. It is passed to later steps only if it
+    is not empty.
     """
 
     class input_spec(ScanInputs):

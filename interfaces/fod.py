@@ -19,10 +19,11 @@ from .store import load_mask, load_scan, load_tensor, save_image
 
 
 class FitFod(Step):
-    """Fits and saves FODs and their peaks, on the acquired grid or the fine one.
+    """The step that fits and saves FODs and their peaks, on the acquired or super-resolved grid.
 
-    ``fod`` holds the white matter's harmonics (X, Y, Z, C), in MRtrix3's basis and world RAS+.
-    They are shares of the b0 whatever scale is written, so that tracking does not depend on that.
+    The output ``fod`` holds the white matter's spherical harmonic coefficients (X, Y, Z, C), in
+    MRtrix3's basis and world RAS+. It is relative to each voxel's b0 signal even if the saved maps
+    are scaled to fibre density, so that tracking does not depend on that choice.
     """
 
     class input_spec(GridInputs):

@@ -14,9 +14,10 @@ def read_lesion(step: Step) -> Lesion | None:
 
 
 def without_lesion(step: Step, mask: np.ndarray, grid: Grid) -> np.ndarray:
-    """A brain mask (X, Y, Z) without the step's lesion and its margin, if there is one.
+    """The brain ``mask`` (X, Y, Z) on ``grid``, less the step's ``lesion`` input and its margin.
 
-    That is the part which an atlas of healthy brains describes.
+    That is the part which an atlas of healthy brains describes. Without a lesion the mask is
+    unchanged.
     """
     lesion = read_lesion(step)
     return mask & ~lesion.with_margin(grid) if lesion else mask

@@ -28,9 +28,10 @@ _FINE_MARGIN = 15.0
 
 
 class GridInputs(ScanInputs):
-    """The inputs of a step that runs on the acquired or the fine grid.
+    """The inputs of a step that runs on either the acquired or the super-resolved grid.
 
-    ``fine`` says which, and decides the names of the step's files.
+    ``fine`` is true on the latter, and decides the names of the step's files. ``final`` says that
+    no finer grid follows.
     """
 
     fine = traits.Bool(False, usedefault=True, desc="whether this is the super-resolved grid")
@@ -38,7 +39,10 @@ class GridInputs(ScanInputs):
 
 
 def orientation(kind: str, **details: Any) -> dict[str, Any]:
-    """The sidecar entry of an image whose volumes encode directions in world RAS+."""
+    """The ``OrientationEncoding`` entry in the sidecar of an image of directions in world RAS+.
+
+    ``kind`` is its ``Type``, such as ``sh`` or ``unit3vector``, and ``details`` are further keys.
+    """
     return {"Type": kind, "EncodingAxis": 3, "Reference": "xyz", **details}
 
 
@@ -119,7 +123,10 @@ class FitTensor(Step):
 
 
 class FitAdc(Step):
-    """Saves the ADC in mm²/s and the trace image on the series' grid, if it has no tensor."""
+    """The step that fits and saves the ADC in mm²/s and the trace-weighted image.
+
+    It is for a series with too few directions for a tensor. Both maps are on the series' grid.
+    """
 
     input_spec = GridInputs
 

@@ -78,5 +78,8 @@ def _warn_unless_living(scan: Scan, mask: np.ndarray, models: list[str]) -> None
 
 
 def load_microstructure(path: Path | None) -> list[ScalarMaps]:
-    """The maps that `FitMicrostructure` saved, as a list of one, or of none without a path."""
+    """Load the microstructure maps from a work file, as a list of one item.
+
+    The list is empty if ``path`` is None.
+    """
     return [load_object(path)] if path else []

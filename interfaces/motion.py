@@ -13,7 +13,10 @@ from .store import load_mask, load_scan, save_object
 
 
 class EstimateMotion(Step):
-    """Finds each volume's pose and distortion on the acquired grid, and changes no image."""
+    """The step that estimates each volume's head pose and distortion, on the acquired grid.
+
+    It saves a `Motion`, and resamples no image.
+    """
 
     input_spec = MethodInputs
 

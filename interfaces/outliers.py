@@ -25,10 +25,10 @@ _MANY_LOST = 0.02
 
 
 class RepairOutliers(Step):
-    """Replaces slices that lost signal, and leaves out ruined volumes.
+    """The step that replaces slices with signal dropout, and leaves out ruined volumes.
 
-    It works on the series as it was acquired. Without a ``method`` it only warns. The ``raw``
-    series and the ``motion`` lose the same volumes as the series does.
+    It works before any resampling. Without a ``method`` it only warns. The volumes that it leaves
+    out are also removed from the ``raw`` series and from the ``motion`` estimate.
     """
 
     class input_spec(ScanInputs):

@@ -65,7 +65,7 @@ def painting() -> Iterator[None]:
 
 
 def finish(path: Path) -> None:
-    """Draw the figure that `paint` was given for this path, if it is still waiting."""
+    """Draw and write the figure that is queued for ``path``, if its pickle is still waiting."""
     if _waiting(path).exists():
         _write(pickle.loads(_waiting(path).read_bytes()), path)
         _waiting(path).unlink()

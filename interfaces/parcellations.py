@@ -25,7 +25,10 @@ from .store import load_image, load_object, load_tensor, load_tractogram, save_o
 
 
 class WeighStreamlines(Step):
-    """Finds each streamline's weight, length (mm), FA and MD (mm²/s), for the connectomes."""
+    """The step that finds each streamline's SIFT2 weight, length, and mean FA and MD.
+
+    Lengths are in mm and MD in mm²/s. The connectomes are built from these.
+    """
 
     class input_spec(StepInputs):
         tractogram = File(exists=True, mandatory=True)
@@ -53,9 +56,10 @@ class WeighStreamlines(Step):
 
 
 class Parcellate(Step):
-    """Carries a parcellation to the finest grid, and saves its labels and its region table.
+    """The step that maps a template's parcellation into the scan, and measures its parcels.
 
-    Given a tractogram, it also saves the connectomes.
+    It saves the label image on the finest grid and a table of regional means. Given a tractogram,
+    it also saves the connectomes.
     """
 
     class input_spec(BothGridsInputs):

@@ -74,9 +74,10 @@ class Conform(Step):
 
 
 class CheckGradients(Step):
-    """Looks for flipped or swapped gradient axes on the acquired grid, and may repair them.
+    """The step that detects flipped or swapped axes in the gradient table.
 
-    It judges the aligned brain, since motion at the scalp passes for anisotropy.
+    It corrects the table if ``repair`` is set, and otherwise warns. It runs after motion
+    correction and within the brain, since motion at the scalp passes for anisotropy.
     """
 
     class input_spec(ScanInputs):

@@ -42,9 +42,10 @@ class CheckDiffusivity(Step):
 
 
 class MeasureQuality(Step):
-    """Records SNR, tensor residuals and white-matter FA and MD, on the acquired grid.
+    """The step that records SNR, tensor residuals and white-matter FA and MD as quality metrics.
 
-    Noise is measured on the ``aligned_scan`` if that is given, and else on the ``raw_scan``.
+    It works on the acquired grid. Noise is measured on the motion-corrected ``aligned_scan`` if
+    that is given, and else on the ``raw_scan``.
     """
 
     class input_spec(ScanInputs):

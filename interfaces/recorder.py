@@ -25,7 +25,11 @@ MAP_BITS, SERIES_BITS, INFERRED_BITS = 11, 10, 8
 
 
 class Recorder:
-    """Collects a step's products in its folder. Their names are from `outputs.names`."""
+    """Writes a step's derivatives and figures into its folder, and lists them in its ``record``.
+
+    The record also takes the step's warnings and its text for the report. ``run`` names the run
+    that the step works on, if the scan combines several.
+    """
 
     def __init__(self, folder: Path, run: str = "") -> None:
         self.folder, self.run = folder, run
@@ -47,7 +51,10 @@ class Recorder:
             )
 
     def file(self, name: str, **sidecar: Any) -> Path:
-        """The path at which to write a derivative. Its sidecar, if any, is written now."""
+        """List a derivative in the record, and return the path at which to write it.
+
+        Any keyword arguments are written now, as its JSON sidecar.
+        """
         self.record.files.append(name)
         if sidecar:
             self.file(f"{name.partition('.')[0]}.json").write_text(json.dumps(sidecar, indent=2))
@@ -63,12 +70,20 @@ class Recorder:
         bits: int = MAP_BITS,
         **sidecar: Any,
     ) -> None:
-        """Save a brain-only image (X, Y, Z, ...) and its sidecar, to ``bits`` significant bits."""
+        """Save an image (X, Y, Z, ...) as a NIfTI derivative, with its JSON ``sidecar``.
+
+        Values keep ``bits`` significant bits, and ``xform_code`` is the header's code of the world
+        space. An image that is not finite raises `ProcessingError`, as does one that is all zero
+        unless it ``may_be_blank``.
+        """
         _check(name, data, may_be_blank)
         write_image(self._image_path(name, grid, sidecar), data, grid.affine, xform_code, bits)
 
     def series(self, name: str, scan: Scan, bits: int = SERIES_BITS, **sidecar: Any) -> None:
-        """Save a series with its gradient table."""
+        """Save a diffusion series as a NIfTI derivative, with its .bval, .bvec and ``sidecar``.
+
+        Values keep ``bits`` significant bits.
+        """
         sidecar = {**sidecar, "SkullStripped": False}
         _check(name, scan.data, may_be_blank=False)
         write_scan(scan, self._image_path(name, scan.grid, sidecar), bits=bits)

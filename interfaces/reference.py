@@ -34,12 +34,11 @@ _COLUMNS = {
 
 
 class CompareWithReference(Step):
-    """Aligns a reference scan rigidly, and compares both the acquired and the finest grid.
+    """The step that compares a scan's maps with those of a reference scan of the same head.
 
-    ``scan``, ``mask`` and ``fod`` are on the finest grid. Metrics are taken at the reference's
-    voxels, and difference maps are saved on the scan's grids.
-
-    A reference that cannot be aligned is a warning, since the scan's own results are whole.
+    The reference is aligned rigidly, and both the acquired and the finest grid are compared.
+    ``scan``, ``mask`` and ``fod`` are the finest's. Metrics are taken at the reference's voxels,
+    and difference maps are saved on the scan's grids. A failed alignment is only a warning.
     """
 
     class input_spec(ScanInputs):

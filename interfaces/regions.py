@@ -131,15 +131,19 @@ def _record_lesions(recorder: Recorder, rows: list[dict[str, Any]]) -> None:
 
 
 def maps_of_both_grids(step: Step) -> tuple[ScalarMaps, ScalarMaps]:
-    """The scalar maps of the finest and of the acquired grid, from a step's `BothGridsInputs`."""
+    """Load a step's scalar maps on the finest grid and on the acquired one, in that order.
+
+    Each has the ADC in mm²/s, and the tensor's maps if there is a tensor. Without super-resolution
+    they are the same.
+    """
     acquired = _maps(step, "acquired_")
     return acquired if step.inputs.scan == step.inputs.acquired_scan else _maps(step, ""), acquired
 
 
 def acquired_fluid(step: Step) -> Fluid:
-    """Fluid's share of each voxel of a step's ``acquired_scan``.
+    """Estimate the volume fraction (X, Y, Z) of cerebrospinal fluid in a step's acquired series.
 
-    A lesion is taken to hold none, so that all of it counts.
+    A lesion is taken to hold no fluid, so that all of it counts in the measures.
     """
     scan = load_scan(step.inputs.acquired_scan)
     mask = load_mask(step.inputs.acquired_mask)

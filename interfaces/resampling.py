@@ -41,7 +41,11 @@ _POSE_COLUMNS = (
 
 
 class CollectRun(Step):
-    """Adds a run's work files to those of the ``earlier`` runs of the scan."""
+    """The step that gathers one run's series, mask, motion and distortion for resampling.
+
+    It appends their paths, and that of the log of volumes, to the list of the scan's ``earlier``
+    runs.
+    """
 
     class input_spec(ScanInputs):
         name = traits.Str(mandatory=True)
@@ -62,9 +66,10 @@ class CollectRun(Step):
 
 
 class Resample(Step):
-    """Undoes motion and distortion by interpolating each volume once, and joins the runs.
+    """The step that corrects motion and distortion with one interpolation, and joins the runs.
 
-    It also writes the table of volumes.
+    The result has the grid and head pose of the ``main_run``. The step also writes a table of each
+    volume's motion and replaced slices.
     """
 
     class input_spec(StepInputs):

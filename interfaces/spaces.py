@@ -137,8 +137,9 @@ def _save_maps(
 ) -> None:
     """Resample the brain mask and the scalar maps to the ``target`` grid, save and draw them.
 
-    ``points`` (X, Y, Z, 3) say where the target's voxels within ``box`` lie in the scan, in world
-    RAS+ mm.
+    ``anatomy`` is the template's or the subject's image on that grid, and ``reference`` its name
+    for the sidecars. Only the voxels within ``box`` are filled. ``points`` (X, Y, Z, 3) say where
+    they lie in the scan, in world RAS+ mm.
     """
     label = step.inputs.label
     res = step.inputs.resolution or None
@@ -197,7 +198,11 @@ def _save_maps(
 
 
 def _maps(step: Step, mask: np.ndarray) -> list[tuple[str, str, np.ndarray, dict[str, Any]]]:
-    """The model, parameter, image (X, Y, Z) and sidecar of each tensor map, or else ADC map."""
+    """A step's scalar maps, each as (model, parameter, image (X, Y, Z), sidecar).
+
+    They are the tensor's, such as FA and MD, or without a tensor the ADC and the trace image
+    within ``mask``. Diffusivities are in mm²/s.
+    """
     if path := step.optional_path("tensor"):
         tensor = load_tensor(path)[0]
         return [

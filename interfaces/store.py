@@ -23,7 +23,7 @@ def save_scan(scan: Scan, name: str = "scan") -> str:
 
 
 def load_scan(path: str | Path) -> Scan:
-    """The series that `save_scan` stored. Its ``resolution`` is always set."""
+    """Load a series with its gradient table and acquired voxel size from a work file."""
     data, affine, bvals, directions, resolution = _load(path)
     return Scan(data, affine, Gradients(bvals, directions), resolution)
 
@@ -49,13 +49,13 @@ def save_image(name: str, data: np.ndarray, grid: Grid) -> str:
 
 
 def load_image(path: str | Path) -> tuple[np.ndarray, Grid]:
-    """The image (X, Y, Z, ...) that `save_image` stored, and its grid."""
+    """Load an image (X, Y, Z, ...) and its grid from a work file."""
     data, affine = _load(path)
     return data, Grid(data.shape[:3], affine)
 
 
 def load_mask(path: str | Path) -> np.ndarray:
-    """The mask (X, Y, Z) that `save_image` stored, without its grid."""
+    """Load a mask (X, Y, Z) from a work file, without its grid."""
     return load_image(path)[0]
 
 

@@ -16,7 +16,10 @@ from .store import load_mask, load_scan, load_tensor, save_image, save_scan
 
 
 class SuperResolve(Step):
-    """Takes a series and its mask from the acquired grid to a fine one of ``resolution`` mm."""
+    """The step that super-resolves a series to voxels of ``resolution`` mm.
+
+    It also resamples the mask, and records the result's misfit to the acquired series.
+    """
 
     class input_spec(MethodInputs):
         resolution = traits.Float(mandatory=True)

@@ -23,9 +23,10 @@ from .store import load_mask, load_object, load_scan, save_object
 
 
 class EstimateDistortion(Step):
-    """Estimates the susceptibility field from the raw series, in the pose of the first b0.
+    """The step that estimates susceptibility distortion, in the head pose of the first b0.
 
-    It changes no image.
+    Its ``source`` is a b0 of the opposite phase encoding, a field map or an anatomical image. It
+    passes on a `Distortion`, and does not resample the series.
     """
 
     class input_spec(ScanInputs):
@@ -105,9 +106,9 @@ class EstimateDistortion(Step):
 
 
 def _record_figures(recorder: Recorder, figures: dict[str, float]) -> None:
-    """Add the distortion's quality metrics to the record.
+    """Add the susceptibility correction's quality metrics, ``figures``, to the step's record.
 
-    Each of a combined scan's runs keeps its own under ``runs``, and gives them in a note too.
+    If the scan combines several runs, they go under ``runs`` by the run's name, and into a note.
     """
     if not recorder.run:
         recorder.record.quality |= figures

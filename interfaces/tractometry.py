@@ -38,7 +38,11 @@ from .store import load_image, load_mask, load_object, load_scan, load_tensor, s
 
 
 class MeasureTracts(Step):
-    """Writes the tract table of the finest and acquired grids, and the finest's profiles."""
+    """The step that measures FA, MD and the other maps within each named bundle.
+
+    It writes a table of their means on the finest and the acquired grid, with standard errors, and
+    a table of their profiles along the tracts.
+    """
 
     class input_spec(StepInputs):
         bundles = File(exists=True, mandatory=True)

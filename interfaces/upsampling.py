@@ -17,9 +17,10 @@ from .store import load_mask, load_scan, save_scan
 
 
 class UpsampleDirections(Step):
-    """Predicts the volumes of a gradient table, on the finest grid.
+    """The step that predicts a series' volumes for other gradients (angular upsampling).
 
-    Its series is for FODs alone. No tensor may be fitted to predicted volumes.
+    ``bvals`` are in s/mm² and ``directions`` in world RAS+. It works on the finest grid. The
+    result is for FODs alone, and no tensor may be fitted to it.
     """
 
     class input_spec(GridInputs):

@@ -13,8 +13,8 @@ class Acquisition:
     """The facts of a scan's acquisition that decide whether its values compare with another's.
 
     ``field_strength`` is ``ulf`` or ``high``. ``voxel_size`` is the acquired one in mm, from the
-    shortest side to the longest, and ``b_values`` are the shells' in s/mm². A scan that
-    is ``self_calibrated`` is ``calibrated`` too, but for its shading alone.
+    shortest side to the longest, and ``b_values`` are the shells' in s/mm². A ``self_calibrated``
+    scan was ``calibrated`` from the people scanned in its magnet, and not on a phantom.
     """
 
     field_strength: str
@@ -74,10 +74,10 @@ class Acquisition:
         return field + f", {'self-' * self.self_calibrated}calibrated" * self.calibrated
 
     def is_like(self, other: "Acquisition") -> bool:
-        """Whether two acquisitions differ by no more than one protocol does between people.
+        """Whether two acquisitions are close enough to count as one protocol.
 
-        They must share their `scale`, and agree to 10% in voxel size, 5% in b-values and 15% in
-        the number of directions.
+        They must share their field strength and calibration, and agree to 10% in voxel size, 5% in
+        b-values and 15% in the number of directions.
         """
 
         def near(ours: Sequence[float], theirs: Sequence[float], share: float) -> bool:

@@ -15,15 +15,18 @@ _ENTITY_ORDER = (
 
 
 class Name:
-    """A kind of file: its suffix with any extension, and the entities that it always has."""
+    """The naming pattern of one kind of output file, such as the brain mask.
+
+    It holds the BIDS ``suffix`` with any extension, and the ``entities`` that the file always has.
+    """
 
     def __init__(self, suffix: str, **entities: str) -> None:
         self.suffix, self.entities = suffix, entities
 
     def __call__(self, **more: str | None) -> str:
-        """The file's name after the scan's, such as ``res-sr_desc-brain_mask.nii.gz``.
+        """The file's name without the scan's prefix, such as ``res-sr_desc-brain_mask.nii.gz``.
 
-        ``more`` adds entities. An empty one is left out.
+        ``more`` adds BIDS entities. An empty one is left out.
         """
         entities = {**self.entities, **more}
         keys = sorted(entities, key=_ENTITY_ORDER.index)
@@ -32,7 +35,10 @@ class Name:
         )
 
     def of(self, scan: str, **more: str | None) -> str:
-        """The whole name of a scan's file. With ``*`` for any part, it is a glob pattern."""
+        """The whole name of a scan's file, such as ``sub-01_desc-brain_mask.nii.gz``.
+
+        ``more`` adds BIDS entities. With ``*`` for any part, the name is a glob pattern.
+        """
         return f"{scan}_{self(**more)}"
 
     def scan_of(self, path: Path) -> str:
@@ -124,5 +130,8 @@ GROUP_TABLES = {
 
 
 def record_path(root: Path, scan: str, kind: Name = RECORD) -> Path:
-    """Where an output folder keeps a scan's `RECORD`, or its `ATTEMPT`."""
+    """The path of a scan's processing record in the output folder ``root``.
+
+    ``kind`` is `RECORD` for its last results, or `ATTEMPT` for a later run that did not succeed.
+    """
     return root / ScanId.of(scan).subject / "log" / kind.of(scan)

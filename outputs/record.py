@@ -21,7 +21,8 @@ _CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EAC
 class State(StrEnum):
     """The state of a scan's processing. Only a scan that is done counts at the group level.
 
-    A record holds one of the first three. The rest follow from the other records and the dataset.
+    A processing record holds ``done``, ``refused`` or ``failed``. The rest follow from the other
+    records and the dataset.
     """
 
     DONE = "done"
@@ -77,7 +78,7 @@ class ProcessingRecord:
 
     @property
     def state(self) -> State:
-        """How the run that wrote this record ended."""
+        """How the run that wrote this record ended: done, refused for its input, or failed."""
         if not self.failure:
             return State.DONE
         return State.REFUSED if self.failure_kind == "input" else State.FAILED

@@ -16,9 +16,10 @@ def fingerprint(inputs: str, code: str) -> str:
 def outdated(
     stored: ProcessingRecord, planned: ProcessingRecord, any_code: bool = False
 ) -> str | None:
-    """Why the ``stored`` results are not those that are ``planned``, as a clause, or None.
+    """Why a scan's ``stored`` results must be made again, or None if they are up to date.
 
-    With ``any_code``, the software is not compared.
+    The reason is a clause, such as "its last run did not finish". ``planned`` is the record that a
+    run would begin with now. With ``any_code``, a change of software does not count.
     """
     if stored.failure:
         return UNFINISHED

@@ -18,10 +18,11 @@ _ANY = (-math.inf, math.inf)
 
 @dataclass(frozen=True)
 class Metric:
-    """A quality metric and its limits. Beyond ``check`` or ``fail``, a scan has that verdict.
+    """A quality metric's ``label`` and ``meaning`` in the report, and its limits.
 
-    The ``remedy`` is then given. ``step`` is the one whose figure shows the cause. A report shows
-    the value times ``factor``.
+    ``check`` and ``fail`` are (low, high) ranges. Outside one, a scan gets that verdict and the
+    ``remedy`` as advice. ``step`` names the step whose figure shows the cause. A report shows the
+    value times ``factor``.
     """
 
     label: str
@@ -34,9 +35,10 @@ class Metric:
 
 
 class Reason(NamedTuple):
-    """A reason for a ``verdict``, in whole sentences that say what was found and what to do.
+    """One finding about a scan's quality, with its ``verdict``: pass, check or fail.
 
-    ``step`` names the step that it concerns, if that is known.
+    ``text`` says what was found and what to do. ``step`` names the step that it concerns, if that
+    is known.
     """
 
     verdict: str
@@ -161,12 +163,15 @@ def warnings_of(record: ProcessingRecord) -> list[Reason]:
 
 
 def verdict(record: ProcessingRecord) -> str:
-    """The worst verdict among the scan's checks."""
+    """A scan's overall verdict, ``pass``, ``check`` or ``fail``: the worst among its checks."""
     return next((reason.verdict for reason in reasons(record)), "pass")
 
 
 def judged(name: str, value: float | None) -> str:
-    """The verdict on one quality metric's value by itself. A missing value passes."""
+    """The verdict, ``pass``, ``check`` or ``fail``, on a value of the named quality metric.
+
+    A missing value passes.
+    """
     metric = METRICS[name]
     if value is None or value != value or metric.check[0] <= value <= metric.check[1]:
         return "pass"
@@ -174,7 +179,10 @@ def judged(name: str, value: float | None) -> str:
 
 
 def kind_of(record: ProcessingRecord) -> str:
-    """The scan's kind, such as ``64 mT, with a tensor``, which is its key in `usual_ranges`."""
+    """The class of scans whose usual quality ranges apply to this one.
+
+    It is ``high field``, ``64 mT, with a tensor`` or ``64 mT, without a tensor``.
+    """
     acquisition = record.acquisition
     if not acquisition or acquisition.field_strength != "ulf":
         return "high field"

@@ -21,9 +21,10 @@ CAPTION = (
 def comparison_figure(
     comparison: Comparison, reference: ComparedScan, mask: np.ndarray, grid: Grid
 ) -> Figure:
-    """A mosaic of the reference, and of the scan's differences from it.
+    """A slice mosaic of a reference scan, and of a scan's differences from it.
 
-    ``mask`` and ``grid`` are those of the scan that was compared.
+    The differences are in FA, MD and the principal direction, as far as they were compared.
+    ``mask`` (X, Y, Z) and ``grid`` are the scan's.
     """
     rows = [
         colour_fa("Reference: colour FA", reference.tensor, reference.scan.grid)

@@ -18,10 +18,11 @@ MIN_SPACING = 2.5
 
 
 def glyph_figure(wm: np.ndarray, background: np.ndarray, grid: Grid) -> Figure:
-    """Direction-coloured glyphs of harmonics (X, Y, Z, C), over FA (X, Y, Z).
+    """A figure of direction-coloured FOD glyphs in a coronal patch, over an FA map.
 
-    The patch lies along the world's axes and is seen from behind, with the subject's left on the
-    left. Each glyph is that of the nearest voxel.
+    ``wm`` (X, Y, Z, C) holds spherical harmonic coefficients in MRtrix3's basis and world RAS+,
+    and ``background`` (X, Y, Z) the FA. The patch is seen from behind, with the subject's left on
+    the left. Each glyph is that of the nearest voxel.
     """
     spacing = max(grid.voxel_volume ** (1 / 3), MIN_SPACING)
     points = _patch(wm[..., 0] > 0, grid, spacing)
@@ -49,9 +50,10 @@ def glyph_figure(wm: np.ndarray, background: np.ndarray, grid: Grid) -> Figure:
 
 
 def _patch(brain: np.ndarray, grid: Grid, spacing: float) -> np.ndarray:
-    """The glyphs' centres (columns, rows, 3) in world RAS+ mm, in a coronal patch.
+    """The centres (columns, rows, 3) of FOD glyphs in a coronal patch, in world RAS+ mm.
 
-    They are ``spacing`` mm apart, and centred a little above the middle of the brain.
+    They are ``spacing`` mm apart, and centred a little above the middle of the ``brain`` mask (X,
+    Y, Z).
     """
     inside = grid.to_world(np.argwhere(brain if brain.any() else ~brain))
     low, high = np.percentile(inside, [0.5, 99.5], axis=0)
@@ -64,9 +66,11 @@ def _patch(brain: np.ndarray, grid: Grid, spacing: float) -> np.ndarray:
 
 
 def _glyphs(coefficients: np.ndarray, centres: np.ndarray, spacing: float) -> TriMesh:
-    """The mesh of the glyphs of FODs (V, C), at ``centres`` (V, 3) in world RAS+ mm.
+    """A direction-coloured triangle mesh of V FOD glyphs, projected onto the coronal plane.
 
-    It has the facets of their near halves, which by symmetry fill the whole outline.
+    ``coefficients`` (V, C) are spherical harmonics in MRtrix3's basis and world RAS+. The
+    ``centres`` (V, 3) are in world mm, and their ``spacing`` in mm sets the glyphs' size. Only the
+    halves that face the viewer are drawn.
     """
     vertices = np.vstack([hemisphere(150), -hemisphere(150)])
     facets = ConvexHull(vertices).simplices

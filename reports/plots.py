@@ -25,7 +25,10 @@ def motion_plot(
 
 
 def residual_plot(residuals: np.ndarray, is_b0: np.ndarray) -> Figure:
-    """A bar for each volume's residual (N,) in percent of b0, grey where ``is_b0`` (N,)."""
+    """A bar plot of each volume's residual (N,) from the tensor fit, in percent of the b0.
+
+    The bars of the b0 volumes, ``is_b0`` (N,), are grey.
+    """
     figure = Figure(figsize=(9, 2.4), layout="constrained")
     axes = figure.subplots()
     axes.bar(np.arange(len(residuals)), residuals, color=np.where(is_b0, "#999999", "#1f77b4"))

@@ -16,7 +16,10 @@ from .slices import Row, diffusivity_row, mosaic, window
 
 
 def regions_figure(maps: ScalarMaps, rows: Mapping[str, Sequence[Region]]) -> Figure:
-    """A mosaic of the diffusivity map, with a row for each label that outlines its regions."""
+    """A slice mosaic of the MD or ADC map, with regions outlined on it.
+
+    ``rows`` gives the regions to outline in each row, by the row's label.
+    """
     return mosaic(
         [
             diffusivity_row(label, maps.diffusivity, maps.grid, _outline(regions, maps.grid))
@@ -57,7 +60,10 @@ def _outline(regions: Sequence[Region], grid: Grid) -> np.ndarray:
 
 
 def parcellation_figure(maps: ScalarMaps, regions: np.ndarray) -> Figure:
-    """A mosaic of diffusivity with the borders of ``regions`` (X, Y, Z), where −1 is none."""
+    """A slice mosaic of the MD or ADC map, with the borders of a parcellation on it.
+
+    ``regions`` (X, Y, Z) holds each voxel's parcel index on the maps' grid, or −1 for none.
+    """
     row = diffusivity_row("Parcels", maps.diffusivity, maps.grid, regions + 1)
     return mosaic([row], maps.fitted, maps.grid)
 

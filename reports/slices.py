@@ -31,10 +31,11 @@ _VIEWS = ((2, 0.27), (2, 0.55), (2, 0.72), (1, 0.5), (0, 0.47))
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """A mosaic's row: a scalar image (X, Y, Z) between two limits, or an RGB one (X, Y, Z, 3).
+    """One row of a slice mosaic: an image on its ``grid``, and how to show it.
 
-    ``outline`` is a mask, or an image of labels. ``unit`` is that of the colour bar. The mask
-    ``beside`` is outlined in another colour.
+    The image is scalar (X, Y, Z), shown between ``limits`` in the colour map ``colours``, or RGB
+    (X, Y, Z, 3). ``unit`` labels the colour bar. ``outline`` is a mask or an image of labels,
+    whose borders are drawn in red. Those of the mask ``beside`` are blue.
     """
 
     label: str
@@ -113,10 +114,10 @@ def before_and_after(
 def mosaic(
     rows: Sequence[Row], mask: np.ndarray, grid: Grid, through: np.ndarray | None = None
 ) -> Figure:
-    """Three axial slices, a coronal and a sagittal one through the mask, for each row.
+    """A figure with three axial slices, a coronal and a sagittal one for each row's image.
 
-    ``mask`` (X, Y, Z) is on ``grid``. Each row is sampled in world space from its own grid. The
-    slices cut the world points ``through`` (P, 3), if those are given.
+    The slices span the brain ``mask`` (X, Y, Z) on ``grid``, and each row is sampled from its own
+    grid. They cut the points ``through`` (P, 3) in world RAS+ mm, if those are given.
     """
     planes = _planes(mask, grid, through=through)
     bar = np.zeros((len(planes[0]), _BAR_WIDTH, 3), np.uint8)
@@ -138,7 +139,11 @@ def mosaic(
 
 
 def stacked(strips: Sequence[np.ndarray], labels: Sequence[str], columns: int = 1) -> Mosaic:
-    """A figure of RGB strips (height, width, 3), pixel for pixel, down each column in turn."""
+    """A figure that stacks RGB strips (height, width, 3) without resampling them.
+
+    The strips fill each of the ``columns`` from the top in turn. ``labels`` name them for the
+    page.
+    """
     blanks = [0 * strips[0]] * (-len(strips) % columns)
     image = np.hstack(np.split(np.vstack([*strips, *blanks]), columns))
     # Half a pixel more keeps rounding from losing the last one.
@@ -153,9 +158,10 @@ def stacked(strips: Sequence[np.ndarray], labels: Sequence[str], columns: int = 
 def axial_planes(
     mask: np.ndarray, grid: Grid, shares: Iterable[float], pixel: float
 ) -> list[np.ndarray]:
-    """The points (height, width, 3) of axial slices, in world RAS+ mm and ``pixel`` mm apart.
+    """The pixel positions (height, width, 3) of each of some axial slices, in world RAS+ mm.
 
-    The slices lie these ``shares`` of the way up the brain.
+    ``shares`` are the slices' heights, from 0 at the bottom of the brain ``mask`` (X, Y, Z) to 1
+    at its top. ``pixel`` is the spacing in mm.
     """
     return _planes(mask, grid, [(2, share) for share in shares], pixel)
 
@@ -184,7 +190,12 @@ def _planes(
     pixel: float = _PIXEL,
     through: np.ndarray | None = None,
 ) -> list[np.ndarray]:
-    """Each view's points (height, width, 3) in world mm, along the voxel axes nearest to RAS."""
+    """The pixel positions (height, width, 3) of slices through a brain mask, in world RAS+ mm.
+
+    Each of the ``views`` is an axis (0 sagittal, 1 coronal, 2 axial) and a depth from 0 to 1
+    across the mask, or across the world points ``through`` (P, 3) if those are given. The slices
+    follow the voxel axes nearest to RAS, and ``pixel`` is their spacing in mm.
+    """
     orientation = nib.io_orientation(grid.affine)
     order = orientation[:, 0].argsort()
     frame = (nearest_rotation(grid.affine[:3, :3] / grid.voxel_size) * orientation[:, 1])[:, order]
@@ -207,7 +218,11 @@ def _planes(
 
 
 def picture(row: Row, plane: np.ndarray) -> np.ndarray:
-    """RGB bytes (height, width, 3) of a row, at world points (height, width, 3)."""
+    """Render one slice of a mosaic row's image, with its outlines, as RGB bytes.
+
+    ``plane`` (height, width, 3) holds the pixels' positions in world RAS+ mm. The result has the
+    same shape.
+    """
     values = sample(row.image, row.grid, plane, order=0)
     if values.ndim == 2:
         low, high = row.limits

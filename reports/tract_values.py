@@ -19,9 +19,9 @@ _SIDE_OFFSETS = {"L": -0.18, "R": 0.18, None: 0.0}
 
 
 def maps_figure(places: Sequence[BundleMap], maps: ScalarMaps) -> Figure:
-    """A mosaic of FA that outlines where the tracts' population maps lie.
+    """A slice mosaic of FA that outlines the tracts' population maps, ``places``, in the scan.
 
-    The outline holds the voxels that have half of a map's typical weight or more.
+    The outline holds the voxels with over half of a map's density-weighted mean density.
     """
     cores = np.zeros(maps.grid.shape, bool)
     for place in places:

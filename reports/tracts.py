@@ -61,7 +61,10 @@ def bundles_figure(
 
 
 def profiles_figure(profiles: Sequence[Mapping[str, Any]]) -> Figure:
-    """A plot of FA along each tract, from the rows of `measures.tract_profiles`."""
+    """A plot of FA along each tract, with a panel for each tract and a line for each side.
+
+    ``profiles`` has a row for each node in order, with its ``tract``, ``hemisphere`` and ``fa``.
+    """
     tracts: dict[str, dict[str | None, list[float]]] = {}
     for row in profiles:
         tracts.setdefault(row["tract"], {}).setdefault(row["hemisphere"], []).append(row["fa"])
@@ -140,7 +143,11 @@ class _Sheet:
 
 
 def _dots(streamlines: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Points (P, 3) a third of a step apart along streamlines, and their RGB colours (P, 3)."""
+    """Points (P, 3) a third of a step apart along streamlines, and their RGB colours (P, 3).
+
+    The points are in world RAS+ mm, as the streamlines are. A colour is the absolute value of the
+    step's unit direction.
+    """
     if not len(streamlines):
         return np.zeros((0, 3)), np.zeros((0, 3))
     starts = np.concatenate([points[:-1] for points in streamlines])

@@ -16,7 +16,10 @@ _HIGHEST = 16383
 
 
 def slice_stack(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:
-    """A mosaic of every axial slice of the mask from the bottom up, with the maps side by side."""
+    """A mosaic of every axial slice of the brain ``mask`` (X, Y, Z), from the bottom up.
+
+    Each strip shows one slice of all the images in ``rows``, side by side.
+    """
     axis = int(io_orientation(grid.affine)[:, 0].argsort()[2])
     count = int(np.ptp(np.nonzero(mask)[axis])) + 1
     planes = axial_planes(mask, grid, np.linspace(0, 1, count), _PIXEL)
@@ -28,6 +31,9 @@ def slice_stack(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:
 
 
 def thumbnail(rows: Sequence[Row], mask: np.ndarray, grid: Grid) -> Mosaic:
-    """A small picture of the maps side by side, in an axial slice through the ventricles."""
+    """A small figure of the images in ``rows`` side by side, in one axial slice.
+
+    The slice lies 56% of the way up the brain ``mask`` (X, Y, Z), to cut the ventricles.
+    """
     (plane,) = axial_planes(mask, grid, [0.56], _THUMBNAIL_PIXEL)
     return stacked([np.hstack([picture(row, plane) for row in rows])], [""])

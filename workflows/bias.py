@@ -31,9 +31,10 @@ def init_bias_wf(graph: ScanGraph, plan: Plan, preprocessed: Preprocessed) -> Gr
 
 
 def add_maps(graph: ScanGraph, plan: Plan, scan: Port, mask: Port, fine: bool) -> GridImages:
-    """Add the steps that save a finished series and fit its tensor, or else its ADC.
+    """Add the steps that save a corrected series and fit its tensor, or else its ADC.
 
-    ``fine`` says whether it is on the fine grid or the acquired one.
+    ``fine`` says whether it is on the super-resolved grid or the acquired one. Returns the ports
+    of the series, its mask and any tensor.
     """
     graph.add(SaveSeries, "save_series", scan=scan, mask=mask, fine=fine, metadata=plan.metadata)
     given = {

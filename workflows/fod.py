@@ -27,7 +27,11 @@ def init_fod_wf(graph: ScanGraph, plan: Plan, acquired: GridImages) -> GridImage
 def add_fod(
     graph: ScanGraph, plan: Plan, images: GridImages, fine: bool, upsampled: Port | None = None
 ) -> GridImages:
-    """Add the step that fits one grid's FOD, to the ``upsampled`` series if there is one."""
+    """Add the step that fits FODs, and return ``images`` with the FOD's port added.
+
+    ``fine`` says whether they are on the super-resolved grid. An angularly ``upsampled`` series is
+    fitted in place of the measured one. Nothing is added if the plan has no FOD model.
+    """
     if not (method := plan.method("fod_model")):
         return images
     options = plan.settings.fod_options

@@ -34,9 +34,11 @@ CORRECTED_ALREADY = Choice("none", "the series is preprocessed already")
 
 @dataclass(frozen=True)
 class RunPlan:
-    """The plan for one series as it was acquired. ``digest`` is of its ``files``' content.
+    """The plan for one run: a diffusion series as it was acquired, before any is combined.
 
-    ``field`` is what its susceptibility distortion is estimated from, if anything.
+    ``digest`` is a hash of its ``files``, and ``slice_axis`` the voxel axis across its slices.
+    ``field`` is what its susceptibility distortion is estimated from, if anything. ``calibration``
+    is the scanner's calibration file, and ``calibrated_on`` is ``phantom`` or ``cohort``.
     """
 
     name: str
@@ -52,13 +54,12 @@ class RunPlan:
 
 @dataclass(frozen=True)
 class Plan:
-    """One scan's runs, protocol, settings and chosen methods.
+    """Everything that is decided about a scan before processing: runs, settings and methods.
 
-    There is one run, unless several are combined on the grid of the ``main_run``. ``choices`` is
-    by setting, for the stages run.
-
-    ``reference`` holds the files of the scan to compare with, and ``target_table`` the volumes
-    that angular upsampling gives, if there are any.
+    There is one run, unless several are combined on the grid of the one at index ``main_run``.
+    ``choices`` has the method of each setting, such as ``denoise``, in the stages that run.
+    ``reference`` holds the files of any scan to compare with, and ``target_table`` the gradient
+    table of any angular upsampling.
     """
 
     runs: tuple[RunPlan, ...]

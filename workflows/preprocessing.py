@@ -22,9 +22,10 @@ from .wiring import Port, ScanGraph
 
 @dataclass(frozen=True)
 class Preprocessed:
-    """The preprocessing stage's outputs: the corrected ``scan``, its ``mask`` and its raw run.
+    """The workflow's ports for what the preprocessing stage gives to the later stages.
 
-    ``raw`` is the main run as it was read.
+    They are the corrected ``scan``, its brain ``mask``, the main run's ``raw`` series before any
+    correction, and any registration to the ``template`` and ``lesion`` mask.
     """
 
     raw: Port
@@ -99,7 +100,11 @@ def init_preprocessing_wf(graph: ScanGraph, plan: Plan) -> Preprocessed:
 
 
 def _add_run(graph: ScanGraph, plan: Plan, index: int, earlier: Port | None) -> tuple[Port, Port]:
-    """Add the steps before a run's resampling. Returns its raw series, and all runs so far."""
+    """Add the steps that read, denoise and estimate the corrections of the run at ``index``.
+
+    ``earlier`` is the port of the list of the runs before it. Returns the ports of this run's raw
+    series, and of that list with this run added.
+    """
     run = plan.runs[index]
     several = len(plan.runs) > 1
 

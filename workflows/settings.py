@@ -84,7 +84,7 @@ class Settings:
 
     @property
     def fod_options(self) -> FodOptions:
-        """The settings that an FOD model takes, but for its weights."""
+        """The options for fitting FODs, such as the response, without a network's weight file."""
         return FodOptions(
             self.response,
             self.iterations,
@@ -110,9 +110,9 @@ class Settings:
 
     @property
     def table_options(self) -> TableOptions:
-        """The settings that say what a gradient table means."""
+        """The options for reading a gradient table: the b0 threshold and scaling of b-values."""
         return TableOptions(self.b0_threshold, self.scale_b_values)
 
     def runs(self, stage: str) -> bool:
-        """Whether one of `STAGES` comes no later than ``stop_after``."""
+        """Whether the named stage is run, which it is unless it comes after ``stop_after``."""
         return STAGES.index(stage) <= STAGES.index(self.stop_after)

@@ -13,7 +13,11 @@ from .wiring import GridImages, Port, ScanGraph
 def init_tractography_wf(
     graph: ScanGraph, plan: Plan, finest: GridImages, template: Port | None
 ) -> SimpleNamespace:
-    """Add the stage that tracks the whole brain and the bundles, and return `Track`'s outputs."""
+    """Add the stage that tracks the whole brain and the named bundles, on the finest grid.
+
+    ``template`` is the port of the registration to the atlas. Returns the ports ``tractogram`` and
+    ``bundles``.
+    """
     graph.begin_stage("tractography")
     settings = plan.settings
     return graph.add(
@@ -35,7 +39,11 @@ def init_tractography_wf(
 
 
 def definition_inputs(bundles: Path | None) -> dict[str, Any]:
-    """A step's inputs for the user's bundles, with all that Nipype's cache must see."""
+    """The step inputs for a user's file or folder of bundle definitions, or none without one.
+
+    Besides the path, they list its files and the bundles' labels, so that Nipype's cache sees a
+    change to either.
+    """
     if bundles is None:
         return {}
     definitions = load_definitions(path := bundles.absolute())

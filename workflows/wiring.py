@@ -20,7 +20,10 @@ class Port:
 
 @dataclass(frozen=True)
 class GridImages:
-    """A series and what was fitted to it, all on the acquired grid or all on the fine one."""
+    """The workflow's ports for a series, its mask and the models that were fitted to it.
+
+    They are all on the acquired grid, or all on the super-resolved one.
+    """
 
     scan: Port
     mask: Port
@@ -32,7 +35,10 @@ class GridImages:
 
 
 class ScanGraph:
-    """The Nipype workflow of one scan, as it is built. A new ``code`` digest reruns every step."""
+    """A builder of one scan's Nipype workflow, to which stages and steps are added in order.
+
+    ``code`` is a digest of the software. When it changes, Nipype reruns every step.
+    """
 
     def __init__(self, code: str) -> None:
         self.workflow = Workflow("scan")

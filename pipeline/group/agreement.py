@@ -25,9 +25,10 @@ _TABLES = {
 
 @dataclass(frozen=True, eq=False)
 class PairedMeasure:
-    """One measure on one grid, in the scans and in their references, each (people, labels).
+    """One measure, such as FA, in a study's scans and in their reference scans.
 
-    A value is a person's mean over their scans that have a reference.
+    ``values`` and ``reference`` are (people, tracts or regions), and hold each person's mean over
+    the scans that have a reference. ``grid`` is the scans' grid: ``finest`` or ``acquired``.
     """
 
     grid: str
@@ -37,7 +38,10 @@ class PairedMeasure:
 
 
 def reference_measures(study: Study, kind: Kind) -> Measures:
-    """The measures of each scan's reference: from ``--reference``, or the copy beside its own."""
+    """Read the tract or region tables of the reference scans that a study is compared with.
+
+    They come from the ``--reference`` folder, or else from the copy beside each scan's own table.
+    """
     original, copy = _TABLES[kind]
     if root := study.settings.reference:
         check_reference_folder(root, study.settings.output_dir.resolve())
@@ -63,9 +67,10 @@ def reference_measures(study: Study, kind: Kind) -> Measures:
 
 
 def pair_up(own: Measures, reference: Measures) -> list[PairedMeasure]:
-    """Each main measure on each grid, paired with the reference's on its acquired grid.
+    """Pair the study's ``own`` measures with the reference scans', for each main measure and grid.
 
-    A super-resolved reference would share the network's errors, and so flatter it.
+    The reference's values are always those of its acquired grid, since a super-resolved reference
+    would share the network's errors.
     """
     table = reference.rows
     keys = [*SCAN, *own.keys]
@@ -91,9 +96,10 @@ def pair_up(own: Measures, reference: Measures) -> list[PairedMeasure]:
 
 
 def agreement_table(own: Measures, pairs: list[PairedMeasure], seed: int) -> pd.DataFrame:
-    """The agreement of each measure on each grid with the reference's, such as its ICC.
+    """A table of agreement with the reference scans, such as the ICC, for each measure and grid.
 
-    There is a row over ``all`` tracts or regions, and one for each of them across people.
+    There is a row over ``all`` tracts or regions, and one for each of them across people. ``own``
+    supplies their names.
     """
 
     def rows(pair: PairedMeasure) -> Iterator[dict[str, Any]]:

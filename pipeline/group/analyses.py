@@ -30,9 +30,11 @@ _MOST_DRAWN = 30
 
 @dataclass(frozen=True, eq=False)
 class Analyses:
-    """A study's requested analyses, checked and ready to run.
+    """A study's requested group analyses, checked and ready to run.
 
-    ``chosen`` are the labels of the discriminant's tracts.
+    ``chosen`` are the labels of the tracts from which a discriminant tells the groups apart.
+    ``reference`` holds the reference scans' measures, ``individuals`` a row for each scan, measure
+    and tract or region, and ``comparison`` the controls' reference ranges.
     """
 
     study: Study
@@ -62,7 +64,11 @@ class Analyses:
     def run(
         self, left_out: Sequence[Standing], harmonised: Harmonised | None, messages: list[str]
     ) -> GroupResults:
-        """Run the analyses, and return the report's content. ``messages`` collects warnings."""
+        """Run the group analyses, and return the tables and the figures' data for the report.
+
+        ``left_out`` are the scans that do not count, and ``messages`` is the list of warnings that
+        the report will show.
+        """
         study = self.study
         results = _overview(study, left_out, messages)
         results.smooth = list(harmonised.design.knots) if harmonised else []
@@ -80,10 +86,10 @@ class Analyses:
         return results
 
     def _add_people(self, results: GroupResults) -> None:
-        """Add people's deviations from the controls, and their changes, to the results.
+        """Add each scan's z-scores against controls, and each person's changes, to the results.
 
-        The scatter between repeats is the controls' where there are norms, and otherwise
-        everyone's.
+        A change is judged against the variance between repeated visits. That is the controls' if
+        the norms hold it, and otherwise everyone's.
         """
         study = self.study
         comparison = self.comparison
@@ -164,7 +170,8 @@ def _overview(study: Study, left_out: Sequence[Standing], messages: list[str]) -
 def _cards(study: Study, left_out: Sequence[Standing]) -> Iterator[Card]:
     """Yield each scan's card for the group report: its verdict, reason and thumbnail.
 
-    Failed and excluded scans are shown too, so that a saved list keeps the earlier marks.
+    Failed and excluded scans get one too, so that an exclusion list saved from the report still
+    has the scans that were excluded before.
     """
 
     def card(scan: ScanId, verdict: str, reason: str) -> Card:

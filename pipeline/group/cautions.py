@@ -130,9 +130,10 @@ def _warn_of_methods(study: Study) -> None:
 
 
 def _warn_of_protocols(study: Study) -> None:
-    """Warn of each tested column that is confounded with the scans' protocol.
+    """Warn of each group or model variable that is confounded with the acquisition protocol.
 
-    A protocol is allowed for by the site, or in a model by any column that gives it away.
+    The site is allowed for first. So is, for a model's variable, any categorical column whose
+    levels each have one protocol.
     """
     protocols = protocols_of(study.scans)
     modelled = _modelled(study)
@@ -158,9 +159,9 @@ def _modelled(study: Study) -> list[str]:
 
 
 def protocols_of(scans: Sequence[ScanOutputs]) -> pd.Series:
-    """Each scan's protocol in words, by the scan's name.
+    """A description of each scan's acquisition protocol, indexed by the scan's name.
 
-    Scans with like acquisitions share the words of the first of them.
+    Scans whose acquisitions are nearly equal all get the description of the first of them.
     """
     seen: list[Acquisition] = []
     found = {}
@@ -172,7 +173,11 @@ def protocols_of(scans: Sequence[ScanOutputs]) -> pd.Series:
 
 
 def _explained(rows: pd.DataFrame, kinds: pd.Series) -> float:
-    """The share of the first column's variance that ``kinds`` explain beyond other columns."""
+    """The partial R², from 0 to 1, of the scans' protocols for the first column of ``rows``.
+
+    ``rows`` (scans, variables) has the covariates in its other columns, and ``kinds`` (scans,)
+    names each scan's protocol. Categories are coded as indicators.
+    """
 
     def misfit(predictors: pd.DataFrame) -> float:
         design = pd.get_dummies(predictors.assign(**{"": 1.0})).to_numpy(float)
@@ -217,6 +222,9 @@ def _warn_of_averaging(study: Study) -> None:
 
 
 def _by_kind(kinds: pd.Series) -> str:
-    """List scans by kind, as in ``sub-01, sub-02 (high field); sub-03 (ultra-low field)``."""
+    """A text that lists scans by their label in ``kinds``, a series indexed by scan name.
+
+    An example is ``sub-01, sub-02 (high field); sub-03 (ultra-low field)``.
+    """
     groups = kinds.groupby(kinds, sort=False).groups
     return "; ".join(f"{listed(list(scans), 4)} ({kind})" for kind, scans in groups.items())

@@ -29,10 +29,12 @@ _COLUMNS += ["change", "ci_low", "ci_high", "p", "interval_from"]
 
 
 def by_visit(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
-    """Each feature's ``value`` and ``variance`` at each visit, for people who have several.
+    """Keep one scan of each visit, in order of time, for the people who have several visits.
 
-    Visits are in order. Each gives one scan, so that all are as noisy. That scan must be like the
-    person's first.
+    ``rows`` has one for each scan, measure and tract or region. The result adds the ``visit`` and
+    the ``variance``, the squared standard error, and has a volume's ``value`` as its logarithm. A
+    scan that differs from the person's first in site, protocol or tract definition is dropped with
+    a warning.
     """
     rows = rows[~rows.scan.isin(study.aside)]
     rows = rows.assign(visit=rows.scan.map(study.visits))
@@ -66,7 +68,8 @@ def in_order(study: Study, scans: Collection[str]) -> list[str]:
 def visit_order(dataset: Path, scans: Sequence[str]) -> dict[str, int]:
     """The number of each scan's visit among its person's, from 1, by the scan's name.
 
-    Visits are ordered as in `in_order`.
+    Visits are ordered by ``acq_time``, then by age and then by session label. Times and ages are
+    read from the BIDS ``dataset``.
     """
     known: dict[str, float] = {}
     with suppress(InputError):
@@ -108,7 +111,11 @@ def _sortable(label: str) -> str:
 
 
 def repeats(visits: pd.DataFrame) -> dict[Feature, tuple[float, float]]:
-    """Each feature's variance between a person's visits, and its degrees of freedom."""
+    """The pooled within-person variance and its degrees of freedom, by measure and tract label.
+
+    ``visits`` has a ``value`` for each person, visit, measure and tract or region. A pair with too
+    few degrees of freedom is left out.
+    """
     sums = _scatter(visits).groupby(FEATURE).sum()
     sums = sums[sums.freedom >= LEAST_FREEDOM]
     return {feature: (squares / n, float(n)) for feature, (squares, n) in sums.iterrows()}
@@ -117,11 +124,15 @@ def repeats(visits: pd.DataFrame) -> dict[Feature, tuple[float, float]]:
 def change_table(
     visits: pd.DataFrame, usual: dict[Feature, tuple[float, float]], members: set[str]
 ) -> pd.DataFrame:
-    """Each feature's change from the first visit to each later one, with a 95% interval.
+    """A table of each person's change since their first visit, with a 95% interval and a p-value.
 
-    The interval is from the ``usual`` repeats, less the person's own if they are among their
-    ``members``. Without enough of those it is from the standard errors, and without these it is
-    NaN.
+    ``visits`` has a ``value`` and its ``variance`` for each person, visit, measure and tract or
+    region. Volumes come as logarithms, and are returned in mm³.
+
+    The interval rests on ``usual``, the within-person variance and its degrees of freedom by
+    measure and label. ``members`` are the people pooled in it, and their own visits are taken out
+    for their intervals. With too few degrees of freedom the scans' standard errors are used, and
+    without those the interval is NaN.
     """
     first = visits.groupby(_PERSON, sort=False)[["visit", "value", "variance"]].transform("first")
     rows = visits.assign(
@@ -154,9 +165,9 @@ def change_table(
 
 
 def _scatter(visits: pd.DataFrame) -> pd.DataFrame:
-    """Each person's sum of ``squares`` about their mean, and its degrees of ``freedom``.
+    """The sum of ``squares`` of each person's values about their mean over visits.
 
-    There is a row for each person and feature.
+    There is a row for each person, measure and tract or region, with its degrees of ``freedom``.
     """
     values = visits.groupby(_PERSON).value
     return pd.DataFrame(

@@ -19,9 +19,11 @@ TESTED = tuple(name for name in TRACT_MEASURES if name != "volume_mm3")
 
 
 def group_tests(study: Study, raw: Measures, harmonised: Measures | None) -> pd.DataFrame:
-    """Rank-sum tests between groups, on each person's mean. Rely on the last analysis.
+    """A table of rank-sum tests between each pair of groups, for each measure and tract or region.
 
-    The false discovery rate is held over the labels and pairs of groups of one measure and grid.
+    Each person gives their mean. The ``analysis`` is ``raw``, then within sites if there are
+    sites, and then harmonised within sites if that is given. The last is the one to rely on. ``q``
+    is the false discovery rate over the tests of one analysis, measure and grid.
     """
     analyses = {"raw": raw}
     if study.site:
@@ -60,7 +62,10 @@ def _tests(
 
 
 def retest_table(study: Study) -> pd.DataFrame:
-    """The test-retest ICC of each measure of each tract and region, if people repeat."""
+    """A table of the test-retest ICC(1,1) of each measure in each tract and region.
+
+    It is empty if too few people have repeated scans.
+    """
     rows = []
     done = set()
     for part in study.measures.values():
@@ -90,11 +95,11 @@ def chosen_tracts(study: Study) -> list[str]:
 
 
 def discriminants(study: Study, labels: list[str]) -> pd.DataFrame:
-    """The held-out AUC with which FA and MD tell each pair of groups apart, on each grid.
+    """A table of the leave-one-subject-out AUC with which FA and MD tell two groups apart.
 
-    The paired difference between the grids has a row too. Values that were harmonised with the
-    group as a covariate would tell the discriminant the answer. So sites are allowed for by
-    removing their means, which needs no group.
+    Both are averaged over the tracts in ``labels``. There is a row for each pair of groups and
+    each grid, and one for the difference between grids. Sites are allowed for by removing their
+    means, since values that were harmonised with the group as a covariate would leak the answer.
     """
     tracts = study.measures[Kind.TRACT]
     columns = {grid: [f"fa{suffix}", f"md{suffix}"] for grid, suffix in tracts.grids.items()}

@@ -20,7 +20,7 @@ from .tables import read_matrix
 def gather_connectomes(study: Study, folder: Path) -> dict[str, np.ndarray]:
     """Write the mean connectome and the table of edges for each parcellation and measure.
 
-    Returns the mean streamline counts (R, R) by parcellation.
+    Returns the mean streamline counts (regions, regions), by the parcellation's label.
     """
     kinds = defaultdict(list)
     counts = {}
@@ -41,9 +41,10 @@ def gather_connectomes(study: Study, folder: Path) -> dict[str, np.ndarray]:
 def _write_edges(
     path: Path, regions: list[str], members: Sequence[tuple[ScanOutputs, Path]]
 ) -> np.ndarray:
-    """Write a table with each scan's connectome as a row, and return the mean matrix (R, R).
+    """Write a table of connectome edges, and return the mean matrix (regions, regions).
 
-    A row holds the upper triangle.
+    ``members`` are the scans with their matrix files. Each gives a row, which holds its upper
+    triangle. A matrix with other ``regions`` is left out with a warning.
     """
     upper = np.triu_indices(len(regions))
     edges = [f"{regions[row]}--{regions[column]}" for row, column in zip(*upper, strict=True)]

@@ -13,9 +13,10 @@ _REMEDY = "Run the participant level again on all scans, with one version, --atl
 
 
 def definitions_of(labels: Iterable[str], measured_in: Iterable[str | None]) -> Definitions:
-    """Collect the ``measured_in`` values of each label, from the rows of a tract table.
+    """The distinct ways in which each tract was measured, sorted, by the tract's label.
 
-    A row that names none is of version 0.1.0, and was measured along its own streamlines.
+    ``labels`` and ``measured_in`` are columns of a tract table. The latter names a population map
+    or the scan's own streamlines. An empty cell, as version 0.1.0 left, means the streamlines.
     """
     found: dict[str, set[str]] = {}
     for label, name in zip(labels, measured_in, strict=True):
@@ -29,7 +30,12 @@ def warn_of_pooling(
     measured_in: Sequence[str | None],
     kind: str = "Tract",
 ) -> None:
-    """Warn of tracts that have several definitions, and name the scans with the rarer ones."""
+    """Warn of tracts that were not measured alike in all scans, and name the odd scans.
+
+    The three sequences are columns of one table, where ``measured_in`` names the map or the
+    streamlines that a value was averaged over. ``kind`` is ``Tract`` or ``Region``, for the
+    message.
+    """
     rows = pd.DataFrame({"scan": scans, "label": labels, "name": measured_in})
     rows = rows.fillna({"name": OWN_STREAMLINES})
     usual = rows.groupby("label").name.transform(lambda names: names.mode()[0])
@@ -43,7 +49,10 @@ def warn_of_pooling(
 
 
 def warn_of_saved_model(saved: Definitions, current: Definitions) -> None:
-    """Warn of tracts that are defined otherwise than when the saved model was fitted."""
+    """Warn of tracts that are measured otherwise than when a saved ComBat model was fitted.
+
+    Both mappings give the ``measured_in`` values of each tract, by its label.
+    """
     unlike = [
         label
         for label, names in current.items()
@@ -61,7 +70,10 @@ def warn_of_saved_model(saved: Definitions, current: Definitions) -> None:
 
 
 def warn_of_reference(own: Definitions, reference: Definitions) -> None:
-    """Warn of tracts that the reference scans measured in another way."""
+    """Warn of tracts that were measured differently in the scans and in their reference scans.
+
+    Both mappings give the ``measured_in`` values of each tract, by its label.
+    """
     if unlike := [label for label, names in own.items() if reference.get(label, names) != names]:
         warn(
             f"The reference scans have another definition of {listed(unlike)} in their column "

@@ -30,9 +30,9 @@ _EXCLUDE = "List those scans in --exclude-scans"
 class Comparison:
     """A study's scans and the controls' reference ranges (``norms``), ready to be compared.
 
-    ``rows`` are from `individual_values`, and ``variables`` are their scans' covariates.
-    ``fitted`` gives each control's one scan that the norms were fitted to, by the person. It is
-    empty for saved norms.
+    ``rows`` has a value for each scan, measure and tract or region, and ``variables`` each scan's
+    covariates. ``fitted`` names each control's one scan that the norms were fitted to, by the
+    person. It is empty for saved norms.
     """
 
     norms: Norms
@@ -42,7 +42,11 @@ class Comparison:
 
     @classmethod
     def of(cls, study: Study, rows: pd.DataFrame) -> "Comparison | None":
-        """Fit or load the norms that the flags ask for, and refuse what they do not hold for."""
+        """Prepare the comparison with controls that ``--controls`` or ``--norms`` asks for.
+
+        ``rows`` has a value for each scan, measure and tract or region. Returns None without
+        either flag, and raises `InputError` if the reference ranges do not hold for these scans.
+        """
         settings = study.settings
         if not (settings.norms or settings.controls):
             return None
@@ -59,9 +63,10 @@ class Comparison:
         return found
 
     def table(self) -> pd.DataFrame:
-        """The z-score of each scan and feature against the norms, with the expected value.
+        """A table of z-scores against the controls, by scan, measure and tract or region.
 
-        ``q`` is the false discovery rate over a scan's features of one measure.
+        Each row has the measured and the expected value too. ``q`` is the false discovery rate
+        over one scan's tracts and regions, for one measure.
         """
         rows = self.rows[self.rows.scan.isin(self.variables.index)]
         design = pd.DataFrame(
@@ -174,9 +179,11 @@ def _variables(
     covariates: list[str],
     saved: Design | None = None,
 ) -> pd.DataFrame:
-    """The ``labels`` and ``covariates`` of each scan that has them all, with age in years.
+    """Read the participants' variables for each scan in ``rows``, with age in years.
 
-    A scan that lacks the first label is kept, and is no control.
+    ``labels`` name the columns to read as text, and a ``saved`` design adds its own columns. A
+    scan that lacks a value is dropped with a warning. The exception is the first label, which
+    marks the controls and becomes ``n/a``.
     """
     settings = study.settings
     scans = list(rows.scan.unique())
@@ -193,9 +200,10 @@ def _variables(
 
 
 def _design(controls: pd.DataFrame) -> tuple[Design, dict[str, list[float]]]:
-    """The design of the reference ranges, and the limits of each numeric covariate.
+    """The regression design for the controls' covariates, and each numeric one's range.
 
-    Age gets a spline. Its knots and the limits are rounded, so that they are nobody's own.
+    ``controls`` has a row for each person. Age gets a spline if there are enough of them. The
+    knots and ranges are rounded, so that they reveal no person's value.
     """
     design = replace(Design.of(controls.assign(**{"": ""}), ""), sites=[])
     degrees = min(len(controls) // _PEOPLE_PER_DEGREE, _MOST_DEGREES)

@@ -36,10 +36,11 @@ _AGAIN = "Have the site run ulfdmri-tool export again"
 
 @dataclass(frozen=True)
 class ExportedScan:
-    """A finished scan in an export: its ``record``, ``quality`` and person's ``columns``.
+    """One processed scan, as a site exports it for a multisite study.
 
-    ``tables`` are the names of its files, after ``<scan>_``. ``order`` is its visit's place among
-    its person's, where the site knew their times.
+    ``record`` is part of its processing record, ``quality`` has its quality metrics and verdict,
+    and ``columns`` its person's variables, such as age. ``tables`` are the names of its files,
+    after ``<scan>_``. ``order`` numbers its visit among its person's, from 1.
     """
 
     record: dict[str, Any]
@@ -51,9 +52,10 @@ class ExportedScan:
 
 @dataclass(frozen=True)
 class Export:
-    """One site's export: its ``scans`` by name, and the state and reason of those ``left_out``.
+    """The contents of the archive that one site sends to a multisite study.
 
-    ``units`` has each column about people, with its unit if that is known.
+    ``scans`` are by name, and ``left_out`` has the state and the reason of each scan that did not
+    count. ``units`` has each exported variable, such as age, with its unit or None.
     """
 
     site: str
@@ -67,7 +69,10 @@ class Export:
         return [f"{name}_{table}" for name, scan in self.scans.items() for table in scan.tables]
 
     def save(self, path: Path, tables: Mapping[str, Path]) -> None:
-        """Write the archive, with each of the `members` from a file. It has no time stamps."""
+        """Write the export as a ZIP archive without time stamps.
+
+        ``tables`` gives the file to copy for each table's name in the archive.
+        """
         contents = {"format": _EXPORT_FORMAT, "format_version": _VERSION} | asdict(self)
         with staged(path) as file, zipfile.ZipFile(file, "w") as archive:
 
@@ -142,7 +147,7 @@ def _checked(path: Path, archive: zipfile.ZipFile) -> Export:
 
 
 def write_pool(root: Path, sites: list[str], left_out: Mapping[str, list[str]]) -> None:
-    """Mark an output folder as pooled, by writing `POOL` with the sites' names.
+    """Mark an output folder as pooled from several sites, by writing ``pool.json`` into it.
 
     ``left_out`` has the state and the reason of each scan that a site left out, by its name.
     """
@@ -157,7 +162,10 @@ def is_pooled(root: Path) -> bool:
 
 
 def left_out_at_sites(root: Path) -> list[Standing]:
-    """The scans of a pooled output folder that did not count at their sites."""
+    """The scans that the sites left out of their exports, with each one's state and reason.
+
+    ``root`` is an output folder. The list is empty unless it was pooled from exports.
+    """
 
     def build(content: dict) -> list[Standing]:
         pairs = content["left_out"].items()
@@ -169,7 +177,10 @@ def left_out_at_sites(root: Path) -> list[Standing]:
 
 
 def refuse_without_images(root: Path, flag: str) -> None:
-    """Raise `InputError` if the output folder is a pooled one."""
+    """Raise `InputError` if ``root`` was pooled from sites' exports, and so has no images.
+
+    ``flag`` is the option that needs them, for the message.
+    """
     if is_pooled(root):
         raise InputError(
             root,

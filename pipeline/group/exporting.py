@@ -59,7 +59,12 @@ _RESERVED = {"site", "participant_id", "site_label", VISIT_ORDER, *SESSION}
 def export_of(
     outputs: Outputs, dataset: Path, site: str, columns: Sequence[str]
 ) -> tuple[Export, dict[str, Path]]:
-    """Build a site's export, and find the file of each of its tables. Raises `InputError`."""
+    """Build what a site sends to a multisite study, without dates or paths.
+
+    ``columns`` name the participants' variables to include from the BIDS ``dataset``. Returns the
+    export, and the file of each table by its name in the archive. Raises `InputError` for a column
+    that cannot be exported.
+    """
     scans = [scan.name for scan in outputs.scans]
     people = tables_of_people(dataset, sorted({scan.id.subject for scan in outputs.scans}))
     values = {name: _column(dataset, people, name, scans) for name in dict.fromkeys(columns)}
@@ -94,9 +99,10 @@ def export_of(
 def _column(
     dataset: Path, people: Sequence[Table], name: str, scans: Sequence[str]
 ) -> dict[str, str | None]:
-    """Each scan's cell in one column of the tables of people, with numbers in one spelling.
+    """Each scan's value of the participants' variable ``name``, as text or None, by scan name.
 
-    A session's value precedes its person's. Dates and paths are refused.
+    ``people`` are participants.tsv and the tables of sessions, whose values take precedence. A
+    column of dates or paths raises `InputError`.
     """
     source = dataset / "participants.tsv"
     if folded(name) in _RESERVED:
@@ -150,9 +156,10 @@ def _check_order(dataset: Path, people: Sequence[Table], scans: Sequence[str]) -
 
 
 def _without_dates(scans: Sequence[str]) -> dict[str, str]:
-    """Each scan's name in the export, where labels that may be dates are numbered in this order.
+    """Map each scan's name to its exported name, in which labels like dates become numbers.
 
-    The subject's own label stays.
+    A subject's labels are numbered from 1 in the order of ``scans``, so ``ses-20240131`` may
+    become ``ses-1``. The subject's own label stays.
     """
     entities = {name: dict(part.partition("-")[::2] for part in name.split("_")) for name in scans}
     dated = {

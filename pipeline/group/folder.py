@@ -26,9 +26,10 @@ _REPLACED = (
 
 @contextmanager
 def staged_group_folder(root: Path) -> Iterator[Path]:
-    """Yield a staging folder, whose files replace those in ``group/`` if the block succeeds.
+    """Yield a staging folder, whose files replace the group level's if the block succeeds.
 
-    A harmonisation model and the norms stay until others replace them, for later subjects.
+    ``root`` is the output folder. An earlier harmonisation model or norms file stays unless a new
+    one replaces it.
     """
     folder = root / "group"
     with locked(folder / ".lock", "group") as confirm, staged_folder(root, "group") as staging:
@@ -57,7 +58,10 @@ def _harmonised(folder: Path) -> set[str]:
 
 
 def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
-    """Write those of `names.GROUP_TABLES` that are among ``tables``, as TSV files."""
+    """Write the group level's tables into a folder, each as ``<name>.tsv``.
+
+    A table whose name is not in `names.GROUP_TABLES` is skipped.
+    """
     for name in filter(tables.__contains__, names.GROUP_TABLES):
         table = tables[name]
         columns = new_columns_last(table, TRACT_MEASURES)

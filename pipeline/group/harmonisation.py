@@ -24,14 +24,17 @@ _PREFIXES = {Kind.TRACT: "", Kind.REGION: "region "}
 
 @dataclass(frozen=True, eq=False)
 class Harmonised:
-    """The result of harmonising: the harmonised ``measures``, and the ``design`` that was used."""
+    """A study's tract and region ``measures`` with the site effects removed.
+
+    ``design`` has the sites and the covariates that the harmonisation used.
+    """
 
     design: Design
     measures: dict[Kind, Measures]
 
 
 def saved_model(settings: GroupSettings) -> TableModel | RishModel | None:
-    """The model that ``--harmonisation-model`` names, or None."""
+    """Load the ComBat or RISH model that ``--harmonisation-model`` names, or return None."""
     if not (path := settings.harmonisation_model):
         return None
     return RishModel.load(path) if settings.harmonise == "rish" else TableModel.load(path)
@@ -40,9 +43,10 @@ def saved_model(settings: GroupSettings) -> TableModel | RishModel | None:
 def prepare(
     study: Study, saved: TableModel | RishModel | None, terminal: Terminal
 ) -> Harmoniser | None:
-    """Check the design and the protocols, and return the function that harmonises, or None.
+    """Check that a study's sites can be harmonised, and return the function that does it.
 
-    Only a model that was fitted is written, so a saved one never replaces the study's own.
+    It is None for ``--harmonise none``. The function takes the folder to write into. It applies
+    the ``saved`` model if there is one, and otherwise fits a model and saves it.
     """
     settings = study.settings
     if settings.harmonise == "none":

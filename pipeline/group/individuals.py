@@ -15,10 +15,12 @@ FEATURE = ["measure", "label"]
 
 
 def individual_values(study: Study) -> pd.DataFrame:
-    """A row for each scan and `FEATURE`, on the finest grid, with its ``value`` and any ``se``.
+    """A long table with a row for each scan, measure and tract or region, on the finest grid.
 
-    It also has the person, the `TRACT` columns, the ``kind`` and ``measured_in``. A bundle's
-    region adds only the measures that its tract lacks.
+    A row has the ``value``, any standard error ``se``, the person, the tract's or region's name
+    and ``label``, its ``kind`` and ``measured_in``. Lesions are left out, and the ventricles give
+    only their volume in mm³. A region that repeats a tract adds only the measures that the tract
+    lacks.
     """
     parts = []
     for kind, measures in study.measures.items():
@@ -36,5 +38,8 @@ def individual_values(study: Study) -> pd.DataFrame:
 
 
 def compared(rows: pd.DataFrame) -> pd.Series:
-    """The rows' values on the scale where they are taken to be normal: a volume as its log."""
+    """The ``value`` column of a table of measures, with each volume as its natural logarithm.
+
+    Volumes are skewed, and the comparisons assume normal values.
+    """
     return rows.value.mask(rows.measure == VOLUME, np.log(rows.value))

@@ -29,9 +29,9 @@ class Kind(StrEnum):
 class Measures:
     """A study's measures in its tracts, or in its regions, as one long table.
 
-    ``rows`` has one for each scan and tract or region: the `SCAN` columns, `keys` and numbers. A
-    parcel is a region named like ``Schaefer:Vis_1``. The scans that are set ``aside`` are in
-    ``rows``, but are neither averaged with a person's others nor taken as their repeats.
+    ``rows`` has one for each scan and tract or region, with ``participant_id``, ``scan``, the
+    name, ``hemisphere`` and the numbers. A parcel is a region named like ``Schaefer:Vis_1``.
+    ``aside`` names the scans that are in ``rows`` but are kept out of people's means and repeats.
     """
 
     kind: Kind
@@ -50,7 +50,10 @@ class Measures:
 
     @cached_property
     def identities(self) -> dict[str, dict[str, str]]:
-        """The name and the hemisphere of each tract or region (its `keys`), by its label."""
+        """Each tract's or region's name and hemisphere, by its label.
+
+        For example, ``Fornix L`` gives ``{"tract": "Fornix", "hemisphere": "L"}``.
+        """
         named = self.rows.reindex(columns=self.keys).set_index(self.labels)
         return named.drop_duplicates().to_dict("index")
 
@@ -62,9 +65,10 @@ class Measures:
 
     @cached_property
     def grids(self) -> dict[str, str]:
-        """The suffix of each grid's columns, by ``finest`` or ``acquired``.
+        """The suffix of the measure columns of each grid, keyed by ``finest`` or ``acquired``.
 
-        Without super-resolution, there is one grid.
+        With super-resolution they are empty and ``_acquired``. Without it there is one grid, whose
+        suffix is empty.
         """
         both = [name for name in self.names if name + ACQUIRED in self.names]
         if all(self.rows[name].equals(self.rows[name + ACQUIRED]) for name in both):
@@ -73,35 +77,48 @@ class Measures:
 
     @property
     def distinct(self) -> list[str]:
-        """The measures' `names`, without the acquired grid's if there is no other grid."""
+        """The measure columns that hold a value, less ``_acquired`` ones that are copies."""
         return [name for name in self.names if len(self.grids) > 1 or not name.endswith(ACQUIRED)]
 
     @property
     def definitions(self) -> Definitions:
-        """The ``measured_in`` values of each tract or region, by its label."""
+        """The distinct ways in which each tract or region was measured, by its label.
+
+        They are the values of ``measured_in``, such as the name of a population map.
+        """
         known = MEASURED_IN in self.rows
         return definitions_of(self.labels, self.rows[MEASURED_IN]) if known else {}
 
     @cached_property
     def counted(self) -> pd.DataFrame:
-        """The rows of the scans that are not set aside."""
+        """The table's rows that count toward people's means and repeats.
+
+        It omits the scans that were set aside for another field strength or calibration.
+        """
         return self.rows[~self.rows.scan.isin(self.aside)]
 
     def means(self, names: Sequence[str], units: pd.Series) -> pd.DataFrame:
-        """The measures' means over each group of rows in ``units``, (units, measures × labels).
+        """Average the measures in ``names`` over each person's or visit's scans.
 
-        A unit is a person or a visit, say. A row of no unit is left out.
+        ``units`` gives the person or visit of each row of the table, and a row without one is left
+        out. The result has a row for each unit, and a column for each measure and tract or region.
         """
         means = self.rows.groupby([units, self.labels])[list(names)].mean().unstack()
         return means.reindex(columns=pd.MultiIndex.from_product([names, self.labels.unique()]))
 
     def per_person(self, names: Sequence[str]) -> pd.DataFrame:
-        """Each person's mean over the scans not set aside, (people, measures × labels)."""
+        """Each person's mean of the measures in ``names``, over their scans that count.
+
+        There is a row for each person, and a column for each measure and tract or region.
+        """
         return self.means(names, self.counted.participant_id)
 
 
 def stack_scans(tables: Mapping[str, pd.DataFrame | None]) -> pd.DataFrame:
-    """Stack the scans' tables, given by scan name, into one that begins with `SCAN` columns."""
+    """Stack the scans' tables, given by scan name, into one long table.
+
+    It begins with the columns ``participant_id`` and ``scan``. A table that is None is skipped.
+    """
     present = {name: table for name, table in tables.items() if table is not None}
     if not present:
         return pd.DataFrame(columns=SCAN)

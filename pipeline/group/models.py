@@ -29,9 +29,11 @@ _RESULTS = ("estimate", "ci_low", "ci_high", "p")
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A formula's design ``matrix`` (visits, K). Scans of one session and design are a visit.
+    """The linear model of ``--model``, with its design ``matrix`` (visits, coefficients).
 
-    ``visit_of`` gives each scan's row, and ``visits`` has each row's person and variables.
+    A visit is the scans of one session that share all variables. ``visit_of`` gives each scan's
+    row of the matrix, and ``visits`` has each row's person and variables. ``site`` names the
+    site's column, if there are several sites.
     """
 
     formula: Formula
@@ -74,7 +76,7 @@ class Model:
 
     @property
     def terms_of_interest(self) -> list[str]:
-        """The matrix's columns, without the intercept and the sites' offsets."""
+        """The names of the coefficients to test: all but the intercept and the sites' offsets."""
         sites = (f"{self.site}[", f"C({self.site})[")
         return [
             name
@@ -84,7 +86,10 @@ class Model:
 
     @property
     def time(self) -> str | None:
-        """The column for the time axis of people's plots: one that changes within them, or age."""
+        """The name of the variable on the time axis of the plots of people's courses, or None.
+
+        It is one of the formula's that changes between a person's visits, or else their age.
+        """
         changing = self.visits.groupby("participant_id").nunique().max() > 1
         columns = [
             name
@@ -99,7 +104,10 @@ class Model:
 
     @property
     def grouping(self) -> str | None:
-        """The formula's first category other than site and time. It colours people's plots."""
+        """The name of the variable that colours the plots of people's courses, or None.
+
+        It is the formula's first categorical one, other than the site and the time.
+        """
         others = (name for name in self.formula.columns if name not in (self.site, self.time))
         return next(filter(self._is_label, others), None)
 
@@ -107,14 +115,18 @@ class Model:
         return not pd.api.types.is_numeric_dtype(self.visits[column])
 
     def by_visit(self, measures: Measures, names: Sequence[str]) -> pd.DataFrame:
-        """Each visit's mean over its scans, (visits, measures × labels)."""
+        """Each visit's mean over its scans, of the measures in ``names``.
+
+        The rows are the design matrix's, and there is a column for each measure and tract or
+        region.
+        """
         means = measures.means(names, measures.rows.scan.map(self.visit_of))
         return means.reindex(self.matrix.index)
 
     def design_for(self, present: np.ndarray) -> tuple[pd.DataFrame, People]:
-        """The design matrix and the people of the visits (N,) in which a measure is ``present``.
+        """The design matrix of the visits that have a measure, and the person of each of them.
 
-        A site that has none of those visits drops out.
+        ``present`` (visits,) is their mask. A site that has none of those visits loses its column.
         """
         matrix = self.matrix[present]
         offsets = matrix.columns.difference([INTERCEPT, *self.terms_of_interest], sort=False)
@@ -132,7 +144,12 @@ class Model:
         rng: np.random.Generator,
         enhance: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> NodeTests:
-        """Test the `terms_of_interest` on values (n, nodes) of the visits ``present`` (N,)."""
+        """Test the model's terms at each tract node or voxel, with family-wise p by permutation.
+
+        ``values`` (n, nodes) are those of the n visits that the mask ``present`` (visits,)
+        selects. ``enhance`` transforms the t values first, as threshold-free cluster enhancement
+        does. The intercept and the sites' offsets are not tested.
+        """
         design, people = self.design_for(present)
         sites = pd.factorize(self.visits[self.site])[0] if self.site else np.zeros(len(present))
         terms = design.columns.get_indexer(self.terms_of_interest)
@@ -142,9 +159,11 @@ class Model:
 
 
 def model_tests(model: Model, parts: Sequence[Measures]) -> pd.DataFrame:
-    """Fit the model to each measure of each tract and region, with a row for each term.
+    """Fit the linear model to each measure of each tract and region, and tabulate its terms.
 
-    The false discovery rate ``q`` is held separately for the tracts and for the regions.
+    ``parts`` are the tracts' and the regions' measures. A row has a term's estimate, interval and
+    p. The false discovery rate ``q`` is held for each measure and term, separately over the tracts
+    and over the regions.
     """
     failures: dict[str, list[str]] = defaultdict(list)
     done: set[tuple[str, str]] = set()

@@ -20,12 +20,13 @@ Feature = tuple[str, str]
 
 @dataclass(frozen=True, eq=False)
 class Norms:
-    """The controls' reference ``ranges``, and what they had in common, without anyone's values.
+    """The normative model of a study's controls, which holds no individual's values.
 
-    The site is among the ``design``'s covariates, under the name ``site_column``. ``limits`` hold
-    each numeric covariate, rounded outward. ``protocols`` are by site, and ``methods`` are all
-    that were used. ``repeats`` has each feature's variance between a person's visits, and its
-    degrees of freedom.
+    ``ranges`` has a regression for each measure and tract or region, and ``repeats`` its
+    within-person variance and degrees of freedom. ``design`` has the covariates, among which the
+    site is ``site_column``, and ``limits`` each numeric one's range, rounded outward.
+    ``protocols`` (by site), ``methods`` and ``definitions`` say how the controls were scanned,
+    processed and measured.
     """
 
     design: Design
@@ -77,5 +78,8 @@ class Norms:
 
 
 def design_matrix(design: Design, variables: pd.DataFrame) -> np.ndarray:
-    """The design matrix (N, 1 + K): a constant, and the covariates of N rows that lack none."""
+    """The design matrix (N, 1 + K) of N scans: a constant, and the design's K covariate columns.
+
+    ``variables`` has a row for each scan, and must lack no covariate.
+    """
     return np.column_stack([np.ones(len(variables)), design.covariate_matrix(variables)])

@@ -25,11 +25,12 @@ _READ = (names.QUALITY, names.TRACT_TABLE, names.REFERENCE_METRICS, names.REGION
 
 @dataclass(frozen=True, eq=False)
 class ScanOutputs:
-    """One scan that counts, with the ``tables`` of measures that it has.
+    """What the group level reads of one processed scan: its record, quality and tables.
 
-    ``record`` is empty if only its tables were kept. ``verdict`` is empty for a scan of version
-    0.1.0, and ``reason`` is the gravest one for the verdict. ``caveat`` says what has happened
-    since it was processed.
+    ``tables`` has its tract and region measures, and ``warnings`` is a count. ``record`` is empty
+    if only the tables were kept. ``verdict`` is ``pass``, ``check`` or ``fail``, or empty for
+    version 0.1.0, and ``reason`` is the gravest cause of it. ``caveat`` says what has changed
+    since the scan was processed.
     """
 
     id: ScanId
@@ -50,7 +51,7 @@ class ScanOutputs:
 
     @property
     def methods(self) -> tuple[str, ...]:
-        """Each step with its method, such as ``Denoising: mppca``."""
+        """The scan's processing steps with their methods, each such as ``Denoising: mppca``."""
         return tuple(f"{choice['step']}: {choice['method']}" for choice in self.record.choices)
 
     @property
@@ -65,7 +66,10 @@ class ScanOutputs:
 
 @dataclass
 class Outputs:
-    """The scans that count, and the standing of each that is ``left_out``."""
+    """An output folder's scans: those that the group level uses, and those ``left_out``.
+
+    Each that is left out has its state and the reason.
+    """
 
     scans: list[ScanOutputs] = field(default_factory=list)
     left_out: list[Standing] = field(default_factory=list)
@@ -84,9 +88,11 @@ def gather(
     only: Collection[str] | None = None,
     exclusions: Path | None = None,
 ) -> Outputs:
-    """Read an output folder's finished scans, and list the others as left out.
+    """Read the finished scans of the output folder ``root``, and list the others as left out.
 
-    They are those of the given subjects and sessions, and of ``only`` those names if it is given.
+    ``subjects``, ``sessions`` and the scan names in ``only`` narrow the choice, if they are given.
+    ``exclusions`` is the table of ``--exclude-scans``, and ``dataset`` the BIDS folder of the
+    inputs. Raises `Refusal` if no scan remains.
     """
     folders = {
         ScanId.of(kind.scan_of(path)): path.parent
@@ -122,14 +128,14 @@ def gather(
 
 
 def warn_of_left_out(outputs: Outputs) -> None:
-    """Name the scans that do not count, with their reasons."""
+    """Warn of the scans that are left out of the group level, with one warning for each reason."""
     for reason in dict.fromkeys(each.reason for each in outputs.left_out):
         scans = [each.scan.name for each in outputs.left_out if each.reason == reason]
         warn(f"Left out: {listed(scans)}. {reason}")
 
 
 def there(path: Path) -> bool:
-    """Whether a file exists. It is true of an unfetched link too, so that reading it says so."""
+    """Whether a path exists or is a symbolic link, even one whose target was not fetched."""
     return path.exists() or path.is_symlink()
 
 
@@ -142,9 +148,10 @@ def _selected(scans: list[ScanId], key: str, labels: Sequence[str], root: Path) 
 
 
 def _read_scan(standing: Standing, folder: Path | None) -> ScanOutputs | Standing:
-    """Read a finished scan's quality and tables, or return the standing that says why not.
+    """Read a finished scan's quality metrics and tables from its output ``folder``.
 
-    Images may have been deleted to save space, but not a table that the group level reads.
+    If a table is missing or damaged, it returns the scan's `Standing` with that state and reason.
+    The images need not be there.
     """
     name = standing.scan.name
     record = standing.results or ProcessingRecord()

@@ -27,17 +27,21 @@ def read_variables(
     saved: Design | None,
     codes: Sequence[float],
 ) -> pd.DataFrame:
-    """Read a table's ``labels`` as text, and its covariates as numbers where they are numbers.
+    """Read participants' variables from a table, with a row for each of its rows.
 
-    A saved design adds its own columns, each of the kind that it was fitted with. ``codes`` are
-    the numbers that mean "missing". Without any, only `plain_codes` do.
+    The columns named in ``labels`` are read as text, and ``covariates`` as numbers if they hold
+    numbers. A ``saved`` design adds its own columns, each of the type that it was fitted with.
+    ``codes`` are the numbers that mean "missing". Without any, only obvious codes such as 999 do.
     """
     kinds = _kinds([table], labels, covariates, saved)
     return pd.DataFrame({name: _read(table, name, kind, codes) for name, kind in kinds.items()})
 
 
 def without_codes(table: Table, column: str, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """A column's values (N,), with NaN and a warning where they are taken for ``codes`` (N,)."""
+    """A column's ``values`` (N,) with NaN in place of missing-value codes, such as 999.
+
+    ``codes`` (N,) is the mask of those cells. A warning gives their places in the table.
+    """
     if codes.any():
         warn(
             f"Under {column}, these lie far from all other values, as a code for a missing one "
@@ -56,10 +60,12 @@ def scan_variables(
     codes: Sequence[float] = (),
     categories: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read each scan's labels and covariates from the tables of people, by the scan's name.
+    """Read each scan's variables from the BIDS dataset at ``root``, indexed by the scan's name.
 
-    They are read as in `read_variables`. A session's value precedes its person's. The numbers of
-    ``categories`` are only names, so none of them lies far out.
+    A value in a table of sessions takes precedence over participants.tsv. The columns in
+    ``labels`` are read as text, and ``covariates`` as numbers if they hold numbers. A ``saved``
+    design adds its own columns. ``codes`` are the numbers that mean "missing". Columns in
+    ``categories`` get no warning of extreme values.
     """
     keys = scan_keys(scans)
     tables = tables_of_people(root, sorted(set(keys.participant_id)))
@@ -93,7 +99,11 @@ def warn_of_coded_categories(people: pd.DataFrame) -> None:
 
 
 def warn_of_lone_labels(people: pd.DataFrame, site: str | None) -> None:
-    """Warn of a site with one subject, and of one subject's label that is much like another."""
+    """Warn of likely misspellings among the participants' categorical variables.
+
+    These are a site with one subject, and one subject's label that is much like a common one.
+    ``people`` is indexed by subject, and ``site`` names its site column.
+    """
     for name, column in people.select_dtypes(exclude="number").items():
         members = column.dropna().index.groupby(column.dropna())
         common = [label for label, own in members.items() if own.nunique() > 1]
@@ -110,7 +120,11 @@ def warn_of_lone_labels(people: pd.DataFrame, site: str | None) -> None:
 def _kinds(
     tables: Sequence[Table], labels: Sequence[str], covariates: Sequence[str], saved: Design | None
 ) -> dict[str, bool]:
-    """Whether each column is numeric, the labels first."""
+    """Whether to read each column as numbers, by its name.
+
+    ``labels`` are always text. A covariate is numeric if the ``saved`` design has it so, or else
+    if any table does.
+    """
     numeric = {
         name: any(t.has(name) and t.is_numeric(name) for t in tables) for name in covariates
     }

@@ -26,9 +26,10 @@ OUTPUT = Path("derivatives", "ulfdmri")
 
 
 def pool(files: Sequence[Path], folder: Path) -> pd.DataFrame:
-    """Unpack the exports into an empty folder, and warn of whatever differs between the sites.
+    """Join the sites' export archives into one dataset in an empty folder.
 
-    Returns each scan's ``site``, ``participant_id`` and columns, by its pooled name.
+    It warns of differences between the sites, such as in protocol. Returns a table of each scan's
+    site, subject and exported variables, indexed by its name in the pooled dataset.
     """
     exports = {}
     for path in files:
@@ -79,7 +80,10 @@ def pool(files: Sequence[Path], folder: Path) -> pd.DataFrame:
 
 
 def _spelling(units: Iterable[str], column: str) -> str:
-    """The first site's spelling of a column."""
+    """The name in ``units`` that is ``column`` in another spelling, or else ``column`` itself.
+
+    ``units`` holds the column names of the sites that were read so far.
+    """
     return next((name for name in units if folded(name) == folded(column)), column)
 
 
@@ -134,7 +138,11 @@ def _prefixes(exports: Mapping[Path, Export]) -> dict[str, str]:
 def _unpack(
     path: Path, archive: zipfile.ZipFile, name: str, scan: ExportedScan, own: ScanId, root: Path
 ) -> None:
-    """Write the scan that an archive has under ``name``, as the scan ``own``."""
+    """Write one exported scan's tables, quality and record into the output folder ``root``.
+
+    ``name`` is the scan's name in the archive, and ``own`` its identity in the pooled dataset.
+    ``path`` is the archive's, for errors.
+    """
     folder = Path(own.session, "dwi")
     (root / own.subject / folder).mkdir(parents=True, exist_ok=True)
     contents = {table: archive.read(f"{name}_{table}") for table in scan.tables}

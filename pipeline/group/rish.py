@@ -38,7 +38,11 @@ _GRIDS = {"acquired": names.res(False), "fine": names.res(True)}
 
 @dataclass(frozen=True, eq=False)
 class RishPlan:
-    """The scans for RISH, a row of ``participants`` for each, and each grid's protocol."""
+    """The inputs of harmonisation by rotation-invariant spherical harmonic (RISH) features.
+
+    ``participants`` has the site and covariates of each of the ``scans``. ``protocols`` has the
+    shells and harmonic order that they share, on the ``acquired`` grid and any ``fine`` one.
+    """
 
     scans: list[ScanOutputs]
     participants: pd.DataFrame
@@ -137,9 +141,9 @@ def _write(series: Scan, scan: ScanOutputs, grid: str, folder: Path) -> None:
 
 
 def _bundles(scan: ScanOutputs) -> list[Bundle]:
-    """Load a scan's bundles as they were measured: their streamlines and population maps.
+    """Load a scan's bundles, with the streamlines and population maps of its tract table.
 
-    So only the signal differs from the raw table's.
+    A harmonised series can then be measured in the very same places.
     """
     table = scan.tables[Kind.TRACT].fillna({"hemisphere": ""})
     mapped = table[MEASURED_IN] != OWN_STREAMLINES

@@ -52,10 +52,10 @@ def _tracts_found(tracts: pd.DataFrame | None) -> float:
 
 
 def _scores(values: pd.DataFrame, scans: pd.Series, study: Study) -> pd.DataFrame:
-    """The robust z-score of each outlying value, and NaN for the others.
+    """The robust z-score of each outlier in ``values`` (rows, measures), and NaN for the others.
 
-    A value is judged among scans of its own field strength and calibration, and of its site if
-    that is large.
+    ``scans`` names each row's scan. A value is judged among scans of its own field strength and
+    calibration, and within its site if that has enough subjects.
     """
     people = scans.map(study.subjects)
     scales = scans.map(lambda name: study.scales.get(name, ""))
@@ -71,7 +71,10 @@ def _scores(values: pd.DataFrame, scans: pd.Series, study: Study) -> pd.DataFram
 
 
 def _flags(scores: pd.DataFrame) -> list[str | None]:
-    """For each row, the names of its outlying measures."""
+    """For each row, the names of its outlying measures joined by spaces, or None.
+
+    ``scores`` (rows, measures) holds the outliers' z-scores, and NaN elsewhere.
+    """
     names = scores.columns.to_numpy()
     return [" ".join(names[row]) or None for row in scores.notna().to_numpy(bool)]
 

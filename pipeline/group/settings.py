@@ -33,7 +33,10 @@ class DesignSettings:
         return cls(**given | lists)
 
     def check_against(self, saved: Design) -> None:
-        """Refuse flags that ask for something else than a saved model does."""
+        """Refuse a site column, covariate or reference site that a saved model did not have.
+
+        ``saved`` is that harmonisation model's design. Raises `Refusal`.
+        """
         if (
             folded(self.site_column or saved.site_column) != folded(saved.site_column)
             or set(self.keep) - set(saved.covariates)

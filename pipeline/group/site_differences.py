@@ -19,9 +19,10 @@ _AGREE = "Have the sites agree on its coding and unit, and export again"
 
 
 def compare_column(cells: pd.Series, sites: pd.Series, files: Mapping[str, Path]) -> None:
-    """Warn where the sites seem to code a column about people differently.
+    """Warn if the sites seem to use different codes or units for one variable, such as age.
 
-    All three are by scan. Two spellings of one label raise `InputError`.
+    ``cells`` holds its values, ``sites`` the sites and ``files`` the export archives, all by scan
+    name. Two spellings of one label raise `InputError`.
     """
     name, cells = cells.name, cells.dropna()
     numbers = pd.to_numeric(cells, errors="coerce")
@@ -88,7 +89,10 @@ def warn_of_differences(scans: Sequence[ScanOutputs], sites: pd.Series) -> None:
 
 
 def _warn_of_copies(measures: Measures, sites: pd.Series) -> None:
-    """Name scans of different sites whose values are all equal, which those of two never are."""
+    """Warn of scans at different sites whose measures are identical, and so must be copies.
+
+    ``sites`` gives each scan's site, by the scan's name.
+    """
     rows = pd.util.hash_pandas_object(measures.rows[measures.names], index=False)
     digests = rows.groupby(measures.rows.scan).sum()
     measured = measures.rows[measures.names].notna().any(axis=1).groupby(measures.rows.scan).any()

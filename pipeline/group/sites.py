@@ -12,14 +12,18 @@ from .study import Study
 
 
 def beside_raw(study: Study, raw: Measures, harmonised: Measures) -> pd.DataFrame:
-    """The harmonised table with the participants' columns, and raw ones that end in _raw."""
+    """The table of harmonised measures, with the participants' variables and the raw measures.
+
+    There is a row for each scan and tract or region. The raw columns' names end in ``_raw``.
+    """
     return study.with_participants(harmonised.rows.join(raw.rows[raw.names].add_suffix("_raw")))
 
 
 def site_effects(study: Study, versions: Mapping[str, Measures]) -> pd.DataFrame:
-    """The site's η² and p for each measure and label, beyond the covariates.
+    """A table of the site's partial η² and p, for each measure and tract or region.
 
-    Each of the ``versions``, raw or harmonised, has its own columns.
+    They are taken over people's means, beyond the covariates. ``versions`` has the ``raw``
+    measures and any ``harmonised`` ones, and each gets its own columns.
     """
     raw = versions["raw"]
     participants = study.design_table(raw)
@@ -42,9 +46,10 @@ def site_effects(study: Study, versions: Mapping[str, Measures]) -> pd.DataFrame
 def site_deviations(
     study: Study, versions: Mapping[str, Measures], measure: str
 ) -> dict[str, dict[str, np.ndarray]]:
-    """Each person's % difference from the raw mean of a measure, less the covariates' effect.
+    """Each person's percent difference from the study's raw mean, averaged over tracts or regions.
 
-    They are keyed by version, raw or harmonised, and then by site.
+    The covariates' effect is removed. The result has an array (people,) for each of the
+    ``versions``, raw or harmonised, and within that for each site.
     """
     centre = versions["raw"].per_person([measure]).mean()
     known = study.design_table(versions["raw"])

@@ -132,9 +132,10 @@ def _regions(table: Table, given: Sequence[str], taken: Sequence[str]) -> np.nda
 def _definitions(
     table: Table, people: Sequence[str], regions: np.ndarray, model: TableModel | None
 ) -> Definitions:
-    """The ``measured_in`` values of each label of a tract table, with warnings of any mixture.
+    """The distinct ``measured_in`` values of each tract in a user's table, by its label.
 
-    Other tables have none.
+    ``people`` and ``regions`` give each row's subject and tract label. It warns if the values
+    differ between rows, or from the saved ``model``'s. A table without that column gives none.
     """
     if MEASURED_IN not in table.cells:
         return {}
@@ -146,9 +147,10 @@ def _definitions(
 
 
 def _refuse_hidden_features(table: Table, used: Sequence[str], keys: Sequence[Iterable]) -> None:
-    """Raise `InputError` if an unused column tells apart rows that have equal ``keys``.
+    """Raise `InputError` if rows that would be averaged as repeats differ in an unused column.
 
-    Such rows would be averaged as repeats.
+    ``keys`` are each row's subject, site and region, which repeats share, as they do any
+    identifier column. ``used`` names the columns that already have a role.
     """
     identifiers = [name for name in table.cells if _IDENTIFIER.fullmatch(folded(name))]
     repeats = pd.factorize(pd.Series(zip(*keys, *map(table.texts, identifiers), strict=True)))[0]
@@ -186,9 +188,10 @@ def _measures(table: Table, others: Sequence[str], model: TableModel | None) -> 
 
 
 def _values(table: Table, measure: str, codes: Sequence[float]) -> np.ndarray:
-    """A measure's column (N,) as numbers, with NaN for the codes of missing values.
+    """A measure's column (N,) as numbers, with NaN and a warning for missing-value codes.
 
-    A covariate's code may be a true count here, so it must also look like a code.
+    A value counts as one if it looks like a code, such as 999, and is unlike the other values. If
+    ``codes`` are given, it must also be among them.
     """
     values = table.numbers(measure)
     named = np.isin(values, codes) if codes else True

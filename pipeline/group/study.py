@@ -27,11 +27,11 @@ _OWN_COLUMNS |= {MEASURED_IN, "streamlines", "outliers"}
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The scans that count, with their measures and their subjects' variables.
+    """The scans of a group analysis, with their measures and their subjects' variables.
 
     ``variables`` has a row for each scan, from participants.tsv and the tables of sessions, and
-    only the columns that flags name. ``covariates`` are those that harmonisation keeps, the group
-    included.
+    only the columns that flags name. ``site`` names the site's column, and ``covariates`` those
+    whose effects harmonisation keeps, the group included.
     """
 
     settings: GroupSettings
@@ -44,7 +44,11 @@ class Study:
     def of(
         cls, scans: list[ScanOutputs], settings: GroupSettings, saved: Design | None
     ) -> "Study":
-        """Join scans with participants.tsv, by the flags or a ``saved`` design, and check it."""
+        """Build a study by joining the scans with their participants' variables.
+
+        The flags name the columns, or the design of a ``saved`` harmonisation model does. Raises
+        `InputError` if the groups cannot be compared.
+        """
         site, group = settings.site_column, settings.group_column
         modelled = (
             [name for name in settings.model.columns if name != site] if settings.model else []
@@ -133,7 +137,10 @@ class Study:
 
     @cached_property
     def participants(self) -> pd.DataFrame:
-        """The variables by subject: a number's mean, and a label only if it never changes."""
+        """A table of the study's variables, with a row for each subject.
+
+        A number is the mean over the subject's scans. A label is NaN if it differs between them.
+        """
         people = self.variables.drop(index=self.aside).groupby(self.subjects)
         columns = {
             name: people[name].mean()
@@ -155,17 +162,19 @@ class Study:
         return variables.assign(**coded.map("{:.15g}".format, na_action="ignore").astype(object))
 
     def tells_apart(self, columns: Sequence[str], kinds: pd.Series) -> bool:
-        """Whether any of these columns is categorical, with only one of ``kinds`` in each level.
+        """Whether any of these columns is categorical and determines a property of the scans.
 
-        ``kinds`` gives a kind, such as a protocol, by each scan's name.
+        ``kinds`` gives that property, such as the protocol, by scan name. A column determines it
+        if the scans of each level all share one value.
         """
         labels = self.categorical(self.variables[list(columns)]).select_dtypes(exclude="number")
         return any(kinds.groupby(column).nunique().max() == 1 for _, column in labels.items())
 
     def complete(self, columns: Sequence[str]) -> pd.DataFrame:
-        """The given columns of `variables`, for the scans that have them all and have measures.
+        """The given participants' variables, for the scans that have them all and have measures.
 
-        A scan that is set aside is among them only if a column allows for its scale.
+        A scan that was set aside for its field strength or calibration is included only if one of
+        the columns tells those apart.
         """
         aside = () if self.tells_apart(columns, self.scales) else self.aside
         measured = [scan.name for scan in self.scans if scan.tables and scan.name not in aside]
@@ -173,11 +182,11 @@ class Study:
 
     @cached_property
     def scan_design(self) -> pd.DataFrame:
-        """The site and the covariates of the scans that can be harmonised."""
+        """A table of the site and the covariates, by scan, for those that can be harmonised."""
         return self.categorical(self.complete([str(self.site), *self.covariates]))
 
     def design_rows(self, scans: Sequence[str]) -> pd.DataFrame:
-        """The `scan_design` of these scans, indexed by their subjects, as a `Design` takes it."""
+        """The site and the covariates of each of the named scans, indexed by their subjects."""
         return self.scan_design.loc[scans].set_axis(self.subjects[scans].to_numpy())
 
     def design_table(self, measures: Measures) -> pd.DataFrame:
@@ -187,7 +196,10 @@ class Study:
         return self.categorical(participants[measured])
 
     def with_participants(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of scans, with the participants' columns after the `SCAN` columns."""
+        """A table with each scan's variables, such as site and age, inserted as columns.
+
+        They follow its columns ``participant_id`` and ``scan``.
+        """
         participants = self.variables.reindex(table.scan).set_axis(table.index)
         return pd.concat([table[SCAN], participants, table.drop(columns=SCAN)], axis=1)
 

@@ -25,7 +25,10 @@ _AGAIN = "Run the participant level again"
 
 
 def read_measures(path: Path, kind: Kind = Kind.TRACT) -> pd.DataFrame:
-    """Read a scan's tract or region table, with those of the usual columns that it has."""
+    """Read a scan's tract or region table, and raise `InputError` if it is damaged.
+
+    It keeps the name, the hemisphere, ``measured_in`` and any known numeric columns.
+    """
     keys = [kind.value, "hemisphere"]
     table = _read(path, keys, [MEASURED_IN], _NUMBERS)
     if table.duplicated(keys).any():
@@ -68,7 +71,7 @@ def read_profiles(path: Path) -> dict[tuple[str, str, str], np.ndarray]:
 
 
 def read_matrix(path: Path) -> pd.DataFrame:
-    """A connectome (R, R), with the regions' names as its columns."""
+    """Read a connectome (regions, regions) from a TSV file, with the regions' names as columns."""
     with suppress(ValueError, OSError):
         matrix = pd.read_csv(path, index_col=0, **_AS_WRITTEN).astype(float)
         if matrix.shape[0] == matrix.shape[1]:
@@ -79,7 +82,11 @@ def read_matrix(path: Path) -> pd.DataFrame:
 def _read(
     path: Path, texts: Sequence[str], optional: Sequence[str], numbers: Collection[str]
 ) -> pd.DataFrame:
-    """Read a TSV table's ``texts`` and ``optional`` text columns, and any of its ``numbers``."""
+    """Read the named columns of a TSV table, even one that a spreadsheet has saved.
+
+    ``texts`` are required text columns, and ``optional`` ones are NaN if they are absent. Those in
+    ``numbers`` are read as floats, if they are present.
+    """
     with suppress(ValueError):
         if _is_as_written(text := read_text(path), texts):
             types = dict.fromkeys([*texts, *optional], object) | dict.fromkeys(numbers, float)

@@ -46,7 +46,10 @@ _STATISTICS = {
 
 @dataclass(frozen=True, eq=False)
 class _Measure:
-    """The ``files`` of one measure's maps, by scan, all on the ``fine`` grid or the acquired."""
+    """One measure to test voxelwise, such as FA, with its map's file for each scan's name.
+
+    ``fine`` says whether the maps are on the super-resolved grid or the acquired one.
+    """
 
     name: str
     fine: bool
@@ -59,7 +62,11 @@ class _Measure:
 
 @dataclass(frozen=True, eq=False)
 class Voxelwise:
-    """A voxelwise analysis: the maps to test, and the template's ``white`` matter (X, Y, Z)."""
+    """A test of a study's linear model in each voxel of the template's white matter.
+
+    ``measures`` has the scans' maps to test, and ``white`` (X, Y, Z) is the mask of white matter
+    on the template's ``grid``.
+    """
 
     study: Study
     model: Model
@@ -129,9 +136,10 @@ class Voxelwise:
     def _tested(
         self, measure: _Measure, values: np.ndarray, background: np.ndarray
     ) -> list[VoxelMap]:
-        """Test one measure's ``values`` (scans, V) by permutation, and return a map for each term.
+        """Test one measure voxelwise by permutation, and return a statistical map for each term.
 
-        Only the voxels that every scan has are tested.
+        ``values`` (scans, V) are at the template's V white-matter voxels, and only those that
+        every scan has are tested. ``background`` (X, Y, Z) is the image to draw the maps on.
         """
         model, settings = self.model, self.study.settings
         known = np.isfinite(values)

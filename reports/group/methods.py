@@ -38,14 +38,17 @@ _REFERENCES = (
 
 
 def group_methods(results: "GroupResults") -> tuple[list[str], list[str]]:
-    """The paragraphs on the scans' processing and on the statistics, and their references."""
+    """The group report's methods text on processing and on statistics, and its references."""
     paragraphs = [" ".join(_processing(results)), " ".join(_statistics(results))]
     known = [*_REFERENCES, *(each for record in results.records for each in record.references)]
     return list(filter(None, paragraphs)), cited(paragraphs, known)
 
 
 def _processing(results: "GroupResults") -> Iterator[str]:
-    """The sentences on the scans and their processing. Steps of some scans only are bracketed."""
+    """Yield the sentences of the group report's methods on the scans and their processing.
+
+    Steps that only some scans had are put in brackets.
+    """
     records: Sequence[ProcessingRecord] = results.records
     sites = results.participants[results.site].nunique() if results.site else 0
     yield (

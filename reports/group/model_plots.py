@@ -15,7 +15,11 @@ _MOST_LINES = 300
 
 
 def effects_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
-    """A forest plot of each ``label``'s estimate and interval. Findings are filled and red."""
+    """A forest plot of one model term's effect on a measure, in each tract or region.
+
+    ``rows`` has each one's ``label``, ``estimate``, ``ci_low``, ``ci_high`` and ``q``. Those with
+    q below 0.05 are filled and red.
+    """
     name, factor = axis_of(measure)
     figure = Figure(figsize=(WIDTH, 0.9 + 0.17 * len(rows)), layout="constrained")
     axes = figure.subplots()
@@ -40,7 +44,11 @@ def effects_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
 
 
 def course_plot(title: str, measure: str, along: str, visits: pd.DataFrame) -> Figure:
-    """A plot of each ``person``'s ``value`` over ``time``, with a colour for each ``group``."""
+    """A plot of one measure over time, with a line for each person and a colour for each group.
+
+    ``visits`` has the columns ``person``, ``time``, ``value`` and ``group``. ``along`` labels the
+    time axis.
+    """
     name, factor = axis_of(measure)
     figure = Figure(figsize=(WIDTH, 3.2), layout="constrained")
     axes = figure.subplots()
@@ -74,7 +82,11 @@ def course_plot(title: str, measure: str, along: str, visits: pd.DataFrame) -> F
 
 
 def stretches_plot(measure: str, term: str, rows: pd.DataFrame) -> Figure:
-    """A plot of the effect at each ``node`` of each tract, with significant stretches shaded."""
+    """A plot of one model term's effect on a measure along the tracts, with a panel for each.
+
+    ``rows`` has the ``label``, ``node``, ``estimate``, ``p`` and ``q`` of each tract and node.
+    Nodes with both p and q below 0.05 are shaded.
+    """
     name, factor = axis_of(measure)
     tracts = dict(list(rows.groupby("label", sort=False)))
     lines = -(-len(tracts) // 3)

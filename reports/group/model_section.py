@@ -14,11 +14,12 @@ _MOST_TERMS, _MOST_ROWS = 4, 40
 
 @dataclass(frozen=True, eq=False)
 class ModelResults:
-    """The results of ``--model``, for the group report.
+    """The results of the linear model of ``--model``, for the group report.
 
-    ``tests`` and ``along`` are the tables by tract and by node, with a ``label`` for each tract.
-    ``values`` (visits, measures and labels) were fitted. ``visits`` has each one's ``person`` and
-    ``group``, and its ``time``, which is the column named ``time_name``, if there is one.
+    ``tests`` and ``along`` are the tables of its terms by tract and by node, with a ``label`` for
+    each tract. ``values`` (visits, measures × labels) are the data that were fitted. ``visits``
+    has each visit's ``person``, ``group`` and any ``time``, which is the variable ``time_name``.
+    ``repeats`` says whether anyone has several visits.
     """
 
     formula: str
@@ -34,14 +35,15 @@ class ModelResults:
 
     @property
     def findings(self) -> pd.DataFrame:
-        """The tests of the ``terms`` that pass the false discovery rate, the clearest first."""
+        """The table of the model's tests of interest with q below 0.05, sorted by q and then p."""
         rows = self.tests[self.tests.term.isin(self.terms) & (self.tests.q < model_plots.RATE)]
         return rows.sort_values(["q", "p"]).drop(columns=["label", "source"])
 
     def figures(self) -> Iterator[tuple[str, str, Figure]]:
-        """The model's figures, each as (section, title, figure).
+        """Yield the linear model's figures for the report, each as (section, title, figure).
 
-        Interactions and then the first terms are drawn.
+        The sections are ``effects`` by tract, ``stretches`` along the tracts and people's
+        ``courses`` over time. At most four terms are drawn, interactions first.
         """
         terms = sorted(self.terms, key=lambda term: -term.count(":"))[:_MOST_TERMS]
         measures = [name for name in ("fa", "md", "adc") if name in set(self.tests.measure)][:2]

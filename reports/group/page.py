@@ -36,7 +36,10 @@ _SCAN_METRICS = ("snr_b0", "motion_mean_mm", "white_matter_fa", "tracts_found", 
 
 @dataclass(frozen=True)
 class Card:
-    """A scan's card in the group report: its verdict, worst ``reason`` and any ``picture``."""
+    """A scan's card in the group report: its quality verdict and the main ``reason`` for it.
+
+    ``picture`` is the path of its thumbnail, if it has one.
+    """
 
     scan: ScanId
     verdict: str
@@ -54,12 +57,11 @@ class GroupResults:
     """The content of the group report. ``tables`` are by name, as they are written.
 
     ``participants`` has a row for each subject, with any ``site``, ``group`` and covariate
-    columns. ``processing`` counts the scans of each protocol and set of methods. ``drawn`` are
-    values (people, tracts or regions) by measure, and ``pairs`` such values and their reference's
-    by measure and grid. ``deviations`` are people's percentages by measure, by raw or harmonised,
-    and by site.
-
-    ``saved_model`` says whether harmonisation used an earlier fit.
+    columns. ``processing`` counts the scans of each protocol and set of methods. ``drawn`` has the
+    values to plot (people, tracts or regions) by measure, and ``pairs`` such values with the
+    reference scans', by measure and grid. ``deviations`` are people's percent differences from the
+    study's mean, by measure, by raw or harmonised, and by site. ``saved_model`` says whether
+    harmonisation used an earlier fit.
     """
 
     tables: dict[str, pd.DataFrame]
@@ -144,7 +146,10 @@ def group_page(results: GroupResults, descriptions: Mapping[str, str], folder: P
 
 
 def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """A table's rows as they are shown. The place comes first, so that it stays in view."""
+    """A table's rows as dictionaries, formatted for the group report.
+
+    The scan, tract and region columns come first, so that they stay in view.
+    """
     columns = sorted(table, key=lambda name: name not in ("scan", "tract", "region"))
     return [group_row(row) for row in table[columns].to_dict("records")]
 
@@ -162,7 +167,7 @@ def _cohort(results: GroupResults) -> list[dict[str, Any]]:
 
 
 def _figures(results: GroupResults) -> dict[str, list[tuple[str, Figure]]]:
-    """Titled figures by section, which flow into as many columns as the screen has room for."""
+    """Draw the group report's figures, as (title, figure) pairs by the name of their section."""
     quality = results.tables["quality"]
     sites = quality[results.site].fillna("n/a") if results.site else np.full(len(quality), "all")
     groups = results.participants[results.group] if results.group else None
@@ -200,7 +205,10 @@ def _figures(results: GroupResults) -> dict[str, list[tuple[str, Figure]]]:
 
 
 def _saved(section: str, title: str, figure: Figure, folder: Path) -> dict[str, str]:
-    """Write a figure under a new name. Returns that ``file``, its ``title`` and ``source``."""
+    """Write a figure into ``folder`` as SVG, under an unused name from its section and title.
+
+    Returns its ``title``, its ``file`` name, and as ``source`` a data URL that embeds it.
+    """
     folder.mkdir(exist_ok=True)
     label = section + "".join(map(str.capitalize, re.findall(r"[A-Za-z0-9]+", title)))[:80]
     names = (GROUP_FIGURE(desc=f"{label}{number or ''}") for number in count())
@@ -224,9 +232,11 @@ def _site_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _tests(table: pd.DataFrame) -> dict[str, Any]:
-    """The group tests as they are shown: each analysis's counts, and the last analysis's rows.
+    """Summarise the table of rank-sum tests between groups for the report.
 
-    The last analysis is the one that allows for the most.
+    ``counts`` has each analysis's number of tests and findings. ``analysis`` names the last one,
+    which allows for the most. Its rows with q below 0.05 are ``found``, and its remaining rows of
+    FA, MD and ADC are ``others``.
     """
     found = table.assign(found=table.q < DISCOVERY_RATE).groupby("analysis", sort=False)
     counts = found.agg(tests=("q", "count"), findings=("found", "sum")).reset_index()
@@ -280,7 +290,10 @@ def _agreement(table: pd.DataFrame, across_tracts: bool) -> list[dict[str, Any]]
 
 
 def _voxelwise(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """A row for each metric of voxelwise agreement: the median over people of each one's mean."""
+    """The report's rows on voxelwise agreement with the reference scans, one for each metric.
+
+    A value is the median over people of each person's mean over their scans.
+    """
     people = table.groupby(["metric", "participant_id"], sort=False).mean(numeric_only=True)
     medians = people.groupby("metric", sort=False).median()
     return [comparison_row(*row) for row in medians.itertuples()]

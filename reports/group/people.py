@@ -19,10 +19,11 @@ _FURTHEST, _MOST_ROWS, _MOST_CHANGES = 6, 32, 8
 
 
 def people_sections(deviations: pd.DataFrame, changes: pd.DataFrame) -> list[dict[str, Any]]:
-    """The content of each person's section of the report, the most unusual person first.
+    """The content of each person's section of the group report, the most unusual person first.
 
-    The tables are ``deviations.tsv`` and ``changes.tsv``, each with a ``label``. Either may be
-    empty.
+    ``deviations`` is the table of z-scores against controls, and ``changes`` that of changes
+    between visits. Both have a ``label`` for each tract or region, and either may be empty. A
+    section has the person's ``name``, and the data to draw their ``scores`` and their ``course``.
     """
     scored, changed = (
         dict(list(_shown(table).groupby("participant_id"))) if len(table) else {}
@@ -44,7 +45,10 @@ def people_sections(deviations: pd.DataFrame, changes: pd.DataFrame) -> list[dic
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the measures that are drawn, less any ADC that would only repeat the MD."""
+    """The rows of FA, MD, ADC and volume in a table of people's z-scores or changes.
+
+    The ADC is dropped for a person who has MD, which it would only repeat.
+    """
     repeated = (table.measure == "adc") & (table.measure == "md").groupby(
         table.participant_id
     ).transform("any")
@@ -52,7 +56,11 @@ def _shown(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _scores(own: pd.DataFrame) -> dict[str, Any]:
-    """The dots that show the z-scores of a person's most unusual scan, with x from −1 to 1."""
+    """The data for a dot plot of the z-scores of one person's most unusual scan.
+
+    ``own`` is that person's part of the table of z-scores. Each of the result's ``rows`` is a
+    tract's label with its dots as (x, colour, q), where x is z / 6, clipped to ±1.
+    """
     own = own.assign(size=own.z.abs().fillna(0))
     own = own[own.scan == own.scan[own["size"].idxmax()]].dropna(subset="z")
     kept = own.groupby("label", sort=False)["size"].max().nlargest(_MOST_ROWS).index
@@ -76,9 +84,11 @@ def _scores(own: pd.DataFrame) -> dict[str, Any]:
 
 
 def _course(own: pd.DataFrame) -> dict[str, Any]:
-    """The lines and the table that show a person's percent changes since their first visit.
+    """The data for a plot and a table of one person's percent changes since their first visit.
 
-    Each line has points whose x runs from 0 to 1, and whose y from −1 to 1 of ``span`` %.
+    ``own`` is that person's part of the table of changes. Each of the result's ``lines`` follows
+    one tract or region: x runs from 0 to 1 over the visits, and y is the change as a fraction of
+    ``span`` percent. ``beyond`` lists the clearest changes with p below 0.05.
     """
     own = own[own.first_visit == own.first_visit.iloc[0]]
     visits = [own.first_visit.iloc[0], *own.visit.unique()]

@@ -20,7 +20,7 @@ Samples = Mapping[str, np.ndarray]
 
 
 def axis_of(measure: str) -> tuple[str, float]:
-    """A measure's name on an axis, and the factor that gives it in the unit named."""
+    """A measure's axis label, and the factor that converts its values to the label's unit."""
     return QUANTITIES[measure].heading, QUANTITIES[measure].factor
 
 
@@ -51,7 +51,11 @@ def site_plot(measure: str, versions: Mapping[str, Samples]) -> Figure:
 def bland_altman_plot(
     measure: str, grid: str, values: pd.DataFrame, reference: pd.DataFrame
 ) -> Figure:
-    """A Bland-Altman plot: a point for each person and tract, the bias and limits of agreement."""
+    """A Bland-Altman plot of one measure in the scans against their reference scans.
+
+    ``values`` and ``reference`` are (people, tracts), and each pair is a point. Lines mark the
+    bias and the limits of agreement. ``grid`` names the scans' grid in the title.
+    """
     label, factor = axis_of(measure)
     first, second = (factor * table.to_numpy().ravel() for table in (values, reference))
     paired = np.isfinite(first - second)
@@ -70,7 +74,11 @@ def bland_altman_plot(
 
 
 def _distributions(series: Mapping[str, Samples], title: str) -> Figure:
-    """A dot or box plot, with a row for each key of the samples and a colour for each series."""
+    """A horizontal dot plot of samples, with a box plot for any that is large.
+
+    ``series`` holds arrays of values by the name of their colour in the legend, such as a group,
+    and then by the name of their row, such as a tract.
+    """
     rows = list(dict.fromkeys(row for samples in series.values() for row in samples))
     height = 0.75 + 0.3 * (len(series) > 1) + len(rows) * (0.12 + 0.1 * len(series))
     figure = Figure(figsize=(WIDTH, height), layout="constrained")

@@ -20,9 +20,10 @@ _COLOURS = ((0, "cyan"), (0.5, "#1c4dff"), (0.5, "red"), (1, "yellow"))
 
 @dataclass(frozen=True, eq=False)
 class VoxelMap:
-    """One term's ``estimate``, ``t`` and corrected ``p`` in the voxels that were ``tested``.
+    """The voxelwise statistical maps of one model term's effect on one measure.
 
-    These and the ``background`` are (X, Y, Z) on the template's ``grid``, whose axes are RAS+.
+    The ``estimate``, ``t``, family-wise corrected ``p``, the mask of ``tested`` voxels and the
+    ``background`` image are (X, Y, Z) on the template's ``grid``, whose axes are RAS+.
     ``scan_grid`` says whether the scans' ``fine`` or ``acquired`` maps were read.
     """
 
@@ -83,9 +84,10 @@ class VoxelMap:
         return figure
 
     def _slices(self, found: np.ndarray) -> list[int]:
-        """The indices of the axial slices to draw.
+        """The indices of the axial slices to draw, given the significant voxels ``found``.
 
-        From each of even slabs of the tested voxels, it takes the slice with the most findings.
+        ``found`` is a mask (X, Y, Z). The tested voxels are split into slabs of equal count. Each
+        gives its slice with the most significant voxels, or else its middle one.
         """
         counts = found.sum(axis=(0, 1))
         heights = np.argwhere(self.tested)[:, 2]
