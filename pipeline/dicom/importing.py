@@ -1,6 +1,7 @@
 """Importing one person's DICOM files as a BIDS session. No existing file is replaced."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from pathlib import Path
@@ -90,7 +91,8 @@ def _write_session(
         description.write_text(json.dumps(_DESCRIPTION, indent=2), encoding="utf-8")
     table = root / "participants.tsv"
     subject = folder.parts[0]
-    if table.exists() and subject.encode() not in table.read_bytes().replace(b"\0", b""):
+    named = rf"{subject}\b".encode()
+    if table.exists() and not re.search(named, table.read_bytes().replace(b"\0", b"")):
         warn(f"{table} was left as it is. Add a row for {subject}.")
     for path in paths.values():
         print(f"Wrote {root / folder / path}")

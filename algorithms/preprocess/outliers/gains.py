@@ -67,8 +67,8 @@ def changing_gains(blocks: Blocks, gradients: Gradients, stored: np.ndarray) -> 
         costs = _unevenness(logs - trials, gradients)
         costs[usual] -= _OTHER_COURSE
         gains = trials[best := int(costs.argmin())]
-        holds_all = start < weighted[0] and weighted[-1] < end
-        certain = not (holds_all and best in (1, len(courses) - 1))
+        if start < weighted[0] and weighted[-1] < end:
+            certain = best not in (1, len(courses) - 1)
     return Gains(np.exp(gains).astype(np.float32), certain)
 
 
