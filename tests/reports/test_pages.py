@@ -150,9 +150,9 @@ def test_the_console_names_doubtful_scans_that_count(out, capsys):
 def test_the_main_numbers_and_their_meanings_need_no_scrolling_aside(visit, measured):
     widths, meanings = visit(measured).run(
         "const shown = $$('nav a, .quality td, .numbers td:nth-child(3)');"
-        "const box = each => each.getBoundingClientRect();"
-        "return [shown.map(each => box(each).right / innerWidth),"
-        " $$('.quality .aside').map(each => box(each).width)]"
+        "const rect = each => each.getBoundingClientRect();"
+        "return [shown.map(each => rect(each).right / innerWidth),"
+        " $$('.quality .aside').map(each => rect(each).width)]"
     )
     assert max(widths) <= 1 and min(meanings) > 300
 
@@ -171,11 +171,9 @@ def test_tables_have_words_one_unit_even_decimals_and_their_grid(visit, measured
     ]
     assert (tracts[0][6], tracts[1][6]) == ("Streamlines' volume (ml)", "21.4")
     assert (regions[0][-1], regions[1][-1]) == ("Region's volume (ml)", "251.2")
-    text = tab.run("return document.body.innerText")
+    text = " ".join(tab.run("return document.body.innerText").split())
     assert "Tract measures, on the fine grid" in text and "† This tract could not be" in text
-    assert (
-        "mm²/s" not in text and "tissue (µm²/ms)\t0.72" in text and "white-matter FA" not in text
-    )
+    assert "mm²/s" not in text and "tissue (µm²/ms) 0.72" in text and "white-matter FA" not in text
 
 
 def test_a_tracts_name_and_its_values_are_on_screen_together(visit, measured):

@@ -1,7 +1,7 @@
 """A few steps of each network of the papers' size, on one small patch."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -32,9 +32,14 @@ def pccnn_case(rng):
     return network, example, pccnn.losses, paper.schedule, False
 
 
+@cache
+def diffsr_head():
+    return diffsr.synthetic_head(1)
+
+
 def diffsr_case(rng):
     paper = DIFFSR["paper"]
-    example = diffsr.draw_example(diffsr.synthetic_head(1), 8, rng)
+    example = diffsr.draw_example(diffsr_head(), 8, rng)
     network = seeded(partial(diffsr.DiffSR, paper.architecture), 0)
     return network, example, partial(diffsr.losses, weights=paper.losses), paper.schedule, True
 
@@ -46,6 +51,17 @@ def test_the_first_steps_lower_the_loss_at_the_papers_rate(case):
     schedule = replace(schedule, steps=3, batch_size=1, warm_up=0.0, decay=0.0)
     first, last = train(network, task, schedule, Run(device="cpu", precision="float32"))
     assert 0 < last["validation"] < first["validation"]
+
+
+def test_all_losses_of_the_compact_diffsr_fall_together_but_for_that_on_mirrors():
+    compact = DIFFSR["compact"]
+    example = diffsr.draw_example(diffsr_head(), 8, np.random.default_rng(0))
+    network = seeded(partial(diffsr.DiffSR, compact.architecture), 0)
+    losses = partial(diffsr.losses, weights=compact.losses)
+    task = Task(lambda rng: example, losses, [example], stacks=True)
+    schedule = replace(compact.schedule, steps=20, batch_size=1)
+    first, last = train(network, task, schedule, Run(device="cpu", precision="float32"))
+    assert [name for name in first if last[name] >= first[name]] == ["step", "mirror"]
 
 
 def test_a_run_of_an_earlier_release_resumes_with_that_releases_network(tmp_path):

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -39,25 +37,14 @@ def study(tmp_path_factory):
 def train(study, monkeypatch):
     """Runs a short training of a tiny network."""
     compact = configurations.CONFIGURATIONS["compact"]
-    # The loss on mirrors starts at zero, so its rise would hide what so few steps learn.
-    losses = replace(compact.losses, mirror=0)
+    # In uniform balls, the losses on MD and FA are mostly noise. A test of the network has those.
+    losses = configurations.LossWeights()
     tiny = configurations.Configuration(
         configurations.Architecture((16, 16), 2, patch=6), losses, compact.schedule
     )
     monkeypatch.setitem(configurations.CONFIGURATIONS, "compact", tiny)
     monkeypatch.setattr(training, "_VALIDATION_VOXELS", 3 * 6**3)
-    cohort = [
-        "--bids-dir",
-        study,
-        "--validation-label",
-        "b",
-        "--steps",
-        42,
-        "--learning-rate",
-        0.01,
-        "--nprocs",
-        1,
-    ]
+    cohort = ["--bids-dir", study, "--validation-label", "b", "--steps", 42, "--nprocs", 1]
     return lambda out, *flags: main(["train", "diffsr", out, *cohort, *flags])
 
 
