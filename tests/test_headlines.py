@@ -6,7 +6,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 HEADLINES = (ROOT / "README.md").read_text().split("## Headline figures")[1].split("\n## ")[0]
 PAGES = "".join(
-    (ROOT / page).read_text() for page in ("docs/validation.md", "benchmarks/results/validation.md")
+    (ROOT / page).read_text()
+    for page in ("docs/validation.md", "benchmarks/results/validation.md")
 )
 
 

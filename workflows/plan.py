@@ -84,6 +84,14 @@ class Plan:
         return None if choice is None or choice.skipped else choice.method
 
     @property
+    def has_slow_model(self) -> bool:
+        """Whether the scan gets an FOD model other than CSD, PCCNN, or the user's own network."""
+        fod = self.method("fod_model") not in (None, "csd")
+        return (
+            fod or self.method("angular_upsampling") == "pccnn" or bool(self.settings.own_weights)
+        )
+
+    @property
     def has_tensor(self) -> bool:
         """Whether the gradient table determines a tensor."""
         return self.protocol.gradients.determines_tensor

@@ -41,6 +41,11 @@ def limit_threads(count: int) -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count)))
     for name, value in LIBRARY_SETTINGS.items():
         os.environ.setdefault(name, value)
+    limit_libraries(count)
+
+
+def limit_libraries(count: int) -> None:
+    """Hold the loaded BLAS, OpenMP and PyTorch to ``count`` threads, but not `thread_map`."""
     threadpool_limits(count)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(count)

@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ...algorithms.errors import InputError
 from ...algorithms.numerics.memory import release_memory
-from ...algorithms.numerics.threads import limit_threads
+from ...algorithms.numerics.threads import limit_libraries, limit_threads
 from ...algorithms.progress import listening
 from ...outputs.record import STEP_FILE, ProcessingRecord
 
@@ -76,6 +76,10 @@ def _run_next(config: "WorkerConfig", emit: Any) -> bool:
         _log_to(config.folder / LOG_FILE)
     _write_only_in(config.folder / SCRATCH)
     limit_threads(config.threads)
+    # A library's threads wait for each other after every operation, so one busy core holds up
+    # both. On two cores, only the slow models gain enough for that risk.
+    if config.threads == 2 and not config.plan.has_slow_model:
+        limit_libraries(1)
     _run(config, emit)
     # On a network file system, a folder cannot be deleted while one of its files is open.
     if not config.show_log:
