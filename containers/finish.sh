@@ -15,9 +15,8 @@ find "$packages/torch/bin" -type f ! -name torch_shm_manager -delete
 find "$packages" -type d -name tests -prune -exec rm -r {} +
 
 # These libraries hold the most symbols, which serve only a debugger.
-find "$packages/torch/lib/libtorch_cpu.so" "$packages/torch/lib/libtorch_python.so" \
-    "$packages/llvmlite" "$packages/fontTools" "$packages/kiwisolver" \
-    -name '*.so' -exec strip --strip-unneeded {} +
+find "$packages" \( -name libtorch_cpu.so -o -name libtorch_python.so -o -name libllvmlite.so \
+    -o -path '*/fontTools/*.so' -o -path '*/kiwisolver/*.so' \) -exec strip --strip-unneeded {} +
 
 # An image is read-only when it runs.
 "$venv/bin/python" -I -m ulfdmri.algorithms.precompile

@@ -36,7 +36,7 @@ class Recorder:
         self.record = ProcessingRecord()
 
     def of_run(self, text: str) -> str:
-        """The text, prefixed with the run's name if the step works on one of a combined scan."""
+        """The text, with the run's name before it if the step works on one of several runs."""
         return f"{self.run}: {text}" if self.run else text
 
     def keep(self, warning: ScanWarning) -> None:

@@ -72,7 +72,7 @@ class Pixels(Artist):
         self._image[..., :3] = image[::-1]
 
     def draw(self, renderer: Any) -> None:
-        """Copy the pixels to the canvas."""
+        """Copy the artist's image to the figure's lower left corner, pixel for pixel."""
         renderer.draw_image(renderer.new_gc(), 0, 0, self._image)
 
 

@@ -48,11 +48,11 @@ class Artefacts:
 def magnet_artefacts(
     effects: Effects, gradients: Gradients, grid: Grid, brain: np.ndarray, seed: int
 ) -> Artefacts:
-    """Draw a magnet's bias fields, b-value errors and distortion, on a scan's grid.
+    """Draw a magnet's factors on the signal and on the b-value, and its distortion in RAS+ mm.
 
-    If the effects name a magnet, they depend on that alone, and the grid must lie along the world
-    axes with the isocentre at the origin. Otherwise they follow from the scan's ``seed``, and
-    have their stated size within its ``brain`` mask.
+    If ``effects`` names a magnet, the fields depend on that magnet alone, and the scan's ``grid``
+    must lie along the world axes with the isocentre at the origin. Otherwise they follow from the
+    scan's ``seed``, and have their stated size within its ``brain`` mask (X, Y, Z).
     """
     if effects.magnet is None:
         return _drawn(effects, gradients, grid, brain, np.random.default_rng(seed))

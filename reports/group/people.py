@@ -59,7 +59,8 @@ def _scores(own: pd.DataFrame) -> dict[str, Any]:
     """The data for a dot plot of the z-scores of one person's most unusual scan.
 
     ``own`` is that person's part of the table of z-scores. Each of the result's ``rows`` is a
-    tract's label with its dots as (x, colour, q), where x is z / 6, clipped to ±1.
+    tract's label with its dots as (x, colour, q): z / 6 clipped to ±1, the CSS colour of the
+    measure, and the p-value after adjustment for the false discovery rate.
     """
     own = own.assign(size=own.z.abs().fillna(0))
     own = own[own.scan == own.scan[own["size"].idxmax()]].dropna(subset="z")

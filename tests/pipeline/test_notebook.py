@@ -18,7 +18,7 @@ from testbed.oblique_phantom import MD, PLAIN, add_scan, beside, phantom, store
 from ulfdmri.algorithms.dwi.grids import Grid, transform_points
 from ulfdmri.algorithms.dwi.nifti import write_image
 from ulfdmri.algorithms.dwi.sampling import sample
-from ulfdmri.algorithms.numerics.threads import thread_count
+from ulfdmri.algorithms.numerics.threads import limit_threads
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.S)
@@ -28,8 +28,9 @@ QUICK = {"super_resolution": "none", "streamlines": 2000}
 
 
 def threads():
-    """The API's, which an earlier test may have set. Sums in another order change last digits."""
-    return "--nprocs", thread_count()
+    """One for the API and for the app alike. Sums in another order change last digits."""
+    limit_threads(1)
+    return "--nprocs", 1
 
 
 @pytest.fixture(scope="module")
