@@ -60,7 +60,7 @@ class TrainingHead:
 
     @cached_property
     def voxels(self) -> np.ndarray:
-        """The indices (V, 3) into the head's own arrays of up to 2,000 evenly taken brain voxels."""
+        """The indices (V, 3) in the head's own arrays of up to 2,000 evenly taken brain voxels."""
         indices = np.argwhere(self.mask)
         return indices[:: len(indices) // 2000 + 1].copy()
 
