@@ -79,7 +79,10 @@ def world_gradients(
             "It was scaled to length 1 and the b-value was kept. If the length encodes the "
             "weighting, the b-value must be multiplied by its square, as --scale-b-values does."
         )
-    directions = normalised(vectors.clip(-1e6, 1e6) * directed[:, None]) @ fsl_to_world(affine).T
+    # Scaling a unit vector again would change its last digit, and the fits magnify that.
+    is_unit = directed & (np.abs(length - 1) < 1e-14)
+    scaled = normalised(vectors.clip(-1e6, 1e6) * directed[:, None])
+    directions = np.where(is_unit[:, None], vectors, scaled) @ fsl_to_world(affine).T
     return Gradients(bvals[~trace], directions[~trace]), ~trace
 
 
@@ -92,7 +95,9 @@ def write_table(
     """
     vectors = gradients.directions @ fsl_to_world(affine)
     np.savetxt(bval, gradients.bvals[None], fmt=f"%.{digits}g")
-    np.savetxt(bvec, vectors.T.round(digits) + 0.0, fmt=f"%.{digits}g")
+    # Seventeen digits hold a float exactly, and NumPy's rounding would spoil the last.
+    rounded = vectors if digits >= 17 else vectors.round(digits)
+    np.savetxt(bvec, rounded.T + 0.0, fmt=f"%.{digits}g")
 
 
 def read_bvals(path: Path) -> np.ndarray:
